@@ -1,0 +1,324 @@
+"""`fit`, `test` and `long_run_cov` as pure functions, for use under jit, vmap and grad."""
+
+import functools
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgmm.core.backend import Array, eager, is_traced
+from jaxgmm.core.checks import choice, unknown
+from jaxgmm.core.covariances import HAC, Cluster, Covariance, Robust, checked, is_adaptive, ways_of
+from jaxgmm.core.distributions import pvalue
+from jaxgmm.core.errors import NOT_FINITE, InputError
+from jaxgmm.core.estimators import METHODS, conclude, weight_root
+from jaxgmm.core.fingerprint import fingerprint
+from jaxgmm.core.freezing import Rows, freeze, shortfall
+from jaxgmm.core.implicit import implicit, stationarity
+from jaxgmm.core.linalg import inverse_root
+from jaxgmm.core.newton import Solution
+from jaxgmm.core.parameters import Bounds, layout_of, place
+from jaxgmm.core.problem import Problem
+from jaxgmm.core.statistics import Procedure, procedure, score_statistic
+from jaxgmm.core.tracing import Sample, trace
+
+_ROBUST = Robust()
+
+
+class FitResult(NamedTuple):
+    params: Any  # shaped like `start`
+    cov: Array  # in the order of jax.tree.leaves(start)
+    statistic: Array  # Hansen's J
+    status: Array
+
+
+class TestResult(NamedTuple):
+    statistic: Array
+    pvalue: Array
+    params: Any  # the minimiser under the null
+    status: Array
+
+
+def in_float64(function: Callable[..., Any]) -> Any:
+    @functools.wraps(function)
+    def wrapped(*args: Any, **kwargs: Any) -> Any:
+        if jax.dtypes.canonicalize_dtype(float) == np.float64:
+            with np.errstate(all="ignore"):
+                return function(*args, **kwargs)
+        if not is_traced((args, kwargs)):
+            result = eager(function)(*args, **kwargs)
+            if not is_traced(result):
+                return jax.tree.map(np.asarray, result)
+        raise InputError(
+            f"{function.__name__}() is being traced in JAX's 32-bit mode, and needs 64 bits. Put "
+            "your jit, vmap or grad call inside `with jax.enable_x64(True):`, or run "
+            'jax.config.update("jax_enable_x64", True) at start-up.'
+        )
+
+    return wrapped
+
+
+@in_float64
+def long_run_cov(scores: Array, cov: Covariance) -> Array:
+    """Ω, the d-by-d long-run covariance of n-by-d scores whose rows are consecutive periods."""
+    checked(cov)
+    scores = scores.astype(float) if isinstance(scores, jax.Array) else np.asarray(scores, float)
+    if scores.ndim not in (1, 2) or len(scores) < 2:
+        raise InputError(
+            f"scores has shape {scores.shape}. It must be n by d, with at least 2 rows."
+        )
+    rows = Rows(len(scores), clusters=_clusters(cov, None, len(scores)))
+    series = scores.reshape(rows.n, -1).T
+    omega = freeze(cov, rows, series).variance(series) / rows.n
+    if isinstance(omega, np.ndarray) and not np.isfinite(omega).all():
+        raise InputError(
+            "scores has values that are not finite. Set a missing period's row to zero."
+        )
+    return omega
+
+
+@in_float64
+def fit(
+    moments: Callable[[Any, Any], Array],
+    data: Any,
+    start: Any,
+    *,
+    cov: Covariance = _ROBUST,
+    bounds: Mapping[str, Any] | None = None,
+    method: str = "cue",
+    weight: Array = None,
+    optimizer: Any = None,
+    vectorized: bool = False,
+    affine: bool | None = None,
+) -> FitResult:
+    """Estimate by GMM. A failure is reported in `.status`, where 0 is success.
+
+    `data` is a pytree of arrays that share their first axis, with no missing values. Derivatives of
+    the result are implicit: they come from the first-order conditions.
+    """
+    choice("method", method, METHODS)
+    problem = _problem(moments, data, start, cov, bounds, vectorized, affine)
+    root = None if weight is None else weight_root(weight, problem.program.moments)
+    problem = replace(problem, root=root, optimizer=optimizer)
+    theta, *rest = _staged(problem, _fit, (method,), None)
+    return FitResult(problem.program.layout.unflatten(theta), *rest)
+
+
+@in_float64
+def test(
+    moments: Callable[[Any, Any], Array],
+    data: Any,
+    start: Any,
+    null: Mapping[str, Any],
+    *,
+    cov: Covariance = _ROBUST,
+    bounds: Mapping[str, Any] | None = None,
+    method: str = "ar",
+    critical: str = "subset",
+    vectorized: bool = False,
+    affine: bool | None = None,
+) -> TestResult:
+    """Test the parameters in `null`, with the others profiled out. Otherwise like `fit`."""
+    problem = _problem(moments, data, start, cov, bounds, vectorized, affine)
+    layout = problem.program.layout
+    tested, values = layout.assign(null, "null")
+    theta = place(problem.start, tested, values)
+    layout.check_inside(theta, problem.bounds, "null value")
+    terms = None if is_adaptive(cov) else problem.long_run.terms
+    plan = procedure(method, critical, problem.program.moments, layout.size, len(tested), terms)
+    free = tuple(np.setdiff1d(problem.everything, tested).tolist())
+    statistic, tail, theta, status = _staged(problem, _test, (plan, free), theta)
+    return TestResult(statistic, tail, layout.unflatten(theta), status)
+
+
+def _clusters(cov: Covariance, data: Any, n: int) -> tuple[Array, ...]:
+    found = []
+    for way in ways_of(cov) if isinstance(cov, Cluster) else ():
+        if isinstance(way, str):
+            if not isinstance(data, Mapping):
+                raise InputError(
+                    f"There is no column {way!r} here. Give Cluster the labels themselves."
+                )
+            if way not in data:
+                raise unknown("column", way, data)
+            way = data[way]
+        labels = way if is_traced(way) else np.asarray(way)
+        if labels.shape != (n,):
+            raise InputError(
+                f"The cluster labels have shape {labels.shape}. Give one for each of {n} rows."
+            )
+        if not is_traced(labels) and any(x is None or x != x for x in set(labels.tolist())):
+            raise InputError("A cluster label is missing. Fill it in, or drop its row.")
+        found.append(labels if is_traced(labels) else np.unique(labels, return_inverse=True)[1])
+    return tuple(found)
+
+
+def _problem(
+    moments: Any,
+    data: Any,
+    start: Any,
+    cov: Covariance,
+    bounds: Any,
+    vectorized: bool,
+    affine: bool | None,
+) -> Problem:
+    checked(cov)
+    if hasattr(data, "columns"):
+        data = {name: np.asarray(data[name]) for name in data.columns}
+    leaves, tree = jax.tree.flatten(
+        data, is_leaf=lambda x: isinstance(x, list) and all(map(np.isscalar, x))
+    )
+    leaves = [leaf if isinstance(leaf, jax.Array) else np.asarray(leaf) for leaf in leaves]
+    lengths = {leaf.shape[:1] for leaf in leaves}
+    if len(lengths) != 1 or () in lengths:
+        shapes = [leaf.shape for leaf in leaves]
+        raise InputError(
+            f"The arrays in data must share their first axis, but have shapes {shapes}."
+        )
+    layout, theta = layout_of(start)
+    kinds = [(leaf.shape, leaf.dtype if leaf.dtype.kind in "biu" else float) for leaf in leaves]
+    program, consts = trace(moments, layout, tree, kinds, bool(vectorized))
+    if any(leaves[k].dtype.kind not in "biuf" for k in program.used):
+        raise InputError(
+            "The moment function reads an array that is not numeric. Convert it to floats."
+        )
+    columns = [leaves[k].astype(kind) for k, kind in zip(program.used, program.dtypes, strict=True)]
+    rows = Rows(len(leaves[0]), clusters=_clusters(cov, data, len(leaves[0])))
+    limits, bounded = layout.bounds(bounds)
+    layout.check_inside(theta, limits, "start")
+    check_counts(program.moments, layout.size)
+    if reason := shortfall(freeze(_ROBUST if isinstance(cov, HAC) else cov, rows), program.moments):
+        raise InputError(reason)
+    return Problem(program, Sample(consts, columns), rows, cov, theta, limits, bounded, affine)
+
+
+def check_counts(moments: int, params: int) -> None:
+    if moments < params:
+        raise InputError(
+            f"There are {moments} moments for {params} parameters. GMM needs at least as many "
+            "moments as parameters: add moments, or fix some parameters."
+        )
+
+
+def _staged(
+    problem: Problem, stage: Callable[..., Any], options: tuple[Hashable, ...], extra: Array
+) -> Any:
+    """Run a stage as one compiled program, with every array as an argument."""
+    cov = problem.cov
+    if isinstance(cov, Cluster):
+        cov = Cluster("labels", cov.center)  # the labels travel in `rows`
+    known = not is_traced(problem.rows.clusters)
+    sizes = tuple(int(codes.max()) + 1 for codes in problem.rows.clusters) if known else ()
+    blank = Problem(
+        problem.program, Sample([], []), Rows(problem.rows.n, sizes=sizes), cov, None, Bounds(None, None),
+        problem.bounded, problem.affine, optimizer=problem.optimizer,
+    )  # fmt: skip
+
+    def rebuild(inputs: Any) -> Problem:
+        sample, clusters, start, bounds, root, _ = inputs
+        rows = blank.rows._replace(clusters=clusters)
+        return replace(blank, sample=sample, rows=rows, start=start, bounds=bounds, root=root)
+
+    run = functools.partial(stage, rebuild, *options)
+    inputs = (
+        problem.sample,
+        problem.rows.clusters,
+        problem.start,
+        problem.bounds,
+        problem.root,
+        extra,
+    )
+    kernel = fingerprint(getattr(cov, "kernel", ""))
+    if kernel is None or problem.optimizer is not None:
+        return jax.jit(run)(inputs)
+    settings = (repr(cov), kernel, blank.rows, blank.bounded.tobytes(), blank.affine)
+    return problem.program.compiled((stage, options, settings), lambda: jax.jit(run))(inputs)
+
+
+def _first_conditions(problem: Problem, first: Array) -> Array:
+    gradient = jax.grad(problem.on_rows(problem.long_run_at(first)).objective)(
+        first, problem.first_root
+    )
+    return stationarity(gradient, first, *problem.bounds)
+
+
+def _fit(rebuild: Callable[[Any], Problem], method: str, inputs: Any) -> tuple[Array, ...]:
+    """x is the estimate, followed by the first step's where the estimate depends on that."""
+    size = len(inputs[2])
+    two_steps = method == "twostep" or (method != "onestep" and is_adaptive(rebuild(inputs).cov))
+
+    def solve(inputs: Any) -> tuple[Array, Any, Array]:
+        problem = rebuild(inputs)
+        found = problem.estimate(method)
+        x = jnp.concatenate([found.params, problem.first.params]) if two_steps else found.params
+        return x, found[:3], found.status
+
+    def conditions(x: Array, inputs: Any) -> Array:
+        problem, theta, first = rebuild(inputs), x[:size], x[-size:]
+        if method == "onestep":
+            return _first_conditions(problem, theta)
+        criterion = problem.on_rows(problem.long_run_at(first))
+        weighed_at = first if method == "twostep" else theta
+        root = None if method == "cue" else inverse_root(criterion.summary(weighed_at)[2])
+        own = stationarity(jax.grad(criterion.objective)(theta, root), theta, *problem.bounds)
+        return jnp.concatenate([own, _first_conditions(problem, first)]) if two_steps else own
+
+    def outputs(x: Array, inputs: Any) -> Any:
+        problem, theta, first = rebuild(inputs), x[:size], x[-size:]
+        criterion = problem.on_rows(problem.long_run_at(first))
+        root = problem.first_root if method == "onestep" else None
+        found = Solution(theta, None, 0)
+        return conclude(method, found, criterion.summary(theta), root, criterion.summary(first)[2])[
+            :3
+        ]
+
+    result, status = implicit(solve, conditions, outputs, inputs)
+    return *result, status
+
+
+def _test(
+    rebuild: Callable[[Any], Problem], plan: Procedure, places: tuple[int, ...], inputs: Any
+) -> Any:
+    """x is the nuisance, followed by the first step's estimate if the covariance depends on it."""
+    free, adaptive = np.array(places, int), is_adaptive(rebuild(inputs).cov)
+
+    def solve(inputs: Any) -> tuple[Array, Any, Array]:
+        problem = rebuild(inputs)
+        theta, value, status = (part[0] for part in problem.profile(inputs[-1][None], free))
+        first = problem.first.params if adaptive else theta[:0]
+        return jnp.concatenate([theta[free], first]), (theta, value, first), status
+
+    def unpack(x: Array, inputs: Any) -> tuple[Problem, Any, Array, Array]:
+        problem, first = rebuild(inputs), x[len(free) :]
+        return (
+            problem,
+            problem.on_rows(problem.long_run_at(first)),
+            place(inputs[-1], free, x[: len(free)]),
+            first,
+        )
+
+    def conditions(x: Array, inputs: Any) -> Array:
+        problem, criterion, theta, first = unpack(x, inputs)
+        own = stationarity(jax.grad(criterion.objective)(theta, None), theta, *problem.bounds)[free]
+        return jnp.concatenate([own, _first_conditions(problem, first)]) if adaptive else own
+
+    def outputs(x: Array, inputs: Any) -> Any:
+        _, criterion, theta, first = unpack(x, inputs)
+        return theta, criterion.objective(theta, None), first
+
+    if len(free) or adaptive:
+        (theta, statistic, first), status = implicit(solve, conditions, outputs, inputs)
+    else:
+        _, (theta, statistic, first), status = solve(inputs)
+    if plan.method == "ar":
+        tail = pvalue(statistic, plan.df, plan.terms)
+    else:
+        problem = rebuild(inputs)
+        local = problem.on_rows(problem.long_run_at(first)).expand(theta[None])
+        statistic, tail = (part[0] for part in score_statistic(plan, local))
+    finite = jnp.isfinite(statistic)
+    statistic, tail = (jnp.where(finite, part, jnp.nan) for part in (statistic, tail))
+    return statistic, tail, theta, jnp.where(finite, status, NOT_FINITE)

@@ -1,0 +1,215 @@
+"""The criterion for any moment function, evaluated on the rows.
+
+Under a trace, a batch of points is a vmap. Called with NumPy points, the same kernels run compiled,
+a few points at a time, so that one compile serves batches of every size.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgmm.core.backend import Array, namespace
+from jaxgmm.core.linalg import inverse_root, quadratic_form
+from jaxgmm.core.long_run import LongRun
+from jaxgmm.core.newton import Solution, newton
+from jaxgmm.core.parameters import Bounds, place
+from jaxgmm.core.reduced import Reduced, reduce, reduce_whitened
+from jaxgmm.core.search import box_design, dips, grouped
+from jaxgmm.core.tracing import Program, Sample
+
+_ENTRIES = 4_000_000  # of the largest array that a batch of points or of tangents may make
+_POINTS = 8
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Nonlinear:
+    sample: Sample
+    long_run: LongRun
+    program: Program | None = field(metadata={"static": True})
+
+    def scores(self, theta: Array) -> Array:
+        """g, d by n."""
+        assert self.program is not None
+        scores, real = self.program.scores(self.sample, theta), self.long_run.real
+        return scores if real is None else scores * real[None]
+
+    def columns(self, theta: Array, free: tuple[int, ...]) -> Array:
+        """The derivatives of g in the free parameters, then g: (m + 1, d, n)."""
+        scores, linear = jax.linearize(self.scores, theta)
+        return jnp.concatenate(
+            [jax.vmap(linear)(jnp.eye(len(theta))[np.array(free, int)]), scores[None]]
+        )
+
+    def objective(self, theta: Array, root: Array) -> Array:
+        """Q, or the criterion under the fixed weight root'root."""
+        scores = self.scores(theta)
+        if root is None:
+            return quadratic_form(self.long_run.variance(scores), scores.sum(-1))
+        return ((root @ scores.sum(-1)) ** 2).sum()
+
+    def summary(self, theta: Array) -> tuple[Array, Array, Array]:
+        """The moments' sum, its Jacobian and its variance."""
+        if namespace(theta) is np:  # the kernel that the solver has already compiled
+            return tuple(part[0] for part in self._run(_derivatives, theta[None], None)[3:])
+        scores = self.scores(theta)
+        jacobian = jax.jacfwd(lambda at: self.scores(at).sum(-1))(theta)
+        return scores.sum(-1), jacobian, self.long_run.variance(scores)
+
+    def values(self, thetas: Array, root: Array = None) -> Array:
+        return self._run(_value, thetas, root)
+
+    def derivatives(self, thetas: Array, root: Array = None) -> tuple[Array, Array, Array]:
+        return self._run(_derivatives, thetas, root)[:3]
+
+    def expand(self, thetas: Array) -> Reduced:
+        """The reduction of the moments, then their derivatives."""
+        return self._run(_expand, thetas, None)
+
+    def restricted(self, thetas: Array, free: np.ndarray) -> tuple[Reduced, Array]:
+        """For each θ, the reduction and the triangle in free parameters that enter affinely."""
+        return self._run(_restrict, thetas, None, free=tuple(free.tolist()))
+
+    def once(self, kernel: Callable[..., Any], theta: Array, *others: Array, **static: Any) -> Any:
+        """kernel(self, θ, *others) at one point."""
+        if namespace(theta) is not np:
+            return kernel(self, theta, *others, **static)
+        return jax.tree.map(
+            np.asarray, self._jit(kernel, False, static)(self._bare, theta, *others)
+        )
+
+    def polish(self, starts: Array, free: np.ndarray, root: Array, limits: Bounds) -> Solution:
+        """Local minima over the free parameters, from each start (batch, p)."""
+        xp = namespace(starts)
+        lower, upper = limits.lower[None, free], limits.upper[None, free]
+
+        def derivatives(x: Array, rows: Array) -> tuple[Array, Array, Array]:
+            value, gradient, hessian = self.derivatives(place(starts[rows], free, x), root)
+            return value, gradient[:, free], hessian[:, free][:, :, free]
+
+        found = newton(derivatives, xp.clip(starts[:, free], lower, upper), lower, upper)
+        return found._replace(params=place(starts, free, found.params))
+
+    def minima(
+        self, anchors: Array, free: np.ndarray, root: Array, box: Bounds, limits: Bounds
+    ) -> Solution:
+        """Local minima (batch, starts, p), from the anchors and from the dips of a scan of `box`."""
+        xp, (batch, _, size) = namespace(anchors), anchors.shape
+        design = box_design(len(free))
+        spread = box.lower[None, free] + design.points * (box.upper - box.lower)[None, free]
+        points = place(
+            xp.broadcast_to(anchors[:, :1], (batch, len(spread), size)), free, spread[None]
+        )
+        values = self.values(points.reshape(-1, size), root).reshape(batch, -1)
+        starts = xp.concatenate([anchors, dips(design, points, values)], 1)
+        return grouped(self.polish(starts.reshape(-1, size), free, root, limits), batch)
+
+    @functools.cached_property
+    def _bare(self) -> "Nonlinear":
+        """On the device, and without the program, which JAX's global caches would keep alive."""
+        with jax.ensure_compile_time_eval():
+            return jax.device_put(Nonlinear(self.sample, self.long_run, None))
+
+    def _jit(self, kernel: Callable[..., Any], batched: bool, static: dict[str, Any]) -> Any:
+        program = self.program
+        assert program is not None
+
+        def run(bare: Nonlinear, theta: Array, *others: Array) -> Any:
+            criterion = Nonlinear(bare.sample, bare.long_run, program)
+
+            def at(point: Array) -> Any:
+                return kernel(criterion, point, *others, **static)
+
+            return jax.vmap(at)(theta) if batched else at(theta)
+
+        return program.compiled((kernel, batched, *static.items()), lambda: jax.jit(run))
+
+    def _run(self, kernel: Callable[..., Any], thetas: Array, root: Array, **static: Any) -> Any:
+        assert self.program is not None
+        moments, (count, size) = self.program.moments, thetas.shape
+        entries = len(self.sample.columns[0]) * moments * (1 if kernel is _value else size + 1)
+        if namespace(thetas) is not np:
+            at = functools.partial(kernel, self, root=root, updating=root is None, **static)
+            width = max(_ENTRIES // entries, 1)
+            return (
+                jax.vmap(at)(thetas)
+                if width >= count
+                else jax.lax.map(at, thetas, batch_size=width)
+            )
+        width = _POINTS if entries * _POINTS <= _ENTRIES // 10 else 1
+        run, weight = self._jit(kernel, True, static), np.eye(moments) if root is None else root
+        padded = thetas[np.minimum(np.arange(-(-count // width) * width), count - 1)]
+        parts = [
+            run(self._bare, padded[k : k + width], weight, np.bool_(root is None))
+            for k in range(0, count, width)
+        ]
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
+
+
+def _value(criterion: Nonlinear, theta: Array, root: Array, updating: Array) -> Array:
+    if isinstance(updating, bool):
+        return criterion.objective(theta, root)
+    return jax.lax.cond(
+        updating, lambda: criterion.objective(theta, None), lambda: criterion.objective(theta, root)
+    )
+
+
+def _derivatives(
+    criterion: Nonlinear, theta: Array, root: Array, updating: Array
+) -> tuple[Array, ...]:
+    """Q, its gradient and Hessian, then the moments' sum, Jacobian and variance.
+
+    Q is the maximum over v of L = 2 v'S - v'V v. Autodiff goes through L alone, which filters one
+    series and holds no Cholesky factor: several times cheaper to compile and to run than Q's own.
+    """
+    long_run, scores = criterion.long_run, criterion.scores(theta)
+    total, variance = scores.sum(-1), long_run.variance(scores)
+    if updating is True:
+        root = inverse_root(variance)
+    elif updating is not False:
+        root = jnp.where(updating, inverse_root(variance), root)
+    whitened = root @ total
+
+    def dual(at: Array, v: Array) -> tuple[Array, Array]:
+        scores = criterion.scores(at)
+        total, spread = scores.sum(-1), 0.0
+        if updating is not False:
+            left, right = long_run.factors((v[:, None] * long_run.prepare(scores)).sum(0))
+            spread = jnp.where(updating, long_run.scale * (left * right).sum(), 0.0)
+        return 2 * (v * total).sum() - spread, total
+
+    def slopes(at: Array) -> Any:
+        return jax.grad(dual, (0, 1), has_aux=True)(at, whitened @ root)
+
+    ((gradient, _), _), linear = jax.linearize(slopes, theta)
+    width = max(_ENTRIES // scores.size, 1)
+    axes = jnp.eye(len(theta))
+    (curvature, mixed), jacobian = (
+        jax.vmap(linear)(axes)
+        if width >= len(theta)
+        else jax.lax.map(linear, axes, batch_size=width)
+    )
+    mixed = mixed @ root.T
+    return (
+        whitened @ whitened,
+        gradient,
+        curvature + mixed @ mixed.T / 2,
+        total,
+        jacobian.T,
+        variance,
+    )
+
+
+def _expand(criterion: Nonlinear, theta: Array, root: Array, updating: Array) -> Reduced:
+    return reduce(criterion.columns(theta, tuple(range(len(theta))))[::-1], criterion.long_run)
+
+
+def _restrict(
+    criterion: Nonlinear, theta: Array, root: Array, updating: Array, free: tuple[int, ...]
+) -> tuple[Reduced, Array]:
+    return reduce_whitened(criterion.columns(theta, free), criterion.long_run)
