@@ -1,0 +1,1 @@
+"""From a frame to arrays: columns, time, lags, fixed effects and formulas."""

@@ -1,0 +1,151 @@
+"""The confidence set for one parameter."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from jaxgmm.core.affine import Affine
+from jaxgmm.core.backend import Array
+from jaxgmm.core.distributions import critical_value, statistic_at
+from jaxgmm.core.errors import NOT_CONVERGED
+from jaxgmm.core.linalg import orthonormalize
+from jaxgmm.core.newton import Solution
+from jaxgmm.core.reduced import Reduced
+from jaxgmm.core.statistics import Procedure
+from jaxgmm.inversion import roots
+from jaxgmm.inversion.eigen import accepted_arcs, homoskedastic_arcs
+from jaxgmm.inversion.surface import Surface
+
+Intervals = list[tuple[float, float]]
+
+_INFINITY = np.pi / 2 - 1e-7  # the angle that stands in for it in a scan
+_ERRORS = np.array([-12, -6, -4, -3, -2, -1, 0, 1, 2, 3, 4, 6, 12])
+
+
+@dataclass(eq=False)
+class Inversion:
+    """The values of parameter `place` that a test accepts.
+
+    The search runs in a coordinate u. For affine moments it is the angle of the parameter on its
+    circle, so that it covers the whole line. Otherwise it is the parameter in units of its box.
+    """
+
+    surface: Surface
+    place: int
+    test: Procedure
+    level: float
+    visited: list[Solution] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.critical = critical_value(self.level, self.test.df, self.test.terms)
+        self.limits = tuple(float(end[self.place]) for end in self.surface.box)
+        self.circular = isinstance(self.surface.criterion, Affine)
+        if not isinstance(self.surface.criterion, Affine):
+            self.centre, self.scale = self.limits[0], self.limits[1] - self.limits[0]
+            return
+        size, triangle = self.surface.size, self.surface.criterion.triangle
+        order = [k for k in range(size) if k != self.place] + [self.place, size]
+        self._basis, triangle = orthonormalize(triangle.T[order])
+        (slope, offset), (_, last) = triangle[-2:, -2:]
+        self.regular = bool((np.diag(triangle) > 0).all())
+        self.centre = self.surface.criterion.centre[self.place] - (offset / slope if slope else 0.0)
+        self.scale = last / slope if slope and last else 1.0
+
+    def _value_of(self, u: Array) -> Array:
+        return np.clip(self.centre + self.scale * (np.tan(u) if self.circular else u), *self.limits)
+
+    def _coordinate(self, value: Array) -> Array:
+        u = (np.clip(value, *self.limits) - self.centre) / self.scale
+        return np.clip(np.arctan(u), -_INFINITY, _INFINITY) if self.circular else u
+
+    @property
+    def finite_limits(self) -> Array:
+        return self._value_of(self._coordinate(np.array(self.limits)))
+
+    def _profile(self, values: Array) -> Solution:
+        self.visited.append(self.surface.profile(np.array([self.place]), values[:, None]))
+        return self.visited[-1]
+
+    def curve(self, values: Array) -> Array:
+        """The statistic. CLR's critical value moves, so it is given as the χ² with its p-value."""
+        statistic, tail = self.surface.statistic(self.test, self._profile(values))
+        return statistic_at(tail, self.test.df) if self.test.method == "clr" else statistic
+
+    def _with_slope(self, u: Array) -> tuple[Array, Array]:
+        """AR less its critical value. By the envelope theorem its slope is Q's at the minimiser."""
+        found = self._profile(self._value_of(u))
+        slope = self.surface.criterion.derivatives(found.params)[1][:, self.place]
+        return found.value - self.critical, slope * self.scale / (
+            np.cos(u) ** 2 if self.circular else 1
+        )
+
+    @cached_property
+    def wald(self) -> tuple[float, float]:
+        """The CUE and its standard error."""
+        return self.surface.minima[0, self.place], np.sqrt(self.surface.cov[self.place, self.place])
+
+    def _scan(self) -> Array:
+        low, high = self._coordinate(np.array(self.limits))
+        estimate, error = self.wald
+        # Pieces can be narrower than any grid, so the minima of Q are always among the points.
+        points = [self.surface.minima[:, self.place], estimate + error * _ERRORS]
+        if self.circular and np.isfinite(self.limits).all():
+            points.append(np.linspace(*self.limits, 17))
+        values = np.concatenate(points)
+        grid = np.linspace(low, high, 65 if self.circular else 33)
+        return np.concatenate([grid, self._coordinate(values[np.isfinite(values)])])
+
+    def _reduced(self) -> Reduced:
+        assert isinstance(self.surface.criterion, Affine)
+        return self.surface.criterion.reduced.combine(self._basis)
+
+    def _arcs(self) -> Intervals:
+        if self.circular and self.test.method == "ar" and self.regular:
+            if self.surface.homoskedastic:
+                return homoskedastic_arcs(self._reduced(), self.critical)
+            if self.surface.size == 1:
+                return accepted_arcs(self._reduced(), self.critical)
+        scan = self._scan()
+        unit = min(np.ptp(scan), np.nan_to_num(self.wald[1] / self.scale, nan=1.0) or 1.0)
+        resolution, step = max(1e-10 * unit, 1e-15), 1e-5 * unit
+        if self.test.method == "ar":
+            return roots.stretches(roots.refine(self._with_slope, scan, resolution))
+        # KLM is zero wherever the profile is flat, and each such point has a piece around it.
+        slope = roots.differenced(lambda u: self._with_slope(u)[1] * unit, step, scan.max())
+        flat = roots.zeros(roots.refine(slope, scan, 1e4 * resolution))
+        excess = roots.differenced(
+            lambda u: self.curve(self._value_of(u)) - self.critical, step, scan.max()
+        )
+        return roots.stretches(roots.refine(excess, np.concatenate([scan, flat]), resolution))
+
+    @cached_property
+    def intervals(self) -> Intervals:
+        """A piece that reaches a bound ends there. One that reaches the edge of the search is endless."""
+        low, high = self._coordinate(np.array(self.limits))
+        lower, upper = (float(end[self.place]) for end in self.surface.bounds)
+        return [
+            (
+                lower if a <= low else float(self._value_of(a)),
+                upper if b >= high else float(self._value_of(b)),
+            )
+            for a, b in self._arcs()
+            if b >= low and a <= high
+        ]
+
+    @property
+    def points(self) -> Solution:
+        """Every point of the profile that the search has seen."""
+        return Solution(*map(np.concatenate, zip(*self.visited, strict=True)))
+
+    @property
+    def unconverged(self) -> int:
+        """Rejections that a better minimum might overturn."""
+        if not self.visited:
+            return 0
+        _, value, status = self.points
+        return int(
+            (
+                (status == NOT_CONVERGED) & (value > self.critical) & (value < 3 * self.critical)
+            ).sum()
+        )

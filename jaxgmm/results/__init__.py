@@ -1,0 +1,1 @@
+"""What the user gets back: labelled results, summaries and plots."""
