@@ -1,0 +1,1 @@
+"""The entry points. Each prepares arrays from a frame and calls down."""

@@ -1,0 +1,1 @@
+"""The Monte Carlo runner and its checkpoints."""
