@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
+import jax
 import numpy as np
 
 from jaxgmm.core.backend import Array, namespace, while_loop
@@ -15,6 +16,7 @@ from jaxgmm.core.search import finite_or_inf, lowest
 # (a reduction of two columns, c) -> the sorted angles in (-π/2, π/2] at which Q may equal c
 Crossings: TypeAlias = Callable[[Reduced, float], Array]
 
+_POINTS, _STARTS = 62, 3
 _STEP = 1e-4  # of the central differences; in whitened angles the error is near 1e-9
 
 
@@ -58,22 +60,23 @@ def minimize_on_circle(
     With `crossings`, the lowest value is proved global: Q must not cross a level just under it.
     """
     xp, batch = namespace(reduced.total), len(reduced.total)
-    points, starts = 64, 3
+    # One more point at each end gives every point two neighbours.
+    steps = np.arange(-1, _POINTS + 1)[None]
     if arc is None:
-        grid = (np.arange(points) - points // 2 + 0.25) * np.pi / points
-        scan = _values(reduced, np.sin(grid)[None], np.cos(grid)[None])
-        first, spacing = xp.full((batch, 1), grid[0]), xp.full((batch, 1), np.pi / points)
+        grid = (steps - _POINTS // 2 + 0.25) * np.pi / _POINTS
+        scan = _values(reduced, np.sin(grid), np.cos(grid))
+        first, spacing = xp.full((batch, 1), grid[0, 1]), xp.full((batch, 1), np.pi / _POINTS)
         low, high = first - np.inf, first + np.inf
     else:
         low, high = arc[0][:, None], arc[1][:, None]
-        first, spacing = low, (high - low) / (points - 1)
-        scan = circle_values(reduced, low + spacing * np.arange(points)[None])
+        first, spacing = low, (high - low) / (_POINTS - 1)
+        scan = circle_values(reduced, low + spacing * steps.clip(0, _POINTS - 1))
     scan = finite_or_inf(scan)
-    before, after = xp.roll(scan, 1, -1), xp.roll(scan, -1, -1)
-    if arc is not None:
-        before = xp.where(np.arange(points)[None] == 0, np.inf, before)
-        after = xp.where(np.arange(points)[None] == points - 1, np.inf, after)
-    places, found = lowest(xp.where((scan <= before) & (scan <= after), scan, np.inf), starts)
+    if xp is np:
+        nearby = np.minimum(scan[:, :-2], scan[:, 2:])
+    else:  # XLA would fuse slices with the scan, which then runs three times and unvectorised
+        nearby = jax.lax.reduce_window(scan, np.inf, jax.lax.min, (1, 3), (1, 1), "VALID")
+    places, found = lowest(xp.where(scan[:, 1:-1] <= nearby, scan[:, 1:-1], np.inf), _STARTS)
     angles = xp.minimum(first + spacing * xp.where(found, places, places[:, :1]), high)
     bracket = xp.maximum(angles - spacing, low), xp.minimum(angles + spacing, high)
     solution = _polish(reduced, angles, *bracket)

@@ -18,6 +18,10 @@ def product(left: Array, right: Array) -> Array:
     """left @ right. XLA multiplies batches of tiny matrices faster as one fused loop."""
     tiny = left.shape[-2] * left.shape[-1] * right.shape[-1] <= 2048
     if tiny and namespace(left, right) is not np:
+        if left.shape[-1] <= 3:
+            return sum(
+                left[..., :, j, None] * right[..., None, j, :] for j in range(left.shape[-1])
+            )
         return (left[..., :, :, None] * right[..., None, :, :]).sum(-2)
     return left @ right
 
@@ -84,7 +88,7 @@ def unrolled_quadratic_form(
     return total
 
 
-def orthonormalize(rows: Array, passes: int = 2) -> tuple[Array, Array]:
+def orthonormalize(rows: Array) -> tuple[Array, Array]:
     """Gram-Schmidt: orthonormal rows U and an upper triangle T with rows = T'U.
 
     A row in the span of the earlier ones becomes zero, and so does its diagonal entry of T.
@@ -101,7 +105,7 @@ def orthonormalize(rows: Array, passes: int = 2) -> tuple[Array, Array]:
         row = rows[..., k, :]
         length = (row * row).sum(-1)
         loadings = xp.zeros((*row.shape[:-1], k))
-        for _ in range(passes if k else 0):
+        for _ in range(2 if k else 0):
             if stacked is None:
                 parts = [(unit * row).sum(-1, keepdims=True) for unit in basis]
                 row = row - sum(part * unit for part, unit in zip(parts, basis, strict=True))

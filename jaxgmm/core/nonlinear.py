@@ -41,10 +41,14 @@ class Nonlinear:
 
     def columns(self, theta: Array, free: tuple[int, ...]) -> Array:
         """The derivatives of g in the free parameters, then g: (m + 1, d, n)."""
-        scores, linear = jax.linearize(self.scores, theta)
-        return jnp.concatenate(
-            [jax.vmap(linear)(jnp.eye(len(theta))[np.array(free, int)]), scores[None]]
-        )
+        directions = np.eye(len(theta) + 1)[[*free, -1]]
+
+        def along(direction: Array) -> Array:
+            # One formula for both, since XLA is slow to join large arrays.
+            scores, change = jax.jvp(self.scores, (theta,), (direction[:-1],))
+            return jnp.where(direction[-1] > 0, scores, change)
+
+        return jax.vmap(along)(directions)
 
     def objective(self, theta: Array, root: Array) -> Array:
         """Q, or the criterion under the fixed weight root'root."""
@@ -212,4 +216,4 @@ def _expand(criterion: Nonlinear, theta: Array, root: Array, updating: Array) ->
 def _restrict(
     criterion: Nonlinear, theta: Array, root: Array, updating: Array, free: tuple[int, ...]
 ) -> tuple[Reduced, Array]:
-    return reduce_whitened(criterion.columns(theta, free), criterion.long_run)
+    return reduce_whitened(lambda at: criterion.columns(at, free), criterion.long_run, theta)

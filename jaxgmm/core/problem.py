@@ -83,7 +83,9 @@ class Problem:
     def _criterion(self, long_run: LongRun) -> Affine | Nonlinear:
         if not self.is_affine(self.everything):
             return self.on_rows(long_run)
-        return Affine(*reduce_whitened(self.columns(self.start), long_run), self.start)
+        if namespace(self.start) is np:
+            return Affine(*reduce_whitened(self.columns(self.start), long_run), self.start)
+        return Affine(*reduce_whitened(self.columns, long_run, self.start), self.start)
 
     def long_run_at(self, theta: Array) -> LongRun:
         """The covariance, with any automatic settings taken at θ."""

@@ -4,12 +4,14 @@ One pass over the rows gives the sums of the G_i and their joint long-run covari
 nothing depends on n. The criterion does not change with the length of a.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from jaxgmm.core.backend import Array, diagonal, namespace, transpose
-from jaxgmm.core.linalg import apply, inverse_root, orthonormalize, product, quadratic_form
+from jaxgmm.core.backend import Array, diagonal, namespace, transpose, while_loop
+from jaxgmm.core.linalg import SPAN, apply, inverse_root, product, quadratic_form
 from jaxgmm.core.long_run import LongRun
 
 
@@ -72,19 +74,71 @@ class Reduced(NamedTuple):
 
 def reduce(columns: Array, long_run: LongRun) -> Reduced:
     """The reduction of G, of shape (k, d, n)."""
-    k, d, _ = columns.shape
+    xp, (k, d, n) = namespace(columns), columns.shape
     gram = long_run.gram(long_run.prepare(columns).reshape(k * d, -1))
-    return Reduced(columns.sum(-1), gram.reshape(k, d, k, d).transpose(0, 2, 1, 3))
+    total = (columns.reshape(k * d, n) @ xp.ones(n)).reshape(k, d)
+    return Reduced(total, gram.reshape(k, d, k, d).transpose(0, 2, 1, 3))
 
 
-def reduce_whitened(columns: Array, long_run: LongRun) -> tuple[Reduced, Array]:
+class _Pass(NamedTuple):
+    reduced: Reduced  # of the columns as rotated so far
+    forward: Array  # from the given columns to orthogonal ones
+    backward: Array
+    last: Array  # the part of `forward` that `reduced` still lacks
+    pivots: Array  # the orthogonal columns' squared lengths; zero for a dependent one
+    given: Array  # each given column's squared size in each moment
+    precise: Array
+    number: Array
+
+
+def reduce_whitened(
+    columns: Array | Callable[[Array], Array], long_run: LongRun, theta: Array = None
+) -> tuple[Reduced, Array]:
     """The reduction of an orthonormal basis of G, and the triangle T that maps a to that basis.
 
-    In these coordinates a scan of directions is even, and no digits are lost when the moments
-    at the solution are tiny beside their parts.
+    In these coordinates a scan of directions is even. Where the columns are nearly dependent, as
+    when the moments at the solution are tiny beside their parts, a reduction has lost digits. The
+    columns are then rotated and reduced again. Traced columns are given as a function of `theta`, which is called
+    inside that loop: XLA then cannot fuse them with whatever made the data, which is much slower.
     """
-    xp, (k, d, n) = namespace(columns), columns.shape
-    size = xp.sqrt((columns[-1] ** 2).sum(-1))
-    size = xp.where(size > 0, size, 1.0)
-    basis, triangle = orthonormalize((columns / size[None, :, None]).reshape(k, d * n), passes=1)
-    return reduce(basis.reshape(k, d, n) * size[None, :, None], long_run), triangle
+    xp = jax.numpy if callable(columns) else namespace(columns)
+    k, d, _ = shape = (jax.eval_shape(columns, theta) if callable(columns) else columns).shape
+
+    def once(state: _Pass) -> _Pass:
+        # The `where` changes nothing, except that XLA cannot hoist the columns out of the loop.
+        rotated = columns(xp.where(state.number < 0, 0.0, theta)) if callable(columns) else columns
+        if xp is not np or state.number:
+            rotated = (state.forward @ rotated.reshape(k, -1)).reshape(shape)
+        reduced = reduce(rotated, long_run)
+        sums = reduced.total[:, None] * reduced.total[None]
+        squares = diagonal(reduced.variance) + sums / long_run.count
+        given = xp.where(state.number == 0, abs(squares.diagonal(0, 0, 1).T), state.given)
+        weights = 1 / xp.where(given[-1] > 0, given[-1], 1.0)
+        metric = apply(squares, weights[None])
+        lengths = abs(diagonal(metric))
+        lost = lengths <= SPAN**2 * apply(given, weights)
+        down, up, pivots = _eliminate(metric, xp.where(lost, np.inf, 1e-12 * lengths))
+        precise = ~(~lost & (pivots < 1e-3 * lengths)).any()
+        both = product(down, state.forward), product(state.backward, up)
+        pivots = xp.where(lost, 0.0, pivots)
+        return _Pass(reduced, *both, down, pivots, given, precise, state.number + 1)
+
+    blank, identity = Reduced(xp.zeros((k, d)), xp.zeros((k, k, d, d))), xp.eye(k)
+    flags = xp.zeros((), bool), xp.zeros((), int)
+    state = _Pass(blank, identity, identity, identity, xp.zeros(k), blank.total, *flags)
+    state = while_loop(xp, lambda s: ~s.precise & (s.number < 4), once, state)
+    lengths = xp.sqrt(state.pivots)[:, None]
+    rows = xp.where(lengths == 0, 0.0, state.last / lengths)
+    return state.reduced.combine(rows), lengths * state.backward.T
+
+
+def _eliminate(metric: Array, floor: Array) -> tuple[Array, Array, Array]:
+    """L⁻¹, L and |D| for metric = L D L'. A pivot under its floor eliminates nothing."""
+    xp, identity = namespace(metric), np.eye(len(metric))
+    down, up = xp.asarray(identity), xp.asarray(identity)
+    for j in range(len(metric) - 1):
+        usable = (abs(metric[j, j]) > floor[j]) & (np.arange(len(metric)) > j)
+        ratios = xp.where(usable, metric[:, j] / metric[j, j], 0.0)[:, None]
+        metric, down = metric - ratios * metric[j][None], down - ratios * down[j][None]
+        up = up + ratios * identity[j][None]
+    return down, up, abs(diagonal(metric))

@@ -50,7 +50,7 @@ def nkpc(
         raise InputError(f"instruments must be 2 or 6, not {instruments!r}.")
     # The start is drawn from the stationary normal law. Under stochastic volatility that is only
     # nearly right, so the process then runs for a while first.
-    noise = jax.random.normal(key, (4 if moving else 2, n + 5 + 50 * moving))
+    noise = jax.random.normal(key, (4 if moving else 2, n + 7 + 50 * moving))
     nu, eta = noise[0, 1:], correlation * noise[0, 1:] + jnp.sqrt(1 - correlation**2) * noise[1, 1:]
     if moving:
         variance = 0.2 / (1 - 0.9**2)
@@ -63,8 +63,8 @@ def nkpc(
     spread = ((1 - rho2**2) * (1 - 0.9**2)) ** -0.5
     older = spread * noise[0, 0]
     newer = 0.9 * older + spread * (1 - 0.9**2) ** 0.5 * noise[1, 0]
-    x = jnp.concatenate([older[None], newer[None], autoregress(nu, [rho1, rho2], [newer, older])])
-    inflation = correlation * ((rho1 + gamma * rho2) * x[1:-1] + rho2 * x[:-2]) + eta
+    x = autoregress(nu, [rho1, rho2], [newer, older])
+    inflation = correlation * ((rho1 + gamma * rho2) * x[1:-1] + rho2 * x[:-2]) + eta[2:]
 
     def at(series: Array, lag: int) -> Array:
         return series[len(series) - n - 1 - lag : len(series) - 1 - lag]
