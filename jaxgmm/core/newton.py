@@ -40,11 +40,13 @@ def newton(
     *,
     on_sphere: bool = False,
     steps: int = 200,
+    enough: float = 0.0,
 ) -> Solution:
     """Minimise from each row of `starts`, within bounds or on the unit sphere.
 
     A point where anything is not finite is a failed step, so such regions are stepped around.
     Steps are measured against the Hessian's diagonal, so the parameters' units never matter.
+    A decrement of `enough` ends the search early, for a caller that wants only a rough place.
     """
     xp, (batch, size) = namespace(starts), starts.shape
 
@@ -76,7 +78,7 @@ def newton(
         # Once the promised gain is small, a step that gains nothing has met rounding error.
         stalled = ~(value < state.value) & (decrement <= 1e-9 * abs(value) + 1e-18)
         done = state.done | ~xp.isfinite(value) | stalled | (radius < 1e-13)
-        done = done | (decrement <= 1e-17 * abs(value) + 1e-24)
+        done = done | (decrement <= max(1e-16, enough) * abs(value) + 1e-24)
         return _State(
             x, value, trial, gradient, hessian, radius, length, decrement, done, state.count + 1
         )

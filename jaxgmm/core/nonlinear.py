@@ -39,6 +39,10 @@ class Nonlinear:
         scores, real = self.program.scores(self.sample, theta), self.long_run.real
         return scores if real is None else scores * real[None]
 
+    def scores_at(self, theta: Array) -> Array:
+        """The same, compiled unless it is being traced."""
+        return self.once(Nonlinear.scores, theta)
+
     def columns(self, theta: Array, free: tuple[int, ...]) -> Array:
         """The derivatives of g in the free parameters, then g: (m + 1, d, n)."""
         directions = np.eye(len(theta) + 1)[[*free, -1]]
@@ -87,7 +91,7 @@ class Nonlinear:
             np.asarray, self._jit(kernel, False, static)(self._bare, theta, *others)
         )
 
-    def polish(self, starts: Array, free: np.ndarray, root: Array, limits: Bounds) -> Solution:
+    def polish(self, starts: Array, free: np.ndarray, root: Array, limits: Bounds, rough: bool = False) -> Solution:
         """Local minima over the free parameters, from each start (batch, p)."""
         xp = namespace(starts)
         lower, upper = limits.lower[None, free], limits.upper[None, free]
@@ -96,7 +100,7 @@ class Nonlinear:
             value, gradient, hessian = self.derivatives(place(starts[rows], free, x), root)
             return value, gradient[:, free], hessian[:, free][:, :, free]
 
-        found = newton(derivatives, xp.clip(starts[:, free], lower, upper), lower, upper)
+        found = newton(derivatives, xp.clip(starts[:, free], lower, upper), lower, upper, enough=1e-2 * rough)
         return found._replace(params=place(starts, free, found.params))
 
     def minima(
@@ -146,12 +150,16 @@ class Nonlinear:
                 else jax.lax.map(at, thetas, batch_size=width)
             )
         width = _POINTS if entries * _POINTS <= _ENTRIES // 10 else 1
-        run, weight = self._jit(kernel, True, static), np.eye(moments) if root is None else root
+        weight = np.eye(moments) if root is None else root
+        return self.in_batches(kernel, thetas, width, weight, np.bool_(root is None), **static)
+
+    def in_batches(self, kernel: Callable[..., Any], thetas: Array, width: int, *others: Array, **static: Any) -> Any:
+        """kernel(self, θ, *others) at NumPy points, by a program compiled for `width` of them."""
+        run, count = self._jit(kernel, True, static), len(thetas)
         padded = thetas[np.minimum(np.arange(-(-count // width) * width), count - 1)]
-        parts = [
-            run(self._bare, padded[k : k + width], weight, np.bool_(root is None))
-            for k in range(0, count, width)
-        ]
+        parts = [run(self._bare, padded[k : k + width], *others) for k in range(0, count, width)]
+        if len(parts) == 1:
+            return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], parts[0])
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
 
 

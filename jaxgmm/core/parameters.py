@@ -78,11 +78,11 @@ class Layout(NamedTuple):
         return index, vector
 
     def bounds(self, bounds: Any) -> tuple[Bounds, np.ndarray]:
-        """The bounds as vectors, and which parameters have any."""
+        """The bounds as vectors, and how many each parameter has."""
         if bounds is not None and not isinstance(bounds, Mapping):
             raise InputError(f"bounds must be a dict such as {{{self.names[0]!r}: (0, 1)}}.")
         ends = [np.full(self.size, -np.inf), np.full(self.size, np.inf)]
-        bounded = np.zeros(self.size, bool)
+        bounded = np.zeros(self.size, int)
         for name, pair in _named_leaves(bounds or {}):
             index = self.find(name)
             if not hasattr(pair, "__len__") or isinstance(pair, str) or len(pair) != 2:
@@ -93,7 +93,7 @@ class Layout(NamedTuple):
                 if end is not None:
                     end = _spread(_numbers(end, f"bounds[{name!r}]"), len(index), name, "bounds")
                     ends[side] = place(ends[side], index, end)
-                    bounded[index] |= True if is_traced(end) else np.isfinite(end)
+                    bounded[index] += True if is_traced(end) else np.isfinite(end)
         if not is_traced(ends):
             for k in np.flatnonzero(~(ends[0] < ends[1])):
                 raise InputError(

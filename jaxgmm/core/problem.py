@@ -25,7 +25,8 @@ from jaxgmm.core.nonlinear import Nonlinear
 from jaxgmm.core.optimizers import descend
 from jaxgmm.core.parameters import Bounds
 from jaxgmm.core.reduced import reduce_whitened
-from jaxgmm.core.search import best
+from jaxgmm.core.sampled import Sampled, is_small
+from jaxgmm.core.search import best, box_design, dips, grouped
 from jaxgmm.core.tracing import Program, Sample
 
 _NEWTON_LIMIT = 100  # parameters; beyond it L-BFGS needs fewer passes over the rows
@@ -40,7 +41,7 @@ class Problem:
     cov: Covariance
     start: Array
     bounds: Bounds
-    bounded: np.ndarray
+    bounded: np.ndarray  # how many finite bounds each parameter has
     affine: bool | None = None
     root: Array = None  # of the first step's weight
     optimizer: Any = None
@@ -64,7 +65,8 @@ class Problem:
     def on_rows(self, long_run: LongRun) -> Nonlinear:
         length = len(self.sample.columns[0])
         long_run = long_run.without_intersection() if self.conservative else long_run
-        return Nonlinear(
+        small = namespace(self.start) is np and is_small(length, self.program.moments, len(self.start))
+        return (Sampled if small else Nonlinear)(
             self.sample, long_run.padded(length) if length > self.rows.n else long_run, self.program
         )
 
@@ -73,7 +75,7 @@ class Problem:
         return self.on_rows(LongRun(self.rows.n))
 
     def scores(self, theta: Array) -> Array:
-        return self._plain.once(Nonlinear.scores, theta)[:, : self.rows.n]
+        return self._plain.scores_at(theta)[:, : self.rows.n]
 
     def columns(self, theta: Array) -> Array:
         """Each row's derivatives, then its moments: (p + 1, d, n)."""
@@ -141,9 +143,22 @@ class Problem:
             self.first, self._weighted(self.criterion, self.second_root, self.first.params)
         )
 
+    @property
+    def _is_boxed(self) -> bool:
+        return bool((self.bounded == 2).all())
+
+    @cached_property
+    def _anchor(self) -> Array:
+        """Q is flat far from its wells, and the criterion with a fixed weight leads into one."""
+        if not self._is_boxed:
+            return self.second.params
+        return self._on_rows.polish(self.start[None], self.everything, self.first_root, self.bounds, rough=True).params[0]
+
     @cached_property
     def box(self) -> Bounds:
         """The bounds, and where there are none, a wide box around the two-step estimate."""
+        if self._is_boxed:
+            return self.bounds
         xp, centre = namespace(self.start), self.second.params
         centre = xp.where(xp.isfinite(centre), centre, self.start)
         found = conclude("cue", self.second, self.criterion.summary(centre), None, None)
@@ -216,12 +231,29 @@ class Problem:
             return _only(
                 best(criterion.minima(self.start[None], free, self.bounds_on(free), self.crossings))
             )
-        anchors = xp.stack([self.second.params, self.start])[None]
-        found = _only(best(criterion.minima(anchors, free, None, self.box, self.box)))
+        affine = [k for k in free if self.is_affine(free[k : k + 1])] if xp is np else []
+        if affine and isinstance(criterion, Sampled):
+            found = _only(best(self._along_valleys(criterion, affine[0])))
+        else:
+            anchors = xp.stack([self._anchor, self.start])[None]
+            found = _only(best(criterion.minima(anchors, free, None, self.box, self.box)))
         low = (found.params <= self.box.lower) & (self.box.lower > self.bounds.lower)
         high = (found.params >= self.box.upper) & (self.box.upper < self.bounds.upper)
         on_edge = (low | high).any() & (found.status == SUCCESS)
         return found._replace(status=xp.where(on_edge, ON_EDGE, found.status))
+
+    def _along_valleys(self, criterion: Nonlinear, affine: int) -> Solution:
+        """Local minima, from a scan of the other parameters with an affine one solved exactly."""
+        rest, (lower, upper) = np.delete(self.everything, affine), self.box
+        design = box_design(len(rest))
+        points = np.tile(self.start, (len(design.points) + 1, 1))
+        points[:-1, rest] = lower[rest] + design.points * (upper - lower)[rest]
+        points[-1] = self.start if self._is_boxed else self._anchor
+        free = np.array([affine])
+        floor = best(affine_minima(*criterion.restricted(points, free), points, free, self.box, None))
+        starts = dips(design, floor.params[:-1], floor.value[None, :-1])[0]
+        starts = np.concatenate([floor.params[-1:], starts])
+        return grouped(criterion.polish(starts, self.everything, None, self.box), 1)
 
     def solve(self, method: str) -> Solution:
         if method != "iterated":
@@ -253,9 +285,8 @@ class Problem:
         criterion, (lower, upper) = self._on_rows, self.box
         # The scan covers the box, but a minimum may lie outside it when the null is far away.
         limits = self._filled((lower + upper) / 2, 500 * (upper - lower))
-        anchors = xp.where(np.isin(self.everything, free)[None], self.second.params[None], thetas)
-        # Q is flat far from its wells, and the criterion with a fixed weight leads into one.
-        guided = criterion.polish(anchors, free, self.second_root, limits).params
+        anchors = xp.where(np.isin(self.everything, free)[None], self._anchor[None], thetas)
+        guided = criterion.polish(anchors, free, self.first_root, limits, rough=True).params
         return best(criterion.minima(xp.stack([guided, anchors], 1), free, None, self.box, limits))
 
     @cached_property

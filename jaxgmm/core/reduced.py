@@ -40,13 +40,14 @@ class Reduced(NamedTuple):
         omega = pairs @ self.variance.reshape(*self.variance.shape[:-4], k * k, d * d)
         return quadratic_form(omega.reshape(*omega.shape[:-1], d, d), a @ self.total)
 
-    def derivatives(self, a: Array) -> tuple[Array, Array, Array]:
-        """Q, its gradient and its Hessian at one point (..., k), in closed form."""
+    def derivatives(self, a: Array, root: Array = None) -> tuple[Array, Array, Array]:
+        """Q, its gradient and its Hessian at one point (..., k). `root` is V's, if it is known."""
         k, d = self.total.shape[-2:]
         blocks = self.variance.reshape(*self.variance.shape[:-4], k, -1)
         cross = apply(transpose(blocks), a).reshape(*a.shape[:-1], k, d, d)  # of g with each G_j
         total = apply(transpose(self.total), a)
-        root = inverse_root((cross * a[..., None, None]).sum(-3))
+        if root is None:
+            root = inverse_root((cross * a[..., None, None]).sum(-3))
         whitened = apply(root, total)
         v = apply(transpose(root), whitened)
         gradient = 2 * apply(self.total - apply(cross, v[..., None, :]), v)
@@ -73,11 +74,11 @@ class Reduced(NamedTuple):
 
 
 def reduce(columns: Array, long_run: LongRun) -> Reduced:
-    """The reduction of G, of shape (k, d, n)."""
-    xp, (k, d, n) = namespace(columns), columns.shape
-    gram = long_run.gram(long_run.prepare(columns).reshape(k * d, -1))
-    total = (columns.reshape(k * d, n) @ xp.ones(n)).reshape(k, d)
-    return Reduced(total, gram.reshape(k, d, k, d).transpose(0, 2, 1, 3))
+    """The reduction of G, of shape (..., k, d, n)."""
+    xp, (*batch, k, d, n) = namespace(columns), columns.shape
+    gram = long_run.gram(long_run.prepare(columns).reshape(*batch, k * d, -1))
+    total = (columns.reshape(-1, n) @ xp.ones(n)).reshape(*batch, k, d)
+    return Reduced(total, gram.reshape(*batch, k, d, k, d).swapaxes(-3, -2))
 
 
 class _Pass(NamedTuple):
@@ -102,43 +103,44 @@ def reduce_whitened(
     inside that loop: XLA then cannot fuse them with whatever made the data, which is much slower.
     """
     xp = jax.numpy if callable(columns) else namespace(columns)
-    k, d, _ = shape = (jax.eval_shape(columns, theta) if callable(columns) else columns).shape
+    *batch, k, d, _ = shape = (jax.eval_shape(columns, theta) if callable(columns) else columns).shape
 
     def once(state: _Pass) -> _Pass:
         # The `where` changes nothing, except that XLA cannot hoist the columns out of the loop.
         rotated = columns(xp.where(state.number < 0, 0.0, theta)) if callable(columns) else columns
         if xp is not np or state.number:
-            rotated = (state.forward @ rotated.reshape(k, -1)).reshape(shape)
+            rotated = (state.forward @ rotated.reshape(*batch, k, -1)).reshape(shape)
         reduced = reduce(rotated, long_run)
-        sums = reduced.total[:, None] * reduced.total[None]
+        sums = reduced.total[..., :, None, :] * reduced.total[..., None, :, :]
         squares = diagonal(reduced.variance) + sums / long_run.count
-        given = xp.where(state.number == 0, abs(squares.diagonal(0, 0, 1).T), state.given)
-        weights = 1 / xp.where(given[-1] > 0, given[-1], 1.0)
-        metric = apply(squares, weights[None])
+        given = xp.where(state.number == 0, abs(transpose(squares.diagonal(0, -3, -2))), state.given)
+        weights = 1 / xp.where(given[..., -1:, :] > 0, given[..., -1:, :], 1.0)
+        metric = apply(squares, weights)
         lengths = abs(diagonal(metric))
-        lost = lengths <= SPAN**2 * apply(given, weights)
+        lost = lengths <= SPAN**2 * (given * weights).sum(-1)
         down, up, pivots = _eliminate(metric, xp.where(lost, np.inf, 1e-12 * lengths))
         precise = ~(~lost & (pivots < 1e-3 * lengths)).any()
         both = product(down, state.forward), product(state.backward, up)
         pivots = xp.where(lost, 0.0, pivots)
         return _Pass(reduced, *both, down, pivots, given, precise, state.number + 1)
 
-    blank, identity = Reduced(xp.zeros((k, d)), xp.zeros((k, k, d, d))), xp.eye(k)
-    flags = xp.zeros((), bool), xp.zeros((), int)
+    blank = Reduced(xp.zeros((*batch, k, d)), xp.zeros((*batch, k, k, d, d)))
+    identity, flags = xp.eye(k), (xp.zeros((), bool), xp.zeros((), int))
     state = _Pass(blank, identity, identity, identity, xp.zeros(k), blank.total, *flags)
     state = while_loop(xp, lambda s: ~s.precise & (s.number < 4), once, state)
-    lengths = xp.sqrt(state.pivots)[:, None]
+    lengths = xp.sqrt(state.pivots)[..., None]
     rows = xp.where(lengths == 0, 0.0, state.last / lengths)
-    return state.reduced.combine(rows), lengths * state.backward.T
+    return state.reduced.combine(rows), lengths * transpose(state.backward)
 
 
 def _eliminate(metric: Array, floor: Array) -> tuple[Array, Array, Array]:
     """L⁻¹, L and |D| for metric = L D L'. A pivot under its floor eliminates nothing."""
-    xp, identity = namespace(metric), np.eye(len(metric))
-    down, up = xp.asarray(identity), xp.asarray(identity)
-    for j in range(len(metric) - 1):
-        usable = (abs(metric[j, j]) > floor[j]) & (np.arange(len(metric)) > j)
-        ratios = xp.where(usable, metric[:, j] / metric[j, j], 0.0)[:, None]
-        metric, down = metric - ratios * metric[j][None], down - ratios * down[j][None]
-        up = up + ratios * identity[j][None]
+    xp, size = namespace(metric), metric.shape[-1]
+    down = up = identity = xp.broadcast_to(np.eye(size), metric.shape)
+    for j in range(size - 1):
+        row, pivot = slice(j, j + 1), metric[..., j, j, None]
+        usable = (abs(pivot) > floor[..., row]) & (np.arange(size) > j)
+        ratios = xp.where(usable, metric[..., j] / pivot, 0.0)[..., None]
+        metric, down = metric - ratios * metric[..., row, :], down - ratios * down[..., row, :]
+        up = up + ratios * identity[..., row, :]
     return down, up, abs(diagonal(metric))

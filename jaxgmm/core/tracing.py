@@ -42,8 +42,12 @@ class Program:
 
     def degree(self, places: Sequence[int]) -> int:
         """How the moments depend on some parameters jointly: a level from `affinity`."""
-        marks = [int(np.isin(own, places).any()) for own in self.layout.places]
-        return affinity.degrees(self.jaxpr, marks + [0] * len(self._inputs))[0]
+
+        def analyse() -> int:
+            marks = [int(np.isin(own, places).any()) for own in self.layout.places]
+            return affinity.degrees(self.jaxpr, marks + [0] * len(self._inputs))[0]
+
+        return self.compiled(("degree", *places), analyse)
 
     def scores(self, sample: Sample, theta: Array) -> Array:
         """The moments of all rows, d by n."""
