@@ -198,10 +198,13 @@ def projections() -> Case:
     return Case("Local projection: 48 horizons, ours with AR sets", "a loop over linearmodels", "10", ours, theirs, within(1e-9))
 
 
-def panel() -> Case:
+def panel(missing: float = 0.0) -> Case:
     from fastlp import LocalProjection
 
     frame = data.panel(5000)
+    if missing:  # units enter late and leave early
+        first, last = np.random.default_rng(0).integers(100 * missing, size=(2, 5000))
+        frame = frame[frame.time.between(first[frame.unit], 99 - last[frame.unit])]
 
     def ours() -> Any:
         found = jg.panel_projection(frame, "y", "x", unit="unit", time="time", exposure="s", horizons=12, lags=4, small_sample=False)
@@ -212,7 +215,7 @@ def panel() -> Case:
         model.fit(frame, outcome="y", shock="sx", outcome_lags=4, shock_lags=4, unit="unit", time="time", fixed_effects=["unit", "time"], cluster="time")
         return model.to_frame().query("coefficient == 'sx'")[["estimate", "std_error"]].to_numpy()
 
-    return Case("Panel projection: 500,000 rows, 12 horizons, 4 lags", "fastlp-py", "10", ours, theirs, within(1e-7))
+    return Case(f"Panel projection: {len(frame):,} rows, {'un' * bool(missing)}balanced, 12 horizons, 4 lags", "fastlp-py", "10", ours, theirs, within(1e-7))
 
 
 def randomization() -> Case:
@@ -236,6 +239,7 @@ CASES: dict[str, Callable[[], Case]] = {
     **{case.__name__: case for case in (hac_cue, euler_cue, euler_set, linear_set, bartlett)},
     **{f"{case.__name__}_{n}": (lambda case=case, n=n: case(n)) for case in (nkpc_loop, nkpc_draws) for n in (100, 500)},
     **{case.__name__: case for case in (projections, panel, randomization)},
+    "panel_unbalanced": lambda: panel(0.2),
 }
 
 

@@ -142,7 +142,7 @@ class LongRun:
 
 def round_up(size: int) -> int:
     """The next of a few standard sizes, so that nearby sizes share a compiled program."""
-    step = max(1 << max(size.bit_length() - 3, 0), 64)
+    step = max(1 << max(size.bit_length() - 3, 0), 32)
     return -(-size // step) * step
 
 
@@ -151,6 +151,10 @@ def group_sums(series: Array, codes: Array, size: int) -> Array:
     xp = namespace(series)
     if xp is not np:
         return xp.moveaxis(jax.ops.segment_sum(xp.moveaxis(series, -1, 0), codes, size), 0, -1)
+    if (codes[1:] >= codes[:-1]).all():  # sorted: runs are summed several times faster
+        starts, runs = np.flatnonzero(np.diff(codes, prepend=-1)), np.zeros((*series.shape[:-1], size))
+        runs[..., codes[starts]] = np.add.reduceat(series, starts, -1)
+        return runs
     sums = [np.bincount(codes, row, size) for row in series.reshape(-1, series.shape[-1])]
     return np.array(sums).reshape(*series.shape[:-1], size)
 
@@ -166,6 +170,9 @@ def _pad(series: Array, before: int, after: int) -> Array:
 
 def _moving_sums(series: Array, width: int) -> Array:
     """Sums of `width` consecutive entries, by doubling: differences of a cumsum lose digits."""
+    if width <= 16 and namespace(series) is not np:  # XLA fuses the slices below badly
+        window, strides = (1,) * (series.ndim - 1) + (width,), (1,) * series.ndim
+        return jax.lax.reduce_window(series, 0.0, jax.lax.add, window, strides, "VALID")
     count = series.shape[-1] - width + 1
     total, offset, reach = None, 0, 1
     while reach <= width:

@@ -49,6 +49,9 @@ class Effects:
         """The counts of the first factor against the rest, and of the rest against each other."""
         from scipy import sparse
 
+        if len(self.factors) == 2 and (cells := len(self.counts[0]) * len(self.counts[1])) <= 4 * len(self.factors[0]):
+            dense = np.bincount(self.factors[0] * len(self.counts[1]) + self.factors[1], None, cells)
+            return dense.reshape(len(self.counts[0]), -1).astype(float), sparse.diags(self.counts[1])
         rest = range(1, len(self.factors))
         blocks = [
             [sparse.diags(self.counts[i]) if i == j else self._table(i, j) for j in rest]
@@ -85,9 +88,10 @@ class Effects:
             effects += np.split(
                 rest.T, np.cumsum([len(c) for c in self.counts[1:-1]], dtype=int), axis=1
             )
+        spread = np.empty(series.shape[1])
         for codes, effect in zip(self.factors, effects, strict=True):
-            for row, values in zip(series, effect, strict=True):
-                row -= values.take(codes)
+            for row, values in zip(series, np.ascontiguousarray(effect), strict=True):
+                row -= values.take(codes, out=spread, mode="clip")
         return series
 
     def _solve(self, right: np.ndarray, size: np.ndarray) -> np.ndarray:

@@ -1,5 +1,8 @@
 """Which rows are used, and why the others are not."""
 
+import copy
+from typing import Any
+
 import numpy as np
 
 from jaxgmm.core.errors import InputError
@@ -8,6 +11,8 @@ from jaxgmm.frames.timeline import Timeline
 
 class Selection:
     def __init__(self, timeline: Timeline) -> None:
+        self.timeline = timeline
+        self.weight = 1.0  # how many of the user's rows each row stands for
         self.keep = np.ones(timeline.n, bool)
         self.reasons: dict[str, int] = {}
         if untimed := timeline.table.n - timeline.n:
@@ -17,13 +22,13 @@ class Selection:
             self.reasons[f"missing {named}"] = untimed
 
     def copy(self) -> "Selection":
-        other = Selection.__new__(Selection)
+        other = copy.copy(self)
         other.keep, other.reasons = self.keep.copy(), dict(self.reasons)
         return other
 
     def drop(self, lost: np.ndarray, reason: str) -> None:
         """Each row is counted under the first reason that removes it."""
-        if count := int(np.count_nonzero(lost & self.keep)):
+        if count := round(np.count_nonzero(lost & self.keep) * self.weight):
             self.reasons[reason] = self.reasons.get(reason, 0) + count
             self.keep &= ~lost
 
@@ -31,9 +36,17 @@ class Selection:
         """Drop the rows (the last axis) where a value is missing."""
         missing = np.isnan(values)
         self.drop(
-            missing.reshape(-1, len(self.keep)).any(0) if missing.ndim > 1 else missing,
+            missing.any(tuple(range(missing.ndim - 1))),
             f"missing {what}",
         )
+
+    def covariates(self, names: list[Any]) -> np.ndarray:
+        """Columns as rows of an array, with categories as dummies. Incomplete rows are dropped."""
+        blocks = [np.empty((0, self.timeline.n))]
+        for name in names:
+            blocks.append(self.timeline.table.dummies_or_numbers(name)[:, self.timeline.order])
+            self.require(blocks[-1], name)
+        return np.concatenate(blocks)
 
     @property
     def dropped(self) -> str:

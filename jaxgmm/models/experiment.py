@@ -1,6 +1,7 @@
 """A switchback's estimator as a function of the assignments, so that they can be redrawn."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -9,17 +10,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgmm.core.backend import Array, namespace, trace_in_float64
+from jaxgmm.core.backend import Array, eager, namespace, trace_in_float64
 from jaxgmm.core.covariances import Covariance
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.freezing import Rows, freeze
 from jaxgmm.core.linalg import inverse_root, quadratic_form
+from jaxgmm.core.threads import cpu_threads
 from jaxgmm.core.tracing import explain
 from jaxgmm.models.assignment import Design
 from jaxgmm.models.exposures import Block
 
 _ENTRIES = 200_000  # of the regressors in one batch of redraws, which then stays in the cache
-_CALL = 2**20  # redraws in one call, whose statistics are held in memory
+_CALL = 2**14  # redraws in one call, which Ctrl-C cannot interrupt
 
 
 @dataclass(eq=False)
@@ -148,35 +150,39 @@ class Experiment:
     ) -> tuple[float, int]:
         """The observed statistic, and how many redraws reach it."""
         observed = float(self.statistic(self.design.observed, tested))
+        if sampler is not None or (run := self._compiled.get(tested.tobytes())) is None:
+            run = self._counter(self._sampler(sampler), tested)
+        if sampler is None:
+            self._compiled[tested.tobytes()] = run
+        threads = cpu_threads()
+        step = min(-(-reps // threads), _CALL)
+
+        @eager
+        def count(first: int) -> int:
+            # A redraw that repeats the observed assignment must count, whatever the rounding.
+            return int(run(*map(np.int64, (seed, first, min(first + step, reps))), np.float64(observed * (1 - 1e-9))))
+
+        with ThreadPoolExecutor(threads) as pool:
+            return observed, sum(pool.map(count, range(0, reps, step)))
+
+    def _counter(self, draw: Callable[[Array], Array], tested: np.ndarray) -> Any:
+        """Compiled: how many of the redraws numbered first to stop - 1 reach a level."""
         width = int(np.clip(_ENTRIES // (self.sources.size * len(self.design.arms)), 1, 256))
-        key = (tested.tobytes(), jax.config.jax_threefry_partitionable)
-        if sampler is not None or key not in self._compiled:
-            draw = self._sampler(sampler)
 
-            def count(key: Array, first: Array, stop: Array, level: Array) -> Array:
-                def batch(k: Array, total: Array) -> Array:
-                    numbers = first + k * width + jnp.arange(width)
-                    values = jax.vmap(
-                        lambda number: self.statistic(draw(jax.random.fold_in(key, number)), tested)
-                    )(numbers)
-                    return total + ((values >= level) & (numbers < stop)).sum()
+        def count(seed: Array, first: Array, stop: Array, level: Array) -> Array:
+            key = jax.random.key(seed, impl="threefry2x32")
 
-                return jax.lax.fori_loop(
-                    0, (stop - first + width - 1) // width, batch, jnp.zeros((), int)
-                )
+            def one(number: Array) -> Array:
+                statistic = self.statistic(draw(jax.random.fold_in(key, number)), tested)
+                return (statistic >= level) & (number < stop)
 
-            run = jax.jit(count)
-            if sampler is None:
-                self._compiled[key] = run
-        else:
-            run = self._compiled[key]
-        root = jax.random.key(seed, impl="threefry2x32")
-        # A redraw that repeats the observed assignment must count, whatever the rounding.
-        counts = [
-            run(root, first, min(first + _CALL, reps), observed * (1 - 1e-9))
-            for first in range(0, reps, _CALL)
-        ]
-        return observed, sum(map(int, counts))
+            def batch(k: Array, total: Array) -> Array:
+                return total + jax.vmap(one)(first + k * width + jnp.arange(width)).sum()
+
+            return jax.lax.fori_loop(0, (stop - first + width - 1) // width, batch, jnp.zeros((), int))
+
+        with jax.threefry_partitionable(True):
+            return jax.jit(count).lower(*np.zeros(3, np.int64), np.float64(0)).compile()
 
     def _sampler(self, sampler: Callable[[Array], Array] | None) -> Callable[[Array], Array]:
         if sampler is None:

@@ -152,10 +152,7 @@ def _controls(
         raise InputError(
             f"{lags} lags of {len(lagged)} series leave horizon 0 without enough of the {timeline.n} rows. Use fewer lags."
         )
-    blocks = [np.ones((1, timeline.n))]
-    for name in controls:
-        blocks.append(timeline.table.dummies_or_numbers(name)[:, timeline.order])
-        selection.require(blocks[-1], name)
+    blocks = [np.ones((1, timeline.n)), selection.covariates(controls)]
     for name in lagged if lags else ():
         values = timeline.numbers(name)
         blocks.append(np.array([timeline.lag(values, lag) for lag in range(1, lags + 1)]))

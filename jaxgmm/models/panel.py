@@ -14,6 +14,7 @@ from jaxgmm.frames.selection import Selection
 from jaxgmm.frames.table import Table, names_of
 from jaxgmm.frames.timeline import Timeline
 from jaxgmm.models.horizons import impulse_response
+from jaxgmm.models.panel_data import PanelData, compressed
 from jaxgmm.models.panel_regression import INFERENCE, Panel, Specification, lag_rule
 from jaxgmm.models.regression import MOST_HORIZONS, RESPONSES, Responses
 from jaxgmm.models.reports import sample_facts
@@ -54,49 +55,26 @@ def panel_projection(
         raise InputError("unit and time must name two different columns.")
     exposures, controls = names_of("exposure", exposure), names_of("controls", controls)
     timeline = Timeline(Table(data), time, unit)
-    absorbed = _effects(timeline, effects, bool(exposures))
-    base, y = Selection(timeline), timeline.numbers(outcome)
-    loadings = (
-        np.array([timeline.numbers(name) for name in exposures])
-        if exposures
-        else np.ones((1, timeline.n))
-    )
-    aggregates = [_aggregate(timeline, base, "shock", shock)]
-    if instrument is not None:
-        aggregates.append(_aggregate(timeline, base, "instrument", instrument))
-    _check_exposures(timeline, base, exposures, loadings, "time" in absorbed)
-    w = [timeline.table.dummies_or_numbers(name)[:, timeline.order] for name in controls]
-    for name, values in zip(controls, w, strict=True):
-        base.require(values, name)
-    for name, codes in absorbed.items():
-        base.drop(codes < 0, f"missing {name}")
-    base.rows()
-
-    periods = np.count_nonzero(np.bincount(timeline.periods[base.keep & ~np.isnan(y)]))
+    whole = _read(timeline, outcome, shock, instrument, exposures, controls, effects)
+    usable = whole.selection.keep & ~np.isnan(whole.outcome)
+    periods = int(np.count_nonzero(np.bincount(timeline.periods[usable])))
     counts = _lag_counts(periods, horizons, max_lags, lags, inference)
     terms = [str(name) for name in exposures or [shock]]
-    names = [f"{shock!r} times the exposure {name!r}" for name in exposures] or [
-        f"the shock {shock!r}"
-    ]
-    spec = Specification(inference, bool(small_sample), names, instrument)
-    panel = Panel(
-        timeline,
-        spec,
-        y,
-        loadings,
-        [loadings * series for series in aggregates],
-        w,
-        list(absorbed.values()),
-    )
-    outcomes, found, selections = Responses(timeline, y, response), [], []
+    names = [f"{shock!r} times the exposure {name!r}" for name in exposures]
+    spec = Specification(inference, bool(small_sample), names or [f"the shock {shock!r}"], instrument)
+    sample = compressed(whole) if spec.by_period else whole
+    panel, base = Panel(sample, spec), sample.selection.copy()
+    outcomes, found = Responses(sample.timeline, sample.outcome, response), []
     for h, count in enumerate(counts):
         while panel.lags < count:
             base.require(panel.add_lag(), "a lag")
         left, selection = next(outcomes), base.copy()
         selection.require(left, f"{outcome} at the horizon")
         found.append(panel.regress(h, left, selection))
-        selections += [selection] * (h == 0)
+        if h == 0:
+            impact = selection
 
+    units = np.count_nonzero(np.bincount(sample.timeline.units[impact.keep])) * impact.weight
     sizes = panel.period_counts
     rule = (
         f"{counts[0]} at every horizon"
@@ -113,13 +91,13 @@ def panel_projection(
             + f", {sizes[-1]:,} at horizon {horizons}" * bool(horizons)
             + " (the real sample size)",
         ),
-        ("Units", f"{np.count_nonzero(np.bincount(timeline.units[selections[0].keep])):,}"),
+        ("Units", f"{units:,.0f}"),
         *[("Instrument", str(instrument))] * (instrument is not None),
-        ("Effects", ", ".join(map(str, absorbed)) or "none, only a constant"),
+        ("Effects", ", ".join(map(str, whole.effects)) or "none, only a constant"),
         *[("Controls", ", ".join(map(str, controls)))] * bool(controls),
         ("Lags", f"{rule}, of the outcome and the regressor"),
         ("Covariance", covariance + ", uncentred" * (inference not in ("driscoll-kraay", "t-har"))),
-        *sample_facts(timeline, selections[0], f"{found[0].nobs:,} at horizon 0"),
+        *sample_facts(timeline, impact, f"{found[0].nobs:,} at horizon 0"),
     ]
     notes = [
         "Clustering by unit ignores that all units face the same shocks, so these errors may be far too small."
@@ -128,10 +106,27 @@ def panel_projection(
     title = f"Panel local projection of {label} on {shock}" + f" times {', '.join(terms)}" * bool(
         exposures
     )
-    read = Covariates(timeline.table, timeline.order, timeline.periods) if panel.by_period else None
+    read = Covariates(timeline.table, timeline.order, timeline.periods) if spec.by_period else None
     return impulse_response(
         found, panel.rows, terms, f"Response of {label}", title, facts, read, notes
     )
+
+
+def _read(timeline: Timeline, outcome: Any, shock: Any, instrument: Any, exposures: list[Any], controls: list[Any], effects: Any) -> PanelData:
+    absorbed, selection = _effects(timeline, effects, bool(exposures)), Selection(timeline)
+    y = timeline.numbers(outcome)
+    loadings = np.array([timeline.numbers(name) for name in exposures] or [np.ones(timeline.n)])
+    aggregates = [_aggregate(timeline, selection, "shock", shock)]
+    if instrument is not None:
+        aggregates.append(_aggregate(timeline, selection, "instrument", instrument))
+    _check_exposures(timeline, selection, exposures, loadings, "time" in absorbed)
+    w = selection.covariates(controls)
+    for name, codes in absorbed.items():
+        selection.drop(codes < 0, f"missing {name}")
+    selection.rows()
+    if np.isnan(y[selection.keep]).all():
+        raise InputError(f"The outcome {outcome!r} is missing in every row that is otherwise complete.")
+    return PanelData(timeline, selection, y, loadings, np.array(aggregates), w, absorbed)
 
 
 def _effects(timeline: Timeline, effects: Any, has_exposure: bool) -> dict[Any, Array]:

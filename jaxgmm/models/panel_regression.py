@@ -13,8 +13,8 @@ from jaxgmm.core.linalg import inverse_root
 from jaxgmm.core.long_run import group_sums
 from jaxgmm.frames.effects import Effects, renumber
 from jaxgmm.frames.selection import Selection
-from jaxgmm.frames.timeline import Timeline
 from jaxgmm.models.horizons import Horizon, summarize
+from jaxgmm.models.panel_data import PanelData
 from jaxgmm.models.regression import pseudo_inverse
 
 INFERENCE = {
@@ -45,6 +45,10 @@ class Specification(NamedTuple):
     instrument: Any
 
     @property
+    def by_period(self) -> bool:
+        return self.inference not in ("unit", "two-way")
+
+    @property
     def refines(self) -> bool:
         return self.small_sample and self.inference in ("t-lahr", "t-hr")
 
@@ -60,25 +64,16 @@ class _Roles(NamedTuple):
 
 
 class Panel:
-    def __init__(
-        self,
-        timeline: Timeline,
-        spec: Specification,
-        outcome: Array,
-        exposures: Array,
-        regressors: list[Array],
-        controls: list[Array],
-        factors: list[Array],
-    ) -> None:
-        """`regressors` has the exposures times the shock, and then times the instrument if any."""
-        self.timeline, self.spec, self.exposures = timeline, spec, exposures
-        self.factors = factors or [np.zeros(timeline.n, int)]
-        self.current = np.concatenate([*regressors, outcome[None]])
-        self.series = [*self.current[:-1], *(row for block in controls for row in block)]
+    def __init__(self, data: PanelData, spec: Specification) -> None:
+        self.timeline = timeline = data.timeline
+        self.spec, self.exposures = spec, data.exposures
+        self.factors = list(data.effects.values()) or [np.zeros(timeline.n, int)]
+        regressors = (data.aggregates[:, None] * data.exposures).reshape(-1, timeline.n)
+        self.current = np.concatenate([regressors, data.outcome[None]])
+        self.series = [*self.current[:-1], *data.controls]
         self.first_lag, self.lags = len(self.series), 0
         self.period_counts: list[int] = []
-        self.by_period = spec.inference not in ("unit", "two-way")
-        if self.by_period:
+        if spec.by_period:
             self.rows = Rows(timeline.periods[-1] + 1, np.arange(timeline.periods[-1] + 1))
         elif spec.inference == "unit":
             self.rows = Rows(timeline.width)
@@ -125,6 +120,7 @@ class Panel:
         estimate = np.linalg.solve(z @ gram @ x.T, z @ gram @ y)
         bread = np.linalg.inv(z @ gram @ x.T)
 
+        nobs = round(len(kept) * selection.weight)
         places, rows, cov, summed = self._units(kept, starts)
         residual = y - estimate @ x
         if (
@@ -143,7 +139,7 @@ class Panel:
             influence, df = self._refine(h, influence, series, gram, roles, take, starts)
         if self.spec.instrument is None:
             return _with_df(
-                summarize(places, rows, cov, estimate, bread, moments, len(kept), influence), df
+                summarize(places, rows, cov, estimate, bread, moments, nobs, influence), df
             )
         # The AR test takes all lags as controls, which the instrument's exogeneity allows. It then
         # has no nuisance parameter that a weak instrument would leave unidentified.
@@ -161,7 +157,7 @@ class Panel:
             estimate,
             bread,
             products(z, x, clear[-1] - estimate @ x),
-            len(kept),
+            nobs,
             influence,
         )
         slopes = x @ gram @ z.T

@@ -89,10 +89,8 @@ def switchback(
     selection.require(y, outcome)
     selection.drop(~known, f"missing {treatment}")
     selection.drop(~np.append(known, False)[sources].all(0), f"missing a lag of {treatment}")
-    extra = [timeline.table.dummies_or_numbers(name)[:, timeline.order] for name in covariates]
-    for name, values in zip(covariates, extra, strict=True):
-        selection.require(values, name)
-    controls = np.concatenate([np.ones((int(bool(intercept)), timeline.n)), *extra])
+    extra = selection.covariates(covariates)
+    controls = np.concatenate([np.ones((int(bool(intercept)), timeline.n)), extra])
     kept = selection.rows(regressors + len(controls) + 2, f"A regression with {lags} lags")
     if np.ptp(y[kept]) == 0:
         raise InputError(

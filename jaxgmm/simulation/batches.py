@@ -81,6 +81,7 @@ class Program:
         self.widest = int(
             np.clip(budget // (4 * self.footprint), 1, 256 if budget == _CPU_BYTES else 2**16)
         )
+        self._compiling = threading.Lock()
         self._compiled: dict[tuple[int, int], Any] = {}
 
     def function(self, width: int, steps: int) -> Any:
@@ -143,7 +144,7 @@ class Program:
         each = -(-size // len(self._devices))
         steps = -(-each // self.widest)
         shape = -(-each // steps), steps
-        with _lock:
+        with self._compiling:
             if shape not in self._compiled:
                 self._compiled[shape] = (
                     self.function(*shape).lower(*self.arguments(seed, cell, start, stop)).compile()

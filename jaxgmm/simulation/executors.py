@@ -7,6 +7,7 @@ from concurrent import futures
 from typing import Any, NamedTuple
 
 from jaxgmm.core.errors import EstimationError, InputError
+from jaxgmm.core.threads import cpu_threads
 from jaxgmm.simulation.batches import Job, Outputs, run_batch
 from jaxgmm.simulation.cells import Cell
 
@@ -36,9 +37,8 @@ def execute(
 ) -> None:
     """Call `finished` for each batch as it ends. After a failure, those already done are still passed on."""
     if executor is None:
-        for batch in batches:
-            finished(batch, run_batch(job, *batch[1:]))
-        return
+        with futures.ThreadPoolExecutor(cpu_threads()) as pool:
+            return execute(job, batches, pool, finished)
     if isinstance(executor, futures.ProcessPoolExecutor):
         try:
             pickle.dumps(job)
@@ -46,7 +46,8 @@ def execute(
             raise InputError(
                 f"The trial cannot be sent to other processes ({error}). Define it at the top level of a module."
             ) from error
-    waiting, running = iter(batches), {}
+    waiting = iter(batches)
+    running: dict[futures.Future[Outputs], Batch] = {}
     try:
         while True:
             for batch in itertools.islice(waiting, _IN_FLIGHT - len(running)):

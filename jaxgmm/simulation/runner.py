@@ -1,6 +1,7 @@
 """`monte_carlo`."""
 
 import functools
+import math
 import os
 import sys
 import uuid
@@ -13,6 +14,7 @@ import numpy as np
 from jaxgmm.core.backend import Array
 from jaxgmm.core.checks import whole_number
 from jaxgmm.core.errors import InputError
+from jaxgmm.core.threads import cpu_threads
 from jaxgmm.results.simulation import Simulation, simulation
 from jaxgmm.simulation.batches import (
     Job,
@@ -104,21 +106,13 @@ def _plan(
 ) -> tuple[list[Schema], list[int]]:
     """Each cell's outputs and batch size."""
     found: dict[int, tuple[Schema, int]] = {}
+    share = max(reps * len(cells) // (64 if shared else 4 * cpu_threads()), 256)
     with generator_settings():
         for place in order:
             program = program_for(job, cells[place])
             # About a second's work at most, so that little is lost to an interruption.
-            most = int(
-                np.clip(
-                    2e8 // program.footprint,
-                    1,
-                    2**16 if not shared else max(reps * len(cells) // 64, 256),
-                )
-            )
-            found[place] = (
-                program.schema,
-                size or -(-reps // -(-reps // max(most, jax.local_device_count()))),
-            )
+            most = min(max(2e8 // program.footprint, jax.local_device_count()), share, 2**16)
+            found[place] = program.schema, size or math.ceil(reps / math.ceil(reps / most))
     schemas, sizes = ([found[place][k] for place in range(len(cells))] for k in (0, 1))
     names = [set(found[place][0]) for place in order]
     if any(own != names[0] for own in names):
