@@ -8,7 +8,16 @@ import sys
 from importlib import import_module, metadata
 
 SECTIONS = ("peers", "cold", "scaling", "search")
-PACKAGES = ("jax", "numpy", "pandas", "linearmodels", "ivmodels", "statsmodels", "emu-gmm", "fastlp-py")
+PACKAGES = (
+    "jax",
+    "numpy",
+    "pandas",
+    "linearmodels",
+    "ivmodels",
+    "statsmodels",
+    "emu-gmm",
+    "fastlp-py",
+)
 
 
 def versions() -> str:
@@ -21,7 +30,9 @@ def versions() -> str:
         except metadata.PackageNotFoundError:
             found.append(f"no {name}")
     devices = ", ".join(device.device_kind for device in jax.devices())
-    return f"{', '.join(found)}; {os.cpu_count()} cores, {platform.machine()}; JAX runs on: {devices}"
+    return (
+        f"{', '.join(found)}; {os.cpu_count()} cores, {platform.machine()}; JAX runs on: {devices}"
+    )
 
 
 def main(wanted: list[str]) -> int:
@@ -39,10 +50,13 @@ def main(wanted: list[str]) -> int:
             print(f"\n| {' | '.join(module.COLUMNS)} |\n|{'---|' * len(module.COLUMNS)}")
         for name in names:
             code = f"import json, benchmarks.{section} as m; print(json.dumps(m.measure({name!r})))"
-            done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=1800)
+            done = subprocess.run(
+                [sys.executable, "-c", code], capture_output=True, text=True, timeout=1800
+            )
             last = (done.stderr if done.returncode else done.stdout).strip().splitlines()[-1]
             failed |= done.returncode != 0 and "ModuleNotFoundError" not in last
-            print(f"| {' | '.join([name, f'not run: {last}'] if done.returncode else json.loads(last))} |", flush=True)
+            cells = [name, f"not run: {last}"] if done.returncode else json.loads(last)
+            print(f"| {' | '.join(cells)} |", flush=True)
     return int(failed)
 
 

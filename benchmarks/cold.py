@@ -5,7 +5,7 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-import jax  # noqa: F401  the clocks start once JAX and pandas are imported
+import jax
 import pandas as pd
 
 from benchmarks import data
@@ -23,7 +23,8 @@ def euler(beta, gamma, row):
 _OURS = """
 import jaxgmm as jg
 bounds = {"beta": (0.8, 1.3), "gamma": (-20, 40)}
-jg.GMM(lambda t, row: euler(t["beta"], t["gamma"], row), frame, {"beta": 1.0, "gamma": 1.0}, bounds=bounds).fit()
+moments = lambda t, row: euler(t["beta"], t["gamma"], row)
+jg.GMM(moments, frame, {"beta": 1.0, "gamma": 1.0}, bounds=bounds).fit()
 """
 _THEIRS = """
 import emu_gmm as emu
@@ -38,7 +39,9 @@ def _process(*arguments: str, given: str = "") -> float:
     """The median of three whole runs."""
 
     def run() -> None:
-        subprocess.run([sys.executable, *arguments], input=given, text=True, check=True, capture_output=True)
+        subprocess.run(
+            [sys.executable, *arguments], input=given, text=True, check=True, capture_output=True
+        )
 
     return sorted(once(run)[1] for _ in range(3))[1]
 
@@ -56,28 +59,52 @@ def _iv(frame: pd.DataFrame) -> None:
 
 
 def _moments(theta: Any, row: Any) -> Any:
-    return (row["y"] - theta["a"] - jax.numpy.exp(theta["b"] * row["x"] / 9)) * jax.numpy.array([1, row["z"], row["x"]])
+    return (row["y"] - theta["a"] - jax.numpy.exp(theta["b"] * row["x"] / 9)) * jax.numpy.array(
+        [1, row["z"], row["x"]]
+    )
 
 
 _CALLS: dict[str, tuple[str, Callable[[int], pd.DataFrame], Callable[[pd.DataFrame], Any]]] = {
     "cold_iv": ("`iv` fit with its set", data.series, _iv),
     "cold_projection": (
-        "Local projection with its sets", data.series,
-        lambda frame: _library().local_projection(frame, "y", "x", instruments=["z"], horizons=12, lags=2).confidence_sets(),
+        "Local projection with its sets",
+        data.series,
+        lambda frame: (
+            _library()
+            .local_projection(frame, "y", "x", instruments=["z"], horizons=12, lags=2)
+            .confidence_sets()
+        ),
     ),
     "cold_panel": (
-        "Panel projection", lambda n: data.panel(n // 10),
-        lambda frame: _library().panel_projection(frame, "y", "x", unit="unit", time="time", exposure="s", horizons=8),
+        "Panel projection",
+        lambda n: data.panel(n // 10),
+        lambda frame: _library().panel_projection(
+            frame, "y", "x", unit="unit", time="time", exposure="s", horizons=8
+        ),
     ),
-    "cold_switchback": ("Switchback fit", data.series, lambda frame: _library().switchback(frame, "y", "treated", lags=5, probability=0.5)),
-    "cold_gmm": ("Nonlinear `GMM` fit", data.series, lambda frame: _library().GMM(_moments, frame, {"a": 0.0, "b": 1.0}).fit()),
-}  # fmt: skip
+    "cold_switchback": (
+        "Switchback fit",
+        data.series,
+        lambda frame: _library().switchback(frame, "y", "treated", lags=5, probability=0.5),
+    ),
+    "cold_gmm": (
+        "Nonlinear `GMM` fit",
+        data.series,
+        lambda frame: _library().GMM(_moments, frame, {"a": 0.0, "b": 1.0}).fit(),
+    ),
+}
 CASES = [*_CALLS, "cold_demo", "cold_euler"]
 
 
 def measure(name: str) -> list[str]:
     if name == "cold_demo":
-        return ["`python -m jaxgmm demo`, the whole process", shown(_process("-m", "jaxgmm", "demo")), "", "", "10 s"]
+        return [
+            "`python -m jaxgmm demo`, the whole process",
+            shown(_process("-m", "jaxgmm", "demo")),
+            "",
+            "",
+            "10 s",
+        ]
     if name == "cold_euler":
         import emu_gmm  # noqa: F401  so that its absence is reported as such
 
@@ -89,4 +116,8 @@ def measure(name: str) -> list[str]:
         return ["Euler CUE, the whole process", found, "", "", "4 times faster"]
     work, make, call = _CALLS[name]
     frames = make(500), make(500), make(470)
-    return [work, *(shown(once(lambda frame=frame: call(frame))[1]) for frame in frames), "" if name == "cold_gmm" else "3 s"]
+    return [
+        work,
+        *(shown(once(lambda frame=frame: call(frame))[1]) for frame in frames),
+        "" if name == "cold_gmm" else "3 s",
+    ]

@@ -8,9 +8,16 @@ def linear(n: int, regressors: int, instruments: int, levels: int = 0) -> tuple[
     """A heteroskedastic IV model, and its formula."""
     rng = np.random.default_rng(0)
     z, error = rng.standard_normal((instruments, n)), rng.standard_normal(n)
-    x = rng.standard_normal((regressors, instruments)) @ z / 5 + rng.standard_normal((regressors, n)) + error / 2
+    x = (
+        rng.standard_normal((regressors, instruments)) @ z / 5
+        + rng.standard_normal((regressors, n))
+        + error / 2
+    )
     xs, zs = [f"x{k}" for k in range(regressors)], [f"z{k}" for k in range(instruments)]
-    columns = {"y": 1 + x.sum(0) + error * np.sqrt(0.5 + z[0] ** 2 / 2), **dict(zip(xs + zs, [*x, *z], strict=True))}
+    columns = {
+        "y": 1 + x.sum(0) + error * np.sqrt(0.5 + z[0] ** 2 / 2),
+        **dict(zip(xs + zs, [*x, *z], strict=True)),
+    }
     if levels:
         columns["group"] = rng.integers(levels, size=n)
     return pd.DataFrame(columns), f"y ~ 1 + [{' + '.join(xs)} ~ {' + '.join(zs)}]"
@@ -29,4 +36,13 @@ def panel(units: int, periods: int = 100) -> pd.DataFrame:
     rng = np.random.default_rng(0)
     unit, time = np.divmod(np.arange(units * periods), periods)
     s, x = rng.normal(1, 1, units)[unit], rng.standard_normal(periods)[time]
-    return pd.DataFrame({"unit": unit, "time": time, "s": s, "x": x, "sx": s * x, "y": s * x + rng.standard_normal(len(x))})
+    return pd.DataFrame(
+        {
+            "unit": unit,
+            "time": time,
+            "s": s,
+            "x": x,
+            "sx": s * x,
+            "y": s * x + rng.standard_normal(len(x)),
+        }
+    )

@@ -12,7 +12,17 @@ from benchmarks import data
 from benchmarks.timing import first_and_later, shown
 from jaxgmm.designs import demo
 
-COLUMNS = ("Work", "Peer", "Ours, first", "Ours, later", "Peer, first", "Peer, later", "Times faster", "Aim", "Answers")
+COLUMNS = (
+    "Work",
+    "Peer",
+    "Ours, first",
+    "Ours, later",
+    "Peer, first",
+    "Peer, later",
+    "Times faster",
+    "Aim",
+    "Answers",
+)
 BOUNDS = {"beta": (0.8, 1.3), "gamma": (-20, 40)}
 
 
@@ -38,7 +48,11 @@ def within(tolerance: float) -> Callable[[Any, Any], str]:
 def no_higher(ours: Any, theirs: Any) -> str:
     """For two values of one criterion."""
     assert ours <= theirs + 1e-7, f"the peer's criterion is lower: {theirs} against {ours}"
-    return "same criterion" if theirs - ours < 1e-6 else f"our Q is lower: {ours:.6f} against {theirs:.6f}"
+    return (
+        "same criterion"
+        if theirs - ours < 1e-6
+        else f"our Q is lower: {ours:.6f} against {theirs:.6f}"
+    )
 
 
 def hac_cue() -> Case:
@@ -49,13 +63,26 @@ def hac_cue() -> Case:
 
     def theirs() -> Any:
         columns = frame.y, np.ones(len(frame)), frame.filter(like="x"), frame.filter(like="z")
-        return IVGMMCUE(*columns, weight_type="kernel", bandwidth=20, center=False).fit(cov_type="kernel", bandwidth=20).params
+        return (
+            IVGMMCUE(*columns, weight_type="kernel", bandwidth=20, center=False)
+            .fit(cov_type="kernel", bandwidth=20)
+            .params
+        )
 
     def compare(*found: Any) -> str:
-        return no_higher(*(model.criterion(dict(zip(found[0].index, params, strict=True))) for params in found))
+        return no_higher(
+            *(model.criterion(dict(zip(found[0].index, params, strict=True))) for params in found)
+        )
 
     work = "Linear HAC CUE: 200,000 rows, 3 regressors, 10 instruments, 20 lags"
-    return Case(work, "linearmodels", "30", lambda: jg.iv(formula, frame, cov=jg.HAC(lags=20)).fit().params, theirs, compare)
+    return Case(
+        work,
+        "linearmodels",
+        "30",
+        lambda: jg.iv(formula, frame, cov=jg.HAC(lags=20)).fit().params,
+        theirs,
+        compare,
+    )
 
 
 def euler_cue() -> Case:
@@ -68,20 +95,38 @@ def euler_cue() -> Case:
         return jg.GMM(demo.euler, frame, {"beta": 1.0, "gamma": 1.0}, bounds=BOUNDS)
 
     def moments(row: Any, theta: Any) -> Any:
-        return demo.euler({"beta": theta.beta, "gamma": theta.gamma}, {name: row[k] for k, name in enumerate(frame)})
+        return demo.euler(
+            {"beta": theta.beta, "gamma": theta.gamma},
+            {name: row[k] for k, name in enumerate(frame)},
+        )
 
-    start, measure, built = EulerParams(1.0, 1.0), emu.EmpiricalMeasure.from_arrays(frame.to_numpy(), M=4), []
+    start, measure, built = (
+        EulerParams(1.0, 1.0),
+        emu.EmpiricalMeasure.from_arrays(frame.to_numpy(), M=4),
+        [],
+    )
 
     def theirs() -> Any:
         if not built:
-            built.append(emu.build_estimator(moments, measure=measure, covariance=emu.IIDCovariance(), parameters=start))
+            built.append(
+                emu.build_estimator(
+                    moments, measure=measure, covariance=emu.IIDCovariance(), parameters=start
+                )
+            )
         found = built[0](start, measure).theta_hat
         return {"beta": float(found.beta), "gamma": float(found.gamma)}
 
     def compare(*found: Any) -> str:
         return no_higher(*map(model().criterion, found))
 
-    return Case("Euler CUE, with our global search", "emu-gmm", "1", lambda: model().fit().params, theirs, compare)
+    return Case(
+        "Euler CUE, with our global search",
+        "emu-gmm",
+        "1",
+        lambda: model().fit().params,
+        theirs,
+        compare,
+    )
 
 
 def euler_set() -> Case:
@@ -99,7 +144,12 @@ def euler_set() -> Case:
         return g.sum(0) @ np.linalg.solve(g.T @ g + lagged + lagged.T, g.sum(0))
 
     def excess(gamma: float) -> float:
-        return minimize_scalar(criterion, bounds=BOUNDS["beta"], args=(gamma,), options={"xatol": 1e-8}).fun - critical
+        return (
+            minimize_scalar(
+                criterion, bounds=BOUNDS["beta"], args=(gamma,), options={"xatol": 1e-8}
+            ).fun
+            - critical
+        )
 
     def theirs() -> Any:
         grid = np.linspace(*BOUNDS["gamma"], 201)
@@ -107,9 +157,22 @@ def euler_set() -> Case:
         return [brentq(excess, grid[k], grid[k + 1]) for k in np.flatnonzero(np.diff(signs))]
 
     def ours() -> Any:
-        return jg.GMM(demo.euler, whole, {"beta": 1.0, "gamma": 1.0}, bounds=BOUNDS, cov=jg.HAC(lags=2)).confidence_set("gamma").intervals
+        return (
+            jg.GMM(
+                demo.euler, whole, {"beta": 1.0, "gamma": 1.0}, bounds=BOUNDS, cov=jg.HAC(lags=2)
+            )
+            .confidence_set("gamma")
+            .intervals
+        )
 
-    return Case("Euler subset AR set", "a SciPy grid of 201 points, with root finding", "5", ours, theirs, within(1e-6))
+    return Case(
+        "Euler subset AR set",
+        "a SciPy grid of 201 points, with root finding",
+        "5",
+        ours,
+        theirs,
+        within(1e-6),
+    )
 
 
 def linear_set() -> Case:
@@ -118,14 +181,24 @@ def linear_set() -> Case:
     frame, formula = data.linear(3000, 2, 10)
 
     def theirs() -> Any:
-        z, x, y, w = (frame[names].to_numpy() for names in (frame.filter(like="z").columns, ["x0"], "y", ["x1"]))
+        z, x, y, w = (
+            frame[names].to_numpy()
+            for names in (frame.filter(like="z").columns, ["x0"], "y", ["x1"])
+        )
         quadric = inverse_anderson_rubin_test(z, x, y, W=w)
         return np.sort(np.roots([quadric.A.item(), quadric.b.item(), quadric.c]))
 
     def ours() -> Any:
         return jg.iv(formula, frame, cov=jg.Homoskedastic()).confidence_set("x0").intervals
 
-    return Case("Linear subset AR set, homoskedastic, from a frame of 3,000 rows", "ivmodels", "1", ours, theirs, within(1e-8))
+    return Case(
+        "Linear subset AR set, homoskedastic, from a frame of 3,000 rows",
+        "ivmodels",
+        "1",
+        ours,
+        theirs,
+        within(1e-8),
+    )
 
 
 def bartlett() -> Case:
@@ -133,13 +206,22 @@ def bartlett() -> Case:
 
     scores = np.random.default_rng(0).standard_normal((1_000_000, 10))
     return Case(
-        "Bartlett: a million rows, 10 moments, 100 lags", "statsmodels", "10",
-        lambda: jg.core.long_run_cov(scores, jg.HAC(lags=100)), lambda: S_hac_simple(scores, 100) / len(scores), within(1e-11),
-    )  # fmt: skip
+        "Bartlett: a million rows, 10 moments, 100 lags",
+        "statsmodels",
+        "10",
+        lambda: jg.core.long_run_cov(scores, jg.HAC(lags=100)),
+        lambda: S_hac_simple(scores, 100) / len(scores),
+        within(1e-11),
+    )
 
 
 def subset_test(key: Any, n: int) -> dict[str, Any]:
-    found = jg.core.test(jg.designs.nkpc_moments, jg.designs.nkpc(key, n), {"gamma": 0.5, "slope": 0.0}, {"gamma": 0.5})
+    found = jg.core.test(
+        jg.designs.nkpc_moments,
+        jg.designs.nkpc(key, n),
+        {"gamma": 0.5, "slope": 0.0},
+        {"gamma": 0.5},
+    )
     return {"ar": found.statistic, "status": found.status}
 
 
@@ -158,17 +240,31 @@ def nkpc_loop(n: int) -> Case:
     samples = [jg.designs.nkpc(key, n) for key in keys]
 
     def theirs() -> Any:
-        models = (IVGMMCUE(s["inflation"] - s["next_inflation"] / 2, None, s["gap"], s["z"], center=False) for s in samples)
+        models = (
+            IVGMMCUE(s["inflation"] - s["next_inflation"] / 2, None, s["gap"], s["z"], center=False)
+            for s in samples
+        )
         return np.array([model.fit().j_stat.stat for model in models])
 
     def compare(_: Any, statistics: Any) -> str:
         with jax.enable_x64(True):
             ours = np.asarray(jax.vmap(lambda key: subset_test(key, n)["ar"])(keys))
         assert (ours <= statistics + 1e-6).all(), "the peer found a lower minimum"
-        return f"ours is never higher; the peer misses {(statistics > ours + 1e-3).sum()} minima in {len(keys)}"
+        return (
+            f"ours is never higher; the peer misses {(statistics > ours + 1e-3).sum()} minima in "
+            f"{len(keys)}"
+        )
 
     work = f"One Phillips-curve replication with its subset test, T = {n}"
-    return Case(work, "a loop over linearmodels", "200", _replications(subset_test, n), theirs, compare, (20_000, len(keys)))
+    return Case(
+        work,
+        "a loop over linearmodels",
+        "200",
+        _replications(subset_test, n),
+        theirs,
+        compare,
+        (20_000, len(keys)),
+    )
 
 
 def nkpc_draws(n: int) -> Case:
@@ -176,7 +272,15 @@ def nkpc_draws(n: int) -> Case:
         return f"{ours.summary()['failed'].sum()} failed"
 
     work = f"One Phillips-curve replication with its subset test, T = {n}"
-    return Case(work, "its random numbers alone", "0.25", _replications(subset_test, n), _replications(draws_alone, n), compare, (20_000, 20_000))
+    return Case(
+        work,
+        "its random numbers alone",
+        "0.25",
+        _replications(subset_test, n),
+        _replications(draws_alone, n),
+        compare,
+        (20_000, 20_000),
+    )
 
 
 def projections() -> Case:
@@ -191,11 +295,23 @@ def projections() -> Case:
 
     def theirs() -> Any:
         controls = frame[["y", "x", "z"]].shift([1, 2, 3, 4]).assign(constant=1.0)
-        samples = (controls.join(frame[["x", "z"]]).assign(ahead=frame.y.shift(-h)).dropna() for h in range(48))
-        fits = (IV2SLS(rows.ahead, rows[controls.columns], rows.x, rows.z).fit() for rows in samples)
+        samples = (
+            controls.join(frame[["x", "z"]]).assign(ahead=frame.y.shift(-h)).dropna()
+            for h in range(48)
+        )
+        fits = (
+            IV2SLS(rows.ahead, rows[controls.columns], rows.x, rows.z).fit() for rows in samples
+        )
         return [(fit.params["x"], fit.std_errors["x"]) for fit in fits]
 
-    return Case("Local projection: 48 horizons, ours with AR sets", "a loop over linearmodels", "10", ours, theirs, within(1e-9))
+    return Case(
+        "Local projection: 48 horizons, ours with AR sets",
+        "a loop over linearmodels",
+        "10",
+        ours,
+        theirs,
+        within(1e-9),
+    )
 
 
 def panel(missing: float = 0.0) -> Case:
@@ -207,37 +323,87 @@ def panel(missing: float = 0.0) -> Case:
         frame = frame[frame.time.between(first[frame.unit], 99 - last[frame.unit])]
 
     def ours() -> Any:
-        found = jg.panel_projection(frame, "y", "x", unit="unit", time="time", exposure="s", horizons=12, lags=4, small_sample=False)
+        found = jg.panel_projection(
+            frame,
+            "y",
+            "x",
+            unit="unit",
+            time="time",
+            exposure="s",
+            horizons=12,
+            lags=4,
+            small_sample=False,
+        )
         return found.table[["estimate", "std_error"]].to_numpy()
 
     def theirs() -> Any:
-        model = LocalProjection(horizons=12, cluster_correction="cr0", sample="per_horizon", retain_residuals=False)
-        model.fit(frame, outcome="y", shock="sx", outcome_lags=4, shock_lags=4, unit="unit", time="time", fixed_effects=["unit", "time"], cluster="time")
+        model = LocalProjection(
+            horizons=12, cluster_correction="cr0", sample="per_horizon", retain_residuals=False
+        )
+        model.fit(
+            frame,
+            outcome="y",
+            shock="sx",
+            outcome_lags=4,
+            shock_lags=4,
+            unit="unit",
+            time="time",
+            fixed_effects=["unit", "time"],
+            cluster="time",
+        )
         return model.to_frame().query("coefficient == 'sx'")[["estimate", "std_error"]].to_numpy()
 
-    return Case(f"Panel projection: {len(frame):,} rows, {'un' * bool(missing)}balanced, 12 horizons, 4 lags", "fastlp-py", "10", ours, theirs, within(1e-7))
+    return Case(
+        f"Panel projection: {len(frame):,} rows, {'un' * bool(missing)}balanced, 12 horizons, 4 "
+        "lags",
+        "fastlp-py",
+        "10",
+        ours,
+        theirs,
+        within(1e-7),
+    )
 
 
 def randomization() -> Case:
     from statsmodels.regression.linear_model import OLS
 
     frame = data.series(1000)
-    found, y, rng = jg.switchback(frame, "y", "treated", lags=5, probability=0.5), frame.y.to_numpy()[5:], np.random.default_rng(0)
+    found, y, rng = (
+        jg.switchback(frame, "y", "treated", lags=5, probability=0.5),
+        frame.y.to_numpy()[5:],
+        np.random.default_rng(0),
+    )
 
     def wald(z: Any) -> float:
-        fit = OLS(y, np.column_stack([*(z[5 - k : 1000 - k] for k in range(6)), np.ones(995)])).fit(cov_type="HAC", cov_kwds={"maxlags": 5})
+        fit = OLS(y, np.column_stack([*(z[5 - k : 1000 - k] for k in range(6)), np.ones(995)])).fit(
+            cov_type="HAC", cov_kwds={"maxlags": 5}
+        )
         return fit.params[:6] @ np.linalg.solve(fit.cov_params()[:6, :6], fit.params[:6])
 
     def theirs() -> Any:
-        return [wald(frame.treated.to_numpy()), *(wald(rng.integers(2, size=1000)) for _ in range(10_000))][0]
+        return [
+            wald(frame.treated.to_numpy()),
+            *(wald(rng.integers(2, size=1000)) for _ in range(10_000)),
+        ][0]
 
     work = "Randomization test: 10,000 redraws at T = 1,000"
-    return Case(work, "a loop over statsmodels", "20", lambda: found.randomization_test(reps=10_000).statistic, theirs, within(1e-9))
+    return Case(
+        work,
+        "a loop over statsmodels",
+        "20",
+        lambda: found.randomization_test(reps=10_000).statistic,
+        theirs,
+        within(1e-9),
+    )
 
 
 CASES: dict[str, Callable[[], Case]] = {
     **{case.__name__: case for case in (hac_cue, euler_cue, euler_set, linear_set, bartlett)},
-    **{f"{case.__name__}_{n}": (lambda case=case, n=n: case(n)) for case in (nkpc_loop, nkpc_draws) for n in (100, 500)},
+    **{
+        f"{case.__name__}_{n}": (lambda case=case, n=n: case(n))
+        for case in (nkpc_loop, nkpc_draws)
+        for n in (100, 500)
+    },
     **{case.__name__: case for case in (projections, panel, randomization)},
     "panel_unbalanced": lambda: panel(0.2),
 }
@@ -250,4 +416,11 @@ def measure(name: str) -> list[str]:
     theirs, peer_first, peer_later = first_and_later(case.theirs)
     later, peer_later = later / case.counts[0], peer_later / case.counts[1]
     times = map(shown, (first, later, peer_first, peer_later))
-    return [case.work, case.peer, *times, f"{float(f'{peer_later / later:.2g}'):g}", case.aim, case.compare(ours, theirs)]
+    return [
+        case.work,
+        case.peer,
+        *times,
+        f"{float(f'{peer_later / later:.2g}'):g}",
+        case.aim,
+        case.compare(ours, theirs),
+    ]

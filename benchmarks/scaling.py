@@ -13,7 +13,15 @@ from benchmarks import data
 from benchmarks.peers import subset_test
 from benchmarks.timing import once, peak_gigabytes, shown
 
-COLUMNS = ("Work", "Size", "First call", "Second call", "Peak memory", "At ten times the size", "Peak memory")
+COLUMNS = (
+    "Work",
+    "Size",
+    "First call",
+    "Second call",
+    "Peak memory",
+    "At ten times the size",
+    "Peak memory",
+)
 Work = Callable[[], Any]
 
 
@@ -51,11 +59,22 @@ def iv(n: int, regressors: int = 1, instruments: int = 20, absorb: bool = False)
 
 
 def projection(n: int) -> Work:
-    return partial(jg.local_projection, data.series(n), "y", "x", instruments=["z"], horizons=12, lags=4)
+    return partial(
+        jg.local_projection, data.series(n), "y", "x", instruments=["z"], horizons=12, lags=4
+    )
 
 
 def panel(n: int) -> Work:
-    return partial(jg.panel_projection, data.panel(n // 100), "y", "x", unit="unit", time="time", exposure="s", horizons=12)
+    return partial(
+        jg.panel_projection,
+        data.panel(n // 100),
+        "y",
+        "x",
+        unit="unit",
+        time="time",
+        exposure="s",
+        horizons=12,
+    )
 
 
 def switchback(n: int) -> Work:
@@ -68,29 +87,61 @@ def many_models(count: int) -> Work:
 
     def work() -> None:
         for power in 1 + np.random.default_rng().random(count):
-            jg.GMM(lambda t, row, p=power: (row["y"] - t["b"] * row["x"]) * jnp.array([row["z"], abs(row["z"]) ** p]), frame, {"b": 0.0}).fit()
+            jg.GMM(
+                lambda t, row, p=power: (
+                    (row["y"] - t["b"] * row["x"]) * jnp.array([row["z"], abs(row["z"]) ** p])
+                ),
+                frame,
+                {"b": 0.0},
+            ).fit()
 
     return work
 
 
 CASES: dict[str, tuple[str, int, Callable[[int], Work], bool]] = {
     "scale_gmm": ("Nonlinear CUE", 10_000, gmm, True),
-    "scale_iv": ("`iv` CUE and set: 20 instruments, a factor with a level for every 10 rows", 100_000, partial(iv, absorb=True), True),
+    "scale_iv": (
+        "`iv` CUE and set: 20 instruments, a factor with a level for every 10 rows",
+        100_000,
+        partial(iv, absorb=True),
+        True,
+    ),
     "scale_projection": ("Local projection, 12 horizons", 50_000, projection, True),
     "scale_panel": ("Panel projection, 12 horizons, t-LAHR", 500_000, panel, True),
     "scale_switchback": ("Switchback, 5 lags", 100_000, switchback, True),
-    "scale_reps": ("Phillips-curve replications", 50_000, lambda n: partial(jg.monte_carlo, subset_test, n, grid={"n": [100]}), True),
+    "scale_reps": (
+        "Phillips-curve replications",
+        50_000,
+        lambda n: partial(jg.monte_carlo, subset_test, n, grid={"n": [100]}),
+        True,
+    ),
     "scale_models": ("A loop over models with different functions", 100, many_models, True),
     "wide_iv": ("`iv` CUE and set with 100 instruments", 5000, partial(iv, instruments=100), False),
-    "wide_gmm": ("Nonlinear CUE with 100 moments and 50 parameters", 5000, partial(gmm, size=50, moments=100), False),
-    "wide_nuisance": ("Subset AR test with five nonlinear nuisance parameters", 1000, nuisance, False),
+    "wide_gmm": (
+        "Nonlinear CUE with 100 moments and 50 parameters",
+        5000,
+        partial(gmm, size=50, moments=100),
+        False,
+    ),
+    "wide_nuisance": (
+        "Subset AR test with five nonlinear nuisance parameters",
+        1000,
+        nuisance,
+        False,
+    ),
 }
 
 
 def measure(name: str) -> list[str]:
     title, size, make, grows = CASES[name]
     work = make(size)
-    row = [title, f"{size:,}", shown(once(work)[1]), shown(once(work)[1]), f"{peak_gigabytes():.2f} GB"]
+    row = [
+        title,
+        f"{size:,}",
+        shown(once(work)[1]),
+        shown(once(work)[1]),
+        f"{peak_gigabytes():.2f} GB",
+    ]
     if not grows:
         return [*row, "", ""]
     del work

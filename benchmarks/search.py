@@ -35,7 +35,9 @@ def nonlinear(theta: Any, row: Any) -> Any:
 def sample(rng: np.random.Generator, size: int) -> dict[str, np.ndarray]:
     """Nearly irrelevant instruments, strong endogeneity and heteroskedasticity."""
     z, common = rng.standard_normal((ROWS, size + 4)), rng.standard_normal((ROWS, 1))
-    noise = (0.8 * common + 0.6 * rng.standard_normal((ROWS, size + 1))) * np.exp(z[:, : size + 1] / 2)
+    noise = (0.8 * common + 0.6 * rng.standard_normal((ROWS, size + 1))) * np.exp(
+        z[:, : size + 1] / 2
+    )
     return {"y": noise[:, 0], "w": (noise[:, 1:] + z[:, -size:] / ROWS**0.5) / 3, "z": z}
 
 
@@ -44,7 +46,11 @@ def _criterion(rows: dict[str, np.ndarray], is_affine: bool) -> Callable[[np.nda
     squares = (z[:, :, None] * z[:, None]).reshape(ROWS, -1)
 
     def values(points: np.ndarray) -> np.ndarray:
-        error = points @ np.c_[rows["y"], rows["w"]].T if is_affine else rows["y"] - np.expm1(points @ rows["w"].T)
+        error = (
+            points @ np.c_[rows["y"], rows["w"]].T
+            if is_affine
+            else rows["y"] - np.expm1(points @ rows["w"].T)
+        )
         total, omega = error @ z, (error**2 @ squares).reshape(-1, moments, moments)
         omega += 1e-13 * omega * np.eye(moments)
         return (total * np.linalg.solve(omega, total[..., None])[..., 0]).sum(1)
@@ -55,10 +61,17 @@ def _criterion(rows: dict[str, np.ndarray], is_affine: bool) -> Callable[[np.nda
 def dense_minimum(rng: np.random.Generator, rows: dict[str, np.ndarray], is_affine: bool) -> float:
     size, values = rows["w"].shape[1], _criterion(rows, is_affine)
     count = 3000 if size == 1 else 15_000
-    points = rng.standard_normal((count, size + 1)) if is_affine else rng.uniform(-LIMIT, LIMIT, (count, size))
+    points = (
+        rng.standard_normal((count, size + 1))
+        if is_affine
+        else rng.uniform(-LIMIT, LIMIT, (count, size))
+    )
     bounds = None if is_affine else [(-LIMIT, LIMIT)] * size
     starts = points[np.argsort(values(points))[: 1 if size == 1 else 5]]
-    return min(minimize(lambda x: values(x[None])[0], start, method="L-BFGS-B", bounds=bounds).fun for start in starts)
+    return min(
+        minimize(lambda x: values(x[None])[0], start, method="L-BFGS-B", bounds=bounds).fun
+        for start in starts
+    )
 
 
 def measure(name: str) -> list[str]:
@@ -76,9 +89,25 @@ def measure(name: str) -> list[str]:
     eager, eager_time = once(lambda: np.array([one(rows) for rows in samples]))
     with jax.enable_x64(True):
         stacked = {key: np.stack([rows[key] for rows in samples]) for key in samples[0]}
-        batch = jax.jit(lambda data: jax.lax.map(lambda rows: jg.core.test(moments, rows, start, {"b": 0.0}, bounds=bounds).statistic, data, batch_size=10))
+        batch = jax.jit(
+            lambda data: jax.lax.map(
+                lambda rows: (
+                    jg.core.test(moments, rows, start, {"b": 0.0}, bounds=bounds).statistic
+                ),
+                data,
+                batch_size=10,
+            )
+        )
         batch(stacked).block_until_ready()
         traced, traced_time = once(lambda: np.asarray(batch(stacked)))
     misses = [str((~(found <= judged + 1e-4)).sum()) for found in (eager, traced)]
     title = f"{size}, {'affine' if is_affine else 'nonlinear'}"
-    return [title, f"{count:,}", shown(eager_time / count), misses[0], shown(traced_time / count), misses[1], "none" if size == 1 else "under 1%"]
+    return [
+        title,
+        f"{count:,}",
+        shown(eager_time / count),
+        misses[0],
+        shown(traced_time / count),
+        misses[1],
+        "none" if size == 1 else "under 1%",
+    ]

@@ -33,7 +33,7 @@ def _count(text: str) -> int:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="python -m jaxgmm",
-        description="GMM on JAX, with tests and confidence sets that stay valid under weak identification.",
+        description="GMM on JAX, with inference that stays valid under weak identification.",
         epilog="Start with: python -m jaxgmm demo --plot euler.png",
     )
     parser.add_argument("--version", action="version", version=f"jaxgmm {__version__}")

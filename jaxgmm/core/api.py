@@ -213,9 +213,16 @@ def _staged(
     known = not is_traced(problem.rows.clusters)
     sizes = tuple(int(codes.max()) + 1 for codes in problem.rows.clusters) if known else ()
     blank = Problem(
-        problem.program, Sample([], []), Rows(problem.rows.n, sizes=sizes), cov, None, Bounds(None, None),
-        problem.bounded, problem.affine, optimizer=problem.optimizer,
-    )  # fmt: skip
+        problem.program,
+        Sample([], []),
+        Rows(problem.rows.n, sizes=sizes),
+        cov,
+        None,
+        Bounds(None, None),
+        problem.bounded,
+        problem.affine,
+        optimizer=problem.optimizer,
+    )
 
     def rebuild(inputs: Any) -> Problem:
         sample, clusters, start, bounds, root, _ = inputs

@@ -17,7 +17,7 @@ def _special(xp: Any = np) -> Any:
     return scipy.special
 
 
-def pvalue(statistic: Array, df: int, terms: float | None = None) -> Array:
+def pvalue(statistic: Array, df: int, terms: Array = None) -> Array:
     """The upper tail of χ², or under EWC of W(B - m + 1)/(Bm) ~ F(m, B - m + 1)."""
     xp = namespace(statistic)
     if df == 0:

@@ -4,7 +4,7 @@ An automatic bandwidth and a prewhitening VAR are estimated once, from prelimina
 held fixed. Otherwise the criterion would not be smooth, and tests and sets could disagree.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -93,8 +93,22 @@ def _adapt(cov: HAC, base: LongRun, scores: Array, emphasis: Array) -> tuple[Lon
     return base, xp.maximum(found, 1e-3)
 
 
+@dataclass(frozen=True, eq=False)
+class _Tabulated:
+    """A user's kernel at the lags that were used. Unlike a lambda, it can be pickled."""
+
+    weights: Array
+    bandwidth: float
+
+    def __call__(self, x: Array) -> Array:
+        lags = np.minimum(np.rint(x * self.bandwidth).astype(int), len(self.weights))
+        return np.append(self.weights, 0.0)[lags]
+
+
 def pinned(cov: Covariance, long_run: LongRun) -> Covariance:
-    """The same choice, with an automatic bandwidth replaced by the one that was found."""
+    """The same choice for a result to keep, with the bandwidth and weights that were found."""
+    if isinstance(cov, HAC) and callable(cov.kernel):
+        return replace(cov, kernel=_Tabulated(long_run.weights, long_run.bandwidth))
     if isinstance(cov, HAC) and isinstance(bandwidth_of(cov), str):
         return replace(cov, bandwidth=float(long_run.bandwidth))
     return cov
@@ -141,7 +155,10 @@ def shortfall(long_run: LongRun, moments: int) -> str | None:
 
 
 def independent_pieces(long_run: LongRun) -> float:
-    """About n/b, or the clusters or cosine terms. An uncentred Q cannot be much larger than this."""
+    """About n/b, or the clusters or cosine terms.
+
+    An uncentred Q cannot be much larger than this.
+    """
     if long_run.kind == "cluster":
         return min(long_run.sizes)
     if long_run.kind in ("lags", "fft"):

@@ -1,4 +1,6 @@
-"""Linear IV moments z_t e_t, in orthonormal bases of the instruments and of (regressors, outcome)."""
+"""Linear IV moments z_t e_t, in orthonormal bases of the instruments and of
+(regressors, outcome).
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -72,7 +74,9 @@ class Linear:
 
 @dataclass(eq=False)
 class OnRows:
-    """The criterion without a reduction, whose size is the square of (p + 1) d: for many controls."""
+    """The criterion without a reduction, whose size is the square of (p + 1) d:
+    for many controls.
+    """
 
     linear: Linear
     long_run: LongRun

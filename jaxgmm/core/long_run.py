@@ -148,11 +148,14 @@ def round_up(size: int) -> int:
 
 def group_sums(series: Array, codes: Array, size: int) -> Array:
     """Sums over the last axis within groups 0 to size - 1."""
-    xp = namespace(series)
+    xp = namespace(series, codes)
     if xp is not np:
         return xp.moveaxis(jax.ops.segment_sum(xp.moveaxis(series, -1, 0), codes, size), 0, -1)
     if (codes[1:] >= codes[:-1]).all():  # sorted: runs are summed several times faster
-        starts, runs = np.flatnonzero(np.diff(codes, prepend=-1)), np.zeros((*series.shape[:-1], size))
+        starts, runs = (
+            np.flatnonzero(np.diff(codes, prepend=-1)),
+            np.zeros((*series.shape[:-1], size)),
+        )
         runs[..., codes[starts]] = np.add.reduceat(series, starts, -1)
         return runs
     sums = [np.bincount(codes, row, size) for row in series.reshape(-1, series.shape[-1])]

@@ -86,9 +86,17 @@ def newton(
     ones, zeros = xp.ones(batch), xp.zeros((batch, size))
     skipped = ~xp.isfinite(starts).all(-1)
     state = _State(
-        starts, ones * np.inf, starts, zeros, xp.zeros((batch, size, size)), ones, ones, ones,
-        skipped, xp.zeros((), int),
-    )  # fmt: skip
+        starts,
+        ones * np.inf,
+        starts,
+        zeros,
+        xp.zeros((batch, size, size)),
+        ones,
+        ones,
+        ones,
+        skipped,
+        xp.zeros((), int),
+    )
     state = while_loop(xp, lambda s: ~s.done.all() & (s.count < steps), step, state)
     status = xp.where(is_converged(state.value, state.decrement), SUCCESS, NOT_CONVERGED)
     return Solution(state.x, state.value, xp.where(xp.isfinite(state.value), status, NOT_FINITE))

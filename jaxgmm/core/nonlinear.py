@@ -19,7 +19,7 @@ from jaxgmm.core.long_run import LongRun
 from jaxgmm.core.newton import Solution, newton
 from jaxgmm.core.parameters import Bounds, place
 from jaxgmm.core.reduced import Reduced, reduce, reduce_whitened
-from jaxgmm.core.search import box_design, dips, grouped
+from jaxgmm.core.search import MOST_SCANNED, box_design, dips, grouped
 from jaxgmm.core.tracing import Program, Sample
 
 _ENTRIES = 4_000_000  # of the largest array that a batch of points or of tangents may make
@@ -91,7 +91,9 @@ class Nonlinear:
             np.asarray, self._jit(kernel, False, static)(self._bare, theta, *others)
         )
 
-    def polish(self, starts: Array, free: np.ndarray, root: Array, limits: Bounds, rough: bool = False) -> Solution:
+    def polish(
+        self, starts: Array, free: np.ndarray, root: Array, limits: Bounds, rough: bool = False
+    ) -> Solution:
         """Local minima over the free parameters, from each start (batch, p)."""
         xp = namespace(starts)
         lower, upper = limits.lower[None, free], limits.upper[None, free]
@@ -100,14 +102,20 @@ class Nonlinear:
             value, gradient, hessian = self.derivatives(place(starts[rows], free, x), root)
             return value, gradient[:, free], hessian[:, free][:, :, free]
 
-        found = newton(derivatives, xp.clip(starts[:, free], lower, upper), lower, upper, enough=1e-2 * rough)
+        found = newton(
+            derivatives, xp.clip(starts[:, free], lower, upper), lower, upper, enough=1e-2 * rough
+        )
         return found._replace(params=place(starts, free, found.params))
 
     def minima(
         self, anchors: Array, free: np.ndarray, root: Array, box: Bounds, limits: Bounds
     ) -> Solution:
-        """Local minima (batch, starts, p), from the anchors and from the dips of a scan of `box`."""
+        """Local minima (batch, starts, p), from the anchors and from the dips
+        of a scan of `box`.
+        """
         xp, (batch, _, size) = namespace(anchors), anchors.shape
+        if len(free) > MOST_SCANNED:
+            return grouped(self.polish(anchors[:, 0], free, root, limits), batch)
         design = box_design(len(free))
         spread = box.lower[None, free] + design.points * (box.upper - box.lower)[None, free]
         points = place(
@@ -153,7 +161,9 @@ class Nonlinear:
         weight = np.eye(moments) if root is None else root
         return self.in_batches(kernel, thetas, width, weight, np.bool_(root is None), **static)
 
-    def in_batches(self, kernel: Callable[..., Any], thetas: Array, width: int, *others: Array, **static: Any) -> Any:
+    def in_batches(
+        self, kernel: Callable[..., Any], thetas: Array, width: int, *others: Array, **static: Any
+    ) -> Any:
         """kernel(self, θ, *others) at NumPy points, by a program compiled for `width` of them."""
         run, count = self._jit(kernel, True, static), len(thetas)
         padded = thetas[np.minimum(np.arange(-(-count // width) * width), count - 1)]
@@ -189,7 +199,7 @@ def _derivatives(
 
     def dual(at: Array, v: Array) -> tuple[Array, Array]:
         scores = criterion.scores(at)
-        total, spread = scores.sum(-1), 0.0
+        total, spread = scores.sum(-1), jnp.zeros(())
         if updating is not False:
             left, right = long_run.factors((v[:, None] * long_run.prepare(scores)).sum(0))
             spread = jnp.where(updating, long_run.scale * (left * right).sum(), 0.0)

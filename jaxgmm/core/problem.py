@@ -26,7 +26,7 @@ from jaxgmm.core.optimizers import descend
 from jaxgmm.core.parameters import Bounds
 from jaxgmm.core.reduced import reduce_whitened
 from jaxgmm.core.sampled import Sampled, is_small
-from jaxgmm.core.search import best, box_design, dips, grouped
+from jaxgmm.core.search import MOST_SCANNED, best, box_design, dips, grouped
 from jaxgmm.core.tracing import Program, Sample
 
 _NEWTON_LIMIT = 100  # parameters; beyond it L-BFGS needs fewer passes over the rows
@@ -65,7 +65,9 @@ class Problem:
     def on_rows(self, long_run: LongRun) -> Nonlinear:
         length = len(self.sample.columns[0])
         long_run = long_run.without_intersection() if self.conservative else long_run
-        small = namespace(self.start) is np and is_small(length, self.program.moments, len(self.start))
+        small = namespace(self.start) is np and is_small(
+            length, self.program.moments, len(self.start)
+        )
         return (Sampled if small else Nonlinear)(
             self.sample, long_run.padded(length) if length > self.rows.n else long_run, self.program
         )
@@ -152,7 +154,9 @@ class Problem:
         """Q is flat far from its wells, and the criterion with a fixed weight leads into one."""
         if not self._is_boxed:
             return self.second.params
-        return self._on_rows.polish(self.start[None], self.everything, self.first_root, self.bounds, rough=True).params[0]
+        return self._on_rows.polish(
+            self.start[None], self.everything, self.first_root, self.bounds, rough=True
+        ).params[0]
 
     @cached_property
     def box(self) -> Bounds:
@@ -219,7 +223,7 @@ class Problem:
         found = descend(
             self.criterion, self._optimizer, self.second.params, None, self.bounds, self.rows.n
         )
-        if len(self.start) > 10:
+        if len(self.start) > MOST_SCANNED:
             return found
         missed = (found.status == SUCCESS) & (found.value > self._searched.value + 1e-3)
         return found._replace(status=xp.where(missed, LOCAL_MINIMUM, found.status))
@@ -250,7 +254,9 @@ class Problem:
         points[:-1, rest] = lower[rest] + design.points * (upper - lower)[rest]
         points[-1] = self.start if self._is_boxed else self._anchor
         free = np.array([affine])
-        floor = best(affine_minima(*criterion.restricted(points, free), points, free, self.box, None))
+        floor = best(
+            affine_minima(*criterion.restricted(points, free), points, free, self.box, None)
+        )
         starts = dips(design, floor.params[:-1], floor.value[None, :-1])[0]
         starts = np.concatenate([floor.params[-1:], starts])
         return grouped(criterion.polish(starts, self.everything, None, self.box), 1)

@@ -99,11 +99,14 @@ def reduce_whitened(
 
     In these coordinates a scan of directions is even. Where the columns are nearly dependent, as
     when the moments at the solution are tiny beside their parts, a reduction has lost digits. The
-    columns are then rotated and reduced again. Traced columns are given as a function of `theta`, which is called
-    inside that loop: XLA then cannot fuse them with whatever made the data, which is much slower.
+    columns are then rotated and reduced again. Traced columns are given as a function of `theta`,
+    which is called inside that loop: XLA then cannot fuse them with whatever made the data, which
+    is much slower.
     """
     xp = jax.numpy if callable(columns) else namespace(columns)
-    *batch, k, d, _ = shape = (jax.eval_shape(columns, theta) if callable(columns) else columns).shape
+    *batch, k, d, _ = shape = (
+        jax.eval_shape(columns, theta) if callable(columns) else columns
+    ).shape
 
     def once(state: _Pass) -> _Pass:
         # The `where` changes nothing, except that XLA cannot hoist the columns out of the loop.
@@ -113,7 +116,9 @@ def reduce_whitened(
         reduced = reduce(rotated, long_run)
         sums = reduced.total[..., :, None, :] * reduced.total[..., None, :, :]
         squares = diagonal(reduced.variance) + sums / long_run.count
-        given = xp.where(state.number == 0, abs(transpose(squares.diagonal(0, -3, -2))), state.given)
+        given = xp.where(
+            state.number == 0, abs(transpose(squares.diagonal(0, -3, -2))), state.given
+        )
         weights = 1 / xp.where(given[..., -1:, :] > 0, given[..., -1:, :], 1.0)
         metric = apply(squares, weights)
         lengths = abs(diagonal(metric))

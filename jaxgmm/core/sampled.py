@@ -28,7 +28,9 @@ def is_small(rows: int, moments: int, params: int) -> bool:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Sampled(Nonlinear):
-    def _each(self, algebra: Callable[[Any], Any], kernel: Callable[..., Any], thetas: Array) -> Any:
+    def _each(
+        self, algebra: Callable[[Any], Any], kernel: Callable[..., Any], thetas: Array
+    ) -> Any:
         """algebra(kernel's output) for each point, in pieces that stay in the cache."""
         assert self.program is not None
         size = thetas.shape[1]
@@ -66,7 +68,9 @@ class Sampled(Nonlinear):
             if root is None:
                 tangent = reduce(np.concatenate([scores[:, None], slopes], 1), long_run)
                 whitener = inverse_root(tangent.variance[:, 0, 0])
-                value, gradient, hessian = tangent.derivatives(np.eye(size + 1)[[0] * batch], whitener)
+                value, gradient, hessian = tangent.derivatives(
+                    np.eye(size + 1)[[0] * batch], whitener
+                )
                 gradient, hessian = gradient[:, 1:], hessian[:, 1:, 1:]
                 v = apply(whitener.swapaxes(1, 2), apply(whitener, total))
             else:
@@ -109,7 +113,11 @@ def _jets(criterion: Nonlinear, theta: Array) -> tuple[Array, Array, Array]:
     axes = jnp.eye(len(theta))
 
     def first(at: Array) -> tuple[Array, Array]:
-        return jax.vmap(lambda axis: jax.jvp(criterion.scores, (at,), (axis,)), out_axes=(None, 0))(axes)
+        return jax.vmap(lambda axis: jax.jvp(criterion.scores, (at,), (axis,)), out_axes=(None, 0))(
+            axes
+        )
 
-    (scores, slopes), (_, bends) = jax.vmap(lambda axis: jax.jvp(first, (theta,), (axis,)), out_axes=(None, 0))(axes)
+    (scores, slopes), (_, bends) = jax.vmap(
+        lambda axis: jax.jvp(first, (theta,), (axis,)), out_axes=(None, 0)
+    )(axes)
     return scores, slopes, bends

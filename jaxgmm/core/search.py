@@ -10,6 +10,8 @@ from jaxgmm.core.backend import Array, namespace
 from jaxgmm.core.errors import SUCCESS
 from jaxgmm.core.newton import Solution
 
+MOST_SCANNED = 10  # past this many dimensions no affordable scan is dense
+
 
 class Design(NamedTuple):
     points: Array
@@ -29,8 +31,10 @@ def _spread(count: int, size: int) -> Array:
 
 
 def _effort(size: int) -> tuple[int, int]:
-    """Points and starts. Past ten dimensions no affordable scan is dense, so it is kept short."""
-    return {1: (48, 4), 2: (160, 6), 3: (384, 12)}.get(size, (512, 16) if size <= 10 else (32, 2))
+    """Points and starts."""
+    return {1: (48, 4), 2: (160, 6), 3: (384, 12)}.get(
+        size, (512, 16) if size <= MOST_SCANNED else (32, 2)
+    )
 
 
 @lru_cache

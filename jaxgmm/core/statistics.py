@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxgmm.core.backend import Array, diagonal, namespace, transpose
@@ -10,7 +11,7 @@ from jaxgmm.core.distributions import clr_pvalue, pvalue
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.linalg import apply, inverse_root, orthonormalize, product
 from jaxgmm.core.reduced import Reduced
-from jaxgmm.core.search import finite_or_inf
+from jaxgmm.core.search import best
 from jaxgmm.core.sphere import local_minima
 
 NAMES = {"ar": "Anderson-Rubin", "klm": "KLM", "jklm": "JKLM", "clr": "CLR"}
@@ -37,7 +38,8 @@ def procedure(
         )
     if terms is not None:
         raise InputError(
-            f"The {NAMES[method]} test has no known distribution under EWC. Use method='ar', or HAC."
+            f"The {NAMES[method]} test has no known distribution under EWC. Use method='ar', or "
+            "HAC."
         )
     if critical == "projection" and tested < params:
         raise InputError("critical='projection' exists for method='ar' only.")
@@ -81,6 +83,8 @@ def _rank_statistic(jacobian: Array, spread: Array, explained: Array) -> Array:
     ridge = identity * xp.where(size > 0, 1e-10 * size, 1.0)[:, None]
     variance = spread - explained + ridge[..., None, None] * xp.eye(d)[None, None, None]
     even = Reduced(jacobian, variance).combine(inverse_root(metric + d * ridge))
-    found = local_minima(even, xp.broadcast_to(identity, (batch, p, p)))
-    rank = finite_or_inf(found.value).min(-1)
+    # Only the value at the lowest direction is differentiated, by the envelope theorem.
+    fixed = even if xp is np else jax.lax.stop_gradient(even)
+    found = best(local_minima(fixed, xp.broadcast_to(identity, (batch, p, p))))
+    rank = even.values(xp.concatenate([found.params, xp.ones((batch, 1))], 1)[:, None])[:, 0]
     return xp.where(rank < np.inf, rank, 0.0)  # r = 0 gives the AR test, which needs no r

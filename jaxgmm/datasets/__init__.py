@@ -10,8 +10,9 @@ __all__ = ["us_macro"]
 def us_macro() -> pd.DataFrame:
     """US quarterly series, 1959Q1 to 2009Q3, indexed by the period `date`.
 
-    The data are in the public domain. Skipper Seabold compiled them for statsmodels, as `macrodata`,
-    from the Federal Reserve Bank of St. Louis (FRED) and the Bureau of Labor Statistics.
+    The data are in the public domain. Skipper Seabold compiled them for statsmodels, as
+    `macrodata`, from the Federal Reserve Bank of St. Louis (FRED) and the Bureau of Labor
+    Statistics.
 
     year, quarter
     realgdp, realcons, realinv, realgovt, realdpi: output, consumption, private investment, federal

@@ -21,7 +21,9 @@ def euler(theta: Mapping[str, Array], row: Mapping[str, Array]) -> Array:
 
 
 def euler_frame(lag: int = 2) -> pd.DataFrame:
-    """Per-capita consumption growth, the real return on bills, and their lags with the bill rate's."""
+    """Per-capita consumption growth, the real return on bills, and their lags
+    with the bill rate's.
+    """
     macro = us_macro()
     consumption, rate = macro["realcons"] / macro["pop"], macro["tbilrate"] / 400
     frame = pd.DataFrame(
@@ -31,7 +33,7 @@ def euler_frame(lag: int = 2) -> pd.DataFrame:
             "rate": rate,
         }
     )
-    return frame.join(frame.shift(lag), rsuffix="_lag")
+    return frame.join(frame.shift(lag).add_suffix("_lag"))
 
 
 def euler_model(lag: int = 2) -> GMM:
@@ -49,18 +51,20 @@ def run(plot: Path | None) -> None:
         print(textwrap.fill(text, 92), end="\n\n")
 
     say(
-        "The consumption Euler equation says that beta * R * growth^-gamma has mean one, given past "
-        "data. beta is patience and gamma is risk aversion. The data are US quarters, 1959 to 2009. "
-        "The instruments are lagged twice, since quarterly consumption is an average over time."
+        "The consumption Euler equation says that beta * R * growth^-gamma has mean one, given "
+        "past data. beta is patience and gamma is risk aversion. The data are US quarters, 1959 "
+        "to 2009. The instruments are lagged twice, since quarterly consumption is an average "
+        "over time."
     )
     model = euler_model()
     fit, test, found = model.fit(), model.test({"gamma": 5.0}), model.confidence_set("gamma")
     print(fit, test, found, sep="\n\n", end="\n\n")
     low, high = fit.conf_int().loc["gamma"]
     say(
-        f"The estimate of gamma is {fit.params['gamma']:.2f}, and the test of gamma = 5 has a p-value of {test.pvalue:.3f}. "
-        f"The Wald interval {interval_text([(low, high)])} assumes that the instruments are strong. The set "
-        f"{interval_text(found.intervals)} does not: it holds every gamma for which some beta fits the moments."
+        f"The estimate of gamma is {fit.params['gamma']:.2f}, and the test of gamma = 5 has a "
+        f"p-value of {test.pvalue:.3f}. The Wald interval {interval_text([(low, high)])} assumes "
+        f"that the instruments are strong. The set {interval_text(found.intervals)} does not: it "
+        "holds every gamma for which some beta fits the moments."
     )
     if plot is not None:
         figure, grid = panels(1, 1)

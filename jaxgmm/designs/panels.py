@@ -15,7 +15,9 @@ KINDS, EXPOSURES = ("general", "lp-iv", "var"), ("none", "fixed", "varying")
 
 
 def _polynomial(key: Array, means: Sequence[float], count: int) -> list[Array]:
-    """The coefficients of Π(1 - root L), with each root a Beta(10 m, 10 - 10 m) draw and m's sign."""
+    """The coefficients of Π(1 - root L), with each root a Beta(10 m, 10 - 10 m)
+    draw and m's sign.
+    """
     # Both shapes are whole numbers, so a Beta draw is a ratio of sums of exponentials.
     sums = jax.random.exponential(key, (len(means), 10, count))
     coefficients = [jnp.ones(count)]
@@ -30,7 +32,9 @@ def _polynomial(key: Array, means: Sequence[float], count: int) -> list[Array]:
 def _filters(
     key: Array, ar: Sequence[float], ma: Sequence[float], length: int, count: int, unit: bool = True
 ) -> Array:
-    """The moving-average weights (length, count) of random ARMA processes, by default of unit norm."""
+    """The moving-average weights (length, count) of random ARMA processes, by
+    default of unit norm.
+    """
     first, second = jax.random.split(key)
     weights = jnp.pad(jnp.stack(_polynomial(first, ma, count)), [(0, length - len(ma) - 1), (0, 0)])
     if ar:

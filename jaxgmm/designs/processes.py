@@ -14,7 +14,10 @@ from jaxgmm.core.errors import InputError
 def autoregress(
     shocks: Array, coefficients: Sequence[Array], before: Sequence[Array] | None = None
 ) -> Array:
-    """x_t = Σ_j coefficients[j] x_{t-1-j} + shock_t along the first axis. `before` is newest first."""
+    """x_t = Σ_j coefficients[j] x_{t-1-j} + shock_t along the first axis.
+
+    `before` is newest first.
+    """
 
     def step(past: list[Array], shock: Array) -> tuple[list[Array], Array]:
         value = shock + sum(a * x for a, x in zip(coefficients, past, strict=True))

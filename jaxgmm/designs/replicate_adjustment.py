@@ -20,7 +20,9 @@ COVARIATES = {
 
 
 def coverage(reps: int, seed: int, periods: int = 1000) -> tuple[float, pd.DataFrame]:
-    """The true deviation of the slope, and each kind of error with its coverage and its warnings."""
+    """The true deviation of the slope, and each kind of error with its coverage
+    and its warnings.
+    """
     from scipy.signal import lfilter
 
     rng = np.random.default_rng(seed)

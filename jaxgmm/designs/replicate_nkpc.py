@@ -20,7 +20,8 @@ GRID: dict[str, list[Any]] = {
     "rho2": [0.0, -0.05, -0.65],
     "correlation": [0.0, 0.2, 0.99],
 }
-# The paper's rejection rates in thousandths: a row for each (n, rho2), and the tests within correlations.
+# The paper's rejection rates in thousandths: a row for each (n, rho2), and the tests
+# within correlations.
 PRINTED = {
     6: [
         [148, 41, 22, 158, 43, 23, 970, 33, 75],
@@ -55,8 +56,10 @@ def nkpc_tests(key: Array, n: int, **design: Any) -> dict[str, Array]:
         "t": (fit.params["gamma"] - 0.5) ** 2 > critical_value(0.95, 1) * fit.cov[0, 0],
         "AR": ar.statistic > critical_value(0.95, moments - 1),
         "KLM": klm.statistic > critical_value(0.95, 1),
-        "t_status": fit.status, "AR_status": ar.status, "KLM_status": klm.status,
-    }  # fmt: skip
+        "t_status": fit.status,
+        "AR_status": ar.status,
+        "KLM_status": klm.status,
+    }
 
 
 def tables(options: Options, volatility: str) -> None:
@@ -82,7 +85,10 @@ def tables(options: Options, volatility: str) -> None:
             ("Replications", f"{options.reps:,} a cell"),
             ("Failed", f"{found['failed'].sum():,}"),
         ]
-        note = "Each entry is our rate, its Monte Carlo error, and the printed rate. A star marks a gap of over three standard errors."
+        note = (
+            "Each entry is our rate, its Monte Carlo error, and the printed rate. A star marks a "
+            "gap of over three standard errors."
+        )
         title = (
             f"Table {number}: size of 5% tests, {instruments} instruments, {volatility} volatility"
         )
@@ -131,7 +137,8 @@ def power_curves(options: Options, volatility: str, reps: int) -> None:
                 ax.label_outer()
         grid[0, 0].legend(frameon=False)
         figure.suptitle(
-            f"Power against gamma = 0.5: {instruments} instruments, T = 1,000, {volatility} volatility"
+            f"Power against gamma = 0.5: {instruments} instruments, T = 1,000, {volatility} "
+            "volatility"
         )
         options.save(figure, f"nkpc-figure-{number}-{volatility}.png")
 

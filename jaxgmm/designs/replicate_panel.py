@@ -63,7 +63,7 @@ def intervals(
     most = lag_rule(periods, horizons[-1]) if lags is None else lags
     # A covariance applied to the identity gives its weights on each pair of periods.
     kernels, terms = np.zeros((len(horizons), 2, periods, periods)), []
-    for h in horizons:
+    for h in horizons.tolist():
         frozen = [
             freeze(time_covariance(name, periods - h), Rows(periods - h))
             for name in ("t-har", "driscoll-kraay")
@@ -88,9 +88,11 @@ def intervals(
         both = by_unit + sums @ sums
         both = jnp.where(both > (influence**2).sum(), both - (influence**2).sum(), both)
         return found | {
-            "t-har": (estimate, sums @ kernel[0] @ sums, cosines), "driscoll-kraay": (estimate, sums @ kernel[1] @ sums, jnp.inf),
-            "two-way": (estimate, both, jnp.inf), "unit": (estimate, by_unit, jnp.inf),
-        }  # fmt: skip
+            "t-har": (estimate, sums @ kernel[0] @ sums, cosines),
+            "driscoll-kraay": (estimate, sums @ kernel[1] @ sums, jnp.inf),
+            "two-way": (estimate, both, jnp.inf),
+            "unit": (estimate, by_unit, jnp.inf),
+        }
 
     return jax.lax.map(at, (horizons, kernels, np.array(terms, float)))
 
@@ -162,6 +164,7 @@ def run(options: Options, kinds: Sequence[str], units: int, periods: int) -> Non
             frameon=False,
         )
         figure.suptitle(
-            f"Coverage of 90% intervals: {kind} design, N = {units:,}, T = {periods}, {options.reps:,} replications"
+            f"Coverage of 90% intervals: {kind} design, N = {units:,}, T = {periods}, "
+            f"{options.reps:,} replications"
         )
         options.save(figure, f"panel-{kind}.png")

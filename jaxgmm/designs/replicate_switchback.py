@@ -39,7 +39,7 @@ def switchback_errors(key: Array, n: int) -> dict[str, Array]:
         design,
         np.ones(n),
         sources,
-        data["y"],
+        data["y"][LAGS:],
         np.empty((0, rows)),
         None,
         False,

@@ -61,6 +61,7 @@ def by_period(
     )
     if len(differs) and what is not None:
         raise InputError(
-            f"{what} differs across units within a period. Use an aggregate series, such as its mean by period."
+            f"{what} differs across units within a period. Use an aggregate series, such as its "
+            "mean by period."
         )
     return shared, differs

@@ -49,9 +49,15 @@ class Effects:
         """The counts of the first factor against the rest, and of the rest against each other."""
         from scipy import sparse
 
-        if len(self.factors) == 2 and (cells := len(self.counts[0]) * len(self.counts[1])) <= 4 * len(self.factors[0]):
-            dense = np.bincount(self.factors[0] * len(self.counts[1]) + self.factors[1], None, cells)
-            return dense.reshape(len(self.counts[0]), -1).astype(float), sparse.diags(self.counts[1])
+        if len(self.factors) == 2 and (
+            cells := len(self.counts[0]) * len(self.counts[1])
+        ) <= 4 * len(self.factors[0]):
+            dense = np.bincount(
+                self.factors[0] * len(self.counts[1]) + self.factors[1], None, cells
+            )
+            return dense.reshape(len(self.counts[0]), -1).astype(float), sparse.diags(
+                self.counts[1]
+            )
         rest = range(1, len(self.factors))
         blocks = [
             [sparse.diags(self.counts[i]) if i == j else self._table(i, j) for j in rest]

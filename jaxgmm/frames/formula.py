@@ -76,8 +76,9 @@ def parse(formula: str) -> Parts:
     for first, second in ((0, 1), (0, 2), (0, 3), (1, 2), (1, 3), (2, 3)):
         for term in set(parts[first]) & set(parts[second]):
             raise InputError(
-                f"{str(term)!r} is among both the {Parts._fields[first]} and the {Parts._fields[second]}. "
-                "Give it one role: a control is its own instrument already."
+                f"{str(term)!r} is among both the {Parts._fields[first]} and the "
+                f"{Parts._fields[second]}. Give it one role: a control is its own instrument "
+                "already."
             )
     return parts
 
@@ -220,7 +221,8 @@ class Design:
         ]
         if len(blocks[0][0]) != 1:
             raise InputError(
-                f"The outcome {str(outcome[0])!r} gives {len(blocks[0][0])} columns. It must be one of numbers."
+                f"The outcome {str(outcome[0])!r} gives {len(blocks[0][0])} columns. It must be "
+                "one of numbers."
             )
         return Parts(*(block[0] for block in blocks)), Parts(*(block[1] for block in blocks))
 

@@ -106,15 +106,16 @@ def _from_dates(times: pd.DatetimeIndex) -> Ticks:
 
     wall = microseconds(times.tz_localize(None))
     absolute = wall if times.tz is None else microseconds(times.tz_convert(None))
-    days = wall // _DAY
-    if len(np.unique(days)) < len(np.unique(absolute)):
+    days, count = wall // _DAY, len(np.unique(absolute))
+    if np.ptp(wall % _DAY) >= 22 * _DAY // 24 and (wall % _DAY * 24 // _DAY % 23 == 0).all():
+        days = (
+            wall + _DAY // 2
+        ) // _DAY  # another zone's midnights fall on both sides of this one's
+    steps = [np.gcd.reduce(np.diff(np.unique(clock))) for clock in (absolute, wall)]
+    if len(np.unique(days)) < count or (steps[1] > _DAY // 24 and steps[1] % _DAY and count > 2):
         # Across a clock change, hours are even in UTC and shifts are even on the wall clock.
-        steps = [np.gcd.reduce(np.diff(np.unique(clock))) for clock in (absolute, wall)]
-        use_wall = steps[1] > steps[0] and len(np.unique(wall)) == len(np.unique(absolute))
+        use_wall = steps[1] > steps[0] and len(np.unique(wall)) == count
         return Ticks(wall if use_wall else absolute, "microsecond")
-    if np.ptp(wall % _DAY) >= 22 * _DAY // 24:
-        # Local midnights, written in another zone, fall on both sides of its midnight.
-        days = (wall + _DAY // 2) // _DAY
     dates = days.astype("datetime64[D]")
     gaps = np.diff(np.unique(days))
     if len(gaps) and gaps.min() >= 20 and (gaps % 7).any():
@@ -180,12 +181,12 @@ def _from_floats(values: np.ndarray) -> Ticks:
     shifted = values - values.min()
     if years and step < 0.025 and (dates := _decimal_dates(values)) is not None:
         return _from_dates(dates)
-    typical = np.diff(np.sort(values))
-    typical = typical[typical < 1.5 * step].mean() if len(typical) else 1.0
+    gaps = np.diff(np.sort(values))
+    typical = float(gaps[gaps < 1.5 * step].mean()) if len(gaps) else 1.0
     for size in (1 / max(round(1 / typical), 1), typical):
         ticks = np.round(shifted / size)
         if (
-            abs(shifted / size - ticks).max() < 0.15
+            abs(shifted / size - ticks).max() < (0.15 if years else 0.02)
             and len(set(ticks)) == len(ticks)
             and ticks.max() < 2**62
         ):

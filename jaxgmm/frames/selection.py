@@ -59,7 +59,7 @@ class Selection:
         kept = np.flatnonzero(self.keep)
         if len(kept) < least:
             raise InputError(
-                f"{purpose} needs at least {least} row{'s' * (least > 1)} and has {len(kept)}. Rows "
-                f"dropped: {self.dropped}. Use more data, or a model that asks less of them."
+                f"{purpose} needs at least {least} row{'s' * (least > 1)} and has {len(kept)}. "
+                f"Rows dropped: {self.dropped}. Use more data, or a model that asks less of them."
             )
         return kept

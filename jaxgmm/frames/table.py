@@ -48,7 +48,8 @@ class Table:
         """A column or an index level."""
         if not isinstance(name, Hashable):
             raise InputError(
-                f"Expected the name of a column, and got a {type(name).__name__}. Put the values in the frame."
+                f"Expected the name of a column, and got a {type(name).__name__}. Put the values "
+                "in the frame."
             )
         if name in self.frame.columns:
             found = self.frame[name]
@@ -75,7 +76,8 @@ class Table:
         if np.isinf(values).any():
             row = self.frame.index[np.nonzero(np.isinf(values))[0][0]]
             raise InputError(
-                f"Column {name!r} is infinite in row {row}. Correct it, or set it to NaN to drop the row."
+                f"Column {name!r} is infinite in row {row}. Correct it, or set it to NaN to drop "
+                "the row."
             )
         return values
 
@@ -106,7 +108,8 @@ class Table:
         """Values given beside the data, one for each row."""
         if np.shape(values) != (self.n,):
             raise InputError(
-                f"Got values of shape {np.shape(values)} for {self.n} rows. Give one for each row of data."
+                f"Got values of shape {np.shape(values)} for {self.n} rows. Give one for each row "
+                "of data."
             )
         if not isinstance(values, pd.Series):
             return pd.Series(np.asarray(values))
@@ -137,7 +140,8 @@ class Table:
         if any(isinstance(value, str) and re.match(r"0\d+$", value) for value in counts.index):
             raise InputError(
                 f"Column {name!r} is text with leading zeros, so it may hold codes or numbers. "
-                "Convert it with pandas.to_numeric, or mark it as categories with C(...) in a formula."
+                "Convert it with pandas.to_numeric, or mark it as categories with C(...) in a "
+                "formula."
             )
         return False
 
@@ -212,7 +216,8 @@ def _to_floats(series: pd.Series, name: Any) -> np.ndarray:
             values[k] = float(value)
         except (TypeError, ValueError):
             raise InputError(
-                f"Column {name!r} is not numeric: it holds {value!r}. If that marks a missing value "
-                "or has a decimal comma, read the file again with na_values= or decimal=','."
+                f"Column {name!r} is not numeric: it holds {value!r}. If that marks a missing "
+                "value or has a decimal comma, read the file again with na_values= or "
+                "decimal=','."
             ) from None
     return values[codes]

@@ -105,8 +105,9 @@ class Timeline:
             if (codes < 0).any():
                 which = f" in column {way!r}" if isinstance(way, str) else ""
                 raise InputError(
-                    f"The cluster label{which} is missing in {(codes < 0).sum():,} of the rows used, "
-                    f"first in {self.name_of(kept[codes.argmin()])}. Fill it in, or drop those rows."
+                    f"The cluster label{which} is missing in {(codes < 0).sum():,} of the rows "
+                    f"used, first in {self.name_of(kept[codes.argmin()])}. Fill it in, or drop "
+                    "those rows."
                 )
             clusters.append(codes)
         return Rows(len(kept), self.periods[kept], tuple(clusters))

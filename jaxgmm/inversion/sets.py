@@ -39,7 +39,8 @@ class Inversion:
 
     def __post_init__(self) -> None:
         self.critical = critical_value(self.level, self.test.df, self.test.terms)
-        self.limits = tuple(float(end[self.place]) for end in self.surface.box)
+        lower, upper = self.surface.box
+        self.limits = float(lower[self.place]), float(upper[self.place])
         self.circular = isinstance(self.surface.criterion, Affine)
         if not isinstance(self.surface.criterion, Affine):
             self.centre, self.scale = self.limits[0], self.limits[1] - self.limits[0]
@@ -121,7 +122,10 @@ class Inversion:
 
     @cached_property
     def intervals(self) -> Intervals:
-        """A piece that reaches a bound ends there. One that reaches the edge of the search is endless."""
+        """A piece that reaches a bound ends there.
+
+        One that reaches the edge of the search is endless.
+        """
         low, high = self._coordinate(np.array(self.limits))
         lower, upper = (float(end[self.place]) for end in self.surface.bounds)
         return [

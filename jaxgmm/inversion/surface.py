@@ -104,7 +104,10 @@ class Surface:
         return statistic, tail
 
     def probe(self) -> Array:
-        """Q at points spread over the parameter space. It is NaN where V is not positive definite."""
+        """Q at points spread over the parameter space.
+
+        It is NaN where V is not positive definite.
+        """
         if isinstance(self.criterion, Affine):
             return self.criterion.reduced.values(sphere_design(self.size).points)
         return self.criterion.values(self.spread())

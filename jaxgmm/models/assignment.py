@@ -1,4 +1,6 @@
-"""An experiment's design: how each period's treatment was drawn, and whether the data look like it."""
+"""An experiment's design: how each period's treatment was drawn, and whether
+the data look like it.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -40,7 +42,9 @@ class Design:
         return 1 / self.probabilities[1:] + 1 / self.probabilities[:1]
 
     def normalized(self, assignment: Array) -> Array:
-        """(Z - E Z)/Var Z, or for an arm 1{Z = arm}/p_arm - 1{Z = control}/p_control: arms by periods."""
+        """(Z - E Z)/Var Z, or for an arm 1{Z = arm}/p_arm - 1{Z = control}/p_control: arms by
+        periods.
+        """
         if self.probabilities is None:
             return ((assignment - self.mean) / self.variance)[None]
         xp, inverse = namespace(assignment), 1 / self.probabilities
@@ -64,7 +68,8 @@ class Design:
                 _IMPLAUSIBLE * max(squares.std(), 1.0) / len(squares) ** 0.5, 0.05
             ):
                 found.append(
-                    f"The treatment's variance is {squares.mean():.3g} times the stated one, which is implausible. Check `variance`."
+                    f"The treatment's variance is {squares.mean():.3g} times the stated one, "
+                    "which is implausible. Check `variance`."
                 )
         else:
             checks = [
@@ -79,8 +84,9 @@ class Design:
         for what, value, mean, variance in checks:
             if abs((value - mean)[known].sum()) > _IMPLAUSIBLE * np.sqrt(variance[known].sum()):
                 found.append(
-                    f"The {what} is {value[known].mean():.3g}, and the stated design implies {mean[known].mean():.3g}. "
-                    "That is implausible: check the design and the labels, since the estimates rest on them."
+                    f"The {what} is {value[known].mean():.3g}, and the stated design implies "
+                    f"{mean[known].mean():.3g}. That is implausible: check the design and the "
+                    "labels, since the estimates rest on them."
                 )
             shocks = np.where(known, (value - mean) / np.sqrt(variance), np.nan)
             shocks -= np.nanmean(shocks)
@@ -95,8 +101,9 @@ class Design:
                     else "treatment alternates on a schedule"
                 )
                 found.append(
-                    f"The treatment's runs are implausible for independent draws (autocorrelation {pairs.mean() / np.nanvar(shocks):.2f}), "
-                    f"so the estimates may be wrong. Perhaps the {cause}."
+                    "The treatment's runs are implausible for independent draws (autocorrelation "
+                    f"{pairs.mean() / np.nanvar(shocks):.2f}), so the estimates may be wrong. "
+                    f"Perhaps the {cause}."
                 )
         return found
 
@@ -119,14 +126,16 @@ def read_design(
     continuous = mean is not None and variance is not None
     if continuous == (probability is not None) or (mean is None) != (variance is None):
         raise InputError(
-            "State the design: either probability=, for an on-off or multi-arm treatment, or both mean= and "
-            "variance=, for a continuous one. It is never estimated from the data, since the inference rests on it."
+            "State the design: either probability=, for an on-off or multi-arm treatment, or "
+            "both mean= and variance=, for a continuous one. It is never estimated from the "
+            "data, since the inference rests on it."
         )
     codes, labels = timeline.table.labels(treatment)
     codes = codes[timeline.order]
     if len(np.unique(codes[codes >= 0])) < 2:
         raise InputError(
-            f"The treatment {treatment!r} never varies, so there is nothing to compare. Check the column."
+            f"The treatment {treatment!r} never varies, so there is nothing to compare. Check the "
+            "column."
         )
     known = codes >= 0
     if continuous:
@@ -160,7 +169,8 @@ def read_design(
         for row in np.flatnonzero(known & ((shares[k] <= 1e-12) | (shares[k] >= 1)))[:1]:
             whose = "" if len(arms) == 1 else f" of {[control, *arms][k]!r}"
             raise InputError(
-                f"The probability{whose} is {shares[k, row]:g} in {timeline.name_of(row)}. It must lie strictly between 0 and 1."
+                f"The probability{whose} is {shares[k, row]:g} in {timeline.name_of(row)}. It "
+                "must lie strictly between 0 and 1."
             )
     if (
         control in stated
@@ -168,7 +178,8 @@ def read_design(
         > 1e-6
     ):
         raise InputError(
-            "The probabilities of the control and the arms do not add up to 1. Correct them, or leave out the control's."
+            "The probabilities of the control and the arms do not add up to 1. Correct them, or "
+            "leave out the control's."
         )
     recode = np.array([[control, *arms].index(label) for label in present] + [np.nan])
     described = ", ".join(f"{arm} with probability {stated[arm]}" for arm in arms)
@@ -194,26 +205,31 @@ def _arms(
     named = [_plain(arm) for arm in probability] if isinstance(probability, Mapping) else None
     if control is None and 0 not in present:
         raise InputError(
-            f"The treatment {treatment!r} has the labels {listing(present)}. Say which is the control, with control=."
+            f"The treatment {treatment!r} has the labels {listing(present)}. Say which is the "
+            "control, with control=."
         )
     control = 0 if control is None else _plain(control)
     if control not in present:
         raise InputError(
-            f"The control {control!r} is not among the treatment's labels, {listing(present)}. Check its spelling."
+            f"The control {control!r} is not among the treatment's labels, {listing(present)}. "
+            "Check its spelling."
         )
     others = list(dict.fromkeys(label for label in present if label != control))
     if named is None and len(others) > 1:
         raise InputError(
-            f"The treatment {treatment!r} has the labels {listing(present)}, and one probability describes two. Correct an "
-            "unknown label, give probability={arm: p} for several arms, or give mean= and variance= if it is continuous."
+            f"The treatment {treatment!r} has the labels {listing(present)}, and one probability "
+            "describes two. Correct an unknown label, give probability={arm: p} for several "
+            "arms, or give mean= and variance= if it is continuous."
         )
     arms = others if named is None else [arm for arm in named if arm != control]
     if strays := [label for label in others if label not in arms]:
         raise InputError(
-            f"The treatment {treatment!r} has the unknown label {listing(strays)}. Correct it, or give its probability."
+            f"The treatment {treatment!r} has the unknown label {listing(strays)}. Correct it, or "
+            "give its probability."
         )
     if absent := [arm for arm in arms if arm not in others]:
         raise InputError(
-            f"The arm {listing(absent)} never occurs in {treatment!r}, whose labels are {listing(present)}. Check its spelling."
+            f"The arm {listing(absent)} never occurs in {treatment!r}, whose labels are "
+            f"{listing(present)}. Check its spelling."
         )
     return control, arms

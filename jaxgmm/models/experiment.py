@@ -70,7 +70,9 @@ class Experiment:
 
     @cached_property
     def _scales(self) -> tuple[Array, Array, Array]:
-        """For each term and row: the normalised treatment's variance, h, and the regression's weight."""
+        """For each term and row: the normalised treatment's variance, h, and the regression's
+        weight.
+        """
         if self.blocks is None:
             precision, h = (
                 self._terms(self.design.precision),
@@ -104,7 +106,9 @@ class Experiment:
 
     @cached_property
     def _weighted_controls(self) -> tuple[Array, Array]:
-        """For each term's own regression: the controls' coefficients as a map, and the outcome's residual."""
+        """For each term's own regression: the controls' coefficients as a map, and the outcome's
+        residual.
+        """
         weights = self._scales[2]
         loadings = (
             self.controls[None, None] if weights is None else weights[:, :, None] * self.controls
@@ -139,7 +143,10 @@ class Experiment:
         return estimate.ravel(), (solver * residual).reshape(-1, x.shape[-1])
 
     def statistic(self, assignment: Array, tested: np.ndarray) -> Array:
-        """The studentised Wald statistic. Where it does not exist it is infinite, which is conservative."""
+        """The studentised Wald statistic.
+
+        Where it does not exist it is infinite, which is conservative.
+        """
         estimate, influence = self.estimate(assignment)
         variance = freeze(self.cov, self.rows, influence).variance(influence)
         value = quadratic_form(variance[np.ix_(tested, tested)], estimate[tested])
@@ -160,7 +167,12 @@ class Experiment:
         @eager
         def count(first: int) -> int:
             # A redraw that repeats the observed assignment must count, whatever the rounding.
-            return int(run(*map(np.int64, (seed, first, min(first + step, reps))), np.float64(observed * (1 - 1e-9))))
+            return int(
+                run(
+                    *map(np.int64, (seed, first, min(first + step, reps))),
+                    np.float64(observed * (1 - 1e-9)),
+                )
+            )
 
         with ThreadPoolExecutor(threads) as pool:
             return observed, sum(pool.map(count, range(0, reps, step)))
@@ -179,7 +191,9 @@ class Experiment:
             def batch(k: Array, total: Array) -> Array:
                 return total + jax.vmap(one)(first + k * width + jnp.arange(width)).sum()
 
-            return jax.lax.fori_loop(0, (stop - first + width - 1) // width, batch, jnp.zeros((), int))
+            return jax.lax.fori_loop(
+                0, (stop - first + width - 1) // width, batch, jnp.zeros((), int)
+            )
 
         with jax.threefry_partitionable(True):
             return jax.jit(count).lower(*np.zeros(3, np.int64), np.float64(0)).compile()
@@ -188,7 +202,8 @@ class Experiment:
         if sampler is None:
             if self.design.probabilities is None:
                 raise InputError(
-                    "A mean and a variance do not say how to redraw a continuous treatment. Give sampler(key), which draws a whole path."
+                    "A mean and a variance do not say how to redraw a continuous treatment. Give "
+                    "sampler(key), which draws a whole path."
                 )
             return self.design.draw
         try:
@@ -199,6 +214,7 @@ class Experiment:
             raise explain(error, "sampler") from error
         if shape != self.design.observed.shape:
             raise InputError(
-                f"The sampler returns shape {shape}. It must return {len(self.design.observed)} assignments, one a row in time order."
+                f"The sampler returns shape {shape}. It must return {len(self.design.observed)} "
+                "assignments, one a row in time order."
             )
         return lambda key: sampler(key).astype(float)

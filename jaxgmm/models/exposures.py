@@ -19,7 +19,7 @@ class Block(NamedTuple):
 
     def values(self, assignments: Array) -> Array:
         """From assignments by lag and row."""
-        code = sum(assignments[lag] * 2**bit for bit, lag in enumerate(self.lags))
+        code: Array = sum(assignments[lag] * 2**bit for bit, lag in enumerate(self.lags))
         return namespace(assignments).asarray(self.table)[code.astype(int)]
 
     def moments(self, probabilities: Array) -> tuple[Array, Array]:
@@ -53,7 +53,8 @@ def read_exposures(exposures: Any, most: int) -> list[Block]:
         )
         if not given or hasattr(given[0], "__len__"):
             raise InputError(
-                f"The exposure {name!r} must have 1 to {_LONGEST} lags, since all its assignments are enumerated."
+                f"The exposure {name!r} must have 1 to {_LONGEST} lags, since all its assignments "
+                "are enumerated."
             )
         lags = [whole_number(f"A lag of the exposure {name!r}", lag) for lag in given]
         for lag in lags:
@@ -63,7 +64,8 @@ def read_exposures(exposures: Any, most: int) -> list[Block]:
                 )
             if lag in owners:
                 raise InputError(
-                    f"The exposure blocks {owners[lag]!r} and {name!r} overlap at lag {lag}. Give each lag to one block."
+                    f"The exposure blocks {owners[lag]!r} and {name!r} overlap at lag {lag}. Give "
+                    "each lag to one block."
                 )
             owners[lag] = name
         patterns = np.arange(2 ** len(lags))[:, None] >> np.arange(len(lags)) & 1
@@ -71,7 +73,8 @@ def read_exposures(exposures: Any, most: int) -> list[Block]:
             table = np.array([np.asarray(entry[1](pattern), float).item() for pattern in patterns])
         except Exception as error:
             raise InputError(
-                f"The function of the exposure {name!r} must turn {len(lags)} assignments into one number: {error}"
+                f"The function of the exposure {name!r} must turn {len(lags)} assignments into "
+                f"one number: {error}"
             ) from error
         if not np.isfinite(table).all() or np.ptp(table) == 0:
             raise InputError(

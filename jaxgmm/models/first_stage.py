@@ -30,7 +30,9 @@ class Strength:
         return self.regressors @ self.instruments.T
 
     def _stage(self, combination: Array, others: Array) -> tuple[Array, Array]:
-        """A combination's first-stage coefficients and their covariance, away from the others' loadings."""
+        """A combination's first-stage coefficients and their covariance, away from the others'
+        loadings.
+        """
         k, slopes = len(self.instruments), combination @ self.loadings
         series = combination @ self.regressors
         residual = series - slopes @ self.instruments
@@ -68,13 +70,17 @@ class Strength:
 
     @cached_property
     def _canonical(self) -> tuple[Array, Array, Array]:
-        """The canonical correlations, with each one's combination of regressors and of instruments."""
+        """The canonical correlations, with each one's combination of regressors
+        and of instruments.
+        """
         root = inverse_root(self.regressors @ self.regressors.T)
         left, correlations, right = np.linalg.svd(root @ self.loadings, full_matrices=False)
         return correlations, left.T @ root, right
 
     def kleibergen_paap(self) -> float:
-        """The rk Wald statistic over k: that the weakest canonical combination has no first stage."""
+        """The rk Wald statistic over k: that the weakest canonical combination
+        has no first stage.
+        """
         _, combinations, directions = self._canonical
         return _wald(*self._stage(combinations[-1], directions[:-1])) / len(self.instruments)
 

@@ -109,7 +109,8 @@ class GMM(Model):
         ):
             self._notes.append(
                 warn(
-                    "The sample has gaps, and a vectorised function sees the rows on either side as neighbours."
+                    "The sample has gaps, and a vectorised function sees the rows on either side "
+                    "as neighbours."
                 )
             )
         if not (
@@ -133,9 +134,10 @@ class GMM(Model):
         scores = problem.scores(problem.start)
         if (bad := ~np.isfinite(scores)).any():
             raise InputError(
-                f"Moments {listing(np.flatnonzero(bad.any(1)).tolist())} (counting from 0) are not finite at the start, in "
-                f"{bad.any(0).sum():,} rows, first in {timeline.name_of(self._kept[bad.any(0).argmax()])}. Choose "
-                "another start, or look for a logarithm, root or power of a negative number, or a division by zero."
+                f"Moments {listing(np.flatnonzero(bad.any(1)).tolist())} (counting from 0) are "
+                f"not finite at the start, in {bad.any(0).sum():,} rows, first in "
+                f"{timeline.name_of(self._kept[bad.any(0).argmax()])}. Choose another start, or "
+                "look for a logarithm, root or power of a negative number, or a division by zero."
             )
         size = np.where(problem.start == 0, 1.0, abs(problem.start))
         nearby = np.clip(problem.start + 0.1 * size * np.cos(1 + problem.everything), *self._bounds)
@@ -145,12 +147,13 @@ class GMM(Model):
             )
             if len(dependent := dependent_rows(orthonormalize(both)[1], 3e-7)) == 1:
                 raise InputError(
-                    f"Moment {dependent[0]} (counting from 0) is zero in every row, so it is redundant. Remove it."
+                    f"Moment {dependent[0]} (counting from 0) is zero in every row, so it is "
+                    "redundant. Remove it."
                 )
             if dependent:
                 raise InputError(
-                    f"Moments {listing(dependent)} (counting from 0) are redundant: moment {dependent[-1]} is a "
-                    "linear combination of the others. Remove one of them."
+                    f"Moments {listing(dependent)} (counting from 0) are redundant: moment "
+                    f"{dependent[-1]} is a linear combination of the others. Remove one of them."
                 )
         if problem.affine:
             predicted = np.tensordot(
@@ -161,13 +164,17 @@ class GMM(Model):
                 <= 1e-7 * abs(predicted).max(1, keepdims=True)
             ).all():
                 raise InputError(
-                    "affine=True, but the moments are not affine in the parameters. Leave `affine` out."
+                    "affine=True, but the moments are not affine in the parameters. Leave "
+                    "`affine` out."
                 )
         if problem.program.degree(problem.everything.tolist()) == affinity.JUMPS:
-            self._notes.append(warn(
-                "The moments use a comparison, a sign or a rounding of the parameters. If that makes them jump, standard "
-                "errors and any search over those parameters are unreliable: smooth it, as with jax.nn.sigmoid."
-            ))  # fmt: skip
+            self._notes.append(
+                warn(
+                    "The moments use a comparison, a sign or a rounding of the parameters. If "
+                    "that makes them jump, standard errors and any search over those parameters "
+                    "are unreliable: smooth it, as with jax.nn.sigmoid."
+                )
+            )
 
     def _surface(self, inner: tuple[int, ...], conservative: bool) -> Surface:
         problem = replace(self._problem, conservative=True) if conservative else self._problem
@@ -233,7 +240,8 @@ class GMM(Model):
         if not excess and estimate.statistic > 1e-4 and method != "onestep":
             notes.append(
                 warn(
-                    f"The model is exactly identified, but no value that was searched sets the moments to zero: Q is {estimate.statistic:.4g}."
+                    "The model is exactly identified, but no value that was searched sets the "
+                    f"moments to zero: Q is {estimate.statistic:.4g}."
                 )
             )
         notes.append("These intervals assume strong identification. confidence_set() does not.")

@@ -147,7 +147,10 @@ class Horizons:
         return variance
 
     def correlation(self, residuals: Sequence[Array] | None = None) -> Array:
-        """Of the estimates. Mixed kernels need not give a positive definite matrix, so one is used."""
+        """Of the estimates.
+
+        Mixed kernels need not give a positive definite matrix, so one is used.
+        """
         if residuals is None:
             series = [horizon.scores(prepared=True) for horizon in self.horizons]
         else:
@@ -221,18 +224,21 @@ class Horizons:
         pieces = independent_pieces(replace(long_run, count=self.rows.n))
         if df >= fewest or df > pieces or (df == pieces and long_run.terms is None):
             raise InputError(
-                f"The joint test has {df} moments, more than the sample supports: the shortest regression has {fewest} "
-                f"observations, and there are about {pieces:.0f} independent pieces. Use fewer horizons, instruments or HAC lags."
+                f"The joint test has {df} moments, more than the sample supports: the shortest "
+                f"regression has {fewest} observations, and there are about {pieces:.0f} "
+                "independent pieces. Use fewer horizons, instruments or HAC lags."
             )
         statistic = float(quadratic_form(self._gram(stacked[live], long_run), totals[live]))
         if not np.isfinite(statistic):
             raise EstimationError(
-                f"The covariance of the joint test's {df} moments is singular. Use fewer horizons or instruments."
+                f"The covariance of the joint test's {df} moments is singular. Use fewer horizons "
+                "or instruments."
             )
         if not self.horizons[0].long_run.center and pieces < critical_value(0.95, df):
             notes.append(
                 warn(
-                    f"With {df} moments the uncentred statistic cannot exceed about {pieces:.0f}, so this test cannot reject at 5%."
+                    f"With {df} moments the uncentred statistic cannot exceed about {pieces:.0f}, "
+                    "so this test cannot reject at 5%."
                 )
             )
         return Test(
@@ -283,9 +289,15 @@ def impulse_response(
     notes: Sequence[str] = (),
 ) -> ImpulseResponse:
     steps = pd.RangeIndex(len(horizons), name="horizon")
-    index = steps if len(terms) == 1 else pd.MultiIndex(
-        [list(terms), steps], np.indices((len(terms), len(steps))).reshape(2, -1), names=["term", "horizon"]
-    )  # fmt: skip
+    index = (
+        steps
+        if len(terms) == 1
+        else pd.MultiIndex(
+            [list(terms), steps],
+            np.indices((len(terms), len(steps))).reshape(2, -1),
+            names=["term", "horizon"],
+        )
+    )
     every = Horizons(horizons, rows, index, read, facts)
     strength, notes = every._by_term("effective_f"), list(notes)
     if strength is not None:
@@ -293,7 +305,15 @@ def impulse_response(
     if repaired := [h for h, horizon in enumerate(horizons) if len(horizon.long_run.groups) == 2]:
         notes.append(warn(TWO_WAY.format(where=f"at horizons {repaired}")))
     return ImpulseResponse(
-        _index=index, _values=every._by_term("estimate"), _df=every._by_term("df"), _title=title, _facts=facts, _notes=notes,
-        _errors=np.sqrt([np.diag(horizon.variance) for horizon in horizons]).T.ravel(), _outcome=outcome,
-        _nobs=np.tile([horizon.nobs for horizon in horizons], len(terms)), _effective_f=strength, _horizons=every,
-    )  # fmt: skip
+        _index=index,
+        _values=every._by_term("estimate"),
+        _df=every._by_term("df"),
+        _title=title,
+        _facts=facts,
+        _notes=notes,
+        _errors=np.sqrt([np.diag(horizon.variance) for horizon in horizons]).T.ravel(),
+        _outcome=outcome,
+        _nobs=np.tile([horizon.nobs for horizon in horizons], len(terms)),
+        _effective_f=strength,
+        _horizons=every,
+    )

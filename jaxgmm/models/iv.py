@@ -135,7 +135,8 @@ class IV(Model):
     def _long_run(self) -> LongRun:
         scores = emphasis = None
         if is_adaptive(self._cov):
-            # As in R's sandwich, the rules see the scores in the user's units, less the intercept's.
+            # As in R's sandwich, the rules see the scores in the user's units, less the
+            # intercept's.
             emphasis = np.array(
                 [name != "Intercept" for name in self._columns.instrument_names], float
             )
@@ -185,8 +186,9 @@ class IV(Model):
             side = len(linear.variables) * len(linear.instruments)
             if side * max(side, self._rows.n) > _LARGEST:
                 raise InputError(
-                    f"{len(inner)} coefficients with {len(linear.instruments)} instruments on {self._rows.n:,} rows are too many "
-                    "to treat jointly. Partial the controls out, absorb dummies, or use fit('twostep')."
+                    f"{len(inner)} coefficients with {len(linear.instruments)} instruments on "
+                    f"{self._rows.n:,} rows are too many to treat jointly. Partial the controls "
+                    "out, absorb dummies, or use fit('twostep')."
                 )
             scores = (
                 linear.scores(self._two_stage[list(inner)]) if long_run.var is not None else None
@@ -228,7 +230,8 @@ class IV(Model):
         optimizer: Any = None,
         misspecified: bool = False,
     ) -> Fit:
-        """Estimate by "cue" (LIML under Homoskedastic()), "twostep", "iterated" or "onestep" (2SLS).
+        """Estimate by "cue" (LIML under Homoskedastic()), "twostep", "iterated" or "onestep"
+        (2SLS).
 
         `weight` replaces 2SLS's in the first step, with a row for each control and then each
         instrument. `optimizer` is an optax optimiser for the CUE. `misspecified` gives one-step
@@ -248,7 +251,8 @@ class IV(Model):
             notes.append(warn(f"{reason} Joint tests of that many restrictions cannot be made."))
         if misspecified and self._classical:
             raise InputError(
-                "misspecified=True needs a robust covariance. Use Robust() in place of Homoskedastic()."
+                "misspecified=True needs a robust covariance. Use Robust() in place of "
+                "Homoskedastic()."
             )
 
         def estimated(long_run: LongRun) -> iv_estimators.Outcome:
@@ -257,9 +261,13 @@ class IV(Model):
                     linear, self._columns.controls, method, root, long_run.scale
                 )
             task = iv_estimators.Task(
-                linear, self._columns.controls, long_run, lambda inner: self._affine(inner, long_run), self._is_small,
+                linear,
+                self._columns.controls,
+                long_run,
+                lambda inner: self._affine(inner, long_run),
+                self._is_small,
                 lambda scores: refrozen(self._cov, long_run, self._rows, scores),
-            )  # fmt: skip
+            )
             return task.estimate(method, root, optimizer)
 
         outcome = estimated(long_run)
@@ -338,7 +346,8 @@ class IV(Model):
         names = self._layout.labels[self._columns.controls :]
         if not names:
             raise InputError(
-                f"There is no first stage, since {listing(self._layout.labels)} are all exogenous. Add [x ~ z] to the formula."
+                f"There is no first stage, since {listing(self._layout.labels)} are all "
+                "exogenous. Add [x ~ z] to the formula."
             )
         strength, factor = self._strength
         if reason := shortfall(self._long_run, len(strength.instruments)):

@@ -44,7 +44,8 @@ class Columns:
             before = np.ptp(series, axis=1)
             for name in self._names[abs(effects.remove(series)).max(1) <= 1e-9 * before]:
                 raise InputError(
-                    f"The absorbed effects explain {name!r} fully. Remove it from the formula, or absorb less."
+                    f"The absorbed effects explain {name!r} fully. Remove it from the formula, or "
+                    "absorb less."
                 )
         self._basis, self._triangle = orthonormalize(series)
         self._check_rank(" and the absorbed effects" * bool(absorbed))
@@ -54,8 +55,9 @@ class Columns:
             raise InputError("The formula has no regressors to estimate. Add one.")
         if len(names.instruments) < len(names.endogenous):
             raise InputError(
-                f"There are too few instruments: {len(names.instruments)} ({listing(names.instruments)}) for "
-                f"{len(names.endogenous)} endogenous regressors ({listing(names.endogenous)}). Add instruments."
+                f"There are too few instruments: {len(names.instruments)} "
+                f"({listing(names.instruments)}) for {len(names.endogenous)} endogenous "
+                f"regressors ({listing(names.endogenous)}). Add instruments."
             )
         for name in self.regressor_names:
             if self.regressor_names.count(name) > 1:
@@ -77,15 +79,18 @@ class Columns:
                 )
             if last == len(self._names) - 1:
                 raise InputError(
-                    f"{rest}{beside} fit the outcome {name!r} exactly, which leaves no error. Remove the regressor that repeats it."
+                    f"{rest}{beside} fit the outcome {name!r} exactly, which leaves no error. "
+                    "Remove the regressor that repeats it."
                 )
             if last >= self.controls > max(others):
                 raise InputError(
-                    f"The controls {rest}{beside} explain the {role} {name!r} fully: they are collinear. Remove or replace it."
+                    f"The controls {rest}{beside} explain the {role} {name!r} fully: they are "
+                    "collinear. Remove or replace it."
                 )
             kind = "controls" if last < self.controls else f"{role}s"
             raise InputError(
-                f"The {kind} are collinear: {name!r} is a combination of {rest}{beside}. Remove one of them."
+                f"The {kind} are collinear: {name!r} is a combination of {rest}{beside}. Remove "
+                "one of them."
             )
 
     @property

@@ -19,8 +19,8 @@ from jaxgmm.core.search import best, grouped
 from jaxgmm.inversion.surface import Surface
 
 _PARTIALLED = (
-    "{cause}, as happens with a dummy that marks very few rows. So the controls were partialled out "
-    "first, and their coefficients come from least squares given the others."
+    "{cause}, as happens with a dummy that marks very few rows. So the controls were "
+    "partialled out first, and their coefficients come from least squares given the others."
 )
 
 
@@ -82,7 +82,9 @@ class Task:
         return Surface.unbounded(self.affine(inner), self.long_run)
 
     def _cue(self, criterion: Affine | OnRows, two_step: Solution, optimizer: Any) -> Solution:
-        """Global in the endogenous coefficients, through the partialled model, and local in the rest."""
+        """Global in the endogenous coefficients, through the partialled model, and local in the
+        rest.
+        """
         surface = self._endogenous()
         values = surface.criterion.values(surface.minima)
         distinct = np.append(True, np.diff(values) > 1e-6) & (values <= 1.5 * values[0] + 5)
@@ -135,7 +137,8 @@ class Task:
             return Outcome(inner, variances, [])
         count, linear = self.controls, self.linear
         theta = linear.with_controls(inner.params)
-        # The controls' own moments hold exactly, and the rest are combined as in the partialled fit.
+        # The controls' own moments hold exactly, and the rest are combined as in the
+        # partialled fit.
         selector = np.zeros((len(theta), len(linear.instruments)))
         selector[:count, :count] = np.eye(count)
         selector[count:, count:] = inner.bread / np.linalg.norm(inner.bread, axis=1, keepdims=True)

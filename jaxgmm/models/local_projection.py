@@ -83,10 +83,13 @@ def local_projection(
     masks = np.array([selection.keep for selection in selections])
     used = np.flatnonzero(masks.any(0))
     masks, weights = masks[:, used], weights[:, used]
-    for h in np.flatnonzero(~(masks @ (weights.T > 0)).all(1)) if state is not None else ():
+    for h in (
+        np.flatnonzero(~(masks @ (weights.T > 0)).all(1)).tolist() if state is not None else ()
+    ):
         which = "always" if weights[0, masks[h]].any() else "never"
         raise InputError(
-            f"The state {state!r} is {which} on in the rows used at horizon {h}. Both states must occur."
+            f"The state {state!r} is {which} on in the rows used at horizon {h}. Both states must "
+            "occur."
         )
 
     def interacted(series: Array) -> Array:
@@ -134,7 +137,11 @@ def local_projection(
         *sample_facts(timeline, selections[0], f"{found[0].nobs:,} at horizon 0"),
     ]
     label = RESPONSES[response].format(y=outcome)
-    title = f"Local projection of {label} on {f'the sum of {shock}' if response == 'multiplier' else shock}, by {'2SLS' if instruments else 'OLS'}"
+    title = (
+        f"Local projection of {label} on "
+        f"{f'the sum of {shock}' if response == 'multiplier' else shock}, by "
+        f"{'2SLS' if instruments else 'OLS'}"
+    )
     label = (
         f"Multiplier of {shock} on {outcome}"
         if response == "multiplier"
@@ -150,7 +157,8 @@ def _controls(
 ) -> Array:
     if len(lagged) * lags >= timeline.n:
         raise InputError(
-            f"{lags} lags of {len(lagged)} series leave horizon 0 without enough of the {timeline.n} rows. Use fewer lags."
+            f"{lags} lags of {len(lagged)} series leave horizon 0 without enough of the "
+            f"{timeline.n} rows. Use fewer lags."
         )
     blocks = [np.ones((1, timeline.n)), selection.covariates(controls)]
     for name in lagged if lags else ():
@@ -163,9 +171,10 @@ def _controls(
 def _states(timeline: Timeline, selection: Selection, state: Any) -> Array:
     weight = timeline.numbers(state)
     selection.require(weight, state)
-    for row in np.flatnonzero((weight < 0) | (weight > 1)):
+    for row in np.flatnonzero((weight < 0) | (weight > 1)).tolist():
         raise InputError(
-            f"The state {state!r} is {weight[row]:g} in {timeline.name_of(row)}. It must be a dummy, or a weight from 0 to 1."
+            f"The state {state!r} is {weight[row]:g} in {timeline.name_of(row)}. It must be a "
+            "dummy, or a weight from 0 to 1."
         )
     if (
         selection.keep.any()
@@ -211,8 +220,9 @@ class _Regression:
         lost = np.linalg.norm(series, axis=-1) <= 1e-11 * sizes
         for h, k in zip(*np.nonzero(lost[:, :-1]), strict=True):
             raise InputError(
-                f"The {(self.names[:d] + self.shocks)[k]} has no variation at horizon {first + h}, beyond what the controls "
-                "explain. Check the sample, and that it is not among the controls."
+                f"The {(self.names[:d] + self.shocks)[k]} has no variation at horizon "
+                f"{first + h}, beyond what the controls explain. Check the sample, and that it is "
+                "not among the controls."
             )
         x, y = series[:, d:-1], series[:, -1]
         z, triangle = orthonormalize(series[:, :d] if d else x)
@@ -220,12 +230,14 @@ class _Regression:
             *np.nonzero(diagonal(triangle) <= 1e-9 * np.linalg.norm(triangle, axis=-2)), strict=True
         ):
             raise InputError(
-                f"The {self.names[k]} is collinear with {listing(self.names[:k])} at horizon {first + h}. Remove one."
+                f"The {self.names[k]} is collinear with {listing(self.names[:k])} at horizon "
+                f"{first + h}. Remove one."
             )
         estimate, bread, identified = two_stage(z, x, y)
         for h, k in zip(*np.nonzero(~identified), strict=True):
             raise InputError(
-                f"The instruments are exactly unrelated to the {self.shocks[k]} at horizon {first + h}. Use others."
+                f"The instruments are exactly unrelated to the {self.shocks[k]} at horizon "
+                f"{first + h}. Use others."
             )
         residual = y - (estimate[:, None] @ x)[:, 0]
         residual[np.linalg.norm(residual, axis=-1) <= 1e-12 * sizes[:, -1]] = 0.0

@@ -104,7 +104,8 @@ class Model:
         places = self._layout.find(name)
         if len(places) != 1:
             raise InputError(
-                f"{name!r} has {len(places)} entries. Name one, such as {self._layout.labels[places[0]]!r}."
+                f"{name!r} has {len(places)} entries. Name one, such as "
+                f"{self._layout.labels[places[0]]!r}."
             )
         return int(places[0])
 
@@ -114,7 +115,8 @@ class Model:
         given, values = self._layout.assign(params, "params")
         if len(absent := np.setdiff1d(self._inner(given), given)):
             raise InputError(
-                f"params lacks {listing(np.array(self._layout.labels)[absent])}. To profile those out, use test()."
+                f"params lacks {listing(np.array(self._layout.labels)[absent])}. To profile those "
+                "out, use test()."
             )
         value = self._view(given)[0].criterion.values(values[np.argsort(given)][None])[0]
         if not np.isfinite(value):
@@ -125,7 +127,8 @@ class Model:
     def test(
         self, null: Mapping[str, Any], *, method: str = "ar", critical: str = "subset"
     ) -> Test:
-        """Test the parameters in `null` with the others profiled out, however weak identification is.
+        """Test the parameters in `null` with the others profiled out, however weak identification
+        is.
 
         `method` is "ar", "klm", "jklm" or "clr". `critical="projection"` gives AR the larger
         critical value of χ² with one degree of freedom a moment, which is always valid.
@@ -149,7 +152,8 @@ class Model:
         theta[tested] = values
         if len(held := np.setdiff1d(self._on_bounds(theta), tested)):
             notes.append(
-                f"Under the null, {listing(labels[held])} is on a bound. The test relies on that bound being true."
+                f"Under the null, {listing(labels[held])} is on a bound. The test relies on that "
+                "bound being true."
             )
         facts.insert(
             0,
@@ -194,7 +198,8 @@ class Model:
             )
         if choice("method", method, NAMES) != "ar":
             raise InputError(
-                "A set for a function exists for method='ar' only. Or make the function a parameter."
+                "A set for a function exists for method='ar' only. Or make the function a "
+                "parameter."
             )
         function = Function(param, self._layout)
         if function.size != 1:
@@ -213,7 +218,9 @@ class Model:
     def confidence_region(
         self, params: Sequence[str], *, level: float = 0.95, critical: str = "subset"
     ) -> ConfidenceRegion:
-        """All pairs of values of two parameters that the AR test accepts, with the others profiled out."""
+        """All pairs of values of two parameters that the AR test accepts, with the others profiled
+        out.
+        """
         level = confidence_level(level)
         tested = [] if isinstance(params, str) else [self._scalar(name) for name in params]
         if len(tested) != 2 or tested[0] == tested[1]:
@@ -268,7 +275,8 @@ class Model:
             notes.insert(
                 0,
                 warn(
-                    f"The estimate of {listing(labels[held])} is on a bound, where standard errors and the J test do not hold."
+                    f"The estimate of {listing(labels[held])} is on a bound, where standard "
+                    "errors and the J test do not hold."
                 ),
             )
         if long_run.kind == "cluster" and min(long_run.sizes) < 20:
@@ -288,11 +296,23 @@ class Model:
             *facts,
         ]
         return Fit(
-            nobs=self._rows.n, converged=converged, j_test=j_test, _index=pd.Index(self._layout.labels),
-            _values=estimate.params, _errors=errors, _cov=estimate.cov, _df=long_run.terms, _title=title,
-            _facts=facts if converged else [("Converged", "NO"), *facts], _notes=notes, _layout=self._layout,
-            _influence=Influence(influence, pinned(self._cov, long_run), self._rows, long_run.scale), _read=self._read,
-        )  # fmt: skip
+            nobs=self._rows.n,
+            converged=converged,
+            j_test=j_test,
+            _index=pd.Index(self._layout.labels),
+            _values=estimate.params,
+            _errors=errors,
+            _cov=estimate.cov,
+            _df=long_run.terms,
+            _title=title,
+            _facts=facts if converged else [("Converged", "NO"), *facts],
+            _notes=notes,
+            _layout=self._layout,
+            _influence=Influence(
+                influence, pinned(self._cov, long_run), self._rows, long_run.scale
+            ),
+            _read=self._read,
+        )
 
 
 def is_indefinite(long_run: LongRun, *variances: Array) -> bool:

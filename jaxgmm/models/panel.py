@@ -61,7 +61,9 @@ def panel_projection(
     counts = _lag_counts(periods, horizons, max_lags, lags, inference)
     terms = [str(name) for name in exposures or [shock]]
     names = [f"{shock!r} times the exposure {name!r}" for name in exposures]
-    spec = Specification(inference, bool(small_sample), names or [f"the shock {shock!r}"], instrument)
+    spec = Specification(
+        inference, bool(small_sample), names or [f"the shock {shock!r}"], instrument
+    )
     sample = compressed(whole) if spec.by_period else whole
     panel, base = Panel(sample, spec), sample.selection.copy()
     outcomes, found = Responses(sample.timeline, sample.outcome, response), []
@@ -100,7 +102,8 @@ def panel_projection(
         *sample_facts(timeline, impact, f"{found[0].nobs:,} at horizon 0"),
     ]
     notes = [
-        "Clustering by unit ignores that all units face the same shocks, so these errors may be far too small."
+        "Clustering by unit ignores that all units face the same shocks, so these errors may be "
+        "far too small."
     ] * (inference == "unit")
     label = RESPONSES[response].format(y=outcome)
     title = f"Panel local projection of {label} on {shock}" + f" times {', '.join(terms)}" * bool(
@@ -112,7 +115,15 @@ def panel_projection(
     )
 
 
-def _read(timeline: Timeline, outcome: Any, shock: Any, instrument: Any, exposures: list[Any], controls: list[Any], effects: Any) -> PanelData:
+def _read(
+    timeline: Timeline,
+    outcome: Any,
+    shock: Any,
+    instrument: Any,
+    exposures: list[Any],
+    controls: list[Any],
+    effects: Any,
+) -> PanelData:
     absorbed, selection = _effects(timeline, effects, bool(exposures)), Selection(timeline)
     y = timeline.numbers(outcome)
     loadings = np.array([timeline.numbers(name) for name in exposures] or [np.ones(timeline.n)])
@@ -125,7 +136,9 @@ def _read(timeline: Timeline, outcome: Any, shock: Any, instrument: Any, exposur
         selection.drop(codes < 0, f"missing {name}")
     selection.rows()
     if np.isnan(y[selection.keep]).all():
-        raise InputError(f"The outcome {outcome!r} is missing in every row that is otherwise complete.")
+        raise InputError(
+            f"The outcome {outcome!r} is missing in every row that is otherwise complete."
+        )
     return PanelData(timeline, selection, y, loadings, np.array(aggregates), w, absorbed)
 
 
@@ -144,11 +157,13 @@ def _effects(timeline: Timeline, effects: Any, has_exposure: bool) -> dict[Any, 
             found[name] = timeline.table.labels(name)[0][timeline.order]
         else:
             raise InputError(
-                f"effects has {name!r}, which is not a column. List any of 'unit', 'time' and columns, or () for none."
+                f"effects has {name!r}, which is not a column. List any of 'unit', 'time' and "
+                "columns, or () for none."
             )
     if "time" in found and not has_exposure:
         raise InputError(
-            "Time effects absorb a shock that is the same for all units. Give an exposure, or use effects='unit'."
+            "Time effects absorb a shock that is the same for all units. Give an exposure, or "
+            "use effects='unit'."
         )
     return found
 
@@ -159,8 +174,10 @@ def _aggregate(timeline: Timeline, selection: Selection, role: str, name: Any) -
     shared, differs = by_period(values, timeline.periods)
     for row in differs[:1]:
         raise InputError(
-            f"The {role} {name!r} differs across units within a period: in {timeline.name_of(row, with_unit=False)} it is both "
-            f"{values[row]:g} and {shared[timeline.periods[row]]:g}. Pass the aggregate series, and the unit-level part as exposure."
+            f"The {role} {name!r} differs across units within a period: in "
+            f"{timeline.name_of(row, with_unit=False)} it is both {values[row]:g} and "
+            f"{shared[timeline.periods[row]]:g}. Pass the aggregate series, and the unit-level "
+            "part as exposure."
         )
     if selection.keep.any() and np.nanmin(shared) == np.nanmax(shared):
         raise InputError(f"The {role} {name!r} has no variation over time. Check the sample.")
@@ -178,8 +195,8 @@ def _check_exposures(
             and not len(by_period(values, timeline.periods)[1])
         ):
             raise InputError(
-                f"The exposure {name!r} has no variation across units, so the time effects absorb it. "
-                "Use one that differs between units, or leave it out for the mean response."
+                f"The exposure {name!r} has no variation across units, so the time effects absorb "
+                "it. Use one that differs between units, or leave it out for the mean response."
             )
 
 
@@ -197,7 +214,8 @@ def _lag_counts(periods: int, horizons: int, max_lags: Any, lags: Any, inference
         counts = [min(h, most) * (inference == "t-lahr") for h in range(horizons + 1)]
     if periods - horizons - counts[-1] < counts[-1] + 3:
         raise InputError(
-            f"There are too few periods: {periods} leave {max(periods - horizons - counts[-1], 0)} at horizon "
-            f"{horizons} with {counts[-1]} lags. Use fewer horizons or lags."
+            f"There are too few periods: {periods} leave "
+            f"{max(periods - horizons - counts[-1], 0)} at horizon {horizons} with {counts[-1]} "
+            "lags. Use fewer horizons or lags."
         )
     return counts

@@ -50,7 +50,7 @@ def compressed(data: PanelData) -> PanelData:
     if 2 * width > units:
         return data
 
-    triangle = np.linalg.qr(np.concatenate(blocks).T, mode="r")
+    triangle: Array = np.linalg.qr(np.concatenate(blocks).T, mode="r")
     mirror = np.eye(width)[0] * -np.sign(triangle[0, 0]) + width**-0.5
     rotated = (triangle - np.outer(mirror, 2 * mirror @ triangle / (mirror @ mirror))).T
     parts = np.split(rotated * (width / units) ** 0.5, np.cumsum([len(b) for b in blocks[:-1]]))

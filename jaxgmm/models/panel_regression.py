@@ -110,7 +110,8 @@ class Panel:
         self.period_counts.append(len(starts))
         if len(starts) < self.lags + 3:
             raise InputError(
-                f"There are too few periods at horizon {h}: {len(starts)}, with {self.lags} lags. Use fewer horizons or lags."
+                f"There are too few periods at horizon {h}: {len(starts)}, with {self.lags} lags. "
+                "Use fewer horizons or lags."
             )
         series = np.array([row[take] for row in (*self.series, left)])
         size = np.einsum("kn,kn->k", series, series)
@@ -167,7 +168,9 @@ class Panel:
     def _partialled(
         self, h: int, gram: Array, size: Array, roles: _Roles
     ) -> tuple[Array, Array, Array]:
-        """The instruments, regressors and outcome net of the controls, as combinations of the series."""
+        """The instruments, regressors and outcome net of the controls, as combinations of the
+        series.
+        """
         unit = np.eye(len(gram))
 
         def net(targets: Array, controls: Array) -> Array:
@@ -198,8 +201,9 @@ class Panel:
                     > 1e-11 * gram[places[k], places[k]] + 1e-20 * size[places[k]]
                 ):
                     raise InputError(
-                        f"At horizon {h}, {name} has no variation beyond what the effects, the controls, the lags and any "
-                        "other exposure explain. Remove the effect or the control that absorbs it."
+                        f"At horizon {h}, {name} has no variation beyond what the effects, the "
+                        "controls, the lags and any other exposure explain. Remove the effect or "
+                        "the control that absorbs it."
                     )
         if instrumented and self.lags:  # the regressor's lags are instrumented by the instrument's
             lagged, lagged_z = clear[roles.x_lags], clear[roles.z_lags]
@@ -257,7 +261,9 @@ class Panel:
         take: Any,
         starts: np.ndarray,
     ) -> tuple[Array, Array]:
-        """Imbens and Kolesár's leverage correction and degrees of freedom, with no T-by-T matrix."""
+        """Imbens and Kolesár's leverage correction and degrees of freedom, with
+        no T-by-T matrix.
+        """
         used = np.concatenate([roles.z, roles.z_lags, roles.others])
         typical = np.sqrt(np.diag(gram)[used] / series.shape[1])
         exposures, ends = self.exposures[:, take], [*starts[1:], series.shape[1]]
@@ -275,8 +281,9 @@ class Panel:
             leverage, df[j] = refinement(design, j)
             if leverage.max() > 1 - 1e-8:
                 raise InputError(
-                    f"At horizon {h}, the regressors fit one of the {len(starts)} periods exactly, so the small-sample "
-                    "refinement is not defined. There are too few periods with a shock: use fewer lags or horizons."
+                    f"At horizon {h}, the regressors fit one of the {len(starts)} periods "
+                    "exactly, so the small-sample refinement is not defined. There are too few "
+                    "periods with a shock: use fewer lags or horizons."
                 )
             scaled[j] = influence[j] / np.sqrt(1 - leverage)
         return scaled, df
@@ -287,7 +294,10 @@ def _with_df(horizon: Horizon, df: Array) -> Horizon:
 
 
 def _effective_f(slopes: Array, stage: Array, horizon: Horizon) -> Array:
-    """For each regressor given the others. As the model is exactly identified, it is a squared t."""
+    """For each regressor given the others.
+
+    As the model is exactly identified, it is a squared t.
+    """
     found = []
     for direction in np.linalg.inv(slopes).T:  # orthogonal to the other regressors' slopes
         combination = np.linalg.solve(slopes.T, direction)

@@ -18,7 +18,10 @@ RESPONSES = {
 
 
 def pseudo_inverse(gram: Array, size: Array) -> Array:
-    """Of a batch of Gram matrices. A series that has shrunk to nothing beside `size` is left out."""
+    """Of a batch of Gram matrices.
+
+    A series that has shrunk to nothing beside `size` is left out.
+    """
     lengths = diagonal(gram)
     scale = np.where(lengths > 1e-20 * size, lengths**-0.5, 0.0)
     values, vectors = np.linalg.eigh(gram * scale[..., None] * scale[..., None, :])

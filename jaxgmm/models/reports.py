@@ -44,12 +44,14 @@ def ceiling_notes(surface: Surface, plan: Procedure, level: float) -> list[str]:
     if long_run.center or surface.homoskedastic or ceiling > 2 * critical_value(level, plan.df):
         return []
     cause, remedy = {
-        "cluster": ("the number of clusters", "more clusters"), "robust": ("the number of rows", "fewer moments"),
-    }.get(long_run.kind, ("the rows over the bandwidth", "a shorter bandwidth"))  # fmt: skip
+        "cluster": ("the number of clusters", "more clusters"),
+        "robust": ("the number of rows", "fewer moments"),
+    }.get(long_run.kind, ("the rows over the bandwidth", "a shorter bandwidth"))
     return [
-        f"An uncentred statistic cannot exceed about {ceiling:.0f}, {cause}, and the critical value is "
-        f"{critical_value(level, plan.df):.1f}. That alone weakens the test and can make a set wide or unbounded. "
-        f"Consider {remedy}, or center=True, which rejects too often in small samples."
+        f"An uncentred statistic cannot exceed about {ceiling:.0f}, {cause}, and the critical "
+        f"value is {critical_value(level, plan.df):.1f}. That alone weakens the test and can make "
+        f"a set wide or unbounded. Consider {remedy}, or center=True, which rejects too often in "
+        "small samples."
     ]
 
 
@@ -89,7 +91,8 @@ def parameter_set(
     if inversion.unconverged:
         notes.append(
             warn(
-                f"The solver did not converge at {inversion.unconverged} rejected values, so the set may be too small."
+                f"The solver did not converge at {inversion.unconverged} rejected values, so the "
+                "set may be too small."
             )
         )
     if inversion.visited and not np.isfinite(inversion.points.value).all():
@@ -98,7 +101,8 @@ def parameter_set(
         notes += _spurious_pieces(inversion)
     if plan.method == "jklm":
         notes.append(
-            "JKLM tests the overidentifying restrictions at each value. It says little about the parameter."
+            "JKLM tests the overidentifying restrictions at each value. It says little about the "
+            "parameter."
         )
     method = test_name(plan, critical, surface.size > 1)
     facts = [
@@ -137,8 +141,9 @@ def _spurious_pieces(inversion: Inversion) -> list[str]:
     if not pieces:
         return []
     return [
-        f"KLM is zero wherever the criterion is flat, so it also accepts values around a maximum or a poor local minimum. "
-        f"That is what {interval_text(pieces)} is: the AR test rejects it. The CLR set guards against such pieces."
+        "KLM is zero wherever the criterion is flat, so it also accepts values around a maximum "
+        f"or a poor local minimum. That is what {interval_text(pieces)} is: the AR test rejects "
+        "it. The CLR set guards against such pieces."
     ]
 
 
@@ -156,7 +161,8 @@ def function_set(
     intervals, at_edge = function_range(surface, function, places.tolist(), plan, level)
     notes = [
         *notes,
-        "This is the hull of the set: it runs from the lowest accepted value to the highest, and may cover gaps.",
+        "This is the hull of the set: it runs from the lowest accepted value to the highest, and "
+        "may cover gaps.",
     ]
     if at_edge:
         notes.append(_edge_note("or the function grows without settling"))
@@ -240,7 +246,8 @@ def region(
         )
     elif not all(np.isfinite(shadow.intervals).all() for shadow in shadows):
         notes.append(
-            "The region is unbounded, or reaches the edge of the search. The grid and the plot show a part of it."
+            "The region is unbounded, or reaches the edge of the search. The grid and the plot "
+            "show a part of it."
         )
     return ConfidenceRegion(
         frame,

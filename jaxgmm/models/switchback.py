@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxgmm.core.backend import Array, eager
 from jaxgmm.core.checks import choice, listing, whole_number
-from jaxgmm.core.covariances import HAC, Covariance, checked
+from jaxgmm.core.covariances import HAC, Covariance, checked, is_adaptive
 from jaxgmm.core.errors import EstimationError, InputError, warn
 from jaxgmm.core.freezing import describe, freeze, pinned
 from jaxgmm.core.linalg import dependent_rows, orthonormalize
@@ -79,7 +79,8 @@ def switchback(
     regressors = lags * (1 + bool(interactions)) + 1 if blocks is None else len(blocks)
     if timeline.n - lags < 2 * regressors:
         raise InputError(
-            f"{lags} lags are too many for {timeline.n} periods: they leave {max(timeline.n - lags, 0)} rows for {regressors} effects. Use fewer lags."
+            f"{lags} lags are too many for {timeline.n} periods: they leave "
+            f"{max(timeline.n - lags, 0)} rows for {regressors} effects. Use fewer lags."
         )
 
     selection, sources = (
@@ -119,6 +120,8 @@ def switchback(
         raise _collinearity(experiment, index)
     notes = [warn(concern) for concern in design.concerns(timeline)]
     long_run = freeze(cov, rows, influence)
+    if not is_adaptive(cov):  # an automatic bandwidth is chosen again in each redraw
+        experiment.cov = pinned(cov, long_run)
     if is_indefinite(long_run, spread := long_run.variance(influence)):
         spread, notes = (
             long_run.without_intersection().variance(influence),
@@ -130,7 +133,8 @@ def switchback(
         )
     if 10 * regressors > len(kept):
         notes.append(
-            f"With {regressors} effects from {len(kept)} rows, the intervals may be too narrow. randomization_test() stays exact."
+            f"With {regressors} effects from {len(kept)} rows, the intervals may be too narrow. "
+            "randomization_test() stays exact."
         )
     facts = [
         ("Design", design.description),
@@ -147,10 +151,20 @@ def switchback(
         *sample_facts(timeline, selection, f"{len(kept):,}"),
     ]
     return LagEffects(
-        _index=index, _values=estimate, _errors=np.sqrt(np.diag(spread)), _cov=spread, _df=long_run.terms, _outcome=str(outcome),
-        _title=f"Effects of {treatment} on {outcome}, by lag", _facts=facts, _notes=notes, _experiment=experiment, _one_total=blocks is not None,
-        _influence=Influence(influence, pinned(cov, long_run), rows), _read=Covariates(timeline.table, timeline.order[kept]),
-    )  # fmt: skip
+        _index=index,
+        _values=estimate,
+        _errors=np.sqrt(np.diag(spread)),
+        _cov=spread,
+        _df=long_run.terms,
+        _outcome=str(outcome),
+        _title=f"Effects of {treatment} on {outcome}, by lag",
+        _facts=facts,
+        _notes=notes,
+        _experiment=experiment,
+        _one_total=blocks is not None,
+        _influence=Influence(influence, pinned(cov, long_run), rows),
+        _read=Covariates(timeline.table, timeline.order[kept]),
+    )
 
 
 def _index(arms: list[Any], lags: int, blocks: Any, interactions: bool) -> pd.Index:
@@ -181,6 +195,6 @@ def _collinearity(experiment: Experiment, index: pd.Index) -> InputError:
             ]
             break
     return InputError(
-        f"The treatment's terms {listing(names)} are collinear with each other or with the intercept and covariates. "
-        "Check that the treatment was randomised, or use fewer lags."
+        f"The treatment's terms {listing(names)} are collinear with each other or with the "
+        "intercept and covariates. Check that the treatment was randomised, or use fewer lags."
     )

@@ -57,7 +57,9 @@ class Adjustable(Estimates):
 
     @eager
     def adjust(self, covariates: Any) -> Self:
-        """The same estimates, with design-based errors that project out predetermined covariates."""
+        """The same estimates, with design-based errors that project out
+        predetermined covariates.
+        """
         names, values = self._read(covariates)
         found = adjust(self._influence, names, values)
         cov, plain = (
@@ -96,7 +98,8 @@ def adjust(
     basis, triangle = orthonormalize(covariates)
     if dependent := dependent_rows(triangle):
         raise InputError(
-            f"The covariates {listing(dict.fromkeys(names[k] for k in dependent))} are collinear. Leave one out."
+            f"The covariates {listing(dict.fromkeys(names[k] for k in dependent))} are collinear. "
+            "Leave one out."
         )
 
     cov = influence.cov if isinstance(influence.cov, EWC) else replace(influence.cov, center=True)
@@ -106,24 +109,28 @@ def adjust(
     if len(long_run.groups) == 3 and np.isnan(inverse_root(variance)).any():
         variance = long_run.without_intersection().variance(joint)
         concerns.append(
-            "The two-way matrix with the covariates is not positive definite, so the sum of the one-way ones is used."
+            "The two-way matrix with the covariates is not positive definite, so the sum of the "
+            "one-way ones is used."
         )
     pieces, root = independent_pieces(long_run), inverse_root(variance[count:, count:])
     if np.isnan(root).any() or (
         long_run.kind in ("cluster", "cosine", "robust") and len(names) >= pieces - 1
     ):
         raise InputError(
-            f"{len(names)} covariates are too many for about {pieces:.0f} independent pieces of data. Use fewer."
+            f"{len(names)} covariates are too many for about {pieces:.0f} independent pieces of "
+            "data. Use fewer."
         )
     if len(names) > 0.1 * pieces:
         concerns.append(
-            f"There are too many covariates for the sample: {len(names)}, against about {pieces:.0f} independent "
-            "pieces of data. They explain some variance by chance, so the adjusted errors may be too small."
+            f"There are too many covariates for the sample: {len(names)}, against about "
+            f"{pieces:.0f} independent pieces of data. They explain some variance by chance, so "
+            "the adjusted errors may be too small."
         )
     if not isinstance(cov, Cluster):
         concerns += [
-            f"The covariate {name!r} responds to earlier moments, as a lagged outcome does. The adjusted "
-            "errors may be far too small: leave it out."
+            f"Earlier moments predict the covariate {name!r}. If that is because it responds to "
+            "past shocks, as a lagged outcome does, the adjusted errors may be far too small: "
+            "leave it out."
             for name in _responsive(influence, long_run, names, covariates, alarm)
         ]
     explained = root @ variance[count:, :count]
@@ -168,8 +175,12 @@ def _responsive(
             continue  # a trend or a season: nothing in it is news
 
         def ratio(earlier: Array, innovation: Array = innovation, past: Array = past) -> Array:
-            products = (earlier - earlier @ past.T @ past) * innovation
-            return abs(products.sum(-1)) / np.sqrt((products**2).sum(-1))
+            earlier = earlier - earlier @ past.T @ past
+            products = earlier * innovation
+            fit = products.sum(-1) ** 2 / (earlier**2).sum(-1) / (innovation @ innovation)
+            return abs(products.sum(-1)) / np.sqrt(
+                (products**2).sum(-1) * np.maximum(1 - fit, 1e-9)
+            )
 
         padded = np.pad(scores, [(0, 0), (lags, 0)])
         largest, recent = 0.0, np.zeros((len(scores), span - own))

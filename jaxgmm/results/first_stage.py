@@ -32,8 +32,9 @@ class FirstStage(Summarized):
         notes = weakness(self.effective_f)
         if len(self.table) > 1:
             notes.append(
-                "Read the conditional statistics, which hold the other endogenous regressors fixed. Every "
-                "ordinary f can be large while the instruments cannot tell the regressors apart."
+                "Read the conditional statistics, which hold the other endogenous regressors "
+                "fixed. Every ordinary f can be large while the instruments cannot tell the "
+                "regressors apart."
             )
         return Summary("First stage", facts + self._facts, self.table, notes)
 
@@ -42,6 +43,7 @@ def weakness(effective_f: float, remedy: str = "confidence_set()") -> list[str]:
     if effective_f >= WEAK:
         return []
     return [
-        f"Identification is weak: the effective F is as low as {effective_f:.1f}, under {WEAK:.0f}. The "
-        f"standard errors and Wald intervals may mislead. Use {remedy}, which stays valid."
+        f"Identification is weak: the effective F is as low as {effective_f:.1f}, under "
+        f"{WEAK:.0f}. The standard errors and Wald intervals may mislead. Use {remedy}, which "
+        "stays valid."
     ]

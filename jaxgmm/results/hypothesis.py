@@ -56,9 +56,9 @@ def wald_test(
     correlation = cov / np.sqrt(np.outer(np.diag(cov), np.diag(cov)))
     if not np.isfinite(whitened).all() or np.linalg.eigvalsh(correlation)[0] < 1e-12:
         raise EstimationError(
-            f"The covariance of the {len(values)} restrictions is singular or not finite: some repeat "
-            "others, involve an unidentified parameter, or outnumber the periods, clusters or "
-            "cosine terms. Test fewer restrictions."
+            f"The covariance of the {len(values)} restrictions is singular or not finite: some "
+            "repeat others, involve an unidentified parameter, or outnumber the periods, "
+            "clusters or cosine terms. Test fewer restrictions."
         )
     statistic = float(whitened @ whitened)
     return Test(

@@ -70,7 +70,9 @@ class LagEffects(Adjustable):
 
     @eager
     def total(self, level: float = 0.95) -> pd.Series | pd.DataFrame:
-        """The sum over the lags, with the table's columns: a Series, or a frame with a row a term."""
+        """The sum over the lags, with the table's columns: a Series, or a frame
+        with a row a term.
+        """
         single = self._index.nlevels == 1 or self._one_total
         terms = (
             pd.Index(["total"] * len(self._index)) if single else self._index.get_level_values(0)
@@ -100,8 +102,9 @@ class LagEffects(Adjustable):
         """Compare the studentised statistic with its values when the assignments are redrawn.
 
         The test is exact for the null that the treatment changes no outcome, and asymptotic for the
-        null that some lags have no average effect. `sampler(key)` draws a whole path in JAX, in time
-        order: 0 for the control and 1, 2, ... for the arms, or a continuous treatment's values.
+        null that some lags have no average effect. `sampler(key)` draws a whole path in JAX, in
+        time order: 0 for the control and 1, 2, ... for the arms, or a continuous treatment's
+        values.
         """
         (tested, null), reps = self._tested(lags), whole_number("reps", reps, 1, 10**9)
         statistic, count = self._experiment.redraw(
@@ -115,7 +118,10 @@ class LagEffects(Adjustable):
             ("Redraws", f"{reps:,}, with seed {seed}"),
             *(fact for fact in self._facts if fact[0] != "Adjusted for"),
         ]
-        note = "Exact if the treatment changes no outcome at all, and asymptotic otherwise. The probabilities must not depend on the past."
+        note = (
+            "Exact if the treatment changes no outcome at all, and asymptotic otherwise. The "
+            "probabilities must not depend on the past."
+        )
         return Test(
             statistic,
             len(tested),

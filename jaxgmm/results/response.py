@@ -89,7 +89,8 @@ class ImpulseResponse(Estimates):
     def _unrestricted(self, what: str) -> Regressions:
         if self._restricted:
             raise InputError(
-                f"{what} is not available after restrict(). Call it on the response before restricting."
+                f"{what} is not available after restrict(). Call it on the response before "
+                "restricting."
             )
         return self._horizons
 
@@ -109,13 +110,16 @@ class ImpulseResponse(Estimates):
             vector = np.array(np.nan)
         if (vector.ndim and vector.size != len(self._index)) or not np.isfinite(vector).all():
             raise InputError(
-                f"{what} must be one finite number, or {len(self._index)} of them: one for each row of the table."
+                f"{what} must be one finite number, or {len(self._index)} of them: one for each "
+                "row of the table."
             )
         return np.broadcast_to(vector.ravel(), len(self._index))
 
     @eager
     def test(self, path: Any) -> Test:
-        """The joint Anderson-Rubin test that the responses equal `path`, or all equal one number."""
+        """The joint Anderson-Rubin test that the responses equal `path`, or all
+        equal one number.
+        """
         return self._unrestricted("test()").test(self._per_row(path, "path"))
 
     @eager
@@ -123,7 +127,8 @@ class ImpulseResponse(Estimates):
         """The Wald test that two terms, such as two states, respond alike at every horizon."""
         if self._index.nlevels == 1:
             raise InputError(
-                "test_equal compares two terms, and there is one. Give a state, or several exposures."
+                "test_equal compares two terms, and there is one. Give a state, or several "
+                "exposures."
             )
         terms = self._index.get_level_values(0)
         for name in (a, b):
@@ -158,8 +163,9 @@ class ImpulseResponse(Estimates):
             or not np.isfinite(matrix.sum() + target.sum())
         ):
             raise InputError(
-                f"C has shape {matrix.shape} and r has {len(target)} entries. C needs {len(self._index)} finite columns, "
-                "one for each row of the table, and r one number for each row of C."
+                f"C has shape {matrix.shape} and r has {len(target)} entries. C needs "
+                f"{len(self._index)} finite columns, one for each row of the table, and r one "
+                "number for each row of C."
             )
         gap, spread = matrix @ self._values - target, sandwich(matrix, self._cov)
         test = wald_test("", gap, spread, self._horizons.terms, [])
@@ -173,13 +179,19 @@ class ImpulseResponse(Estimates):
             ["The estimates and errors hold only if the restrictions do."],
         )
         return replace(
-            restricted, _values=self._values - gain @ root @ gap, _errors=errors, _unadjusted=None,
-            _given_correlation=cov * np.outer(scale, scale), _restricted=True,
-        )  # fmt: skip
+            restricted,
+            _values=self._values - gain @ root @ gap,
+            _errors=errors,
+            _unadjusted=None,
+            _given_correlation=cov * np.outer(scale, scale),
+            _restricted=True,
+        )
 
     @eager
     def adjust(self, covariates: Any) -> "ImpulseResponse":
-        """The same estimates, with design-based errors that project out predetermined covariates."""
+        """The same estimates, with design-based errors that project out
+        predetermined covariates.
+        """
         errors, plain, correlation, fact, notes = self._unrestricted("adjust()").adjust(covariates)
         return replace(
             self._with(fact, notes),
@@ -190,7 +202,9 @@ class ImpulseResponse(Estimates):
 
     @eager
     def plot(self, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
-        """Draw the response with its Wald band and, if it is instrumented, its Anderson-Rubin sets."""
+        """Draw the response with its Wald band and, if it is instrumented, its
+        Anderson-Rubin sets.
+        """
         robust = self._effective_f is not None and not self._restricted
         sets = (
             {key: found.intervals for key, found in self.confidence_sets(level).items()}

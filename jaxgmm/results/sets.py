@@ -28,7 +28,10 @@ def interval_text(intervals: Sequence[tuple[float, float]]) -> str:
             if spread < np.inf
             else 4
         )
-        return f"{'(' if np.isinf(low) else '['}{low:.{digits}g}, {high:.{digits}g}{')' if np.isinf(high) else ']'}"
+        return (
+            f"{'(' if np.isinf(low) else '['}{low:.{digits}g}, "
+            f"{high:.{digits}g}{')' if np.isinf(high) else ']'}"
+        )
 
     return " and ".join(piece(*ends) for ends in intervals) or "empty"
 
@@ -84,11 +87,14 @@ class ConfidenceSet(Summarized):
     def _meaning(self) -> str:
         if self.is_empty:
             return (
-                "The set is empty: the test rejects every value, so the data reject the model's moment "
-                "conditions. This is evidence against the model, not a precise estimate."
+                "The set is empty: the test rejects every value, so the data reject the model's "
+                "moment conditions. This is evidence against the model, not a precise estimate."
             )
         if self.intervals == [(-np.inf, np.inf)]:
-            return "The set is the whole line: the data rule out no value, as happens when identification is weak."
+            return (
+                "The set is the whole line: the data rule out no value, as happens when "
+                "identification is weak."
+            )
         pieces = len(self.intervals)
         shape = (
             f"The set has {pieces} pieces, and the values between them are rejected. "
@@ -144,7 +150,10 @@ class ConfidenceSet(Summarized):
 
 @dataclass(repr=False, eq=False)
 class ConfidenceRegion(Summarized):
-    """The pairs that the AR test does not reject. `pvalues` is a grid of the first by the second."""
+    """The pairs that the AR test does not reject.
+
+    `pvalues` is a grid of the first by the second.
+    """
 
     pvalues: pd.DataFrame
     is_empty: bool
@@ -165,7 +174,8 @@ class ConfidenceRegion(Summarized):
         axes = self.pvalues.index.to_numpy(), self.pvalues.columns.to_numpy()
         if not all(axis[0] <= x <= axis[-1] for axis, x in zip(axes, pair, strict=True)):
             raise InputError(
-                "An unpickled region knows only its grid, and this pair is off it. Use the model's test()."
+                "An unpickled region knows only its grid, and this pair is off it. Use the "
+                "model's test()."
             )
         return bool(
             RegularGridInterpolator(axes, self.pvalues.to_numpy())(pair)[0] >= 1 - self._level

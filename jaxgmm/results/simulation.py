@@ -98,7 +98,7 @@ class Simulation:
         `x` is by default the name with the most values. The other names give a line each.
         """
         if hasattr(outcome, "figure"):  # plot(ax), like every other result
-            outcome, ax = None, outcome  # type: ignore[assignment]
+            outcome, ax = None, outcome
         table = self.summary().reset_index()
         sizes = {name: table[name].nunique(dropna=False) for name in self._cells[0]}
         if not sizes:
@@ -183,6 +183,7 @@ def simulation(
     )
     if worst := found.summary()["failed"].max():
         warn(
-            f"Up to {worst:,} of a cell's {reps:,} replications failed. summary() counts them, and leaves them out of its means."
+            f"Up to {worst:,} of a cell's {reps:,} replications failed. summary() counts them, "
+            "and leaves them out of its means."
         )
     return found

@@ -66,7 +66,8 @@ class Program:
             raise
         except Exception as error:
             hint = (
-                f" The grid's floats ({', '.join(traced)}) are traced: list any that sets a shape or a branch in static."
+                f" The grid's floats ({', '.join(traced)}) are traced: list any that sets a shape "
+                "or a branch in static."
                 if traced
                 else ""
             )
@@ -87,8 +88,8 @@ class Program:
     def function(self, width: int, steps: int) -> Any:
         """(constants, seed, cell's words, cell's floats, first number, count) -> outputs.
 
-        Each device runs `width` replications at a time, and skips the steps past `count`. So a short
-        batch needs no new compile, and memory does not grow with the batch.
+        Each device runs `width` replications at a time, and skips the steps past `count`. So a
+        short batch needs no new compile, and memory does not grow with the batch.
         """
         names, devices = list(self.schema), len(self._devices)
 
@@ -163,7 +164,8 @@ def _checked(result: Any) -> dict[str, Array]:
         or not all(isinstance(name, str) for name in result)
     ):
         raise InputError(
-            f'The trial returned a {type(result).__name__}. It must return a dict of named arrays, such as {{"reject": pvalue < 0.05}}.'
+            f"The trial returned a {type(result).__name__}. It must return a dict of named "
+            f'arrays, such as {{"reject": pvalue < 0.05}}.'
         )
     outputs = OrderedDict()
     for name, value in result.items():
@@ -171,14 +173,16 @@ def _checked(result: Any) -> dict[str, Array]:
             outputs[name] = jnp.asarray(value)
         except (TypeError, ValueError):
             raise InputError(
-                f"The trial's output {name!r} is a {type(value).__name__}. Each output must be a number or an array."
+                f"The trial's output {name!r} is a {type(value).__name__}. Each output must be a "
+                "number or an array."
             ) from None
         if not any(
             jnp.issubdtype(outputs[name].dtype, kind)
             for kind in (jnp.floating, jnp.integer, jnp.bool_)
         ):
             raise InputError(
-                f"The trial's output {name!r} has dtype {outputs[name].dtype}. Return real numbers or booleans."
+                f"The trial's output {name!r} has dtype {outputs[name].dtype}. Return real "
+                "numbers or booleans."
             )
     return outputs
 

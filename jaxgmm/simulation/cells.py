@@ -42,10 +42,10 @@ def canonical(value: Any) -> Any:
     """A form that is the same in every process, and the same for 1 and 1.0."""
     if isinstance(value, bool | np.bool_):
         return bool(value)
-    if isinstance(value, Real):
-        return (
-            int(value) if isinstance(value, Integral) or float(value).is_integer() else float(value)
-        )  # type: ignore[call-overload]
+    if isinstance(value, int | np.integer):
+        return int(value)
+    if isinstance(value, float | np.floating):
+        return int(value) if value.is_integer() else float(value)
     if value is None or isinstance(value, str):
         return value
     if isinstance(value, Mapping):
@@ -60,7 +60,8 @@ def canonical(value: Any) -> Any:
     text = getattr(value, "__qualname__", None) or repr(value)
     if " at 0x" in text or "<lambda>" in text:
         raise InputError(
-            f"The grid value {value!r} has no lasting name, so its draws could not be repeated. Put a label in the grid instead."
+            f"The grid value {value!r} has no lasting name, so its draws could not be repeated. "
+            "Put a label in the grid instead."
         )
     return text
 
@@ -102,7 +103,8 @@ def cells_of(grid: Any, static: Any) -> list[Cell]:
     for name, values in lists.items():
         if len({json.dumps(canonical(value), sort_keys=True) for value in values}) < len(values):
             raise InputError(
-                f"grid[{name!r}] repeats a value, and both cells would have the same draws. List each once."
+                f"grid[{name!r}] repeats a value, and both cells would have the same draws. List "
+                "each once."
             )
         numeric = all(isinstance(value, Real) and not isinstance(value, bool) for value in values)
         if (

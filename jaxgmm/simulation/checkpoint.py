@@ -58,7 +58,8 @@ class Checkpoint:
 
     def refusal(self, reason: str) -> InputError:
         return InputError(
-            f"The checkpoint {self.path} is not from this experiment: {reason}. It was left as it is. Use another folder."
+            f"The checkpoint {self.path} is not from this experiment: {reason}. It was left as it "
+            "is. Use another folder."
         )
 
     def _check_manifest(self) -> None:
@@ -116,7 +117,8 @@ class Checkpoint:
                     raise ValueError("its contents do not match its name")
             except _DAMAGE as error:
                 warn(
-                    f"The checkpoint's batch {name} is damaged or cut off ({error}). It will be computed again."
+                    f"The checkpoint's batch {name} is damaged or cut off ({error}). It will be "
+                    "computed again."
                 )
                 self.damaged.append(name)
                 continue
@@ -127,13 +129,17 @@ class Checkpoint:
                 raise self.refusal(f"its outputs are {stored}, and this run's are {schema}")
             if (header["trial"], header["seed"]) != (self.identity["trial"], self.identity["seed"]):
                 raise self.refusal(
-                    f"the batch {name} is from the trial {header['trial']!r} with seed {header['seed']}"
+                    f"the batch {name} is from the trial {header['trial']!r} with seed "
+                    f"{header['seed']}"
                 )
             found.append((start, outputs))
         return found
 
     def claim(self) -> None:
-        """Write the manifest. Of two runs that start together one wins, and the other is checked."""
+        """Write the manifest.
+
+        Of two runs that start together one wins, and the other is checked.
+        """
         self.path.mkdir(parents=True, exist_ok=True)
         for name in self.damaged:
             (self.path / name).unlink(missing_ok=True)
@@ -183,7 +189,8 @@ class Checkpoint:
             )
             raise OSError(
                 error.errno,
-                f"Cannot write to the checkpoint {self.path}: {error.strerror}. Earlier batches are safe. {remedy}, and run again to resume.",
+                f"Cannot write to the checkpoint {self.path}: {error.strerror}. Earlier batches "
+                f"are safe. {remedy}, and run again to resume.",
             ) from error
         finally:
             temporary.unlink(missing_ok=True)

@@ -27,7 +27,8 @@ def as_executor(executor: Any) -> Any:
         return executor.get_executor(pure=False)
     if executor is not None and not hasattr(executor, "submit"):
         raise InputError(
-            f"executor is a {type(executor).__name__}. Pass a concurrent.futures executor or a Dask client."
+            f"executor is a {type(executor).__name__}. Pass a concurrent.futures executor or a "
+            "Dask client."
         )
     return executor
 
@@ -35,7 +36,10 @@ def as_executor(executor: Any) -> Any:
 def execute(
     job: Job, batches: Iterable[Batch], executor: Any, finished: Callable[[Batch, Outputs], None]
 ) -> None:
-    """Call `finished` for each batch as it ends. After a failure, those already done are still passed on."""
+    """Call `finished` for each batch as it ends.
+
+    After a failure, those already done are still passed on.
+    """
     if executor is None:
         with futures.ThreadPoolExecutor(cpu_threads()) as pool:
             return execute(job, batches, pool, finished)
@@ -44,7 +48,8 @@ def execute(
             pickle.dumps(job)
         except (pickle.PicklingError, AttributeError, TypeError) as error:
             raise InputError(
-                f"The trial cannot be sent to other processes ({error}). Define it at the top level of a module."
+                f"The trial cannot be sent to other processes ({error}). Define it at the top "
+                "level of a module."
             ) from error
     waiting = iter(batches)
     running: dict[futures.Future[Outputs], Batch] = {}

@@ -48,8 +48,9 @@ def monte_carlo(
 
     `grid` is a dict of lists, crossed. Its floats are traced and share one compile, unless named in
     `static`. A replication's key depends only on `seed`, its cell's values and its number.
-    `executor` is a concurrent.futures executor or a Dask client. `checkpoint` is a folder that keeps
-    each finished batch. By default a progress bar appears on a terminal or notebook after 2 seconds.
+    `executor` is a concurrent.futures executor or a Dask client. `checkpoint` is a folder that
+    keeps each finished batch. By default a progress bar appears on a terminal or notebook after 2
+    seconds.
     """
     if not callable(trial):
         raise InputError("trial must be a function of a key and the grid's values.")
@@ -128,7 +129,8 @@ def _plan(
     )
     if needed > _MOST_BYTES:
         raise InputError(
-            f"The results would take {needed / 2**30:,.0f} GiB, past the limit of {_MOST_BYTES >> 30}. Use fewer replications or outputs."
+            f"The results would take {needed / 2**30:,.0f} GiB, past the limit of "
+            f"{_MOST_BYTES >> 30}. Use fewer replications or outputs."
         )
     return schemas, sizes  # type: ignore[return-value]
 
@@ -148,7 +150,9 @@ def _name(trial: Any) -> str:
 
 
 def _check_unrelated(store: Checkpoint, job: Job, cells: list[Cell]) -> None:
-    """New cells alone would test nothing, so one stored cell is recomputed to stand for the trial."""
+    """New cells alone would test nothing, so one stored cell is recomputed to
+    stand for the trial.
+    """
     if (values := store.others(cells)) is None:
         return
     if set(values) != set(cells[0].values):
@@ -172,7 +176,9 @@ def _check_unrelated(store: Checkpoint, job: Job, cells: list[Cell]) -> None:
 def _verify(
     store: Checkpoint, job: Job, cell: Cell, start: int, stored: Outputs, size: int
 ) -> None:
-    """Recompute some replications, and compare them up to the rounding that another machine may add."""
+    """Recompute some replications, and compare them up to the rounding that another machine may
+    add.
+    """
     # A yes-or-no outcome says little about the trial, so with only those, many more are compared.
     informative = any(part.dtype.kind == "f" for part in stored.values())
     count = min(_CHECKED if informative else 512, size, len(next(iter(stored.values()))))
@@ -188,7 +194,8 @@ def _verify(
             equal_nan=True,
         ):
             raise store.refusal(
-                f"the trial has changed, and no longer gives the stored {name!r} in the cell {cell.text}"
+                f"the trial has changed, and no longer gives the stored {name!r} in the cell "
+                f"{cell.text}"
             )
 
 

@@ -1,0 +1,145 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from helpers import bartlett, same
+from numpy.testing import assert_allclose
+
+import jaxgmm as jg
+from jaxgmm.core.freezing import Rows, freeze
+
+N = 60
+FIRM, YEAR = np.arange(N) % 7, np.arange(N) // 5
+DISTANCE = abs(np.subtract.outer(np.arange(N), np.arange(N)))
+COSINES = np.sqrt(2 / N) * np.cos(np.pi * np.outer(np.arange(1, 9), np.arange(N) + 0.5) / N)
+CENTRING = np.eye(N) - 1 / N
+
+
+def parzen(x):
+    return np.select([x <= 0.5, x <= 1], [1 - 6 * x**2 + 6 * x**3, 2 * (1 - x) ** 3])
+
+
+def spectral(x):
+    z = 6 * np.pi * np.maximum(x, 1e-3) / 5
+    return np.where(
+        x == 0, 1, 25 / (12 * np.pi**2 * np.maximum(x, 1e-3) ** 2) * (np.sin(z) / z - np.cos(z))
+    )
+
+
+KERNELS = {
+    "robust": (jg.Robust(), np.eye(N)),
+    "centred": (jg.Robust(center=True), CENTRING),
+    "short window": (jg.HAC(lags=4), bartlett(N, 4)),
+    "long window": (jg.HAC(lags=22, center=True), CENTRING @ bartlett(N, 22) @ CENTRING),
+    "past the sample": (jg.HAC(lags=100), bartlett(N, 100)),
+    "shifts": (jg.HAC(bandwidth=3.5), bartlett(N, 2.5)),
+    "parzen": (jg.HAC(lags=19, kernel="parzen"), parzen(DISTANCE / 20)),
+    "qs": (jg.HAC(bandwidth=4, kernel="qs"), spectral(DISTANCE / 4)),
+    "own": (jg.HAC(bandwidth=3, kernel=lambda x: jnp.exp(-(x**2))), np.exp(-((DISTANCE / 3) ** 2))),
+    "own, scalar": (jg.HAC(lags=2, kernel=lambda x: max(1 - x, 0)), bartlett(N, 2)),
+    "cluster": (jg.Cluster(FIRM), same(FIRM)),
+    "two-way": (jg.Cluster((FIRM, YEAR)), np.maximum(same(FIRM), same(YEAR))),
+    "ewc": (jg.EWC(8), COSINES.T @ COSINES * N / 8),
+}
+
+
+@pytest.mark.parametrize(("cov", "kernel"), KERNELS.values(), ids=KERNELS)
+def test_equals_the_dense_double_sum(cov, kernel, rng, x64):
+    scores = rng.standard_normal((2, N, 3)) + 1
+    expected = scores.swapaxes(1, 2) @ kernel @ scores / N
+    assert_allclose(jg.core.long_run_cov(scores[0], cov), expected[0], atol=1e-12)
+    with jax.numpy_dtype_promotion("standard"):
+        traced = jax.jit(jax.vmap(lambda x: jg.core.long_run_cov(x, cov)))(scores)
+    assert_allclose(traced, expected, atol=1e-12)
+
+
+@pytest.mark.parametrize(("cov", "kernel"), KERNELS.values(), ids=KERNELS)
+def test_smooth_applies_the_kernel(cov, kernel, rng):
+    series = rng.standard_normal((2, N))
+    clusters = {"cluster": (FIRM,), "two-way": (FIRM, YEAR)}
+    name = next(name for name, (other, _) in KERNELS.items() if other is cov)
+    long_run = freeze(cov, Rows(N, clusters=clusters.get(name, ())))
+    assert_allclose(long_run.smooth(series), series @ kernel, atol=1e-12)
+
+
+def test_gaps_keep_their_distance(rng):
+    times = np.sort(rng.choice(100, N, replace=False))
+    series = rng.standard_normal((2, N))
+    long_run = freeze(jg.HAC(lags=5), Rows(N, times))
+    assert_allclose(long_run.variance(series), series @ bartlett(times, 5) @ series.T)
+    assert_allclose(long_run.smooth(series), series @ bartlett(times, 5))
+
+
+def test_a_large_mean_costs_no_digits_in_a_long_series(rng):
+    scores = rng.standard_normal((300_000, 2))
+    expected = sm.stats.sandwich_covariance.S_hac_simple(scores - scores.mean(0), 30) / len(scores)
+    assert_allclose(
+        jg.core.long_run_cov(scores + 1e6, jg.HAC(lags=30, center=True)), expected, atol=1e-8
+    )
+    plain = sm.stats.sandwich_covariance.S_hac_simple(scores + 1e6, 30) / len(scores)
+    assert_allclose(jg.core.long_run_cov(scores + 1e6, jg.HAC(lags=30)), plain, rtol=1e-12)
+
+
+def persistent(rng, n=400):
+    from scipy.signal import lfilter
+
+    return lfilter([1], [1, -0.6], rng.standard_normal((n, 2)), axis=0) * [1, 3]
+
+
+def test_prewhitening_recolours_a_var(rng):
+    scores = persistent(rng)
+    var = np.linalg.lstsq(scores[:-1], scores[1:], rcond=None)[0]
+    innovations, recolor = scores[1:] - scores[:-1] @ var, np.linalg.inv(np.eye(2) - var.T)
+    expected = recolor @ innovations.T @ bartlett(399, 3) @ innovations @ recolor.T / 400
+    assert_allclose(jg.core.long_run_cov(scores, jg.HAC(lags=3, prewhiten=True)), expected)
+
+
+def test_bandwidth_rules_follow_the_papers(rng):
+    scores = persistent(rng)
+    fits = [sm.OLS(x[1:], sm.add_constant(x[:-1])).fit() for x in scores.T]
+    rho, s4 = np.array([(fit.params[1], fit.ssr**2) for fit in fits]).T
+    alpha = (4 * rho**2 * s4 / (1 - rho) ** 8).sum() / (s4 / (1 - rho) ** 4).sum()
+    found = freeze(jg.HAC(kernel="qs", bandwidth="andrews"), Rows(400), scores.T).bandwidth
+    assert_allclose(found, 1.3221 * (400 * alpha) ** 0.2)
+
+    total = scores.sum(1)
+    sigma = np.correlate(total, total, "full")[399:405]  # floor(4 * 4^(2/9)) = 5 lags
+    ratio = 2 * np.arange(6) @ sigma / (2 * sigma.sum() - sigma[0])
+    assert_allclose(
+        freeze(jg.HAC(), Rows(400), scores.T).bandwidth, 1.1447 * (400 * ratio**2) ** (1 / 3)
+    )
+
+
+@pytest.mark.parametrize(
+    "cov", [jg.HAC(), jg.HAC(kernel="qs", bandwidth="andrews", prewhiten=True)]
+)
+def test_automatic_settings_trace(cov, rng, x64):
+    scores = persistent(rng)
+    assert_allclose(
+        jax.jit(lambda x: jg.core.long_run_cov(x, cov))(scores), jg.core.long_run_cov(scores, cov)
+    )
+
+
+def test_traced_cluster_labels(rng, x64):
+    scores = rng.standard_normal((N, 2))
+    found = jax.jit(lambda a, b: jg.core.long_run_cov(scores, jg.Cluster((a, b))))(FIRM * 10, YEAR)
+    assert_allclose(found, scores.T @ KERNELS["two-way"][1] @ scores / N)
+
+
+@pytest.mark.parametrize(
+    ("make", "words"),
+    [
+        (lambda: jg.HAC(lags=-1), "whole number"),
+        (lambda: jg.HAC(lags=2, bandwidth=3), "not both"),
+        (lambda: jg.HAC(kernel="tukey"), "bartlett"),
+        (lambda: jg.HAC(kernel=abs), "own kernel"),
+        (lambda: jg.core.long_run_cov(np.ones((9, 2)), jg.HAC(lags=2, kernel=abs)), "equal 1 at 0"),
+        (lambda: jg.core.long_run_cov(np.ones((9, 2)), "robust"), "not a covariance"),
+        (lambda: jg.core.long_run_cov(np.ones((9, 2)), jg.Homoskedastic()), "iv"),
+        (lambda: jg.core.long_run_cov(np.full((9, 2), np.nan), jg.Robust()), "not finite"),
+    ],
+)
+def test_bad_choices_are_explained(make, words):
+    with pytest.raises(jg.InputError, match=words):
+        make()
