@@ -83,7 +83,9 @@ def _ticks(times: pd.Index) -> Ticks:
     if isinstance(times, pd.PeriodIndex):
         if times.freqstr[0] in "DBhms" and not times.freqstr.startswith("M"):
             return _from_dates(times.to_timestamp())
-        return Ticks(np.array([period.ordinal for period in times]), f"period of {times.freqstr}")
+        names = {"Y": "year", "Q": "quarter", "M": "month", "W": "week"}
+        unit = names.get(times.freqstr[0], f"period of {times.freqstr}")
+        return Ticks(np.array([period.ordinal for period in times]), unit)
     if isinstance(times, pd.DatetimeIndex):
         return _from_dates(times)
     if isinstance(times, pd.TimedeltaIndex):

@@ -126,10 +126,14 @@ class Summary(str):
         ])  # fmt: skip
 
 
+def _label(value: Any) -> str:
+    return f"{value:.12g}" if isinstance(value, float) else str(value)
+
+
 def _cells(table: pd.DataFrame) -> list[list[str]]:
     formats = {"pvalue": probability, "df": "{:.1f}".format, "effective_f": "{:.1f}".format}
     columns = [
-        ["" if name is None else str(name), *map(str, table.index.get_level_values(k))]
+        ["" if name is None else str(name), *map(_label, table.index.get_level_values(k))]
         for k, name in enumerate(table.index.names)
     ]
     columns += [

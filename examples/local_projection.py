@@ -1,0 +1,15 @@
+"""Unemployment after a rise in the bill rate, with bands that survive a weak instrument.
+
+The instrument, money growth, is there to show the method. It is not a credible policy shock.
+"""
+
+import numpy as np
+
+import jaxgmm as jg
+
+us = jg.datasets.us_macro().assign(money=lambda f: 400 * np.log(f.m1).diff())
+response = jg.local_projection(
+    us, "unemp", "tbilrate", instruments=["money"], horizons=16, lags=4, time="date"
+)
+print(response, response.test(0), sep="\n\n")
+response.plot().figure.savefig("local-projection.png", dpi=110)

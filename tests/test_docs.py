@@ -1,0 +1,61 @@
+"""The examples and the manual's code run, and the reference is complete."""
+
+import inspect
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+
+import jaxgmm as jg
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+BLOCK = re.compile(r"```python( no-run)?\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.DOTALL)
+
+
+def read(path):
+    return path.read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
+def test_examples_run(script, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(script), run_name="__main__")
+    assert "=====" in capsys.readouterr().out
+    assert len(list(tmp_path.glob("*.png"))) == read(script).count("savefig")
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(read(p))], ids=lambda p: p.name)
+def test_code_blocks_run_and_print_what_is_shown(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    scope = {"__name__": "manual"}
+    for needs_a_cluster, source, shown in BLOCK.findall(read(page)):
+        code = compile(source, page.name, "exec")
+        if not needs_a_cluster:
+            exec(code, scope)
+            printed = capsys.readouterr().out
+            assert printed.split() == shown.split() or not shown
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!http)([^)#]+)\)", BLOCK.sub("", read(page))):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+    assert all(f"docs/{page.name}" in read(PAGES[0]) for page in PAGES[1:])
+
+
+def test_the_reference_has_every_public_name_and_argument():
+    words = set(re.findall(r"\w+", read(ROOT / "docs/reference.md")))
+    modules = jg, jg.core, jg.datasets, jg.designs
+    public = {name: getattr(module, name) for module in modules for name in module.__all__}
+    public["iv's model"] = type(jg.iv("infl ~ unemp", jg.datasets.us_macro()))
+    for name, thing in public.items():
+        names, functions = {name.partition("'")[0]}, [thing]
+        if inspect.isclass(thing) and not issubclass(thing, Exception):
+            members = [*dir(thing), *getattr(thing, "__dataclass_fields__", ())]
+            names |= {member for member in members if not member.startswith("_")}
+            functions = [getattr(thing, member, None) for member in names]
+        for function in filter(inspect.isfunction, functions):
+            names |= set(inspect.signature(function).parameters) - {"self"}
+        assert names <= words, f"{name}: {names - words}"
