@@ -8,11 +8,13 @@ import jaxgmm as jg
 
 us = jg.datasets.us_macro()
 consumption, rate = us.realcons / us["pop"], us.tbilrate / 400
-frame = pd.DataFrame({
-    "growth": consumption / consumption.shift(),
-    "R": (1 + rate.shift()) * us.cpi.shift() / us.cpi,
-    "rate": rate,
-})
+frame = pd.DataFrame(
+    {
+        "growth": consumption / consumption.shift(),
+        "R": (1 + rate.shift()) * us.cpi.shift() / us.cpi,
+        "rate": rate,
+    }
+)
 # Quarterly consumption is an average over time, so a single lag would overlap with the error.
 frame = frame.join(frame.shift(2).add_suffix("_lag"))
 
@@ -28,7 +30,9 @@ def annual_discount_rate(theta):
 
 bounds = {"beta": (0.8, 1.3), "gamma": (-20, 40)}
 model = jg.GMM(euler, frame, {"beta": 1.0, "gamma": 1.0}, bounds=bounds, cov=jg.HAC(lags=2))
-print(model.fit(), model.test({"gamma": 5.0}), model.confidence_set(annual_discount_rate), sep="\n\n")
+print(
+    model.fit(), model.test({"gamma": 5.0}), model.confidence_set(annual_discount_rate), sep="\n\n"
+)
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(12, 4.2), layout="constrained")
 model.confidence_set("gamma").plot(left)

@@ -12,10 +12,12 @@ schedule = pd.DataFrame({"slot": slots, "rule": rng.choice(["old", "new"], len(s
 saving = np.convolve(schedule.rule == "new", [0.8, 0.4, 0.2])[: len(slots)]
 typical = 10 + 3 * np.sin(2 * np.pi * slots.hour / 24) - saving + rng.standard_normal(len(slots))
 which = rng.integers(len(slots), size=20_000)
-orders = pd.DataFrame({
-    "placed": slots[which] + pd.to_timedelta(rng.integers(1800, size=len(which)), "s"),
-    "wait": typical.to_numpy()[which] + rng.normal(0, 3, len(which)),
-})
+orders = pd.DataFrame(
+    {
+        "placed": slots[which] + pd.to_timedelta(rng.integers(1800, size=len(which)), "s"),
+        "wait": typical.to_numpy()[which] + rng.normal(0, 3, len(which)),
+    }
+)
 
 # One row for each draw of the coin. Starting from the schedule keeps the slots with no orders.
 waits = orders.groupby(orders.placed.dt.floor("30min")).wait.mean()

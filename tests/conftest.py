@@ -1,3 +1,8 @@
+import os
+
+# Two test workers share the cores, and threads in BLAS would only fight over them.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import jax
 import matplotlib
 import numpy as np

@@ -84,8 +84,21 @@ def live_inputs(jaxpr: Any, outputs: Sequence[bool]) -> list[bool]:
 
     mark(jaxpr.outvars, outputs)
     for equation in reversed(jaxpr.eqns):
-        needed, inner = [v in live for v in equation.outvars], _callee(equation)
-        if any(needed):
-            every = [True] * len(equation.invars)
-            mark(equation.invars, every if inner is None else live_inputs(inner, needed))
+        if any(needed := [v in live for v in equation.outvars]):
+            mark(equation.invars, _read_by(equation, needed))
     return [v in live for v in jaxpr.invars]
+
+
+def _read_by(equation: Any, needed: Sequence[bool]) -> list[bool]:
+    """Which operands an equation reads. A loop or a branch may be handed a whole row of data."""
+    if (inner := _callee(equation)) is not None:
+        return live_inputs(inner, needed)
+    name, count = equation.primitive.name, len(equation.invars)
+    bodies = {"scan": [equation.params.get("jaxpr")], "cond": equation.params.get("branches")}
+    found = []
+    for body in bodies.get(name) or ():
+        body = getattr(body, "jaxpr", body)
+        found.append([True] * (name == "cond") + live_inputs(body, [True] * len(body.outvars)))
+    if not found or any(len(flags) != count for flags in found):
+        return [True] * count
+    return [any(flags) for flags in zip(*found, strict=True)]

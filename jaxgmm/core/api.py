@@ -10,20 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgmm.core.backend import Array, eager, is_traced
-from jaxgmm.core.checks import choice, unknown
-from jaxgmm.core.covariances import HAC, Cluster, Covariance, Robust, checked, is_adaptive, ways_of
+from jaxgmm.core.checks import choice
+from jaxgmm.core.covariances import Cluster, Covariance, Robust, checked, is_adaptive
 from jaxgmm.core.distributions import pvalue
 from jaxgmm.core.errors import NOT_FINITE, InputError
 from jaxgmm.core.estimators import METHODS, conclude, weight_root
 from jaxgmm.core.fingerprint import fingerprint
-from jaxgmm.core.freezing import Rows, freeze, shortfall
+from jaxgmm.core.freezing import Rows, freeze
 from jaxgmm.core.implicit import implicit, stationarity
+from jaxgmm.core.inputs import cluster_codes, numeric, problem_of
 from jaxgmm.core.linalg import inverse_root
 from jaxgmm.core.newton import Solution
-from jaxgmm.core.parameters import Bounds, layout_of, place
+from jaxgmm.core.parameters import Bounds, place
 from jaxgmm.core.problem import Problem
 from jaxgmm.core.statistics import Procedure, procedure, score_statistic
-from jaxgmm.core.tracing import Sample, trace
+from jaxgmm.core.tracing import Sample
 
 _ROBUST = Robust()
 
@@ -65,12 +66,13 @@ def in_float64(function: Callable[..., Any]) -> Any:
 def long_run_cov(scores: Array, cov: Covariance) -> Array:
     """Ω, the d-by-d long-run covariance of n-by-d scores whose rows are consecutive periods."""
     checked(cov)
-    scores = scores.astype(float) if isinstance(scores, jax.Array) else np.asarray(scores, float)
+    scores = numeric(scores, "scores")
+    scores = scores if scores.dtype == float else scores.astype(float)
     if scores.ndim not in (1, 2) or len(scores) < 2:
         raise InputError(
             f"scores has shape {scores.shape}. It must be n by d, with at least 2 rows."
         )
-    rows = Rows(len(scores), clusters=_clusters(cov, None, len(scores)))
+    rows = Rows(len(scores), clusters=cluster_codes(cov, None, len(scores)))
     series = scores.reshape(rows.n, -1).T
     omega = freeze(cov, rows, series).variance(series) / rows.n
     if isinstance(omega, np.ndarray) and not np.isfinite(omega).all():
@@ -100,7 +102,7 @@ def fit(
     the result are implicit: they come from the first-order conditions.
     """
     choice("method", method, METHODS)
-    problem = _problem(moments, data, start, cov, bounds, vectorized, affine)
+    problem = problem_of(moments, data, start, cov, bounds, vectorized, affine)
     root = None if weight is None else weight_root(weight, problem.program.moments)
     problem = replace(problem, root=root, optimizer=optimizer)
     theta, *rest = _staged(problem, _fit, (method,), None)
@@ -122,7 +124,7 @@ def test(
     affine: bool | None = None,
 ) -> TestResult:
     """Test the parameters in `null`, with the others profiled out. Otherwise like `fit`."""
-    problem = _problem(moments, data, start, cov, bounds, vectorized, affine)
+    problem = problem_of(moments, data, start, cov, bounds, vectorized, affine)
     layout = problem.program.layout
     tested, values = layout.assign(null, "null")
     theta = place(problem.start, tested, values)
@@ -132,75 +134,6 @@ def test(
     free = tuple(np.setdiff1d(problem.everything, tested).tolist())
     statistic, tail, theta, status = _staged(problem, _test, (plan, free), theta)
     return TestResult(statistic, tail, layout.unflatten(theta), status)
-
-
-def _clusters(cov: Covariance, data: Any, n: int) -> tuple[Array, ...]:
-    found = []
-    for way in ways_of(cov) if isinstance(cov, Cluster) else ():
-        if isinstance(way, str):
-            if not isinstance(data, Mapping):
-                raise InputError(
-                    f"There is no column {way!r} here. Give Cluster the labels themselves."
-                )
-            if way not in data:
-                raise unknown("column", way, data)
-            way = data[way]
-        labels = way if is_traced(way) else np.asarray(way)
-        if labels.shape != (n,):
-            raise InputError(
-                f"The cluster labels have shape {labels.shape}. Give one for each of {n} rows."
-            )
-        if not is_traced(labels) and any(x is None or x != x for x in set(labels.tolist())):
-            raise InputError("A cluster label is missing. Fill it in, or drop its row.")
-        found.append(labels if is_traced(labels) else np.unique(labels, return_inverse=True)[1])
-    return tuple(found)
-
-
-def _problem(
-    moments: Any,
-    data: Any,
-    start: Any,
-    cov: Covariance,
-    bounds: Any,
-    vectorized: bool,
-    affine: bool | None,
-) -> Problem:
-    checked(cov)
-    if hasattr(data, "columns"):
-        data = {name: np.asarray(data[name]) for name in data.columns}
-    leaves, tree = jax.tree.flatten(
-        data, is_leaf=lambda x: isinstance(x, list) and all(map(np.isscalar, x))
-    )
-    leaves = [leaf if isinstance(leaf, jax.Array) else np.asarray(leaf) for leaf in leaves]
-    lengths = {leaf.shape[:1] for leaf in leaves}
-    if len(lengths) != 1 or () in lengths:
-        shapes = [leaf.shape for leaf in leaves]
-        raise InputError(
-            f"The arrays in data must share their first axis, but have shapes {shapes}."
-        )
-    layout, theta = layout_of(start)
-    kinds = [(leaf.shape, leaf.dtype if leaf.dtype.kind in "biu" else float) for leaf in leaves]
-    program, consts = trace(moments, layout, tree, kinds, bool(vectorized))
-    if any(leaves[k].dtype.kind not in "biuf" for k in program.used):
-        raise InputError(
-            "The moment function reads an array that is not numeric. Convert it to floats."
-        )
-    columns = [leaves[k].astype(kind) for k, kind in zip(program.used, program.dtypes, strict=True)]
-    rows = Rows(len(leaves[0]), clusters=_clusters(cov, data, len(leaves[0])))
-    limits, bounded = layout.bounds(bounds)
-    layout.check_inside(theta, limits, "start")
-    check_counts(program.moments, layout.size)
-    if reason := shortfall(freeze(_ROBUST if isinstance(cov, HAC) else cov, rows), program.moments):
-        raise InputError(reason)
-    return Problem(program, Sample(consts, columns), rows, cov, theta, limits, bounded, affine)
-
-
-def check_counts(moments: int, params: int) -> None:
-    if moments < params:
-        raise InputError(
-            f"There are {moments} moments for {params} parameters. GMM needs at least as many "
-            "moments as parameters: add moments, or fix some parameters."
-        )
 
 
 def _staged(

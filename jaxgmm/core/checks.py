@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 from jaxgmm.core.errors import InputError
@@ -15,8 +15,15 @@ def choice(name: str, value: Any, options: Iterable[str]) -> str:
     return value
 
 
+def as_number(value: Any) -> Any:
+    """A Python number from any real scalar, including NumPy's and JAX's, or else None."""
+    value = value.item() if getattr(value, "shape", None) == () else value
+    return value if isinstance(value, Real) and not isinstance(value, bool) else None
+
+
 def whole_number(name: str, value: Any, least: int = 0, most: int | None = None) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+    number = as_number(value)
+    if number is None or number % 1 != 0 or number < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     if most is not None and int(value) > most:
         raise InputError(f"{name}={value:,} is past the limit of {most:,}. Ask for fewer.")
@@ -24,7 +31,7 @@ def whole_number(name: str, value: Any, least: int = 0, most: int | None = None)
 
 
 def confidence_level(level: Any) -> float:
-    if not isinstance(level, Real) or not 0 < float(level) < 1:
+    if as_number(level) is None or not 0 < float(level) < 1:
         raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
     return float(level)
 

@@ -11,11 +11,22 @@ from jaxgmm.core.checks import choice, whole_number
 from jaxgmm.core.errors import InputError
 
 
+def _check_flags(cov: Any, *names: str, hint: str = "") -> None:
+    for name in names:
+        if not isinstance(value := getattr(cov, name), bool | np.bool_):
+            raise InputError(
+                f"{type(cov).__name__}'s {name} must be True or False, not {value!r}.{hint}"
+            )
+
+
 @dataclass(frozen=True)
 class Robust:
     """Independent rows with any heteroskedasticity. `center` subtracts the moments' mean."""
 
     center: bool = False
+
+    def __post_init__(self) -> None:
+        _check_flags(self, "center")
 
 
 @dataclass(frozen=True)
@@ -35,10 +46,11 @@ class HAC:
     center: bool = False
 
     def __post_init__(self) -> None:
+        _check_flags(self, "center", "prewhiten")
         if not callable(self.kernel):
             choice("kernel", self.kernel, ("bartlett", "parzen", "qs"))
         if self.lags is not None:
-            whole_number("lags", self.lags)
+            object.__setattr__(self, "lags", whole_number("lags", self.lags))
             if self.bandwidth is not None:
                 raise InputError("Give lags or bandwidth, not both: lags=L means bandwidth=L+1.")
         elif isinstance(self.bandwidth, str):
@@ -62,6 +74,7 @@ class Cluster:
     center: bool = False
 
     def __post_init__(self) -> None:
+        _check_flags(self, "center", hint=' Two-way clusters are a pair: Cluster(("a", "b")).')
         if not 1 <= len(ways_of(self)) <= 2:
             raise InputError(
                 f"Cluster takes one or two columns or arrays of labels, not {len(ways_of(self))}. "
@@ -80,7 +93,7 @@ class EWC:
 
     def __post_init__(self) -> None:
         if self.terms is not None:
-            whole_number("terms", self.terms, 1)
+            object.__setattr__(self, "terms", whole_number("terms", self.terms, 1))
 
 
 @dataclass(frozen=True)
@@ -100,7 +113,7 @@ def bandwidth_of(cov: HAC) -> float | str:
 def ways_of(cov: Cluster) -> list[Any]:
     """One entry for each dimension of clustering: a name, or an array of labels."""
     by = cov.by
-    if isinstance(by, list | tuple) and len(by) <= 3:
+    if (isinstance(by, list | tuple) or type(by).__name__ == "Index") and len(by) <= 3:
         return list(by)
     if getattr(by, "ndim", 1) == 2:
         return [by.iloc[:, j] if hasattr(by, "iloc") else by[:, j] for j in range(by.shape[1])]

@@ -29,6 +29,8 @@ class Estimate(NamedTuple):
 def weight_root(weight: Any, moments: int) -> Array:
     """R with R'R = weight, for any positive semi-definite weight."""
     xp = namespace(weight) if is_traced(weight) else np
+    if isinstance(weight, str):
+        raise InputError(f"weight={weight!r} must be a matrix, such as numpy.eye({moments}).")
     weight = xp.asarray(weight, float)
     if weight.shape != (moments, moments):
         raise InputError(

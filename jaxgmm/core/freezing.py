@@ -11,7 +11,15 @@ import numpy as np
 
 from jaxgmm.core import kernels
 from jaxgmm.core.backend import Array, namespace
-from jaxgmm.core.covariances import EWC, HAC, Cluster, Covariance, bandwidth_of, is_adaptive
+from jaxgmm.core.covariances import (
+    EWC,
+    HAC,
+    Cluster,
+    Covariance,
+    bandwidth_of,
+    is_adaptive,
+    ways_of,
+)
 from jaxgmm.core.errors import EstimationError, InputError
 from jaxgmm.core.linalg import orthonormalize, solve_triangle
 from jaxgmm.core.long_run import LongRun
@@ -75,7 +83,7 @@ def _adapt(cov: HAC, base: LongRun, scores: Array, emphasis: Array) -> tuple[Lon
     if cov.prewhiten:
         basis, triangle = orthonormalize(scores[:, :-1] * pairs)
         base = replace(base, var=solve_triangle(triangle, basis @ scores[:, 1:].T).T)
-        scores, pairs = base.innovations(scores, base.var), pairs[1:] * pairs[:-1]
+        scores, pairs = base.innovations(scores, base.var), pairs[1:]
     rule = bandwidth_of(cov)
     if not isinstance(rule, str):
         return base, rule
@@ -172,8 +180,12 @@ def describe(cov: Covariance, long_run: LongRun) -> str:
     if isinstance(cov, EWC):
         return f"EWC, {long_run.width} cosine terms, {centring}, F and t critical values"
     if isinstance(cov, Cluster):
-        names = [f"{size:,}" for size in long_run.sizes[:2]]
-        return f"clustered, {' and '.join(names)} clusters, {centring}"
+        ways = zip(ways_of(cov), long_run.sizes, strict=False)
+        parts = [
+            f"{way if isinstance(way, str) else 'given labels'} ({size:,} clusters)"
+            for way, size in ways
+        ]
+        return f"clustered by {' and '.join(parts)}, {centring}"
     if not isinstance(cov, HAC):
         return f"{type(cov).__name__.lower()}, no lags, {centring}"
     names_of = {"bartlett": "Bartlett", "parzen": "Parzen", "qs": "quadratic-spectral"}

@@ -177,7 +177,7 @@ def solve_triangle(triangle: Array, right: Array) -> Array:
     return xp.stack([solved[i] for i in range(size)], -2)
 
 
-def dependent_rows(triangle: Array, tolerance: float = 1e-9) -> list[int]:
+def dependent_rows(triangle: Array, tolerance: float = 2 * SPAN) -> list[int]:
     """The first row that the earlier ones explain, preceded by those that explain it."""
     lengths = np.linalg.norm(triangle, axis=0)
     for k in np.flatnonzero(np.abs(np.diag(triangle)) <= tolerance * lengths):

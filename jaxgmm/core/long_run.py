@@ -60,9 +60,11 @@ class LongRun:
         return scores
 
     def pairs(self, span: int) -> Array:
-        """One for each period after the first that is present along with the one before it."""
-        seen = self.real if self.present is None else self.present
-        return np.ones(span - 1) if seen is None else seen[1:] * seen[:-1]
+        """Zero for each period after the first that is padding.
+
+        An absent period is a zero score.
+        """
+        return np.ones(span - 1) if self.real is None else self.real[1:]
 
     def innovations(self, scores: Array, var: Array) -> Array:
         return (scores[..., 1:] - var @ scores[..., :-1]) * self.pairs(scores.shape[-1])

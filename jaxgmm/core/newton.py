@@ -41,12 +41,14 @@ def newton(
     on_sphere: bool = False,
     steps: int = 200,
     enough: float = 0.0,
+    group: int = 1,
 ) -> Solution:
     """Minimise from each row of `starts`, within bounds or on the unit sphere.
 
     A point where anything is not finite is a failed step, so such regions are stepped around.
     Steps are measured against the Hessian's diagonal, so the parameters' units never matter.
     A decrement of `enough` ends the search early, for a caller that wants only a rough place.
+    Each `group` consecutive starts compete, and one that crawls too slowly to win is given up.
     """
     xp, (batch, size) = namespace(starts), starts.shape
 
@@ -79,6 +81,9 @@ def newton(
         stalled = ~(value < state.value) & (decrement <= 1e-9 * abs(value) + 1e-18)
         done = state.done | ~xp.isfinite(value) | stalled | (radius < 1e-13)
         done = done | (decrement <= max(1e-16, enough) * abs(value) + 1e-24)
+        gain = xp.where(better & (state.count >= 20), state.value - value, np.inf)
+        leader = xp.repeat(value.reshape(-1, group).min(1), group)
+        done = done | (value - gain * (steps - state.count) > leader + 1e-3)
         return _State(
             x, value, trial, gradient, hessian, radius, length, decrement, done, state.count + 1
         )

@@ -19,7 +19,7 @@ from jaxgmm.core.long_run import LongRun
 from jaxgmm.core.newton import Solution, newton
 from jaxgmm.core.parameters import Bounds, place
 from jaxgmm.core.reduced import Reduced, reduce, reduce_whitened
-from jaxgmm.core.search import MOST_SCANNED, box_design, dips, grouped
+from jaxgmm.core.search import MOST_SCANNED, grouped, scan_dips, scan_points
 from jaxgmm.core.tracing import Program, Sample
 
 _ENTRIES = 4_000_000  # of the largest array that a batch of points or of tangents may make
@@ -94,36 +94,29 @@ class Nonlinear:
     def polish(
         self, starts: Array, free: np.ndarray, root: Array, limits: Bounds, rough: bool = False
     ) -> Solution:
-        """Local minima over the free parameters, from each start (batch, p)."""
-        xp = namespace(starts)
+        """Local minima over the free parameters, from each of (batch, starts, p)."""
+        xp, (batch, group, size) = namespace(starts), starts.shape
+        starts = starts.reshape(-1, size)
         lower, upper = limits.lower[None, free], limits.upper[None, free]
 
         def derivatives(x: Array, rows: Array) -> tuple[Array, Array, Array]:
             value, gradient, hessian = self.derivatives(place(starts[rows], free, x), root)
             return value, gradient[:, free], hessian[:, free][:, :, free]
 
-        found = newton(
-            derivatives, xp.clip(starts[:, free], lower, upper), lower, upper, enough=1e-2 * rough
-        )
-        return found._replace(params=place(starts, free, found.params))
+        inside = xp.clip(starts[:, free], lower, upper)
+        found = newton(derivatives, inside, lower, upper, enough=1e-2 * rough, group=group)
+        return grouped(found._replace(params=place(starts, free, found.params)), batch)
 
     def minima(
         self, anchors: Array, free: np.ndarray, root: Array, box: Bounds, limits: Bounds
     ) -> Solution:
-        """Local minima (batch, starts, p), from the anchors and from the dips
-        of a scan of `box`.
-        """
-        xp, (batch, _, size) = namespace(anchors), anchors.shape
+        """Local minima (batch, starts, p), from the anchors and from a scan of `box`."""
         if len(free) > MOST_SCANNED:
-            return grouped(self.polish(anchors[:, 0], free, root, limits), batch)
-        design = box_design(len(free))
-        spread = box.lower[None, free] + design.points * (box.upper - box.lower)[None, free]
-        points = place(
-            xp.broadcast_to(anchors[:, :1], (batch, len(spread), size)), free, spread[None]
-        )
-        values = self.values(points.reshape(-1, size), root).reshape(batch, -1)
-        starts = xp.concatenate([anchors, dips(design, points, values)], 1)
-        return grouped(self.polish(starts.reshape(-1, size), free, root, limits), batch)
+            return self.polish(anchors[:, :1], free, root, limits)
+        points = scan_points(anchors[:, 0], free, box)
+        values = self.values(points.reshape(-1, points.shape[-1]), root)
+        starts = scan_dips(points, values.reshape(points.shape[:-1]), len(free))
+        return self.polish(namespace(anchors).concatenate([anchors, starts], 1), free, root, limits)
 
     @functools.cached_property
     def _bare(self) -> "Nonlinear":

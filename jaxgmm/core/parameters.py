@@ -1,7 +1,7 @@
 """Named parameters as one flat vector, and their bounds."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -24,6 +24,7 @@ class Layout(NamedTuple):
     tree: Any
     names: tuple[str, ...]
     shapes: tuple[tuple[int, ...], ...]
+    keys: tuple[Any, ...] = ()  # a dict's keys in the user's order, since JAX sorts them
 
     @property
     def size(self) -> int:
@@ -47,7 +48,11 @@ class Layout(NamedTuple):
         return [vector[ends[i] : ends[i + 1]].reshape(shape) for i, shape in enumerate(self.shapes)]
 
     def unflatten(self, vector: Array) -> Any:
-        return self.tree.unflatten(self.leaves(vector))
+        return self.build(self.leaves(vector))
+
+    def build(self, leaves: Sequence[Array]) -> Any:
+        tree = self.tree.unflatten(leaves)
+        return {key: tree[key] for key in self.keys} if self.keys else tree
 
     def find(self, name: Any) -> np.ndarray:
         """The places of a parameter, or of one entry such as "b[0]"."""
@@ -113,6 +118,7 @@ class Layout(NamedTuple):
 
 def layout_of(start: Any) -> tuple[Layout, Array]:
     """The layout of a pytree, and its values. A list of numbers counts as an array."""
+    start = start.to_dict() if hasattr(start, "to_dict") else start
     paths, tree = jax.tree.flatten_with_path(start, is_leaf=_is_number_list)
     names = tuple(jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in paths)
     leaves = [
@@ -120,7 +126,12 @@ def layout_of(start: Any) -> tuple[Layout, Array]:
     ]
     if not sum(leaf.size for leaf in leaves):
         raise InputError('start has no parameters. Give a dict such as {"beta": 1.0}.')
-    layout = Layout(tree, names, tuple(leaf.shape for leaf in leaves))
+    layout = Layout(
+        tree,
+        names,
+        tuple(leaf.shape for leaf in leaves),
+        tuple(start) if isinstance(start, dict) else (),
+    )
     vector = namespace(*leaves).concatenate([leaf.ravel() for leaf in leaves])
     if not is_traced(vector):
         for k in np.flatnonzero(~np.isfinite(vector)):

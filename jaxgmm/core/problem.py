@@ -26,7 +26,7 @@ from jaxgmm.core.optimizers import descend
 from jaxgmm.core.parameters import Bounds
 from jaxgmm.core.reduced import reduce_whitened
 from jaxgmm.core.sampled import Sampled, is_small
-from jaxgmm.core.search import MOST_SCANNED, best, box_design, dips, grouped
+from jaxgmm.core.search import MOST_SCANNED, best, scan_dips, scan_points
 from jaxgmm.core.tracing import Program, Sample
 
 _NEWTON_LIMIT = 100  # parameters; beyond it L-BFGS needs fewer passes over the rows
@@ -155,8 +155,8 @@ class Problem:
         if not self._is_boxed:
             return self.second.params
         return self._on_rows.polish(
-            self.start[None], self.everything, self.first_root, self.bounds, rough=True
-        ).params[0]
+            self.start[None, None], self.everything, self.first_root, self.bounds, rough=True
+        ).params[0, 0]
 
     @cached_property
     def box(self) -> Bounds:
@@ -200,7 +200,9 @@ class Problem:
         if isinstance(criterion, Affine):
             return criterion.weighted(root, self.bounds_on(self.everything))
         if not scan:
-            return _only(criterion.polish(anchor[None], self.everything, root, self.bounds))
+            return _only(
+                best(criterion.polish(anchor[None, None], self.everything, root, self.bounds))
+            )
         box = self._filled(
             self.start, 3 * namespace(anchor).where(self.start == 0, 1.0, abs(self.start))
         )
@@ -229,37 +231,40 @@ class Problem:
         return found._replace(status=xp.where(missed, LOCAL_MINIMUM, found.status))
 
     @cached_property
-    def _searched(self) -> Solution:
-        xp, criterion, free = namespace(self.start), self.criterion, self.everything
+    def local_minima(self) -> Solution:
+        """Of Q over all parameters: (1, starts, p)."""
+        criterion, free = self.criterion, self.everything
         if isinstance(criterion, Affine):
-            return _only(
-                best(criterion.minima(self.start[None], free, self.bounds_on(free), self.crossings))
-            )
-        affine = [k for k in free if self.is_affine(free[k : k + 1])] if xp is np else []
-        if affine and isinstance(criterion, Sampled):
-            found = _only(best(self._along_valleys(criterion, affine[0])))
-        else:
-            anchors = xp.stack([self._anchor, self.start])[None]
-            found = _only(best(criterion.minima(anchors, free, None, self.box, self.box)))
-        low = (found.params <= self.box.lower) & (self.box.lower > self.bounds.lower)
-        high = (found.params >= self.box.upper) & (self.box.upper < self.bounds.upper)
-        on_edge = (low | high).any() & (found.status == SUCCESS)
-        return found._replace(status=xp.where(on_edge, ON_EDGE, found.status))
+            return criterion.minima(self.start[None], free, self.bounds_on(free), self.crossings)
+        affine = [k for k in free if self.is_affine(free[k : k + 1])]
+        if affine and len(free) > 1 and isinstance(criterion, Sampled):
+            return self._along_valleys(criterion, affine[0])
+        anchors = namespace(self.start).stack([self._anchor, self.start])[None]
+        return criterion.minima(anchors, free, None, self.box, self.box)
+
+    @cached_property
+    def _searched(self) -> Solution:
+        found = best(self.local_minima)
+        is_affine = isinstance(self.criterion, Affine)
+        return _only(found if is_affine else self._marking_edges(found, self.everything))
+
+    def _marking_edges(self, found: Solution, free: np.ndarray) -> Solution:
+        low = (found.params <= self.box.lower[None]) & (self.box.lower > self.bounds.lower)[None]
+        high = (found.params >= self.box.upper[None]) & (self.box.upper < self.bounds.upper)[None]
+        on_edge = (low | high)[:, free].any(-1) & (found.status == SUCCESS)
+        return found._replace(status=namespace(on_edge).where(on_edge, ON_EDGE, found.status))
 
     def _along_valleys(self, criterion: Nonlinear, affine: int) -> Solution:
         """Local minima, from a scan of the other parameters with an affine one solved exactly."""
-        rest, (lower, upper) = np.delete(self.everything, affine), self.box
-        design = box_design(len(rest))
-        points = np.tile(self.start, (len(design.points) + 1, 1))
-        points[:-1, rest] = lower[rest] + design.points * (upper - lower)[rest]
-        points[-1] = self.start if self._is_boxed else self._anchor
-        free = np.array([affine])
-        floor = best(
-            affine_minima(*criterion.restricted(points, free), points, free, self.box, None)
-        )
-        starts = dips(design, floor.params[:-1], floor.value[None, :-1])[0]
-        starts = np.concatenate([floor.params[-1:], starts])
-        return grouped(criterion.polish(starts, self.everything, None, self.box), 1)
+        rest, free = np.delete(self.everything, affine), np.array([affine])
+        anchor = (self.start if self._is_boxed else self._anchor)[None]
+        scans = scan_points(anchor, rest, self.box)
+        points = np.concatenate([anchor, scans.reshape(-1, len(self.start))])
+        reduced, triangle = criterion.restricted(points, free)
+        floor, values, _ = best(affine_minima(reduced, triangle, points, free, self.box, None))
+        starts = scan_dips(floor[1:].reshape(scans.shape), values[1:], len(rest))
+        starts = np.concatenate([floor[None, :1], starts], 1)
+        return criterion.polish(starts, self.everything, None, self.box)
 
     def solve(self, method: str) -> Solution:
         if method != "iterated":
@@ -288,17 +293,19 @@ class Problem:
         if self.is_affine(free):
             reduced, triangle = self._on_rows.restricted(thetas, free)
             return best(affine_minima(reduced, triangle, thetas, free, bounds, self.crossings))
-        criterion, (lower, upper) = self._on_rows, self.box
-        # The scan covers the box, but a minimum may lie outside it when the null is far away.
-        limits = self._filled((lower + upper) / 2, 500 * (upper - lower))
-        anchors = xp.where(np.isin(self.everything, free)[None], self._anchor[None], thetas)
-        guided = criterion.polish(anchors, free, self.first_root, limits, rough=True).params
-        return best(criterion.minima(xp.stack([guided, anchors], 1), free, None, self.box, limits))
+        criterion, box = self._on_rows, self.box
+        anchors = xp.where(np.isin(self.everything, free)[None], self._anchor[None], thetas)[
+            :, None
+        ]
+        guided = criterion.polish(anchors, free, self.first_root, box, rough=True).params
+        found = criterion.minima(xp.concatenate([guided, anchors], 1), free, None, box, box)
+        return self._marking_edges(best(found), free)
 
     @cached_property
     def _on_rows(self) -> Nonlinear:
-        reuse = namespace(self.start) is np and isinstance(self.criterion, Nonlinear)
-        return self.criterion if reuse else self.on_rows(self.long_run)  # type: ignore[return-value]
+        if namespace(self.start) is np and isinstance(self.criterion, Nonlinear):
+            return self.criterion
+        return self.on_rows(self.long_run)
 
 
 def _only(solution: Solution) -> Solution:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxgmm.core.backend import Array, namespace
 from jaxgmm.core.errors import SUCCESS
 from jaxgmm.core.newton import Solution
+from jaxgmm.core.parameters import Bounds, place
 
 MOST_SCANNED = 10  # past this many dimensions no affordable scan is dense
 
@@ -78,6 +79,32 @@ def dips(design: Design, points: Array, values: Array) -> Array:
     places, found = lowest(xp.where(is_dip, values, np.inf), design.starts)
     points = xp.broadcast_to(points, (len(values), *points.shape[-2:]))
     return xp.where(found[..., None], xp.take_along_axis(points, places[..., None], 1), np.nan)
+
+
+def scan_points(anchors: Array, free: np.ndarray, box: Bounds) -> Array:
+    """The design over the box, as (batch, scans, points, p), with the anchors' other parameters.
+
+    Bounds may be so wide that values of the anchor's own size fall between two points. A second
+    scan then covers those. Under a trace that cannot be known, so it is always made.
+    """
+    xp, design = namespace(anchors), box_design(len(free))
+    centre = xp.clip(xp.nan_to_num(anchors[:, free]), box.lower[None, free], box.upper[None, free])
+    reach = 3 * xp.where(centre == 0, 1.0, abs(centre))
+    lower, upper = (xp.broadcast_to(end[free], centre.shape) for end in box)
+    ranges = [(lower, upper)]
+    spacing = (upper - lower) / len(design.points) ** (1 / len(free))
+    if xp is not np or (spacing > reach / 2).any():
+        ranges.append((xp.maximum(lower, centre - reach), xp.minimum(upper, centre + reach)))
+    spread = xp.stack([a[:, None] + design.points[None] * (b - a)[:, None] for a, b in ranges], 1)
+    every = xp.broadcast_to(anchors[:, None, None], (*spread.shape[:-1], anchors.shape[-1]))
+    return place(every, free, spread)
+
+
+def scan_dips(points: Array, values: Array, size: int) -> Array:
+    """The dips (batch, starts, p) of each scan from `scan_points`."""
+    batch, scans, count, params = points.shape
+    flat = points.reshape(batch * scans, count, params), values.reshape(batch * scans, count)
+    return dips(box_design(size), *flat).reshape(batch, -1, params)
 
 
 def grouped(solution: Solution, batch: int) -> Solution:

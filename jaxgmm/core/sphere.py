@@ -34,7 +34,7 @@ def local_minima(
     if bounds is not None:
         return _in_box(reduced, triangle, *bounds)
     found = minima_on_sphere(reduced)
-    return found._replace(params=_chart(triangle, found.params))
+    return found._replace(params=chart(triangle, found.params))
 
 
 def minima_on_sphere(reduced: Reduced) -> Solution:
@@ -52,10 +52,12 @@ def minima_on_sphere(reduced: Reduced) -> Solution:
         size = abs(diagonal(hessian)).max(-1)
         return value, apply(tangent, gradient), hessian + radial * size[:, None, None]
 
-    return grouped(newton(derivatives, starts.reshape(-1, k), on_sphere=True), batch)
+    return grouped(
+        newton(derivatives, starts.reshape(-1, k), on_sphere=True, group=starts.shape[1]), batch
+    )
 
 
-def _chart(triangle: Array, directions: Array) -> Array:
+def chart(triangle: Array, directions: Array) -> Array:
     """δ for each direction. The point at infinity becomes a very distant one."""
     xp = namespace(directions)
     last = directions[..., -1:]
@@ -77,7 +79,7 @@ def _on_circle(
         arc = xp.arctan2(ends[0], last), xp.arctan2(ends[1], last)
     found = minimize_on_circle(reduced, arc, crossings)
     angles = found.params
-    shift = _chart(triangle, xp.stack([xp.sin(angles), xp.cos(angles)], -1))
+    shift = chart(triangle, xp.stack([xp.sin(angles), xp.cos(angles)], -1))
     if bounds is not None and arc is not None:
         for bound, end in zip(bounds, arc, strict=True):
             at_end = (
@@ -98,13 +100,13 @@ def _in_box(reduced: Reduced, triangle: Array, lower: Array, upper: Array) -> So
 
     sphere, box = sphere_design(free), box_design(free)
     directions = xp.broadcast_to(sphere.points, (batch, *sphere.points.shape))
-    anywhere = xp.clip(_chart(triangle, directions), lower, upper)
+    anywhere = xp.clip(chart(triangle, directions), lower, upper)
     even = xp.where(
         xp.isfinite(upper - lower), lower + (upper - lower) * box.points[None], anywhere
     )
     starts = xp.concatenate(
         [
-            xp.clip(_chart(triangle, reduced.pooled_directions()[:, :3]), lower, upper),
+            xp.clip(chart(triangle, reduced.pooled_directions()[:, :3]), lower, upper),
             dips(sphere, anywhere, reduced.values(whitened(anywhere, triangle))),
             dips(box, even, reduced.values(whitened(even, triangle))),
         ],
@@ -120,4 +122,4 @@ def _in_box(reduced: Reduced, triangle: Array, lower: Array, upper: Array) -> So
         return value, apply(chain, gradient), product(chain, product(hessian, transpose(chain)))
 
     limits = (xp.repeat(bound[:, 0], count, 0) for bound in (lower, upper))
-    return grouped(newton(derivatives, starts.reshape(-1, free), *limits), batch)
+    return grouped(newton(derivatives, starts.reshape(-1, free), *limits, group=count), batch)

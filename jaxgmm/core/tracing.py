@@ -2,7 +2,7 @@
 
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -77,11 +77,14 @@ def trace(
     tree: Any,
     columns: Sequence[tuple[tuple[int, ...], Any]],
     vectorized: bool,
+    unusable: Mapping[Any, InputError],
 ) -> tuple[Program, list[Array]]:
     """The program and its constants, for data with these full shapes and dtypes.
 
     `tree` is a tuple of column names or a pytree's structure. Integers and booleans are offered
     as floats, and as themselves only if the function needs that, as it does for an index.
+    `unusable` has the error for each column that is withheld, as text is: a comparison of a
+    traced stand-in with a string would quietly be false.
     """
     if not callable(moments):
         raise InputError("moments must be a function of the parameters and one row of data.")
@@ -101,8 +104,8 @@ def trace(
                 if isinstance(tree, tuple)
                 else tree.unflatten(data)
             )
-            result = moments(layout.tree.unflatten(theta), row)
-            return _as_moments(result, columns[0][0][0] if vectorized else None)
+            result = moments(layout.build(theta), row)
+            return _as_moments(result, columns[0][0][0] if vectorized and columns else None)
 
         shapes = [(shape, float) for shape in layout.shapes] + list(inputs)
         return trace_in_float64(flat, *(jax.ShapeDtypeStruct(*entry) for entry in shapes))[0]
@@ -118,6 +121,8 @@ def trace(
     except InputError:
         raise
     except Exception as error:
+        if isinstance(error, KeyError) and error.args and error.args[0] in unusable:
+            raise unusable[error.args[0]] from None
         names = tree if isinstance(tree, tuple) else getattr(tree.unflatten(own), "keys", tuple)()
         raise explain(error, "moment function", layout.names, tuple(names)) from error
     _check_precision(closed)

@@ -1,5 +1,7 @@
 """Covariates that a result reads later, on the rows that it was estimated from."""
 
+import copy
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,18 +18,23 @@ class Covariates:
     rows: np.ndarray  # of the table
     periods: np.ndarray | None = None  # in a panel, the period from 0 of each of those rows
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Free text and other objects could not be covariates, and may not pickle."""
+        table = copy.copy(self.table)
+        table.frame = table.frame.loc[
+            :, [_could_serve(column) for _, column in table.frame.items()]
+        ]
+        return vars(self) | {"table": table}
+
     def __call__(self, covariates: Any) -> tuple[list[str], np.ndarray]:
         """Names and values (covariates by rows), from column names or from one value a row."""
         table = self.table
-        if isinstance(covariates, pd.DataFrame | pd.Series) or (
-            np.asarray(covariates).dtype.kind == "f" and np.size(covariates)
-        ):
+        is_values = hasattr(covariates, "shape") and np.shape(covariates)[:1] == (table.n,)
+        if is_values or isinstance(covariates, Mapping | pd.DataFrame | pd.Series):
             frame = pd.DataFrame(
-                covariates
-                if isinstance(covariates, pd.DataFrame | pd.Series)
-                else np.asarray(covariates)
+                covariates if hasattr(covariates, "keys") else np.asarray(covariates)
             )
-            table = Table({name: self.table.aligned(frame[name]) for name in frame})
+            table = Table({name: self.table.aligned(frame[name]).array for name in frame})
             covariates = table.names
         names = names_of("covariates", covariates)
         if not names:
@@ -48,6 +55,19 @@ class Covariates:
                 for label, row in zip(labels, values, strict=True)
             ]
         )
+
+
+def _could_serve(column: pd.Series) -> bool:
+    if column.dtype != object and not pd.api.types.is_string_dtype(column.dtype):
+        return True
+    plain = column.map(lambda value: np.isscalar(value) or value is None or value is pd.NA).all()
+    return bool(
+        plain
+        and (
+            (column.nunique() <= 2000 and column.astype(str).str.len().max() < 200)
+            or pd.to_numeric(column, errors="coerce").notna().any()
+        )
+    )
 
 
 def by_period(

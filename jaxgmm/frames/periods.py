@@ -18,7 +18,7 @@ _CODED = [
     (re.compile(r"q(?P<part>[1-4])\s*[-:/._ ]?\s*(?P<year>\d{4})"), 4, "quarter"),
     (re.compile(r"(?P<year>\d{4})\s*[-:/._ ]?\s*m(?P<part>0?[1-9]|1[0-2])"), 12, "month"),
     (re.compile(r"(?P<year>\d{4})\s*[-:/._ ]?\s*[hs](?P<part>[12])"), 2, "half-year"),
-    (re.compile(r"(?P<year>\d{4})[-/](?P<part>0?[1-9]|1[0-2])"), 12, "month"),
+    (re.compile(r"(?P<year>\d{4})[-/:](?P<part>0?[1-9]|1[0-2])"), 12, "month"),
     (re.compile(r"(?P<part>0?[1-9]|1[0-2])[-/](?P<year>\d{4})"), 12, "month"),
 ]
 
@@ -156,17 +156,36 @@ def _from_integers(values: np.ndarray) -> Ticks:
             return Ticks(12 * year + part, "month")
         if base == 100 and part.max() <= 53:
             raise _Unreadable(f"looks like year and week, as in {high}. Convert it to dates.")
-    year, part = np.divmod(values, 100)
-    if low > 100 and high < 10_000 and len(set(year)) > 1 and set(part) == set(range(1, 13)):
-        raise _Unreadable(
-            f"looks like a two-digit year and a month, as in {high}. Convert it to dates."
+    ordered = np.unique(values)
+    steps = np.diff(ordered)
+    for base in (10, 100, 10_000) if len(steps) > 2 else ():
+        rolls, gaps = np.diff(ordered // base) > 0, steps > steps.min()
+        enough = rolls.sum() >= (
+            1 if base == 100 and set(ordered % base) == set(range(1, 13)) else 2
         )
+        if (
+            enough
+            and 2 * rolls.sum() < len(rolls)
+            and gaps[rolls].all()
+            and gaps[~rolls].mean() < 0.3
+            and (steps[rolls] > 2 * steps.min()).all()
+        ):
+            before = rolls.argmax()
+            raise _Unreadable(
+                f"jumps each time its last digits roll over, as from {ordered[before]} to "
+                f"{ordered[before + 1]}, so it looks like a code for dates. Convert it to dates "
+                "or periods."
+            )
     return Ticks(values, "")
 
 
 def _from_floats(values: np.ndarray) -> Ticks:
     if not (abs(values) < 2**62).all():
         raise _Unreadable(f"holds {values[abs(values).argmax()]}. Correct that time.")
+    if len(np.unique(values)) < len(values):
+        raise _Unreadable(
+            "writes one number in two ways, as in 1990.1 and 1990.10. Convert it to dates."
+        )
     if (values % 1 == 0).all():
         return _from_integers(values.astype(np.int64))
     step, years = (
@@ -222,6 +241,9 @@ def _from_text(texts: list[str]) -> Ticks:
             ):
                 return Ticks(4 * years + parts, "quarter")  # 1990-4, then 1991-1
             return Ticks(per_year * years + parts, unit)
+    weeks = [match for text in texts if (match := re.fullmatch(r"(\d{4})w(\d\d?)", text))]
+    if len(weeks) == len(texts) and all(1 <= int(match[2]) <= 52 for match in weeks):
+        return Ticks(np.array([52 * int(m[1]) + int(m[2]) for m in weeks]), "Stata week")
     try:
         return _from_floats(np.array([float(text) for text in texts]))
     except ValueError:
@@ -235,7 +257,12 @@ def _from_text(texts: list[str]) -> Ticks:
                 f"holds {text!r}, which is not a time with a four-digit year in the same form as "
                 "the others. Convert the column with pandas.to_datetime(..., format=...)."
             )
-    zoned = any(re.search(r":\d\d(\.\d+)?\s?(Z|[-+]\d\d(:?\d\d)?)$", text) for text in texts)
+    local = [re.sub(r"(:\d\d(?:\.\d+)?)\s?(Z|[-+]\d\d(:?\d\d)?)$", r"\1", text) for text in texts]
+    if len({text[:10] for text in texts}) == len(
+        texts
+    ):  # at most one a day: the written date counts
+        texts = local
+    zoned = local != texts
     iso = all(re.match(r"\d{4}-\d\d-\d\d", text) for text in texts)
     dates = pd.to_datetime(texts, format="ISO8601" if iso else "mixed", errors="coerce", utc=zoned)
     if dates.isna().any():

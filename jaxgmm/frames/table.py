@@ -14,6 +14,8 @@ from jaxgmm.core.errors import InputError
 # 1,5 and 1.234,5 and 12% and $3
 _WRITTEN_NUMBER = re.compile(r"\s*[-+−]?[$€£]?\s*\d[\d.,'\s]*%?\s*")
 
+_MISSING = {"", ".", "..", "-", "?", "na", "n/a", "#n/a", "nan", "null", "missing"}
+
 
 class Table:
     def __init__(self, data: Any) -> None:
@@ -24,9 +26,9 @@ class Table:
             raise InputError("data has no rows. Check the filter or the merge that made it.")
 
     def _from_dict(self, data: Mapping[Any, Any]) -> pd.DataFrame:
+        indexes = [value.index for value in data.values() if isinstance(value, pd.Series)]
         arrays = {
-            name: value.array if isinstance(value, pd.Series | pd.Index) else np.asarray(value)
-            for name, value in data.items()
+            name: _as_array(value, indexes[0] if indexes else None) for name, value in data.items()
         }
         if len({array.shape[:1] for array in arrays.values()}) != 1 or any(
             not a.ndim for a in arrays.values()
@@ -85,15 +87,25 @@ class Table:
         self.series(name)
         return self.numbers(name)
 
-    def kind(self, name: Any) -> tuple[tuple[int, ...], np.dtype]:
-        """The shape of a column, and whether it holds integers, booleans or else floats."""
-        if name in self.blocks:
-            shape, dtype = self.blocks[name].shape, self.blocks[name].dtype
-        else:
-            shape, dtype = (self.n,), self.frame.dtypes.get(name)
-        integer = not isinstance(dtype, pd.Series) and types.is_integer_dtype(dtype)
-        boolean = not isinstance(dtype, pd.Series) and types.is_bool_dtype(dtype)
-        return shape, np.dtype(int if integer else bool if boolean else float)
+    def kinds(self) -> tuple[dict[Any, tuple[tuple[int, ...], np.dtype]], dict[Any, InputError]]:
+        """Each numeric column's shape and whether it holds booleans, integers or else floats.
+
+        The other columns come with the error that using them would give.
+        """
+        found, unusable = {}, {}
+        for name in self.names:
+            try:
+                given = self.blocks[name] if name in self.blocks else self.series(name)
+                values = self.numbers(name)
+            except InputError as error:
+                unusable[name] = error
+                continue
+            # A missing value turns integers into floats, and booleans into objects.
+            plain = given.dtype == float and not np.isnan(values).any()
+            boolean = not plain and types.infer_dtype(np.ravel(given[:1000])) == "boolean"
+            whole = not plain and not (values % 1 > 0).any()
+            found[name] = values.shape, np.dtype(bool if boolean else int if whole else float)
+        return found, unusable
 
     def labels(self, source: Any) -> tuple[np.ndarray, pd.Index]:
         """Codes from 0, with -1 for a missing label, and the labels. `source` may be an array."""
@@ -102,6 +114,11 @@ class Table:
         else:
             values = self.aligned(source)
         codes, distinct = pd.factorize(values)
+        if distinct.dtype == object and len(set(map(str, distinct))) < len(distinct):
+            raise InputError(
+                f"The labels in {values.name!r} mix numbers and text that read the same, as in 1 "
+                "and '1'. Convert them to one type."
+            )
         return codes, pd.Index(distinct)
 
     def aligned(self, values: Any) -> pd.Series:
@@ -113,10 +130,7 @@ class Table:
             )
         if not isinstance(values, pd.Series):
             return pd.Series(np.asarray(values))
-        index = self.frame.index
-        if not values.index.equals(index) and index.is_unique and index.isin(values.index).all():
-            return values.reindex(index)
-        return values
+        return _matched(values, self.frame.index)
 
     def is_categorical(self, name: Any) -> bool:
         """Whether a column names categories. Numbers that were read as text are refused."""
@@ -130,7 +144,8 @@ class Table:
         elif types.is_numeric_dtype(series) or not _is_textual(series):
             return False
         counts = series.value_counts()
-        counts = counts[counts > 0]
+        marks = np.array([str(value).strip().lower() in _MISSING for value in counts.index], bool)
+        counts = counts[(counts > 0) & ~marks]
         like_numbers = np.array([_looks_like_number(value) for value in counts.index], bool)
         share = (
             max(like_numbers.mean(), np.average(like_numbers, weights=counts)) if len(counts) else 1
@@ -162,14 +177,60 @@ def check_levels(name: Any, levels: int, rows: int) -> None:
         )
 
 
+def name_of(argument: str, value: Any) -> Any:
+    """One name, which may come alone in a list."""
+    names = names_of(argument, value)
+    if len(names) != 1:
+        raise InputError(f"{argument} must name one column, not {value!r}.")
+    return names[0]
+
+
 def names_of(argument: str, value: Any) -> list[Any]:
     """One name or several, as a list."""
-    names = [] if value is None else [value] if isinstance(value, str | int) else list(value)
+    names = (
+        []
+        if value is None
+        else [value]
+        if isinstance(value, str) or (np.ndim(value) == 0 and not hasattr(value, "__iter__"))
+        else list(value)
+    )
     if not all(isinstance(name, Hashable) for name in names) or isinstance(value, pd.Series):
         raise InputError(f"{argument} takes names of columns. Put the values in the frame.")
     if len(set(names)) < len(names):
         raise InputError(f"{argument} names a column twice: {listing(names)}. Name each once.")
     return names
+
+
+def _matched(values: pd.Series, index: pd.Index) -> pd.Series:
+    """A Series with the same labels in another order is aligned.
+
+    One with other labels is taken as it is.
+    """
+    if (
+        values.index.equals(index)
+        or len(values) != len(index)
+        or not index.isin(values.index).all()
+    ):
+        return values
+    if index.is_unique:
+        return values.reindex(index)
+    if isinstance(values.index, pd.RangeIndex):
+        return values
+    raise InputError(
+        f"The rows of {values.name!r} are in another order, and repeated labels prevent aligning "
+        "them. Put it in the frame."
+    )
+
+
+def _as_array(value: Any, index: Any) -> Any:
+    if isinstance(value, pd.Series | pd.Index):
+        return (_matched(value, index) if isinstance(value, pd.Series) else value).array
+    if isinstance(value, np.ma.MaskedArray):
+        return np.where(value.mask, np.nan if value.dtype.kind in "biuf" else None, value.data)
+    try:
+        return np.asarray(value)
+    except ValueError:  # ragged, which matters only if it is used
+        return pd.Series(list(value)).to_numpy()
 
 
 def _as_frame(data: Any) -> pd.DataFrame:
@@ -184,7 +245,8 @@ def _as_frame(data: Any) -> pd.DataFrame:
         return pd.DataFrame(data)
     raise InputError(
         f"data is a {type(data).__name__}. Pass a pandas or Polars frame, an Arrow table, or a "
-        "dict of arrays. To use a file, read it with pandas first."
+        "dict of arrays. To use a file, read it with pandas first, and call .compute() or "
+        ".collect() on a lazy frame."
     )
 
 
@@ -207,7 +269,12 @@ def _looks_like_number(value: Any) -> bool:
 def _to_floats(series: pd.Series, name: Any) -> np.ndarray:
     if types.is_numeric_dtype(series) and not types.is_complex_dtype(series):
         return series.to_numpy(float, na_value=np.nan)
-    codes, distinct = pd.factorize(series)
+    try:
+        codes, distinct = pd.factorize(series)
+    except (TypeError, NotImplementedError):
+        raise InputError(
+            f"Column {name!r} is not numeric: it holds lists or other objects."
+        ) from None
     values = np.full(len(distinct) + 1, np.nan)
     for k, value in enumerate(distinct):
         try:

@@ -4,9 +4,10 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from jaxgmm.core.covariances import Cluster, Covariance, ways_of
-from jaxgmm.core.errors import InputError
+from jaxgmm.core.covariances import EWC, HAC, Cluster, Covariance, bandwidth_of, ways_of
+from jaxgmm.core.errors import InputError, warn
 from jaxgmm.core.freezing import Rows
 from jaxgmm.frames.periods import read_periods
 from jaxgmm.frames.table import Table
@@ -21,6 +22,7 @@ class Timeline:
 
     def __init__(self, table: Table, time: Any = None, unit: Any = None) -> None:
         self.table, self.time, self.unit, self.width = table, time, unit, 1
+        self.order_matters = time is not None
         self.description = "rows in the order given"
         self.order = self.periods = self.keys = np.arange(table.n)
         self.units = np.zeros(table.n, int)
@@ -41,7 +43,10 @@ class Timeline:
         for row in np.flatnonzero(self.keys[1:] == self.keys[:-1])[:1]:
             remedy = "Drop or combine the duplicates"
             if unit is None:
-                remedy += ". If the rows are a panel or a cross-section, leave out `time`"
+                remedy += (
+                    ". If the rows are a panel, leave out `time`, and build any lags within "
+                    "units first, with groupby(unit).shift()"
+                )
             raise InputError(f"There is more than one row for {self.name_of(row)}. {remedy}.")
 
     @property
@@ -77,8 +82,22 @@ class Timeline:
         lookup[self.keys] = np.arange(self.n)
         return lookup
 
+    def _rely_on_order(self) -> None:
+        index = self.table.frame.index
+        if (
+            not self.order_matters
+            and isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
+            and not index.is_monotonic_increasing
+        ):
+            warn(
+                "Lags follow the order of the rows, and the dates in the index do not. Name the "
+                "index, and pass it as `time`."
+            )
+        self.order_matters = True
+
     def source(self, lag: int) -> np.ndarray:
         """For each row, the row of the same unit `lag` periods earlier, or -1."""
+        self._rely_on_order()
         wanted = self.keys - int(np.clip(lag, -self.span, self.span)) * self.width
         if self._lookup is not None:
             return self._lookup[np.clip(wanted, -1, len(self._lookup) - 1)]
@@ -87,6 +106,7 @@ class Timeline:
 
     def lag(self, values: np.ndarray, lag: int) -> np.ndarray:
         """Values (..., rows) from `lag` periods earlier, or later if negative. A gap gives NaN."""
+        self._rely_on_order()
         if not self.is_complete:
             blank = np.full((*values.shape[:-1], 1), np.nan)
             return np.concatenate([values, blank], -1)[..., self.source(lag)]
@@ -99,6 +119,17 @@ class Timeline:
 
     def rows(self, kept: np.ndarray, cov: Covariance) -> Rows:
         """Where some rows sit in time and in the clusters of `cov`."""
+        if isinstance(cov, HAC | EWC):
+            self.order_matters = True
+        if (
+            isinstance(cov, HAC)
+            and not isinstance(width := bandwidth_of(cov), str)
+            and width > self.span
+        ):
+            raise InputError(
+                f"The bandwidth, {width:g}, is longer than the {self.span:,} periods, which would "
+                "shrink the errors towards zero. Use fewer lags."
+            )
         clusters = []
         for way in ways_of(cov) if isinstance(cov, Cluster) else ():
             codes = self.table.labels(way)[0][self.order[kept]]

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from jaxgmm.core.backend import Array
-from jaxgmm.core.errors import SUCCESS, EstimationError
+from jaxgmm.core.errors import NOT_CONVERGED, ON_EDGE, SUCCESS, EstimationError
 from jaxgmm.core.newton import newton
 from jaxgmm.core.statistics import Procedure
 from jaxgmm.inversion.sets import Inversion
@@ -19,8 +19,8 @@ _ENDLESS = 1e6  # in units of φ's spread
 
 def function_range(
     surface: Surface, function: Smooth, places: Sequence[int], test: Procedure, level: float
-) -> tuple[list[tuple[float, float]], bool]:
-    """The hull, and whether an end is infinite only because it met the edge of the search.
+) -> tuple[list[tuple[float, float]], list[int]]:
+    """The hull, and the status of the search for each end.
 
     The profiles of the parameters that φ reads supply starts in every piece of the region. From
     them Newton's method follows a logarithmic barrier, so it never leaves the region.
@@ -33,19 +33,25 @@ def function_range(
             inversion.curve(np.linspace(pieces[:, 0], pieces[:, 1], 7).ravel())
     seen = [inversion.points for inversion in inversions if inversion.visited]
     points = np.concatenate([surface.minima, *(found.params for found in seen)])
+    if np.isinf([end for one in inversions for end in np.ravel(one.intervals)]).any():
+        # Far out, the region has arms in directions that no profile follows.
+        around = surface.spread()
+        points = np.concatenate([points, around[surface.criterion.values(around) < critical][:400]])
     points = points[surface.criterion.values(points) < critical * (1 - 1e-3)]
     if not len(points):
         points = surface.minima[surface.criterion.values(surface.minima) < critical]
     if not len(points):
-        return [], False
+        return [], []
     values, gradients, _ = function(points)
     if not np.isfinite(values).any():
         raise EstimationError(
             "The function is not finite anywhere in the confidence region. Check its domain."
         )
     points, values, gradients = (part[np.isfinite(values)] for part in (points, values, gradients))
-    centre, used = values[0], gradients[0] != 0
-    spread = np.sqrt(gradients[0, used] @ surface.cov[np.ix_(used, used)] @ gradients[0, used])
+    nearest = abs(values).argmin() if not (points[0] == surface.minima[0]).all() else 0
+    centre, used = values[nearest], gradients[nearest] != 0
+    slope = gradients[nearest, used]
+    spread = np.sqrt(slope @ surface.cov[np.ix_(used, used)] @ slope)
     if not 0 < spread < np.inf:
         spread = np.median(abs(values - centre)) or np.ptp(values) or 1.0
     ends = [
@@ -54,7 +60,7 @@ def function_range(
         )
         for sign in (-1.0, 1.0)
     ]
-    return [(ends[0][0], ends[1][0])], ends[0][1] or ends[1][1]
+    return [(ends[0][0], ends[1][0])], [ends[0][1], ends[1][1]]
 
 
 def _extreme(
@@ -65,7 +71,7 @@ def _extreme(
     centre: float,
     spread: float,
     critical: float,
-) -> tuple[float, bool]:
+) -> tuple[float, int]:
     """The largest value of sign * φ, with its sign restored."""
 
     def gain(points: Array) -> Array:
@@ -97,20 +103,25 @@ def _extreme(
         np.minimum(surface.box.lower, ranked.min(0)),
         np.maximum(surface.box.upper, ranked.max(0)),
     )
-    record = ranked[0]
+    record, gains = ranked[0], []
     for weight in 10.0 ** -np.arange(1.5, 10):
         found = newton(barrier(weight), points, lower, upper, steps=100)
         points = found.params
         candidates = np.concatenate([record[None], points])
         record = candidates[gain(candidates).argmax()]
-        if gain(record[None])[0] > _ENDLESS:
-            return sign * np.inf, False
-    best = gain(record[None])[0]
+        gains.append(best := gain(record[None])[0])
+        if best > _ENDLESS and best * spread > 1e3 * abs(centre):
+            return sign * np.inf, SUCCESS
     at_edge = ((record <= surface.box.lower) | (record >= surface.box.upper)) & (
         (record > surface.bounds.lower) & (record < surface.bounds.upper)
     )
-    if at_edge.any() or found.status[gain(points).argmax()] != SUCCESS:
-        return sign * np.inf, True
+    converged = found.status[gain(points).argmax()] == SUCCESS
+    steep = (
+        not converged
+        and not abs(function(record[None])[1]).max() < 1e6 * abs(function(ranked[-1:])[1]).max()
+    )
+    if at_edge.any() or (not converged and (gains[-1] - gains[-3] > 0.1 or (steep and best > 10))):
+        return sign * np.inf, ON_EDGE
     if surface.problem is None:
         # If the region goes on to infinity from here, φ has either settled or is endless too.
         farther = np.clip(surface.minima[0] + 1e3 * (record - surface.minima[0]), *surface.bounds)[
@@ -120,8 +131,8 @@ def _extreme(
             surface.criterion.values(farther)[0] <= critical * (1 + 1e-3)
             and gain(farther)[0] > best + 1e-2
         ):
-            return sign * np.inf, False
-    return float(centre + sign * best * spread), False
+            return sign * np.inf, SUCCESS
+    return float(centre + sign * best * spread), SUCCESS if converged else NOT_CONVERGED
 
 
 def _outer(vectors: Array) -> Array:

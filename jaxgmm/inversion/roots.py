@@ -11,8 +11,8 @@ from jaxgmm.core.backend import Array
 Function: TypeAlias = Callable[[Array], tuple[Array, Array]]
 
 _CLOSE = 1e-7  # one more Newton step from here leaves about its square
-_ROUNDS = 80
-_MOST_POINTS = 3000
+_ROUNDS, _TURNING_ROUNDS, _TURNS = 40, 10, 8
+_MOST_POINTS = 1500
 
 
 class Samples(NamedTuple):
@@ -65,7 +65,10 @@ def _next_points(samples: Samples, count: int, resolution: float) -> Array:
     )
     # A narrow well shows little at its rim, so each turn gets a few looks before it is judged.
     turning &= (count < 2) | ((2 * reach > nearest) & unsettled)
-    points = [(x[:-1] + width * np.clip(turn, 0.05, 0.95))[turning]]
+    # Noisy slopes would suggest turns without end, so only the few nearest zero are followed.
+    turns = np.flatnonzero(turning & (count < _TURNING_ROUNDS))
+    turns = turns[np.argsort((nearest - reach)[turns])[: _TURNS * (3 if count < 2 else 1)]]
+    points = [(x[:-1] + width * np.clip(turn, 0.05, 0.95))[turns]]
 
     for k in np.flatnonzero(crossing & unsettled):
         cubic = np.array([a[k], b[k], s0[k], f0[k]])

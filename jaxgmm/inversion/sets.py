@@ -8,7 +8,6 @@ import numpy as np
 from jaxgmm.core.affine import Affine
 from jaxgmm.core.backend import Array
 from jaxgmm.core.distributions import critical_value, statistic_at
-from jaxgmm.core.errors import NOT_CONVERGED
 from jaxgmm.core.linalg import orthonormalize
 from jaxgmm.core.newton import Solution
 from jaxgmm.core.reduced import Reduced
@@ -93,6 +92,11 @@ class Inversion:
         points = [self.surface.minima[:, self.place], estimate + error * _ERRORS]
         if self.circular and np.isfinite(self.limits).all():
             points.append(np.linspace(*self.limits, 17))
+        if not self.circular and 0 < error < np.inf:
+            # Where the bounds are far too wide for the grid, steps grow with the distance.
+            reach = 12 * error * 1.4 ** np.arange(1, 60)
+            reach = reach[reach < self.scale / 8]
+            points += [estimate - reach, estimate + reach]
         values = np.concatenate(points)
         grid = np.linspace(low, high, 65 if self.circular else 33)
         return np.concatenate([grid, self._coordinate(values[np.isfinite(values)])])
@@ -142,14 +146,32 @@ class Inversion:
         """Every point of the profile that the search has seen."""
         return Solution(*map(np.concatenate, zip(*self.visited, strict=True)))
 
-    @property
-    def unconverged(self) -> int:
-        """Rejections that a better minimum might overturn."""
+    def doubtful(self, status: int) -> int:
+        """How many rejections have this status, and are near enough to be overturned."""
         if not self.visited:
             return 0
-        _, value, status = self.points
+        _, value, found = self.points
         return int(
-            (
-                (status == NOT_CONVERGED) & (value > self.critical) & (value < 3 * self.critical)
-            ).sum()
+            ((found == status) & (value > self.critical) & (value < 3 * self.critical)).sum()
+        )
+
+    @property
+    def held(self) -> np.ndarray:
+        """The nuisance parameters that sit on a bound where the set ends, or at the CUE if it is
+        empty.
+        """
+        if not self.visited:
+            return np.empty(0, int)
+        params, value, _ = self.points
+        ends = [
+            end
+            for piece in self.intervals
+            for end in piece
+            if self.limits[0] < end < self.limits[1]
+        ]
+        rows = [abs(params[:, self.place] - end).argmin() for end in ends]
+        params = params[rows if self.intervals else [np.nan_to_num(value, nan=np.inf).argmin()]]
+        lower, upper = self.surface.bounds
+        return np.setdiff1d(
+            np.flatnonzero(((params <= lower) | (params >= upper)).any(0)), self.place
         )

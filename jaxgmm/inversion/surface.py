@@ -15,6 +15,7 @@ from jaxgmm.core.nonlinear import Nonlinear
 from jaxgmm.core.parameters import Bounds
 from jaxgmm.core.problem import Problem
 from jaxgmm.core.search import best, box_design, sphere_design
+from jaxgmm.core.sphere import chart
 from jaxgmm.core.statistics import Procedure, score_statistic
 from jaxgmm.inversion.eigen import crossings
 
@@ -59,12 +60,11 @@ class Surface:
     def minima(self) -> Array:
         """Local minima of Q over all parameters, the lowest first."""
         if self.problem is not None:
-            return self.problem.cue.params[None]
-        assert isinstance(self.criterion, Affine)
-        free = np.arange(self.size)
-        found = self.criterion.minima(
-            self.criterion.centre[None], free, self.bounds_on(free), crossings
-        )
+            found = self.problem.local_minima
+        else:
+            assert isinstance(self.criterion, Affine)
+            free, centre = np.arange(self.size), self.criterion.centre[None]
+            found = self.criterion.minima(centre, free, self.bounds_on(free), crossings)
         order = np.argsort(found.value[0])
         return found.params[0][order[: max(np.isfinite(found.value).sum(), 1)]]
 
@@ -84,7 +84,10 @@ class Surface:
         assert isinstance(self.criterion, Affine)
         thetas = np.zeros((len(values), self.size))
         thetas[:, tested] = values
-        cost = 20 * self.criterion.reduced.variance.size + 600 * self.moments**2 * bool(len(free))
+        # Each start in a batch gets its own copy of the reduction, which a batch of one is spared.
+        size = self.criterion.reduced.variance.size
+        cost = 20 * size + 600 * self.moments**2 * bool(len(free))
+        cost = _ENTRIES if len(free) > 1 and size > 4000 else cost
         parts = [
             best(self.criterion.minima(part, free, self.bounds_on(free), crossings))
             for part in np.array_split(
@@ -113,6 +116,10 @@ class Surface:
         return self.criterion.values(self.spread())
 
     def spread(self) -> Array:
-        """Points that fill the box of a nonlinear criterion."""
+        """Points that fill the box of a nonlinear criterion, or all of space for an affine one."""
+        if isinstance(self.criterion, Affine):
+            directions = np.random.default_rng(0).standard_normal((1, 4000, self.size + 1))
+            shifts = chart(self.criterion.triangle[None], directions)[0]
+            return np.clip(self.criterion.centre + shifts, *self.bounds)
         lower, upper = self.box
         return lower + box_design(self.size).points * (upper - lower)

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgmm.core.backend import Array, namespace
-from jaxgmm.core.checks import listing
+from jaxgmm.core.checks import as_number, listing
 from jaxgmm.core.errors import InputError
 from jaxgmm.frames.timeline import Timeline
 
@@ -111,7 +111,9 @@ class Design:
 def values_by_period(timeline: Timeline, what: str, given: Any, known: Array) -> Array:
     """A number or a column, which must be there wherever the treatment is."""
     values = (
-        np.full(timeline.n, float(given)) if isinstance(given, Real) else timeline.numbers(given)
+        np.full(timeline.n, float(given))
+        if as_number(given) is not None
+        else timeline.numbers(given)
     )
     for row in np.flatnonzero(known & ~np.isfinite(values))[:1]:
         raise InputError(

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxgmm.core.affinity import live_inputs
 from jaxgmm.core.backend import Array, eager, namespace, trace_in_float64
 from jaxgmm.core.covariances import Covariance
 from jaxgmm.core.errors import InputError
@@ -206,15 +207,25 @@ class Experiment:
                     "sampler(key), which draws a whole path."
                 )
             return self.design.draw
+        key = jax.random.key(0, impl="threefry2x32")
         try:
-            shape = getattr(
-                trace_in_float64(sampler, jax.random.key(0, impl="threefry2x32"))[1], "shape", None
-            )
+            closed, drawn = trace_in_float64(sampler, key)
         except Exception as error:
             raise explain(error, "sampler") from error
+        shape = getattr(drawn, "shape", None)
         if shape != self.design.observed.shape:
             raise InputError(
                 f"The sampler returns shape {shape}. It must return {len(self.design.observed)} "
                 "assignments, one a row in time order."
             )
-        return lambda key: sampler(key).astype(float)
+        if not any(live_inputs(closed.jaxpr, [True])):
+            raise InputError(
+                "The sampler ignores its key, so every redraw would be the same. Draw with "
+                "jax.random."
+            )
+        codes = range(len(self.design.arms) + 1)
+        if self.design.probabilities is not None and not np.isin(sampler(key), codes).all():
+            raise InputError(
+                f"The sampler must return the codes {list(codes)}, with 0 for the control."
+            )
+        return lambda key: jnp.asarray(sampler(key), float)

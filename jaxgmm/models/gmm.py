@@ -9,17 +9,18 @@ import numpy as np
 
 from jaxgmm.core import affinity
 from jaxgmm.core.affine import Affine
-from jaxgmm.core.api import check_counts
 from jaxgmm.core.backend import Array, eager
 from jaxgmm.core.checks import listing
 from jaxgmm.core.covariances import EWC, HAC, Covariance, Robust, checked, is_adaptive
 from jaxgmm.core.errors import InputError, warn
 from jaxgmm.core.estimators import METHODS, Estimate, weight_root
 from jaxgmm.core.freezing import freeze, shortfall
+from jaxgmm.core.inputs import check_counts
 from jaxgmm.core.linalg import dependent_rows, orthonormalize
 from jaxgmm.core.long_run import round_up
 from jaxgmm.core.parameters import layout_of
 from jaxgmm.core.problem import Problem
+from jaxgmm.core.statistics import Procedure
 from jaxgmm.core.tracing import Program, Sample, trace
 from jaxgmm.frames.selection import Selection
 from jaxgmm.frames.table import Table
@@ -28,6 +29,7 @@ from jaxgmm.inversion.eigen import crossings
 from jaxgmm.inversion.surface import Surface
 from jaxgmm.models.model import TWO_WAY, Model, is_indefinite
 from jaxgmm.results.fit import Fit
+from jaxgmm.results.summary import Facts
 
 _ROBUST = Robust()
 
@@ -57,7 +59,12 @@ class GMM(Model):
         self._cov, self._notes = checked(cov), []
         if not hasattr(start, "items"):
             raise InputError('start must be a dict of named parameters, such as {"beta": 1.0}.')
-        self._layout, theta = layout_of(OrderedDict(start.items()))
+        self._layout, theta = layout_of(
+            OrderedDict(
+                (name, list(value) if isinstance(value, tuple) else value)
+                for name, value in start.items()
+            )
+        )
         self._bounds, bounded = self._layout.bounds(bounds)
         self._layout.check_inside(theta, self._bounds, "start")
         timeline = Timeline(Table(data), time)
@@ -77,19 +84,23 @@ class GMM(Model):
 
     def _bind(self, moments: Any, timeline: Timeline, vectorized: bool) -> tuple[Program, Sample]:
         """Trace the function, and hand it the complete rows of the columns that it reads."""
-        table, names = timeline.table, tuple(timeline.table.names)
-        kinds = [table.kind(name) for name in names]
+        table = timeline.table
+        kinds, unusable = table.kinds()
+        names = tuple(kinds)
 
         def traced(n: int) -> tuple[Program, list[Array]]:
-            return trace(
-                moments,
-                self._layout,
-                names,
-                [((n, *shape[1:]), kind) for shape, kind in kinds],
-                vectorized,
-            )
+            shapes = [((n, *shape[1:]), kind) for shape, kind in kinds.values()]
+            return trace(moments, self._layout, names, shapes, vectorized, unusable)
 
         program, consts = traced(timeline.n)
+        in_order = np.array_equal(timeline.order, np.arange(table.n))
+        if vectorized and not in_order and any(table.n in np.shape(const) for const in consts):
+            self._notes.append(
+                warn(
+                    "The rows were sorted by time, but an array that the function closes over "
+                    "was not. Pass it in data."
+                )
+            )
         selection = Selection(timeline)
         columns = [table.numbers(names[k])[timeline.order] for k in program.used]
         for k, column in zip(program.used, columns, strict=True):
@@ -176,6 +187,22 @@ class GMM(Model):
                 )
             )
 
+    def _searched(self, problem: Problem) -> Facts:
+        if isinstance(problem.criterion, Affine) or np.isfinite(self._bounds).all():
+            return []
+        ranges = zip(self._layout.labels[:6], *problem.box, strict=False)
+        text = ", ".join(f"{name} in [{a:.4g}, {b:.4g}]" for name, a, b in ranges)
+        return [("Search box", text + ", ..." * (self._layout.size > 6))]
+
+    def _plan(
+        self, surface: Surface, tested: np.ndarray, method: str, critical: str
+    ) -> tuple[Procedure, Facts]:
+        plan, facts = super()._plan(surface, tested, method, critical)
+        free = np.setdiff1d(self._problem.everything, tested)
+        if surface.problem is not None and len(free) and not surface.problem.is_affine(free):
+            facts += self._searched(surface.problem)
+        return plan, facts
+
     def _surface(self, inner: tuple[int, ...], conservative: bool) -> Surface:
         problem = replace(self._problem, conservative=True) if conservative else self._problem
         criterion = problem.criterion
@@ -223,19 +250,8 @@ class GMM(Model):
                 f"{title}, with errors robust to misspecification",
             )
             estimate = self._misspecified(estimate, influence, problem.long_run)
-        if (
-            method == "cue"
-            and not isinstance(problem.criterion, Affine)
-            and not np.isfinite(self._bounds).all()
-        ):
-            ranges = zip(self._layout.labels[:4], *problem.box, strict=False)
-            facts.append(
-                (
-                    "Searched",
-                    ", ".join(f"{name} in [{a:.4g}, {b:.4g}]" for name, a, b in ranges)
-                    + ", ..." * (self._layout.size > 4),
-                )
-            )
+        if method == "cue":
+            facts += self._searched(problem)
         excess = problem.program.moments - self._layout.size
         if not excess and estimate.statistic > 1e-4 and method != "onestep":
             notes.append(

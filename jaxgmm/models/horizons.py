@@ -1,5 +1,6 @@
 """A regression at each horizon, and inference across them: for time series and panels alike."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -269,7 +270,9 @@ class Horizons:
             np.sqrt([np.diag(getattr(one, part)) for one in found]).T.ravel()
             for part in ("cov", "plain")
         )
-        concerns = {concern[:45]: concern for one in found for concern in one.concerns}
+        concerns = {
+            re.sub(r"about \d+", "", concern): concern for one in found for concern in one.concerns
+        }
         return (
             errors,
             plain,

@@ -22,8 +22,9 @@ from jaxgmm.core.freezing import freeze, shortfall
 from jaxgmm.core.long_run import LongRun
 from jaxgmm.core.parameters import layout_of
 from jaxgmm.core.reduced import Reduced
+from jaxgmm.frames.design import Design
 from jaxgmm.frames.effects import Effects, singletons
-from jaxgmm.frames.formula import Design, parse
+from jaxgmm.frames.formula import parse
 from jaxgmm.frames.selection import Selection
 from jaxgmm.frames.table import Table, names_of
 from jaxgmm.frames.timeline import Timeline
@@ -61,7 +62,9 @@ def iv(
     scope = {
         name: value
         for name, value in {**caller.f_globals, **caller.f_locals}.items()
-        if callable(value) or isinstance(value, ModuleType | Real)
+        if callable(value)
+        or isinstance(value, ModuleType | Real | str)
+        or (isinstance(value, list | tuple) and len(value) < 100)
     }
     return IV(formula, data, cov, time, absorb, controls, scope)
 
@@ -90,6 +93,14 @@ class IV(Model):
         timeline = Timeline(table, time)
         selection = Selection(timeline)
         design = Design(parse(formula), timeline, selection, scope)
+        if design.has_shifts and absorbed and time is None:
+            self._notes.append(
+                warn(
+                    "lag and lead follow the order of the rows, so in a panel they cross from "
+                    "one unit to the next. Build them within units first, with "
+                    "groupby(unit).shift()."
+                )
+            )
         factors = [table.labels(name)[0][timeline.order] for name in absorbed]
         for name, codes in zip(absorbed, factors, strict=True):
             selection.drop(codes < 0, f"missing {name}")

@@ -13,11 +13,18 @@ from jaxgmm.core.freezing import Rows, describe
 from jaxgmm.core.linalg import orthonormalize
 from jaxgmm.frames.covariates import Covariates
 from jaxgmm.frames.selection import Selection
-from jaxgmm.frames.table import Table, names_of
+from jaxgmm.frames.table import Table, name_of, names_of
 from jaxgmm.frames.timeline import Timeline
 from jaxgmm.models.first_stage import Strength, stata_factor
 from jaxgmm.models.horizons import Horizon, impulse_response, summarize
-from jaxgmm.models.regression import MOST_HORIZONS, RESPONSES, Responses, partial_out, two_stage
+from jaxgmm.models.regression import (
+    MOST_HORIZONS,
+    RESPONSES,
+    Responses,
+    check_varies,
+    partial_out,
+    two_stage,
+)
 from jaxgmm.models.reports import refrozen, sample_facts
 from jaxgmm.results.response import ImpulseResponse
 
@@ -53,13 +60,12 @@ def local_projection(
     )
     choice("response", response, RESPONSES)
     instruments, controls = names_of("instruments", instruments), names_of("controls", controls)
-    if lagged is not None and not lags and len(lagged):
+    outcome, shock = name_of("outcome", outcome), name_of("shock", shock)
+    if names_of("lagged", lagged) and not lags:
         raise InputError("lagged has no effect while lags=0. Give the number of lags.")
-    lagged = (
-        list(dict.fromkeys([outcome, shock, *instruments]))
-        if lagged is None
-        else names_of("lagged", lagged)
-    )
+    default = dict.fromkeys([outcome, shock, *instruments])
+    lagged = names_of("lagged", default if lagged is None else lagged)
+    lags *= bool(lagged)
     timeline = Timeline(Table(data), time)
     base = Selection(timeline)
     y, x = timeline.numbers(outcome), timeline.numbers(shock)
@@ -80,6 +86,7 @@ def local_projection(
         selections[h].require(ys[h], f"{outcome} at the horizon")
         selections[h].require(xs[h], f"{shock} at the horizon")
         selections[h].rows(least, f"The regression at horizon {h}")
+    check_varies(outcome, y)
     masks = np.array([selection.keep for selection in selections])
     used = np.flatnonzero(masks.any(0))
     masks, weights = masks[:, used], weights[:, used]

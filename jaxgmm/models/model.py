@@ -93,10 +93,10 @@ class Model:
         return surface, np.searchsorted(inner, tested), [*self._notes, *map(warn, notes)]
 
     def _plan(
-        self, surface: Surface, tested: int, method: str, critical: str
+        self, surface: Surface, tested: np.ndarray, method: str, critical: str
     ) -> tuple[Procedure, Facts]:
         plan = procedure(
-            method, critical, surface.moments, surface.size, tested, surface.long_run.terms
+            method, critical, surface.moments, surface.size, len(tested), surface.long_run.terms
         )
         return plan, self._facts(surface.long_run)
 
@@ -138,7 +138,7 @@ class Model:
         theta[tested] = values
         self._layout.check_inside(theta, self._bounds, "null value")
         surface, places, notes = self._view(tested)
-        plan, facts = self._plan(surface, len(tested), method, critical)
+        plan, facts = self._plan(surface, places, method, critical)
         found = surface.profile(places, values[None])
         statistic, tail = (float(part[0]) for part in surface.statistic(plan, found))
         if not np.isfinite(statistic):
@@ -150,11 +150,8 @@ class Model:
             self._completed(self._inner(tested), found.params[0]),
         )
         theta[tested] = values
-        if len(held := np.setdiff1d(self._on_bounds(theta), tested)):
-            notes.append(
-                f"Under the null, {listing(labels[held])} is on a bound. The test relies on that "
-                "bound being true."
-            )
+        if critical == "subset" and len(np.setdiff1d(self._on_bounds(theta), tested)):
+            notes.append(warn(reports.ON_BOUND))
         facts.insert(
             0,
             (
@@ -191,7 +188,7 @@ class Model:
         if not callable(param):
             place = self._scalar(param)
             surface, places, notes = self._view(np.array([place]))
-            plan, facts = self._plan(surface, 1, method, critical)
+            plan, facts = self._plan(surface, places[:1], method, critical)
             label = self._layout.labels[place]
             return reports.parameter_set(
                 surface, int(places[0]), label, plan, critical, level, facts, notes
@@ -207,7 +204,7 @@ class Model:
                 f"The function returns {function.size} values. A confidence set needs one."
             )
         surface, places, notes = self._view(np.array(function.places))
-        plan, facts = self._plan(surface, 1, method, critical)
+        plan, facts = self._plan(surface, places[:1], method, critical)
         name = getattr(param, "__name__", "<").replace("<lambda>", "<")
         name = "the function" if name == "<" else name
         return reports.function_set(
@@ -228,7 +225,7 @@ class Model:
                 "A region needs two different parameters, as in confidence_region(('a', 'b'))."
             )
         surface, places, notes = self._view(np.array(tested))
-        plan, facts = self._plan(surface, 2, "ar", critical)
+        plan, facts = self._plan(surface, places, "ar", critical)
         return reports.region(
             surface, places, [self._layout.labels[k] for k in tested], plan, level, facts, notes
         )

@@ -11,12 +11,12 @@ from jaxgmm.core.errors import InputError
 from jaxgmm.core.freezing import describe
 from jaxgmm.frames.covariates import Covariates, by_period
 from jaxgmm.frames.selection import Selection
-from jaxgmm.frames.table import Table, names_of
+from jaxgmm.frames.table import Table, name_of, names_of
 from jaxgmm.frames.timeline import Timeline
 from jaxgmm.models.horizons import impulse_response
 from jaxgmm.models.panel_data import PanelData, compressed
 from jaxgmm.models.panel_regression import INFERENCE, Panel, Specification, lag_rule
-from jaxgmm.models.regression import MOST_HORIZONS, RESPONSES, Responses
+from jaxgmm.models.regression import MOST_HORIZONS, RESPONSES, Responses, check_varies
 from jaxgmm.models.reports import sample_facts
 from jaxgmm.results.response import ImpulseResponse
 
@@ -51,7 +51,10 @@ def panel_projection(
     horizons = whole_number("horizons", horizons, 0, MOST_HORIZONS)
     choice("response", response, ("level", "difference", "sum"))
     choice("inference", inference, INFERENCE)
-    if unit is None or time is None or unit == time:
+    outcome, shock = name_of("outcome", outcome), name_of("shock", shock)
+    unit, time = name_of("unit", unit), name_of("time", time)
+    instrument = None if instrument is None else name_of("instrument", instrument)
+    if unit == time:
         raise InputError("unit and time must name two different columns.")
     exposures, controls = names_of("exposure", exposure), names_of("controls", controls)
     timeline = Timeline(Table(data), time, unit)
@@ -105,6 +108,8 @@ def panel_projection(
         "Clustering by unit ignores that all units face the same shocks, so these errors may be "
         "far too small."
     ] * (inference == "unit")
+    if panel.has_absorbed_control:
+        notes.append("The effects absorb a control, which therefore plays no part.")
     label = RESPONSES[response].format(y=outcome)
     title = f"Panel local projection of {label} on {shock}" + f" times {', '.join(terms)}" * bool(
         exposures
@@ -139,6 +144,7 @@ def _read(
         raise InputError(
             f"The outcome {outcome!r} is missing in every row that is otherwise complete."
         )
+    check_varies(outcome, y)
     return PanelData(timeline, selection, y, loadings, np.array(aggregates), w, absorbed)
 
 

@@ -72,6 +72,7 @@ class Panel:
         self.current = np.concatenate([regressors, data.outcome[None]])
         self.series = [*self.current[:-1], *data.controls]
         self.first_lag, self.lags = len(self.series), 0
+        self.has_absorbed_control = False
         self.period_counts: list[int] = []
         if spec.by_period:
             self.rows = Rows(timeline.periods[-1] + 1, np.arange(timeline.periods[-1] + 1))
@@ -117,6 +118,10 @@ class Panel:
         size = np.einsum("kn,kn->k", series, series)
         Effects([codes[take] for codes in self.factors]).remove(series)
         gram = series @ series.T
+        # What the effects leave of a control that they absorb is rounding error, not a regressor.
+        varies = np.diag(gram)[roles.others] > 1e-20 * size[roles.others]
+        self.has_absorbed_control |= not varies.all()
+        roles = roles._replace(others=roles.others[varies])
         z, x, y = self._partialled(h, gram, size, roles)
         estimate = np.linalg.solve(z @ gram @ x.T, z @ gram @ y)
         bread = np.linalg.inv(z @ gram @ x.T)

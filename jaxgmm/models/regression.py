@@ -1,10 +1,11 @@
 """Partialling and two-stage least squares for a batch of regressions, from cross-products."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxgmm.core.backend import Array, diagonal, transpose
+from jaxgmm.core.errors import InputError
 from jaxgmm.core.linalg import orthonormalize, solve_triangle
 from jaxgmm.frames.timeline import Timeline
 
@@ -15,6 +16,11 @@ RESPONSES = {
     "sum": "the sum of {y}",
     "multiplier": "the sum of {y}",
 }
+
+
+def check_varies(outcome: Any, values: Array) -> None:
+    if np.nanmin(values) == np.nanmax(values):
+        raise InputError(f"The outcome {outcome!r} has no variation. Check the column.")
 
 
 def pseudo_inverse(gram: Array, size: Array) -> Array:

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxgmm.core.backend import Array
 from jaxgmm.core.covariances import Covariance
 from jaxgmm.core.distributions import critical_value
-from jaxgmm.core.errors import MESSAGES, NOT_FINITE, EstimationError, warn
+from jaxgmm.core.errors import MESSAGES, NOT_CONVERGED, NOT_FINITE, ON_EDGE, EstimationError, warn
 from jaxgmm.core.freezing import Rows, freeze, independent_pieces, pinned
 from jaxgmm.core.long_run import LongRun
 from jaxgmm.core.statistics import NAMES, Procedure
@@ -21,10 +21,15 @@ from jaxgmm.inversion.surface import Surface
 from jaxgmm.results.sets import ConfidenceRegion, ConfidenceSet, interval_text, window
 from jaxgmm.results.summary import Facts
 
+ON_BOUND = (
+    "A nuisance parameter is on its bound. If its true value is at or near that bound, the subset "
+    "critical value is too small: use the AR test with critical='projection', or widen the bound."
+)
+
 
 def sample_facts(timeline: Timeline, selection: Selection, rows: str) -> Facts:
     facts = [("Rows", rows), ("Rows dropped", selection.dropped)]
-    return facts if timeline.time is None else [*facts, ("Time", timeline.description)]
+    return [*facts, ("Time", timeline.description)] if timeline.order_matters else facts
 
 
 def refrozen(cov: Covariance, long_run: LongRun, rows: Rows, scores: Array) -> LongRun:
@@ -88,13 +93,16 @@ def parameter_set(
         notes.append(
             f"The set ends at a bound of {name}. That end comes from the bound, not from the data."
         )
-    if inversion.unconverged:
-        notes.append(
-            warn(
-                f"The solver did not converge at {inversion.unconverged} rejected values, so the "
-                "set may be too small."
+    for status in (NOT_CONVERGED, ON_EDGE):
+        if count := inversion.doubtful(status):
+            notes.append(
+                warn(
+                    f"The set may be too small, since {count} rejections are in doubt. "
+                    f"{MESSAGES[status]}"
+                )
             )
-        )
+    if critical == "subset" and len(inversion.held):
+        notes.append(warn(ON_BOUND))
     if inversion.visited and not np.isfinite(inversion.points.value).all():
         notes.append("The criterion is not finite at some values, which are left out of the set.")
     if plan.method == "klm" and plan.excess:
@@ -158,14 +166,21 @@ def function_set(
     facts: Facts,
     notes: list[str],
 ) -> ConfidenceSet:
-    intervals, at_edge = function_range(surface, function, places.tolist(), plan, level)
+    intervals, statuses = function_range(surface, function, places.tolist(), plan, level)
     notes = [
         *notes,
         "This is the hull of the set: it runs from the lowest accepted value to the highest, and "
         "may cover gaps.",
     ]
-    if at_edge:
+    if ON_EDGE in statuses:
         notes.append(_edge_note("or the function grows without settling"))
+    if NOT_CONVERGED in statuses:
+        notes.append(
+            warn(
+                "The search for an end did not converge, as happens at a kink of the function, "
+                "so the set may be too small. Make the function smooth, or make it a parameter."
+            )
+        )
     value, gradient, _ = (part[0] for part in function(surface.minima[:1]))
     error = np.sqrt(gradient[places] @ surface.cov[np.ix_(places, places)] @ gradient[places])
     limits = None

@@ -20,6 +20,7 @@ from jaxgmm.models.assignment import read_design, values_by_period
 from jaxgmm.models.experiment import Experiment
 from jaxgmm.models.exposures import read_exposures
 from jaxgmm.models.model import TWO_WAY, is_indefinite
+from jaxgmm.models.regression import check_varies
 from jaxgmm.models.reports import sample_facts
 from jaxgmm.results.adjustment import Influence
 from jaxgmm.results.lags import LagEffects
@@ -93,11 +94,13 @@ def switchback(
     extra = selection.covariates(covariates)
     controls = np.concatenate([np.ones((int(bool(intercept)), timeline.n)), extra])
     kept = selection.rows(regressors + len(controls) + 2, f"A regression with {lags} lags")
-    if np.ptp(y[kept]) == 0:
-        raise InputError(
-            f"The outcome {outcome!r} has no variation in the rows used. Check the column."
-        )
+    check_varies(outcome, y[kept])
     controls = orthonormalize(controls[:, kept])[0]
+    if np.linalg.norm(y[kept] - controls @ y[kept] @ controls) <= 1e-12 * np.linalg.norm(y[kept]):
+        raise InputError(
+            f"The covariates explain the outcome {outcome!r} fully. Leave out the one that "
+            "repeats it."
+        )
     periods = int(np.ptp(timeline.periods[known])) + 1
     cov = HAC(lags=int(periods**0.25 + 1e-9)) if cov is None else checked(cov)
     rows = timeline.rows(kept, cov)
@@ -134,7 +137,7 @@ def switchback(
     if 10 * regressors > len(kept):
         notes.append(
             f"With {regressors} effects from {len(kept)} rows, the intervals may be too narrow. "
-            "randomization_test() stays exact."
+            "randomization_test() needs no large sample."
         )
     facts = [
         ("Design", design.description),

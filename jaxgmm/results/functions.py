@@ -23,7 +23,7 @@ class Function:
             raise InputError(f"Expected a function of the parameters, such as {example}.")
 
         def flat(*leaves: Array) -> Array:
-            parts = jax.tree.leaves(function(layout.tree.unflatten(leaves)))
+            parts = jax.tree.leaves(function(layout.build(leaves)))
             return jnp.concatenate([jnp.ravel(jnp.asarray(part, float)) for part in parts])
 
         shapes = [jax.ShapeDtypeStruct(shape, float) for shape in layout.shapes]

@@ -47,7 +47,7 @@ class LagEffects(Adjustable):
         own = self._index.get_level_values(-1)
         if lags is None:
             return np.arange(len(own)), "every effect is zero"
-        lags = list(lags) if hasattr(lags, "__iter__") else [lags]
+        lags = np.ravel(list(lags) if isinstance(lags, set) else lags).tolist()
         if not lags or any(lag not in own for lag in lags):
             raise InputError(
                 f"Cannot test the lags {lags}. Choose some of {listing(own.unique().tolist(), 30)}."

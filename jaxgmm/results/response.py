@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from jaxgmm.core.backend import Array, eager
-from jaxgmm.core.checks import confidence_level, unknown
+from jaxgmm.core.checks import confidence_level, listing, unknown
 from jaxgmm.core.distributions import multiplier, two_sided
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.estimators import sandwich
+from jaxgmm.core.inputs import numeric
 from jaxgmm.core.linalg import inverse_root
 from jaxgmm.results.estimates import Estimates
 from jaxgmm.results.hypothesis import Test, in_brief, wald_test
@@ -99,11 +100,22 @@ class ImpulseResponse(Estimates):
         """The Anderson-Rubin set for each row of the table, valid however weak the instruments."""
         return self._unrestricted("confidence_sets()").sets(confidence_level(level))
 
+    def _by_label(self, values: Any, what: str) -> Any:
+        """In the table's order. Labels that are just 0, 1, 2, ... are positions."""
+        if set(values.index) == set(self._index):
+            return values.reindex(self._index)
+        if not values.index.equals(pd.RangeIndex(len(values))):
+            raise InputError(
+                f"The labels of {what} are not the table's, {listing(self._index.tolist())}. Give "
+                "each once."
+            )
+        return values
+
     def _per_row(self, values: Any, what: str) -> Array:
         if isinstance(values, dict):
             values = pd.Series(values)
-        if isinstance(values, pd.Series) and self._index.isin(values.index).all():
-            values = values.reindex(self._index)
+        if isinstance(values, pd.Series):
+            values = self._by_label(values, what)
         try:
             vector = np.asarray(values, float)
         except (TypeError, ValueError):
@@ -156,7 +168,8 @@ class ImpulseResponse(Estimates):
     @eager
     def restrict(self, C: Any, r: Any = 0) -> "ImpulseResponse":
         """The nearest path, in the metric of `cov`, that satisfies C @ path = r."""
-        matrix, target = np.atleast_2d(np.asarray(C, float)), np.ravel(np.asarray(r, float))
+        C = self._by_label(C.T, "C").T if isinstance(C, pd.DataFrame | pd.Series) else C
+        matrix, target = np.atleast_2d(numeric(C, "C")), np.ravel(numeric(r, "r"))
         if (
             matrix.shape[1:] != (len(self._index),)
             or len(target) not in (1, len(matrix))

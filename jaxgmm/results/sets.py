@@ -85,6 +85,11 @@ class ConfidenceSet(Summarized):
         return any(low <= value <= high for low, high in self.intervals)
 
     def _meaning(self) -> str:
+        if self.is_empty and self.search_limits is not None:
+            return (
+                "The set is empty: the test rejects every value in the range searched. If the "
+                "true value is in that range, the data reject the model's moment conditions."
+            )
         if self.is_empty:
             return (
                 "The set is empty: the test rejects every value, so the data reject the model's "
@@ -109,7 +114,9 @@ class ConfidenceSet(Summarized):
         return (
             shape + "Report them all."
             if shape
-            else "The set is a bounded interval: the test rejects every value outside it."
+            else "The set is a bounded interval: the test rejects every other value"
+            + " that was searched" * (self.search_limits is not None)
+            + "."
         )
 
     def summary(self) -> Summary:

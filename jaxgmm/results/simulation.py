@@ -1,6 +1,5 @@
 """The result of `monte_carlo`."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -99,46 +98,41 @@ class Simulation:
         """
         if hasattr(outcome, "figure"):  # plot(ax), like every other result
             outcome, ax = None, outcome
-        table = self.summary().reset_index()
-        sizes = {name: table[name].nunique(dropna=False) for name in self._cells[0]}
+        table = self.summary()
+        cells = table.index.to_frame(index=False)
+        sizes = {name: cells[name].nunique() for name in self._cells[0]}
         if not sizes:
             raise InputError("There is no grid to plot against. Give monte_carlo a grid.")
         x = max(sizes, key=sizes.__getitem__) if x is None else x
         if x not in sizes:
             raise unknown("grid name", x, sizes)
         if outcome is not None:
-            if outcome not in set(table["outcome"]):
-                raise unknown("outcome", outcome, table["outcome"].unique())
-            table = table[table["outcome"] == outcome]
-        several = table["outcome"].nunique() > 1
-        ax = axes(ax, x, "Mean" if several else table["outcome"].iloc[0])
+            if outcome not in set(cells["outcome"]):
+                raise unknown("outcome", outcome, cells["outcome"].unique())
+            cells = cells[cells["outcome"] == outcome]
+        several, numeric = cells["outcome"].nunique() > 1, pd.api.types.is_numeric_dtype(cells[x])
+        ax = axes(ax, x, "Mean" if several else cells["outcome"].iloc[0])
         lines = ["outcome", *(name for name, size in sizes.items() if name != x and size > 1)]
-        for k, (key, rows) in enumerate(table.groupby(lines, sort=False, dropna=False)):
-            label = [str(key[0])] * several + [
-                f"{name} = {value}" for name, value in zip(lines[1:], key[1:], strict=True)
-            ]
-            numeric = pd.api.types.is_numeric_dtype(rows[x])
-            rows = rows.sort_values(x) if numeric else rows
-            at, color, reach = (
-                rows[x] if numeric else rows[x].map(literal),
-                COLORS[k % len(COLORS)],
-                1.96 * rows["mc_error"],
+        for k, (key, rows) in enumerate(cells.groupby(lines, sort=False)):
+            pairs = zip(lines[1:], key[1:], strict=True)
+            label = ", ".join(
+                [str(key[0])] * several + [f"{name} = {value}" for name, value in pairs]
             )
-            ax.plot(
-                at,
-                rows["mean"],
-                marker="o",
-                markersize=3,
-                linestyle=("-", "--", ":")[k // len(COLORS) % 3],
-                color=color,
-                label=literal(", ".join(label)),
-            )
-            ax.fill_between(
-                at, rows["mean"] - reach, rows["mean"] + reach, color=color, alpha=0.18, linewidth=0
-            )
+            at = rows[x].sort_values() if numeric else rows[x].map(literal)
+            mean, error = table[["mean", "mc_error"]].to_numpy()[at.index].T
+            color, style = COLORS[k % len(COLORS)], ("-", "--", ":")[k // len(COLORS) % 3]
+            ax.plot(at, mean, "o" + style, markersize=3, color=color, label=literal(label))
+            band = mean - 1.96 * error, mean + 1.96 * error
+            ax.fill_between(at, *band, color=color, alpha=0.18, linewidth=0)
         if several or len(lines) > 1:
             legend(ax)
         return ax
+
+
+def _label(value: Any) -> Any:
+    """A grid value as it stands in the index: itself if it is plain, and otherwise its name."""
+    parts = value if isinstance(value, tuple) else (value,)
+    return value if all(map(np.isscalar, parts)) else getattr(value, "__name__", repr(value))
 
 
 def _index(cells: list[dict[str, Any]], name: str, inner: Any) -> pd.Index:
@@ -147,12 +141,7 @@ def _index(cells: list[dict[str, Any]], name: str, inner: Any) -> pd.Index:
         return pd.Index(inner, name=name)
     levels, codes = [], []
     for key in cells[0]:
-        labels = [
-            cell[key]
-            if isinstance(cell[key], Hashable) and cell[key] is not None
-            else repr(cell[key])
-            for cell in cells
-        ]
+        labels = [cell[key] for cell in cells]
         own, level = pd.factorize(pd.Index(labels, tupleize_cols=False))
         levels.append(level)
         codes.append(np.repeat(own.astype(np.int32), len(inner)))
@@ -166,6 +155,7 @@ def simulation(
     cells: list[dict[str, Any]], results: list[dict[str, np.ndarray]], reps: int
 ) -> Simulation:
     """An array output becomes a column for each entry, as in b[0] and b[1]."""
+    cells = [{name: _label(value) for name, value in cell.items()} for cell in cells]
     parts: dict[str, dict[int, np.ndarray]] = {}
     for place, outputs in enumerate(results):
         for name, values in outputs.items():

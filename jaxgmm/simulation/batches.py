@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxgmm.core.affinity import live_inputs
 from jaxgmm.core.backend import Array, trace_in_float64
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.fingerprint import fingerprint
@@ -75,6 +76,7 @@ class Program:
         self.schema: Schema = {
             name: [str(shape.dtype), list(shape.shape)] for name, shape in shapes.items()
         }
+        self.is_random = live_inputs(closed.jaxpr, [True] * len(shapes))[0]
         self._jaxpr, self._devices = closed.jaxpr, jax.local_devices()
         self._consts = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
         budget = _CPU_BYTES if self._devices[0].platform == "cpu" else _ACCELERATOR_BYTES
@@ -201,11 +203,11 @@ def program_for(job: Job, cell: Cell) -> Program:
             "This worker was forked from a process that had started JAX, and would hang. Use "
             'ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")).'
         )
-    settings = repr(cell.fixed), tuple(cell.traced)
+    settings = cell.program, tuple(cell.traced)
     mark = fingerprint([job.trial, cell.fixed])
     with _lock:
         _running_in[:] = [os.getpid()]
-        key = (job.token, cell.text if "..." in settings[0] else settings)
+        key = (job.token, settings)
         found = _programs.get(key) or (_programs.get((mark, settings)) if mark else None)
         found = _programs[key] = found or Program(job.trial, cell.fixed, settings[1])
         if mark is not None:

@@ -29,6 +29,11 @@ class Cell(NamedTuple):
     text: str  # the values in a canonical form
 
     @property
+    def program(self) -> str:
+        """The same for cells that share a compile. A static 1 and 1.0 do not."""
+        return json.dumps([canonical(self.fixed), repr(self.fixed)], sort_keys=True)
+
+    @property
     def digest(self) -> str:
         return hashlib.sha256(self.text.encode()).hexdigest()[:16]
 
@@ -69,7 +74,7 @@ def canonical(value: Any) -> Any:
 def cells_of(grid: Any, static: Any) -> list[Cell]:
     grid, static = (
         {} if grid is None else grid,
-        [static] if isinstance(static, str) else list(static),
+        [static] if isinstance(static, str) else list(static or ()),
     )
     if not isinstance(grid, Mapping):
         raise InputError(
@@ -79,13 +84,15 @@ def cells_of(grid: Any, static: Any) -> list[Cell]:
         if name not in grid:
             raise unknown("grid name", name, grid)
     for name, values in grid.items():
-        if not isinstance(name, str) or name == "rep":
+        if not isinstance(name, str) or name in ("rep", "outcome"):
             raise InputError(
-                f"The grid's names must be text other than 'rep', and one is {name!r}. Rename it."
+                "The grid's names must be text other than 'rep' and 'outcome', and one is "
+                f"{name!r}. Rename it."
             )
         if (
             isinstance(values, str | Mapping | set)
             or not hasattr(values, "__len__")
+            or getattr(values, "ndim", 1) == 0
             or not len(values)
         ):
             raise InputError(

@@ -37,11 +37,14 @@ class Checkpoint:
     """A folder with a manifest, and one file for each batch. Opening it writes nothing."""
 
     def __init__(self, path: Any, trial: str, seed: int, schema: Schema) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise InputError(f"checkpoint must be the path of a folder, not {path!r}.")
         self.path = Path(path)
         self.identity = {"trial": trial, "seed": seed, "generator": GENERATOR, "outputs": schema}
-        if self.path.exists() and not self.path.is_dir():
+        if any(part.is_file() for part in (self.path, *self.path.parents)):
             raise InputError(
-                f"The checkpoint {self.path} is a file. Give a folder, new or from an earlier run."
+                f"The checkpoint {self.path} is a file, or lies under one. Give a folder, new or "
+                "from an earlier run."
             )
         names = sorted(os.listdir(self.path)) if self.path.exists() else []
         if _MANIFEST in names:

@@ -25,7 +25,7 @@ class Batch(NamedTuple):
 def as_executor(executor: Any) -> Any:
     if hasattr(executor, "get_executor"):  # a Dask client
         return executor.get_executor(pure=False)
-    if executor is not None and not hasattr(executor, "submit"):
+    if executor is not None and (isinstance(executor, type) or not hasattr(executor, "submit")):
         raise InputError(
             f"executor is a {type(executor).__name__}. Pass a concurrent.futures executor or a "
             "Dask client."

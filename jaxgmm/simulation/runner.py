@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxgmm.core.backend import Array
 from jaxgmm.core.checks import whole_number
-from jaxgmm.core.errors import InputError
+from jaxgmm.core.errors import InputError, warn
 from jaxgmm.core.threads import cpu_threads
 from jaxgmm.results.simulation import Simulation, simulation
 from jaxgmm.simulation.batches import (
@@ -29,7 +29,7 @@ from jaxgmm.simulation.checkpoint import Checkpoint
 from jaxgmm.simulation.executors import Batch, as_executor, execute
 
 _MOST_BYTES = 2**36
-_CHECKED = 8  # replications recomputed in each stored cell
+_CHECKED, _CHECKED_DISCRETE = 8, 512  # replications recomputed in each stored cell
 
 
 def monte_carlo(
@@ -59,7 +59,7 @@ def monte_carlo(
     size = None if batch_size is None else min(whole_number("batch_size", batch_size, 1), reps)
     executor = as_executor(executor)
     # Cells that share a compile run together, whatever the order of the grid.
-    order = sorted(range(len(cells)), key=lambda place: repr(cells[place].fixed))
+    order = sorted(range(len(cells)), key=lambda place: cells[place].program)
     schemas, sizes = _plan(job, cells, order, reps, size, executor is not None)
     results = [
         {name: np.zeros((reps, *shape), dtype) for name, (dtype, shape) in schema.items()}
@@ -114,6 +114,11 @@ def _plan(
             # About a second's work at most, so that little is lost to an interruption.
             most = min(max(2e8 // program.footprint, jax.local_device_count()), share, 2**16)
             found[place] = program.schema, size or math.ceil(reps / math.ceil(reps / most))
+    if not program.is_random:
+        warn(
+            "The trial ignores its key, so all replications are the same. Draw with jax.random, "
+            "not NumPy."
+        )
     schemas, sizes = ([found[place][k] for place in range(len(cells))] for k in (0, 1))
     names = [set(found[place][0]) for place in order]
     if any(own != names[0] for own in names):
@@ -179,9 +184,13 @@ def _verify(
     """Recompute some replications, and compare them up to the rounding that another machine may
     add.
     """
-    # A yes-or-no outcome says little about the trial, so with only those, many more are compared.
-    informative = any(part.dtype.kind == "f" for part in stored.values())
-    count = min(_CHECKED if informative else 512, size, len(next(iter(stored.values()))))
+    # A changed threshold moves few yes-or-no outcomes, so with any of those many more are compared.
+    discrete = [
+        part
+        for name, part in stored.items()
+        if part.dtype.kind != "f" and not name.endswith("status")
+    ]
+    count = min(_CHECKED_DISCRETE if discrete else _CHECKED, size, len(next(iter(stored.values()))))
     for name, fresh in run_batch(job, cell, start, start + count, size).items():
         old = stored[name][:count].astype(float)
         typical = np.median(abs(old[np.isfinite(old)])) if np.isfinite(old).any() else 0.0

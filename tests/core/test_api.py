@@ -179,3 +179,24 @@ def test_size_with_strong_weak_and_unidentified_nuisance():
     for name in draws:
         assert_rate(draws.loc[(0.02, 1.0), name], 0.05, 0.005)
         assert draws[name].groupby("nuisance").mean().max() < 0.05 + 3 * 0.004 + 0.005
+
+
+def test_frames_text_columns_and_the_order_of_names():
+    frame = (
+        iv_frame()
+        .assign(note="text", firm=lambda f: "firm " + f.firm.astype(str))
+        .rename(columns={"t": 7})
+    )
+
+    def moments(theta, row):
+        g, b = theta.values()
+        return linear({"b": b, "g": g}, row)
+
+    start, cov = {"g": 0.0, "b": 0.0}, jg.Cluster("firm")
+    found = jg.core.fit(moments, frame, start, cov=cov, method="onestep")
+    assert_allclose(
+        [found.params[name] for name in start],
+        jg.GMM(linear, frame, start, cov=cov).fit("onestep").params,
+    )
+    with pytest.raises(jg.InputError, match="'note'"):
+        jg.core.fit(lambda theta, row: linear(theta, row) * (row["note"] == "text"), frame, start)

@@ -131,6 +131,8 @@ def test_traced_cluster_labels(rng, x64):
     ("make", "words"),
     [
         (lambda: jg.HAC(lags=-1), "whole number"),
+        (lambda: jg.Cluster("firm", "year"), "are a pair"),
+        (lambda: jg.Robust("HC1"), "True or False"),
         (lambda: jg.HAC(lags=2, bandwidth=3), "not both"),
         (lambda: jg.HAC(kernel="tukey"), "bartlett"),
         (lambda: jg.HAC(kernel=abs), "own kernel"),
@@ -143,3 +145,11 @@ def test_traced_cluster_labels(rng, x64):
 def test_bad_choices_are_explained(make, words):
     with pytest.raises(jg.InputError, match=words):
         make()
+
+
+def test_prewhitening_counts_an_absent_period_as_a_zero(rng):
+    scores, cov = persistent(rng) * (rng.random((400, 1)) < 0.7), jg.HAC(prewhiten=True, lags=3)
+    times = np.flatnonzero(scores[:, 0])
+    grid = scores[times[0] : times[-1] + 1]
+    found = freeze(cov, Rows(len(times), times), scores[times].T).variance(scores[times].T)
+    assert_allclose(found, len(grid) * jg.core.long_run_cov(grid, cov))

@@ -90,3 +90,54 @@ def test_text_is_not_expanded_into_hundreds_of_dummies():
     assert (
         len(jg.iv("y ~ C(zip)", FRAME.assign(zip="0" + FRAME.code.astype(str))).fit().params) == 4
     )
+
+
+@pytest.mark.parametrize(
+    "term",
+    ["I(lag(w) > 0)", "lag(w > 0)", "C(lag(w, 1) > 0)", "np.where(lag(lead(w, 1), k=2) > 0, 1, 0)"],
+)
+def test_a_comparison_does_not_turn_a_missing_lag_into_false(term):
+    frame = FRAME.assign(w=FRAME.w.mask(FRAME.t < 100))
+    built = frame.assign(d=(frame.w.shift() > 0).astype(float).where(frame.w.shift().notna()))
+    assert_allclose(jg.iv(f"y ~ {term}", frame).fit().tidy(), jg.iv("y ~ d", built).fit().tidy())
+
+
+def test_booleans_dates_and_names_that_clash():
+    import pandas as pd
+
+    frame = FRAME.assign(
+        B=FRAME.w > 0,
+        day=pd.date_range("2020-01-01", periods=300),
+        I=FRAME.v,
+        k=pd.Categorical(FRAME.code + 1),
+    )
+    built = frame.assign(
+        a=1 * (~frame.B & (frame.x > 0)), b=1 * (frame.day > "2020-05-01"), c=np.log(FRAME.code + 1)
+    )
+    fit = jg.iv("y ~ I(~B & (x > 0)) + I(day > '2020-05-01') + np.log(k) + I", frame).fit()
+    assert_allclose(fit.params, jg.iv("y ~ a + b + c + v", built).fit().params)
+
+
+@pytest.mark.parametrize(
+    ("formula", "words"),
+    [
+        ("y ~ x + x^2", r"inside I\("),
+        ("y - x ~ w", r"inside I\("),
+        ("y ~ x.diff()", "bridge the gaps"),
+        ("y ~ C(kind, levels=['a', 'b'])", "cannot be coded"),
+        ("y ~ mostly", "'n/a'"),
+    ],
+)
+def test_terms_that_would_be_misread_are_refused(formula, words):
+    frame = FRAME.assign(mostly=FRAME.code.mod(2).astype(str).mask(FRAME.t > 90, "n/a")).drop(
+        index=50
+    )
+    with pytest.raises(jg.InputError, match=words):
+        jg.iv(formula, frame, time="t")
+
+
+def test_lags_that_rest_on_a_doubtful_order_warn():
+    with pytest.warns(jg.EstimationWarning, match="cross from one unit"):
+        jg.iv("y ~ lag(x)", FRAME, absorb="firm")
+    with pytest.warns(jg.EstimationWarning, match="dates in the index"):
+        jg.iv("infl ~ lag(infl)", jg.datasets.us_macro()[::-1])

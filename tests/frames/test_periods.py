@@ -54,6 +54,9 @@ WRITINGS = {
     "days in a zone": dates("D", zone="America/New_York"),
     "days seen from UTC": lambda k: dates("D", zone="Europe/London")(k).tz_convert("UTC"),
     "date objects": lambda k: dates("D")(k).date,
+    "business days as zoned text": lambda k: dates("B", zone="Asia/Tokyo")(k).astype(str),
+    "1987:01": lambda k: months(k).strftime("%Y:%m"),
+    "1990w1": lambda k: [f"{1990 + w // 52}w{w % 52 + 1}" for w in k],
     "business days": dates("B"),
     "hours across a clock change": dates("h", "2021-11-06", "America/New_York"),
     "those hours as text": lambda k: dates("h", "2021-11-06", "America/New_York")(k).astype(str),
@@ -100,6 +103,10 @@ def test_gaps_and_missing_times():
         ([0.1, 0.37, 0.5, 1.93], "not evenly spaced"),
         ([0.0, 1.0, np.inf], "inf"),
         ([None, None], "empty"),
+        (pd.date_range("2020", periods=99, freq="h").strftime("%Y%m%d%H"), "roll over"),
+        ([100 * year + month for year in range(3) for month in range(1, 13)], "roll over"),
+        ([year + quarter / 10 for year in (1950, 1951, 1952) for quarter in range(4)], "roll over"),
+        ([f"1990.{month}" for month in range(1, 13)], "two ways"),
     ],
 )
 def test_ambiguous_times_are_refused(times, words):

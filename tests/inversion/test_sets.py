@@ -187,3 +187,31 @@ def test_refine_finds_a_piece_between_two_points():
     with np.errstate(all="ignore"):
         found = roots.stretches(roots.refine(function, np.linspace(0, 1, 5), 1e-12))
     assert_allclose(found, [(0.336, 0.338)], atol=1e-7)
+
+
+@pytest.mark.parametrize("limit", [100, 10_000])
+def test_bounds_that_are_far_too_wide_lose_no_piece(limit):
+    def moments(theta, row):
+        return (row["y"] - theta["a"] ** 2 * row["x"]) * jnp.array([row["x"], row["z0"]])
+
+    for seed in range(8):
+        frame = iv_frame(200, seed=seed).assign(y=lambda f: 4 * f.x + f.z3 / 2)
+        found = jg.GMM(moments, frame, {"a": 1.0}, bounds={"a": (-limit, limit)}).confidence_set(
+            "a", level=0.999
+        )
+        assert_allclose(found.intervals, -np.flip(found.intervals), rtol=1e-7)
+        assert len(found.intervals) == 2
+
+
+def test_a_kink_in_a_function_is_not_taken_for_infinity():
+    model = jg.iv(TWO, iv_frame())
+    signed = model.confidence_set(lambda t: t["v"]).intervals[0]
+    with pytest.warns(jg.EstimationWarning, match="kink"):
+        found = model.confidence_set(lambda t: abs(t["v"]))
+    assert_allclose(found.intervals, [(0, np.abs(signed).max())], atol=1e-6)
+
+
+def test_a_function_with_a_logarithmic_pole_is_endless():
+    with pytest.warns(jg.EstimationWarning, match="without settling"):
+        found = jg.iv(TWO, iv_frame()).confidence_set(lambda t: jnp.log(t["v"] ** 2))
+    assert found.intervals[0][0] == -np.inf and np.isfinite(found.intervals[0][1])

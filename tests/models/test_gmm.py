@@ -71,6 +71,7 @@ def test_the_demo_model_matches_a_brute_force_search():
     assert euler_model(lag=1).confidence_set("gamma").is_empty
 
 
+@pytest.mark.filterwarnings("ignore:A nuisance parameter is on its bound")
 @pytest.mark.parametrize("affine", [None, False])
 @pytest.mark.parametrize("bounds", [(-3, 3), (0.2, 3)])
 def test_the_profile_is_the_global_minimum(affine, bounds):
@@ -92,6 +93,7 @@ def many(theta, row):
     return (row["y"] - row["x"] @ theta["b"]) * row["z"]
 
 
+@pytest.mark.filterwarnings("ignore:A nuisance parameter is on its bound")
 @pytest.mark.parametrize("bounds", [None, {"b": (-0.5, None)}, {"b": (-0.5, 1.5)}])
 def test_several_affine_nuisance_parameters(bounds, rng):
     z, noise = rng.standard_normal((120, 6)), rng.standard_normal((120, 4))
@@ -377,3 +379,39 @@ def test_moments_that_jump_warn():
         jg.GMM(
             lambda theta, row: (row["x"] <= theta["median"]) - 0.5, count_frame(), {"median": 0.0}
         )
+
+
+def test_a_nuisance_on_its_bound_warns_unless_the_projection_is_used():
+    model = jg.GMM(linear, iv_frame(), {"b": 0.0, "g": 0.2}, bounds={"g": (0.15, None)})
+    for call in (
+        lambda **options: model.test({"b": 1.0}, **options),
+        lambda **options: model.confidence_set("b", **options),
+    ):
+        with pytest.warns(jg.EstimationWarning, match="critical='projection'"):
+            call()
+        assert "on its bound" not in call(critical="projection").summary()
+
+
+def test_an_unbounded_nuisance_stays_in_the_box_that_the_result_names():
+    from jaxgmm.designs.demo import euler, euler_frame
+
+    model = jg.GMM(euler, euler_frame(), {"beta": 1.0, "gamma": 1.0}, cov=jg.HAC(lags=2))
+    with pytest.warns(jg.EstimationWarning, match="edge of the box"):
+        found = model.test({"beta": 0.9})
+    assert abs(found.params["gamma"]) < 10 and "Search box" in found.summary()
+    assert_allclose(
+        model.confidence_set("beta").intervals, euler_model().confidence_set("beta").intervals
+    )
+
+
+def test_unused_columns_are_ignored_inside_loops_and_text_is_never_compared():
+    frame = count_frame().assign(kind="a", spare=lambda f: f.x.mask(f.index % 9 == 0))
+
+    def scanned(theta, rows):
+        return jax.lax.scan(lambda _, row: (0.0, exponential(theta, row)), 0.0, rows)[1]
+
+    assert jg.GMM(scanned, frame, START, vectorized=True).criterion(START) == approx(
+        criterion(exponential_scores(frame, 0, 0))
+    )
+    with pytest.raises(jg.InputError, match="'kind' is not numeric"):
+        jg.GMM(lambda theta, row: exponential(theta, row) * (row["kind"] != "a"), frame, START)

@@ -257,3 +257,11 @@ def test_a_joint_test_with_too_many_moments_is_refused():
         found.test(0)
     with pytest.raises(jg.InputError, match="21 of them"):
         found.test([0, 1])
+
+
+def test_labelled_paths_and_restrictions_are_aligned():
+    found = jg.local_projection(series(), "y", "x", horizons=2, lags=1)
+    assert found.test({2: 0.3, 1: 0.5, 0: 1.0}).statistic == found.test([1.0, 0.5, 0.3]).statistic
+    assert found.restrict(pd.DataFrame({2: [1], 1: [0], 0: [0]})).table.estimate[2] == approx(0)
+    with pytest.raises(jg.InputError, match="labels of path"):
+        found.test({1: 1.0, 2: 0.5, 3: 0.3})

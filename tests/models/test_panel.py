@@ -239,3 +239,9 @@ def test_summary_and_adjustment_by_period():
 def test_bad_input_names_the_cause(change, options, words):
     with pytest.raises(jg.InputError, match=words):
         project(change(panel(missing=0)), **options)
+
+
+def test_a_control_that_the_effects_absorb_changes_nothing():
+    found = project(panel(), exposure="s", controls=["other", "s2"])
+    assert_frame_equal(found.table, project(panel(), exposure="s").table)
+    assert "absorb a control" in found.summary()

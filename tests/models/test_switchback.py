@@ -247,3 +247,14 @@ def test_implausible_assignments_warn(change, options, words):
 def test_bad_input_names_the_cause(change, options, words):
     with pytest.raises(jg.InputError, match=words):
         run(experiment(100).assign(t=1000 + np.arange(100)).assign(**change), **options)
+
+
+def test_a_sampler_must_use_its_key_and_the_designs_codes():
+    found = run(experiment(100))
+    for sampler, words in [
+        (lambda key: np.arange(100) % 2, "ignores its key"),
+        (lambda key: jax.random.uniform(key, (100,)), "codes"),
+        (jax.random.uniform, "100 assignments"),
+    ]:
+        with pytest.raises(jg.InputError, match=words):
+            found.randomization_test(sampler=sampler)

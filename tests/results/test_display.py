@@ -20,7 +20,12 @@ def results():
     frame = (
         iv_frame()
         .rename(columns={"x": ODD})
-        .assign(on=lambda f: 1 * (f.z3 > 0), i=lambda f: f.t % 5, period=lambda f: f.t // 5)
+        .assign(
+            junk=[lambda: 0] * 300,
+            on=lambda f: 1 * (f.z3 > 0),
+            i=lambda f: f.t % 5,
+            period=lambda f: f.t // 5,
+        )
     )
     model = jg.iv(f"y ~ w + [`{ODD}` ~ z0 + z1]", frame)
     general = jg.GMM(

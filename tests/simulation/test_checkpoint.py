@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -165,3 +166,13 @@ def test_a_killed_run_resumes(tmp_path, computed):
     found = run(tmp_path, 5000, batch_size=None)
     assert sum(computed) < 10_000
     assert_frame_equal(found, run(reps=5000, batch_size=None))
+
+
+def test_a_changed_threshold_is_noticed(tmp_path):
+    def trial(key, cutoff):
+        found = mean_test(key, 5, 0.0)
+        return found | {"reject": found["z"] > cutoff}
+
+    jg.monte_carlo(partial(trial, cutoff=1.96), 3000, checkpoint=tmp_path)
+    with pytest.raises(jg.InputError, match="has changed"):
+        jg.monte_carlo(partial(trial, cutoff=1.645), 3000, checkpoint=tmp_path)

@@ -215,3 +215,14 @@ def test_a_dask_cluster_that_loses_a_worker(tmp_path, alone):
     jnp.save("draws.npy", draws.to_numpy())
     """
     np.testing.assert_allclose(run_script(tmp_path, body), alone, rtol=1e-7, atol=1e-12)
+
+
+def test_a_trial_that_ignores_its_key_warns_and_close_cells_stay_apart():
+    grid = {"mean": [np.array([1.0]), np.array([1 + 1e-10])]}
+    with pytest.warns(jg.EstimationWarning, match="ignores its key"):
+        found = jg.monte_carlo(lambda key, mean: {"a": mean[0]}, 2, grid=grid)
+    assert found.draws.a.to_list() == [1, 1, 1 + 1e-10, 1 + 1e-10]
+
+
+def test_a_grid_name_may_be_one_of_the_summarys_columns():
+    assert len(jg.monte_carlo(mean_test, 5, grid=GRID).plot("z", "mean").lines) == 2
