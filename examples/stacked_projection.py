@@ -14,7 +14,7 @@ periods, horizons = 600, 3
 truth = 0.7 ** np.arange(horizons + 1)
 z1, z2, z3, u, e1, e2 = np.random.default_rng(0).standard_normal((6, periods))
 x = z1 + z2 / 2 + u / 2 + e1
-w = 0.2 * z3 + u + e2
+w = 0.05 * z3 + u + e2
 y = np.convolve(x + w / 2 + u, truth)[:periods]
 rows = slice(periods - horizons)
 data = {
@@ -32,5 +32,6 @@ def stacked(theta, row):
 
 start = {"response": np.zeros(horizons + 1), "control": np.zeros(horizons + 1)}
 model = jg.GMM(stacked, data, start, cov=jg.HAC(lags=horizons + 1))
-print(model.test({"response": truth}), model.test({"response": 0 * truth}), sep="\n\n")
-print("", model.confidence_set("response[1]"), sep="\n")
+print(model.test({"response": truth}), end="\n\n")
+# The Wald test of the same true null has no such guarantee.
+print(model.fit("twostep").wald(lambda theta: theta["response"] - truth))

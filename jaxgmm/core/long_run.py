@@ -79,7 +79,7 @@ class LongRun:
 
     def factors(self, series: Array) -> tuple[Array, Array]:
         """Two linear images of the series whose product is V, up to `scale`."""
-        xp, span = namespace(series), series.shape[-1]
+        xp, span = namespace(series, *self.groups), series.shape[-1]
         if self.kind == "robust":
             return series, series
         if self.kind == "window":

@@ -159,16 +159,14 @@ def _from_integers(values: np.ndarray) -> Ticks:
     ordered = np.unique(values)
     steps = np.diff(ordered)
     for base in (10, 100, 10_000) if len(steps) > 2 else ():
-        rolls, gaps = np.diff(ordered // base) > 0, steps > steps.min()
-        enough = rolls.sum() >= (
-            1 if base == 100 and set(ordered % base) == set(range(1, 13)) else 2
-        )
+        # A code's last digits start again from 0 or 1, well before they reach the base.
+        rolls, unit = np.diff(ordered // base) > 0, 100 if base == 10_000 else 1
+        least = 1 if base == 100 and set(ordered % base) == set(range(1, 13)) else 2
         if (
-            enough
-            and 2 * rolls.sum() < len(rolls)
-            and gaps[rolls].all()
-            and gaps[~rolls].mean() < 0.3
-            and (steps[rolls] > 2 * steps.min()).all()
+            least <= rolls.sum() < len(rolls) / 2
+            and np.median(steps[~rolls]) <= unit
+            and (steps[rolls] > 2 * unit).all()
+            and np.median(ordered[1:][rolls] % base) <= np.quantile(ordered % base, 0.25)
         ):
             before = rolls.argmax()
             raise _Unreadable(

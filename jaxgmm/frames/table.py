@@ -226,7 +226,8 @@ def _as_array(value: Any, index: Any) -> Any:
     if isinstance(value, pd.Series | pd.Index):
         return (_matched(value, index) if isinstance(value, pd.Series) else value).array
     if isinstance(value, np.ma.MaskedArray):
-        return np.where(value.mask, np.nan if value.dtype.kind in "biuf" else None, value.data)
+        plain = value.data if value.dtype.kind in "biuf" else value.data.astype(object)
+        return np.where(value.mask, np.nan, plain)
     try:
         return np.asarray(value)
     except ValueError:  # ragged, which matters only if it is used

@@ -12,7 +12,6 @@ Function: TypeAlias = Callable[[Array], tuple[Array, Array]]
 
 _CLOSE = 1e-7  # one more Newton step from here leaves about its square
 _ROUNDS, _TURNING_ROUNDS, _TURNS = 40, 10, 8
-_MOST_POINTS = 1500
 
 
 class Samples(NamedTuple):
@@ -32,7 +31,7 @@ def differenced(function: Callable[[Array], Array], step: float, high: float) ->
     return evaluate
 
 
-def refine(function: Function, x: Array, resolution: float) -> Samples:
+def refine(function: Function, x: Array, resolution: float, budget: int = 1500) -> Samples:
     """Add points, a batch at a time, until each crossing and each turn towards zero is settled."""
     samples, new = Samples(*np.empty((3, 0))), np.unique(x)
     for count in range(_ROUNDS):
@@ -43,7 +42,7 @@ def refine(function: Function, x: Array, resolution: float) -> Samples:
             *(np.concatenate(pair)[order] for pair in zip(samples, added, strict=True))
         )
         new = np.setdiff1d(_next_points(samples, count, resolution), samples.x)
-        if not len(new) or len(samples.x) > _MOST_POINTS:
+        if not len(new) or len(samples.x) > budget:
             break
     return samples
 
@@ -85,6 +84,8 @@ def zeros(samples: Samples) -> Array:
     x, value, slope = samples
     left = np.flatnonzero((value[:-1] <= 0) != (value[1:] <= 0))
     near = left + (abs(value[left + 1]) < abs(value[left]))
+    # A crossing that was not settled is put at its rejected side, so that no piece shrinks.
+    near = np.where(abs(value[near]) <= _CLOSE, near, left + (value[left] <= 0))
     step = np.where(abs(value[near]) <= _CLOSE, value[near] / slope[near], 0.0)
     return np.clip(x[near] - np.nan_to_num(step, posinf=0, neginf=0), x[left], x[left + 1])
 

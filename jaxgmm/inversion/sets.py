@@ -8,6 +8,7 @@ import numpy as np
 from jaxgmm.core.affine import Affine
 from jaxgmm.core.backend import Array
 from jaxgmm.core.distributions import critical_value, statistic_at
+from jaxgmm.core.errors import NOT_CONVERGED
 from jaxgmm.core.linalg import orthonormalize
 from jaxgmm.core.newton import Solution
 from jaxgmm.core.reduced import Reduced
@@ -18,7 +19,6 @@ from jaxgmm.inversion.surface import Surface
 
 Intervals = list[tuple[float, float]]
 
-_INFINITY = np.pi / 2 - 1e-7  # the angle that stands in for it in a scan
 _ERRORS = np.array([-12, -6, -4, -3, -2, -1, 0, 1, 2, 3, 4, 6, 12])
 
 
@@ -40,6 +40,9 @@ class Inversion:
         self.critical = critical_value(self.level, self.test.df, self.test.terms)
         lower, upper = self.surface.box
         self.limits = float(lower[self.place]), float(upper[self.place])
+        # With several nuisance parameters, V may be singular at infinity, and points cost more.
+        many = self.surface.size > 2
+        self.far, self.budget = np.pi / 2 - (1e-5 if many else 1e-7), 400 if many else 1500
         self.circular = isinstance(self.surface.criterion, Affine)
         if not isinstance(self.surface.criterion, Affine):
             self.centre, self.scale = self.limits[0], self.limits[1] - self.limits[0]
@@ -57,7 +60,7 @@ class Inversion:
 
     def _coordinate(self, value: Array) -> Array:
         u = (np.clip(value, *self.limits) - self.centre) / self.scale
-        return np.clip(np.arctan(u), -_INFINITY, _INFINITY) if self.circular else u
+        return np.clip(np.arctan(u), -self.far, self.far) if self.circular else u
 
     @property
     def finite_limits(self) -> Array:
@@ -76,9 +79,13 @@ class Inversion:
         """AR less its critical value. By the envelope theorem its slope is Q's at the minimiser."""
         found = self._profile(self._value_of(u))
         slope = self.surface.criterion.derivatives(found.params)[1][:, self.place]
-        return found.value - self.critical, slope * self.scale / (
-            np.cos(u) ** 2 if self.circular else 1
-        )
+        slope = slope * self.scale / (np.cos(u) ** 2 if self.circular else 1)
+        # Where the solver gave up, the value is only an upper bound, and rejects nothing.
+        unsure = self._is_near(found.value) & (found.status == NOT_CONVERGED)
+        return np.where(unsure, -1.0, found.value - self.critical), np.where(unsure, 0.0, slope)
+
+    def _is_near(self, value: Array) -> Array:
+        return (value > self.critical) & (value < 3 * self.critical)
 
     @cached_property
     def wald(self) -> tuple[float, float]:
@@ -115,14 +122,16 @@ class Inversion:
         unit = min(np.ptp(scan), np.nan_to_num(self.wald[1] / self.scale, nan=1.0) or 1.0)
         resolution, step = max(1e-10 * unit, 1e-15), 1e-5 * unit
         if self.test.method == "ar":
-            return roots.stretches(roots.refine(self._with_slope, scan, resolution))
+            return roots.stretches(roots.refine(self._with_slope, scan, resolution, self.budget))
         # KLM is zero wherever the profile is flat, and each such point has a piece around it.
         slope = roots.differenced(lambda u: self._with_slope(u)[1] * unit, step, scan.max())
-        flat = roots.zeros(roots.refine(slope, scan, 1e4 * resolution))
+        flat = roots.zeros(roots.refine(slope, scan, 1e4 * resolution, self.budget))
         excess = roots.differenced(
             lambda u: self.curve(self._value_of(u)) - self.critical, step, scan.max()
         )
-        return roots.stretches(roots.refine(excess, np.concatenate([scan, flat]), resolution))
+        return roots.stretches(
+            roots.refine(excess, np.concatenate([scan, flat]), resolution, self.budget)
+        )
 
     @cached_property
     def intervals(self) -> Intervals:
@@ -151,9 +160,7 @@ class Inversion:
         if not self.visited:
             return 0
         _, value, found = self.points
-        return int(
-            ((found == status) & (value > self.critical) & (value < 3 * self.critical)).sum()
-        )
+        return int(((found == status) & self._is_near(value)).sum())
 
     @property
     def held(self) -> np.ndarray:

@@ -93,14 +93,25 @@ def parameter_set(
         notes.append(
             f"The set ends at a bound of {name}. That end comes from the bound, not from the data."
         )
-    for status in (NOT_CONVERGED, ON_EDGE):
-        if count := inversion.doubtful(status):
-            notes.append(
-                warn(
-                    f"The set may be too small, since {count} rejections are in doubt. "
-                    f"{MESSAGES[status]}"
-                )
+    if count := inversion.doubtful(NOT_CONVERGED):
+        effect = (
+            "They count as accepted, so the set may be too large"
+            if plan.method == "ar"
+            else "The set may be too small"
+        )
+        notes.append(
+            warn(
+                f"The solver did not converge at {count} values. {effect}. Bounds on the nuisance "
+                "parameters may help."
             )
+        )
+    if count := inversion.doubtful(ON_EDGE):
+        notes.append(
+            warn(
+                f"At {count} rejected values a nuisance parameter is on the edge of the search "
+                "box, so the set may be too small. Give bounds that hold its plausible values."
+            )
+        )
     if critical == "subset" and len(inversion.held):
         notes.append(warn(ON_BOUND))
     if inversion.visited and not np.isfinite(inversion.points.value).all():

@@ -185,7 +185,7 @@ class ConfidenceRegion(Summarized):
                 "model's test()."
             )
         return bool(
-            RegularGridInterpolator(axes, self.pvalues.to_numpy())(pair)[0] >= 1 - self._level
+            RegularGridInterpolator(axes, self.pvalues.to_numpy())([pair])[0] >= 1 - self._level
         )
 
     def summary(self) -> Summary:

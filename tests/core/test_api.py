@@ -75,6 +75,7 @@ def test_test_equals_the_class_under_vmap_and_grad(method, cov, x64):
         )
 
 
+@pytest.mark.filterwarnings("ignore:A nuisance parameter is on its bound")
 def test_a_nonlinear_nuisance_a_closure_and_a_bound(x64):
     data = arrays(count_frame())
 

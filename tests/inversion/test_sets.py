@@ -215,3 +215,15 @@ def test_a_function_with_a_logarithmic_pole_is_endless():
     with pytest.warns(jg.EstimationWarning, match="without settling"):
         found = jg.iv(TWO, iv_frame()).confidence_set(lambda t: jnp.log(t["v"] ** 2))
     assert found.intervals[0][0] == -np.inf and np.isfinite(found.intervals[0][1])
+
+
+@pytest.mark.filterwarnings("ignore:The solver did not converge at")
+def test_two_equations_whose_covariance_is_singular_at_infinity():
+    def moments(theta, row):
+        errors = jnp.array([row["y"], row["w"]]) - theta["b"] * row["x"] - theta["g"] * row["v"]
+        return jnp.kron(errors, jnp.array([row["z0"], row["z2"], row["z3"]]))
+
+    model = jg.GMM(moments, iv_frame(other=0.0), {"b": np.zeros(2), "g": np.zeros(2)})
+    found = model.confidence_set("b[0]")
+    assert all(b in found for b in np.linspace(-4, 6, 11) if model.test({"b[0]": b}).pvalue > 0.05)
+    assert len(found.intervals) <= 3

@@ -382,7 +382,7 @@ def test_moments_that_jump_warn():
 
 
 def test_a_nuisance_on_its_bound_warns_unless_the_projection_is_used():
-    model = jg.GMM(linear, iv_frame(), {"b": 0.0, "g": 0.2}, bounds={"g": (0.15, None)})
+    model = jg.GMM(linear, iv_frame(), {"b": 0.0, "g": 0.6}, bounds={"g": (0.5, None)})
     for call in (
         lambda **options: model.test({"b": 1.0}, **options),
         lambda **options: model.confidence_set("b", **options),
@@ -399,9 +399,9 @@ def test_an_unbounded_nuisance_stays_in_the_box_that_the_result_names():
     with pytest.warns(jg.EstimationWarning, match="edge of the box"):
         found = model.test({"beta": 0.9})
     assert abs(found.params["gamma"]) < 10 and "Search box" in found.summary()
-    assert_allclose(
-        model.confidence_set("beta").intervals, euler_model().confidence_set("beta").intervals
-    )
+    with pytest.warns(jg.EstimationWarning, match="edge of the search box"):
+        boxed = model.confidence_set("beta")
+    assert_allclose(boxed.intervals, euler_model().confidence_set("beta").intervals)
 
 
 def test_unused_columns_are_ignored_inside_loops_and_text_is_never_compared():

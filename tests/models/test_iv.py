@@ -217,7 +217,7 @@ def test_first_stage_equals_dense_formulas():
 
 
 def test_large_ordinary_fs_do_not_hide_weak_identification(rng):
-    model = jg.iv(TWO, FRAME.assign(v=FRAME.x + rng.standard_normal(300)))
+    model = jg.iv(TWO, FRAME.assign(v=FRAME.x + rng.standard_normal(300) / 2))
     table = model.first_stage().table
     assert table.f.min() > 10 and table.conditional_f.max() < 4
     assert (

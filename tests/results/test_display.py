@@ -91,7 +91,10 @@ def test_plots_draw_on_the_given_axes_after_pickling():
 def test_unpickled_results_still_answer():
     copies = pickle.loads(pickle.dumps(results()))
     assert copies["fit"].wald(lambda theta: theta["w"]).pvalue < 0.01
-    assert (1.0, 1.0) in copies["region"] and (9.0, 1.0) not in copies["region"]
+    assert (
+        tuple(copies["fit"].params[[ODD, "w"]]) in copies["region"]
+        and (9.0, 1.0) not in copies["region"]
+    )
     assert tuple(copies["adjusted fit"].params) in copies["nonlinear region"]
     assert copies["effects"].randomization_test(reps=9).pvalue == results()["randomization"].pvalue
     assert len(copies["response"].confidence_sets()) == 10

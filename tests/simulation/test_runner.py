@@ -106,7 +106,7 @@ def test_progress_bar(capsys):
         (mean_test, {"grid": {"n": [5, 5]}}, "repeats"),
         (mean_test, {"grid": GRID, "executor": 4}, "executor"),
         (mean_test, {"grid": GRID, "reps": 10**12}, "limit"),
-        (lambda key, n: {"n": n}, {"grid": {"n": [1]}}, "Rename"),
+        (lambda key, n: {"n": jax.random.normal(key)}, {"grid": {"n": [1]}}, "Rename"),
     ],
 )
 def test_bad_input_is_explained(trial, options, words):
