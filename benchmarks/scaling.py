@@ -64,10 +64,11 @@ def projection(n: int) -> Work:
     )
 
 
-def panel(n: int) -> Work:
+def panel(n: int, kept: float = 1.0) -> Work:
+    frame = data.panel(round(n / kept) // 100).sample(frac=kept, random_state=0)
     return partial(
         jg.panel_projection,
-        data.panel(n // 100),
+        frame,
         "y",
         "x",
         unit="unit",
@@ -107,7 +108,13 @@ CASES: dict[str, tuple[str, int, Callable[[int], Work], bool]] = {
         True,
     ),
     "scale_projection": ("Local projection, 12 horizons", 50_000, projection, True),
-    "scale_panel": ("Panel projection, 12 horizons, t-LAHR", 500_000, panel, True),
+    "scale_panel": ("Panel projection, 12 horizons, t-LAHR, balanced", 500_000, panel, True),
+    "scale_unbalanced": (
+        "The same, with 2% of the rows missing at random",
+        500_000,
+        partial(panel, kept=0.98),
+        True,
+    ),
     "scale_switchback": ("Switchback, 5 lags", 100_000, switchback, True),
     "scale_reps": (
         "Phillips-curve replications",

@@ -41,16 +41,18 @@ def sample(rng: np.random.Generator, size: int) -> dict[str, np.ndarray]:
     return {"y": noise[:, 0], "w": (noise[:, 1:] + z[:, -size:] / ROWS**0.5) / 3, "z": z}
 
 
+def _errors(rows: dict[str, np.ndarray], is_affine: bool, points: np.ndarray) -> np.ndarray:
+    if is_affine:
+        return points @ np.c_[rows["y"], rows["w"]].T
+    return rows["y"] - np.expm1(points @ rows["w"].T)
+
+
 def _criterion(rows: dict[str, np.ndarray], is_affine: bool) -> Callable[[np.ndarray], np.ndarray]:
     z, moments = rows["z"], rows["z"].shape[1]
     squares = (z[:, :, None] * z[:, None]).reshape(ROWS, -1)
 
     def values(points: np.ndarray) -> np.ndarray:
-        error = (
-            points @ np.c_[rows["y"], rows["w"]].T
-            if is_affine
-            else rows["y"] - np.expm1(points @ rows["w"].T)
-        )
+        error = _errors(rows, is_affine, points)
         total, omega = error @ z, (error**2 @ squares).reshape(-1, moments, moments)
         omega += 1e-13 * omega * np.eye(moments)
         return (total * np.linalg.solve(omega, total[..., None])[..., 0]).sum(1)
@@ -68,10 +70,13 @@ def dense_minimum(rng: np.random.Generator, rows: dict[str, np.ndarray], is_affi
     )
     bounds = None if is_affine else [(-LIMIT, LIMIT)] * size
     starts = points[np.argsort(values(points))[: 1 if size == 1 else 5]]
-    return min(
-        minimize(lambda x: values(x[None])[0], start, method="L-BFGS-B", bounds=bounds).fun
-        for start in starts
-    )
+    found = [
+        minimize(lambda x: values(x[None])[0], x, method="L-BFGS-B", bounds=bounds).x
+        for x in starts
+    ]
+    # The ridge that keeps the search going biases Q where V is nearly singular. QR does not.
+    bases = (np.linalg.qr(rows["z"] * _errors(rows, is_affine, x)[:, None])[0] for x in found)
+    return min((basis.sum(0) ** 2).sum() for basis in bases)
 
 
 def measure(name: str) -> list[str]:

@@ -69,7 +69,15 @@ class Affine:
         fixed = self.point(place(thetas, free, self.centre[None, free]))
         moving = xp.broadcast_to(self.triangle.T[free], (len(thetas), len(free), fixed.shape[-1]))
         basis, triangle = orthonormalize(xp.concatenate([moving, fixed[:, None]], 1))
-        return self.reduced.as_batch().combine(basis), triangle
+        reduced = self.reduced.as_batch().combine(basis)
+        if xp is not np or not len(free):
+            return reduced, triangle
+        scale = _balance(reduced, np.einsum("iidd->d", self.reduced.variance))
+        pairs = scale[:, :, None] * scale[:, None, :]
+        balanced = Reduced(
+            reduced.total * scale[..., None], reduced.variance * pairs[..., None, None]
+        )
+        return balanced, triangle / scale[..., None]
 
     def minima(
         self,
@@ -81,6 +89,21 @@ class Affine:
         """Local minima (batch, starts, p) over the free parameters, the global one among them."""
         origin = place(thetas, free, self.centre[None, free])
         return affine_minima(*self.restricted(thetas, free), origin, free, bounds, crossings)
+
+
+def _balance(reduced: Reduced, units: Array) -> Array:
+    """Factors that bring each free column to the size of the last, in the moments that both enter.
+
+    A distant null in one equation makes the last column huge there. The minimum over another
+    equation's parameter would then be a needle that no scan of directions could find.
+    """
+    sizes = abs(np.einsum("biidd->bid", reduced.variance)) / abs(units)
+    present = sizes > 1e-24 * sizes.max(-1, keepdims=True)
+    shared = present & present[:, -1:]
+    logs = np.where(shared, np.log(sizes[:, -1:] / sizes), 0.0).sum(-1) / np.maximum(
+        shared.sum(-1), 1
+    )
+    return np.where(abs(logs) > 4, np.exp(logs / 2), 1.0)
 
 
 def affine_minima(

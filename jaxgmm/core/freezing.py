@@ -22,7 +22,7 @@ from jaxgmm.core.covariances import (
 )
 from jaxgmm.core.errors import EstimationError, InputError
 from jaxgmm.core.linalg import orthonormalize, solve_triangle
-from jaxgmm.core.long_run import LongRun
+from jaxgmm.core.long_run import LongRun, renumber
 
 _MOST_SHIFTS = 8  # beyond this many lags an FFT is faster than shifted copies
 
@@ -136,6 +136,9 @@ def _clustered(cov: Cluster, rows: Rows) -> LongRun:
 
 def _codes(labels: Array) -> tuple[Array, int]:
     xp = namespace(labels)
+    if xp is np and 0 <= labels.min() <= labels.max() <= 4 * len(labels):  # no sort is needed
+        codes = renumber(labels)
+        return codes, int(codes.max()) + 1
     if xp is np:
         distinct, codes = np.unique(labels, return_inverse=True)
         return codes, len(distinct)

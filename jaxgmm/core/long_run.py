@@ -148,6 +148,12 @@ def round_up(size: int) -> int:
     return -(-size // step) * step
 
 
+def renumber(codes: np.ndarray) -> np.ndarray:
+    """The same groups, counted from 0 with none empty."""
+    present = np.bincount(codes) > 0
+    return codes if present.all() else (np.cumsum(present) - 1)[codes]
+
+
 def group_sums(series: Array, codes: Array, size: int) -> Array:
     """Sums over the last axis within groups 0 to size - 1."""
     xp = namespace(series, codes)

@@ -146,11 +146,13 @@ class Design:
         kept = self.selection.rows()
         if self.is_plain:
             names = [[term.factors[0].expr for term in terms] for terms in self.parts]
-            values = [np.ones((len(own), len(kept))) for own in names]
+            values = [np.empty((len(own), len(kept))) for own in names]
             for own, block in zip(names, values, strict=True):
                 for name, row in zip(own, block, strict=True):
                     if name in self.columns:
                         np.take(self.columns[name], kept, out=row, mode="clip")
+                    else:
+                        row.fill(1.0)
             return Parts(*([n if n != "1" else "Intercept" for n in own] for own in names)), Parts(
                 *values
             )

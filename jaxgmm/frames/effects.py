@@ -7,13 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxgmm.core.errors import EstimationError
-from jaxgmm.core.long_run import group_sums
-
-
-def renumber(codes: np.ndarray) -> np.ndarray:
-    """The same groups, counted from 0 with none empty."""
-    present = np.bincount(codes) > 0
-    return codes if present.all() else (np.cumsum(present) - 1)[codes]
+from jaxgmm.core.long_run import group_sums, renumber
 
 
 def singletons(factors: Sequence[np.ndarray]) -> np.ndarray:

@@ -118,6 +118,12 @@ class Inversion:
                 return homoskedastic_arcs(self._reduced(), self.critical)
             if self.surface.size == 1:
                 return accepted_arcs(self._reduced(), self.critical)
+        # Where V is singular at infinity, the farthest point that can be computed stands in for it.
+        while self.circular and self.far > np.pi / 2 - 1e-3 and np.isinf(self.limits).any():
+            if np.isfinite(self._profile(self.finite_limits).value).all():
+                break
+            self.visited.pop()
+            self.far = np.pi / 2 - 30 * (np.pi / 2 - self.far)
         scan = self._scan()
         unit = min(np.ptp(scan), np.nan_to_num(self.wald[1] / self.scale, nan=1.0) or 1.0)
         resolution, step = max(1e-10 * unit, 1e-15), 1e-5 * unit
@@ -139,6 +145,7 @@ class Inversion:
 
         One that reaches the edge of the search is endless.
         """
+        arcs = self._arcs()
         low, high = self._coordinate(np.array(self.limits))
         lower, upper = (float(end[self.place]) for end in self.surface.bounds)
         return [
@@ -146,7 +153,7 @@ class Inversion:
                 lower if a <= low else float(self._value_of(a)),
                 upper if b >= high else float(self._value_of(b)),
             )
-            for a, b in self._arcs()
+            for a, b in arcs
             if b >= low and a <= high
         ]
 

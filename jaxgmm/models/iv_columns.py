@@ -42,7 +42,7 @@ class Columns:
         )
         if effects is not None:
             before = np.ptp(series, axis=1)
-            for name in self._names[abs(effects.remove(series)).max(1) <= 1e-9 * before]:
+            for name in self._names[np.ptp(effects.remove(series), axis=1) <= 1e-9 * before]:
                 raise InputError(
                     f"The absorbed effects explain {name!r} fully. Remove it from the formula, or "
                     "absorb less."

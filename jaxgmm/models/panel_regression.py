@@ -10,8 +10,8 @@ from jaxgmm.core.errors import InputError
 from jaxgmm.core.freezing import Rows
 from jaxgmm.core.leverage import refinement
 from jaxgmm.core.linalg import inverse_root
-from jaxgmm.core.long_run import group_sums
-from jaxgmm.frames.effects import Effects, renumber
+from jaxgmm.core.long_run import group_sums, renumber
+from jaxgmm.frames.effects import Effects
 from jaxgmm.frames.selection import Selection
 from jaxgmm.models.horizons import Horizon, summarize
 from jaxgmm.models.panel_data import PanelData

@@ -265,3 +265,15 @@ def test_labelled_paths_and_restrictions_are_aligned():
     assert found.restrict(pd.DataFrame({2: [1], 1: [0], 0: [0]})).table.estimate[2] == approx(0)
     with pytest.raises(jg.InputError, match="labels of path"):
         found.test({1: 1.0, 2: 0.5, 3: 0.3})
+
+
+@pytest.mark.parametrize("strength", [0.05, 0.15, 0.8])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_states_set_is_that_of_its_own_rows_even_at_infinity(strength, seed):
+    frame = series(strength=strength, seed=seed)
+    sets = jg.local_projection(
+        frame, "y", "x", horizons=0, instruments=["z"], state="on", cov=jg.Robust()
+    ).confidence_sets()
+    for value in (0, 1):
+        own = jg.iv("y ~ [x ~ z]", frame[frame.on == value]).confidence_set("x")
+        assert_allclose(sets[f"on={value}", 0].intervals, own.intervals, rtol=1e-6)
