@@ -12,7 +12,7 @@ from jaxgmm.core.backend import Array
 from jaxgmm.core.linalg import inverse_root
 from jaxgmm.core.long_run import LongRun
 from jaxgmm.core.newton import Solution, newton
-from jaxgmm.core.reduced import Reduced, reduce
+from jaxgmm.core.reduced import Reduced
 
 
 @dataclass(eq=False)
@@ -62,7 +62,8 @@ class Linear:
         return np.concatenate([own, rest])
 
     def affine(self, long_run: LongRun) -> Affine:
-        reduced = reduce(self.variables[:, None] * self.instruments, long_run)
+        variance = long_run.product_variance(self.variables, self.instruments)
+        reduced = Reduced(self.total, variance.reshape(self.total.shape * 2).swapaxes(1, 2))
         return Affine(reduced, self.triangle, np.zeros(len(self.triangle) - 1))
 
     def homoskedastic(self, df: int) -> Affine:

@@ -5,6 +5,7 @@ Scores are laid out as series by rows, with the rows last. The result is the var
 is then S'V⁻¹S, and n drops out of every formula.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -72,10 +73,24 @@ class LongRun:
     def gram(self, series: Array) -> Array:
         """V for prepared series of shape (..., k, periods)."""
         if self.kind == "window" and namespace(series) is np and series.size > 4 * _BLOCK:
-            return self.scale * _window_gram_in_blocks(series, self.width)
+            blocks = _window_gram_in_blocks(
+                lambda at: series[..., at], series.shape[-1], self.width
+            )
+            return self.scale * blocks
         left, right = self.factors(series)
         gram = left @ transpose(right)
         return self.scale * (gram if left is right else (gram + transpose(gram)) / 2)
+
+    def product_variance(self, left: Array, right: Array) -> Array:
+        """V of all products of two sets of NumPy series, in blocks of rows where possible."""
+
+        def products(at: slice) -> Array:
+            return (left[:, None, at] * right[:, at]).reshape(len(left) * len(right), -1)
+
+        plain = not self.center and self.source is None and self.var is None
+        if plain and self.kind in ("robust", "window"):
+            return self.scale * _window_gram_in_blocks(products, left.shape[-1], max(self.width, 1))
+        return self.gram(self.prepare(left[:, None] * right).reshape(len(left) * len(right), -1))
 
     def factors(self, series: Array) -> tuple[Array, Array]:
         """Two linear images of the series whose product is V, up to `scale`."""
@@ -196,13 +211,13 @@ def _moving_sums(series: Array, width: int) -> Array:
     return total
 
 
-def _window_gram_in_blocks(series: Array, width: int) -> Array:
-    span = series.shape[-1]
-    step = max(_BLOCK * span // series.size, 4 * width, 512)
+def _window_gram_in_blocks(part: Callable[[slice], Array], span: int, width: int) -> Array:
+    """`part` gives the series over a range of periods."""
+    step = max(_BLOCK // part(slice(1)).size, 4 * width, 512)
     total: Array = 0.0
     for start in range(1 - width, span, step):
         stop = min(start + step, span) + width - 1
-        block = series[..., max(start, 0) : stop]
+        block = part(slice(max(start, 0), stop))
         if start < 0 or stop > span:
             block = _pad(block, max(-start, 0), max(stop - span, 0))
         sums = _moving_sums(block, width)

@@ -333,11 +333,12 @@ class IV(Model):
         def variance(instruments: Array, residual: Array) -> Array:
             if self._classical:
                 return np.eye(len(instruments)) * (residual @ residual) / self._rows.n
-            scores = instruments * residual
-            found = refrozen(self._cov, long_run, self._rows, scores).variance(scores)
+            scores = None if long_run.var is None else instruments * residual
+            own = refrozen(self._cov, long_run, self._rows, scores)
+            found = own.product_variance(residual[None], instruments)
             if is_indefinite(long_run, found):
                 warn(TWO_WAY.format(where="in the first stage"))
-                return long_run.without_intersection().variance(scores)
+                return own.without_intersection().product_variance(residual[None], instruments)
             return found
 
         regressors = -linear.triangle[:, :-1].T @ linear.variables
