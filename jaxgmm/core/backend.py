@@ -74,6 +74,19 @@ def captured_arrays(closed: Any) -> Iterator[Array]:
                     yield from captured_arrays(inner)
 
 
+def _with_own_constants(closed: Any) -> Any:
+    """A jaxpr that held on to the user's NumPy arrays would pin them at 64 bits
+    for the user too.
+    """
+    if all(isinstance(const, jax.Array) for const in closed.consts):
+        return closed
+    copies = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
+    if any(copy.dtype in (np.float32, np.int32) for copy in copies):
+        return closed  # possibly of mixed types, which the caller looks for
+    shapes = (jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in closed.in_avals)
+    return jax.make_jaxpr(lambda *args: jax.core.eval_jaxpr(closed.jaxpr, copies, *args))(*shapes)
+
+
 def trace_in_float64(function: Callable[..., Any], *shapes: Any) -> tuple[Any, Any]:
     """The closed jaxpr of user code, and the shapes of its outputs.
 
@@ -82,7 +95,8 @@ def trace_in_float64(function: Callable[..., Any], *shapes: Any) -> tuple[Any, A
     """
 
     def attempt() -> tuple[Any, Any]:
-        return jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*shapes)
+        closed, outputs = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*shapes)
+        return _with_own_constants(closed), outputs
 
     try:
         found = attempt()

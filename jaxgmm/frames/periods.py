@@ -122,7 +122,7 @@ def _from_dates(times: pd.DatetimeIndex) -> Ticks:
     gaps = np.diff(np.unique(days))
     if len(gaps) and gaps.min() >= 20 and (gaps % 7).any():
         for slack in (0, 7):  # a month's first day may be written as the evening before
-            months = (dates + slack).astype("datetime64[M]").astype(np.int64)
+            months = (dates + np.timedelta64(slack, "D")).astype("datetime64[M]").astype(np.int64)
             if (len(np.unique(months)) == len(gaps) + 1 and len(set(gaps)) > 1) or len(gaps) == 1:
                 return Ticks(months, "month")
     if len(gaps) >= 5 and gaps.min() == 1 and np.is_busday(dates).all():
@@ -219,11 +219,13 @@ def _from_floats(values: np.ndarray) -> Ticks:
 def _decimal_dates(values: np.ndarray) -> pd.DatetimeIndex | None:
     """Days written as fractions of their own year, whose length varies."""
     start = (np.floor(values) - 1970).astype(np.int64).astype("datetime64[Y]")
-    length = ((start + 1).astype("datetime64[D]") - start.astype("datetime64[D]")).astype(int)
+    length = (
+        (start + np.timedelta64(1, "Y")).astype("datetime64[D]") - start.astype("datetime64[D]")
+    ).astype(int)
     days = values % 1 * length
     if abs(days - days.round()).max() > 0.05:
         return None
-    return pd.DatetimeIndex(start.astype("datetime64[D]") + days.round().astype(int))
+    return pd.DatetimeIndex(start.astype("datetime64[D]") + days.round().astype("timedelta64[D]"))
 
 
 def _from_text(texts: list[str]) -> Ticks:
