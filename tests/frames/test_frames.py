@@ -67,7 +67,9 @@ CHANGES = {
     "newest first": lambda f: f[::-1],
     "empty rows": lambda f: f.reindex(range(-2, 125)),
     "dict of shuffled series": lambda f: dict(f.items()) | {"x": f.x.sort_values()},
-    "masked": lambda f: dict(f.items()) | {"y": np.ma.masked_equal(f.y.fillna(-999), -999)},
+    "masked": lambda f: (
+        dict(f.items()) | {"y": np.ma.masked_equal(f.y.fillna(-999).to_numpy(), -999)}
+    ),
     "polars": pl.from_pandas,
     "arrow table": pa.Table.from_pandas,
     "dict": lambda f: {name: f[name].to_numpy() for name in f},

@@ -99,7 +99,7 @@ def test_several_affine_nuisance_parameters(bounds, rng):
     z, noise = rng.standard_normal((120, 6)), rng.standard_normal((120, 4))
     data = {"y": noise[:, 0], "x": noise[:, 1:] + noise[:, :1] + 0.1 * z[:, :3], "z": z}
     found = jg.GMM(many, data, {"b": np.zeros(3)}, bounds=bounds).test({"b[0]": 0.0})
-    low, high = (bounds or {"b": (None, None)})["b"]
+    low, high = (bounds or {"b": (-np.inf, None)})["b"]
     points = np.clip(rng.standard_cauchy((4000, 2)), low, high)
 
     def dense(rest):
