@@ -92,4 +92,8 @@ def zeros(samples: Samples) -> Array:
 
 def stretches(samples: Samples) -> list[tuple[float, float]]:
     first, last = samples.x[:1][samples.value[:1] <= 0], samples.x[-1:][samples.value[-1:] <= 0]
-    return [(a, b) for a, b in np.concatenate([first, zeros(samples), last]).reshape(-1, 2)]
+    pieces: list[tuple[float, float]] = []
+    for a, b in np.concatenate([first, zeros(samples), last]).reshape(-1, 2):
+        # Two unsettled crossings around one rejected point meet there.
+        pieces.append((pieces.pop()[0] if pieces and pieces[-1][1] >= a else a, b))
+    return pieces

@@ -95,7 +95,7 @@ def parameter_set(
         )
     if count := inversion.doubtful(NOT_CONVERGED):
         effect = (
-            "They count as accepted, so the set may be too large"
+            "They count as accepted, and the ends near them are unreliable"
             if plan.method == "ar"
             else "The set may be too small"
         )

@@ -227,3 +227,8 @@ def test_two_equations_whose_covariance_is_singular_at_infinity():
     found = model.confidence_set("b[0]")
     assert all(b in found for b in np.linspace(-4, 6, 11) if model.test({"b[0]": b}).pvalue > 0.05)
     assert len(found.intervals) <= 3
+
+
+def test_pieces_that_touch_are_joined():
+    samples = roots.Samples(np.arange(5.0), np.array([1.0, -1, 1, -1, 1]), np.ones(5))
+    assert roots.stretches(samples) == [(0, 4)]
