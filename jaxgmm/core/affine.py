@@ -6,9 +6,9 @@ import jax
 import numpy as np
 
 from jaxgmm.core.backend import Array, namespace, transpose
+from jaxgmm.core.backend.linalg import apply, orthonormalize, product, solve_triangle
 from jaxgmm.core.circle import Crossings
 from jaxgmm.core.errors import NOT_FINITE, SUCCESS
-from jaxgmm.core.linalg import apply, orthonormalize, product, solve_triangle
 from jaxgmm.core.newton import Solution, newton
 from jaxgmm.core.parameters import Bounds, place
 from jaxgmm.core.reduced import Reduced

@@ -9,17 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgmm.core.backend import Array, eager, is_traced
+from jaxgmm.core.backend import Array, in_float64, is_traced
+from jaxgmm.core.backend.linalg import inverse_root
 from jaxgmm.core.checks import choice
 from jaxgmm.core.covariances import Cluster, Covariance, Robust, checked, is_adaptive
 from jaxgmm.core.distributions import pvalue
 from jaxgmm.core.errors import NOT_FINITE, InputError
 from jaxgmm.core.estimators import METHODS, conclude, weight_root
-from jaxgmm.core.fingerprint import fingerprint
 from jaxgmm.core.freezing import Rows, freeze
 from jaxgmm.core.implicit import implicit, stationarity
 from jaxgmm.core.inputs import cluster_codes, numeric, problem_of
-from jaxgmm.core.linalg import inverse_root
+from jaxgmm.core.moments.fingerprint import fingerprint
 from jaxgmm.core.newton import Solution
 from jaxgmm.core.parameters import Bounds, place
 from jaxgmm.core.problem import Problem
@@ -41,25 +41,6 @@ class TestResult(NamedTuple):
     pvalue: Array
     params: Any  # the minimiser under the null
     status: Array
-
-
-def in_float64(function: Callable[..., Any]) -> Any:
-    @functools.wraps(function)
-    def wrapped(*args: Any, **kwargs: Any) -> Any:
-        if jax.dtypes.canonicalize_dtype(float) == np.float64:
-            with np.errstate(all="ignore"):
-                return function(*args, **kwargs)
-        if not is_traced((args, kwargs)):
-            result = eager(function)(*args, **kwargs)
-            if not is_traced(result):
-                return jax.tree.map(np.asarray, result)
-        raise InputError(
-            f"{function.__name__}() is being traced in JAX's 32-bit mode, and needs 64 bits. Put "
-            "your jit, vmap or grad call inside `with jax.enable_x64(True):`, or run "
-            'jax.config.update("jax_enable_x64", True) at start-up.'
-        )
-
-    return wrapped
 
 
 @in_float64

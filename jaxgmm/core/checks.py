@@ -1,48 +1,75 @@
-"""Checks of arguments that many entry points share."""
+"""Checks of arguments that many entry points share, and the wording of their errors."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
 from numbers import Real
 from typing import Any
 
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgmm.core.backend import Array, is_traced
 from jaxgmm.core.errors import InputError
 
 
-def choice(name: str, value: Any, options: Iterable[str]) -> str:
+def choice(name: str, value: object, options: Iterable[str]) -> str:
     options = tuple(options)
     if not isinstance(value, str) or value not in options:
         raise InputError(f"{name}={value!r} is not known. Use one of {listing(options)}.")
     return value
 
 
-def as_number(value: Any) -> Any:
+def as_number(value: Any) -> float | None:
     """A Python number from any real scalar, including NumPy's and JAX's, or else None."""
-    value = value.item() if getattr(value, "shape", None) == () else value
-    return value if isinstance(value, Real) and not isinstance(value, bool) else None
+    if getattr(value, "shape", None) == ():
+        value = value.item()
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    return value if is_number else None
 
 
 def whole_number(name: str, value: Any, least: int = 0, most: int | None = None) -> int:
     number = as_number(value)
     if number is None or number % 1 != 0 or number < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    if most is not None and int(value) > most:
+    if most is not None and number > most:
         raise InputError(f"{name}={value:,} is past the limit of {most:,}. Ask for fewer.")
-    return int(value)
+    return int(number)
 
 
-def confidence_level(level: Any) -> float:
-    if as_number(level) is None or not 0 < float(level) < 1:
+def confidence_level(level: object) -> float:
+    number = as_number(level)
+    if number is None or not 0 < number < 1:
         raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-    return float(level)
+    return float(number)
+
+
+def numeric(values: Any, what: str) -> Array:
+    """An array of numbers, traced or not."""
+    if isinstance(values, jax.Array) or is_traced(values):
+        return jnp.asarray(values)
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind in "mMc":  # times and complex numbers would convert in silence
+            raise TypeError
+        return array if array.dtype.kind in "biuf" else array.astype(float)
+    except (TypeError, ValueError):
+        raise InputError(f"{what} is not an array of numbers. Convert it to floats.") from None
 
 
 def listing(names: Iterable[Any], most: int = 12) -> str:
+    # str() keeps NumPy's own strings from printing as np.str_('x').
     shown = [repr(str(name) if isinstance(name, str) else name) for name in names]
     rest = f" and {len(shown) - most} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + rest
 
 
-def unknown(kind: str, name: Any, known: Iterable[Any]) -> InputError:
+def counted(count: int, noun: str) -> str:
+    """As in "1 lag" and "2 lags"."""
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+
+
+def unknown(kind: str, name: object, known: Iterable[Any]) -> InputError:
     """The error for a name that does not exist, with the nearest one that does."""
     known = list(known)
     close = get_close_matches(str(name), [str(other) for other in known], n=1)

@@ -6,9 +6,10 @@ from typing import NamedTuple, TypeAlias
 import jax
 import numpy as np
 
-from jaxgmm.core.backend import Array, namespace, while_loop
+from jaxgmm.core.backend import Array, backend_of, namespace
+from jaxgmm.core.backend.linalg import unrolled_quadratic_form
+from jaxgmm.core.backend.shared import UNROLL
 from jaxgmm.core.errors import NOT_CONVERGED, NOT_FINITE, SUCCESS
-from jaxgmm.core.linalg import UNROLL, unrolled_quadratic_form
 from jaxgmm.core.newton import Solution
 from jaxgmm.core.reduced import Reduced
 from jaxgmm.core.search import finite_or_inf, lowest
@@ -114,7 +115,9 @@ def _polish(reduced: Reduced, angles: Array, low: Array, high: Array) -> Solutio
         return _State(angle, low, high, value, stay | close | (high - low < 1e-9), state.count + 1)
 
     state = _State(angles, low, high, angles * 0, xp.zeros(angles.shape, bool), xp.zeros((), int))
-    state = while_loop(xp, lambda s: ~s.done.all() & (s.count < 60), step, state)
+    state = backend_of(xp.zeros(())).while_loop(
+        lambda s: ~s.done.all() & (s.count < 60), step, state
+    )
     status = xp.where(state.done, SUCCESS, NOT_CONVERGED)
     return Solution(state.angle, state.value, xp.where(state.value < np.inf, status, NOT_FINITE))
 

@@ -1,23 +1,59 @@
 """Exceptions, and the integer statuses that stand in for them in compiled code."""
 
+import sys
 import warnings
 from pathlib import Path
-from sys import _getframe
 
 
 class InputError(ValueError):
-    """The data or the arguments cannot be used. The message names the cause and the remedy."""
+    """The data or the arguments cannot be used. The message names the cause and the remedy.
+
+    Examples
+    --------
+    >>> try:
+    ...     jg.HAC(lags=-1)
+    ... except jg.InputError as error:
+    ...     print(error)
+    lags must be a whole number of at least 0, not -1.
+    """
 
 
 class EstimationError(RuntimeError):
-    """The inputs are well formed, but the requested quantity cannot be computed from them."""
+    """The inputs are well formed, but the requested quantity cannot be computed from them.
+
+    Examples
+    --------
+    >>> fit = jg.iv("infl ~ unemp", jg.datasets.us_macro()).fit()
+    >>> try:
+    ...     fit.wald(lambda theta: jnp.log(-theta["Intercept"]))
+    ... except jg.EstimationError as error:
+    ...     print(error)
+    The function or its derivative is not finite at the estimate. Check its domain.
+    """
 
 
 class EstimationWarning(UserWarning):
-    """A result was computed, but there is a reason to read it with care."""
+    """A result was computed, but there is a reason to read it with care.
+
+    The result's summary repeats the warning.
+
+    Examples
+    --------
+    To stop at any such result:
+
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", jg.EstimationWarning)
+    ...     fit = jg.iv("infl ~ unemp", jg.datasets.us_macro()).fit()
+    """
 
 
-SUCCESS, NOT_CONVERGED, NOT_FINITE, UNIDENTIFIED, ON_EDGE, LOCAL_MINIMUM = range(6)
+SUCCESS = 0
+NOT_CONVERGED = 1
+NOT_FINITE = 2
+UNIDENTIFIED = 3
+ON_EDGE = 4
+LOCAL_MINIMUM = 5
 
 MESSAGES = {
     NOT_CONVERGED: (
@@ -48,10 +84,13 @@ _PACKAGE = str(Path(__file__).parent.parent)
 
 def warn(message: str) -> str:
     """Issue an EstimationWarning at the user's line, and return its text for the summary."""
-    frame, level, outermost = _getframe(), 1, 1
+    frame = sys._getframe()
+    depth = 1
+    outermost = 1
     while frame.f_back is not None:
         if frame.f_code.co_filename.startswith(_PACKAGE):
-            outermost = level
-        frame, level = frame.f_back, level + 1
+            outermost = depth
+        frame = frame.f_back
+        depth += 1
     warnings.warn(message, EstimationWarning, stacklevel=outermost + 1)
     return message

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, diagonal, is_traced, namespace, transpose, while_loop
+from jaxgmm.core.backend import Array, backend_of, diagonal, is_traced, namespace, transpose
+from jaxgmm.core.backend.linalg import apply, inverse_root, orthonormalize, product, solve_triangle
 from jaxgmm.core.errors import NOT_CONVERGED, NOT_FINITE, SUCCESS, UNIDENTIFIED, InputError
-from jaxgmm.core.linalg import apply, inverse_root, orthonormalize, product, solve_triangle
 from jaxgmm.core.newton import Solution
 
 METHODS = {
@@ -115,7 +115,7 @@ def iterate(
 
     far = xp.asarray(np.float64(np.inf))
     start = found._replace(status=found.status.astype(int)), far, far, xp.zeros((), int)
-    found, change, _, _ = while_loop(xp, running, step, start)
+    found, change, _, _ = backend_of(xp.zeros(())).while_loop(running, step, start)
     return found._replace(
         status=xp.where(change <= max(tolerance, 1e-6), found.status, NOT_CONVERGED)
     )

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxgmm.core import kernels
 from jaxgmm.core.backend import Array, namespace
+from jaxgmm.core.backend.linalg import orthonormalize, solve_triangle
 from jaxgmm.core.covariances import (
     EWC,
     HAC,
@@ -21,7 +22,6 @@ from jaxgmm.core.covariances import (
     ways_of,
 )
 from jaxgmm.core.errors import EstimationError, InputError
-from jaxgmm.core.linalg import orthonormalize, solve_triangle
 from jaxgmm.core.long_run import LongRun, renumber
 
 _MOST_SHIFTS = 8  # beyond this many lags an FFT is faster than shifted copies

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxgmm.core.affine import Affine, least_squares
 from jaxgmm.core.backend import Array
-from jaxgmm.core.linalg import inverse_root
+from jaxgmm.core.backend.linalg import inverse_root
 from jaxgmm.core.long_run import LongRun
 from jaxgmm.core.newton import Solution, newton
 from jaxgmm.core.reduced import Reduced

@@ -5,9 +5,9 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, diagonal, namespace, transpose, while_loop
+from jaxgmm.core.backend import Array, backend_of, diagonal, namespace, transpose
+from jaxgmm.core.backend.linalg import apply
 from jaxgmm.core.errors import NOT_CONVERGED, NOT_FINITE, SUCCESS
-from jaxgmm.core.linalg import apply
 
 # (points, which rows of the batch they are) -> values, gradients and Hessians
 Derivatives: TypeAlias = Callable[[Array, Array], tuple[Array, Array, Array]]
@@ -102,7 +102,9 @@ def newton(
         skipped,
         xp.zeros((), int),
     )
-    state = while_loop(xp, lambda s: ~s.done.all() & (s.count < steps), step, state)
+    state = backend_of(xp.zeros(())).while_loop(
+        lambda s: ~s.done.all() & (s.count < steps), step, state
+    )
     status = xp.where(is_converged(state.value, state.decrement), SUCCESS, NOT_CONVERGED)
     return Solution(state.x, state.value, xp.where(xp.isfinite(state.value), status, NOT_FINITE))
 

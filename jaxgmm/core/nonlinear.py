@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgmm.core.backend import Array, namespace
-from jaxgmm.core.linalg import inverse_root, quadratic_form
+from jaxgmm.core.backend.linalg import inverse_root, quadratic_form
 from jaxgmm.core.long_run import LongRun
 from jaxgmm.core.newton import Solution, newton
 from jaxgmm.core.parameters import Bounds, place

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgmm.core.backend import Array, diagonal, namespace
+from jaxgmm.core.backend.linalg import inverse_root
 from jaxgmm.core.errors import NOT_CONVERGED, NOT_FINITE, SUCCESS, InputError
-from jaxgmm.core.linalg import inverse_root
 from jaxgmm.core.newton import Solution
 from jaxgmm.core.parameters import Bounds
 

@@ -10,16 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxgmm.core import affinity
 from jaxgmm.core.affine import Affine, affine_minima
 from jaxgmm.core.backend import Array, diagonal, namespace
+from jaxgmm.core.backend.linalg import inverse_root
 from jaxgmm.core.circle import Crossings
 from jaxgmm.core.covariances import Covariance, Robust, is_adaptive
 from jaxgmm.core.errors import LOCAL_MINIMUM, NOT_FINITE, ON_EDGE, SUCCESS
 from jaxgmm.core.estimators import Estimate, conclude, iterate
 from jaxgmm.core.freezing import Rows, freeze
-from jaxgmm.core.linalg import inverse_root
 from jaxgmm.core.long_run import LongRun
+from jaxgmm.core.moments import jaxprs
 from jaxgmm.core.newton import Solution
 from jaxgmm.core.nonlinear import Nonlinear
 from jaxgmm.core.optimizers import descend
@@ -57,7 +57,7 @@ class Problem:
             return self.affine
         side = (len(free) + 1) * self.program.moments
         fits = side <= _REDUCTION_LIMIT and side * self.rows.n <= 2e8
-        return fits and self.program.degree(free.tolist()) <= affinity.AFFINE
+        return fits and self.program.degree(free.tolist()) <= jaxprs.Degree.AFFINE
 
     def bounds_on(self, free: np.ndarray) -> Bounds | None:
         return self.bounds if self.bounded[free].any() else None

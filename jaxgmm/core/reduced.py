@@ -10,8 +10,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxgmm.core.backend import Array, diagonal, namespace, transpose, while_loop
-from jaxgmm.core.linalg import SPAN, apply, inverse_root, product, quadratic_form
+from jaxgmm.core.backend import Array, backend_of, diagonal, namespace, transpose
+from jaxgmm.core.backend.linalg import apply, inverse_root, product, quadratic_form
+from jaxgmm.core.backend.shared import SPAN
 from jaxgmm.core.long_run import LongRun
 
 
@@ -132,7 +133,7 @@ def reduce_whitened(
     blank = Reduced(xp.zeros((*batch, k, d)), xp.zeros((*batch, k, k, d, d)))
     identity, flags = xp.eye(k), (xp.zeros((), bool), xp.zeros((), int))
     state = _Pass(blank, identity, identity, identity, xp.zeros(k), blank.total, *flags)
-    state = while_loop(xp, lambda s: ~s.precise & (s.number < 4), once, state)
+    state = backend_of(xp.zeros(())).while_loop(lambda s: ~s.precise & (s.number < 4), once, state)
     lengths = xp.sqrt(state.pivots)[..., None]
     rows = xp.where(lengths == 0, 0.0, state.last / lengths)
     return state.reduced.combine(rows), lengths * transpose(state.backward)

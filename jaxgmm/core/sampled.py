@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgmm.core.backend import Array
-from jaxgmm.core.linalg import apply, inverse_root, quadratic_form
+from jaxgmm.core.backend.linalg import apply, inverse_root, quadratic_form
 from jaxgmm.core.nonlinear import Nonlinear
 from jaxgmm.core.reduced import Reduced, reduce, reduce_whitened
 

@@ -5,9 +5,9 @@ infinity is an ordinary point.
 """
 
 from jaxgmm.core.backend import Array, diagonal, namespace, transpose
+from jaxgmm.core.backend.linalg import apply, product, solve_triangle
 from jaxgmm.core.circle import Crossings, minimize_on_circle
 from jaxgmm.core.errors import NOT_FINITE, SUCCESS
-from jaxgmm.core.linalg import apply, product, solve_triangle
 from jaxgmm.core.newton import Solution, newton
 from jaxgmm.core.reduced import Reduced
 from jaxgmm.core.search import box_design, dips, grouped, sphere_design

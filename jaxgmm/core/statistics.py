@@ -6,10 +6,10 @@ import jax
 import numpy as np
 
 from jaxgmm.core.backend import Array, diagonal, namespace, transpose
+from jaxgmm.core.backend.linalg import apply, inverse_root, orthonormalize, product
 from jaxgmm.core.checks import choice
 from jaxgmm.core.distributions import clr_pvalue, pvalue
 from jaxgmm.core.errors import InputError
-from jaxgmm.core.linalg import apply, inverse_root, orthonormalize, product
 from jaxgmm.core.reduced import Reduced
 from jaxgmm.core.search import best
 from jaxgmm.core.sphere import local_minima

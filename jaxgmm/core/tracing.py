@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgmm.core import affinity
-from jaxgmm.core.backend import Array, captured_arrays, is_traced, trace_in_float64
-from jaxgmm.core.checks import listing
+from jaxgmm.core.backend import Array, is_traced
 from jaxgmm.core.errors import InputError, warn
-from jaxgmm.core.fingerprint import fingerprint
+from jaxgmm.core.moments import jaxprs
+from jaxgmm.core.moments.fingerprint import fingerprint
+from jaxgmm.core.moments.jaxprs import captured_arrays
+from jaxgmm.core.moments.tracing import explain, trace_in_float64
 from jaxgmm.core.parameters import Layout
 
 _KEPT_PROGRAMS = 16
@@ -35,7 +36,7 @@ class Program:
         self.jaxpr, self.layout, self.vectorized = jaxpr, layout, vectorized
         self.moments: int = jaxpr.outvars[0].aval.shape[-1]
         self._inputs = [v.aval for v in jaxpr.invars[len(layout.shapes) :]]
-        live = affinity.live_inputs(jaxpr, [True])[len(layout.shapes) :]
+        live = jaxprs.live_inputs(jaxpr, [True])[len(layout.shapes) :]
         self.used = [k for k, flag in enumerate(live) if flag]
         self.dtypes = [self._inputs[k].dtype for k in self.used]
         self._compiled: dict[Hashable, Any] = {}
@@ -45,7 +46,7 @@ class Program:
 
         def analyse() -> int:
             marks = [int(np.isin(own, places).any()) for own in self.layout.places]
-            return affinity.degrees(self.jaxpr, marks + [0] * len(self._inputs))[0]
+            return jaxprs.degrees(self.jaxpr, marks + [0] * len(self._inputs))[0]
 
         return self.compiled(("degree", *places), analyse)
 
@@ -183,38 +184,3 @@ def _check_precision(closed: Any) -> None:
                 "numpy.array: jnp.array gives 32 bits unless JAX's 64-bit mode is on."
             )
             return
-
-
-def explain(
-    error: Exception, what: str, params: Sequence[Any] = (), columns: Sequence[Any] = ()
-) -> InputError:
-    """The error to show when the user's function could not be traced."""
-    if isinstance(error, jax.errors.TracerBoolConversionError):
-        return InputError(
-            f"The {what} uses a Python `if`, `and`, `or`, `min` or `max` on a value that JAX "
-            "traces. Use jax.numpy.where(condition, a, b), jnp.minimum or jnp.maximum instead."
-        )
-    traced = (
-        jax.errors.TracerArrayConversionError,
-        jax.errors.ConcretizationTypeError,
-        jax.errors.TracerIntegerConversionError,
-    )
-    if isinstance(error, traced) or isinstance(error.__cause__, traced):
-        return InputError(
-            f"The {what} passes a traced value to NumPy, math or plain Python. Write it with "
-            "jax.numpy: jnp.exp for np.exp, jnp.array for np.array, and no float() or int()."
-        )
-    if isinstance(error, KeyError) and error.args and params:
-        return InputError(
-            f"The {what} asks for {error.args[0]!r}, which does not exist. The parameters are "
-            f"{listing(params)}." + (f" The columns are {listing(columns, 30)}." if columns else "")
-        )
-    reason = str(error).strip().partition("\n")[0]
-    hint = (
-        ' Read values by name, as in theta["beta"].'
-        if isinstance(error, AttributeError) and params
-        else ""
-    )
-    return InputError(
-        f"The {what} failed when JAX traced it. {type(error).__name__}: {reason}{hint}"
-    )

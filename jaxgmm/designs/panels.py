@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgmm.core.api import in_float64
-from jaxgmm.core.backend import Array
+from jaxgmm.core.backend import Array, in_float64
 from jaxgmm.core.checks import choice, whole_number
 from jaxgmm.designs.processes import autoregress
 

@@ -5,8 +5,7 @@ from collections.abc import Mapping, Sequence
 import jax
 import jax.numpy as jnp
 
-from jaxgmm.core.api import in_float64
-from jaxgmm.core.backend import Array
+from jaxgmm.core.backend import Array, in_float64
 from jaxgmm.core.checks import choice, whole_number
 from jaxgmm.core.errors import InputError
 

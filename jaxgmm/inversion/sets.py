@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxgmm.core.affine import Affine
 from jaxgmm.core.backend import Array
+from jaxgmm.core.backend.linalg import orthonormalize
 from jaxgmm.core.distributions import critical_value, statistic_at
 from jaxgmm.core.errors import NOT_CONVERGED
-from jaxgmm.core.linalg import orthonormalize
 from jaxgmm.core.newton import Solution
 from jaxgmm.core.reduced import Reduced
 from jaxgmm.core.statistics import Procedure

@@ -10,14 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgmm.core.affinity import live_inputs
-from jaxgmm.core.backend import Array, eager, namespace, trace_in_float64
+from jaxgmm.core.backend import Array, eager, namespace
+from jaxgmm.core.backend.linalg import inverse_root, quadratic_form
+from jaxgmm.core.backend.threads import cpu_threads
 from jaxgmm.core.covariances import Covariance
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.freezing import Rows, freeze
-from jaxgmm.core.linalg import inverse_root, quadratic_form
-from jaxgmm.core.threads import cpu_threads
-from jaxgmm.core.tracing import explain
+from jaxgmm.core.moments.jaxprs import live_inputs
+from jaxgmm.core.moments.tracing import explain, trace_in_float64
 from jaxgmm.models.assignment import Design
 from jaxgmm.models.exposures import Block
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from jaxgmm.core.backend import Array
-from jaxgmm.core.linalg import inverse_root, orthonormalize
+from jaxgmm.core.backend.linalg import inverse_root, orthonormalize
 from jaxgmm.core.long_run import LongRun
 
 

@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxgmm.core import affinity
 from jaxgmm.core.affine import Affine
 from jaxgmm.core.backend import Array, eager
+from jaxgmm.core.backend.linalg import dependent_rows, orthonormalize
 from jaxgmm.core.checks import listing
 from jaxgmm.core.covariances import EWC, HAC, Covariance, Robust, checked, is_adaptive
 from jaxgmm.core.errors import InputError, warn
 from jaxgmm.core.estimators import METHODS, Estimate, weight_root
 from jaxgmm.core.freezing import freeze, shortfall
 from jaxgmm.core.inputs import check_counts
-from jaxgmm.core.linalg import dependent_rows, orthonormalize
 from jaxgmm.core.long_run import round_up
+from jaxgmm.core.moments import jaxprs
 from jaxgmm.core.parameters import layout_of
 from jaxgmm.core.problem import Problem
 from jaxgmm.core.statistics import Procedure
@@ -178,7 +178,7 @@ class GMM(Model):
                     "affine=True, but the moments are not affine in the parameters. Leave "
                     "`affine` out."
                 )
-        if problem.program.degree(problem.everything.tolist()) == affinity.JUMPS:
+        if problem.program.degree(problem.everything.tolist()) == jaxprs.Degree.JUMPS:
             self._notes.append(
                 warn(
                     "The moments use a comparison, a sign or a rounding of the parameters. If "

@@ -10,12 +10,12 @@ import pandas as pd
 
 from jaxgmm.core.affine import Affine
 from jaxgmm.core.backend import Array
+from jaxgmm.core.backend.linalg import quadratic_form
 from jaxgmm.core.covariances import EWC, HAC, Covariance
 from jaxgmm.core.distributions import critical_value, pvalue
 from jaxgmm.core.errors import EstimationError, InputError, warn
 from jaxgmm.core.estimators import sandwich
 from jaxgmm.core.freezing import Rows, freeze, independent_pieces, pinned, shortfall
-from jaxgmm.core.linalg import quadratic_form
 from jaxgmm.core.long_run import LongRun
 from jaxgmm.core.reduced import reduce_whitened
 from jaxgmm.core.statistics import Procedure

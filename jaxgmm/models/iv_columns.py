@@ -3,9 +3,9 @@
 import numpy as np
 
 from jaxgmm.core.backend import Array
+from jaxgmm.core.backend.linalg import dependent_rows, orthonormalize
 from jaxgmm.core.checks import listing
 from jaxgmm.core.errors import InputError
-from jaxgmm.core.linalg import dependent_rows, orthonormalize
 from jaxgmm.core.linear import Linear
 from jaxgmm.frames.effects import Effects
 from jaxgmm.frames.formula import Parts

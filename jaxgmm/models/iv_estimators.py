@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxgmm.core.affine import Affine
 from jaxgmm.core.backend import Array
+from jaxgmm.core.backend.linalg import inverse_root
 from jaxgmm.core.errors import LOCAL_MINIMUM, NOT_FINITE, SUCCESS, UNIDENTIFIED
 from jaxgmm.core.estimators import Estimate, bread_of, conclude, iterate, sandwich
-from jaxgmm.core.linalg import inverse_root
 from jaxgmm.core.linear import Linear, OnRows, follow
 from jaxgmm.core.long_run import LongRun
 from jaxgmm.core.newton import Solution

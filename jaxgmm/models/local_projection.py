@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from jaxgmm.core.backend import Array, diagonal, eager
+from jaxgmm.core.backend.linalg import orthonormalize
 from jaxgmm.core.checks import choice, listing, whole_number
 from jaxgmm.core.covariances import HAC, Covariance, Robust, checked
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.freezing import Rows, describe
-from jaxgmm.core.linalg import orthonormalize
 from jaxgmm.frames.covariates import Covariates
 from jaxgmm.frames.selection import Selection
 from jaxgmm.frames.table import Table, name_of, names_of

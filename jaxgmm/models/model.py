@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgmm.core.backend import Array, eager
+from jaxgmm.core.backend.linalg import inverse_root
 from jaxgmm.core.checks import choice, confidence_level, listing
 from jaxgmm.core.covariances import Covariance
 from jaxgmm.core.distributions import pvalue
@@ -21,7 +22,6 @@ from jaxgmm.core.errors import (
 )
 from jaxgmm.core.estimators import METHODS, Estimate, sandwich
 from jaxgmm.core.freezing import Rows, describe, pinned
-from jaxgmm.core.linalg import inverse_root
 from jaxgmm.core.long_run import LongRun
 from jaxgmm.core.parameters import Bounds, Layout
 from jaxgmm.core.statistics import NAMES, Procedure, procedure

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxgmm.core.backend import Array
+from jaxgmm.core.backend.linalg import inverse_root
 from jaxgmm.core.covariances import EWC, HAC, Cluster, Covariance, Robust
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.freezing import Rows
 from jaxgmm.core.leverage import refinement
-from jaxgmm.core.linalg import inverse_root
 from jaxgmm.core.long_run import group_sums, renumber
 from jaxgmm.frames.effects import Effects
 from jaxgmm.frames.selection import Selection

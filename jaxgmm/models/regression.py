@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxgmm.core.backend import Array, diagonal, transpose
+from jaxgmm.core.backend.linalg import orthonormalize, solve_triangle
 from jaxgmm.core.errors import InputError
-from jaxgmm.core.linalg import orthonormalize, solve_triangle
 from jaxgmm.frames.timeline import Timeline
 
 MOST_HORIZONS = 10_000

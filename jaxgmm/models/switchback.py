@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from jaxgmm.core.backend import Array, eager
+from jaxgmm.core.backend.linalg import dependent_rows, orthonormalize
 from jaxgmm.core.checks import choice, listing, whole_number
 from jaxgmm.core.covariances import HAC, Covariance, checked, is_adaptive
 from jaxgmm.core.errors import EstimationError, InputError, warn
 from jaxgmm.core.freezing import describe, freeze, pinned
-from jaxgmm.core.linalg import dependent_rows, orthonormalize
 from jaxgmm.frames.covariates import Covariates
 from jaxgmm.frames.selection import Selection
 from jaxgmm.frames.table import Table, names_of

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from jaxgmm.core.backend import Array, eager
+from jaxgmm.core.backend.linalg import dependent_rows, inverse_root, orthonormalize
 from jaxgmm.core.checks import listing
 from jaxgmm.core.covariances import EWC, Cluster, Covariance, Homoskedastic
 from jaxgmm.core.distributions import two_sided
 from jaxgmm.core.errors import InputError, warn
 from jaxgmm.core.freezing import Rows, freeze, independent_pieces
-from jaxgmm.core.linalg import dependent_rows, inverse_root, orthonormalize
 from jaxgmm.core.long_run import LongRun
 from jaxgmm.results.estimates import Estimates
 

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgmm.core import affinity
-from jaxgmm.core.backend import Array, trace_in_float64
+from jaxgmm.core.backend import Array
 from jaxgmm.core.errors import InputError
+from jaxgmm.core.moments import jaxprs
+from jaxgmm.core.moments.tracing import explain, trace_in_float64
 from jaxgmm.core.parameters import Layout
-from jaxgmm.core.tracing import explain
 
 
 class Function:
@@ -31,7 +31,7 @@ class Function:
             self._closed = trace_in_float64(flat, *shapes)[0]
         except Exception as error:
             raise explain(error, "function of the parameters", layout.names) from error
-        live = affinity.live_inputs(self._closed.jaxpr, [True])
+        live = jaxprs.live_inputs(self._closed.jaxpr, [True])
         self.places = [
             int(k) for own, read in zip(layout.places, live, strict=True) if read for k in own
         ]

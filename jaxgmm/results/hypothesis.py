@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jaxgmm.core.backend import Array
+from jaxgmm.core.backend.linalg import inverse_root
 from jaxgmm.core.distributions import pvalue
 from jaxgmm.core.errors import EstimationError
-from jaxgmm.core.linalg import inverse_root
 from jaxgmm.results.summary import Summarized, Summary, number, probability
 
 

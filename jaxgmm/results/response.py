@@ -8,12 +8,11 @@ import numpy as np
 import pandas as pd
 
 from jaxgmm.core.backend import Array, eager
-from jaxgmm.core.checks import confidence_level, listing, unknown
+from jaxgmm.core.backend.linalg import inverse_root
+from jaxgmm.core.checks import confidence_level, listing, numeric, unknown
 from jaxgmm.core.distributions import multiplier, two_sided
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.estimators import sandwich
-from jaxgmm.core.inputs import numeric
-from jaxgmm.core.linalg import inverse_root
 from jaxgmm.results.estimates import Estimates
 from jaxgmm.results.hypothesis import Test, in_brief, wald_test
 from jaxgmm.results.paths import draw_response

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxgmm.core.affinity import live_inputs
-from jaxgmm.core.backend import Array, trace_in_float64
+from jaxgmm.core.backend import Array
 from jaxgmm.core.errors import InputError
-from jaxgmm.core.fingerprint import fingerprint
-from jaxgmm.core.tracing import explain
+from jaxgmm.core.moments.fingerprint import fingerprint
+from jaxgmm.core.moments.jaxprs import live_inputs
+from jaxgmm.core.moments.tracing import explain, trace_in_float64
 from jaxgmm.simulation.cells import GENERATOR, Cell
 
 Outputs = dict[str, np.ndarray]

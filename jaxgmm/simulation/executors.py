@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterable
 from concurrent import futures
 from typing import Any, NamedTuple
 
+from jaxgmm.core.backend.threads import cpu_threads
 from jaxgmm.core.errors import EstimationError, InputError
-from jaxgmm.core.threads import cpu_threads
 from jaxgmm.simulation.batches import Job, Outputs, run_batch
 from jaxgmm.simulation.cells import Cell
 

@@ -12,9 +12,9 @@ import jax
 import numpy as np
 
 from jaxgmm.core.backend import Array
+from jaxgmm.core.backend.threads import cpu_threads
 from jaxgmm.core.checks import whole_number
 from jaxgmm.core.errors import InputError, warn
-from jaxgmm.core.threads import cpu_threads
 from jaxgmm.results.simulation import Simulation, simulation
 from jaxgmm.simulation.batches import (
     Job,

@@ -15,9 +15,9 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import jaxgmm as jg
+from jaxgmm.core.backend.linalg import orthonormalize
 from jaxgmm.core.circle import circle_values, minimize_on_circle
 from jaxgmm.core.distributions import clr_pvalue
-from jaxgmm.core.linalg import orthonormalize
 from jaxgmm.core.linear import OnRows
 from jaxgmm.core.long_run import LongRun
 from jaxgmm.core.newton import newton

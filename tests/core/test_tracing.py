@@ -6,7 +6,7 @@ from helpers import compiles, count_frame, exponential, iv_frame
 from pytest import approx
 
 import jaxgmm as jg
-from jaxgmm.core.affinity import AFFINE, degrees
+from jaxgmm.core.moments.jaxprs import Degree, degrees
 
 SHIFT = 0.0
 
@@ -31,7 +31,7 @@ SHIFT = 0.0
 )
 def test_affinity_is_proved(function, is_affine):
     jaxpr = jax.make_jaxpr(function)(jnp.ones(2), jnp.ones(2)).jaxpr
-    assert (degrees(jaxpr, [AFFINE, 0])[0] == AFFINE) == is_affine
+    assert (degrees(jaxpr, [Degree.AFFINE, Degree.CONSTANT])[0] == Degree.AFFINE) == is_affine
 
 
 def test_new_data_are_not_traced_or_compiled():

@@ -1,0 +1,25 @@
+"""One body of numerical code for two kinds of array.
+
+A routine asks `backend_of` for the primitives that suit its arguments. Given JAX arrays it can be
+traced, batched and compiled. Given NumPy arrays it runs at once, which spares the model classes a
+compile for every new shape. Nothing outside this folder asks which of the two it holds.
+"""
+
+from jaxgmm.core.backend.arrays import Array, Places, diagonal, is_traced, transpose
+from jaxgmm.core.backend.choice import backend_of, namespace, place
+from jaxgmm.core.backend.interface import Backend
+from jaxgmm.core.backend.precision import eager, in_float64
+
+__all__ = [
+    "Array",
+    "Backend",
+    "Places",
+    "backend_of",
+    "diagonal",
+    "eager",
+    "in_float64",
+    "is_traced",
+    "namespace",
+    "place",
+    "transpose",
+]

@@ -1,0 +1,119 @@
+"""Batched linear algebra in which a singular matrix gives NaN or a zero, never an exception."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxgmm.core.backend.arrays import Array, diagonal, transpose
+from jaxgmm.core.backend.choice import backend_of, namespace
+from jaxgmm.core.backend.shared import PIVOT, SPAN
+
+_CONTRIBUTES = 1e-6  # a smaller share of a dependent row is rounding, and names no culprit
+
+
+def product(left: Array, right: Array) -> Array:
+    """left @ right, for batches of matrices that may be tiny."""
+    return backend_of(left, right).product(left, right)
+
+
+def apply(matrix: Array, vector: Array) -> Array:
+    """(..., i, j) times (..., j)."""
+    return product(matrix, vector[..., None])[..., 0]
+
+
+def sandwich(bread: Array, meat: Array) -> Array:
+    """bread meat bread', exactly symmetric."""
+    cov = product(bread, product(meat, transpose(bread)))
+    return (cov + transpose(cov)) / 2
+
+
+def rescaled(matrix: Array, scale: Array) -> Array:
+    """diag(scale) matrix diag(scale)."""
+    return matrix * scale[..., :, None] * scale[..., None, :]
+
+
+def inverse_root(matrix: Array) -> Array:
+    """A lower triangle R with R'R = matrix⁻¹, so that R whitens a vector with that covariance.
+
+    It is NaN unless the matrix is positive definite.
+    """
+    backend = backend_of(matrix)
+    scale = 1 / backend.xp.sqrt(diagonal(matrix))
+    factor = backend.cholesky(rescaled(matrix, scale))
+    return backend.invert_lower(factor) * scale[..., None, :]
+
+
+def quadratic_form(matrix: Array, vector: Array) -> Array:
+    """vector' matrix⁻¹ vector, or NaN unless the matrix is positive definite."""
+    return backend_of(matrix, vector).quadratic_form(matrix, vector)
+
+
+def unrolled_quadratic_form(
+    entry: Callable[[int, int], Array], element: Callable[[int], Array], size: int
+) -> Array:
+    """The same, by elimination on one entry at a time, which vectorises over a large batch."""
+    matrix = [[entry(i, j) for j in range(i + 1)] for i in range(size)]
+    vector = [element(i) for i in range(size)]
+    floors = [PIVOT * matrix[i][i] for i in range(size)]
+    xp = namespace(vector[0], matrix[0][0])
+    terms = []
+    for k in range(size):
+        inverse = 1 / xp.where(matrix[k][k] > floors[k], matrix[k][k], np.nan)
+        terms.append(vector[k] ** 2 * inverse)
+        for i in range(k + 1, size):
+            ratio = matrix[i][k] * inverse
+            vector[i] = vector[i] - ratio * vector[k]
+            for j in range(k + 1, i + 1):
+                matrix[i][j] = matrix[i][j] - ratio * matrix[j][k]
+    return sum(terms[1:], terms[0])
+
+
+def pseudo_inverse(matrix: Array, cutoff: float) -> Array:
+    """Of a square matrix scaled to a unit diagonal, so that units do not decide what is dropped.
+
+    Singular values below `cutoff` times the largest count as zero.
+    """
+    xp = namespace(matrix)
+    size = abs(diagonal(matrix))
+    present = size > 0
+    scale = xp.where(present, 1 / xp.sqrt(xp.where(present, size, 1.0)), 0.0)
+    inverse = xp.linalg.pinv(rescaled(matrix, scale), rtol=cutoff)
+    return rescaled(inverse, scale)
+
+
+def orthonormalize(rows: Array) -> tuple[Array, Array]:
+    """Orthonormal rows U (..., k, n) and an upper triangle T (..., k, k) with rows = T'U.
+
+    A row in the span of the earlier ones becomes zero, and so does its diagonal entry of T.
+    """
+    return backend_of(rows).orthonormalize(rows)
+
+
+def solve_triangle(triangle: Array, right: Array) -> Array:
+    """T⁻¹ right for a triangle from `orthonormalize`. A dependent row gets a zero coefficient."""
+    backend = backend_of(triangle, right)
+    xp = backend.xp
+    lost = (diagonal(triangle) == 0)[..., None]
+    regular = triangle + xp.where(lost, xp.eye(triangle.shape[-1]), 0.0)
+    return backend.solve_upper(regular, xp.where(lost, 0.0, right))
+
+
+def least_squares_map(regressors: Array) -> tuple[Array, Array]:
+    """(X X')⁻¹ X for X (..., k, n), which takes a target to its coefficients, and X's triangle.
+
+    Every least-squares problem in the package is solved by this map.
+    """
+    basis, triangle = orthonormalize(regressors)
+    return solve_triangle(triangle, basis), triangle
+
+
+def dependent_rows(triangle: Array, tolerance: float = 2 * SPAN) -> list[int]:
+    """The first row that the earlier ones explain, preceded by those that explain it."""
+    lengths = np.linalg.norm(triangle, axis=0)
+    explained = np.flatnonzero(np.abs(np.diag(triangle)) <= tolerance * lengths)
+    if not len(explained):
+        return []
+    k = int(explained[0])
+    coefficients = np.linalg.solve(triangle[:k, :k], triangle[:k, k])
+    shares = np.abs(coefficients) * lengths[:k]
+    return [*np.flatnonzero(shares > _CONTRIBUTES * lengths[k]).tolist(), k]

@@ -1,0 +1,158 @@
+"""The primitives on JAX arrays, which can be traced.
+
+Small matrices are handled in elementwise steps. XLA fuses those across a batch, where a library
+call would run once for each matrix.
+"""
+
+from collections.abc import Callable
+from types import ModuleType
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgmm.core.backend import shared
+from jaxgmm.core.backend.arrays import Array, Places, transpose
+from jaxgmm.core.backend.interface import Arrays, Backend, State, Stretch
+
+_FUSED_PRODUCT = 2048  # multiplications; up to here one fused loop beats a batched matrix product
+_WRITTEN_SUM = 3  # terms; up to here a sum that is written out beats a reduction
+_NATIVE_WINDOW = 16  # up to this width XLA's own window beats doubling, whose slices fuse badly
+
+
+class JaxBackend(Backend):
+    xp = jnp
+
+    @property
+    def special(self) -> ModuleType:
+        return jax.scipy.special
+
+    def surely(self, condition: Array | bool) -> bool:
+        return False
+
+    def while_loop(
+        self, running: Callable[[State], Array], step: Callable[[State], State], state: State
+    ) -> State:
+        return jax.lax.while_loop(running, step, state)
+
+    def on_active_rows(
+        self, compute: Callable[[Array], Arrays], active: Array, former: Arrays
+    ) -> Arrays:
+        return compute(jnp.arange(len(active)))
+
+    def stop_gradient(self, arrays: State) -> State:
+        return jax.lax.stop_gradient(arrays)
+
+    def place(self, vectors: Array, places: Places, values: Array) -> Array:
+        return jnp.asarray(vectors).at[..., places].set(values)
+
+    def product(self, left: Array, right: Array) -> Array:
+        terms = left.shape[-1]
+        if left.shape[-2] * terms * right.shape[-1] > _FUSED_PRODUCT or not terms:
+            return left @ right
+        if terms > _WRITTEN_SUM:
+            return (left[..., :, :, None] * right[..., None, :, :]).sum(-2)
+        parts = [left[..., :, j, None] * right[..., None, j, :] for j in range(terms)]
+        return sum(parts[1:], parts[0])
+
+    def cholesky(self, matrix: Array) -> Array:
+        return shared.nan_if_singular(jnp, jnp.linalg.cholesky(matrix), matrix)
+
+    def invert_lower(self, factor: Array) -> Array:
+        identity = jnp.broadcast_to(jnp.eye(factor.shape[-1]), factor.shape)
+        return jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
+
+    def solve_upper(self, triangle: Array, right: Array) -> Array:
+        size = triangle.shape[-1]
+        if size > shared.UNROLL:
+            return jax.scipy.linalg.solve_triangular(triangle, right)
+        solved: dict[int, Array] = {}
+        for i in reversed(range(size)):
+            known = sum(triangle[..., i, j, None] * row for j, row in solved.items())
+            solved[i] = (right[..., i, :] - known) / triangle[..., i, i, None]
+        return jnp.stack([solved[i] for i in range(size)], -2)
+
+    def quadratic_form(self, matrix: Array, vector: Array) -> Array:
+        factor = self.cholesky(matrix)
+        whitened = jax.scipy.linalg.solve_triangular(factor, vector[..., None], lower=True)
+        return (whitened**2).sum((-1, -2))
+
+    def orthonormalize(self, rows: Array) -> tuple[Array, Array]:
+        if rows.shape[-2] > shared.UNROLL:
+            return self._gram_schmidt_in_a_loop(rows)
+        return _gram_schmidt_unrolled(rows)
+
+    def _gram_schmidt_in_a_loop(self, rows: Array) -> tuple[Array, Array]:
+        rows = jnp.asarray(rows)
+
+        def add_row(k: Array, basis: jax.Array) -> jax.Array:
+            remainder: Array = rows[..., k, :, None]
+            for _ in range(shared.GRAM_SCHMIDT_PASSES):
+                loadings = self.product(basis, remainder)
+                remainder = remainder - self.product(transpose(basis), loadings)
+            unit, _ = shared.normalize(jnp, remainder[..., 0], rows[..., k, :])
+            return basis.at[..., k, :].set(unit)
+
+        basis = jax.lax.fori_loop(0, rows.shape[-2], add_row, jnp.zeros_like(rows))
+        return basis, jnp.triu(basis @ transpose(rows))
+
+    def unrolling_pays(self, size: int, count: int) -> bool:
+        return size <= shared.UNROLL
+
+    def pad(self, series: Array, before: int, after: int) -> Array:
+        return jnp.pad(series, [(0, 0)] * (series.ndim - 1) + [(before, after)])
+
+    def moving_sums(self, series: Array, width: int) -> Array:
+        if width > _NATIVE_WINDOW:
+            return shared.moving_sums_by_doubling(series, width)
+        return _over_windows(series, width, jax.lax.add, 0.0)
+
+    def moving_minimum(self, series: Array) -> Array:
+        # XLA would fuse slices with whatever made the series, and compute that three times.
+        return _over_windows(series, 3, jax.lax.min, np.inf)
+
+    def window_gram(self, stretch: Stretch, span: int, width: int) -> Array:
+        padded = self.pad(stretch(slice(None)), width - 1, width - 1)
+        sums = self.moving_sums(padded, width)
+        return sums @ transpose(sums) / width
+
+    def cosine_transform(self, series: Array) -> Array:
+        return jax.scipy.fft.dct(jnp.asarray(series), norm="ortho")
+
+    def inverse_cosine_transform(self, projections: Array) -> Array:
+        return jax.scipy.fft.idct(jnp.asarray(projections), norm="ortho")
+
+    def group_sums(self, series: Array, codes: Array, size: int) -> Array:
+        sums = jax.ops.segment_sum(jnp.moveaxis(series, -1, 0), codes, size)
+        return jnp.moveaxis(sums, 0, -1)
+
+    def encode(self, labels: Array) -> tuple[Array, int]:
+        _, codes = jnp.unique(labels, return_inverse=True, size=len(labels))
+        return codes.astype(int), len(labels)
+
+
+def _over_windows(
+    series: Array, width: int, combine: Callable[[Array, Array], Array], identity: float
+) -> Array:
+    window = (1,) * (series.ndim - 1) + (width,)
+    strides = (1,) * series.ndim
+    return jax.lax.reduce_window(series, identity, combine, window, strides, "VALID")
+
+
+def _gram_schmidt_unrolled(rows: Array) -> tuple[Array, Array]:
+    *batch, count, _ = rows.shape
+    basis: list[Array] = []
+    columns = []
+    for k in range(count):
+        remainder = rows[..., k, :]
+        loadings = jnp.zeros((*batch, k))
+        for _ in range(shared.GRAM_SCHMIDT_PASSES if k else 0):
+            parts = [(unit * remainder).sum(-1, keepdims=True) for unit in basis]
+            explained = sum(part * unit for part, unit in zip(parts, basis, strict=True))
+            remainder = remainder - explained
+            loadings = loadings + jnp.concatenate(parts, -1)
+        unit, length = shared.normalize(jnp, remainder, rows[..., k, :])
+        basis.append(unit)
+        below = jnp.zeros((*batch, count - k - 1))
+        columns.append(jnp.concatenate([loadings, length[..., None], below], -1))
+    return jnp.stack(basis, -2), jnp.stack(columns, -1)

@@ -1,0 +1,195 @@
+"""The primitives on NumPy arrays, which run at once."""
+
+from collections.abc import Callable
+from types import ModuleType
+
+import numpy as np
+
+from jaxgmm.core.backend import shared
+from jaxgmm.core.backend.arrays import Array, Places, transpose
+from jaxgmm.core.backend.interface import Arrays, Backend, State, Stretch
+
+_CACHED_ENTRIES = 40_000  # a block of this size stays in the processor's cache
+_SHORTEST_BLOCK = 512  # periods; below it Python's overhead outweighs the cache
+_UNROLLED_BATCH = 400  # forms; below it LAPACK's one call beats many small NumPy operations
+_HUGE = 1e300  # a corner that keeps a bordered matrix positive definite
+# The largest entry of the inverse factor of a correlation matrix measures its condition.
+_ONE_PASS_CONDITION = 30  # up to here one Cholesky pass is orthonormal to rounding
+_TWO_PASS_CONDITION = 1e5  # up to here two are
+
+
+class NumPyBackend(Backend):
+    xp = np
+
+    @property
+    def special(self) -> ModuleType:
+        import scipy.special
+
+        return scipy.special
+
+    def surely(self, condition: Array | bool) -> bool:
+        return bool(condition)
+
+    def while_loop(
+        self, running: Callable[[State], Array], step: Callable[[State], State], state: State
+    ) -> State:
+        while running(state):
+            state = step(state)
+        return state
+
+    def on_active_rows(
+        self, compute: Callable[[Array], Arrays], active: Array, former: Arrays
+    ) -> Arrays:
+        rows = np.flatnonzero(active)
+        if len(rows) == len(active):
+            return compute(rows)
+        results = [part.copy() for part in former]
+        for whole, part in zip(results, compute(rows), strict=True):
+            whole[rows] = part
+        return type(former)(*results)
+
+    def stop_gradient(self, arrays: State) -> State:
+        return arrays
+
+    def place(self, vectors: Array, places: Places, values: Array) -> Array:
+        vectors = vectors.copy()
+        vectors[..., places] = values
+        return vectors
+
+    def product(self, left: Array, right: Array) -> Array:
+        return left @ right
+
+    def cholesky(self, matrix: Array) -> Array:
+        try:
+            factor = np.linalg.cholesky(matrix)
+        except np.linalg.LinAlgError:  # NumPy refuses a whole batch for one bad matrix
+            factor = _cholesky_by_columns(matrix)
+        return shared.nan_if_singular(np, factor, matrix)
+
+    def invert_lower(self, factor: Array) -> Array:
+        return np.linalg.inv(factor)
+
+    def solve_upper(self, triangle: Array, right: Array) -> Array:
+        return np.linalg.solve(triangle, right)
+
+    def quadratic_form(self, matrix: Array, vector: Array) -> Array:
+        # NumPy has no batched triangular solve. But the factor of the matrix bordered by the
+        # vector has the whitened vector as its last row.
+        size = vector.shape[-1]
+        bordered = np.full((*vector.shape[:-1], size + 1, size + 1), _HUGE)
+        bordered[..., :size, :size] = matrix
+        bordered[..., size, :size] = vector
+        bordered[..., :size, size] = vector
+        whitened = self.cholesky(bordered)[..., size, :size]
+        return (whitened**2).sum(-1)
+
+    def orthonormalize(self, rows: Array) -> tuple[Array, Array]:
+        if rows.ndim == 2 and (found := self._orthonormalize_by_cholesky(rows)) is not None:
+            return found
+        return _gram_schmidt(rows)
+
+    def _orthonormalize_by_cholesky(self, rows: Array) -> tuple[Array, Array] | None:
+        """From matrix products alone, or None if the rows are too near to dependent for that."""
+        triangle = np.eye(len(rows))
+        if not len(rows):
+            return rows, triangle
+        for _ in range(2):
+            gram = rows @ rows.T
+            lengths = np.sqrt(np.diag(gram))
+            factor = self.cholesky(gram / np.outer(lengths, lengths))
+            inverse = np.linalg.inv(factor)
+            condition = abs(inverse).max()
+            if not condition < _TWO_PASS_CONDITION:
+                return None
+            rows = (inverse / lengths) @ rows
+            triangle = (factor.T * lengths) @ triangle
+            if condition < _ONE_PASS_CONDITION:
+                break
+        return rows, triangle
+
+    def unrolling_pays(self, size: int, count: int) -> bool:
+        return size <= shared.UNROLL and count >= _UNROLLED_BATCH
+
+    def pad(self, series: Array, before: int, after: int) -> Array:
+        # np.pad is several times slower on small arrays.
+        span = series.shape[-1]
+        padded = np.zeros((*series.shape[:-1], before + span + after), series.dtype)
+        padded[..., before : before + span] = series
+        return padded
+
+    def moving_sums(self, series: Array, width: int) -> Array:
+        return shared.moving_sums_by_doubling(series, width)
+
+    def moving_minimum(self, series: Array) -> Array:
+        neighbours = np.minimum(series[..., :-2], series[..., 2:])
+        return np.minimum(series[..., 1:-1], neighbours)
+
+    def window_gram(self, stretch: Stretch, span: int, width: int) -> Array:
+        """In blocks of periods, so that the moving sums never leave the cache."""
+        entries_per_period = stretch(slice(1)).size
+        step = max(_CACHED_ENTRIES // entries_per_period, 4 * width, _SHORTEST_BLOCK)
+        total = np.zeros(())
+        for start in range(1 - width, span, step):
+            stop = min(start + step, span) + width - 1
+            block = stretch(slice(max(start, 0), stop))
+            if start < 0 or stop > span:
+                block = self.pad(block, max(-start, 0), max(stop - span, 0))
+            sums = self.moving_sums(block, width)
+            total = total + sums @ transpose(sums)
+        return total / width
+
+    def cosine_transform(self, series: Array) -> Array:
+        from scipy.fft import dct
+
+        return dct(series, norm="ortho")
+
+    def inverse_cosine_transform(self, projections: Array) -> Array:
+        from scipy.fft import idct
+
+        return idct(projections, norm="ortho")
+
+    def group_sums(self, series: Array, codes: Array, size: int) -> Array:
+        is_sorted = (codes[1:] >= codes[:-1]).all()
+        if is_sorted:  # runs are summed several times faster
+            starts = np.flatnonzero(np.diff(codes, prepend=-1))
+            sums = np.zeros((*series.shape[:-1], size))
+            sums[..., codes[starts]] = np.add.reduceat(series, starts, -1)
+            return sums
+        flat = series.reshape(-1, series.shape[-1])
+        sums = np.array([np.bincount(codes, row, size) for row in flat])
+        return sums.reshape(*series.shape[:-1], size)
+
+    def encode(self, labels: Array) -> tuple[Array, int]:
+        can_be_counted = 0 <= labels.min() <= labels.max() <= 4 * len(labels)
+        if not can_be_counted:
+            distinct, codes = np.unique(labels, return_inverse=True)
+            return codes, len(distinct)
+        present = np.bincount(labels) > 0
+        if present.all():
+            return labels, len(present)
+        return (np.cumsum(present) - 1)[labels], int(present.sum())
+
+
+def _cholesky_by_columns(matrix: Array) -> np.ndarray:
+    """A matrix that is not positive definite gets NaN, and the others their factors."""
+    factor = np.zeros_like(matrix)
+    for j in range(matrix.shape[-1]):
+        known = factor[..., j:, :j] @ factor[..., j, :j, None]
+        column = matrix[..., j:, j] - known[..., 0]
+        factor[..., j:, j] = column / np.sqrt(column[..., :1])
+    return factor
+
+
+def _gram_schmidt(rows: Array) -> tuple[Array, Array]:
+    count = rows.shape[-2]
+    basis = np.empty(rows.shape)
+    triangle = np.zeros((*rows.shape[:-2], count, count))
+    for k in range(count):
+        earlier = basis[..., :k, :]
+        remainder = rows[..., k, :]
+        for _ in range(shared.GRAM_SCHMIDT_PASSES if k else 0):
+            loadings = earlier @ remainder[..., None]
+            remainder = remainder - (transpose(earlier) @ loadings)[..., 0]
+            triangle[..., :k, k] += loadings[..., 0]
+        basis[..., k, :], triangle[..., k, k] = shared.normalize(np, remainder, rows[..., k, :])
+    return basis, triangle
