@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgmm.core.errors import InputError
-from jaxgmm.frames.table import Table, names_of
+from jaxgmm.frames.columns import Table, names_of
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,9 +12,9 @@ import pandas as pd
 
 from jaxgmm.core.checks import unknown, whole_number
 from jaxgmm.core.errors import InputError
+from jaxgmm.frames.conversion import check_levels
 from jaxgmm.frames.formula import EXAMPLE, Parts, Use, uses_of
 from jaxgmm.frames.selection import Selection
-from jaxgmm.frames.table import check_levels
 from jaxgmm.frames.timeline import Timeline
 
 

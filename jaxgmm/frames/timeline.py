@@ -9,8 +9,8 @@ import pandas as pd
 from jaxgmm.core.covariances import EWC, HAC, Cluster, Covariance, bandwidth_of, ways_of
 from jaxgmm.core.errors import InputError, warn
 from jaxgmm.core.freezing import Rows
+from jaxgmm.frames.columns import Table
 from jaxgmm.frames.periods import read_periods
-from jaxgmm.frames.table import Table
 
 
 class Timeline:

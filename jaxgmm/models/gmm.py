@@ -22,8 +22,8 @@ from jaxgmm.core.parameters import layout_of
 from jaxgmm.core.problem import Problem
 from jaxgmm.core.statistics import Procedure
 from jaxgmm.core.tracing import Program, Sample, trace
+from jaxgmm.frames.columns import Table
 from jaxgmm.frames.selection import Selection
-from jaxgmm.frames.table import Table
 from jaxgmm.frames.timeline import Timeline
 from jaxgmm.inversion.eigen import crossings
 from jaxgmm.inversion.surface import Surface

@@ -22,11 +22,11 @@ from jaxgmm.core.freezing import freeze, shortfall
 from jaxgmm.core.long_run import LongRun
 from jaxgmm.core.parameters import layout_of
 from jaxgmm.core.reduced import Reduced
+from jaxgmm.frames.columns import Table, names_of
 from jaxgmm.frames.design import Design
 from jaxgmm.frames.effects import Effects, singletons
 from jaxgmm.frames.formula import parse
 from jaxgmm.frames.selection import Selection
-from jaxgmm.frames.table import Table, names_of
 from jaxgmm.frames.timeline import Timeline
 from jaxgmm.inversion.surface import Surface
 from jaxgmm.models import iv_estimators

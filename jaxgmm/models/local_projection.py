@@ -11,9 +11,9 @@ from jaxgmm.core.checks import choice, listing, whole_number
 from jaxgmm.core.covariances import HAC, Covariance, Robust, checked
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.freezing import Rows, describe
+from jaxgmm.frames.columns import Table, name_of, names_of
 from jaxgmm.frames.covariates import Covariates
 from jaxgmm.frames.selection import Selection
-from jaxgmm.frames.table import Table, name_of, names_of
 from jaxgmm.frames.timeline import Timeline
 from jaxgmm.models.first_stage import Strength, stata_factor
 from jaxgmm.models.horizons import Horizon, impulse_response, summarize

@@ -9,9 +9,9 @@ from jaxgmm.core.backend import Array, eager
 from jaxgmm.core.checks import choice, whole_number
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.freezing import describe
+from jaxgmm.frames.columns import Table, name_of, names_of
 from jaxgmm.frames.covariates import Covariates, by_period
 from jaxgmm.frames.selection import Selection
-from jaxgmm.frames.table import Table, name_of, names_of
 from jaxgmm.frames.timeline import Timeline
 from jaxgmm.models.horizons import impulse_response
 from jaxgmm.models.panel_data import PanelData, compressed

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxgmm.core.backend import Array
+from jaxgmm.frames.columns import Table
 from jaxgmm.frames.selection import Selection
-from jaxgmm.frames.table import Table
 from jaxgmm.frames.timeline import Timeline
 
 

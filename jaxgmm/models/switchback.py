@@ -12,9 +12,9 @@ from jaxgmm.core.checks import choice, listing, whole_number
 from jaxgmm.core.covariances import HAC, Covariance, checked, is_adaptive
 from jaxgmm.core.errors import EstimationError, InputError, warn
 from jaxgmm.core.freezing import describe, freeze, pinned
+from jaxgmm.frames.columns import Table, names_of
 from jaxgmm.frames.covariates import Covariates
 from jaxgmm.frames.selection import Selection
-from jaxgmm.frames.table import Table, names_of
 from jaxgmm.frames.timeline import Timeline
 from jaxgmm.models.assignment import read_design, values_by_period
 from jaxgmm.models.experiment import Experiment

@@ -1,0 +1,167 @@
+"""The user's data, read a column at a time and never changed."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxgmm.core.checks import listing, unknown
+from jaxgmm.core.errors import InputError
+from jaxgmm.frames.conversion import check_levels, holds_categories, natural_dtype, to_floats
+from jaxgmm.frames.inputs import aligned_with, as_frame, frame_and_blocks
+
+__all__ = ["Table", "name_of", "names_of"]
+
+Kind: TypeAlias = tuple[tuple[int, ...], np.dtype]  # a column's shape, and bool, int or float
+
+
+class Table:
+    """A table gives the columns of a frame or a dict by name, as numbers or as labels.
+
+    `frame` holds the columns with one value in each of the `n` rows. `blocks` holds the entries of
+    a dict that have further axes, (n, ...).
+    """
+
+    def __init__(self, data: object) -> None:
+        self.blocks: dict[Hashable, np.ndarray] = {}
+        if isinstance(data, Mapping):
+            self.frame, self.blocks = frame_and_blocks(data)
+        else:
+            self.frame = as_frame(data)
+        self.n = len(self.frame)
+        if self.n == 0:
+            raise InputError("data has no rows. Check the filter or the merge that made it.")
+
+    @property
+    def names(self) -> list[Hashable]:
+        """List the columns, the blocks and the named levels of the index, each once."""
+        levels = [name for name in self.frame.index.names if name is not None]
+        return list(dict.fromkeys([*self.frame.columns, *self.blocks, *levels]))
+
+    def series(self, name: Hashable) -> pd.Series:
+        """Return a column or a level of the index, as the user gave it."""
+        if not isinstance(name, Hashable):
+            raise InputError(
+                f"Expected the name of a column, and got a {type(name).__name__}. Put the values "
+                "in the frame."
+            )
+        if name in self.frame.columns:
+            found = self.frame[name]
+            if isinstance(found, pd.DataFrame):
+                raise InputError(
+                    f"{found.shape[1]} columns are named {name!r}. Rename or drop all but one."
+                )
+            return found
+        if name is not None and name in self.frame.index.names:
+            return pd.Series(self.frame.index.get_level_values(name), name=name)
+        if name in self.blocks:
+            raise InputError(
+                f"{name!r} has shape {self.blocks[name].shape}. Give one value a row here."
+            )
+        raise unknown("column", name, self.names)
+
+    def numbers(self, name: Hashable) -> np.ndarray:
+        """Return a column (n,) or a block (n, ...) as floats, with NaN for a missing value."""
+        if isinstance(name, Hashable) and name in self.blocks:
+            block = self.blocks[name]
+            values = to_floats(pd.Series(block.ravel()), name).reshape(block.shape)
+        else:
+            values = to_floats(self.series(name), name)
+        infinite = np.isinf(values)
+        if infinite.any():
+            rows = np.nonzero(infinite)[0]
+            raise InputError(
+                f"Column {name!r} is infinite in row {self.frame.index[rows[0]]}. Correct it, or "
+                "set it to NaN to drop the row."
+            )
+        return values
+
+    def vector(self, name: Hashable) -> np.ndarray:
+        """Return a column (n,) as floats, where a block will not do."""
+        self.series(name)  # it refuses a block
+        return self.numbers(name)
+
+    def kinds(self) -> tuple[dict[Hashable, Kind], dict[Hashable, InputError]]:
+        """Return the kind of each numeric column, and the error that each other one would give."""
+        kinds = {}
+        unusable = {}
+        for name in self.names:
+            try:
+                given = self.blocks[name] if name in self.blocks else self.series(name)
+                values = self.numbers(name)
+            except InputError as error:
+                unusable[name] = error
+            else:
+                kinds[name] = (values.shape, natural_dtype(given, values))
+        return kinds, unusable
+
+    def labels(self, source: Hashable | ArrayLike) -> tuple[np.ndarray, pd.Index]:
+        """Return codes (n,) from 0, with -1 for a missing label, and the labels they stand for.
+
+        `source` is the name of a column, or an array with a label for each row.
+        """
+        if isinstance(source, Hashable) and not isinstance(source, tuple):
+            values = self.series(source)
+        else:
+            values = self.aligned(source)
+        codes, distinct = pd.factorize(values)
+        if distinct.dtype == object and len(set(map(str, distinct))) < len(distinct):
+            raise InputError(
+                f"The labels in {values.name!r} mix numbers and text that read the same, as in 1 "
+                "and '1'. Convert them to one type."
+            )
+        return codes, pd.Index(distinct)
+
+    def aligned(self, values: ArrayLike) -> pd.Series:
+        """Return values (n,) that were given beside the data, in the order of its rows."""
+        if np.shape(values) != (self.n,):
+            raise InputError(
+                f"Got values of shape {np.shape(values)} for {self.n} rows. Give one for each row "
+                "of data."
+            )
+        if isinstance(values, pd.Series):
+            return aligned_with(self.frame.index, values)
+        return pd.Series(np.asarray(values))
+
+    def is_categorical(self, name: Hashable) -> bool:
+        """Say whether a column names categories. Numbers that were read as text do not."""
+        return holds_categories(self.series(name), name)
+
+    def dummies_or_numbers(self, name: Hashable) -> np.ndarray:
+        """Return a covariate (k, n): itself, or a dummy for each category but the first."""
+        if not self.is_categorical(name):
+            return self.vector(name)[None]
+        codes, levels = self.labels(name)
+        check_levels(name, len(levels), self.n)
+        dummies = codes == np.arange(1, len(levels))[:, None]
+        return np.where(codes < 0, np.nan, dummies)
+
+
+def name_of(argument: str, value: object) -> Hashable:
+    """Read an argument that names one column, which may come alone in a list."""
+    names = names_of(argument, value)
+    if len(names) != 1:
+        raise InputError(f"{argument} must name one column, not {value!r}.")
+    return names[0]
+
+
+def names_of(argument: str, value: object) -> list[Hashable]:
+    """Read an argument that names no column, one or several."""
+    names = _as_list(value)
+    if isinstance(value, pd.Series) or not all(isinstance(name, Hashable) for name in names):
+        raise InputError(f"{argument} takes names of columns. Put the values in the frame.")
+    if len(set(names)) < len(names):
+        raise InputError(f"{argument} names a column twice: {listing(names)}. Name each once.")
+    return names
+
+
+def _as_list(value: Any) -> list[Hashable]:
+    if value is None:
+        return []
+    if isinstance(value, str):
+        return [value]
+    if np.ndim(value) == 0 and not hasattr(value, "__iter__"):
+        return [value]
+    return list(value)

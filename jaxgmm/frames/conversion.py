@@ -1,0 +1,134 @@
+"""From a column's values to numbers or categories."""
+
+import re
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from jaxgmm.core.errors import InputError
+
+# As in 1,5 and 1.234,5 and 12% and $3.
+_WRITTEN_NUMBER = re.compile(r"\s*[-+−]?[$€£]?\s*\d[\d.,'\s]*%?\s*")
+_LEADING_ZERO = re.compile(r"0\d+$")
+_MISSING_MARKS = {"", ".", "..", "-", "?", "na", "n/a", "#n/a", "nan", "null", "missing"}
+
+_MOSTLY = 0.5  # text with a larger share of numbers is a numeric column with stray entries
+_INSPECTED_ROWS = 1000  # enough to recognise booleans, without a slow pass over all the objects
+_MOST_LEVELS = 2000  # more dummies than this are better absorbed
+_FEW_LEVELS = 50  # up to here categories are taken as meant, however few the rows
+_ROWS_PER_LEVEL = 2  # with fewer, the column more likely identifies rows than groups them
+
+
+def to_floats(series: pd.Series, name: Hashable) -> np.ndarray:
+    """Convert a column to floats (n,), with NaN where a value is missing."""
+    if types.is_numeric_dtype(series) and not types.is_complex_dtype(series):
+        return series.to_numpy(float, na_value=np.nan)
+    try:
+        codes, distinct = pd.factorize(series)
+    except (TypeError, NotImplementedError):
+        raise InputError(
+            f"Column {name!r} is not numeric: it holds lists or other objects."
+        ) from None
+    numbers = np.full(len(distinct) + 1, np.nan)  # a missing value's code, -1, finds the last NaN
+    for code, value in enumerate(distinct):
+        number = _to_float(value)
+        if number is None:
+            raise InputError(
+                f"Column {name!r} is not numeric: it holds {value!r}. If that marks a missing "
+                "value or has a decimal comma, read the file again with na_values= or "
+                "decimal=','."
+            )
+        numbers[code] = number
+    return numbers[codes]
+
+
+def natural_dtype(given: pd.Series | np.ndarray, floats: np.ndarray) -> np.dtype:
+    """Choose bool, int or float for a column, from its values as given and as floats.
+
+    The given dtype is not enough: a missing value turns integers into floats, and booleans into
+    objects.
+    """
+    if given.dtype == float and not np.isnan(floats).any():
+        return np.dtype(float)
+    if types.infer_dtype(np.ravel(given[:_INSPECTED_ROWS])) == "boolean":
+        return np.dtype(bool)
+    has_fractions = (floats % 1 > 0).any()
+    return np.dtype(float if has_fractions else int)
+
+
+def holds_categories(series: pd.Series, name: Hashable) -> bool:
+    """Say whether a column names categories. Numbers that were read as text do not."""
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        levels = series.cat.categories
+        if types.is_numeric_dtype(levels):
+            return _are_whole_numbers(levels)
+        return _text_names_categories(series, name)
+    if types.is_numeric_dtype(series) or not _is_textual(series):
+        return False
+    return _text_names_categories(series, name)
+
+
+def check_levels(name: Hashable, levels: int, rows: int) -> None:
+    """Refuse a column with too many categories for a dummy each."""
+    identifies_rows = levels > _FEW_LEVELS and rows < _ROWS_PER_LEVEL * levels
+    if levels > _MOST_LEVELS or identifies_rows:
+        raise InputError(
+            f"Column {name!r} has {levels:,} categories in {rows:,} rows, too many for dummies. "
+            "Convert it to numbers if it holds numbers, or absorb it as a fixed effect."
+        )
+
+
+def _to_float(value: Any) -> float | None:
+    # float() would drop the imaginary part of NumPy's complex numbers, and read "1_2" as 12.
+    if isinstance(value, complex) or (isinstance(value, str) and "_" in value):
+        return None
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        return None
+
+
+def _are_whole_numbers(levels: pd.Index) -> bool:
+    if types.is_bool_dtype(levels):
+        return False
+    return bool((levels.astype(float) % 1 == 0).all())
+
+
+def _is_textual(series: pd.Series) -> bool:
+    is_arrow_categorical = "dictionary" in str(series.dtype)
+    return series.dtype == object or types.is_string_dtype(series.dtype) or is_arrow_categorical
+
+
+def _text_names_categories(series: pd.Series, name: Hashable) -> bool:
+    counts = series.value_counts()
+    marks_missing = np.array([_marks_missing(value) for value in counts.index], bool)
+    counts = counts[(counts > 0) & ~marks_missing]
+    if counts.empty:
+        return False
+    like_numbers = np.array([_looks_like_number(value) for value in counts.index], bool)
+    share_of_values = like_numbers.mean()
+    share_of_rows = np.average(like_numbers, weights=counts)
+    if max(share_of_values, share_of_rows) <= _MOSTLY:
+        return True
+    if any(isinstance(value, str) and _LEADING_ZERO.match(value) for value in counts.index):
+        raise InputError(
+            f"Column {name!r} is text with leading zeros, so it may hold codes or numbers. "
+            "Convert it with pandas.to_numeric, or mark it as categories with C(...) in a "
+            "formula."
+        )
+    return False
+
+
+def _marks_missing(value: object) -> bool:
+    return str(value).strip().lower() in _MISSING_MARKS
+
+
+def _looks_like_number(value: Any) -> bool:
+    try:
+        float(value)
+    except (TypeError, ValueError):
+        return isinstance(value, str) and _WRITTEN_NUMBER.fullmatch(value) is not None
+    return True
