@@ -1,0 +1,94 @@
+"""Choosing the reader for a time column, and finding the period in what it reads."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from jaxgmm.core.checks import counted
+from jaxgmm.core.errors import InputError
+from jaxgmm.frames.periods.dates import from_dates, from_durations, from_pandas_periods
+from jaxgmm.frames.periods.numbers import from_floats, from_integers
+from jaxgmm.frames.periods.text import from_text
+from jaxgmm.frames.periods.ticks import Ticks, UnreadableTimes
+
+_LEAST_ADJACENT_SHARE = 0.2  # if fewer gaps are one period long, that period is an accident
+_MOST_PERIODS = 50_000_000  # arrays over the whole span must fit in memory
+# A span longer than these two allow, together, points to one stray time.
+_PERIODS_PER_TIME = 1000
+_SPARE_PERIODS = 100_000
+
+_FAMILIAR_STEPS = {(3, "month"): "1 quarter", (12, "month"): "1 year", (7, "day"): "1 week"}
+
+
+def read_periods(series: pd.Series, name: Hashable) -> tuple[np.ndarray, str]:
+    """Return each row's period (n,), and the length of a period in words.
+
+    Periods count from 0, and a missing time has -1.
+    """
+    codes, times = pd.factorize(series)
+    if not len(times):
+        raise InputError(f"The time column {name!r} is empty. Fill it in, or leave out `time`.")
+    try:
+        ticks = _read_ticks(pd.Index(times))
+        step = _common_step(ticks.values, times)
+    except UnreadableTimes as reason:
+        raise InputError(f"The time column {name!r} {reason}") from None
+    periods = (ticks.values - ticks.values.min()) // step
+    periods = np.append(periods, -1)  # a missing time's code, -1, finds this last entry
+    return periods[codes], _step_in_words(step, ticks.unit)
+
+
+def _read_ticks(times: pd.Index) -> Ticks:
+    if isinstance(times.dtype, pd.CategoricalDtype | pd.ArrowDtype) or times.dtype == object:
+        times = pd.Index(list(times))  # so that pandas infers the type from the values
+    if isinstance(times, pd.PeriodIndex):
+        return from_pandas_periods(times)
+    if isinstance(times, pd.DatetimeIndex):
+        return from_dates(times)
+    if isinstance(times, pd.TimedeltaIndex):
+        return from_durations(times)
+    if types.is_bool_dtype(times):
+        raise UnreadableTimes("holds booleans. Give dates or period numbers.")
+    if types.is_integer_dtype(times):
+        return from_integers(times.to_numpy(np.int64))
+    if types.is_numeric_dtype(times):
+        return from_floats(times.to_numpy(float))
+    if all(hasattr(time, "toordinal") for time in times):  # Python's dates and datetimes
+        has_zones = any(getattr(time, "tzinfo", None) for time in times)
+        return from_dates(pd.DatetimeIndex(pd.to_datetime(times, utc=has_zones)))
+    return from_text([str(time).strip() for time in times])
+
+
+def _common_step(ticks: np.ndarray, times: pd.Index) -> int:
+    """Find the number of ticks in a period. Errors quote `times`, the same as the user has them."""
+    ordered, order = np.unique(ticks, return_index=True)
+    if len(ordered) == 1:
+        return 1
+    gaps = np.diff(ordered)
+    step = int(np.gcd.reduce(gaps))
+    gaps = gaps // step
+    widest = gaps.argmax()
+    widest_gap = f"{times[order[widest]]} to {times[order[widest + 1]]}"
+    if (gaps == 1).mean() < _LEAST_ADJACENT_SHARE:
+        raise UnreadableTimes(
+            f"is not evenly spaced: its steps share no common period (the widest is {widest_gap}). "
+            "Round the times to their period, or number the periods yourself."
+        )
+    span = gaps.sum()
+    plausible_span = _PERIODS_PER_TIME * len(ticks) + _SPARE_PERIODS
+    if span > min(_MOST_PERIODS, plausible_span):
+        raise UnreadableTimes(
+            f"spans {span:,} periods with only {len(ticks):,} present; the widest gap is "
+            f"{widest_gap}. Correct the stray time, or number the periods yourself."
+        )
+    return step
+
+
+def _step_in_words(step: int, unit: str) -> str:
+    if unit == "microsecond":
+        return str(pd.Timedelta(step, "us").to_pytimedelta())
+    if not unit:
+        return str(step)
+    return _FAMILIAR_STEPS.get((step, unit), counted(step, unit))
