@@ -139,7 +139,7 @@ class Table:
         return np.where(codes < 0, np.nan, dummies)
 
 
-def name_of(argument: str, value: object) -> Hashable:
+def name_of(argument: str, value: object) -> Any:
     """Read an argument that names one column, which may come alone in a list."""
     names = names_of(argument, value)
     if len(names) != 1:
@@ -147,8 +147,8 @@ def name_of(argument: str, value: object) -> Hashable:
     return names[0]
 
 
-def names_of(argument: str, value: object) -> list[Hashable]:
-    """Read an argument that names no column, one or several."""
+def names_of(argument: str, value: object) -> list[Any]:
+    """Read an argument that names no column, one or several. A name has any hashable type."""
     names = _as_list(value)
     if isinstance(value, pd.Series) or not all(isinstance(name, Hashable) for name in names):
         raise InputError(f"{argument} takes names of columns. Put the values in the frame.")

@@ -23,9 +23,8 @@ from jaxgmm.core.long_run import LongRun
 from jaxgmm.core.parameters import layout_of
 from jaxgmm.core.reduced import Reduced
 from jaxgmm.frames.columns import Table, names_of
-from jaxgmm.frames.design import Design
 from jaxgmm.frames.effects import Effects, singletons
-from jaxgmm.frames.formula import parse
+from jaxgmm.frames.formulas import ModelMatrix, parse
 from jaxgmm.frames.selection import Selection
 from jaxgmm.frames.timeline import Timeline
 from jaxgmm.inversion.surface import Surface
@@ -92,7 +91,7 @@ class IV(Model):
         self._classical = isinstance(self._cov, Homoskedastic)
         timeline = Timeline(table, time)
         selection = Selection(timeline)
-        design = Design(parse(formula), timeline, selection, scope)
+        design = ModelMatrix(parse(formula), timeline, selection, scope)
         if design.has_shifts and absorbed and time is None:
             self._notes.append(
                 warn(

@@ -8,7 +8,7 @@ from jaxgmm.core.checks import listing
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.linear import Linear
 from jaxgmm.frames.effects import Effects
-from jaxgmm.frames.formula import Parts
+from jaxgmm.frames.formulas import Parts
 from jaxgmm.frames.selection import Selection
 
 

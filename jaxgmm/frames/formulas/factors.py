@@ -1,0 +1,148 @@
+"""The value of each factor on all rows of a timeline."""
+
+import builtins
+import re
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+from pandas.api.extensions import ExtensionArray
+
+from jaxgmm.core.checks import unknown
+from jaxgmm.core.errors import InputError
+from jaxgmm.frames.formulas.parsing import EXAMPLE, Parts, Terms
+from jaxgmm.frames.formulas.transforms import transforms_on, unwrapped
+from jaxgmm.frames.formulas.uses import Use, is_column, uses_of
+from jaxgmm.frames.timeline import Timeline
+
+if TYPE_CHECKING:
+    from formulaic.parser.types import Factor
+
+# Whatever a factor's code returns: a vector (n,), a matrix (n, k) or a dict of vectors.
+FactorValue: TypeAlias = Any
+
+_COUNTS_ROWS = re.compile(r"\.(diff|shift|rolling|pct_change)\(")  # pandas' methods know no periods
+
+
+class Factors:
+    """This holds a formula's factors, and all that they need to be computed.
+
+    `by_code` has each factor under its text, and `uses` each appearance of a name in one.
+    `columns` has the columns (n,) among those names, in time order.
+    """
+
+    def __init__(self, parts: Parts[Terms], timeline: Timeline, scope: Mapping[str, Any]) -> None:
+        self._timeline = timeline
+        self._scope = {**scope, **transforms_on(timeline)}
+        self.by_code: dict[str, Factor] = {
+            factor.expr: factor for terms in parts for term in terms for factor in term.factors
+        }
+        self.uses = [use for factor in self.by_code.values() for use in uses_of(factor)]
+        self.columns = self._read_columns(outcome=str(parts.outcome[0]).strip("`"))
+
+    def evaluate(self, factor: "Factor") -> FactorValue:
+        """Compute a factor on all rows."""
+        if is_column(factor):
+            return pd.Series(self.columns[factor.expr])
+        if not self._timeline.is_complete and _COUNTS_ROWS.search(factor.expr):
+            raise InputError(
+                f"The term {factor.expr!r} would bridge the gaps in time. Write it with lag(x, k)."
+            )
+        names = {use.name for use in uses_of(factor) if use.name in self.columns}
+        columns = {name: pd.Series(self.columns[name]) for name in names}
+        try:
+            return self._run_on_columns(factor.expr, columns)
+        except InputError:
+            raise
+        except Exception as error:  # the code is the user's, and may raise anything
+            raise InputError(
+                f"The term {factor.expr!r} cannot be computed. {type(error).__name__}: {error}"
+            ) from error
+
+    def undefined(self, factor: "Factor", value: FactorValue) -> np.ndarray:
+        """Mark the rows (n,) in which a factor, or a lag or lead inside it, has no value."""
+        frame = _as_frame(value)
+        if len(frame) != self._timeline.n:
+            raise InputError(
+                f"The term {factor.expr!r} does not give one value for each row. {EXAMPLE}"
+            )
+        undefined = frame.isna().any(axis=1).to_numpy()
+        for use in uses_of(factor):
+            if use.shifts and use.name in self.columns:
+                undefined = undefined | self._lacks_source(use)
+        return undefined
+
+    def _read_columns(self, outcome: str) -> dict[str, np.ndarray | ExtensionArray]:
+        known = self._timeline.table.names
+        columns = {}
+        for name in dict.fromkeys(use.name for use in self.uses):
+            stands_alone = name in self.by_code
+            is_python_name = name in self._scope or hasattr(builtins, name)
+            if name in known:
+                columns[name] = self._read_column(name, is_outcome=name == outcome)
+            elif stands_alone or not is_python_name:
+                raise unknown("column", name, known)
+        return columns
+
+    def _read_column(self, name: str, is_outcome: bool) -> np.ndarray | ExtensionArray:
+        """Read a column as floats, as categories or, inside expressions, as dates."""
+        timeline = self._timeline
+        series = timeline.table.series(name)
+        uses = [use for use in self.uses if use.name == name]
+
+        holds_times = series.dtype.kind in "mM" or isinstance(series.dtype, pd.PeriodDtype)
+        is_regressor = any(use.is_bare and not use.as_category for use in uses)
+        if holds_times and not is_regressor:
+            return series.array[timeline.order]
+        if is_outcome or not self._needs_dummies(name, series, uses):
+            return timeline.numbers(name)
+        return pd.Categorical(series.array[timeline.order])
+
+    def _needs_dummies(self, name: str, series: pd.Series, uses: list[Use]) -> bool:
+        if types.is_numeric_dtype(series):
+            return False
+        if all(use.as_category for use in uses):
+            return True
+        has_numeric_levels = types.is_numeric_dtype(getattr(series.dtype, "categories", None))
+        is_only_in_arithmetic = not any(use.is_bare for use in uses)
+        if has_numeric_levels and is_only_in_arithmetic:
+            return False
+        return self._timeline.table.is_categorical(name)
+
+    def _run_on_columns(self, code: str, columns: dict[str, pd.Series]) -> FactorValue:
+        # Q("a name") is how a formula reaches a column whose name is not valid in Python.
+        try:
+            return _run(code, {**self._scope, **columns, "Q": columns.get})
+        except TypeError:  # ~ and & need booleans, which were read as floats
+            restored = {name: _booleans_if_binary(column) for name, column in columns.items()}
+            return _run(code, {**self._scope, **restored, "Q": restored.get})
+
+    def _lacks_source(self, use: Use) -> np.ndarray:
+        """Mark the rows (n,) in which a column's lag or lead reaches a gap or a missing value."""
+        lacking = np.asarray(pd.isna(self.columns[use.name]))
+        for shift in reversed(use.shifts):
+            periods = int(_run(shift.periods, self._scope))
+            source = self._timeline.source(shift.sign * periods)
+            lacking = np.append(lacking, True)[source]  # a gap's source, -1, finds the True
+        return lacking
+
+
+def _run(code: str, scope: Mapping[str, Any]) -> Any:
+    from formulaic.utils.stateful_transforms import stateful_eval
+
+    return stateful_eval(code, scope, metadata={}, state={}, spec=None)
+
+
+def _booleans_if_binary(column: pd.Series) -> pd.Series:
+    if column.dtype == float and column.dropna().isin([0, 1]).all():
+        return column == 1
+    return column
+
+
+def _as_frame(value: FactorValue) -> pd.DataFrame:
+    plain = unwrapped(value)
+    if isinstance(plain, dict | pd.Series | pd.DataFrame):
+        return pd.DataFrame(plain)
+    return pd.DataFrame(np.atleast_1d(plain))

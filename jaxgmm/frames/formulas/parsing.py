@@ -1,0 +1,149 @@
+"""From the text of a formula to formulaic's terms, sorted by role."""
+
+import functools
+import itertools
+import re
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeAlias, TypeVar
+
+from jaxgmm.core.errors import InputError
+
+if TYPE_CHECKING:
+    from formulaic.parser.types import Term
+
+Entry = TypeVar("Entry")
+Terms: TypeAlias = tuple["Term", ...]
+
+EXAMPLE = 'A formula looks like "y ~ w + [x ~ z1 + z2]". Put a name with spaces in `backticks`.'
+INTERCEPT = "1"  # as formulaic writes that term
+
+_REMEMBERED_FORMULAS = 64  # parsing is slow beside a small fit, and loops repeat their formulas
+_QUOTED = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"")
+_INNERMOST_CODE = re.compile(r"\w\([^()]*\)|\{[^{}]*\}")  # Python, as in log(x) or {x + 1}
+_POWER = re.compile(r"\w\s*(\^|\*\*)\s*\d")
+_ARITHMETIC = re.compile(r"[-+*/]")
+_TERMINAL_COLOR = re.compile(r"\x1b\[[0-9;]*m")
+
+
+class Parts(NamedTuple, Generic[Entry]):
+    """There is one entry for each role: formulaic's terms, or later their names or values."""
+
+    outcome: Entry
+    controls: Entry
+    endogenous: Entry
+    instruments: Entry
+
+
+class _Bracket(NamedTuple):
+    """These are the positions of the three marks in `[endogenous ~ instruments]`."""
+
+    start: int
+    tilde: int
+    end: int
+
+
+@functools.lru_cache(maxsize=_REMEMBERED_FORMULAS)
+def parse(formula: str) -> Parts[Terms]:
+    """Sort the terms of a formula such as `y ~ w + [x ~ z]` by their role."""
+    try:
+        parts = _read_terms(formula)
+    except ImportError:  # a broken installation is no fault of the formula
+        raise
+    except Exception as error:  # formulaic raises many kinds
+        first_line = _TERMINAL_COLOR.sub("", str(error)).partition("\n")[0]
+        reason = first_line.rstrip(".")
+        raise InputError(f"The formula {formula!r} does not parse: {reason}. {EXAMPLE}") from None
+    _refuse_double_roles(parts)
+    return parts
+
+
+def _read_terms(formula: str) -> Parts[Terms]:
+    """Raise a ValueError with the bare reason if the formula is malformed."""
+    from formulaic import Formula
+
+    rest, endogenous, instruments = _split(formula)
+    # What Formula returns depends on the text: one side, two, or further parts.
+    regression: Any = Formula(rest)
+    if not hasattr(regression, "lhs"):
+        raise ValueError("it has no outcome to the left of a ~")
+    left: Any = Formula(endogenous)
+    right: Any = Formula(instruments)
+    parts = Parts(
+        outcome=tuple(regression.lhs),
+        controls=tuple(regression.rhs),
+        endogenous=tuple(term for term in left if term != INTERCEPT),
+        instruments=tuple(term for term in right if term != INTERCEPT),
+    )
+    if not all(hasattr(term, "factors") for terms in parts for term in terms):
+        raise ValueError("it has too many parts; to absorb fixed effects, use absorb=")
+    if len(parts.outcome) != 1:
+        raise ValueError("it must have one outcome")
+    has_bracket = rest != formula
+    if has_bracket and not (parts.endogenous and parts.instruments):
+        raise ValueError(
+            "its bracket needs endogenous regressors before the ~, and instruments after it"
+        )
+    return parts
+
+
+def _split(formula: str) -> tuple[str, str, str]:
+    """Return the formula without its bracket, and the two sides of the bracket."""
+    # Quoted text may hold any character. Blanks of the same length keep the positions.
+    masked = _QUOTED.sub(lambda quoted: "_" * len(quoted[0]), formula)
+    _refuse_bare_arithmetic(masked)
+    brackets = _find_brackets(masked)
+    if not brackets:
+        return formula, "", ""
+    start, tilde, end = brackets[0]
+    before = formula[:start].rstrip()
+    after = formula[end + 1 :].lstrip()
+    is_added = before.endswith(("+", "~")) and after[:1] in ("", "+", "-")
+    if len(brackets) > 1 or not is_added:
+        raise ValueError(
+            "it needs one [endogenous ~ instruments] bracket, added to the rest with +"
+        )
+    if before.endswith("+"):
+        rest = f"{before.removesuffix('+')} {after}"
+    else:  # the bracket came first, and something must follow the ~
+        rest = f"{before} {INTERCEPT} {after}"
+    return rest, formula[start + 1 : tilde], formula[tilde + 1 : end]
+
+
+def _find_brackets(masked: str) -> list[_Bracket]:
+    """Find the outermost square brackets that hold a ~. Any others are Python's indexing."""
+    brackets = []
+    depth = 0
+    start = 0
+    for position, character in enumerate(masked):
+        if character in "([{":
+            depth += 1
+        elif character in ")]}":
+            depth -= 1
+        if character == "[" and depth == 1:
+            start = position
+        elif character == "]" and depth == 0 and "~" in masked[start:position]:
+            brackets.append(_Bracket(start, masked.index("~", start), position))
+    return brackets
+
+
+def _refuse_bare_arithmetic(masked: str) -> None:
+    """Refuse `x^2` and `y - x ~`, which formulaic would take in silence for `x` and `y ~`."""
+    outside_code = masked
+    while _INNERMOST_CODE.search(outside_code):
+        outside_code = _INNERMOST_CODE.sub("_", outside_code)
+    outcome, tilde, _ = outside_code.partition("~")
+    if _POWER.search(outside_code) or (tilde and _ARITHMETIC.search(outcome)):
+        raise ValueError(
+            "arithmetic on a column must stand inside I(...), as in I(x**2) or I(y - x)"
+        )
+
+
+def _refuse_double_roles(parts: Parts[Terms]) -> None:
+    roles = parts._asdict()
+    for first, second in itertools.combinations(roles, 2):
+        shared = set(roles[first]) & set(roles[second])
+        if shared:
+            term = next(iter(shared))
+            raise InputError(
+                f"{str(term)!r} is among both the {first} and the {second}. Give it one role: a "
+                "control is its own instrument already."
+            )
