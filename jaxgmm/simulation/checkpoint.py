@@ -1,26 +1,33 @@
 """Finished batches on disk. docs/simulation.md describes the format."""
 
-import errno
 import io
 import json
 import os
 import re
-import uuid
 import zipfile
 import zlib
 from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.lib.npyio import NpzFile
 
 from jaxgmm.core.errors import InputError, warn
-from jaxgmm.simulation.batches import Outputs, Schema
-from jaxgmm.simulation.cells import GENERATOR, Cell
+from jaxgmm.simulation.batches import Batch
+from jaxgmm.simulation.cells import Cell
+from jaxgmm.simulation.generator import GENERATOR
+from jaxgmm.simulation.outputs import Outputs, Schema, schema_of
+from jaxgmm.simulation.writing import write_whole
 
-FORMAT, VERSION = "jaxgmm-checkpoint", 1
+FORMAT = "jaxgmm-checkpoint"
+VERSION = 1
+
 _MANIFEST = "manifest.json"
-_BATCH = re.compile(r"([0-9a-f]{16})-(\d+)-(\d+)\.npz")
+_BATCH_NAME = re.compile(r"(?P<digest>[0-9a-f]{16})-(?P<start>\d+)-(?P<stop>\d+)\.npz")
+# Reading a damaged archive raises one of these, depending on where the damage lies.
 _DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
@@ -33,167 +40,208 @@ _DAMAGE = (
 )
 
 
-class Checkpoint:
-    """A folder with a manifest, and one file for each batch. Opening it writes nothing."""
+class StoredBatch(NamedTuple):
+    start: int
+    outputs: Outputs
 
-    def __init__(self, path: Any, trial: str, seed: int, schema: Schema) -> None:
-        if not isinstance(path, str | os.PathLike):
-            raise InputError(f"checkpoint must be the path of a folder, not {path!r}.")
-        self.path = Path(path)
-        self.identity = {"trial": trial, "seed": seed, "generator": GENERATOR, "outputs": schema}
-        if any(part.is_file() for part in (self.path, *self.path.parents)):
-            raise InputError(
-                f"The checkpoint {self.path} is a file, or lies under one. Give a folder, new or "
-                "from an earlier run."
-            )
-        names = sorted(os.listdir(self.path)) if self.path.exists() else []
-        if _MANIFEST in names:
+
+class _BatchFile(NamedTuple):
+    start: int
+    stop: int
+    name: str
+
+
+class Checkpoint:
+    """A checkpoint is a folder with a manifest, and one file for each batch.
+
+    Nothing is written before `claim`, so a folder that is refused is left as it was.
+    """
+
+    def __init__(
+        self, path: str | os.PathLike[str], trial_name: str, seed: int, schema: Schema
+    ) -> None:
+        self._folder = _checked_folder(path)
+        self._trial_name = trial_name
+        self._seed = seed
+        self._schema = schema
+        self._damaged: list[str] = []
+
+        names = sorted(os.listdir(self._folder)) if self._folder.exists() else []
+        self._is_claimed = _MANIFEST in names
+        if self._is_claimed:
             self._check_manifest()
-        elif (
-            any(not name.startswith(".") for name in names) and not (self.path / _MANIFEST).exists()
-        ):
-            raise self.refusal(f"it holds files, but no {_MANIFEST}")
-        self._files: dict[str, list[tuple[int, int, str]]] = defaultdict(list)
-        for found in filter(None, map(_BATCH.fullmatch, names)):
-            self._files[found[1]].append((int(found[2]), int(found[3]), found[0]))
-        self._claimed = _MANIFEST in names
-        self.damaged: list[str] = []
+        else:
+            self._check_unused(names)
+        self._files = _batch_files_by_digest(names)
 
     def refusal(self, reason: str) -> InputError:
+        """Make the error for a folder that this run must not use."""
         return InputError(
-            f"The checkpoint {self.path} is not from this experiment: {reason}. It was left as it "
-            "is. Use another folder."
+            f"The checkpoint {self._folder} is not from this experiment: {reason}. It was left as "
+            "it is. Use another folder."
         )
 
-    def _check_manifest(self) -> None:
-        try:
-            stored = json.loads((self.path / _MANIFEST).read_text(encoding="utf-8"))
-            is_ours, version = stored["format"] == FORMAT, int(stored["version"])
-        except (ValueError, KeyError, TypeError):
-            raise self.refusal(f"its {_MANIFEST} is damaged, or is another program's") from None
-        if not is_ours or version != VERSION:
-            raise self.refusal(
-                f"it has format {stored['format']!r}, version {version}, which needs a newer jaxgmm"
-            )
-        for name, own in self.identity.items():
-            theirs = stored.get(name)
-            if name == "outputs" and isinstance(theirs, dict) and isinstance(own, dict):
-                theirs, own = (
-                    sorted(theirs),
-                    sorted(own),
-                )  # shapes may vary by cell, and are checked there
-            if theirs != own:
-                raise self.refusal(f"its {name} is {theirs!r}, and this run's is {own!r}")
-
-    def others(self, cells: list[Cell]) -> dict[str, Any] | None:
-        """The values of a stored cell, if the folder has batches and none is from these cells."""
+    def unrelated_values(self, cells: list[Cell]) -> dict[str, Any] | None:
+        """Return some stored cell's values, if there are batches and none is from these cells."""
         if not self._files or any(cell.digest in self._files for cell in cells):
             return None
         for files in self._files.values():
             try:
-                with np.load(self.path / files[0][2], allow_pickle=False) as archive:
-                    return json.loads(json.loads(archive["header"].tobytes())["cell"])
+                with self._open(files[0]) as archive:
+                    return json.loads(_header_of(archive)["cell"])
             except _DAMAGE:
                 continue
         return None
 
-    def read(self, cell: Cell, reps: int, schema: Schema) -> list[tuple[int, Outputs]]:
-        """The cell's sound batches that start below `reps`, each with its first number."""
-        found = []
-        for start, stop, name in sorted(self._files.get(cell.digest, [])):
-            if start >= reps:
+    def read(self, cell: Cell, reps: int, schema: Schema) -> list[StoredBatch]:
+        """Return the cell's sound batches that start below `reps`, in order."""
+        batches = []
+        for file in sorted(self._files.get(cell.digest, [])):
+            if file.start >= reps:
                 continue
             try:
-                with (
-                    open(self.path / name, "rb") as file,
-                    np.load(file, allow_pickle=False) as archive,
-                ):
-                    header = json.loads(archive["header"].tobytes())
-                    outputs = {
-                        output: archive[f"output{k}"] for k, output in enumerate(header["outputs"])
-                    }
-                if (header["cell"], header["start"], header["stop"]) != (
-                    cell.text,
-                    start,
-                    stop,
-                ) or any(len(part) != stop - start for part in outputs.values()):
-                    raise ValueError("its contents do not match its name")
+                header, outputs = self._load(file, cell)
             except _DAMAGE as error:
                 warn(
-                    f"The checkpoint's batch {name} is damaged or cut off ({error}). It will be "
-                    "computed again."
+                    f"The checkpoint's batch {file.name} is damaged or cut off ({error}). It will "
+                    "be computed again."
                 )
-                self.damaged.append(name)
-                continue
-            stored = {
-                output: [str(part.dtype), list(part.shape[1:])] for output, part in outputs.items()
-            }
-            if stored != schema:
-                raise self.refusal(f"its outputs are {stored}, and this run's are {schema}")
-            if (header["trial"], header["seed"]) != (self.identity["trial"], self.identity["seed"]):
-                raise self.refusal(
-                    f"the batch {name} is from the trial {header['trial']!r} with seed "
-                    f"{header['seed']}"
-                )
-            found.append((start, outputs))
-        return found
+                self._damaged.append(file.name)
+            else:
+                self._check_batch(file, header, outputs, schema)
+                batches.append(StoredBatch(file.start, outputs))
+        return batches
 
     def claim(self) -> None:
-        """Write the manifest.
-
-        Of two runs that start together one wins, and the other is checked.
-        """
-        self.path.mkdir(parents=True, exist_ok=True)
-        for name in self.damaged:
-            (self.path / name).unlink(missing_ok=True)
-        if not self._claimed:
-            text = json.dumps({"format": FORMAT, "version": VERSION, **self.identity}, indent=2)
-            self._write(_MANIFEST, text.encode(), exclusive=True)
+        """Make the folder this experiment's, and remove the batches that proved damaged."""
+        self._folder.mkdir(parents=True, exist_ok=True)
+        for name in self._damaged:
+            (self._folder / name).unlink(missing_ok=True)
+        if not self._is_claimed:
+            # Of two runs that start together one writes the manifest, and the other is checked.
+            text = json.dumps(self._manifest(), indent=2)
+            write_whole(self._folder / _MANIFEST, text.encode(), overwrite=False)
             self._check_manifest()
 
-    def write(self, cell: Cell, start: int, stop: int, outputs: Outputs) -> None:
+    def write(self, batch: Batch, outputs: Outputs) -> None:
         header = {
-            "trial": self.identity["trial"],
-            "seed": self.identity["seed"],
-            "cell": cell.text,
-            "start": start,
-            "stop": stop,
+            "trial": self._trial_name,
+            "seed": self._seed,
+            "cell": batch.cell.text,
+            "start": batch.start,
+            "stop": batch.stop,
             "outputs": list(outputs),
         }
-        arrays: dict[str, Any] = {f"output{k}": part for k, part in enumerate(outputs.values())}
-        np.savez(
-            buffer := io.BytesIO(),
-            header=np.frombuffer(json.dumps(header).encode(), np.uint8),
-            **arrays,
-        )
-        self._write(f"{cell.digest}-{start}-{stop}.npz", buffer.getvalue())
+        arrays: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
+        # The arrays go by number, since the user's names may not suit an archive.
+        for number, values in enumerate(outputs.values()):
+            arrays[f"output{number}"] = values
+        buffer = io.BytesIO()
+        np.savez(buffer, **arrays)
+        name = f"{batch.cell.digest}-{batch.start}-{batch.stop}.npz"
+        write_whole(self._folder / name, buffer.getvalue(), overwrite=True)
 
-    def _write(self, name: str, content: bytes, exclusive: bool = False) -> None:
-        """A file appears under its name only once all of it is on disk."""
-        temporary = self.path / f".{uuid.uuid4().hex}.tmp"
+    # The manifest
+
+    def _manifest(self) -> dict[str, Any]:
+        return {
+            "format": FORMAT,
+            "version": VERSION,
+            "trial": self._trial_name,
+            "seed": self._seed,
+            "generator": GENERATOR,
+            "outputs": self._schema,
+        }
+
+    def _check_unused(self, names: list[str]) -> None:
+        has_files = any(not name.startswith(".") for name in names)
+        # Another run may have claimed the folder while it was being listed.
+        if has_files and not (self._folder / _MANIFEST).exists():
+            raise self.refusal(f"it holds files, but no {_MANIFEST}")
+
+    def _read_manifest(self) -> dict[str, Any]:
         try:
-            with open(temporary, "wb") as file:
-                file.write(content)
-                file.flush()
-                os.fsync(file.fileno())
-            if exclusive:
-                try:
-                    os.link(temporary, self.path / name)
-                    return
-                except OSError:  # it exists, or this file system has no links
-                    if (self.path / name).exists():
-                        return
-            os.replace(temporary, self.path / name)
-        except OSError as error:
-            remedy = (
-                "Free some space"
-                if error.errno in (errno.ENOSPC, errno.EDQUOT)
-                else "Make the folder writable"
+            manifest = json.loads((self._folder / _MANIFEST).read_text(encoding="utf-8"))
+            stored_format = manifest["format"]
+            version = int(manifest["version"])
+        except (ValueError, KeyError, TypeError):
+            raise self.refusal(f"its {_MANIFEST} is damaged, or is another program's") from None
+        if stored_format != FORMAT or version != VERSION:
+            raise self.refusal(
+                f"it has format {stored_format!r}, version {version}, which needs a newer jaxgmm"
             )
-            raise OSError(
-                error.errno,
-                f"Cannot write to the checkpoint {self.path}: {error.strerror}. Earlier batches "
-                f"are safe. {remedy}, and run again to resume.",
-            ) from error
-        finally:
-            temporary.unlink(missing_ok=True)
+        return manifest
+
+    def _check_manifest(self) -> None:
+        stored_manifest = self._read_manifest()
+        own_manifest = self._manifest()
+        for field in ("trial", "seed", "generator", "outputs"):
+            stored = stored_manifest.get(field)
+            own = own_manifest[field]
+            if field == "outputs" and isinstance(stored, dict):
+                # Only the names: shapes may vary by cell, and are checked in each batch.
+                stored = sorted(stored)
+                own = sorted(own)
+            if stored != own:
+                raise self.refusal(f"its {field} is {stored!r}, and this run's is {own!r}")
+
+    # The batches
+
+    @contextmanager
+    def _open(self, file: _BatchFile) -> Iterator[NpzFile]:
+        # Given a path, NumPy would leave a damaged file open.
+        with (
+            open(self._folder / file.name, "rb") as stream,
+            np.load(stream, allow_pickle=False) as archive,
+        ):
+            yield archive
+
+    def _load(self, file: _BatchFile, cell: Cell) -> tuple[dict[str, Any], Outputs]:
+        """Return a batch's header and outputs, or raise one of the errors that mean damage."""
+        with self._open(file) as archive:
+            header = _header_of(archive)
+            names = header["outputs"]
+            outputs = {name: archive[f"output{number}"] for number, name in enumerate(names)}
+        described = (header["cell"], header["start"], header["stop"])
+        expected = (cell.text, file.start, file.stop)
+        length = file.stop - file.start
+        if described != expected or any(len(values) != length for values in outputs.values()):
+            raise ValueError("its contents do not match its name")
+        return header, outputs
+
+    def _check_batch(
+        self, file: _BatchFile, header: dict[str, Any], outputs: Outputs, schema: Schema
+    ) -> None:
+        stored_schema = schema_of(outputs)
+        if stored_schema != schema:
+            raise self.refusal(f"its outputs are {stored_schema}, and this run's are {schema}")
+        if header["trial"] != self._trial_name or header["seed"] != self._seed:
+            raise self.refusal(
+                f"the batch {file.name} is from the trial {header['trial']!r} with seed "
+                f"{header['seed']}"
+            )
+
+
+def _checked_folder(path: object) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"checkpoint must be the path of a folder, not {path!r}.")
+    folder = Path(path)
+    if folder.is_file() or any(parent.is_file() for parent in folder.parents):
+        raise InputError(
+            f"The checkpoint {folder} is a file, or lies under one. Give a folder, new or "
+            "from an earlier run."
+        )
+    return folder
+
+
+def _batch_files_by_digest(names: list[str]) -> dict[str, list[_BatchFile]]:
+    files = defaultdict(list)
+    for name in names:
+        match = _BATCH_NAME.fullmatch(name)
+        if match is not None:
+            files[match["digest"]].append(_BatchFile(int(match["start"]), int(match["stop"]), name))
+    return files
+
+
+def _header_of(archive: NpzFile) -> dict[str, Any]:
+    return json.loads(archive["header"].tobytes())

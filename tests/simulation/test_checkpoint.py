@@ -34,15 +34,15 @@ def contents(folder):
 
 @pytest.fixture
 def computed(monkeypatch):
-    """The sizes of the batches that are run, leaving aside the few replications
-    that are checked.
-    """
-    sizes, run_batch = [], executors.run_batch
-    monkeypatch.setattr(
-        executors,
-        "run_batch",
-        lambda *given: sizes.append(given[3] - given[2]) or run_batch(*given),
-    )
+    """List the sizes of the batches that are run, but not of those that verify a checkpoint."""
+    sizes = []
+    run_batch = executors.run_batch
+
+    def recorded(job, cell, start, stop, batch_size):
+        sizes.append(stop - start)
+        return run_batch(job, cell, start, stop, batch_size)
+
+    monkeypatch.setattr(executors, "run_batch", recorded)
     return sizes
 
 

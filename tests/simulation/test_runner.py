@@ -1,10 +1,12 @@
 import multiprocessing
 import os
+import re
 import subprocess
 import sys
 import textwrap
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,8 +19,9 @@ from trials import mean_test
 
 import jaxgmm as jg
 from jaxgmm.designs.replicate_nkpc import nkpc_tests
-from jaxgmm.simulation.batches import Program, generator_settings
-from jaxgmm.simulation.cells import cells_of
+from jaxgmm.simulation.generator import generator_settings
+from jaxgmm.simulation.grid import cells_of
+from jaxgmm.simulation.trial import CompiledTrial
 
 GRID = {"n": [10, 20], "mean": [0.0, 0.5]}
 
@@ -56,14 +59,15 @@ def test_draws_depend_only_on_the_seed_the_cell_and_the_number():
     assert not np.isin(draws(seed=1).z, expected.z).any()
 
 
-def test_floats_share_one_compile():
+def test_floats_share_one_trace_and_one_compile():
+    chex.clear_trace_counter()
+
+    @chex.assert_max_traces(n=1)
+    def trial(key, mean):
+        return mean_test(key, 7, mean)
+
     with compiles() as seen:
-        jg.monte_carlo(
-            lambda key, mean: mean_test(key, 7, mean),
-            1000,
-            grid={"mean": np.linspace(0, 1, 9)},
-            batch_size=300,
-        )
+        jg.monte_carlo(trial, 1000, grid={"mean": np.linspace(0, 1, 9)}, batch_size=300)
     assert len(seen) == 1
 
 
@@ -85,7 +89,8 @@ def test_failures_are_counted_and_arrays_get_columns():
         "root": (u < 0.25).sum(),
         "low": (u > 0.9).sum(),
     }
-    assert table.loc[(2, "b[1]"), "reps"] == 1000 and len(found.draws) == 2000
+    assert table.loc[(2, "b[1]"), "reps"] == 1000
+    chex.assert_shape(found.draws.to_numpy(), (2000, 5))
 
 
 def test_progress_bar(capsys):
@@ -115,14 +120,12 @@ def test_bad_input_is_explained(trial, options, words):
 
 
 def test_a_batch_lowers_for_cuda_with_no_host_callback():
-    import re
-
     cell = cells_of({"n": [50], "gamma": [0.5]}, ())[0]
     with generator_settings():
-        program = Program(nkpc_tests, cell.fixed, ("gamma",))
-        exported = jax.export.export(program.function(8, 2), platforms=["cuda"])(
-            *program.arguments(0, cell, 0, 16)
-        )
+        compiled = CompiledTrial(nkpc_tests, cell.static, ("gamma",))
+        export = jax.export.export(compiled.function(width=8, steps=2), platforms=["cuda"])
+        exported = export(compiled.arguments(seed=0, cell=cell, start=0, stop=16))
+    chex.assert_tree_shape_prefix(exported.out_avals, (2, 1, 8))
     calls = set(re.findall(r"custom_call @(\w+)", exported.mlir_module()))
     assert calls and not any("callback" in name or "lapack" in name for name in calls)
 
@@ -189,9 +192,8 @@ def test_several_devices(tmp_path, alone):
     assert jax.device_count() == 3
     jnp.save("draws.npy", run(batch_size=1000).to_numpy())
     """
-    np.testing.assert_allclose(
-        run_script(tmp_path, body, JAX_NUM_CPU_DEVICES="3"), alone, rtol=1e-7, atol=1e-12
-    )
+    draws = run_script(tmp_path, body, JAX_NUM_CPU_DEVICES="3")
+    chex.assert_trees_all_close(draws, alone, rtol=1e-7, atol=1e-12)
 
 
 def test_a_dask_cluster_that_loses_a_worker(tmp_path, alone):
@@ -214,7 +216,7 @@ def test_a_dask_cluster_that_loses_a_worker(tmp_path, alone):
         assert finished and finished[0] < 302, "the run ended before the worker was killed"
     jnp.save("draws.npy", draws.to_numpy())
     """
-    np.testing.assert_allclose(run_script(tmp_path, body), alone, rtol=1e-7, atol=1e-12)
+    chex.assert_trees_all_close(run_script(tmp_path, body), alone, rtol=1e-7, atol=1e-12)
 
 
 def test_a_trial_that_ignores_its_key_warns_and_close_cells_stay_apart():
