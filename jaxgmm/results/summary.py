@@ -1,149 +1,93 @@
-"""The one table printer: text, HTML and LaTeX."""
+"""The summary that every result prints as."""
 
-import html
-import re
-import textwrap
 from collections.abc import Sequence
-from numbers import Integral, Real
-from typing import Any
 
 import pandas as pd
 
-Facts = list[tuple[str, str]]
+from jaxgmm.results.tables import Facts, as_html, as_latex, as_text, number, probability
 
-_WIDTH = 92
-_LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
-    "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "\\": r"\textbackslash{}",
-    "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}",
-    "[": "{[}", "]": "{]}", "*": "{*}",
-}  # fmt: skip
+__all__ = ["Facts", "Summarized", "Summary", "number", "probability"]
 
-
-def number(value: Any) -> str:
-    if isinstance(value, Integral) or not isinstance(value, Real):
-        return str(value)
-    value = float(value)
-    if value != value:
-        return "n/a"
-    return f"{value:.4f}" if value == 0 or 0.01 <= abs(value) < 1e5 else f"{value:.4g}"
-
-
-def probability(value: float) -> str:
-    return "n/a" if value != value else "<0.0001" if value < 1e-4 else f"{value:.4f}"
+_Parts = tuple[str, Facts, pd.DataFrame | None, list[str]]  # the title, facts, table and notes
 
 
 class Summary(str):
-    """A summary's text. A notebook shows it as a table, and it converts to HTML and LaTeX."""
+    """A summary is a string that a notebook shows as a table, and that converts to HTML and LaTeX.
 
-    _parts: tuple[str, Facts, pd.DataFrame | None, list[str]]
+    Parameters
+    ----------
+    title : str
+        The first line.
+    facts : list of (str, str)
+        Names and values, shown under the title.
+    table : DataFrame, optional
+        The numbers. Its index labels the rows.
+    notes : sequence of str, optional
+        Paragraphs to go at the end.
+    """
+
+    _parts: _Parts
 
     def __new__(
         cls, title: str, facts: Facts, table: pd.DataFrame | None = None, notes: Sequence[str] = ()
     ) -> "Summary":
-        margin = max((len(name) for name, _ in facts), default=0) + 2
-        lines = [title, "=" * min(len(title), _WIDTH)]
-        for name, value in facts:
-            lines += textwrap.wrap(
-                value, _WIDTH, initial_indent=name.ljust(margin), subsequent_indent=" " * margin
-            )
-        if table is not None:
-            cells, labels = _cells(table), table.index.nlevels
-            widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-            aligned = (
-                (
-                    cell.ljust(w) if k < labels else cell.rjust(w)
-                    for k, (cell, w) in enumerate(zip(row, widths, strict=True))
-                )
-                for row in cells
-            )
-            lines += ["", *("  ".join(row).rstrip() for row in aligned)]
-        for note in notes:
-            lines += ["", *textwrap.wrap(note, _WIDTH, break_on_hyphens=False)]
-        summary = super().__new__(cls, "\n".join(lines))
+        summary = super().__new__(cls, as_text(title, facts, table, notes))
         summary._parts = (title, facts, table, list(notes))
         return summary
 
-    def __getnewargs__(self) -> Any:
+    def __getnewargs__(self) -> _Parts:  # type: ignore[override]
+        """Have pickle and copy call `__new__` with the parts, where a str would give its text."""
         return self._parts
 
     def __repr__(self) -> str:
         return str(self)
 
     def to_html(self) -> str:
-        title, facts, table, notes = self._parts
+        """Write the summary as HTML, as a notebook shows it.
 
-        def text(value: str) -> str:
-            # Its own element for each $ keeps a notebook from reading a name as mathematics.
-            return html.escape(value).replace("$", "<span>$</span>")
+        Returns
+        -------
+        str
+            One ``<div>`` with the title, a table of the facts, the table of numbers if there is
+            one, and a paragraph for each note. Names are escaped, and no style sheet is needed.
 
-        def row(cells: Sequence[str], heads: int, left: int) -> str:
-            tags = ["th" if k < heads else "td" for k in range(len(cells))]
-            sides = ["left" if k < left else "right" for k in range(len(cells))]
-            parts = zip(tags, sides, cells, strict=True)
-            return (
-                "<tr>"
-                + "".join(f'<{t} style="text-align:{s}">{text(c)}</{t}>' for t, s, c in parts)
-                + "</tr>"
-            )
-
-        lines = [
-            f"<div><p><strong>{text(title)}</strong></p>",
-            "<table>",
-            *(row(f, 1, 2) for f in facts),
-            "</table>",
-        ]
-        if table is not None:
-            (head, *body), labels = _cells(table), table.index.nlevels
-            lines += [
-                "<table>",
-                row(head, len(head), labels),
-                *(row(r, labels, labels) for r in body),
-                "</table>",
-            ]
-        return "\n".join([*lines, *(f"<p>{text(note)}</p>" for note in notes), "</div>"])
+        Examples
+        --------
+        >>> fit = jg.iv("infl ~ unemp", jg.datasets.us_macro()).fit()
+        >>> page = fit.summary().to_html()
+        >>> page.count("<table>")
+        2
+        >>> '<th style="text-align:left">unemp</th>' in page
+        True
+        """
+        return as_html(*self._parts)
 
     _repr_html_ = to_html
 
     def to_latex(self) -> str:
-        """A tabular with the facts and notes below it. It needs no package."""
-        title, facts, table, notes = self._parts
+        r"""Write the summary as LaTeX that needs no package.
 
-        def text(value: str) -> str:
-            escaped = "".join(_LATEX.get(character, character) for character in value)
-            return f"${escaped}$" if re.fullmatch(r"-[\d.]+", value) else escaped
+        Returns
+        -------
+        str
+            The title in bold, a ``tabular`` of the numbers, and the facts and notes in small type
+            below it. If the summary has no table of numbers, the ``tabular`` holds the facts.
+            Names are escaped. There is no ``table`` float, so you can wrap it in your own.
 
-        cells = [list(fact) for fact in facts] if table is None else _cells(table)
-        labels = 2 if table is None else table.index.nlevels
-        rows = [" & ".join(map(text, row)) + r" \\" for row in cells]
-        if table is not None:
-            rows.insert(1, r"\hline")
-            notes = [*(f"{name}: {value}." for name, value in facts), *notes]
-        columns = "l" * labels + "r" * (len(cells[0]) - labels)
-        return "\n".join([
-            rf"\noindent\textbf{{{text(title)}}}\par\noindent",
-            rf"\begin{{tabular}}{{{columns}}}", r"\hline", *rows, r"\hline", r"\end{tabular}",
-            rf"\par\noindent{{\footnotesize {' '.join(map(text, notes))}\par}}",
-        ])  # fmt: skip
-
-
-def _label(value: Any) -> str:
-    return f"{value:.12g}" if isinstance(value, float) else str(value)
-
-
-def _cells(table: pd.DataFrame) -> list[list[str]]:
-    formats = {"pvalue": probability, "df": "{:.1f}".format, "effective_f": "{:.1f}".format}
-    columns = [
-        ["" if name is None else str(name), *map(_label, table.index.get_level_values(k))]
-        for k, name in enumerate(table.index.names)
-    ]
-    columns += [
-        [str(name), *map(formats.get(str(name), number), values)] for name, values in table.items()
-    ]
-    return [list(row) for row in zip(*columns, strict=True)]
+        Examples
+        --------
+        >>> fit = jg.iv("infl ~ unemp", jg.datasets.us_macro()).fit()
+        >>> lines = fit.summary().to_latex().splitlines()
+        >>> lines[1].startswith(r"\begin{tabular}")
+        True
+        >>> [line.split(" & ")[:2] for line in lines if line.startswith("unemp")]
+        [['unemp', '0.1450']]
+        """
+        return as_latex(*self._parts)
 
 
 class Summarized:
-    """A result that prints as its summary."""
+    """A result with this base prints as its summary."""
 
     def summary(self) -> Summary:
         raise NotImplementedError
