@@ -108,7 +108,7 @@ def measure(name: str) -> list[str]:
     if name == "cold_euler":
         import emu_gmm  # noqa: F401  so that its absence is reported as such
 
-        from jaxgmm.designs.demo import euler_frame
+        from jaxgmm.replications.demo import euler_frame
 
         frame = euler_frame().dropna().reset_index(drop=True).to_json(double_precision=15)
         ours, theirs = (_process("-c", _MOMENTS + code, given=frame) for code in (_OURS, _THEIRS))

@@ -10,7 +10,7 @@ import numpy as np
 import jaxgmm as jg
 from benchmarks import data
 from benchmarks.timing import first_and_later, shown
-from jaxgmm.designs import demo
+from jaxgmm.replications import demo
 
 COLUMNS = (
     "Work",

@@ -1,106 +1,165 @@
 """python -m jaxgmm: the demo, and replications of the papers' simulations."""
 
-import argparse
 import sys
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from jaxgmm import __version__
 from jaxgmm.core.errors import EstimationError, InputError
-from jaxgmm.designs import (
-    demo,
-    replicate_adjustment,
-    replicate_nkpc,
-    replicate_panel,
-    replicate_switchback,
-)
-from jaxgmm.designs.options import Options
 from jaxgmm.designs.panels import KINDS
+from jaxgmm.designs.processes import VOLATILITIES
+from jaxgmm.replications import adjustment, demo, nkpc, panel, switchback
+from jaxgmm.replications.options import Options
 
-_STUDIES = {
-    "nkpc": (5000, "size and power of the t, subset AR and subset KLM tests in a Phillips curve"),
-    "switchback": (5000, "coverage and accuracy of the lag effects in a switchback experiment"),
-    "panel": (200, "coverage of six kinds of interval in panel local projections"),
-    "adjustment": (2000, "design-based errors with a valid, a useless and an invalid covariate"),
-}
+_LEAST_COUNT = 2  # a variance needs two observations
+
+
+class Study(NamedTuple):
+    """What the command line knows of a replication."""
+
+    description: str
+    run: Callable[..., None]  # takes the Options, and then the study's own flags by name
+    reps: int  # the default
+    flags: Sequence[Callable[[ArgumentParser], None]] = ()  # each adds to --reps and --seed
 
 
 def _count(text: str) -> int:
-    if not text.isdigit() or int(text) < 2:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least 2")
+    if not text.isdigit() or int(text) < _LEAST_COUNT:
+        raise ArgumentTypeError(f"{text!r} is not a whole number of at least {_LEAST_COUNT}")
     return int(text)
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+def _folder_flags(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--out",
+        type=Path,
+        default=Path(),
+        metavar="FOLDER",
+        help="where to save figures (default: here)",
+    )
+    parser.add_argument(
+        "--checkpoint",
+        type=Path,
+        metavar="FOLDER",
+        help="keep finished batches here, and resume from them",
+    )
+
+
+def _nkpc_flags(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--volatility",
+        choices=[*VOLATILITIES, "both"],
+        default="both",
+        help="(default: %(default)s)",
+    )
+    parser.add_argument(
+        "--no-figures",
+        dest="figures",
+        action="store_false",
+        help="skip the power curves, which use a fifth of --reps",
+    )
+
+
+def _panel_flags(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--design",
+        dest="kinds",
+        choices=KINDS,
+        nargs="+",
+        default=KINDS,
+        help="(default: all three)",
+    )
+    parser.add_argument(
+        "--units",
+        type=_count,
+        default=100,
+        help="the paper has 1000 (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--periods",
+        type=_count,
+        default=100,
+        help="the paper has 30 and 100 (default: %(default)s)",
+    )
+
+
+STUDIES = {
+    "nkpc": Study(
+        "size and power of the t, subset AR and subset KLM tests in a Phillips curve",
+        nkpc.run,
+        reps=5000,
+        flags=[_folder_flags, _nkpc_flags],
+    ),
+    "switchback": Study(
+        "coverage and accuracy of the lag effects in a switchback experiment",
+        switchback.run,
+        reps=5000,
+        flags=[_folder_flags],
+    ),
+    "panel": Study(
+        "coverage of six kinds of interval in panel local projections",
+        panel.run,
+        reps=200,
+        flags=[_folder_flags, _panel_flags],
+    ),
+    "adjustment": Study(
+        "design-based errors with a valid, a useless and an invalid covariate",
+        adjustment.run,
+        reps=2000,
+    ),
+}
+
+
+def _parser() -> ArgumentParser:
+    parser = ArgumentParser(
         prog="python -m jaxgmm",
         description="GMM on JAX, with inference that stays valid under weak identification.",
         epilog="Start with: python -m jaxgmm demo --plot euler.png",
     )
     parser.add_argument("--version", action="version", version=f"jaxgmm {__version__}")
     commands = parser.add_subparsers(dest="command")
-    text = "estimate the consumption Euler equation on US data"
-    commands.add_parser("demo", help=text, description=text).add_argument(
+
+    about_demo = "estimate the consumption Euler equation on US data"
+    demo_parser = commands.add_parser("demo", help=about_demo, description=about_demo)
+    demo_parser.add_argument(
         "--plot", type=Path, metavar="FILE", help="save the confidence set's plot"
     )
-    text = f"rerun a paper's simulation: {', '.join(_STUDIES)}"
-    studies = commands.add_parser("replicate", help=text, description=text).add_subparsers(
-        dest="study", required=True
-    )
-    for name, (reps, text) in _STUDIES.items():
-        study = studies.add_parser(name, help=text, description=text)
-        study.add_argument(
-            "--reps",
-            type=_count,
-            default=reps,
-            help="replications in each cell (default: %(default)s)",
-        )
-        study.add_argument("--seed", type=int, default=0, help="(default: %(default)s)")
-        if name != "adjustment":
-            study.add_argument(
-                "--out",
-                type=Path,
-                default=Path(),
-                metavar="FOLDER",
-                help="where to save figures (default: here)",
-            )
-            study.add_argument(
-                "--checkpoint",
-                type=Path,
-                metavar="FOLDER",
-                help="keep finished batches here, and resume from them",
-            )
-        if name == "nkpc":
-            study.add_argument(
-                "--volatility",
-                choices=["constant", "stochastic", "both"],
-                default="both",
-                help="(default: %(default)s)",
-            )
-            study.add_argument(
-                "--no-figures",
-                action="store_true",
-                help="skip the power curves, which use a fifth of --reps",
-            )
-        if name == "panel":
-            study.add_argument(
-                "--design", choices=KINDS, nargs="+", default=KINDS, help="(default: all three)"
-            )
-            study.add_argument(
-                "--units",
-                type=_count,
-                default=100,
-                help="the paper has 1000 (default: %(default)s)",
-            )
-            study.add_argument(
-                "--periods",
-                type=_count,
-                default=100,
-                help="the paper has 30 and 100 (default: %(default)s)",
-            )
+
+    about_studies = f"rerun a paper's simulation: {', '.join(STUDIES)}"
+    replicate = commands.add_parser("replicate", help=about_studies, description=about_studies)
+    studies = replicate.add_subparsers(dest="study", required=True)
+    for name, study in STUDIES.items():
+        own_parser = studies.add_parser(name, help=study.description, description=study.description)
+        _add_study_flags(own_parser, study)
     return parser
 
 
+def _add_study_flags(parser: ArgumentParser, study: Study) -> None:
+    parser.add_argument(
+        "--reps",
+        type=_count,
+        default=study.reps,
+        help="replications in each cell (default: %(default)s)",
+    )
+    parser.add_argument("--seed", type=int, default=0, help="(default: %(default)s)")
+    for add_flags in study.flags:
+        add_flags(parser)
+
+
+def _replicate(given: Namespace) -> None:
+    """Run a study, with the flags that name a field of Options kept apart from its own."""
+    flags = dict(vars(given))
+    del flags["command"]
+    study = STUDIES[flags.pop("study")]
+    shared = {name: value for name, value in flags.items() if name in Options._fields}
+    own = {name: value for name, value in flags.items() if name not in shared}
+    study.run(Options(**shared), **own)
+
+
 def main(arguments: list[str] | None = None) -> None:
+    """Run the command in `arguments`, which are by default those of the command line."""
     parser = _parser()
     given = parser.parse_args(arguments)
     if given.command is None:
@@ -108,20 +167,7 @@ def main(arguments: list[str] | None = None) -> None:
     elif given.command == "demo":
         demo.run(given.plot)
     else:
-        options = Options(
-            given.reps,
-            given.seed,
-            getattr(given, "out", Path()),
-            getattr(given, "checkpoint", None),
-        )
-        if given.study == "nkpc":
-            replicate_nkpc.run(options, given.volatility, not given.no_figures)
-        elif given.study == "panel":
-            replicate_panel.run(options, given.design, given.units, given.periods)
-        else:
-            (replicate_switchback if given.study == "switchback" else replicate_adjustment).run(
-                options
-            )
+        _replicate(given)
 
 
 if __name__ == "__main__":

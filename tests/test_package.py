@@ -16,7 +16,8 @@ BELOW = {
     "results": {"core"},
     "simulation": {"core", "results"},
     "models": {"core", "frames", "inversion", "results"},
-    "designs": {"core", "datasets", "results", "simulation", "models"},
+    "designs": {"core"},
+    "replications": {"core", "datasets", "designs", "results", "simulation", "models"},
 }
 
 
@@ -31,8 +32,8 @@ def imports(path):
 
 def test_imports_point_down():
     assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(BELOW)
-    for path in PACKAGE.glob("*/*.py"):
-        layer = path.parent.name
+    for path in PACKAGE.glob("*/**/*.py"):
+        layer = path.relative_to(PACKAGE).parts[0]
         for name in imports(path):
             top, second = [*name.split("."), ""][:2]
             assert top != "jaxgmm" or second in BELOW[layer] | {layer}, f"{path} imports {name}"

@@ -14,7 +14,7 @@ from jaxgmm.core.estimators import sandwich
 from jaxgmm.results.adjustment import Adjustable
 from jaxgmm.results.estimates import Estimates
 from jaxgmm.results.hypothesis import Test, wald_test
-from jaxgmm.results.paths import draw_lags
+from jaxgmm.results.plots import draw_lags
 from jaxgmm.results.summary import Summary
 
 if TYPE_CHECKING:

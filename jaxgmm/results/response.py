@@ -15,7 +15,7 @@ from jaxgmm.core.errors import InputError
 from jaxgmm.core.estimators import sandwich
 from jaxgmm.results.estimates import Estimates
 from jaxgmm.results.hypothesis import Test, in_brief, wald_test
-from jaxgmm.results.paths import draw_response
+from jaxgmm.results.plots import draw_response
 from jaxgmm.results.sets import ConfidenceSet
 from jaxgmm.results.summary import Summary
 

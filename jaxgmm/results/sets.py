@@ -128,7 +128,7 @@ class ConfidenceSet(Summarized):
 
     @cached_property
     @eager
-    def _picture(self) -> plots.Profile:
+    def _picture(self) -> plots.SetPicture:
         estimate, error = self._wald() if self._wald else (np.nan, np.nan)
         reach = float(multiplier(self._level, self._terms)) * error
         low, high = window(
@@ -140,7 +140,7 @@ class ConfidenceSet(Summarized):
             if a < high and b > low
         ]
         x = np.unique(np.concatenate([np.linspace(low, high, 161), *inner]))
-        return plots.Profile(
+        return plots.SetPicture(
             x, self._curve(x) if self._curve else None, self._critical, estimate, reach
         )
 

@@ -1,87 +1,135 @@
 """The result of `monte_carlo`."""
 
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
 
 from jaxgmm.core.checks import unknown
 from jaxgmm.core.errors import InputError, warn
-from jaxgmm.results.plots import COLORS, axes, legend, literal
+from jaxgmm.results.plots import draw_simulation
 from jaxgmm.results.summary import Summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-
-def _is_status(name: str) -> bool:
-    return name == "status" or name.endswith("_status")
+_MOST_ROWS_SHOWN = 60  # as many as pandas prints
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Simulation:
-    """`draws` has a row for each cell and replication, indexed by the grid's names and `rep`.
+    """A simulation holds every replication that `monte_carlo` ran, and prints as their means.
 
-    A replication has failed for an outcome if that outcome is not finite, or if the output named
-    "status" or "<outcome>_status" is not zero.
+    A cell is one combination of the grid's values. An outcome is a number that the trial returns,
+    other than a status. A replication has failed for an outcome if that outcome is not finite, or
+    if the output named "status" or "<outcome>_status" is not zero.
+
+    Attributes
+    ----------
+    draws : DataFrame
+        A row for each cell and replication, indexed by the grid's names and `rep`, and a column
+        for each output. An array has a column for each entry, as in ``b[0]`` and ``b[1]``, which
+        is NaN in a cell whose array is too short to have it. Failed replications are kept.
+
+    Examples
+    --------
+    >>> def trial(key, n):
+    ...     return {"average": jax.random.normal(key, (n,)).mean()}
+    >>> simulation = jg.monte_carlo(trial, 2000, grid={"n": [4, 25]})
+    >>> simulation.draws.shape
+    (4000, 1)
+    >>> simulation.draws["average"].groupby("n").std().round(1).tolist()
+    [0.5, 0.2]
     """
 
     draws: pd.DataFrame
-    _cells: list[dict[str, Any]]
-    _counts: (
-        np.ndarray
-    )  # cells by columns: zero where a cell's array is too short to have the entry
+    _cells: list[dict[str, Any]]  # each cell's labels, by grid name
+    _counts: np.ndarray  # (cells, columns) replications run: zero if the cell lacks the column
 
     def summary(self) -> pd.DataFrame:
-        """For each cell and outcome: the mean or rate, its Monte Carlo error, and the failures.
+        """Tabulate each outcome's mean in each cell, with its Monte Carlo error.
 
-        `mean`, `mc_error` and `std` are over the `reps` replications that did not fail.
+        Returns
+        -------
+        DataFrame
+            A row for each cell and outcome, indexed by the grid's names and `outcome`. Failed
+            replications count only in the last of its columns:
+
+            - `mean`: the average, which is a rate if the outcome is true or false.
+            - `mc_error`: the standard error of that average, ``std / sqrt(reps)``.
+            - `std`: the standard deviation across replications, with divisor ``reps - 1``.
+            - `reps`: the number of replications that did not fail.
+            - `failed`: the number that did.
+
+        Examples
+        --------
+        >>> def trial(key, shift):
+        ...     return {"reject": abs(shift + jax.random.normal(key)) > 1.96}
+        >>> table = jg.monte_carlo(trial, 4000, grid={"shift": [2.0, 2.8]}).summary()
+        >>> table[["mean", "reps", "failed"]].round(1)
+                       mean  reps  failed
+        shift outcome
+        2.0   reject    0.5  4000       0
+        2.8   reject    0.8  4000       0
         """
-        shape = len(self._cells), -1
-        outcomes = [name for name in self.draws if not _is_status(name)] or list(self.draws)
-        rows = []
-        for name in outcomes:
-            values = self.draws[name].to_numpy(float).reshape(shape)
-            good = np.isfinite(values)
-            for status in {"status", f"{name.partition('[')[0]}_status"} & set(self.draws):
-                good &= self.draws[status].to_numpy().reshape(shape) == 0
-            count = good.sum(1)
-            with np.errstate(all="ignore"):
-                mean = np.where(good, values, 0).sum(1) / count
-                spread = np.sqrt(
-                    (np.where(good, values - mean[:, None], 0) ** 2).sum(1) / (count - 1)
-                )
-                rows.append(
-                    (
-                        mean,
-                        spread / np.sqrt(count),
-                        spread,
-                        count,
-                        self._counts[:, self.draws.columns.get_loc(name)] - count,
-                    )
-                )
-        columns = ["mean", "mc_error", "std", "reps", "failed"]
-        table = pd.DataFrame(
-            {
-                column: np.array([row[k] for row in rows]).T.ravel()
-                for k, column in enumerate(columns)
-            },
-            _index(self._cells, "outcome", outcomes),
-        )
-        return table[table["reps"] + table["failed"] > 0]
+        outcomes = self._outcomes()
+        by_outcome = [self._statistics(outcome) for outcome in outcomes]
+        columns = {}
+        for name in by_outcome[0]:
+            cells_by_outcomes = np.column_stack([statistics[name] for statistics in by_outcome])
+            columns[name] = cells_by_outcomes.ravel()
+        table = pd.DataFrame(columns, _crossed_index(self._cells, "outcome", outcomes))
+        was_run = table["reps"] + table["failed"] > 0
+        return table[was_run]
 
-    def _report(self) -> Summary:
-        table, cells = self.summary(), len(self._cells)
-        notes = [f"The first 60 of {len(table):,} rows are shown. summary() has them all."] * (
-            len(table) > 60
-        )
-        if table["failed"].any():
-            notes.append(
-                "Some replications failed. They are left out of the means, and remain in draws."
-            )
-        facts = [("Cells", f"{cells:,}"), ("Replications", f"{len(self.draws) // cells:,} a cell")]
-        return Summary("Monte Carlo simulation", facts, table.head(60), notes)
+    def plot(
+        self, outcome: str | None = None, x: str | None = None, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Draw the means against one name of the grid, with 95% bands for their Monte Carlo error.
+
+        Parameters
+        ----------
+        outcome : str, optional
+            The outcome to draw. By default, all of them. An Axes in this place is taken as `ax`,
+            so that ``plot(ax)`` works as it does for other results.
+        x : str, optional
+            The grid name for the horizontal axis. By default, the one with the most values. Each
+            combination of the other names has its own line.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, on a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The Axes that were drawn on.
+
+        Raises
+        ------
+        InputError
+            If the simulation has no grid, or `outcome` or `x` is not one of its names.
+
+        Examples
+        --------
+        >>> def trial(key, shift):
+        ...     return {"reject": abs(shift + jax.random.normal(key)) > 1.96}
+        >>> power = jg.monte_carlo(trial, 500, grid={"shift": [0.0, 1.0, 2.0, 3.0]})
+        >>> ax = power.plot("reject", x="shift")
+        >>> ax.get_xlabel(), ax.get_ylabel()
+        ('shift', 'reject')
+        """
+        if hasattr(outcome, "figure"):  # an Axes, told without importing matplotlib
+            ax = cast("Axes", outcome)
+            outcome = None
+        table = self.summary()
+        labels = table.index.to_frame(index=False)
+        sizes = {name: labels[name].nunique() for name in self._cells[0]}
+        x = _horizontal_name(x, sizes)
+        others = [name for name, size in sizes.items() if name != x and size > 1]
+        if outcome is not None:
+            table = _rows_of_outcome(table, outcome)
+        return draw_simulation(ax, table, x, others)
 
     def __repr__(self) -> str:
         return str(self._report())
@@ -89,91 +137,146 @@ class Simulation:
     def _repr_html_(self) -> str:
         return self._report().to_html()
 
-    def plot(
-        self, outcome: str | None = None, x: str | None = None, ax: "Axes | None" = None
-    ) -> "Axes":
-        """Draw an outcome's mean, or every outcome's, against the grid value `x`, with 95% bands.
-
-        `x` is by default the name with the most values. The other names give a line each.
-        """
-        if hasattr(outcome, "figure"):  # plot(ax), like every other result
-            outcome, ax = None, outcome
+    def _report(self) -> Summary:
         table = self.summary()
-        cells = table.index.to_frame(index=False)
-        sizes = {name: cells[name].nunique() for name in self._cells[0]}
-        if not sizes:
-            raise InputError("There is no grid to plot against. Give monte_carlo a grid.")
-        x = max(sizes, key=sizes.__getitem__) if x is None else x
-        if x not in sizes:
-            raise unknown("grid name", x, sizes)
-        if outcome is not None:
-            if outcome not in set(cells["outcome"]):
-                raise unknown("outcome", outcome, cells["outcome"].unique())
-            cells = cells[cells["outcome"] == outcome]
-        several, numeric = cells["outcome"].nunique() > 1, pd.api.types.is_numeric_dtype(cells[x])
-        ax = axes(ax, x, "Mean" if several else cells["outcome"].iloc[0])
-        lines = ["outcome", *(name for name, size in sizes.items() if name != x and size > 1)]
-        for k, (key, rows) in enumerate(cells.groupby(lines, sort=False)):
-            pairs = zip(lines[1:], key[1:], strict=True)
-            label = ", ".join(
-                [str(key[0])] * several + [f"{name} = {value}" for name, value in pairs]
+        cells = len(self._cells)
+        reps = len(self.draws) // cells
+        facts = [("Cells", f"{cells:,}"), ("Replications", f"{reps:,} a cell")]
+        notes = []
+        if len(table) > _MOST_ROWS_SHOWN:
+            notes.append(
+                f"The first {_MOST_ROWS_SHOWN} of {len(table):,} rows are shown. "
+                "summary() has them all."
             )
-            at = rows[x].sort_values() if numeric else rows[x].map(literal)
-            mean, error = table[["mean", "mc_error"]].to_numpy()[at.index].T
-            color, style = COLORS[k % len(COLORS)], ("-", "--", ":")[k // len(COLORS) % 3]
-            ax.plot(at, mean, "o" + style, markersize=3, color=color, label=literal(label))
-            band = mean - 1.96 * error, mean + 1.96 * error
-            ax.fill_between(at, *band, color=color, alpha=0.18, linewidth=0)
-        if several or len(lines) > 1:
-            legend(ax)
-        return ax
+        if table["failed"].any():
+            notes.append(
+                "Some replications failed. They are left out of the means, and remain in draws."
+            )
+        return Summary("Monte Carlo simulation", facts, table.head(_MOST_ROWS_SHOWN), notes)
+
+    def _outcomes(self) -> list[str]:
+        """List the columns that are not statuses, or the statuses if there is nothing else."""
+        outcomes = [name for name in self.draws if not _is_status(name)]
+        return outcomes or list(self.draws)
+
+    def _statistics(self, outcome: str) -> dict[str, np.ndarray]:
+        """Compute the columns of the summary for one outcome, each (cells,)."""
+        values = self.draws[outcome].to_numpy(float).reshape(len(self._cells), -1)  # (cells, reps)
+        succeeded = np.isfinite(values)
+        for status in self._statuses(outcome):
+            succeeded &= self.draws[status].to_numpy().reshape(values.shape) == 0
+        reps = succeeded.sum(axis=1)
+        attempts = self._counts[:, self.draws.columns.get_loc(outcome)]
+
+        with np.errstate(all="ignore"):  # too few successes in a cell give NaN
+            mean = np.where(succeeded, values, 0).sum(axis=1) / reps
+            deviations = np.where(succeeded, values - mean[:, None], 0)
+            std = np.sqrt((deviations**2).sum(axis=1) / (reps - 1))
+            mc_error = std / np.sqrt(reps)
+        failed = attempts - reps
+        return {"mean": mean, "mc_error": mc_error, "std": std, "reps": reps, "failed": failed}
+
+    def _statuses(self, outcome: str) -> list[str]:
+        """List the columns that can mark an outcome as failed."""
+        output, _, _ = outcome.partition("[")  # b_status speaks for b[0] and b[1]
+        return [name for name in ("status", f"{output}_status") if name in self.draws]
 
 
-def _label(value: Any) -> Any:
-    """A grid value as it stands in the index: itself if it is plain, and otherwise its name."""
-    parts = value if isinstance(value, tuple) else (value,)
-    return value if all(map(np.isscalar, parts)) else getattr(value, "__name__", repr(value))
+def _is_status(name: str) -> bool:
+    return name == "status" or name.endswith("_status")
 
 
-def _index(cells: list[dict[str, Any]], name: str, inner: Any) -> pd.Index:
-    """Every cell crossed with the inner labels, with the grid's values in the order given."""
-    if not cells[0]:
-        return pd.Index(inner, name=name)
-    levels, codes = [], []
-    for key in cells[0]:
-        labels = [cell[key] for cell in cells]
-        own, level = pd.factorize(pd.Index(labels, tupleize_cols=False))
-        levels.append(level)
-        codes.append(np.repeat(own.astype(np.int32), len(inner)))
-    inner_codes = np.tile(np.arange(len(inner), dtype=np.uint32), len(cells))
-    return pd.MultiIndex(
-        [*levels, inner], [*codes, inner_codes], names=[*cells[0], name], verify_integrity=False
-    )
+def _horizontal_name(x: str | None, sizes: dict[str, int]) -> str:
+    """Check or choose the grid name to plot against, given how many values each name has."""
+    if not sizes:
+        raise InputError("There is no grid to plot against. Give monte_carlo a grid.")
+    if x is None:
+        return max(sizes, key=lambda name: sizes[name])
+    if x not in sizes:
+        raise unknown("grid name", x, sizes)
+    return x
+
+
+def _rows_of_outcome(table: pd.DataFrame, outcome: str) -> pd.DataFrame:
+    outcomes = table.index.get_level_values("outcome")
+    if outcome not in set(outcomes):
+        raise unknown("outcome", outcome, outcomes.unique())
+    return table[outcomes == outcome]
 
 
 def simulation(
     cells: list[dict[str, Any]], results: list[dict[str, np.ndarray]], reps: int
 ) -> Simulation:
-    """An array output becomes a column for each entry, as in b[0] and b[1]."""
-    cells = [{name: _label(value) for name, value in cell.items()} for cell in cells]
-    parts: dict[str, dict[int, np.ndarray]] = {}
-    for place, outputs in enumerate(results):
-        for name, values in outputs.items():
-            for entry in np.ndindex(values.shape[1:]):
-                label = f"{name}[{','.join(map(str, entry))}]" if entry else name
-                parts.setdefault(label, {})[place] = values[(slice(None), *entry)]
-    blank, places = np.broadcast_to(np.nan, reps), range(len(cells))
-    columns = {
-        label: np.concatenate([own.get(place, blank) for place in places])
-        for label, own in parts.items()
-    }
-    counts = np.array([[reps * (place in own) for own in parts.values()] for place in places])
-    found = Simulation(
-        pd.DataFrame(columns, _index(cells, "rep", pd.RangeIndex(reps)), copy=False), cells, counts
-    )
-    if worst := found.summary()["failed"].max():
+    """Gather each cell's grid values and its outputs (reps, ...), and warn of any failures."""
+    labels = [{name: _grid_label(value) for name, value in cell.items()} for cell in cells]
+    columns, counts = _stack_cells(results, reps)
+    index = _crossed_index(labels, "rep", pd.RangeIndex(reps))
+    gathered = Simulation(pd.DataFrame(columns, index, copy=False), labels, counts)
+
+    most_failed = gathered.summary()["failed"].max()
+    if most_failed:
         warn(
-            f"Up to {worst:,} of a cell's {reps:,} replications failed. summary() counts them, "
-            "and leaves them out of its means."
+            f"Up to {most_failed:,} of a cell's {reps:,} replications failed. summary() counts "
+            "them, and leaves them out of its means."
         )
-    return found
+    return gathered
+
+
+def _stack_cells(
+    results: list[dict[str, np.ndarray]], reps: int
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """Return each column (cells × reps,), and the replications run (cells, columns)."""
+    parts: dict[str, dict[int, np.ndarray]] = {}  # by column, and then by the cell's position
+    for position, outputs in enumerate(results):
+        for name, values in _scalar_columns(outputs):
+            parts.setdefault(name, {})[position] = values
+
+    positions = range(len(results))
+    missing = np.broadcast_to(np.nan, reps)
+    columns = {}
+    counts = np.zeros((len(results), len(parts)), int)
+    for column, (name, by_cell) in enumerate(parts.items()):
+        columns[name] = np.concatenate([by_cell.get(position, missing) for position in positions])
+        counts[list(by_cell), column] = reps
+    return columns, counts
+
+
+def _scalar_columns(outputs: dict[str, np.ndarray]) -> Iterator[tuple[str, np.ndarray]]:
+    """Split each output (reps, ...) into named columns (reps,), as in b[0] and b[1]."""
+    for name, values in outputs.items():
+        if values.ndim == 1:
+            yield name, values
+            continue
+        for entry in np.ndindex(values.shape[1:]):
+            subscripts = ",".join(map(str, entry))
+            yield f"{name}[{subscripts}]", values[:, *entry]
+
+
+def _grid_label(value: object) -> Hashable:
+    """Label a grid value in the index: by itself if it is plain, and otherwise by its name."""
+    parts = value if isinstance(value, tuple) else (value,)
+    if all(np.isscalar(part) for part in parts):
+        return value
+    return getattr(value, "__name__", repr(value))
+
+
+def _crossed_index(
+    cells: list[dict[str, Any]], inner_name: str, inner: Sequence[str] | pd.Index
+) -> pd.Index:
+    """Cross every cell with the inner labels, keeping the grid's values in the order given.
+
+    The index is built from codes, since a tuple for each of millions of rows would be slow.
+    """
+    grid_names = list(cells[0])
+    if not grid_names:
+        return pd.Index(inner, name=inner_name)
+    levels = []
+    codes: list[np.ndarray] = []
+    for name in grid_names:
+        labels = pd.Index([cell[name] for cell in cells], tupleize_cols=False)
+        cell_codes, level = pd.factorize(labels)
+        levels.append(level)
+        codes.append(np.repeat(cell_codes.astype(np.int32), len(inner)))
+    levels.append(inner)
+    codes.append(np.tile(np.arange(len(inner), dtype=np.uint32), len(cells)))
+    return pd.MultiIndex(levels, codes, names=[*grid_names, inner_name], verify_integrity=False)

@@ -8,9 +8,9 @@ from pytest import approx
 
 import jaxgmm as jg
 from jaxgmm.__main__ import main
-from jaxgmm.designs.replicate_nkpc import nkpc_tests
-from jaxgmm.designs.replicate_panel import intervals
-from jaxgmm.designs.replicate_switchback import switchback_errors
+from jaxgmm.replications.nkpc import nkpc_tests
+from jaxgmm.replications.panel_trial import intervals
+from jaxgmm.replications.switchback_trial import switchback_errors
 
 KEY = jax.random.key(0)
 
@@ -141,16 +141,12 @@ def test_the_demo(tmp_path, capsys):
     ],
 )
 def test_replications_run(arguments, words, figures, tmp_path, capsys, monkeypatch):
-    from jaxgmm.designs import replicate_nkpc, replicate_switchback
+    from jaxgmm.replications import nkpc, switchback
 
     # One sample size each, to spare compiles.
-    monkeypatch.setitem(replicate_nkpc.GRID, "n", [1000])
-    monkeypatch.setattr(
-        replicate_nkpc, "PRINTED", {key: rows[:3] for key, rows in replicate_nkpc.PRINTED.items()}
-    )
-    monkeypatch.setattr(
-        replicate_switchback, "PRINTED", {n: replicate_switchback.PRINTED[n] for n in (100, 1000)}
-    )
+    monkeypatch.setitem(nkpc.GRID, "n", [1000])
+    monkeypatch.setattr(nkpc, "PRINTED", {key: rows[:3] for key, rows in nkpc.PRINTED.items()})
+    monkeypatch.setattr(switchback, "PRINTED", {n: switchback.PRINTED[n] for n in (100, 1000)})
     monkeypatch.chdir(tmp_path)
     main(["replicate", *arguments.split(), "--reps", "10"])
     assert words in capsys.readouterr().out and len(list(tmp_path.glob("*.png"))) == figures

@@ -21,7 +21,7 @@ from scipy import stats
 from statsmodels.tools.numdiff import approx_fprime
 
 import jaxgmm as jg
-from jaxgmm.designs.demo import euler_model
+from jaxgmm.replications.demo import euler_model
 
 START, ZEROS = {"a": 0.0, "b": 0.0}, {"b": 0.0, "g": 0.0}
 
@@ -393,7 +393,7 @@ def test_a_nuisance_on_its_bound_warns_unless_the_projection_is_used():
 
 
 def test_an_unbounded_nuisance_stays_in_the_box_that_the_result_names():
-    from jaxgmm.designs.demo import euler, euler_frame
+    from jaxgmm.replications.demo import euler, euler_frame
 
     model = jg.GMM(euler, euler_frame(), {"beta": 1.0, "gamma": 1.0}, cov=jg.HAC(lags=2))
     with pytest.warns(jg.EstimationWarning, match="edge of the box"):

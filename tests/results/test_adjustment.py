@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 import jaxgmm as jg
-from jaxgmm.designs.replicate_adjustment import coverage
+from jaxgmm.replications.adjustment import coverage
 
 
 @pytest.fixture

@@ -16,7 +16,7 @@ from scipy import stats
 from trials import mean_test
 
 import jaxgmm as jg
-from jaxgmm.designs.replicate_nkpc import nkpc_tests
+from jaxgmm.replications.nkpc import nkpc_tests
 from jaxgmm.simulation.batches import Program, generator_settings
 from jaxgmm.simulation.cells import cells_of
 

@@ -1,28 +1,21 @@
-"""The coverage of six kinds of interval, as in Figure C.2 of Almuzara and Sancibrián (2024).
+"""One replication of the panel study: whether each of six kinds of interval covers the truth.
 
 A trial must be a JAX function, so the estimators are written here for a balanced panel, with masks
 in place of dropped rows. A test holds them equal to `panel_projection`.
 """
 
-from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 
 from jaxgmm.core.backend import Array
 from jaxgmm.core.distributions import pvalue
 from jaxgmm.core.freezing import Rows, freeze
 from jaxgmm.core.leverage import refinement
-from jaxgmm.designs.options import Options, panels
-from jaxgmm.designs.panels import EXPOSURES, panel
+from jaxgmm.designs.panels import panel
 from jaxgmm.models.panel_regression import INFERENCE, lag_rule, time_covariance
-from jaxgmm.results.plots import COLORS, axes
-from jaxgmm.results.summary import Summary
-
-R2 = [0.99, 0.66, 0.33]
 
 
 def _regress(
@@ -108,63 +101,3 @@ def panel_coverage(key: Array, **design: Any) -> dict[str, Array]:
     estimate, variance, df = (jnp.stack([found[name][k] for name in INFERENCE]) for k in range(3))
     tails = pvalue((estimate - data["truth"]) ** 2 / variance, 1, jnp.minimum(df, 1e5))
     return dict(zip(INFERENCE, jnp.where(jnp.isnan(tails), jnp.nan, tails >= 0.1), strict=True))
-
-
-def run(options: Options, kinds: Sequence[str], units: int, periods: int) -> None:
-    for kind in kinds:
-        grid = {
-            "exposure": list(EXPOSURES),
-            "r2": R2,
-            "kind": [kind],
-            "units": [units],
-            "periods": [periods],
-        }
-        found = options.run(panel_coverage, grid).summary()
-        coverage = found["mean"].to_numpy().reshape(len(EXPOSURES), len(R2), len(INFERENCE), -1)
-        index = pd.MultiIndex.from_product([EXPOSURES, R2], names=["exposure", "R2"])
-        table = pd.DataFrame(coverage.mean(-1).reshape(len(index), -1), index, list(INFERENCE)).map(
-            "{:.3f}".format
-        )
-        facts = [
-            ("Panel", f"{units:,} units, {periods} periods"),
-            ("Replications", f"{options.reps:,} a cell"),
-            ("Failed", f"{found['failed'].max()} at most in a cell"),
-        ]
-        print(
-            Summary(
-                f"Coverage of 90% intervals, averaged over horizons: the {kind} design",
-                facts,
-                table,
-            ),
-            end="\n\n",
-        )
-
-        figure, plots = panels(len(EXPOSURES), len(R2), sharex=True, sharey=True)
-        for ax, (exposure, r2), lines in zip(
-            plots.flat, index, coverage.reshape(len(index), len(INFERENCE), -1), strict=True
-        ):
-            axes(ax, "Horizon", "Coverage").set_title(
-                f"Exposure: {exposure}; R² = {r2}", fontsize="medium"
-            )
-            for k, (name, line) in enumerate(zip(INFERENCE, lines, strict=True)):
-                ax.plot(
-                    line,
-                    color=COLORS[k],
-                    linewidth=2.2 if k == 0 else 1.1,
-                    label=name,
-                    zorder=9 - k,
-                )
-            ax.axhline(0.9, color="grey", linewidth=0.6)
-            ax.set_ylim(0, 1)
-            ax.label_outer()
-        figure.legend(
-            *plots[0, 0].get_legend_handles_labels(),
-            loc="outside lower center",
-            ncols=6,
-            frameon=False,
-        )
-        figure.suptitle(
-            f"Coverage of 90% intervals: {kind} design, N = {units:,}, T = {periods}, "
-            f"{options.reps:,} replications"
-        )
-        options.save(figure, f"panel-{kind}.png")

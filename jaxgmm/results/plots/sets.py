@@ -1,0 +1,124 @@
+"""The picture of a confidence set for one parameter."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from jaxgmm.core.backend import Array
+from jaxgmm.results.plots.style import BLUE, INK, RED, labelled_axes, legend_above, percent
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# The statistic can soar far from the set, so the view is cut off where it stops being of interest.
+_LEAST_VIEW = 1.2  # critical values, so that the critical line is always in view
+_MOST_VIEW = 3  # critical values, so that the crossings are not squashed
+_VIEW_OF_MINIMUM = 2  # times the lowest statistic, so that an empty set's curve still shows
+_HEADROOM = 1.1  # keeps the curve clear of the legend
+
+# Heights as shares of the top of the view. The bars lie below zero, out of the curve's way.
+_SET_HEIGHT = -0.05
+_WALD_HEIGHT = -0.11
+_BOTTOM = -0.16
+# With no curve, they take the middle.
+_LONE_SET_HEIGHT = 0.6
+_LONE_WALD_HEIGHT = 0.4
+
+_BAR_WIDTH = 4  # points
+_SHADE_OPACITY = 0.1  # faint, since the curve runs through it
+
+
+class SetPicture(NamedTuple):
+    """What the plot of a set needs from the model."""
+
+    x: np.ndarray  # (points,) values of the parameter, rising from one edge of the view
+    statistic: Array | None  # (points,) at those values, or None if the set has no curve
+    critical: float
+    estimate: float
+    reach: float  # the Wald interval's half-width, or NaN if there is none
+
+
+class _Heights(NamedTuple):
+    """Where things go on the vertical axis."""
+
+    top: float
+    set_bar: float
+    wald_bar: float
+
+
+def draw_set(
+    ax: "Axes | None",
+    profile: SetPicture,
+    intervals: Sequence[tuple[float, float]],
+    name: str,
+    method: str,
+    level: float,
+) -> "Axes":
+    """Draw the statistic and its critical value, above bars for the set and the Wald interval."""
+    ax = labelled_axes(ax, name, _statistic_label(method))
+    if profile.statistic is None:
+        _hide_vertical_axis(ax)
+        heights = _Heights(1.0, _LONE_SET_HEIGHT, _LONE_WALD_HEIGHT)
+    else:
+        curve = np.where(np.isfinite(profile.statistic), profile.statistic, np.nan)
+        ax.plot(profile.x, curve, color=INK, label="Profile")
+        ax.axhline(profile.critical, color=INK, linestyle=":", linewidth=1, label="Critical value")
+        top = _top_of_view(curve, profile.critical)
+        heights = _Heights(top, _SET_HEIGHT * top, _WALD_HEIGHT * top)
+
+    label = f"{percent(level)} set"
+    if not intervals:
+        label += " (empty)"
+    ax.plot([], [], color=BLUE, linewidth=_BAR_WIDTH, label=label)  # one key for all the pieces
+    for low, high in intervals:
+        _draw_piece(ax, profile, low, high, heights.set_bar)
+    if np.isfinite(profile.reach):
+        _draw_wald_interval(ax, profile, level, heights.wald_bar)
+
+    ax.set_xlim(profile.x[0], profile.x[-1])
+    ax.set_ylim(_BOTTOM * heights.top, heights.top)
+    ax.set_yticks([tick for tick in ax.get_yticks() if 0 <= tick <= heights.top])
+    legend_above(ax, columns=4)
+    return ax
+
+
+def _statistic_label(method: str) -> str:
+    if "CLR" in method:
+        return "CLR p-value, as a χ² statistic"
+    return f"{method[0].upper()}{method[1:]} statistic"
+
+
+def _hide_vertical_axis(ax: "Axes") -> None:
+    ax.set(yticks=[], ylabel="")
+    ax.spines["left"].set_visible(False)
+
+
+def _top_of_view(curve: np.ndarray, critical: float) -> float:
+    """Choose the upper limit of the vertical axis, for a curve that may have NaNs."""
+    highest = np.nanmax(curve, initial=0)
+    lowest = np.nanmin(curve, initial=np.inf)
+    cutoff = max(_MOST_VIEW * critical, _VIEW_OF_MINIMUM * lowest)
+    highest_shown = min(highest, cutoff)
+    return _HEADROOM * max(_LEAST_VIEW * critical, highest_shown)
+
+
+def _draw_piece(ax: "Axes", picture: SetPicture, low: float, high: float, height: float) -> None:
+    """Draw one interval as a bar, with a tick at a finite end and an arrow at an infinite one."""
+    left = max(low, picture.x[0])
+    right = min(high, picture.x[-1])
+    if picture.statistic is not None:
+        ax.axvspan(left, right, color=BLUE, alpha=_SHADE_OPACITY, linewidth=0)
+    ax.plot(
+        [left, right], [height, height], color=BLUE, linewidth=_BAR_WIDTH, solid_capstyle="butt"
+    )
+    left_marker = "<" if np.isinf(low) else "|"
+    right_marker = ">" if np.isinf(high) else "|"
+    ax.plot(left, height, left_marker, color=BLUE, markersize=9, clip_on=False)
+    ax.plot(right, height, right_marker, color=BLUE, markersize=9, clip_on=False)
+
+
+def _draw_wald_interval(ax: "Axes", picture: SetPicture, level: float, height: float) -> None:
+    ends = [picture.estimate - picture.reach, picture.estimate + picture.reach]
+    ax.plot(ends, [height, height], "|-", color=RED, label=f"{percent(level)} Wald interval")
+    ax.plot(picture.estimate, height, "o", color=RED, markersize=4)
