@@ -1,12 +1,16 @@
-"""Data, and dense formulas that share no code with the package."""
+"""Data, dense formulas that share no code with the package, and its public names."""
 
 import contextlib
+import inspect
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from scipy import optimize
+
+import jaxgmm as jg
+from jaxgmm.core.covariance import Covariance
 
 FORMULA = "y ~ w + [x ~ z0 + z1 + z2]"
 TWO = "y ~ w + [x + v ~ z0 + z1 + z2 + z3]"
@@ -98,3 +102,35 @@ def compiles():
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listener)
+
+
+def public_members(kind):
+    """A class's public names. Those of `Covariance` are how models use it, and not for users."""
+    members = {*dir(kind), *getattr(kind, "__dataclass_fields__", ())} - set(dir(Covariance))
+    return sorted(member for member in members if not member.startswith("_"))
+
+
+def public_names():
+    modules = jg, jg.core, jg.datasets, jg.designs
+    found = {
+        f"{module.__name__}.{name}": getattr(module, name)
+        for module in modules
+        for name in module.__all__
+    }
+    return {name: thing for name, thing in found.items() if not inspect.ismodule(thing)}
+
+
+def public_callables():
+    """Every public function and class, and each method once."""
+    found = public_names()
+    model = jg.iv("infl ~ unemp", jg.datasets.us_macro())
+    for kind in [
+        *filter(inspect.isclass, found.values()),
+        type(model),
+        type(model.fit().summary()),
+    ]:
+        for member in public_members(kind):
+            method = getattr(kind, member, None)
+            if inspect.isfunction(method):
+                found[method.__qualname__] = method
+    return found

@@ -6,8 +6,7 @@ import runpy
 from pathlib import Path
 
 import pytest
-
-import jaxgmm as jg
+from helpers import public_callables, public_members
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -19,6 +18,7 @@ def read(path):
 
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
+@pytest.mark.slow
 def test_examples_run(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(script), run_name="__main__")
@@ -47,15 +47,10 @@ def test_links_lead_somewhere():
 
 def test_the_reference_has_every_public_name_and_argument():
     words = set(re.findall(r"\w+", read(ROOT / "docs/reference.md")))
-    modules = jg, jg.core, jg.datasets, jg.designs
-    public = {name: getattr(module, name) for module in modules for name in module.__all__}
-    public["iv's model"] = type(jg.iv("infl ~ unemp", jg.datasets.us_macro()))
-    for name, thing in public.items():
-        names, functions = {name.partition("'")[0]}, [thing]
-        if inspect.isclass(thing) and not issubclass(thing, Exception):
-            members = [*dir(thing), *getattr(thing, "__dataclass_fields__", ())]
-            names |= {member for member in members if not member.startswith("_")}
-            functions = [getattr(thing, member, None) for member in names]
-        for function in filter(inspect.isfunction, functions):
-            names |= set(inspect.signature(function).parameters) - {"self"}
+    for name, thing in public_callables().items():
+        names = {name.rpartition(".")[2]}
+        if inspect.isfunction(thing):
+            names |= set(inspect.signature(thing).parameters) - {"self"}
+        elif not issubclass(thing, Exception):
+            names |= set(public_members(thing))
         assert names <= words, f"{name}: {names - words}"

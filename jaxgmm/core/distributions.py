@@ -1,85 +1,113 @@
-"""Reference distributions. `terms` is B under EWC, and None for the usual χ² and normal ones."""
+"""Reference distributions.
+
+`cov_df` is the degrees of freedom of the covariance estimate behind a statistic. It is None where
+that estimate counts as exact, which gives the χ² and the normal distributions.
+"""
 
 import functools
-from typing import Any
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
 
-import jax
 import numpy as np
 
-from jaxgmm.core.backend import Array, namespace
+from jaxgmm.core.backend import Array, backend_of, namespace
+from jaxgmm.core.backend.arrays import spread_over
+from jaxgmm.core.backend.choice import NUMPY
+
+_TINY = 1e-300  # stands in for a zero that would be divided by or inverted
+_CLR_NODES = 128  # of the quadrature
 
 
-def _special(xp: Any = np) -> Any:
-    if xp is not np:
-        return jax.scipy.special
-    import scipy.special
+@dataclass(frozen=True)
+class Distribution(ABC):
+    """Of a quadratic form in `df` restrictions."""
 
-    return scipy.special
+    df: int
 
+    def pvalue(self, statistic: Array) -> Array:
+        xp = namespace(statistic)
+        if self.df == 0:
+            return xp.where(xp.isnan(statistic), np.nan, 1.0)
+        return self._upper_tail(xp.maximum(statistic, 0.0))
 
-def pvalue(statistic: Array, df: int, terms: Array = None) -> Array:
-    """The upper tail of χ², or under EWC of W(B - m + 1)/(Bm) ~ F(m, B - m + 1)."""
-    xp = namespace(statistic)
-    if df == 0:
-        return xp.where(xp.isnan(statistic), np.nan, 1.0)
-    statistic = xp.maximum(statistic, 0.0)
-    if terms is None:
-        return _special(xp).gammaincc(df / 2, statistic / 2)
-    return _special(xp).betainc((terms - df + 1) / 2, df / 2, terms / (terms + statistic))
+    @abstractmethod
+    def _upper_tail(self, statistic: Array) -> Array: ...
 
-
-def critical_value(level: float, df: int, terms: float | None = None) -> float:
-    if terms is None:
-        return float(_special().chdtri(df, 1 - level))
-    rest = terms - df + 1
-    return float(_special().fdtri(df, rest, level) * terms * df / rest)
+    @abstractmethod
+    def critical_value(self, level: float) -> float: ...
 
 
-def statistic_at(tail: Array, df: int) -> Array:
-    """The χ² value that has this p-value."""
-    return _special().chdtri(df, np.clip(tail, 1e-300, 1.0))
+@dataclass(frozen=True)
+class ChiSquared(Distribution):
+    def _upper_tail(self, statistic: Array) -> Array:
+        return backend_of(statistic).special.gammaincc(self.df / 2, statistic / 2)
+
+    def critical_value(self, level: float) -> float:
+        return float(NUMPY.special.chdtri(self.df, 1 - level))
+
+    def statistic_at(self, pvalue: Array) -> Array:
+        return NUMPY.special.chdtri(self.df, np.clip(pvalue, _TINY, 1.0))
 
 
-def two_sided(ratio: Array, df: Array = None) -> Array:
-    """The p-value of an estimate over its standard error: normal, or t with `df`."""
-    normal = 2 * _special().ndtr(-abs(ratio))
-    return (
-        normal
-        if df is None
-        else np.where(np.isinf(df), normal, 2 * _special().stdtr(df, -abs(ratio)))
-    )
+@dataclass(frozen=True)
+class Hotelling(Distribution):
+    """W (B - m + 1) / (B m) is F(m, B - m + 1), with m = `df` and B = `cov_df`."""
+
+    cov_df: float | Array
+
+    def _upper_tail(self, statistic: Array) -> Array:
+        denominator_df = self.cov_df - self.df + 1
+        share = self.cov_df / (self.cov_df + statistic)
+        return backend_of(statistic).special.betainc(denominator_df / 2, self.df / 2, share)
+
+    def critical_value(self, level: float) -> float:
+        denominator_df = self.cov_df - self.df + 1
+        quantile = NUMPY.special.fdtri(self.df, denominator_df, level)
+        return float(quantile * self.cov_df * self.df / denominator_df)
 
 
-def multiplier(level: float, df: Array = None) -> Array:
-    """The half-width of an interval in standard errors: normal, or t with `df`."""
-    normal = _special().ndtri((1 + level) / 2)
-    if df is None:
+def reference(restrictions: int, cov_df: float | None) -> Distribution:
+    return ChiSquared(restrictions) if cov_df is None else Hotelling(restrictions, cov_df)
+
+
+def two_sided(ratio: Array | float, cov_df: Array | float | None = None) -> Array:
+    """The p-value of an estimate over its standard error: normal, or Student's t."""
+    normal: Array = 2 * NUMPY.special.ndtr(-np.abs(ratio))
+    if cov_df is None:
         return normal
-    return np.where(np.isinf(df), normal, _special().stdtrit(df, (1 + level) / 2))
+    return np.where(np.isinf(cov_df), normal, 2 * NUMPY.special.stdtr(cov_df, -np.abs(ratio)))
 
 
-@functools.cache
-def _quadrature(tested: int, excess: int) -> tuple[Array, Array]:
-    """Nodes and weights for Beta(tested/2, excess/2), crowded near zero where the tail is steep."""
-    nodes, weights = np.polynomial.legendre.leggauss(128)
-    t = (nodes + 1) / 2
-    angle = np.pi / 2 * t**3
-    weights = weights * t**2 * np.sin(angle) ** (tested - 1) * np.cos(angle) ** (excess - 1)
-    return np.sin(angle) ** 2, weights / weights.sum()
+def multiplier(level: float, cov_df: Array | float | None = None) -> Array:
+    """The half-width of an interval in standard errors: normal, or Student's t."""
+    share = (1 + level) / 2
+    normal = NUMPY.special.ndtri(share)
+    if cov_df is None:
+        return normal
+    return np.where(np.isinf(cov_df), normal, NUMPY.special.stdtrit(cov_df, share))
 
 
 def clr_pvalue(statistic: Array, rank: Array, tested: int, excess: int) -> Array:
-    """The CLR tail given the rank statistic r.
+    """The tail of the CLR statistic, given the rank statistic r.
 
     With independent K ~ χ²(tested) and J ~ χ²(excess), CLR > x just when K + J x/(x + r) > x.
     K/(K + J) is Beta and independent of K + J, which leaves one smooth integral.
     """
     if excess == 0:
-        return pvalue(statistic, tested)
-    xp = namespace(statistic)
-    share, weights = (
-        part.reshape((1,) * statistic.ndim + (-1,)) for part in _quadrature(tested, excess)
-    )
-    x = xp.maximum(statistic, 1e-300)[..., None]
-    tails = pvalue(x / (share + (1 - share) * x / (x + rank[..., None])), tested + excess)
-    return (tails * weights).sum(-1)
+        return ChiSquared(tested).pvalue(statistic)
+    x = namespace(statistic).maximum(statistic, _TINY)[..., None]
+    nodes, weights = _beta_quadrature(tested, excess)
+    share = spread_over(nodes, x)
+    needed = x / (share + (1 - share) * x / (x + rank[..., None]))
+    tails = ChiSquared(tested + excess).pvalue(needed)
+    return (tails * spread_over(weights, x)).sum(-1)
+
+
+@functools.cache
+def _beta_quadrature(tested: int, excess: int) -> tuple[Array, Array]:
+    """Nodes and weights for Beta(tested/2, excess/2), crowded near zero where the tail is steep."""
+    nodes, weights = np.polynomial.legendre.leggauss(_CLR_NODES)
+    t = (nodes + 1) / 2
+    angle = np.pi / 2 * t**3
+    weights = weights * t**2 * np.sin(angle) ** (tested - 1) * np.cos(angle) ** (excess - 1)
+    return np.sin(angle) ** 2, weights / weights.sum()

@@ -1,87 +1,90 @@
 """Covariates that a result reads later, on the rows that it was estimated from."""
 
-import copy
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxgmm.core.backend import Array, Places
 from jaxgmm.core.errors import InputError
-from jaxgmm.frames.table import Table, names_of
+from jaxgmm.frames.columns import Table, names_of
+
+_SAME = 1e-9  # of a series' largest value: two units' copies that differ by less are the same
+_MOST_CATEGORIES = 2000
+_LONGEST_LABEL = 200  # characters
 
 
 @dataclass(frozen=True, eq=False)
-class Covariates:
+class CovariateReader:
     table: Table
-    rows: np.ndarray  # of the table
-    periods: np.ndarray | None = None  # in a panel, the period from 0 of each of those rows
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Free text and other objects could not be covariates, and may not pickle."""
-        table = copy.copy(self.table)
-        table.frame = table.frame.loc[
-            :, [_could_serve(column) for _, column in table.frame.items()]
-        ]
-        return vars(self) | {"table": table}
+    rows: Places  # of the table
+    periods: Places | None = None  # in a panel, the period from 0 of each of those rows
 
     def __call__(self, covariates: Any) -> tuple[list[str], np.ndarray]:
-        """Names and values (covariates by rows), from column names or from one value a row."""
-        table = self.table
-        is_values = hasattr(covariates, "shape") and np.shape(covariates)[:1] == (table.n,)
-        if is_values or isinstance(covariates, Mapping | pd.DataFrame | pd.Series):
-            frame = pd.DataFrame(
-                covariates if hasattr(covariates, "keys") else np.asarray(covariates)
-            )
-            table = Table({name: self.table.aligned(frame[name]).array for name in frame})
-            covariates = table.names
-        names = names_of("covariates", covariates)
+        """Names and values (c, n), from column names or from values for each row of the data."""
+        table, names = self._source(covariates)
         if not names:
             raise InputError("adjust needs at least one covariate. Name a column of the data.")
-        blocks = [
-            table.numbers(name).reshape(table.n, -1).T
-            if name in table.blocks
-            else table.dummies_or_numbers(name)
-            for name in names
-        ]
-        labels = [str(name) for name, block in zip(names, blocks, strict=True) for _ in block]
+        labels = []
+        blocks = []
+        for name in names:
+            if name in table.blocks:
+                blocks.append(table.numbers(name).reshape(table.n, -1).T)
+            else:
+                blocks.append(table.dummies_or_numbers(name))
+            labels += [str(name)] * len(blocks[-1])
         values = np.concatenate(blocks)[:, self.rows]
         if self.periods is None:
             return labels, values
-        return labels, np.array(
-            [
-                by_period(row, self.periods, f"The covariate {label!r}")[0]
-                for label, row in zip(labels, values, strict=True)
-            ]
-        )
+        pairs = zip(labels, values, strict=True)
+        return labels, np.array([_aggregate(label, row, self.periods) for label, row in pairs])
+
+    def _source(self, covariates: Any) -> tuple[Table, list[Any]]:
+        is_array = hasattr(covariates, "shape") and np.shape(covariates)[:1] == (self.table.n,)
+        if not is_array and not isinstance(covariates, Mapping | pd.DataFrame | pd.Series):
+            return self.table, names_of("covariates", covariates)
+        frame = pd.DataFrame(covariates if hasattr(covariates, "keys") else np.asarray(covariates))
+        table = Table({name: self.table.aligned(frame[name]).array for name in frame})
+        return table, table.names
+
+    @property
+    def usable_frame(self) -> pd.DataFrame:
+        """Without free text and other objects, which could not be covariates."""
+        frame = self.table.frame
+        return frame.loc[:, [_could_serve(column) for _, column in frame.items()]]
 
 
 def _could_serve(column: pd.Series) -> bool:
     if column.dtype != object and not pd.api.types.is_string_dtype(column.dtype):
         return True
-    plain = column.map(lambda value: np.isscalar(value) or value is None or value is pd.NA).all()
-    return bool(
-        plain
-        and (
-            (column.nunique() <= 2000 and column.astype(str).str.len().max() < 200)
-            or pd.to_numeric(column, errors="coerce").notna().any()
-        )
-    )
+    if not column.map(lambda value: np.isscalar(value) or value is None or value is pd.NA).all():
+        return False
+    is_short = column.astype(str).str.len().max() < _LONGEST_LABEL
+    if is_short and column.nunique() <= _MOST_CATEGORIES:
+        return True
+    return bool(pd.to_numeric(column, errors="coerce").notna().any())
 
 
-def by_period(
-    values: np.ndarray, periods: np.ndarray, what: str | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """The one value of each period, and the rows that disagree with it, which `what` forbids."""
-    shared, seen = np.full(periods.max() + 1, np.nan), ~np.isnan(values)
+class ByPeriod(NamedTuple):
+    values: np.ndarray  # one for each period
+    differing: Places  # the rows that disagree with their period's value
+
+
+def by_period(values: Array, periods: Places) -> ByPeriod:
+    shared = np.full(periods.max() + 1, np.nan)
+    seen = ~np.isnan(values)
     shared[periods[seen]] = values[seen]
-    differs = np.flatnonzero(
-        abs(values - shared[periods]) > 1e-9 * np.nanmax(abs(shared), initial=0)
-    )
-    if len(differs) and what is not None:
+    tolerance = _SAME * np.nanmax(abs(shared), initial=0)
+    return ByPeriod(shared, np.flatnonzero(abs(values - shared[periods]) > tolerance))
+
+
+def _aggregate(label: str, values: Array, periods: Places) -> np.ndarray:
+    found = by_period(values, periods)
+    if len(found.differing):
         raise InputError(
-            f"{what} differs across units within a period. Use an aggregate series, such as its "
-            "mean by period."
+            f"The covariate {label!r} differs across units within a period. Use an aggregate "
+            "series, such as its mean by period."
         )
-    return shared, differs
+    return found.values

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxgmm.core.backend import Array, Places
+from jaxgmm.core.checks import counted
 from jaxgmm.core.errors import InputError
 from jaxgmm.frames.timeline import Timeline
 
@@ -14,52 +16,61 @@ class Selection:
         self.timeline = timeline
         self.weight = 1.0  # how many of the user's rows each row stands for
         self.keep = np.ones(timeline.n, bool)
-        self.reasons: dict[str, int] = {}
+        self._reasons: dict[str, int] = {}
         if untimed := timeline.table.n - timeline.n:
-            named = " or ".join(
-                str(name) for name in (timeline.unit, timeline.time) if name is not None
-            )
-            self.reasons[f"missing {named}"] = untimed
+            names = [str(name) for name in (timeline.unit, timeline.time) if name is not None]
+            self._reasons[f"missing {' or '.join(names)}"] = untimed
 
     def copy(self) -> "Selection":
         other = copy.copy(self)
-        other.keep, other.reasons = self.keep.copy(), dict(self.reasons)
+        other.keep = self.keep.copy()
+        other._reasons = dict(self._reasons)
         return other
 
     def drop(self, lost: np.ndarray, reason: str) -> None:
         """Each row is counted under the first reason that removes it."""
         if count := round(np.count_nonzero(lost & self.keep) * self.weight):
-            self.reasons[reason] = self.reasons.get(reason, 0) + count
+            self._reasons[reason] = self._reasons.get(reason, 0) + count
             self.keep &= ~lost
 
-    def require(self, values: np.ndarray, what: object) -> None:
-        """Drop the rows (the last axis) where a value is missing."""
-        missing = np.isnan(values)
-        self.drop(
-            missing.any(tuple(range(missing.ndim - 1))),
-            f"missing {what}",
-        )
+    def require(self, values: Array, what: object) -> None:
+        """Drop the rows where one of the values (..., n) is missing."""
+        missing = np.isnan(values).any(tuple(range(values.ndim - 1)))
+        self.drop(np.asarray(missing), f"missing {what}")
 
     def covariates(self, names: list[Any]) -> np.ndarray:
-        """Columns as rows of an array, with categories as dummies. Incomplete rows are dropped."""
+        """Columns as series (k, n), with categories as dummies. Incomplete rows are dropped."""
         blocks = [np.empty((0, self.timeline.n))]
         for name in names:
             blocks.append(self.timeline.table.dummies_or_numbers(name)[:, self.timeline.order])
             self.require(blocks[-1], name)
         return np.concatenate(blocks)
 
-    @property
-    def dropped(self) -> str:
-        if not self.reasons:
-            return "none"
-        reasons = ", ".join(f"{count:,} {reason}" for reason, count in self.reasons.items())
-        return reasons if len(self.reasons) == 1 else f"{sum(self.reasons.values()):,} ({reasons})"
-
-    def rows(self, least: int = 1, purpose: str = "The model") -> np.ndarray:
+    def rows(self, least: int = 1, purpose: str = "The model") -> Places:
         kept = np.flatnonzero(self.keep)
         if len(kept) < least:
             raise InputError(
-                f"{purpose} needs at least {least} row{'s' * (least > 1)} and has {len(kept)}. "
+                f"{purpose} needs at least {counted(least, 'row')} and has {len(kept)}. "
                 f"Rows dropped: {self.dropped}. Use more data, or a model that asks less of them."
             )
         return kept
+
+    @property
+    def dropped(self) -> str:
+        if not self._reasons:
+            return "none"
+        reasons = ", ".join(f"{count:,} {reason}" for reason, count in self._reasons.items())
+        total = sum(self._reasons.values())
+        return reasons if len(self._reasons) == 1 else f"{total:,} ({reasons})"
+
+    def facts(self, used: str) -> list[tuple[str, str]]:
+        """What every summary says of the sample."""
+        facts = [("Rows", used), ("Rows dropped", self.dropped)]
+        if self.timeline.order_matters:
+            facts.append(("Time", self.timeline.description))
+        return facts
+
+
+def check_varies(outcome: Any, values: Array) -> None:
+    if np.nanmin(values) == np.nanmax(values):
+        raise InputError(f"The outcome {outcome!r} has no variation. Check the column.")

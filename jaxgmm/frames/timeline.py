@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxgmm.core.covariances import EWC, HAC, Cluster, Covariance, bandwidth_of, ways_of
+from jaxgmm.core.backend import Array, Places
+from jaxgmm.core.covariance import Covariance, Rows
 from jaxgmm.core.errors import InputError, warn
-from jaxgmm.core.freezing import Rows
+from jaxgmm.frames.columns import Table
 from jaxgmm.frames.periods import read_periods
-from jaxgmm.frames.table import Table
+
+_KEYS_PER_ROW = 8  # up to this, a table with a slot for every key is faster than a sort or a search
 
 
 class Timeline:
@@ -21,33 +23,45 @@ class Timeline:
     """
 
     def __init__(self, table: Table, time: Any = None, unit: Any = None) -> None:
-        self.table, self.time, self.unit, self.width = table, time, unit, 1
-        self.order_matters = time is not None
+        self.table = table
+        self.time = time
+        self.unit = unit
+        self.order_matters = time is not None  # set too once a lag or a covariance relies on it
         self.description = "rows in the order given"
-        self.order = self.periods = self.keys = np.arange(table.n)
-        self.units = np.zeros(table.n, int)
-        if time is None:
-            return
-        periods, step = read_periods(table.series(time), time)
-        self.description = f"{time}, in steps of {step}"
-        if unit is not None:
-            self.units, labels = table.labels(unit)
+        self.width = 1  # the number of units
+        self.order: Places = np.arange(table.n)  # the table's row at each place
+        self.periods: Places = self.order
+        self.units: Places = np.zeros(table.n, int)
+        self._keys: Places = self.order  # period × width + unit
+        if time is not None:
+            self._sort()
+            self._check_unique()
+
+    def _sort(self) -> None:
+        periods, step = read_periods(self.table.series(self.time), self.time)
+        self.description = f"{self.time}, in steps of {step}"
+        units = self.units
+        if self.unit is not None:
+            units, labels = self.table.labels(self.unit)
             self.width = max(len(labels), 1)
-        keys = np.where((periods < 0) | (self.units < 0), -1, periods * self.width + self.units)
+        keys = np.where((periods < 0) | (units < 0), -1, periods * self.width + units)
         self.order = _sorted_rows(keys)
-        self.keys, self.periods, self.units = (
-            keys[self.order],
-            periods[self.order],
-            self.units[self.order],
-        )
-        for row in np.flatnonzero(self.keys[1:] == self.keys[:-1])[:1]:
-            remedy = "Drop or combine the duplicates"
-            if unit is None:
-                remedy += (
-                    ". If the rows are a panel, leave out `time`, and build any lags within "
-                    "units first, with groupby(unit).shift()"
-                )
-            raise InputError(f"There is more than one row for {self.name_of(row)}. {remedy}.")
+        self._keys = keys[self.order]
+        self.periods = periods[self.order]
+        self.units = units[self.order]
+
+    def _check_unique(self) -> None:
+        repeats = self._keys[1:] == self._keys[:-1]
+        if not repeats.any():
+            return
+        remedy = "Drop or combine the duplicates"
+        if self.unit is None:
+            remedy += (
+                ". If the rows are a panel, leave out `time`, and build any lags within "
+                "units first, with groupby(unit).shift()"
+            )
+        place = self.name_of(int(repeats.argmax()))
+        raise InputError(f"There is more than one row for {place}. {remedy}.")
 
     @property
     def n(self) -> int:
@@ -57,101 +71,97 @@ class Timeline:
     def span(self) -> int:
         return int(self.periods[-1] - self.periods[0]) + 1
 
-    def name_of(self, row: int, with_unit: bool = True) -> str:
+    @cached_property
+    def is_complete(self) -> bool:
+        return int(self._keys[-1] - self._keys[0]) + 1 == self.n
+
+    def name_of(self, row: int | np.integer, with_unit: bool = True) -> str:
         """A row's place in the user's own terms."""
         if self.time is None:
             return f"row {self.table.frame.index[self.order[row]]}"
-        named = [self.unit, self.time] if self.unit is not None and with_unit else [self.time]
-        values = [str(self.table.series(name).iloc[self.order[row]]) for name in named]
-        pairs = zip(named, values, strict=True)
+        names = [self.unit, self.time] if self.unit is not None and with_unit else [self.time]
+        values = [str(self.table.series(name).iloc[self.order[row]]) for name in names]
+        pairs = zip(names, values, strict=True)
         return " and ".join(f"{name} {value.removesuffix(' 00:00:00')}" for name, value in pairs)
 
     def numbers(self, name: Any) -> np.ndarray:
         return self.table.vector(name)[self.order]
 
-    @cached_property
-    def is_complete(self) -> bool:
-        return int(self.keys[-1] - self.keys[0]) + 1 == self.n
+    def codes(self, name: Any) -> Places:
+        """A column's labels as codes from 0, with -1 for a missing one."""
+        codes, _ = self.table.labels(name)
+        return codes[self.order]
 
-    @cached_property
-    def _lookup(self) -> np.ndarray | None:
-        """Each key's row, where a table of all keys is small enough to be worth it."""
-        if self.keys[-1] > 8 * self.n:
-            return None
-        lookup = np.full(self.keys[-1] + 2, -1)
-        lookup[self.keys] = np.arange(self.n)
-        return lookup
-
-    def _rely_on_order(self) -> None:
-        index = self.table.frame.index
-        if (
-            not self.order_matters
-            and isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
-            and not index.is_monotonic_increasing
-        ):
-            warn(
-                "Lags follow the order of the rows, and the dates in the index do not. Name the "
-                "index, and pass it as `time`."
-            )
-        self.order_matters = True
-
-    def source(self, lag: int) -> np.ndarray:
+    def source(self, lag: int) -> Places:
         """For each row, the row of the same unit `lag` periods earlier, or -1."""
         self._rely_on_order()
-        wanted = self.keys - int(np.clip(lag, -self.span, self.span)) * self.width
-        if self._lookup is not None:
-            return self._lookup[np.clip(wanted, -1, len(self._lookup) - 1)]
-        found = np.minimum(np.searchsorted(self.keys, wanted), self.n - 1)
-        return np.where(self.keys[found] == wanted, found, -1)
+        wanted = self._keys - int(np.clip(lag, -self.span, self.span)) * self.width
+        if self._row_of_key is not None:
+            return self._row_of_key[np.clip(wanted, -1, len(self._row_of_key) - 1)]
+        found = np.minimum(np.searchsorted(self._keys, wanted), self.n - 1)
+        return np.where(self._keys[found] == wanted, found, -1)
 
-    def lag(self, values: np.ndarray, lag: int) -> np.ndarray:
-        """Values (..., rows) from `lag` periods earlier, or later if negative. A gap gives NaN."""
+    def lag(self, values: Array, lag: int) -> np.ndarray:
+        """Values (..., n) from `lag` periods earlier, or later if negative. A gap gives NaN."""
         self._rely_on_order()
         if not self.is_complete:
             blank = np.full((*values.shape[:-1], 1), np.nan)
             return np.concatenate([values, blank], -1)[..., self.source(lag)]
-        shifted, offset = np.full(values.shape, np.nan), min(abs(lag) * self.width, self.n)
+        shifted = np.full(values.shape, np.nan)
+        offset = min(abs(lag) * self.width, self.n)
         if lag >= 0:
             shifted[..., offset:] = values[..., : self.n - offset]
         else:
             shifted[..., : self.n - offset] = values[..., offset:]
         return shifted
 
-    def rows(self, kept: np.ndarray, cov: Covariance) -> Rows:
+    def rows(self, kept: Places, cov: Covariance) -> Rows:
         """Where some rows sit in time and in the clusters of `cov`."""
-        if isinstance(cov, HAC | EWC):
-            self.order_matters = True
-        if (
-            isinstance(cov, HAC)
-            and not isinstance(width := bandwidth_of(cov), str)
-            and width > self.span
-        ):
+        self.order_matters |= cov.uses_time
+        cov.check_span(self.span)
+        clusters = tuple(self._clusters(way, kept) for way in cov.ways)
+        return Rows(len(kept), self.periods[kept], clusters)
+
+    def _clusters(self, way: Any, kept: Places) -> Places:
+        codes = self.codes(way)[kept]
+        if (codes < 0).any():
+            which = f" in column {way!r}" if isinstance(way, str) else ""
             raise InputError(
-                f"The bandwidth, {width:g}, is longer than the {self.span:,} periods, which would "
-                "shrink the errors towards zero. Use fewer lags."
+                f"The cluster label{which} is missing in {(codes < 0).sum():,} of the rows "
+                f"used, first in {self.name_of(kept[codes.argmin()])}. Fill it in, or drop "
+                "those rows."
             )
-        clusters = []
-        for way in ways_of(cov) if isinstance(cov, Cluster) else ():
-            codes = self.table.labels(way)[0][self.order[kept]]
-            if (codes < 0).any():
-                which = f" in column {way!r}" if isinstance(way, str) else ""
-                raise InputError(
-                    f"The cluster label{which} is missing in {(codes < 0).sum():,} of the rows "
-                    f"used, first in {self.name_of(kept[codes.argmin()])}. Fill it in, or drop "
-                    "those rows."
-                )
-            clusters.append(codes)
-        return Rows(len(kept), self.periods[kept], tuple(clusters))
+        return codes
+
+    @cached_property
+    def _row_of_key(self) -> Places | None:
+        """With -1 for an absent key, and in the last slot for any key out of range."""
+        if self._keys[-1] > _KEYS_PER_ROW * self.n:
+            return None
+        rows = np.full(self._keys[-1] + 2, -1)
+        rows[self._keys] = np.arange(self.n)
+        return rows
+
+    def _rely_on_order(self) -> None:
+        index = self.table.frame.index
+        is_dated = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
+        if not self.order_matters and is_dated and not index.is_monotonic_increasing:
+            warn(
+                "Lags follow the order of the rows, and the dates in the index do not. Name the "
+                "index, and pass it as `time`."
+            )
+        self.order_matters = True
 
 
-def _sorted_rows(keys: np.ndarray) -> np.ndarray:
+def _sorted_rows(keys: Places) -> Places:
     """The rows with a key, in the order of their keys."""
     present = np.flatnonzero(keys >= 0)
     if not len(present):
         raise InputError("No row has both a unit and a time. Fill in those columns.")
-    if keys.max() <= 8 * len(keys):  # a counting sort, unless it meets a duplicate
+    if keys.max() <= _KEYS_PER_ROW * len(keys):  # a counting sort, unless it meets a duplicate
         slots = np.full(keys.max() + 1, -1)
         slots[keys[present]] = present
-        if len(order := slots[slots >= 0]) == len(present):
+        order = slots[slots >= 0]
+        if len(order) == len(present):
             return order
     return present[np.argsort(keys[present], kind="stable")]

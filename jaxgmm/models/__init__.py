@@ -1,1 +1,1 @@
-"""The entry points. Each prepares arrays from a frame and calls down."""
+"""The entry points. Each reads arrays from a frame, computes in `core`, and reports a result."""

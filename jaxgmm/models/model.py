@@ -1,124 +1,90 @@
-"""What `GMM` and `iv` share: the fit's report, the robust tests and their sets."""
+"""What `GMM` and `iv` share: the robust tests and their sets."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxgmm.core.backend import Array, eager
-from jaxgmm.core.backend.linalg import inverse_root
-from jaxgmm.core.checks import choice, confidence_level, listing
-from jaxgmm.core.covariances import Covariance
-from jaxgmm.core.distributions import pvalue
-from jaxgmm.core.errors import (
-    MESSAGES,
-    NOT_FINITE,
-    SUCCESS,
-    UNIDENTIFIED,
-    EstimationError,
-    InputError,
-    warn,
-)
-from jaxgmm.core.estimators import METHODS, Estimate, sandwich
-from jaxgmm.core.freezing import Rows, describe, pinned
-from jaxgmm.core.long_run import LongRun
-from jaxgmm.core.parameters import Bounds, Layout
-from jaxgmm.core.statistics import NAMES, Procedure, procedure
-from jaxgmm.frames.covariates import Covariates
-from jaxgmm.frames.selection import Selection
-from jaxgmm.frames.timeline import Timeline
-from jaxgmm.inversion.surface import Surface
-from jaxgmm.models import reports
-from jaxgmm.results.adjustment import Influence
-from jaxgmm.results.fit import Fit
-from jaxgmm.results.functions import Function
-from jaxgmm.results.hypothesis import Test, in_brief
-from jaxgmm.results.sets import ConfidenceRegion, ConfidenceSet
+from jaxgmm.core.backend import Array, Places, eager
+from jaxgmm.core.checks import confidence_level, listing
+from jaxgmm.core.covariance import LongRun, repair_note
+from jaxgmm.core.errors import MESSAGES, NOT_FINITE, SUCCESS, EstimationError, InputError
+from jaxgmm.core.inference.surface import Surface
+from jaxgmm.core.moments.functions import ParameterFunction
+from jaxgmm.models.specification import Specification
+from jaxgmm.results import inverting, notes
+from jaxgmm.results.hypothesis import Test
+from jaxgmm.results.inverting import Request
+from jaxgmm.results.regions import ConfidenceRegion
+from jaxgmm.results.report import Report
+from jaxgmm.results.sets import ConfidenceSet
 from jaxgmm.results.summary import Facts
 
-TWO_WAY = (
-    "The two-way clustered matrix is not positive definite {where}. The sum of the two one-way "
-    "matrices is used in its place, which is conservative."
-)
+_USUAL_LEVEL = 0.95  # at which a test's notes judge it
 
 
-class Model:
-    _layout: Layout
-    _bounds: Bounds
-    _cov: Covariance
-    _rows: Rows
-    _notes: list[str]
+class _View(NamedTuple):
+    """The criterion for a test of some parameters."""
 
-    def _settle_rows(self, timeline: Timeline, selection: Selection, kept: np.ndarray) -> None:
-        self._rows = timeline.rows(kept, self._cov)
-        self._read = Covariates(timeline.table, timeline.order[kept])
-        self._row_facts = reports.sample_facts(timeline, selection, f"{len(kept):,}")
-        self._views: dict[Any, tuple[Surface, list[str]]] = {}
+    surface: Surface
+    inner: Places  # the parameters that are in it
+    places: Places  # of the tested ones among those
+    report: Report
 
-    def _surface(self, inner: tuple[int, ...], conservative: bool) -> Surface:
-        """The criterion in the parameters `inner`."""
-        raise NotImplementedError
 
-    def _inner(self, tested: np.ndarray) -> np.ndarray:
+class Model(ABC):
+    """A new model gives `_long_run`, `_surface` and its own `fit`."""
+
+    def __init__(self, spec: Specification) -> None:
+        self._spec = spec
+        self._layout = spec.layout
+        self._surfaces: dict[tuple[int, ...], Surface] = {}
+
+    @property
+    @abstractmethod
+    def _long_run(self) -> LongRun:
+        """The model's covariance, bound to its sample."""
+
+    @abstractmethod
+    def _surface(self, inner: Places, long_run: LongRun) -> Surface:
+        """The criterion in the parameters `inner`, under that covariance or its fallback."""
+
+    def _inner(self, tested: Places) -> Places:
         """The parameters that remain in the criterion when these are tested."""
         return np.arange(self._layout.size)
 
-    def _completed(self, inner: np.ndarray, values: Array) -> Array:
+    def _completed(self, inner: Places, values: Array) -> Array:
         """All parameters, from those that remained."""
         return values
 
-    def _facts(self, long_run: LongRun) -> Facts:
-        return [("Covariance", describe(self._cov, long_run)), *self._row_facts]
-
-    def _view(self, tested: np.ndarray) -> tuple[Surface, np.ndarray, list[str]]:
-        """The criterion for a test, the tested parameters' places in it, and notes on it."""
-        inner = self._inner(tested)
-        key = tuple(inner.tolist())
-        if key not in self._views:
-            surface, notes = self._surface(key, False), []
-            if (
-                len(surface.long_run.groups) == 3
-                and not np.isfinite(values := surface.probe()).all()
-            ):
-                # Decided once for all values, so that tests and sets agree.
-                safe = self._surface(key, True)
-                if np.isfinite(safe.probe()).sum() > np.isfinite(values).sum():
-                    surface, notes = (
-                        safe,
-                        [TWO_WAY.format(where="at some values of the parameters")],
-                    )
-            self._views[key] = surface, notes
-        surface, notes = self._views[key]
-        return surface, np.searchsorted(inner, tested), [*self._notes, *map(warn, notes)]
-
-    def _plan(
-        self, surface: Surface, tested: np.ndarray, method: str, critical: str
-    ) -> tuple[Procedure, Facts]:
-        plan = procedure(
-            method, critical, surface.moments, surface.size, len(tested), surface.long_run.terms
-        )
-        return plan, self._facts(surface.long_run)
-
-    def _scalar(self, name: Any) -> int:
-        places = self._layout.find(name)
-        if len(places) != 1:
-            raise InputError(
-                f"{name!r} has {len(places)} entries. Name one, such as "
-                f"{self._layout.labels[places[0]]!r}."
-            )
-        return int(places[0])
-
     @eager
     def criterion(self, params: Mapping[str, Any]) -> float:
-        """Q, the continuously updated criterion, at values of the parameters."""
+        """The continuously updated criterion, Q(θ) = n ḡ' Ω(θ)⁻¹ ḡ.
+
+        Parameters
+        ----------
+        params : dict or Series
+            A value for every parameter. In `iv`, controls that are left out are partialled out.
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        >>> model = jg.iv("infl ~ [unemp ~ lag(unemp)]", jg.datasets.us_macro())
+        >>> round(model.criterion({"unemp": 0.5}), 2)
+        6.03
+        """
         given, values = self._layout.assign(params, "params")
-        if len(absent := np.setdiff1d(self._inner(given), given)):
-            raise InputError(
-                f"params lacks {listing(np.array(self._layout.labels)[absent])}. To profile those "
-                "out, use test()."
-            )
-        value = self._view(given)[0].criterion.values(values[np.argsort(given)][None])[0]
+        absent = np.setdiff1d(self._inner(given), given)
+        if len(absent):
+            labels = listing(self._layout.labels[k] for k in absent)
+            raise InputError(f"params lacks {labels}. To profile those out, use test().")
+        theta = values[np.argsort(given)]
+        value = self._view(given).surface.criterion.values(theta[None])[0]
         if not np.isfinite(value):
             raise EstimationError(MESSAGES[NOT_FINITE])
         return float(value)
@@ -127,52 +93,57 @@ class Model:
     def test(
         self, null: Mapping[str, Any], *, method: str = "ar", critical: str = "subset"
     ) -> Test:
-        """Test the parameters in `null` with the others profiled out, however weak identification
-        is.
+        """Test some parameters with the others profiled out, however weak identification is.
 
-        `method` is "ar", "klm", "jklm" or "clr". `critical="projection"` gives AR the larger
-        critical value of χ² with one degree of freedom a moment, which is always valid.
+        The Anderson-Rubin statistic is the global minimum of Q over the other parameters.
+
+        Parameters
+        ----------
+        null : dict
+            The values of the parameters that are tested.
+        method : {"ar", "klm", "jklm", "clr"}, default "ar"
+            The statistic. KLM and CLR have more power when the moments are many.
+        critical : {"subset", "projection"}, default "subset"
+            "subset" takes a degree of freedom for each other parameter. "projection" gives AR one
+            for every moment, which is always valid.
+
+        Returns
+        -------
+        Test
+
+        References
+        ----------
+        Inoue, Jordà and Kuersteiner (2025). Kleibergen (2005), Econometrica 73, 1103-1123.
+
+        Examples
+        --------
+        >>> model = jg.iv("infl ~ [unemp ~ lag(unemp)]", jg.datasets.us_macro())
+        >>> round(model.test({"unemp": 0.5}).pvalue, 3)
+        0.014
         """
         tested, values = self._layout.assign(null, "null")
-        theta = np.clip(0.0, *self._bounds)
+        bounds = self._spec.bounds
+        theta = np.clip(0.0, bounds.lower, bounds.upper)
         theta[tested] = values
-        self._layout.check_inside(theta, self._bounds, "null value")
-        surface, places, notes = self._view(tested)
-        plan, facts = self._plan(surface, places, method, critical)
-        found = surface.profile(places, values[None])
-        statistic, tail = (float(part[0]) for part in surface.statistic(plan, found))
+        self._layout.check_inside(theta, bounds, "null value")
+        view = self._view(tested)
+        surface, test, _, report = self._request(view, method, critical, _USUAL_LEVEL)
+        found = surface.profile(view.places, values[None])
+        statistic, pvalue = (float(part[0]) for part in test(surface.criterion, found))
         if not np.isfinite(statistic):
             raise EstimationError(f"The null cannot be tested. {MESSAGES[NOT_FINITE]}")
+
         if found.status[0] != SUCCESS:
-            notes.append(warn(f"{MESSAGES[int(found.status[0])]} The statistic may be too large."))
-        labels, theta = (
-            np.array(self._layout.labels),
-            self._completed(self._inner(tested), found.params[0]),
-        )
-        theta[tested] = values
-        if critical == "subset" and len(np.setdiff1d(self._on_bounds(theta), tested)):
-            notes.append(warn(reports.ON_BOUND))
-        facts.insert(
-            0,
-            (
-                "Null",
-                ", ".join(
-                    f"{name} = {value:g}"
-                    for name, value in zip(labels[tested], values, strict=True)
-                ),
-            ),
-        )
-        title = f"{reports.test_name(plan, critical, surface.size > len(tested))} test"
-        notes += reports.ceiling_notes(surface, plan, 0.95)
-        return Test(
-            statistic,
-            plan.df,
-            tail,
-            pd.Series(theta, self._layout.labels),
-            title[0].upper() + title[1:],
-            facts,
-            notes,
-        )
+            report.warn(f"{MESSAGES[int(found.status[0])]} The statistic may be too large.")
+        if not test.valid_on_bounds and surface.bounds.reached_by(found.params[0])[test.free].any():
+            report.warn(notes.ON_BOUND)
+        report.note(*notes.ceiling_notes(surface.long_run, test, _USUAL_LEVEL))
+        labels = self._layout.labels
+        stated = (f"{labels[k]} = {value:g}" for k, value in zip(tested, values, strict=True))
+        facts = [("Null", ", ".join(stated)), *report.facts]
+        params = pd.Series(self._completed(view.inner, found.params[0]), labels)
+        title = f"{test.title[0].upper()}{test.title[1:]} test"
+        return Test(statistic, test.df, pvalue, params, title, facts, report.notes)
 
     @eager
     def confidence_set(
@@ -183,40 +154,64 @@ class Model:
         method: str = "ar",
         critical: str = "subset",
     ) -> ConfidenceSet:
-        """All values of a parameter that `test` accepts, or the range of a function over them."""
+        """All values of a parameter that `test` accepts, or the range of a function over them.
+
+        Parameters
+        ----------
+        param : str or callable
+            A parameter's name, or a function from the dict of parameters to a number. A function
+            gets the hull of its set, by the AR test.
+        level : float, default 0.95
+            The coverage.
+        method, critical : str
+            As in `test`.
+
+        Returns
+        -------
+        ConfidenceSet
+            It may be empty, unbounded, or in several pieces.
+
+        References
+        ----------
+        Inoue, Jordà and Kuersteiner (2025); section 4.3 for a function.
+
+        Examples
+        --------
+        >>> model = jg.iv("infl ~ [unemp ~ lag(unemp)]", jg.datasets.us_macro())
+        >>> np.round(model.confidence_set("unemp", level=0.9).intervals, 2)
+        array([[-0.05,  0.37]])
+        """
         level = confidence_level(level)
-        if not callable(param):
-            place = self._scalar(param)
-            surface, places, notes = self._view(np.array([place]))
-            plan, facts = self._plan(surface, places[:1], method, critical)
-            label = self._layout.labels[place]
-            return reports.parameter_set(
-                surface, int(places[0]), label, plan, critical, level, facts, notes
-            )
-        if choice("method", method, NAMES) != "ar":
-            raise InputError(
-                "A set for a function exists for method='ar' only. Or make the function a "
-                "parameter."
-            )
-        function = Function(param, self._layout)
-        if function.size != 1:
-            raise InputError(
-                f"The function returns {function.size} values. A confidence set needs one."
-            )
-        surface, places, notes = self._view(np.array(function.places))
-        plan, facts = self._plan(surface, places[:1], method, critical)
-        name = getattr(param, "__name__", "<").replace("<lambda>", "<")
-        name = "the function" if name == "<" else name
-        return reports.function_set(
-            surface, function.smooth(places), places, name, plan, critical, level, facts, notes
-        )
+        if callable(param):
+            return self._function_set(param, level, method, critical)
+        place = self._scalar(param)
+        request = self._request(self._view(np.array([place])), method, critical, level)
+        return inverting.parameter_set(request, self._layout.labels[place])
 
     @eager
     def confidence_region(
         self, params: Sequence[str], *, level: float = 0.95, critical: str = "subset"
     ) -> ConfidenceRegion:
-        """All pairs of values of two parameters that the AR test accepts, with the others profiled
-        out.
+        """All pairs of values that the AR test accepts, with the other parameters profiled out.
+
+        Parameters
+        ----------
+        params : (str, str)
+            The names of two parameters.
+        level : float, default 0.95
+            The coverage.
+        critical : str, default "subset"
+            As in `test`.
+
+        Returns
+        -------
+        ConfidenceRegion
+
+        Examples
+        --------
+        >>> model = jg.iv("tbilrate ~ infl + unemp", jg.datasets.us_macro())
+        >>> (0.5, 0.4) in model.confidence_region(("infl", "unemp"))
+        True
         """
         level = confidence_level(level)
         tested = [] if isinstance(params, str) else [self._scalar(name) for name in params]
@@ -224,97 +219,70 @@ class Model:
             raise InputError(
                 "A region needs two different parameters, as in confidence_region(('a', 'b'))."
             )
-        surface, places, notes = self._view(np.array(tested))
-        plan, facts = self._plan(surface, places, "ar", critical)
-        return reports.region(
-            surface, places, [self._layout.labels[k] for k in tested], plan, level, facts, notes
-        )
+        request = self._request(self._view(np.array(tested)), "ar", critical, level)
+        return inverting.region(request, [self._layout.labels[k] for k in tested])
 
-    def _on_bounds(self, theta: Array) -> np.ndarray:
-        return np.flatnonzero((theta <= self._bounds.lower) | (theta >= self._bounds.upper))
-
-    @staticmethod
-    def _check_fit(method: str, misspecified: bool) -> None:
-        choice("method", method, METHODS)
-        if misspecified and method != "onestep":
+    def _function_set(
+        self, given: Callable[[Any], Any], level: float, method: str, critical: str
+    ) -> ConfidenceSet:
+        function = ParameterFunction(given, self._layout)
+        if function.size != 1:
             raise InputError(
-                "misspecified=True needs a fixed weight. Use fit('onestep', misspecified=True)."
+                f"The function returns {function.size} values. A confidence set needs one."
             )
+        view = self._view(function.places)
+        # The null fixes one number, as it would for one parameter.
+        request = self._request(view._replace(places=view.places[:1]), method, critical, level)
+        if not request.test.bounds_criterion:
+            raise InputError(
+                "A set for a function exists for method='ar' only. Or make the function a "
+                "parameter."
+            )
+        name = getattr(given, "__name__", "<lambda>").replace("<lambda>", "the function")
+        return inverting.function_set(request, name, function.derivatives(view.places), view.places)
 
-    def _misspecified(self, estimate: Estimate, influence: Array, long_run: LongRun) -> Estimate:
-        """The estimate with the covariance of another influence function."""
-        variance = reports.refrozen(self._cov, long_run, self._rows, influence).variance(influence)
-        return estimate._replace(
-            cov=np.where(
-                np.isfinite(estimate.cov), sandwich(np.eye(len(variance)), variance), estimate.cov
+    def _scalar(self, name: Any) -> int:
+        places = self._layout.find(name)
+        if len(places) != 1:
+            raise InputError(
+                f"{name!r} has {len(places)} entries. Name one, such as "
+                f"{self._layout.labels[places[0]]!r}."
             )
-        )
+        return int(places[0])
 
-    def _report(
-        self,
-        title: str,
-        estimate: Estimate,
-        influence: Array,
-        long_run: LongRun,
-        excess: int,
-        notes: list[str],
-        facts: Facts,
-    ) -> Fit:
-        status, labels = int(estimate.status), np.array(self._layout.labels)
-        if status == NOT_FINITE:
-            raise EstimationError(f"The fit failed. {MESSAGES[NOT_FINITE]}")
-        notes, errors = [*self._notes, *notes], np.sqrt(np.diag(estimate.cov))
-        if status not in (SUCCESS, UNIDENTIFIED):
-            notes.insert(0, warn(MESSAGES[status]))
-        if np.isinf(errors).any():
-            notes.insert(0, warn(f"{listing(labels[np.isinf(errors)])}: {MESSAGES[UNIDENTIFIED]}"))
-        if len(held := self._on_bounds(estimate.params)):
-            notes.insert(
-                0,
-                warn(
-                    f"The estimate of {listing(labels[held])} is on a bound, where standard "
-                    "errors and the J test do not hold."
-                ),
-            )
-        if long_run.kind == "cluster" and min(long_run.sizes) < 20:
-            notes.append(
-                f"With only {min(long_run.sizes)} clusters, the normal approximation may be poor."
-            )
-        statistic = float(estimate.statistic) if excess else 0.0
-        tail = float(pvalue(statistic, excess, long_run.terms)) if excess else np.nan
-        shared = self._facts(long_run)
-        j_test = Test(
-            statistic, excess, tail, None, "J test of the overidentifying restrictions", shared
-        )
-        converged = status in (SUCCESS, UNIDENTIFIED)
-        facts = [
-            *shared,
-            ("J test", in_brief(j_test) if excess else "none, as the model is exactly identified"),
-            *facts,
+    def _view(self, tested: Places) -> _View:
+        inner = self._inner(tested)
+        key = tuple(inner.tolist())
+        if key not in self._surfaces:
+            # A repair is decided once for all values, so that tests and sets agree.
+            surface = self._surface(inner, self._long_run)
+            fallback = self._long_run.fallback()
+            if fallback and not np.isfinite(values := surface.probe()).all():
+                safe = self._surface(inner, fallback)
+                if np.isfinite(safe.probe()).sum() > np.isfinite(values).sum():
+                    surface = safe
+            self._surfaces[key] = surface
+        surface = self._surfaces[key]
+        report = self._spec.report(surface.long_run)
+        if surface.long_run.is_fallback:
+            report.warn(repair_note("at some values of the parameters"))
+        return _View(surface, inner, np.searchsorted(inner, tested), report)
+
+    def _request(self, view: _View, method: str, critical: str, level: float) -> Request:
+        surface = view.surface
+        test = surface.choose_test(view.places, method, critical)
+        if surface.criterion.needs_box(test.free):
+            view.report.facts += self._box_facts(surface)
+        return Request(surface, test, level, view.report)
+
+    def _box_facts(self, surface: Surface, most: int = 6) -> Facts:
+        """The range of a search that the bounds alone do not set."""
+        if not surface.is_boxed or surface.bounds.is_box:
+            return []
+        ranges = [
+            "{} in [{:.4g}, {:.4g}]".format(name, *surface.steps.box.of(k))
+            for k, name in enumerate(self._layout.labels[:most])
         ]
-        return Fit(
-            nobs=self._rows.n,
-            converged=converged,
-            j_test=j_test,
-            _index=pd.Index(self._layout.labels),
-            _values=estimate.params,
-            _errors=errors,
-            _cov=estimate.cov,
-            _df=long_run.terms,
-            _title=title,
-            _facts=facts if converged else [("Converged", "NO"), *facts],
-            _notes=notes,
-            _layout=self._layout,
-            _influence=Influence(
-                influence, pinned(self._cov, long_run), self._rows, long_run.scale
-            ),
-            _read=self._read,
-        )
-
-
-def is_indefinite(long_run: LongRun, *variances: Array) -> bool:
-    """Whether a two-way matrix has a negative eigenvalue, as against a zero one."""
-    ridged = (variance + 1e-10 * np.diag(abs(np.diag(variance)) + 1e-300) for variance in variances)
-    return len(long_run.groups) == 3 and any(
-        np.isnan(inverse_root(matrix)).any() for matrix in ridged
-    )
+        if surface.size > most:
+            ranges.append("...")
+        return [("Search box", ", ".join(ranges))]

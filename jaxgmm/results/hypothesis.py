@@ -7,15 +7,30 @@ import numpy as np
 import pandas as pd
 
 from jaxgmm.core.backend import Array
-from jaxgmm.core.backend.linalg import inverse_root
-from jaxgmm.core.distributions import pvalue
-from jaxgmm.core.errors import EstimationError
+from jaxgmm.core.inference.wald import wald
+from jaxgmm.results.state.stored import Stored
 from jaxgmm.results.summary import Summarized, Summary, number, probability
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Test(Summarized):
-    """A test. `params` is the minimiser under the null, where the test has one."""
+class Test(Summarized, Stored):
+    """The result of a hypothesis test.
+
+    Attributes
+    ----------
+    statistic : float
+    df : int
+        Its degrees of freedom.
+    pvalue : float
+    params : Series or None
+        The minimiser under the null, where the test has one.
+
+    Examples
+    --------
+    >>> test = jg.iv("infl ~ unemp", jg.datasets.us_macro()).test({"unemp": 0.0})
+    >>> test.df, round(test.pvalue, 2)
+    (1, 0.26)
+    """
 
     __test__ = False  # not for pytest to collect
 
@@ -28,7 +43,7 @@ class Test(Summarized):
     _notes: Sequence[str] = ()
     _table: pd.DataFrame | None = None
 
-    def summary(self) -> Summary:
+    def _summarize(self) -> Summary:
         own = [
             ("Statistic", number(self.statistic)),
             ("Degrees of freedom", str(self.df)),
@@ -46,28 +61,11 @@ def wald_test(
     title: str,
     values: Array,
     cov: Array,
-    terms: int | None,
-    facts: Sequence[tuple[str, str]],
+    cov_df: int | None,
+    facts: Sequence[tuple[str, str]] = (),
     notes: Sequence[str] = (),
     table: pd.DataFrame | None = None,
 ) -> Test:
     """The test that `values` are all zero."""
-    whitened = inverse_root(cov) @ values
-    correlation = cov / np.sqrt(np.outer(np.diag(cov), np.diag(cov)))
-    if not np.isfinite(whitened).all() or np.linalg.eigvalsh(correlation)[0] < 1e-12:
-        raise EstimationError(
-            f"The covariance of the {len(values)} restrictions is singular or not finite: some "
-            "repeat others, involve an unidentified parameter, or outnumber the periods, "
-            "clusters or cosine terms. Test fewer restrictions."
-        )
-    statistic = float(whitened @ whitened)
-    return Test(
-        statistic,
-        len(values),
-        float(pvalue(statistic, len(values), terms)),
-        None,
-        title,
-        facts,
-        notes,
-        table,
-    )
+    statistic, pvalue = wald(np.asarray(values), cov, cov_df)
+    return Test(statistic, len(values), pvalue, None, title, facts, notes, table)

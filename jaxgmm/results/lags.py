@@ -2,93 +2,119 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from jaxgmm.core.backend import Array, eager
+from jaxgmm.core.backend import Array, Places, eager
+from jaxgmm.core.backend.linalg import sandwich
 from jaxgmm.core.checks import listing, whole_number
 from jaxgmm.core.errors import EstimationError, InputError
-from jaxgmm.core.estimators import sandwich
-from jaxgmm.results.adjustment import Adjustable
+from jaxgmm.core.experiments.redraws import Randomization
+from jaxgmm.results.adjustable import ADJUSTED_FOR, Adjustable
 from jaxgmm.results.estimates import Estimates
 from jaxgmm.results.hypothesis import Test, wald_test
-from jaxgmm.results.paths import draw_lags
+from jaxgmm.results.plots import draw_lags
+from jaxgmm.results.state import codecs
+from jaxgmm.results.state.stored import stored_by
 from jaxgmm.results.summary import Summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-
-class Redrawable(Protocol):
-    def redraw(
-        self, tested: np.ndarray, reps: int, seed: int, sampler: Callable[[Array], Array] | None
-    ) -> tuple[float, int]: ...
+_MOST_REDRAWS = 10**9
+_LARGEST_SEED = 2**63 - 1
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class LagEffects(Adjustable):
-    """Effects by lag, or by (term, lag) if there are several terms."""
+    """A switchback's effects by lag, or by (term, lag) if there are several terms.
 
+    Attributes
+    ----------
+    table : DataFrame
+        `estimate`, `std_error`, `lower`, `upper` and `pvalue`.
+    cov : DataFrame
+
+    Examples
+    --------
+    >>> data = jg.designs.switchback(jax.random.key(1))
+    >>> effects = jg.switchback(data, "y", "z", lags=2, probability=0.5)
+    >>> effects.table["estimate"].round(1).tolist()
+    [0.5, 0.3, 0.2]
+    """
+
+    _df: int | None = None
     _outcome: str
-    _experiment: Redrawable
+    _randomization: Randomization = stored_by(codecs.RANDOMIZATION)
     _one_total: bool  # exposure blocks add up across terms
 
     @property
     def table(self) -> pd.DataFrame:
-        """estimate, std_error, lower, upper and pvalue."""
-        return self._columns(0.95, pvalue=self._pvalues)
-
-    def summary(self) -> Summary:
-        return self._summary(self.table)
-
-    def _tested(self, lags: Any) -> tuple[np.ndarray, str]:
-        own = self._index.get_level_values(-1)
-        if lags is None:
-            return np.arange(len(own)), "every effect is zero"
-        lags = np.ravel(list(lags) if isinstance(lags, set) else lags).tolist()
-        if not lags or any(lag not in own for lag in lags):
-            raise InputError(
-                f"Cannot test the lags {lags}. Choose some of {listing(own.unique().tolist(), 30)}."
-            )
-        return np.flatnonzero(
-            own.isin(lags)
-        ), f"the effects at lags {listing(map(int, lags))} are zero"
+        """estimate, std_error, lower, upper and pvalue, with 95% intervals."""
+        return self._columns(pvalue=self._pvalues)
 
     @eager
     def joint_test(self, lags: Sequence[int] | None = None) -> Test:
-        """The Wald test that the effects at these lags, or at all, are zero in every term."""
+        """The Wald test that the effects at some lags are zero, in every term.
+
+        Parameters
+        ----------
+        lags : list of int, optional
+            By default, all of them.
+
+        Returns
+        -------
+        Test
+
+        Examples
+        --------
+        >>> data = jg.designs.switchback(jax.random.key(1))
+        >>> effects = jg.switchback(data, "y", "z", lags=2, probability=0.5)
+        >>> effects.joint_test([1, 2]).pvalue < 0.05  # the treatment carries over
+        True
+        """
         tested, null = self._tested(lags)
-        return wald_test(
-            f"Wald test that {null}",
-            self._values[tested],
-            self._cov[np.ix_(tested, tested)],
-            self._df,
-            self._facts,
-        )
+        cov = self._cov[np.ix_(tested, tested)]
+        return wald_test(f"Wald test that {null}", self._values[tested], cov, self._df, self._facts)
 
     @eager
     def total(self, level: float = 0.95) -> pd.Series | pd.DataFrame:
-        """The sum over the lags, with the table's columns: a Series, or a frame
-        with a row a term.
+        """The sum of the effects over the lags.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The coverage of its interval.
+
+        Returns
+        -------
+        Series or DataFrame
+            The table's columns, with a row for each term if there are several.
+
+        Examples
+        --------
+        >>> data = jg.designs.switchback(jax.random.key(1))
+        >>> total = jg.switchback(data, "y", "z", lags=2, probability=0.5).total()
+        >>> print(f"{total['estimate']:.2f} ± {total['std_error']:.2f}")
+        0.94 ± 0.16
         """
-        single = self._index.nlevels == 1 or self._one_total
-        terms = (
-            pd.Index(["total"] * len(self._index)) if single else self._index.get_level_values(0)
-        )
+        is_single = self._index.nlevels == 1 or self._one_total
+        terms = pd.Index(["total"] * len(self._index))
+        if not is_single:
+            terms = self._index.get_level_values(0)
         sums = np.array([terms == term for term in terms.unique()], float)
-        errors = np.sqrt(np.diag(sandwich(sums, self._cov)))
         totals = Estimates(
             _index=terms.unique(),
             _values=sums @ self._values,
-            _errors=errors,
+            _errors=np.sqrt(np.diag(sandwich(sums, self._cov))),
             _df=self._df,
             _title="",
             _facts=[],
         )
         table = totals._columns(level, pvalue=totals._pvalues)
-        return table.iloc[0] if single else table
+        return table.iloc[0] if is_single else table
 
     @eager
     def randomization_test(
@@ -101,38 +127,89 @@ class LagEffects(Adjustable):
     ) -> Test:
         """Compare the studentised statistic with its values when the assignments are redrawn.
 
-        The test is exact for the null that the treatment changes no outcome, and asymptotic for the
-        null that some lags have no average effect. `sampler(key)` draws a whole path in JAX, in
-        time order: 0 for the control and 1, 2, ... for the arms, or a continuous treatment's
-        values.
+        The test is exact for the null that the treatment changes no outcome, and asymptotic for
+        the null that some lags have no average effect.
+
+        Parameters
+        ----------
+        lags : list of int, optional
+            The lags that are tested. By default, all of them.
+        reps : int, default 9999
+            The number of redraws.
+        seed : int, default 0
+            For the redraws.
+        sampler : callable, optional
+            `sampler(key)` draws a whole path in JAX, in time order: 0 for the control and 1, 2,
+            ... for the arms, or the values of a continuous treatment, which needs one.
+
+        Returns
+        -------
+        Test
+            The p-value is (1 + the redraws that reach the statistic) / (1 + reps).
+
+        References
+        ----------
+        Lin and Ding (2025), section 3.3.
+
+        Examples
+        --------
+        >>> data = jg.designs.switchback(jax.random.key(1))
+        >>> effects = jg.switchback(data, "y", "z", lags=2, probability=0.5)
+        >>> effects.randomization_test(reps=99).pvalue
+        0.01
         """
-        (tested, null), reps = self._tested(lags), whole_number("reps", reps, 1, 10**9)
-        statistic, count = self._experiment.redraw(
-            tested, reps, whole_number("seed", seed, 0, 2**63 - 1), sampler
-        )
+        tested, null = self._tested(lags)
+        reps = whole_number("reps", reps, 1, _MOST_REDRAWS)
+        seed = whole_number("seed", seed, 0, _LARGEST_SEED)
+        statistic, reached = self._randomization.redraw(tested, reps, seed, sampler)
         if not np.isfinite(statistic):
             raise EstimationError(
                 f"The covariance of the {len(tested)} effects is singular. Test fewer lags."
             )
-        facts = [
-            ("Redraws", f"{reps:,}, with seed {seed}"),
-            *(fact for fact in self._facts if fact[0] != "Adjusted for"),
-        ]
+        facts = [("Redraws", f"{reps:,}, with seed {seed}"), *self._facts_but(ADJUSTED_FOR)]
         note = (
             "Exact if the treatment changes no outcome at all, and asymptotic otherwise. The "
             "probabilities must not depend on the past."
         )
-        return Test(
-            statistic,
-            len(tested),
-            (1 + count) / (1 + reps),
-            None,
-            f"Randomization test that {null}",
-            facts,
-            [note],
-        )
+        pvalue = (1 + reached) / (1 + reps)
+        title = f"Randomization test that {null}"
+        return Test(statistic, len(tested), pvalue, None, title, facts, [note])
 
     @eager
     def plot(self, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
-        """Draw the effects by lag, with their intervals."""
+        """Draw the effects by lag, with their intervals.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default, a new figure.
+        level : float, default 0.95
+            The coverage of the intervals.
+
+        Returns
+        -------
+        Axes
+
+        Examples
+        --------
+        >>> data = jg.designs.switchback(jax.random.key(1))
+        >>> jg.switchback(data, "y", "z", lags=2, probability=0.5).plot().get_ylabel()
+        'Effect on y'
+        """
         return draw_lags(ax, self._columns(level), f"Effect on {self._outcome}", level)
+
+    def _summarize(self) -> Summary:
+        return self._summary(self.table)
+
+    def _tested(self, lags: Any) -> tuple[Places, str]:
+        """The rows of the table at some lags, and the null in words."""
+        own = self._index.get_level_values(-1)
+        if lags is None:
+            return np.arange(len(own)), "every effect is zero"
+        lags = np.ravel(list(lags) if isinstance(lags, set) else lags).tolist()
+        if not lags or any(lag not in own for lag in lags):
+            raise InputError(
+                f"Cannot test the lags {lags}. Choose some of {listing(own.unique().tolist(), 30)}."
+            )
+        null = f"the effects at lags {listing(map(int, lags))} are zero"
+        return np.flatnonzero(own.isin(lags)), null

@@ -1,73 +1,70 @@
 """The result of a local projection, for a time series or a panel."""
 
+import re
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from jaxgmm.core.backend import Array, eager
-from jaxgmm.core.backend.linalg import inverse_root
-from jaxgmm.core.checks import confidence_level, listing, numeric, unknown
+from jaxgmm.core.backend.linalg import rescaled, sandwich
+from jaxgmm.core.checks import confidence_level, unknown
 from jaxgmm.core.distributions import multiplier, two_sided
-from jaxgmm.core.errors import InputError
-from jaxgmm.core.estimators import sandwich
+from jaxgmm.core.errors import InputError, warn
+from jaxgmm.core.inference.horizons import Horizons, by_term
+from jaxgmm.core.inference.wald import restricted, sup_t_width
+from jaxgmm.frames.covariates import CovariateReader
+from jaxgmm.results.adjustable import adjustment_remarks
 from jaxgmm.results.estimates import Estimates
 from jaxgmm.results.hypothesis import Test, in_brief, wald_test
-from jaxgmm.results.paths import draw_response
+from jaxgmm.results.plots import draw_response
+from jaxgmm.results.response_arguments import read_path, read_restrictions
+from jaxgmm.results.response_sets import response_sets
 from jaxgmm.results.sets import ConfidenceSet
-from jaxgmm.results.summary import Summary
+from jaxgmm.results.state import codecs
+from jaxgmm.results.state.stored import stored_by
+from jaxgmm.results.summary import Facts, Summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Regressions(Protocol):
-    """What stands behind the table."""
-
-    @property
-    def terms(self) -> int | None: ...
-    def correlation(self) -> Array: ...
-    def sets(self, level: float) -> dict[Any, ConfidenceSet]: ...
-    def test(self, path: Array) -> Test: ...
-    def adjust(self, covariates: Any) -> tuple[Array, Array, Array, tuple[str, str], list[str]]: ...
-
-
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class ImpulseResponse(Estimates):
-    """Responses by horizon, or by (term, horizon) if there are several terms."""
+    """Responses by horizon, or by (term, horizon) if there are several terms.
+
+    Attributes
+    ----------
+    table : DataFrame
+        `estimate`, `std_error`, `lower`, `upper` and `nobs`, with `df` or `effective_f` where they
+        apply.
+    cov : DataFrame
+        The joint covariance of all rows of the table.
+
+    Examples
+    --------
+    >>> irf = jg.local_projection(jg.datasets.us_macro(), "unemp", "infl", horizons=2, lags=2)
+    >>> irf.table["nobs"].tolist()
+    [201, 200, 199]
+    """
 
     _outcome: str
     _nobs: Array
-    _effective_f: Array
-    _horizons: Regressions
-    _given_correlation: Array = None
+    _effective_f: Array | None
+    _model_facts: Facts  # as they were before any `adjust` or `restrict`
+    _horizons: Horizons = stored_by(codecs.HORIZONS)
+    _reader: CovariateReader | None = stored_by(codecs.READER)
+    _given_correlation: Array | None = None  # after `adjust` or `restrict`
     _restricted: bool = False
 
     @property
     def table(self) -> pd.DataFrame:
         """estimate, std_error, lower, upper and nobs, with df or effective_f where they apply."""
         extra = {"nobs": self._nobs, "df": self._df, "effective_f": self._effective_f}
-        return self._columns(
-            0.95, **{name: values for name, values in extra.items() if values is not None}
-        )
-
-    def summary(self) -> Summary:
-        return self._summary(self.table)
-
-    @cached_property
-    @eager
-    def _correlation(self) -> Array:
-        return (
-            self._horizons.correlation()
-            if self._given_correlation is None
-            else self._given_correlation
-        )
-
-    @property
-    def _cov(self) -> Array:
-        return self._correlation * np.outer(self._errors, self._errors)
+        present = {name: values for name, values in extra.items() if values is not None}
+        return self._columns(0.95, **present)
 
     @property
     def cov(self) -> pd.DataFrame:
@@ -76,66 +73,105 @@ class ImpulseResponse(Estimates):
 
     @eager
     def bands(self, level: float = 0.95) -> pd.DataFrame:
-        """Sup-t bands, which cover every row of the table at once with probability `level`."""
-        values, vectors = np.linalg.eigh(self._correlation)
-        root, draws = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T, np.random.default_rng(0)
-        largest = np.concatenate(
-            [abs(draws.standard_normal((5000, len(root))) @ root).max(1) for _ in range(20)]
-        )
-        width = max(np.quantile(largest, confidence_level(level)), multiplier(level))
-        # With t critical values, each row keeps the tail probability that the normal band gives it.
-        return self._interval(multiplier(1 - two_sided(width), self._df))
+        """Sup-t bands, which cover every row of the table at once.
 
-    def _unrestricted(self, what: str) -> Regressions:
-        if self._restricted:
-            raise InputError(
-                f"{what} is not available after restrict(). Call it on the response before "
-                "restricting."
-            )
-        return self._horizons
+        Parameters
+        ----------
+        level : float, default 0.95
+            The probability that they cover the whole response.
+
+        Returns
+        -------
+        DataFrame
+            `lower` and `upper`.
+
+        References
+        ----------
+        Montiel Olea and Plagborg-Møller (2019), Journal of Applied Econometrics 34, 1-17.
+
+        Examples
+        --------
+        >>> irf = jg.local_projection(jg.datasets.us_macro(), "unemp", "infl", horizons=2, lags=2)
+        >>> bool((irf.bands()["upper"] > irf.conf_int()["upper"]).all())
+        True
+        """
+        width = sup_t_width(self._correlation, confidence_level(level))
+        # With t critical values, each row keeps the tail probability that the normal band gives it.
+        return self._interval(multiplier(float(1 - two_sided(width)), self._df))
 
     @eager
     def confidence_sets(self, level: float = 0.95) -> dict[Any, ConfidenceSet]:
-        """The Anderson-Rubin set for each row of the table, valid however weak the instruments."""
-        return self._unrestricted("confidence_sets()").sets(confidence_level(level))
+        """The Anderson-Rubin set for each row of the table, valid however weak the instruments.
 
-    def _by_label(self, values: Any, what: str) -> Any:
-        """In the table's order. Labels that are just 0, 1, 2, ... are positions."""
-        if set(values.index) == set(self._index):
-            return values.reindex(self._index)
-        if not values.index.equals(pd.RangeIndex(len(values))):
-            raise InputError(
-                f"The labels of {what} are not the table's, {listing(self._index.tolist())}. Give "
-                "each once."
-            )
-        return values
+        Parameters
+        ----------
+        level : float, default 0.95
+            The coverage of each set.
 
-    def _per_row(self, values: Any, what: str) -> Array:
-        if isinstance(values, dict):
-            values = pd.Series(values)
-        if isinstance(values, pd.Series):
-            values = self._by_label(values, what)
-        try:
-            vector = np.asarray(values, float)
-        except (TypeError, ValueError):
-            vector = np.array(np.nan)
-        if (vector.ndim and vector.size != len(self._index)) or not np.isfinite(vector).all():
-            raise InputError(
-                f"{what} must be one finite number, or {len(self._index)} of them: one for each "
-                "row of the table."
-            )
-        return np.broadcast_to(vector.ravel(), len(self._index))
+        Returns
+        -------
+        dict of ConfidenceSet
+            By the table's labels.
+
+        Examples
+        --------
+        >>> us = jg.datasets.us_macro()
+        >>> irf = jg.local_projection(us, "unemp", "tbilrate", instruments="infl", horizons=2)
+        >>> np.round(irf.confidence_sets()[2].intervals, 2)
+        array([[-0.1 ,  0.35]])
+        """
+        horizons = self._unrestricted("confidence_sets()")
+        return response_sets(horizons, self._index, confidence_level(level), self._model_facts)
 
     @eager
     def test(self, path: Any) -> Test:
-        """The joint Anderson-Rubin test that the responses equal `path`, or all
-        equal one number.
+        """The joint Anderson-Rubin test that the response follows a path.
+
+        Parameters
+        ----------
+        path : float, array, Series or dict
+            One number for all rows of the table, or one for each.
+
+        Returns
+        -------
+        Test
+
+        References
+        ----------
+        Inoue, Jordà and Kuersteiner (2025), section 4.2.
+
+        Examples
+        --------
+        >>> irf = jg.local_projection(jg.datasets.us_macro(), "unemp", "infl", horizons=2, lags=2)
+        >>> irf.test(0.0).df
+        3
         """
-        return self._unrestricted("test()").test(self._per_row(path, "path"))
+        found = self._unrestricted("test()").test(read_path(path, self._index))
+        title = "Joint Anderson-Rubin test of the path"
+        notes = list(map(warn, found.concerns))
+        return Test(found.statistic, found.df, found.pvalue, None, title, self._model_facts, notes)
 
     @eager
     def test_equal(self, a: str, b: str) -> Test:
-        """The Wald test that two terms, such as two states, respond alike at every horizon."""
+        """The Wald test that two terms, such as two states, respond alike at every horizon.
+
+        Parameters
+        ----------
+        a, b : str
+            The terms, as the table names them.
+
+        Returns
+        -------
+        Test
+
+        Examples
+        --------
+        >>> us = jg.datasets.us_macro()
+        >>> us["slack"] = us.unemp.shift() > 6
+        >>> irf = jg.local_projection(us, "unemp", "infl", horizons=2, lags=2, state="slack")
+        >>> irf.test_equal("slack=1", "slack=0").df
+        3
+        """
         if self._index.nlevels == 1:
             raise InputError(
                 "test_equal compares two terms, and there is one. Give a state, or several "
@@ -149,78 +185,146 @@ class ImpulseResponse(Estimates):
             raise InputError(f"test_equal needs two different terms, and got {a!r} twice.")
         identity = np.eye(len(terms))
         contrast = identity[terms == a] - identity[terms == b]
-        contrast = contrast[
-            abs(contrast) @ self._errors > 0
-        ]  # a horizon that fits exactly tests nothing
-        notes = ["This is a Wald test, so it needs strong instruments."] * (
-            self._effective_f is not None
-        )
+        is_random = abs(contrast) @ self._errors > 0  # a horizon that fits exactly tests nothing
+        contrast = contrast[is_random]
+        notes = []
+        if self._is_instrumented:
+            notes.append("This is a Wald test, so it needs strong instruments.")
         return wald_test(
             f"Wald test that {a} and {b} respond alike",
             contrast @ self._values,
             sandwich(contrast, self._cov),
-            self._horizons.terms,
+            self._horizons.cov_df,
             self._facts,
             notes,
         )
 
     @eager
     def restrict(self, C: Any, r: Any = 0) -> "ImpulseResponse":
-        """The nearest path, in the metric of `cov`, that satisfies C @ path = r."""
-        C = self._by_label(C.T, "C").T if isinstance(C, pd.DataFrame | pd.Series) else C
-        matrix, target = np.atleast_2d(numeric(C, "C")), np.ravel(numeric(r, "r"))
-        if (
-            matrix.shape[1:] != (len(self._index),)
-            or len(target) not in (1, len(matrix))
-            or not np.isfinite(matrix.sum() + target.sum())
-        ):
-            raise InputError(
-                f"C has shape {matrix.shape} and r has {len(target)} entries. C needs "
-                f"{len(self._index)} finite columns, one for each row of the table, and r one "
-                "number for each row of C."
-            )
-        gap, spread = matrix @ self._values - target, sandwich(matrix, self._cov)
-        test = wald_test("", gap, spread, self._horizons.terms, [])
-        root = inverse_root(spread)
-        gain = self._cov @ matrix.T @ root.T
-        cov = self._cov - gain @ gain.T
-        errors = np.sqrt(np.where(np.diag(cov) > 1e-12 * self._errors**2, np.diag(cov), 0.0))
-        scale = np.where(errors > 0, 1 / errors, 0.0)
-        restricted = self._with(
-            ("Restrictions", f"Wald statistic {in_brief(test)}"),
-            ["The estimates and errors hold only if the restrictions do."],
-        )
+        """The nearest path, in the metric of `cov`, that satisfies C @ path = r.
+
+        Its covariance is Σ - ΣC'(CΣC')⁻¹CΣ.
+
+        Parameters
+        ----------
+        C : array or DataFrame
+            A row for each restriction, and a column for each row of the table.
+        r : float or array, default 0
+            The value of each restriction.
+
+        Returns
+        -------
+        ImpulseResponse
+            Its summary has the Wald test of the restrictions.
+
+        Examples
+        --------
+        >>> irf = jg.local_projection(jg.datasets.us_macro(), "unemp", "infl", horizons=2, lags=2)
+        >>> irf.restrict([0, 1, -1]).table["estimate"].round(3).tolist()
+        [-0.018, -0.026, -0.026]
+        """
+        matrix, target = read_restrictions(C, r, self._index)
+        gap = matrix @ self._values - target
+        test = wald_test("", gap, sandwich(matrix, self._cov), self._horizons.cov_df)
+        found = restricted(self._values, self._cov, matrix, gap)
+        fact = ("Restrictions", f"Wald statistic {in_brief(test)}")
         return replace(
-            restricted,
-            _values=self._values - gain @ root @ gap,
-            _errors=errors,
+            self._with(fact, ["The estimates and errors hold only if the restrictions do."]),
+            _values=found.values,
+            _errors=found.errors,
             _unadjusted=None,
-            _given_correlation=cov * np.outer(scale, scale),
+            _given_correlation=found.correlation,
             _restricted=True,
         )
 
     @eager
     def adjust(self, covariates: Any) -> "ImpulseResponse":
-        """The same estimates, with design-based errors that project out
-        predetermined covariates.
+        """The same estimates, with design-based errors at each horizon, as in `Fit.adjust`.
+
+        Parameters
+        ----------
+        covariates : str, list of str, Series, DataFrame or array
+            Columns of the data, or values for each of its rows. They must not respond to past
+            shocks, and in a panel they must be the same for all units.
+
+        Returns
+        -------
+        ImpulseResponse
+            Its table also has `unadjusted_error` and `ratio`.
+
+        Examples
+        --------
+        >>> state, x, noise = np.random.RandomState(0).randn(3, 500)
+        >>> frame = pd.DataFrame({"y": (1 + state) * x + noise, "x": x, "state": state})
+        >>> irf = jg.local_projection(frame, "y", "x", horizons=1).adjust("state")
+        >>> irf.table["ratio"].round(2).tolist()
+        [0.87, 1.0]
         """
-        errors, plain, correlation, fact, notes = self._unrestricted("adjust()").adjust(covariates)
+        horizons = self._unrestricted("adjust()")
+        if self._reader is None:
+            raise InputError(
+                "adjust needs scores that are summed by period. Use inference='t-lahr'."
+            )
+        names, values = self._reader(covariates)
+        found = horizons.adjust(names, values)
+        correlation = horizons.correlation(found)
+        # Horizons differ in their counts, and one concern of each kind is enough.
+        by_kind = {re.sub(r"about \d+", "", text): text for one in found for text in one.concerns}
         return replace(
-            self._with(fact, notes),
-            _errors=errors,
-            _unadjusted=plain,
+            self._with(*adjustment_remarks(names, list(by_kind.values()))),
+            _errors=np.sqrt(by_term([np.diag(one.cov) for one in found])),
+            _unadjusted=np.sqrt(by_term([np.diag(one.plain) for one in found])),
             _given_correlation=correlation,
         )
 
     @eager
     def plot(self, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
-        """Draw the response with its Wald band and, if it is instrumented, its
-        Anderson-Rubin sets.
+        """Draw the response with its Wald band and, if it is instrumented, its robust sets.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default, a new figure.
+        level : float, default 0.95
+            The coverage of the band and of the sets.
+
+        Returns
+        -------
+        Axes
+
+        Examples
+        --------
+        >>> irf = jg.local_projection(jg.datasets.us_macro(), "unemp", "infl", horizons=8, lags=2)
+        >>> irf.plot().get_ylabel()
+        'Response of unemp'
         """
-        robust = self._effective_f is not None and not self._restricted
-        sets = (
-            {key: found.intervals for key, found in self.confidence_sets(level).items()}
-            if robust
-            else None
-        )
+        sets = None
+        if self._is_instrumented and not self._restricted:
+            sets = {key: found.intervals for key, found in self.confidence_sets(level).items()}
         return draw_response(ax, self._columns(level), sets, self._outcome, level)
+
+    def _summarize(self) -> Summary:
+        return self._summary(self.table)
+
+    @property
+    def _is_instrumented(self) -> bool:
+        return self._effective_f is not None
+
+    @cached_property
+    @eager
+    def _correlation(self) -> Array:
+        if self._given_correlation is None:
+            return self._horizons.correlation()
+        return self._given_correlation
+
+    @property
+    def _cov(self) -> Array:
+        return rescaled(self._correlation, self._errors)
+
+    def _unrestricted(self, what: str) -> Horizons:
+        if self._restricted:
+            raise InputError(
+                f"{what} is not available after restrict(). Call it on the response before "
+                "restricting."
+            )
+        return self._horizons

@@ -173,6 +173,7 @@ def size_trial(key, strength, nuisance):
     }
 
 
+@pytest.mark.slow
 def test_size_with_strong_weak_and_unidentified_nuisance():
     draws = jg.monte_carlo(
         size_trial, 3000, grid={"strength": [0.02], "nuisance": [1.0, 0.05, 0.0]}

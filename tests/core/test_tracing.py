@@ -1,3 +1,4 @@
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -35,10 +36,10 @@ def test_affinity_is_proved(function, is_affine):
 
 
 def test_new_data_are_not_traced_or_compiled():
-    traces = []
+    chex.clear_trace_counter()
 
+    @chex.assert_max_traces(n=1)
     def counted(theta, row):
-        traces.append(1)
         return exponential(theta, row)
 
     def work(frame):
@@ -50,7 +51,6 @@ def test_new_data_are_not_traced_or_compiled():
     with compiles() as later:
         work(count_frame(seed=1))
         work(count_frame(n=290))
-    assert len(traces) == 1
     assert first and not later
 
 
@@ -118,7 +118,7 @@ def test_old_programs_are_freed():
         model = jg.GMM(
             lambda theta, row: row["y"] ** power - theta["mean"], count_frame(), {"mean": 0.0}
         )
-        return weakref.ref(model._problem.program)
+        return weakref.ref(model._estimation.problem.evaluator.program)
 
     oldest = build(1.0)
     for k in range(17):

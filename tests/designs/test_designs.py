@@ -8,9 +8,9 @@ from pytest import approx
 
 import jaxgmm as jg
 from jaxgmm.__main__ import main
-from jaxgmm.designs.replicate_nkpc import nkpc_tests
-from jaxgmm.designs.replicate_panel import intervals
-from jaxgmm.designs.replicate_switchback import switchback_errors
+from jaxgmm.replications.nkpc import nkpc_tests
+from jaxgmm.replications.panel_trial import intervals
+from jaxgmm.replications.switchback_trial import switchback_errors
 
 KEY = jax.random.key(0)
 
@@ -36,6 +36,7 @@ def test_the_phillips_curve_starts_stationary():
     assert_allclose(draws.var(), 1 / (0.19 * (1 - 0.65**2)), rtol=0.04)
 
 
+@pytest.mark.slow
 def test_a_cell_of_table_1():
     draws = jg.monte_carlo(
         nkpc_tests, 5000, grid={"n": [100], "rho2": [0.0], "correlation": [0.99]}
@@ -47,6 +48,7 @@ def test_a_cell_of_table_1():
 @pytest.mark.parametrize(
     ("kind", "exposure"), [("general", "none"), ("lp-iv", "varying"), ("var", "fixed")]
 )
+@pytest.mark.slow
 def test_the_panel_replication_uses_the_librarys_estimators(kind, exposure, x64):
     data, lags = (
         jax.jit(lambda key: jg.designs.panel(key, 15, 24, kind=kind, exposure=exposure))(KEY),
@@ -95,6 +97,7 @@ def test_the_panel_replication_uses_the_librarys_estimators(kind, exposure, x64)
 @pytest.mark.parametrize(
     ("kind", "exposure"), [("general", "varying"), ("lp-iv", "none"), ("var", "fixed")]
 )
+@pytest.mark.slow
 def test_the_panel_estimand_is_the_response_to_the_shock(kind, exposure):
     def trial(key):
         data = jg.designs.panel(key, 20, 24, kind=kind, exposure=exposure, r2=0.99)
@@ -140,17 +143,14 @@ def test_the_demo(tmp_path, capsys):
         ("adjustment", "True deviation", 0),
     ],
 )
+@pytest.mark.slow
 def test_replications_run(arguments, words, figures, tmp_path, capsys, monkeypatch):
-    from jaxgmm.designs import replicate_nkpc, replicate_switchback
+    from jaxgmm.replications import nkpc, switchback
 
     # One sample size each, to spare compiles.
-    monkeypatch.setitem(replicate_nkpc.GRID, "n", [1000])
-    monkeypatch.setattr(
-        replicate_nkpc, "PRINTED", {key: rows[:3] for key, rows in replicate_nkpc.PRINTED.items()}
-    )
-    monkeypatch.setattr(
-        replicate_switchback, "PRINTED", {n: replicate_switchback.PRINTED[n] for n in (100, 1000)}
-    )
+    monkeypatch.setitem(nkpc.GRID, "n", [1000])
+    monkeypatch.setattr(nkpc, "PRINTED", {key: rows[:3] for key, rows in nkpc.PRINTED.items()})
+    monkeypatch.setattr(switchback, "PRINTED", {n: switchback.PRINTED[n] for n in (100, 1000)})
     monkeypatch.chdir(tmp_path)
     main(["replicate", *arguments.split(), "--reps", "10"])
     assert words in capsys.readouterr().out and len(list(tmp_path.glob("*.png"))) == figures

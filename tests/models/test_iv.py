@@ -22,7 +22,7 @@ from pytest import approx
 from scipy import stats
 
 import jaxgmm as jg
-from jaxgmm.models import iv as iv_module
+from jaxgmm.core.iv import general
 
 FRAME = iv_frame()
 COVS = {
@@ -93,7 +93,7 @@ def test_the_cue_is_the_same_by_every_route(cov, monkeypatch):
     reduced = jg.iv(TWO, frame, cov=cov)
     fit, test = reduced.fit(), reduced.test({"x": 1.0})
     assert reduced.criterion(fit.params) == approx(fit.j_test.statistic)
-    monkeypatch.setattr(iv_module, "_SMALL", 0)
+    monkeypatch.setattr(general, "_SMALL_SIDE", 0)
     assert_same(jg.iv(TWO, frame, cov=cov).fit(), fit, rtol=1e-7)
     assert jg.iv(TWO, frame, cov=cov).test({"x": 1.0}).statistic == approx(test.statistic)
 
@@ -295,6 +295,7 @@ def test_two_way_clusters_and_their_repair():
         assert board.y.mean() in model.confidence_set("Intercept")
 
 
+@pytest.mark.slow
 def test_size_under_ewc():
     from scipy.signal import lfilter
 
@@ -318,6 +319,7 @@ def test_wald_under_ewc_is_read_against_f():
 
 
 @pytest.mark.filterwarnings("ignore:The two-way")
+@pytest.mark.slow
 def test_size_under_two_way_clusters():
     rng, (a, b), rejections = np.random.default_rng(0), np.indices((40, 40)).reshape(2, -1), []
     for _ in range(600):
@@ -333,6 +335,7 @@ def test_size_under_two_way_clusters():
     assert_rate(rejections, 0.05, 0.005)
 
 
+@pytest.mark.slow
 def test_misspecified_errors_cover_with_an_invalid_instrument():
     rng, draws = np.random.default_rng(0), []
     for _ in range(800):

@@ -190,6 +190,7 @@ def test_restrict_is_minimum_distance():
     assert np.isfinite(restricted.bands()).all().all()
 
 
+@pytest.mark.slow
 def test_coverage_of_ar_sets_and_the_path_test_under_a_weak_instrument():
     truth, hits = 0.6 ** np.arange(3), []
     for seed in range(700):
@@ -209,6 +210,7 @@ def test_coverage_of_ar_sets_and_the_path_test_under_a_weak_instrument():
     assert wald.mean() < 0.8
 
 
+@pytest.mark.slow
 def test_coverage_of_sup_t_bands():
     truth, hits = 0.6 ** np.arange(7), []
     for seed in range(400):

@@ -8,7 +8,7 @@ from pandas.testing import assert_frame_equal
 from pytest import approx
 
 import jaxgmm as jg
-from jaxgmm.models import panel as panel_module
+from jaxgmm.models.projections import panel as panel_module
 
 
 def panel(units=12, periods=40, missing=0.08, seed=0):
@@ -197,6 +197,7 @@ def test_a_sparse_panel_never_lags_across_units():
     )
 
 
+@pytest.mark.slow
 def test_t_lahr_covers_where_unit_clusters_fail():
     hits = []
     for seed in range(400):

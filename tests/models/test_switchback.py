@@ -69,6 +69,7 @@ def test_each_method_equals_statsmodels(method):
         )
 
 
+@pytest.mark.slow
 def test_intervals_cover_when_only_the_assignments_are_redrawn():
     base, rng, hits = experiment(1500).base, np.random.default_rng(1), []
     for _ in range(700):

@@ -239,6 +239,7 @@ def answers(result):
     return found
 
 
+@functools.cache
 def made(name):
     """A call's result, and the warnings that it gave."""
     with warnings.catch_warnings(record=True) as seen:

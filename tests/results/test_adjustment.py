@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 import jaxgmm as jg
-from jaxgmm.designs.replicate_adjustment import coverage
+from jaxgmm.replications.adjustment import coverage
 
 
 @pytest.fixture
@@ -61,6 +61,7 @@ def test_every_result_adjusts_alike(frame):
     )
 
 
+@pytest.mark.slow
 def test_coverage_and_warnings_with_each_kind_of_covariate():
     deviation, table = coverage(400, seed=0)
     plain, valid, useless, invalid = (row for _, row in table.iterrows())

@@ -74,7 +74,7 @@ def pseudo_inverse(matrix: Array, cutoff: float) -> Array:
     Singular values below `cutoff` times the largest count as zero.
     """
     xp = namespace(matrix)
-    size = abs(diagonal(matrix))
+    size = xp.abs(diagonal(matrix))
     present = size > 0
     scale = xp.where(present, 1 / xp.sqrt(xp.where(present, size, 1.0)), 0.0)
     inverse = xp.linalg.pinv(rescaled(matrix, scale), rtol=cutoff)

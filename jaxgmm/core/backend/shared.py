@@ -14,7 +14,7 @@ GRAM_SCHMIDT_PASSES = 2  # the second restores the orthogonality that the first 
 
 def nan_if_singular(xp: ModuleType, factor: Array, matrix: Array) -> Array:
     """A Cholesky factor, or NaN if one of its pivots is rounding error."""
-    sound = (diagonal(factor) ** 2 > PIVOT * diagonal(matrix)).all(-1)
+    sound = xp.all(diagonal(factor) ** 2 > PIVOT * diagonal(matrix), -1)
     return xp.where(sound[..., None, None], factor, np.nan)
 
 

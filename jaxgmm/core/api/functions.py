@@ -1,0 +1,195 @@
+"""`fit`, `test` and `long_run_cov`."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+from jaxgmm.core.api.inputs import problem_of, rows_of
+from jaxgmm.core.api.staging import staged
+from jaxgmm.core.api.tasks import fit_task, test_task
+from jaxgmm.core.backend import Array, backend_of, in_float64, place
+from jaxgmm.core.checks import numeric
+from jaxgmm.core.covariance import Covariance, Pilot, Robust, checked
+from jaxgmm.core.errors import InputError
+from jaxgmm.core.estimators import choose_estimator, weight_root
+from jaxgmm.core.inference.choose import choose_test
+
+_ROBUST = Robust()
+
+
+class FitResult(NamedTuple):
+    params: Any  # shaped like `start`
+    cov: Array  # in the order of jax.tree.leaves(start)
+    statistic: Array  # Hansen's J
+    status: Array
+
+
+class TestResult(NamedTuple):
+    statistic: Array
+    pvalue: Array
+    params: Any  # the minimiser under the null
+    status: Array
+
+
+@in_float64
+def long_run_cov(scores: Array, cov: Covariance) -> Array:
+    """The long-run covariance of some scores, Ω = n⁻¹ Σ_t Σ_s k(t, s) g_t g_s'.
+
+    Parameters
+    ----------
+    scores : array, shape (n, d) or (n,)
+        A row for each period, in order. A missing period is a row of zeros.
+    cov : Robust, HAC, Cluster or EWC
+        It sets the weights k. Give `Cluster` the labels themselves.
+
+    Returns
+    -------
+    array, shape (d, d)
+        As the formula gives it: a two-way clustered matrix may be indefinite.
+
+    Examples
+    --------
+    >>> jg.core.long_run_cov(np.array([1.0, 2.0, -3.0, 0.0]), jg.HAC(lags=1)).round(6)
+    array([[2.5]])
+    """
+    checked(cov)
+    scores = numeric(scores, "scores")
+    if scores.ndim not in (1, 2) or len(scores) < 2:
+        raise InputError(
+            f"scores has shape {scores.shape}. It must be n by d, with at least 2 rows."
+        )
+    n = len(scores)
+    series = scores.astype(float, copy=False).reshape(n, -1).T
+    omega = cov.bind(rows_of(cov, None, n), Pilot(series)).variance(series) / n
+    backend = backend_of(omega)
+    if backend.surely(~backend.xp.isfinite(omega).all()):
+        raise InputError(
+            "scores has values that are not finite. Set a missing period's row to zero."
+        )
+    return omega
+
+
+@in_float64
+def fit(
+    moments: Callable[[Any, Any], Array],
+    data: Any,
+    start: Any,
+    *,
+    cov: Covariance = _ROBUST,
+    bounds: Mapping[str, Any] | None = None,
+    method: str = "cue",
+    weight: Array | None = None,
+    optimizer: Any = None,
+    vectorized: bool = False,
+    affine: bool | None = None,
+) -> FitResult:
+    """Estimate by GMM, as one compiled program that works under jit, vmap and grad.
+
+    Derivatives of the result are implicit: they come from the first-order conditions. To be
+    traced, it needs JAX's 64-bit mode.
+
+    Parameters
+    ----------
+    moments : callable
+        `moments(theta, row)` gives one row's moments as a vector, in `jax.numpy`.
+    data : pytree of arrays, or a frame
+        The arrays share their first axis, and have no missing values.
+    start : pytree of numbers or arrays
+        The starting values, which also give `theta` its shape.
+    cov : Robust, HAC, Cluster or EWC, default Robust()
+        The moments' covariance. Rows are consecutive periods.
+    bounds : dict, optional
+        (lower, upper) by parameter, with None for no bound.
+    method : {"cue", "twostep", "iterated", "onestep"}, default "cue"
+        The estimator.
+    weight : array, shape (d, d), optional
+        The first step's weight, by default the inverse of Ω's diagonal at the start.
+    optimizer : optax optimiser, optional
+        In place of the built-in global search.
+    vectorized : bool, default False
+        Whether `moments` takes all rows at once, and returns n by d.
+    affine : bool, optional
+        Whether the moments are affine in `theta`. By default that is proved from the function.
+
+    Returns
+    -------
+    named tuple
+        `params`, shaped like `start`; `cov`, in the order of `jax.tree.leaves(start)`; Hansen's J
+        as `statistic`; and `status`, which is 0 on success. Nothing is raised for a failure.
+
+    References
+    ----------
+    Hansen (1982), Econometrica 50, 1029-1054. Hansen, Heaton and Yaron (1996), Journal of
+    Business & Economic Statistics 14, 262-280.
+
+    Examples
+    --------
+    >>> def moments(theta, row):
+    ...     return row["y"] - theta["mean"]
+    >>> found = jg.core.fit(moments, {"y": np.arange(5.0)}, {"mean": 0.0}, method="onestep")
+    >>> print(f"{found.params['mean']:.1f}, with variance {found.cov[0, 0]:.1f}")
+    2.0, with variance 0.4
+    """
+    estimator = choose_estimator(method)
+    problem = problem_of(moments, data, start, cov, bounds, vectorized, affine)
+    program = problem.evaluator.program
+    root = None if weight is None else weight_root(weight, program.moments)
+    theta, *rest = staged(fit_task, estimator, problem, root=root, optimizer=optimizer)
+    return FitResult(program.layout.unflatten(theta), *rest)
+
+
+@in_float64
+def test(
+    moments: Callable[[Any, Any], Array],
+    data: Any,
+    start: Any,
+    null: Mapping[str, Any],
+    *,
+    cov: Covariance = _ROBUST,
+    bounds: Mapping[str, Any] | None = None,
+    method: str = "ar",
+    critical: str = "subset",
+    vectorized: bool = False,
+    affine: bool | None = None,
+) -> TestResult:
+    """Test some parameters with the others profiled out, as one compiled program like `fit`.
+
+    Parameters
+    ----------
+    moments, data, start, cov, bounds, vectorized, affine
+        As in `fit`.
+    null : dict
+        The values of the parameters that are tested.
+    method : {"ar", "klm", "jklm", "clr"}, default "ar"
+        The statistic.
+    critical : {"subset", "projection"}, default "subset"
+        "projection" gives AR a degree of freedom for every moment, which is always valid.
+
+    Returns
+    -------
+    named tuple
+        `statistic`, `pvalue`, the minimiser under the null as `params`, and `status`, which is 0
+        on success.
+
+    References
+    ----------
+    Stock and Wright (2000), Econometrica 68, 1055-1096. Kleibergen (2005), Econometrica 73,
+    1103-1123.
+
+    Examples
+    --------
+    >>> def moments(theta, row):
+    ...     return row["y"] - theta["mean"]
+    >>> found = jg.core.test(moments, {"y": np.arange(5.0)}, {"mean": 0.0}, {"mean": 1.0})
+    >>> print(f"{found.statistic:.3f}, p-value {found.pvalue:.3f}")
+    1.667, p-value 0.197
+    """
+    problem = problem_of(moments, data, start, cov, bounds, vectorized, affine)
+    program = problem.evaluator.program
+    layout = program.layout
+    tested, values = layout.assign(null, "null")
+    theta = place(problem.start, tested, values)
+    layout.check_inside(theta, problem.bounds, "null value")
+    cov_df = cov.provisional().bind(problem.rows).cov_df
+    chosen = choose_test(method, critical, program.moments, layout.size, tested, cov_df)
+    statistic, pvalue, theta, status = staged(test_task, chosen, problem, null=theta)
+    return TestResult(statistic, pvalue, layout.unflatten(theta), status)

@@ -1,0 +1,116 @@
+"""From the arguments of `core.fit` and `core.test` to a problem."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxgmm.core.backend import Array, is_traced
+from jaxgmm.core.checks import numeric, unknown
+from jaxgmm.core.covariance import Covariance, Rows, checked
+from jaxgmm.core.criteria.choose import Problem, check_identified, check_invertible
+from jaxgmm.core.criteria.nonlinear.evaluator import InTrace
+from jaxgmm.core.errors import InputError
+from jaxgmm.core.moments.parameters import layout_of
+from jaxgmm.core.moments.program import Sample
+from jaxgmm.core.moments.reading import Column, Offer, read_moments
+
+
+def problem_of(
+    moments: Any,
+    data: Any,
+    start: Any,
+    cov: Covariance,
+    bounds: Any,
+    vectorized: bool,
+    affine: bool | None,
+) -> Problem:
+    checked(cov)
+    if hasattr(data, "columns"):  # a frame
+        names = getattr(data, "column_names", data.columns)
+        data = {name: np.asarray(data[name]) for name in names}
+    arrays, offer = _offer(data)
+    layout, theta = layout_of(start)
+    program, consts = read_moments(moments, layout, offer, bool(vectorized))
+    pairs = zip(program.used, program.dtypes, strict=True)
+    sample = Sample(consts, [arrays[k].astype(dtype) for k, dtype in pairs])
+    rows = rows_of(cov, data, sample.length)
+    limits = layout.bounds(bounds)
+    layout.check_inside(theta, limits, "start")
+    check_identified(program.moments, layout.size)
+    check_invertible(cov.provisional().bind(rows), program.moments)
+    return Problem(InTrace.of(program, sample, rows.n), rows, cov, theta, limits, affine)
+
+
+def rows_of(cov: Covariance, data: Any, n: int) -> Rows:
+    """Consecutive periods, with the clusters that `cov` names."""
+    clusters = tuple(_cluster_codes(way, data, n) for way in cov.ways)
+    if is_traced(clusters):
+        return Rows(n, clusters=clusters)
+    return Rows(n, clusters=clusters, sizes=tuple(int(codes.max()) + 1 for codes in clusters))
+
+
+def _cluster_codes(way: Any, data: Any, n: int) -> Array:
+    if isinstance(way, str):
+        if not isinstance(data, Mapping):
+            raise InputError(
+                f"There is no column {way!r} here. Give Cluster the labels themselves."
+            )
+        if way not in data:
+            raise unknown("column", way, data)
+        way = data[way]
+    labels = way if is_traced(way) else np.asarray(way)
+    if labels.shape != (n,):
+        raise InputError(
+            f"The cluster labels have shape {labels.shape}. Give one for each of {n} rows."
+        )
+    return labels if is_traced(labels) else _codes(labels)
+
+
+def _codes(labels: np.ndarray) -> np.ndarray:
+    if labels.dtype != object and (labels == labels).all():
+        return np.unique(labels, return_inverse=True)[1]
+    seen: dict[Any, int] = {}
+    codes = np.array([seen.setdefault(label, len(seen)) for label in labels.tolist()])
+    # Only a label that is there compares equal to itself with a plain True.
+    if any(label is None or (label == label) is not True for label in seen):
+        raise InputError("A cluster label is missing. Fill it in, or drop its row.")
+    return codes
+
+
+def _offer(data: Any) -> tuple[list[Array], Offer]:
+    """The numeric arrays of a dict of columns or of any pytree, and their description."""
+    withheld = {}
+    if isinstance(data, Mapping) and all(map(_is_column, data.values())):
+        named = {}
+        for name, values in data.items():
+            try:
+                named[name] = numeric(values, f"Column {name!r}")
+            except InputError as error:
+                withheld[name] = error
+        arrays = list(named.values())
+        structure: Any = tuple(named)
+    else:
+        leaves, structure = jax.tree.flatten(data, is_leaf=_is_list_of_scalars)
+        arrays = [numeric(leaf, "An entry of data") for leaf in leaves]
+
+    lengths = {array.shape[:1] for array in arrays}
+    if len(lengths) != 1 or () in lengths:
+        shapes = [array.shape for array in arrays]
+        raise InputError(
+            f"The arrays in data must share their first axis, but have shapes {shapes}."
+        )
+    columns = [
+        Column(array.shape, array.dtype if array.dtype.kind in "biu" else np.dtype(float))
+        for array in arrays
+    ]
+    return arrays, Offer(structure, columns, withheld)
+
+
+def _is_list_of_scalars(node: object) -> bool:
+    return isinstance(node, list) and all(map(np.isscalar, node))
+
+
+def _is_column(node: object) -> bool:
+    return _is_list_of_scalars(node) or hasattr(node, "shape")

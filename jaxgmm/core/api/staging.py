@@ -1,0 +1,69 @@
+"""Running a task on a problem as one compiled program, with every array as an argument."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+
+from jaxgmm.core.backend import Array
+from jaxgmm.core.covariance import Covariance, Rows
+from jaxgmm.core.criteria.choose import Problem
+from jaxgmm.core.criteria.nonlinear.evaluator import InTrace
+from jaxgmm.core.moments.fingerprint import fingerprint
+from jaxgmm.core.moments.program import Program, Sample
+from jaxgmm.core.solvers.bounds import Bounds
+
+Result = TypeVar("Result")
+
+
+class Inputs(NamedTuple):
+    """The program's arguments. A result can be differentiated in any of them."""
+
+    sample: Sample
+    clusters: tuple[Array, ...]
+    start: Array
+    bounds: Bounds
+    root: Array | None  # of the user's first weight
+    null: Array | None  # θ, with the tested values in their places
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """The rest of a problem, which is part of the program."""
+
+    program: Program
+    rows: Rows  # without their clusters' labels
+    cov: Covariance
+    affine: bool | None
+    optimizer: Any
+
+    def problem(self, inputs: Inputs) -> Problem:
+        evaluator = InTrace.of(self.program, inputs.sample, self.rows.n)
+        rows = self.rows._replace(clusters=inputs.clusters)
+        return Problem(evaluator, rows, self.cov, inputs.start, inputs.bounds, self.affine)
+
+
+def staged(
+    task: Callable[[Settings, Any, Inputs], Result],
+    choice: Hashable,
+    problem: Problem,
+    *,
+    root: Array | None = None,
+    null: Array | None = None,
+    optimizer: Any = None,
+) -> Result:
+    """task(settings, choice, inputs), where `choice` is the estimator or the test."""
+    program = problem.evaluator.program
+    rows = problem.rows._replace(clusters=())
+    settings = Settings(program, rows, problem.cov.detached(rows), problem.affine, optimizer)
+    sample = problem.evaluator.form.sample
+    inputs = Inputs(sample, problem.rows.clusters, problem.start, problem.bounds, root, null)
+
+    def build() -> Callable[[Inputs], Result]:
+        return jax.jit(lambda inputs: task(settings, choice, inputs))
+
+    if optimizer is not None:  # nothing tells whether two optimisers are the same
+        return build()(inputs)
+    key: Any = (task, choice, rows, fingerprint(settings.cov.state()), problem.affine)
+    return program.derived(key, build)(inputs)

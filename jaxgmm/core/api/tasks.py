@@ -1,0 +1,103 @@
+"""A fit and a test as JAX programs, with implicit derivatives.
+
+The unknown x of each is its own parameters, followed by the first step's estimate if the result
+depends on that: through a two-step weight, or through a covariance's automatic settings.
+"""
+
+import jax.numpy as jnp
+
+from jaxgmm.core.api.staging import Inputs, Settings
+from jaxgmm.core.backend import Array, place
+from jaxgmm.core.criteria.choose import criterion_on_rows
+from jaxgmm.core.errors import NOT_FINITE, SUCCESS
+from jaxgmm.core.estimators import Estimation, Estimator, FirstStep, Steps
+from jaxgmm.core.inference.interface import RobustTest
+from jaxgmm.core.solvers.implicit import implicit, stationarity
+from jaxgmm.core.solvers.solution import Solution
+
+
+def fit_task(settings: Settings, estimator: Estimator, inputs: Inputs) -> tuple[Array, ...]:
+    """The estimate, its covariance, J and the status."""
+    size = len(inputs.start)
+    adapts = settings.cov.needs_pilot and estimator.is_efficient
+    has_first = estimator.keeps_first_step or adapts
+
+    def solve(inputs: Inputs) -> tuple[Array, tuple[Array, ...], Array]:
+        estimation = Estimation(settings.problem(inputs), inputs.root, settings.optimizer)
+        steps = estimation.new_steps(estimation.long_run)
+        found = estimator.estimate(steps)
+        x = jnp.concatenate([found.params, steps.first.params]) if has_first else found.params
+        return x, (found.params, found.cov, found.statistic), found.status
+
+    def conditions(x: Array, inputs: Inputs) -> Array:
+        theta = x[:size]
+        steps = _steps_after(settings, inputs, first=x[-size:])
+        objective = steps.criterion.objective(estimator.final_root(steps, theta))
+        own = stationarity(objective, theta, inputs.bounds)
+        return jnp.concatenate([own, _first_conditions(steps)]) if has_first else own
+
+    def outputs(x: Array, inputs: Inputs) -> tuple[Array, ...]:
+        steps = _steps_after(settings, inputs, first=x[-size:])
+        found = estimator.conclude(steps, _given(x[:size]))
+        return found.params, found.cov, found.statistic
+
+    result, status = implicit(solve, conditions, outputs, inputs)
+    return *result, status
+
+
+def test_task(settings: Settings, test: RobustTest, inputs: Inputs) -> tuple[Array, ...]:
+    """The statistic, its p-value, the minimiser under the null and the status."""
+    free = test.free
+    has_first = settings.cov.needs_pilot
+
+    def solve(inputs: Inputs) -> tuple[Array, tuple[Array, ...], Array]:
+        assert inputs.null is not None
+        estimation = Estimation(settings.problem(inputs))
+        criterion = criterion_on_rows(estimation.problem, estimation.long_run)
+        steps = Steps(criterion, pilot=estimation.pilot)
+        found = steps.criterion.profile(inputs.null[None], free, steps).take(0)
+        first = steps.first.params if has_first else found.params[:0]
+        x = jnp.concatenate([found.params[free], first])
+        return x, (found.params, found.value, first), found.status
+
+    def unpack(x: Array, inputs: Inputs) -> tuple[Steps, Array]:
+        assert inputs.null is not None
+        steps = _steps_after(settings, inputs, first=x[len(free) :])
+        return steps, place(inputs.null, free, x[: len(free)])
+
+    def conditions(x: Array, inputs: Inputs) -> Array:
+        steps, theta = unpack(x, inputs)
+        own = stationarity(steps.criterion.objective(None), theta, inputs.bounds)[free]
+        return jnp.concatenate([own, _first_conditions(steps)]) if has_first else own
+
+    def outputs(x: Array, inputs: Inputs) -> tuple[Array, ...]:
+        steps, theta = unpack(x, inputs)
+        return theta, steps.criterion.objective(None)(theta), x[len(free) :]
+
+    if len(free) or has_first:
+        (theta, value, first), status = implicit(solve, conditions, outputs, inputs)
+    else:
+        _, (theta, value, first), status = solve(inputs)
+    problem = settings.problem(inputs)
+    criterion = criterion_on_rows(problem, problem.long_run_at(first))
+    verdict = test(criterion, Solution(theta, value, status).take(None))
+    finite = jnp.isfinite(verdict.statistic[0])
+    statistic, pvalue = (jnp.where(finite, part[0], jnp.nan) for part in verdict)
+    return statistic, pvalue, theta, jnp.where(finite, status, NOT_FINITE)
+
+
+def _given(theta: Array) -> Solution:
+    return Solution(theta, jnp.asarray(jnp.nan), jnp.asarray(SUCCESS))
+
+
+def _steps_after(settings: Settings, inputs: Inputs, first: Array) -> Steps:
+    """With the first step's estimate given, and no loop that autodiff could not go through."""
+    problem = settings.problem(inputs)
+    provisional = criterion_on_rows(problem, problem.cov.provisional().bind(problem.rows))
+    pilot = FirstStep(provisional.first_root(inputs.root), _given(first))
+    return Steps(criterion_on_rows(problem, problem.long_run_at(first)), pilot=pilot)
+
+
+def _first_conditions(steps: Steps) -> Array:
+    objective = steps.criterion.objective(steps.first_root)
+    return stationarity(objective, steps.first.params, steps.criterion.bounds)

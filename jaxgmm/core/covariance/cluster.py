@@ -1,0 +1,189 @@
+"""One-way and two-way clusters."""
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from jaxgmm.core.backend import Array, backend_of, namespace
+from jaxgmm.core.backend.pytrees import pytree, static
+from jaxgmm.core.covariance.interface import Covariance, LongRun, Pilot
+from jaxgmm.core.covariance.preparation import Preparation
+from jaxgmm.core.covariance.rows import Rows, round_up
+from jaxgmm.core.errors import InputError
+
+_FEW_CLUSTERS = 20  # below this, a fit's summary doubts the normal approximation
+_LONGEST_LIST_OF_WAYS = 3  # a longer list is the labels themselves
+
+
+@dataclass(frozen=True, eq=False)
+class Cluster(Covariance):
+    """Any dependence within clusters: Ω = n⁻¹ Σ_c s_c s_c', where s_c sums cluster c's moments.
+
+    With two ways, Ω is the sum of the one-way matrices less that of their intersection. If that is
+    not positive definite, the intersection is left out, with a warning.
+
+    Parameters
+    ----------
+    by : str, array, or a pair of them
+        Column names, or arrays with a label for each row.
+    center : bool, default False
+        Subtract the moments' mean first.
+
+    References
+    ----------
+    Cameron, Gelbach and Miller (2011), Journal of Business & Economic Statistics 29, 238-249.
+
+    Examples
+    --------
+    >>> fit = jg.iv("infl ~ unemp", jg.datasets.us_macro(), cov=jg.Cluster("year")).fit()
+    >>> print(f"{fit.std_errors['unemp']:.3f}")
+    0.170
+    """
+
+    by: Any
+    center: bool = False
+
+    def __post_init__(self) -> None:
+        self._check_flags("center", hint=' Two-way clusters are a pair: Cluster(("a", "b")).')
+        if not 1 <= len(self.ways) <= 2:
+            raise InputError(
+                f"Cluster takes one or two columns or arrays of labels, not {len(self.ways)}. "
+                "Pass the labels themselves as a NumPy array."
+            )
+
+    @property
+    def ways(self) -> list[Any]:
+        by = self.by
+        is_list = isinstance(by, list | tuple) or type(by).__name__ == "Index"
+        if is_list and len(by) <= _LONGEST_LIST_OF_WAYS:
+            return list(by)
+        if getattr(by, "ndim", 1) == 2:
+            table = getattr(by, "iloc", by)
+            return [table[:, j] for j in range(by.shape[1])]
+        return [by]
+
+    @property
+    def _names(self) -> tuple[str, ...]:
+        return tuple(way if isinstance(way, str) else "given labels" for way in self.ways)
+
+    def bind(self, rows: Rows, pilot: Pilot | None = None) -> LongRun:
+        if rows.sizes:
+            pairs = zip(rows.clusters, rows.sizes, strict=True)
+            ways = tuple(Groups(codes=codes, size=size) for codes, size in pairs)
+        else:
+            ways = tuple(Groups.of(labels) for labels in rows.clusters)
+        if min(way.size for way in ways) < 2:
+            raise InputError("All rows are in one cluster. Cluster on a column that varies.")
+        preparation = Preparation(count=rows.n, center=bool(self.center))
+        if len(ways) == 1:
+            return OneWay(preparation=preparation, ways=ways)
+        first, second = ways
+        intersection = Groups.of(first.codes * second.size + second.codes)
+        return TwoWay(preparation=preparation, ways=ways, intersection=intersection)
+
+    def describe(self, long_run: LongRun) -> str:
+        assert isinstance(long_run, Clustered)
+        pairs = zip(self._names, long_run.ways, strict=True)
+        parts = [f"{name} ({way.size:,} clusters)" for name, way in pairs]
+        return f"clustered by {' and '.join(parts)}, {long_run.centring}"
+
+    def detached(self, rows: Rows) -> Covariance:
+        return replace(self, by=self._names)
+
+
+@pytree
+class Groups:
+    codes: Array  # (n,), from 0
+    size: int = static()
+
+    @classmethod
+    def of(cls, labels: Array) -> Self:
+        codes, size = backend_of(labels).encode(labels)
+        return cls(codes=codes, size=size)
+
+    def sums(self, series: Array) -> Array:
+        return backend_of(series, self.codes).group_sums(series, self.codes, self.size)
+
+    def padded(self, length: int) -> "Groups":
+        codes = backend_of(self.codes).pad(self.codes, 0, length - len(self.codes))
+        return Groups(codes=codes, size=round_up(self.size))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Clustered(LongRun):
+    """What one-way and two-way clusters share. The way with fewer clusters sets the limits."""
+
+    ways: tuple[Groups, ...]
+
+    _ceiling_words: ClassVar[tuple[str, str]] = ("the number of clusters", "more clusters")
+
+    @property
+    def clusters(self) -> int:
+        return min(way.size for way in self.ways)
+
+    def pieces(self, n: int) -> float:
+        return self.clusters
+
+    def padded(self, length: int) -> Self:
+        ways = tuple(way.padded(length) for way in self.ways)
+        return replace(super().padded(length), ways=ways)
+
+    def first_stage_factor(self, n: int, instruments: int) -> float:
+        return (n - instruments) / (n - 1) * (self.clusters - 1) / self.clusters
+
+    def shortfall(self, moments: int) -> str | None:
+        if self.n <= moments or self.clusters > moments:
+            return super().shortfall(moments)
+        return (
+            f"There are {self.clusters} clusters for {moments} moments, so the moments' "
+            "covariance cannot be inverted. Use fewer moments or finer clusters."
+        )
+
+    @property
+    def caveats(self) -> list[str]:
+        if self.clusters >= _FEW_CLUSTERS:
+            return []
+        return [f"With only {self.clusters} clusters, the normal approximation may be poor."]
+
+
+@pytree
+class OneWay(Clustered):
+    def factors(self, series: Array) -> tuple[Array, Array]:
+        sums = self.ways[0].sums(series)
+        return sums, sums
+
+    def _unfold(self, factor: Array, span: int) -> Array:
+        return factor[..., self.ways[0].codes]
+
+
+@pytree
+class TwoWay(Clustered):
+    intersection: Groups
+    # The weight on the intersection, which both ways count: -1, or 0 in the fallback. It is a
+    # number and not another class, so that compiled code can decide it.
+    overlap: Array | float = -1.0
+
+    def factors(self, series: Array) -> tuple[Array, Array]:
+        first, second = (way.sums(series) for way in self.ways)
+        both = self.intersection.sums(series)
+        xp = namespace(both, self.overlap)
+        left = xp.concatenate([first, second, both], -1)
+        return left, xp.concatenate([first, second, self.overlap * both], -1)
+
+    def _unfold(self, factor: Array, span: int) -> Array:
+        ends = np.cumsum([way.size for way in self.ways])
+        first, second, both = namespace(factor).split(factor, ends, -1)
+        by_way = first[..., self.ways[0].codes] + second[..., self.ways[1].codes]
+        return by_way + both[..., self.intersection.codes]
+
+    def padded(self, length: int) -> Self:
+        return replace(super().padded(length), intersection=self.intersection.padded(length))
+
+    def fallback(self, when: Array | bool = True) -> LongRun:
+        """The sum of the one-way matrices, which is never indefinite and is conservative."""
+        return replace(self, overlap=self.overlap * (1.0 - when))
+
+    @property
+    def is_fallback(self) -> bool:
+        return bool(self.overlap == 0)

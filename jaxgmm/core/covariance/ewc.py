@@ -1,0 +1,95 @@
+"""The equal-weighted cosine estimate."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+from jaxgmm.core.backend import Array, backend_of
+from jaxgmm.core.backend.pytrees import pytree, static
+from jaxgmm.core.checks import whole_number
+from jaxgmm.core.covariance.interface import Covariance, LongRun, Pilot
+from jaxgmm.core.covariance.preparation import Preparation
+from jaxgmm.core.covariance.rows import Rows
+from jaxgmm.core.errors import InputError
+
+_ROUNDING = 1e-9  # keeps a rule that gives a whole number from being rounded up past it
+
+
+@dataclass(frozen=True)
+class EWC(Covariance):
+    """The equal-weighted cosine estimate for time series, with F and t critical values.
+
+    Ω is the mean of the outer products of the moments' first B cosine projections.
+
+    Parameters
+    ----------
+    terms : int, optional
+        B, by default ceil(0.4 n^(2/3)). It must be at least the number of moments.
+
+    References
+    ----------
+    Lazarus, Lewis, Stock and Watson (2018), Journal of Business & Economic Statistics 36, 541-559.
+
+    Examples
+    --------
+    >>> fit = jg.iv("infl ~ unemp", jg.datasets.us_macro(), cov=jg.EWC()).fit()
+    >>> print(f"{fit.std_errors['unemp']:.3f}")
+    0.221
+    """
+
+    terms: int | None = None
+
+    uses_time: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        if self.terms is not None:
+            object.__setattr__(self, "terms", whole_number("terms", self.terms, 1))
+
+    def bind(self, rows: Rows, pilot: Pilot | None = None) -> LongRun:
+        count = self.terms or math.ceil(0.4 * rows.n ** (2 / 3) - _ROUNDING)
+        if count >= rows.n:
+            raise InputError(f"EWC has {count} terms for {rows.n} rows. Use fewer terms than rows.")
+        return Cosines(preparation=Preparation.in_time(rows, center=True), count=count)
+
+    def describe(self, long_run: LongRun) -> str:
+        return f"EWC, {long_run.cov_df} cosine terms, {long_run.centring}, F and t critical values"
+
+    def allows_padding(self, rows: Rows) -> bool:
+        return False
+
+    def centered(self) -> Covariance:
+        return self
+
+    def joint(self, long_runs: Sequence[LongRun]) -> Covariance:
+        return EWC(min(long_run.cov_df for long_run in long_runs if long_run.cov_df))
+
+
+@pytree
+class Cosines(LongRun):
+    count: int = static()  # B
+
+    def factors(self, series: Array) -> tuple[Array, Array]:
+        projections = backend_of(series).cosine_transform(series)[..., 1 : self.count + 1]
+        projections = projections * (series.shape[-1] / self.count) ** 0.5
+        return projections, projections
+
+    def _unfold(self, factor: Array, span: int) -> Array:
+        backend = backend_of(factor)
+        projections = backend.pad(factor, 1, span - self.count - 1)
+        return backend.inverse_cosine_transform(projections) * (span / self.count) ** 0.5
+
+    def pieces(self, n: int) -> float:
+        return self.count
+
+    @property
+    def cov_df(self) -> int:
+        return self.count
+
+    def shortfall(self, moments: int) -> str | None:
+        if self.n <= moments or self.count >= moments:
+            return super().shortfall(moments)
+        return (
+            f"EWC has {self.count} terms for {moments} moments. Use EWC(terms={moments}) or "
+            "more, or fewer moments."
+        )

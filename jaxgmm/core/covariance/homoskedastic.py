@@ -1,0 +1,57 @@
+"""Independent errors with one variance."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from jaxgmm.core.backend import Array, namespace
+from jaxgmm.core.backend.pytrees import pytree
+from jaxgmm.core.covariance.interface import Ceiling, Covariance, LongRun, Pilot
+from jaxgmm.core.covariance.preparation import Preparation
+from jaxgmm.core.covariance.robust import Independent
+from jaxgmm.core.covariance.rows import Rows
+from jaxgmm.core.errors import InputError
+
+
+@dataclass(frozen=True)
+class Homoskedastic(Covariance):
+    """Independent errors with one variance, Ω = σ² Z'Z / n, for `iv` only.
+
+    Under it the CUE is LIML, the two-step estimator is 2SLS and J is Sargan's statistic.
+
+    References
+    ----------
+    Anderson and Rubin (1949), Annals of Mathematical Statistics 20, 46-63.
+
+    Examples
+    --------
+    >>> us = jg.datasets.us_macro()
+    >>> model = jg.iv("infl ~ [unemp ~ lag(unemp) + lag(tbilrate)]", us, cov=jg.Homoskedastic())
+    >>> model.fit().summary().splitlines()[0]
+    'LIML'
+    """
+
+    needs_linear_model: ClassVar[bool] = True
+
+    def bind(self, rows: Rows, pilot: Pilot | None = None) -> LongRun:
+        return Separable(preparation=Preparation(count=rows.n))
+
+    def describe(self, long_run: LongRun) -> str:
+        return f"homoskedastic, no lags, {long_run.centring}"
+
+    def centered(self) -> Covariance:
+        raise InputError(
+            "adjust needs a covariance that lets the moments vary. Fit with Robust() or HAC()."
+        )
+
+
+@pytree
+class Separable(Independent):
+    is_separable: ClassVar[bool] = True
+
+    def product_variance(self, errors: Array, instruments: Array) -> Array:
+        xp = namespace(errors, instruments)
+        return self.scale * xp.kron(errors @ errors.T / self.n, instruments @ instruments.T)
+
+    @property
+    def ceiling(self) -> Ceiling | None:
+        return None

@@ -1,0 +1,258 @@
+"""The two interfaces of a covariance: the user's choice, and that choice bound to a sample.
+
+Scores are d by n, with the rows last. The result is the variance of their *sum*,
+V = Σ_t Σ_s k(t, s) g_t g_s', which is n times the papers' Ω. With S = Σ_t g_t the criterion is
+then S'V⁻¹S, and n drops out of every formula.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from jaxgmm.core.backend import Array, transpose
+from jaxgmm.core.covariance.preparation import Preparation
+from jaxgmm.core.covariance.rows import Rows
+from jaxgmm.core.distributions import Distribution, reference
+from jaxgmm.core.errors import InputError
+
+
+class Pilot(NamedTuple):
+    """Preliminary scores, from which automatic settings are estimated once and then held fixed.
+
+    If they moved with the parameters, Q would not be smooth, and tests and sets could disagree.
+    """
+
+    scores: Array  # (d, n)
+    emphasis: Array | None = None  # (k, d): a bandwidth rule sees emphasis @ scores
+
+
+class Ceiling(NamedTuple):
+    """About the most that an uncentred Q can be, with words for a note on it."""
+
+    value: float
+    cause: str
+    remedy: str
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LongRun(ABC):
+    """A covariance with nothing left to estimate.
+
+    A new one is a `@pytree` that gives `factors`, `_unfold` and `pieces`. The rest has defaults.
+    """
+
+    preparation: Preparation
+    scale: float = 1.0  # a degrees-of-freedom factor
+    bandwidth: Array | float | None = None  # of a kernel in time
+
+    # V's rank is at most `pieces`. Under a kernel that count is only a rough one.
+    pieces_limit_rank: ClassVar[bool] = True
+    # V is an error variance times Z'Z, so it exists only through `product_variance`.
+    is_separable: ClassVar[bool] = False
+    _ceiling_words: ClassVar[tuple[str, str]] = ("the number of rows", "fewer moments")
+
+    @abstractmethod
+    def factors(self, series: Array) -> tuple[Array, Array]:
+        """Two linear images L and R of prepared series (..., k, periods), with V = scale L R'."""
+
+    @abstractmethod
+    def _unfold(self, factor: Array, span: int) -> Array:
+        """The transpose of the map to L: from a factor's columns back to `span` periods."""
+
+    @abstractmethod
+    def pieces(self, n: int) -> float:
+        """About how many independent pieces of data n rows hold."""
+
+    # Arithmetic
+
+    def prepare(self, scores: Array) -> Array:
+        return self.preparation(scores)
+
+    def gram(self, series: Array) -> Array:
+        """V (..., k, k) for prepared series."""
+        left, right = self.factors(series)
+        gram = left @ transpose(right)
+        if left is not right:
+            gram = (gram + transpose(gram)) / 2
+        return self.scale * gram
+
+    def variance(self, scores: Array) -> Array:
+        """V (..., d, d) for scores (..., d, n)."""
+        return self.gram(self.prepare(scores))
+
+    def product_variance(self, errors: Array, instruments: Array) -> Array:
+        """V (k d, k d) of every product of an error (k, n) and an instrument (d, n)."""
+        series = self.prepare(errors[:, None] * instruments[None])
+        return self.gram(series.reshape(len(errors) * len(instruments), -1))
+
+    def smooth(self, scores: Array) -> Array:
+        """K x, so that V is x @ smooth(x).T. It does not exist under prewhitening."""
+        series = self.prepare(scores)
+        smoothed = self._unfold(self.factors(series)[1], series.shape[-1])
+        return self.scale * self.preparation.transposed(smoothed)
+
+    # The same covariance for other uses
+
+    @property
+    def filters_scores(self) -> bool:
+        """Whether it mixes the d scores, so that it suits only the ones that it was bound to."""
+        return self.preparation.var is not None
+
+    def for_scores(self, scores: Array) -> Self:
+        """With the same weights, for other scores (d, n)."""
+        if not self.filters_scores:
+            return self
+        return replace(self, preparation=self.preparation.prewhitening(scores))
+
+    def scaled(self, scale: float) -> Self:
+        return replace(self, scale=scale)
+
+    def padded(self, length: int) -> Self:
+        """For scores that are followed by zeros, up to that many rows."""
+        return replace(self, preparation=self.preparation.padded(length))
+
+    def fallback(self, when: Array | bool = True) -> "LongRun | None":
+        """What to use if a matrix is indefinite, or None if there is nothing. See `repair`."""
+        return None
+
+    @property
+    def is_fallback(self) -> bool:
+        return False
+
+    # Inference
+
+    @property
+    def n(self) -> int:
+        return self.preparation.count
+
+    @property
+    def cov_df(self) -> int | None:
+        """V's own degrees of freedom, or None if it counts as exact."""
+        return None
+
+    def reference(self, restrictions: int) -> Distribution:
+        """The distribution of a quadratic form in V's inverse."""
+        return reference(restrictions, self.cov_df)
+
+    def first_stage_factor(self, n: int, instruments: int) -> float:
+        """ivreg2's small-sample factor for an F statistic. `instruments` counts controls too."""
+        return (n - instruments) / n
+
+    def shortfall(self, moments: int) -> str | None:
+        """Why V cannot be inverted for that many moments, if it cannot."""
+        if self.n > moments:
+            return None
+        return (
+            f"There are {self.n} rows for {moments} moments. Use more rows than moments, "
+            "and preferably many more."
+        )
+
+    @property
+    def ceiling(self) -> Ceiling | None:
+        if self.preparation.center:
+            return None
+        return Ceiling(self.pieces(self.n), *self._ceiling_words)
+
+    @property
+    def caveats(self) -> list[str]:
+        """Notes for a fit's summary."""
+        return []
+
+    @property
+    def centring(self) -> str:
+        return "centred" if self.preparation.center else "uncentred"
+
+
+class Covariance(ABC):
+    """What the user asks for. A new one is a frozen dataclass that gives `bind` and `describe`."""
+
+    uses_time: ClassVar[bool] = False  # whether the order of the rows matters
+    needs_linear_model: ClassVar[bool] = False
+
+    @abstractmethod
+    def bind(self, rows: Rows, pilot: Pilot | None = None) -> LongRun:
+        """For one sample. There is a `pilot` whenever `needs_pilot` asks for one."""
+
+    @abstractmethod
+    def describe(self, long_run: LongRun) -> str:
+        """In words, for summaries."""
+
+    # What it needs from a model
+
+    @property
+    def needs_pilot(self) -> bool:
+        return False
+
+    def provisional(self) -> "Covariance":
+        """What serves until there is a pilot."""
+        return self
+
+    @property
+    def ways(self) -> list[Any]:
+        """The labels that `Rows.clusters` must hold: a column's name or an array for each."""
+        return []
+
+    def allows_padding(self, rows: Rows) -> bool:
+        """Whether zero scores may follow the real ones."""
+        return True
+
+    def check_span(self, span: int) -> None:  # noqa: B027  (most choices have nothing to check)
+        """Refuse settings that do not suit data with this many periods."""
+
+    # Related choices
+
+    def centered(self) -> "Covariance":
+        """The same, with the scores' mean removed."""
+        options: dict[str, Any] = {"center": True}
+        return replace(self, **options)  # type: ignore[type-var]
+
+    def pinned(self, long_run: LongRun) -> "Covariance":
+        """The same, with the weights that a rule chose for `long_run`."""
+        return self
+
+    def joint(self, long_runs: Sequence[LongRun]) -> "Covariance":
+        """One choice for the prepared series of several samples, such as a projection's."""
+        return self
+
+    # Storage
+
+    def detached(self, rows: Rows) -> "Covariance":
+        """The same for these rows, holding none of the user's arrays or functions."""
+        return self
+
+    def state(self) -> dict[str, Any]:
+        """A detached choice as plain values."""
+        return {"kind": type(self).__name__, **vars(self)}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "Covariance":
+        options = dict(state)
+        kinds = {kind.__name__: kind for kind in Covariance.__subclasses__()}
+        return kinds[options.pop("kind")]._from_options(options)
+
+    @classmethod
+    def _from_options(cls, options: dict[str, Any]) -> "Covariance":
+        return cls(**options)
+
+    def _check_flags(self, *names: str, hint: str = "") -> None:
+        for name in names:
+            value = getattr(self, name)
+            if not isinstance(value, bool | np.bool_):
+                raise InputError(
+                    f"{type(self).__name__}'s {name} must be True or False, not {value!r}.{hint}"
+                )
+
+
+def checked(cov: object, *, linear: bool = False) -> Covariance:
+    """The `cov` argument of an entry point. `linear` says that the model is one linear equation."""
+    if not isinstance(cov, Covariance):
+        raise InputError(
+            f"cov={cov!r} is not a covariance. Pass one such as jaxgmm.Robust(), "
+            'jaxgmm.HAC(lags=4), jaxgmm.Cluster("firm") or jaxgmm.EWC().'
+        )
+    if cov.needs_linear_model and not linear:
+        raise InputError(f"{type(cov).__name__}() works with iv() only. Use Robust() here.")
+    return cov

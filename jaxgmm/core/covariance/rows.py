@@ -1,0 +1,42 @@
+"""Where the rows of a sample sit: in time, and in clusters."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxgmm.core.backend import Array, Places
+
+_SIZES_PER_DOUBLING = 4
+_SMALLEST_STEP = 32
+
+
+class Rows(NamedTuple):
+    n: int
+    periods: np.ndarray | None = None  # (n,), increasing integers; None if they are consecutive
+    clusters: tuple[Array, ...] = ()  # (n,) integer labels for each way of clustering
+    sizes: tuple[int, ...] = ()  # the number of clusters in each way, if the labels count from 0
+
+    @property
+    def span(self) -> int:
+        """The periods from the first row to the last."""
+        if self.periods is None:
+            return self.n
+        return int(self.periods[-1] - self.periods[0]) + 1
+
+    @property
+    def has_gaps(self) -> bool:
+        return self.span > self.n
+
+    def period_of(self, row: int) -> int:
+        return row % self.n if self.periods is None else int(self.periods[row])
+
+    def take(self, places: Places) -> "Rows":
+        periods = places if self.periods is None else self.periods[places]
+        return Rows(len(places), periods, tuple(labels[places] for labels in self.clusters))
+
+
+def round_up(size: int) -> int:
+    """The next of a few standard sizes, so that nearby sizes share a compiled program."""
+    lower_power = 1 << max(size.bit_length() - 1, 0)
+    step = max(lower_power // _SIZES_PER_DOUBLING, _SMALLEST_STEP)
+    return -(-size // step) * step

@@ -1,0 +1,182 @@
+"""The global minimum over one affine parameter, as an angle with a = (sin, cos)."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxgmm.core.backend import Array, backend_of, namespace, place
+from jaxgmm.core.backend.linalg import unrolled_quadratic_form
+from jaxgmm.core.criteria.affine.eigen import crossings
+from jaxgmm.core.criteria.reduction import Reduction
+from jaxgmm.core.errors import NOT_CONVERGED, NOT_FINITE, SUCCESS
+from jaxgmm.core.solvers.scans import lowest
+from jaxgmm.core.solvers.solution import Solution, finite_or_inf
+from jaxgmm.core.solvers.tolerance import Tolerance
+
+_POINTS = 62  # with a neighbour at each end, a scan fills 64 vector lanes
+_STARTS = 3
+_STEP = 1e-4  # of the central differences; in whitened angles their error is near 1e-9
+_CLOSE = 1e-6  # a Newton step that leaves about its square
+_FLAT = 1e-14  # a relative difference across the steps that is rounding
+_NARROW = 1e-9  # a bracket that the differences cannot resolve
+_MOST_STEPS = 60  # enough for bisection alone
+_LOWER = Tolerance(relative=1e-8, absolute=1e-9)  # a dip must be this much lower to matter
+_MOST_PROVED = 4  # reductions in a batch; a proof costs more than a scan
+
+
+class Arc(NamedTuple):
+    low: Array
+    high: Array
+
+
+class _State(NamedTuple):
+    angle: Array
+    bracket: Arc
+    value: Array
+    done: Array
+    number: Array
+
+
+def circle_values(reduction: Reduction, angles: Array) -> Array:
+    """Q at angles (batch, points)."""
+    xp = namespace(angles, reduction.total)
+    return _values(reduction, xp.sin(angles), xp.cos(angles))
+
+
+def _values(reduction: Reduction, sin: Array, cos: Array) -> Array:
+    total, variance = reduction
+    backend = backend_of(sin, total)
+    if not backend.unrolling_pays(total.shape[-1], sin.size):
+        return reduction.values(backend.xp.stack([sin, cos], -1))
+    sin_sin = sin * sin
+    sin_cos = sin * cos
+    cos_cos = cos * cos
+
+    def entry(i: int, j: int) -> Array:
+        block = variance[:, :, :, i, j, None]
+        mixed = block[:, 0, 1] + block[:, 1, 0]
+        return sin_sin * block[:, 0, 0] + sin_cos * mixed + cos_cos * block[:, 1, 1]
+
+    def element(i: int) -> Array:
+        return sin * total[:, 0, i, None] + cos * total[:, 1, i, None]
+
+    return unrolled_quadratic_form(entry, element, total.shape[-1])
+
+
+def scan_circle(reduction: Reduction, arc: Arc | None) -> Solution:
+    """The lowest dips (batch, starts), as angles within an arc (batch,) or anywhere."""
+    backend = backend_of(reduction.total)
+    xp = backend.xp
+    batch = len(reduction.total)
+    steps = np.arange(-1, _POINTS + 1)[None]
+    if arc is None:
+        # The quarter step keeps the grid off infinity itself, where V may be singular.
+        grid = (steps - _POINTS // 2 + 0.25) * np.pi / _POINTS
+        scan = _values(reduction, np.sin(grid), np.cos(grid))
+        first = xp.full((batch, 1), grid[0, 1])
+        spacing = xp.full((batch, 1), np.pi / _POINTS)
+        limits = Arc(first - np.inf, first + np.inf)
+    else:
+        limits = Arc(arc.low[:, None], arc.high[:, None])
+        first = limits.low
+        spacing = (limits.high - limits.low) / (_POINTS - 1)
+        scan = circle_values(reduction, first + spacing * steps.clip(0, _POINTS - 1))
+
+    scan = finite_or_inf(scan)
+    inner = scan[:, 1:-1]
+    is_dip = inner <= backend.moving_minimum(scan)
+    places, found = lowest(xp.where(is_dip, inner, np.inf), _STARTS)
+    angles = xp.minimum(first + spacing * xp.where(found, places, places[:, :1]), limits.high)
+    low = xp.maximum(angles - spacing, limits.low)
+    high = xp.minimum(angles + spacing, limits.high)
+    return _polish(reduction, angles, Arc(low, high))
+
+
+def minimize_on_circle(reduction: Reduction, arc: Arc | None) -> Solution:
+    """`scan_circle`, with the lowest value proved global wherever the values are known."""
+    found = scan_circle(reduction, arc)
+    batch = len(reduction.total)
+    if not backend_of(found.value).surely(batch <= _MOST_PROVED):
+        return found
+    if arc is None:
+        arc = Arc(np.full(batch, -np.inf), np.full(batch, np.inf))
+    rows = [
+        _proved(reduction.take(slice(k, k + 1)), found.take(k), Arc(arc.low[k], arc.high[k]))
+        for k in range(batch)
+    ]
+    return Solution.joined([row.take(None) for row in rows])
+
+
+def _polish(reduction: Reduction, angles: Array, bracket: Arc) -> Solution:
+    """Newton steps on central differences, kept inside a shrinking bracket.
+
+    Values alone are used because their unrolled form compiles quickly and runs in tens of
+    nanoseconds, which the unrolled derivatives do not.
+    """
+    backend = backend_of(angles)
+    xp = backend.xp
+    turns = np.tan(np.repeat([-_STEP, 0.0, _STEP], angles.shape[-1]))[None]
+
+    def step(state: _State) -> _State:
+        sin = xp.tile(xp.sin(state.angle), (1, 3))
+        cos = xp.tile(xp.cos(state.angle), (1, 3))
+        values = _values(reduction, sin + cos * turns, cos - sin * turns)
+        left, value, right = xp.split(finite_or_inf(values), 3, -1)
+        slope = (right - left) / (2 * _STEP)
+        curvature = (right + left - 2 * value) / _STEP**2
+
+        low = xp.where(slope < 0, state.angle, state.bracket.low)
+        high = xp.where(slope < 0, state.bracket.high, state.angle)
+        trial = state.angle - slope / curvature
+        inside = (curvature > 0) & (trial >= low) & (trial <= high)
+        close = inside & (abs(trial - state.angle) < _CLOSE)
+        flat = abs(right - left) <= _FLAT * value
+        stays = state.done | (flat & ~close) | ~xp.isfinite(value)
+        moved = xp.where(inside, trial, (low + high) / 2)
+        # The last step is not evaluated: its parabola gives the value.
+        gain = xp.where(close, slope**2 / (2 * curvature), 0.0)
+        return _State(
+            angle=xp.where(stays, state.angle, moved),
+            bracket=Arc(low, high),
+            value=xp.where(state.done, state.value, xp.maximum(value - gain, 0.0)),
+            done=stays | close | (high - low < _NARROW),
+            number=state.number + 1,
+        )
+
+    def running(state: _State) -> Array:
+        return ~state.done.all() & (state.number < _MOST_STEPS)
+
+    start = _State(angles, bracket, angles * 0, xp.zeros(angles.shape, bool), xp.zeros((), int))
+    end = backend.while_loop(running, step, start)
+    status = xp.where(end.done, SUCCESS, NOT_CONVERGED)
+    return Solution(end.angle, end.value, xp.where(end.value < np.inf, status, NOT_FINITE))
+
+
+def _proved(reduction: Reduction, found: Solution, arc: Arc) -> Solution:
+    """Replace the highest of the dips (starts,) for as long as Q crosses a level under them all."""
+    most_dips = reduction.total.shape[-1]
+    for _ in range(most_dips + 5):  # rounding can show a dip twice
+        least = found.value.min()
+        lower = _dip_below(reduction, float(least - _LOWER.at(least)), arc)
+        if lower is None:
+            break
+        worst = np.array([found.value.argmax()])
+        found = Solution(*(place(old, worst, new) for old, new in zip(found, lower, strict=True)))
+    return found
+
+
+def _dip_below(reduction: Reduction, cutoff: float, arc: Arc) -> Solution | None:
+    if not 0 < cutoff < np.inf:
+        return None
+    ends = crossings(Reduction(reduction.total[0], reduction.variance[0]), cutoff)
+    if not len(ends):
+        return None
+    ends = np.clip(np.r_[ends[-1] - np.pi, ends, ends[0] + np.pi], arc.low, arc.high)
+    middles = (ends[1:] + ends[:-1]) / 2
+    values = finite_or_inf(circle_values(reduction, middles[None])[0])
+    k = values.argmin()
+    if values[k] >= cutoff:
+        return None
+    bracket = Arc(ends[None, None, k], ends[None, None, k + 1])
+    polished = _polish(reduction, middles[None, None, k], bracket).take((0, 0))
+    return polished if polished.value <= values[k] else Solution.at(middles[k], values[k])

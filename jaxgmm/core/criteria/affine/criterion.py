@@ -1,0 +1,116 @@
+"""The criterion for moments that are affine in all parameters."""
+
+import jax
+import numpy as np
+
+from jaxgmm.core.backend import Array, Places, place
+from jaxgmm.core.backend.linalg import orthonormalize, product
+from jaxgmm.core.covariance import LongRun
+from jaxgmm.core.criteria.affine.axis import AngleAxis
+from jaxgmm.core.criteria.affine.eigen import accepted_arcs
+from jaxgmm.core.criteria.affine.form import AffineForm
+from jaxgmm.core.criteria.affine.sphere import affine_minima, shifts_of
+from jaxgmm.core.criteria.interface import Axis, Criterion, Guide
+from jaxgmm.core.criteria.linearization import Linearization
+from jaxgmm.core.criteria.reduction import Reduction
+from jaxgmm.core.criteria.whitening import Whitened
+from jaxgmm.core.solvers.bounds import Bounds
+from jaxgmm.core.solvers.roots import Intervals
+from jaxgmm.core.solvers.scans import sphere_pattern
+from jaxgmm.core.solvers.solution import Derivatives, Solution
+from jaxgmm.core.solvers.squares import minimize_squares
+
+_BATCH_ENTRIES = 2e7  # that one batch of a profile may hold
+_LARGE_REDUCTION = 4000  # entries; past them, copying it for each start costs more than it saves
+_SPREAD = 4000  # points
+# The angle between a set's search and infinity. With several nuisance parameters V may be
+# singular there, so the search stops sooner.
+_GAP = 1e-7
+_GAP_WITH_SEVERAL = 1e-5
+
+
+class Affine(Criterion):
+    def __init__(self, form: AffineForm, long_run: LongRun, bounds: Bounds) -> None:
+        super().__init__(long_run, form.reduction.total.shape[-1], form.centre, bounds)
+        self.form = form
+
+    @classmethod
+    def around(
+        cls, centre: Array, whitened: Whitened, long_run: LongRun, bounds: Bounds | None = None
+    ) -> "Affine":
+        """From a column for the shift of each parameter from `centre`, then the moments there."""
+        form = AffineForm(reduction=whitened.reduction, triangle=whitened.triangle, centre=centre)
+        return cls(form, long_run, bounds or Bounds.none(len(centre)))
+
+    def linearized(self, theta: Array) -> Linearization:
+        return self.form.linearized(theta)
+
+    def values(self, thetas: Array) -> Array:
+        return self.form.reduction.values(self.form.direction(thetas))
+
+    def derivatives(self, thetas: Array, root: Array | None = None) -> Derivatives:
+        return self.form.derivatives(thetas, root)
+
+    def tangent(self, thetas: Array) -> Reduction:
+        return self.form.tangent(thetas)
+
+    def objective(self, root: Array | None) -> jax.tree_util.Partial:
+        return jax.tree_util.Partial(AffineForm.objective, self.form, root)
+
+    def detached(self) -> AffineForm:
+        return self.form
+
+    def weighted(self, root: Array, start: Array) -> Solution:
+        rows = product(self.form.triangle.T, product(self.form.reduction.total, root.T))
+        return minimize_squares(rows, self.form.centre, self.bounds)
+
+    def minima(self, guide: Guide) -> Solution:
+        return self._minima(self.start[None], self.everything).take(0)
+
+    def profile(self, thetas: Array, free: Places, guide: Guide) -> Solution:
+        step = self._batch_size(free)
+        parts = [self._minima(thetas[k : k + step], free) for k in range(0, len(thetas), step)]
+        return Solution.joined([part.best() for part in parts])
+
+    def _minima(self, thetas: Array, free: Places) -> Solution:
+        origins = place(thetas, free, self.form.centre[None, free])
+        return affine_minima(self.form.restricted(origins, free), origins, free, self.bounds)
+
+    def _batch_size(self, free: Places) -> int:
+        entries = self.form.reduction.variance.size
+        if len(free) > 1 and entries > _LARGE_REDUCTION:
+            return 1  # whose starts share one reduction
+        for_starts = 20 * entries
+        for_scan = 600 * self.moments**2 if len(free) else 0
+        return max(int(_BATCH_ENTRIES / (for_starts + for_scan)), 1)
+
+    def spread(self, guide: Guide) -> Array:
+        directions = np.random.default_rng(0).standard_normal((1, _SPREAD, self.size + 1))
+        shifts = shifts_of(self.form.triangle[None], directions)[0]
+        return self.bounds.clip(self.form.centre + shifts)
+
+    def probe(self, guide: Guide) -> Array:
+        return self.form.reduction.values(sphere_pattern(self.size).points)
+
+    def axis(self, place: int, guide: Guide) -> Axis:
+        order = np.r_[np.delete(self.everything, place), place, self.size]
+        basis, triangle = orthonormalize(self.form.triangle.T[order])
+        (slope, offset), (_, last) = triangle[-2:, -2:]
+        is_regular = (np.diag(triangle) > 0).all()
+
+        def solve(cutoff: float) -> Intervals | None:
+            return self._exact_arcs(basis, cutoff) if is_regular else None
+
+        return AngleAxis(
+            limits=self.bounds.of(place),
+            centre=float(self.form.centre[place] - (offset / slope if slope else 0.0)),
+            scale=float(last / slope if slope and last else 1.0),
+            gap=_GAP_WITH_SEVERAL if self.size > 2 else _GAP,
+            solve=solve,
+        )
+
+    def _exact_arcs(self, basis: Array, cutoff: float) -> Intervals | None:
+        """`basis` turns the columns so that the last two are the angle's."""
+        if self.size > 1:
+            return None
+        return accepted_arcs(self.form.reduction.combine(basis), cutoff)

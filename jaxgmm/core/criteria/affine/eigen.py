@@ -1,0 +1,65 @@
+"""Where Q crosses a level on the circle, from an eigenvalue problem and with no grid.
+
+JAX has no QZ algorithm, so these take known arrays only.
+"""
+
+import numpy as np
+
+from jaxgmm.core.backend import Array
+from jaxgmm.core.backend.linalg import rescaled
+from jaxgmm.core.criteria.reduction import Reduction
+from jaxgmm.core.solvers.roots import Intervals
+
+_NEARLY_REAL = 1e-6  # such a root counts as real: an angle too many costs one evaluation
+_AT_INFINITY = 1e-10  # an angle this near to ±π/2
+_WHOLE_CIRCLE = (-np.pi / 2, np.pi / 2)
+
+
+def crossings(reduction: Reduction, cutoff: float) -> Array:
+    """The sorted angles in (-π/2, π/2] that solve det(cutoff V - S S') = 0 at a = (sin, cos)."""
+    from scipy.linalg.lapack import dggev
+
+    total, variance = reduction
+    squares = total[:, None, :, None] * total[None, :, None, :]
+    scale = np.diag(variance[0, 0] + variance[1, 1] + (total.T @ total) / cutoff) ** -0.5
+    pencil = rescaled(variance - squares / cutoff, scale)
+    if not np.isfinite(pencil).all():
+        return np.empty(0)
+    # The quadratic problem in tan(angle), as a linear one of twice the size.
+    d = total.shape[-1]
+    left = np.zeros((2 * d, 2 * d))
+    left[:d, d:] = np.eye(d)
+    left[d:, :d] = -pencil[1, 1]
+    left[d:, d:] = -pencil[0, 1] - pencil[1, 0]
+    right = np.eye(2 * d)
+    right[d:, d:] = pencil[0, 0]
+    real, imaginary, denominator, *_ = dggev(left, right, compute_vl=0, compute_vr=0)
+    is_real = np.abs(imaginary) <= _NEARLY_REAL * np.hypot(real, denominator)
+    return np.sort(np.arctan2(real, denominator)[is_real])
+
+
+def accepted_arcs(reduction: Reduction, cutoff: float) -> Intervals:
+    """The arcs on which Q is at most `cutoff`, for a reduction of two columns."""
+    inner = crossings(reduction, cutoff)
+    ends = np.unique([*_WHOLE_CIRCLE, *inner[np.abs(inner) < np.pi / 2 - _AT_INFINITY]])
+    middles = (ends[1:] + ends[:-1]) / 2
+    inside = reduction.values(np.column_stack([np.sin(middles), np.cos(middles)])) <= cutoff
+    edges = np.flatnonzero(np.diff(inside, prepend=False, append=False))
+    return [(ends[first], ends[last]) for first, last in edges.reshape(-1, 2)]
+
+
+def separable_arcs(reduction: Reduction, cutoff: float) -> Intervals:
+    """The same with nuisance parameters in all but the last two columns, when V is Σ ⊗ I.
+
+    Then Q ≤ cutoff is one quadratic inequality, which the nuisance leaves by a Schur complement.
+    """
+    form = reduction.total @ reduction.total.T - cutoff * reduction.variance[:, :, 0, 0]
+    nuisance = form[:-2, :-2]
+    if len(nuisance) and np.linalg.eigvalsh(nuisance)[0] <= 0:
+        return [_WHOLE_CIRCLE]
+    (a, b), (_, c) = form[-2:, -2:] - form[-2:, :-2] @ np.linalg.solve(nuisance, form[:-2, -2:])
+    if b * b <= a * c:
+        return [] if a + c > 0 else [_WHOLE_CIRCLE]
+    q = -(b + np.copysign(np.sqrt(b * b - a * c), b))  # the form of the roots that never cancels
+    low, high = sorted(np.arctan([q / a, c / q]))
+    return [(low, high)] if a >= 0 else [(-np.pi / 2, low), (high, np.pi / 2)]

@@ -1,0 +1,81 @@
+"""A moment function with its data, and the form of the criterion that suits it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxgmm.core.backend import Array, Places, namespace
+from jaxgmm.core.covariance import Covariance, LongRun, Pilot, Rows
+from jaxgmm.core.criteria.affine.criterion import Affine
+from jaxgmm.core.criteria.interface import Criterion
+from jaxgmm.core.criteria.nonlinear.compiled import Compiled
+from jaxgmm.core.criteria.nonlinear.criterion import Nonlinear
+from jaxgmm.core.criteria.nonlinear.evaluator import Evaluator
+from jaxgmm.core.criteria.nonlinear.sampled import Sampled, is_small
+from jaxgmm.core.errors import InputError
+from jaxgmm.core.moments.jaxprs import Degree
+from jaxgmm.core.moments.program import Program, Sample
+from jaxgmm.core.solvers.bounds import Bounds
+
+# Past these, affine moments are not reduced, and are searched like any others.
+_LONGEST_SIDE = 1500  # (m + 1) d, the side of the reduction's matrix
+_MOST_PRODUCTS = 2e8  # (m + 1) d n, the entries behind it
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    evaluator: Evaluator
+    rows: Rows
+    cov: Covariance
+    start: Array
+    bounds: Bounds
+    affine: bool | None = None  # the user's word, in place of what the jaxpr proves
+
+    def is_affine(self, free: Places) -> bool:
+        """Whether to treat the moments as affine in these parameters jointly."""
+        if self.affine is not None:
+            return self.affine
+        program = self.evaluator.program
+        side = (len(free) + 1) * program.moments
+        fits = side <= _LONGEST_SIDE and side * self.rows.n <= _MOST_PRODUCTS
+        return fits and program.degree(free) <= Degree.AFFINE
+
+    def long_run_at(self, theta: Array) -> LongRun:
+        """The covariance, with any automatic settings taken at θ."""
+        if not self.cov.needs_pilot:
+            return self.cov.bind(self.rows)
+        scores = self.evaluator.scores(theta)
+        # Moments have no natural units, so the bandwidth rules see them standardised.
+        standardise = namespace(scores).diag((scores**2).sum(-1) ** -0.5)
+        return self.cov.bind(self.rows, Pilot(scores, standardise))
+
+
+def criterion_for(problem: Problem, long_run: LongRun) -> Criterion:
+    if not problem.is_affine(np.arange(len(problem.start))):
+        return criterion_on_rows(problem, long_run)
+    whitened = problem.evaluator.reduced(problem.start, long_run)
+    return Affine.around(problem.start, whitened, long_run, problem.bounds)
+
+
+def criterion_on_rows(problem: Problem, long_run: LongRun) -> Criterion:
+    """With no reduction of all parameters, which does not pay for a single point or test."""
+    return Nonlinear(problem.evaluator, long_run, problem.start, problem.bounds, problem.is_affine)
+
+
+def evaluator_on_host(program: Program, sample: Sample, n: int) -> Evaluator:
+    """For a search that NumPy drives."""
+    kind = Sampled if is_small(program, sample) else Compiled
+    return kind.of(program, sample, n)
+
+
+def check_identified(moments: int, params: int) -> None:
+    if moments < params:
+        raise InputError(
+            f"There are {moments} moments for {params} parameters. GMM needs at least as many "
+            "moments as parameters: add moments, or fix some parameters."
+        )
+
+
+def check_invertible(long_run: LongRun, moments: int) -> None:
+    if reason := long_run.shortfall(moments):
+        raise InputError(reason)

@@ -1,0 +1,161 @@
+"""What estimators, tests and sets may ask of a criterion."""
+
+from abc import ABC, abstractmethod
+from typing import Protocol
+
+import jax
+import numpy as np
+
+from jaxgmm.core.backend import Array, Places, diagonal, namespace
+from jaxgmm.core.covariance import LongRun
+from jaxgmm.core.criteria.affine.form import AffineForm
+from jaxgmm.core.criteria.linearization import Linearization
+from jaxgmm.core.criteria.reduction import Reduction
+from jaxgmm.core.solvers.bounds import Bounds
+from jaxgmm.core.solvers.roots import Intervals
+from jaxgmm.core.solvers.solution import Derivatives, Solution
+
+
+class Guide(Protocol):
+    """What earlier steps of an estimation tell a search. Each is computed only if it is read."""
+
+    @property
+    def first_root(self) -> Array:
+        """Of the first step's weight."""
+
+    @property
+    def second(self) -> Solution:
+        """The two-step estimate."""
+
+    @property
+    def box(self) -> Bounds:
+        """The criterion's own `box`, kept."""
+
+    @property
+    def anchor(self) -> Array:
+        """The criterion's own `anchor`, kept."""
+
+
+class Axis(ABC):
+    """A coordinate u for one parameter, in which a set's search is even and has finite ends."""
+
+    limits: tuple[float, float]  # of the parameter; they may be infinite
+    scale: float  # the parameter's typical change for a unit of u
+
+    @abstractmethod
+    def value(self, u: Array) -> Array: ...
+
+    @abstractmethod
+    def coordinate(self, value: Array) -> Array: ...
+
+    @abstractmethod
+    def stretch(self, u: Array) -> Array | float:
+        """The derivative of `value`."""
+
+    @abstractmethod
+    def scan(self, estimate: float, error: float) -> Array:
+        """The coordinates at which a search starts."""
+
+    @property
+    def ends(self) -> Array:
+        return self.coordinate(np.array(self.limits))
+
+    def exact_arcs(self, cutoff: float) -> Intervals | None:
+        """The ranges of u where the profile is at most `cutoff`, if a formula gives them."""
+        return None
+
+    def shortened(self) -> "Axis | None":
+        """One that stops further from infinity, for when Q cannot be computed at the ends."""
+        return None
+
+
+class Criterion(ABC):
+    """Q(θ) = S(θ)' V(θ)⁻¹ S(θ), where S is the moments' sum and V its variance.
+
+    A `root` is a matrix R that replaces V⁻¹ by the fixed weight R'R. None means Q itself.
+    """
+
+    def __init__(self, long_run: LongRun, moments: int, start: Array, bounds: Bounds) -> None:
+        self.long_run = long_run
+        self.moments = moments
+        self.start = start
+        self.bounds = bounds
+        self.size = len(start)
+        self.everything = np.arange(self.size)
+
+    # Evaluation, at one θ (p,) or at a batch of them (batch, p)
+
+    @abstractmethod
+    def linearized(self, theta: Array) -> Linearization: ...
+
+    @abstractmethod
+    def values(self, thetas: Array) -> Array:
+        """Q, or NaN where V is not positive definite."""
+
+    @abstractmethod
+    def derivatives(self, thetas: Array, root: Array | None = None) -> Derivatives: ...
+
+    @abstractmethod
+    def tangent(self, thetas: Array) -> Reduction:
+        """Of the moments, followed by p columns that with them span their derivatives."""
+
+    @abstractmethod
+    def objective(self, root: Array | None) -> jax.tree_util.Partial:
+        """The criterion as a JAX function of θ, for optax and for implicit derivatives."""
+
+    def detached(self) -> AffineForm | None:
+        """Arrays that define the criterion without the user's function, if there are such."""
+        return None
+
+    # Minimisation
+
+    @abstractmethod
+    def weighted(self, root: Array, start: Array) -> Solution:
+        """The global minimum under a fixed weight."""
+
+    def reweighted(self, root: Array, start: Array) -> Solution:
+        """The same, where `start` is the minimum under a weight that is nearly this one."""
+        return self.weighted(root, start)
+
+    @abstractmethod
+    def minima(self, guide: Guide) -> Solution:
+        """Local minima (starts,) of Q, with the global one among them."""
+
+    @abstractmethod
+    def profile(self, thetas: Array, free: Places, guide: Guide) -> Solution:
+        """The global minimum of Q over the free parameters, with the others as in each θ."""
+
+    def first_root(self, given: Array | None) -> Array:
+        """Of the first step's weight: by default, the inverse of V's diagonal at the start."""
+        variance = self.linearized(self.start).variance
+        xp = namespace(variance)
+        if given is None:
+            return xp.diag(
+                xp.where(diagonal(variance) > 0, xp.abs(diagonal(variance)) ** -0.5, 1.0)
+            )
+        # A weight's scale is arbitrary. This one puts the criterion on the χ² scale.
+        return given * xp.sqrt(self.moments / xp.abs(xp.trace(given @ variance @ given.T)))
+
+    # The range of a search
+
+    def needs_box(self, free: Places) -> bool:
+        """Whether a search over these parameters stays in `box`, short of what the bounds allow."""
+        return False
+
+    def box(self, guide: Guide) -> Bounds:
+        return self.bounds
+
+    def anchor(self, guide: Guide) -> Array:
+        """A point near a well of Q."""
+        return guide.second.params
+
+    @abstractmethod
+    def spread(self, guide: Guide) -> Array:
+        """Points (many, p) that fill the range of a search."""
+
+    @abstractmethod
+    def probe(self, guide: Guide) -> Array:
+        """Q at points all over that range."""
+
+    @abstractmethod
+    def axis(self, place: int, guide: Guide) -> Axis: ...

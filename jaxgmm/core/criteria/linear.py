@@ -1,0 +1,165 @@
+"""Criteria for one linear equation, whose controls make a search over everything unsafe or slow."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from jaxgmm.core.backend import Array
+from jaxgmm.core.backend.linalg import inverse_root
+from jaxgmm.core.covariance import LongRun
+from jaxgmm.core.criteria.affine.criterion import Affine
+from jaxgmm.core.criteria.affine.eigen import separable_arcs
+from jaxgmm.core.criteria.affine.form import AffineForm
+from jaxgmm.core.criteria.interface import Criterion, Guide
+from jaxgmm.core.criteria.linearization import Linearization
+from jaxgmm.core.criteria.reduction import Reduction
+from jaxgmm.core.linear.equation import LinearMoments
+from jaxgmm.core.linear.kclass import liml
+from jaxgmm.core.solvers.bounds import Bounds
+from jaxgmm.core.solvers.newton import newton
+from jaxgmm.core.solvers.roots import Intervals
+from jaxgmm.core.solvers.solution import Derivatives, Solution
+from jaxgmm.core.solvers.squares import minimize_squares
+from jaxgmm.core.solvers.tolerance import Tolerance
+
+_SAME_WELL = 1e-6  # two minima whose values are this close were reached twice
+_WITHIN_REACH = Tolerance(relative=0.5, absolute=5)  # a higher well cannot win once controls join
+_MOST_STEPS = 60  # a search that needs more is running away
+
+
+def reduced_form(linear: LinearMoments, long_run: LongRun) -> AffineForm:
+    gram = long_run.product_variance(linear.variables, linear.instruments)
+    return form_of(linear, Reduction.from_gram(linear.total, gram))
+
+
+def form_of(linear: LinearMoments, reduction: Reduction) -> AffineForm:
+    return AffineForm(reduction=reduction, triangle=linear.triangle, centre=np.zeros(linear.size))
+
+
+class Joint(Affine):
+    """For fits: the CUE is global in the endogenous coefficients, and local in the controls'.
+
+    A search over everything would find that a rare dummy lets Q collapse at infinity. `wells`
+    gives the minima with the controls partialled out, the lowest first. `reduce` is called only
+    when the reduction is needed.
+    """
+
+    def __init__(
+        self,
+        linear: LinearMoments,
+        long_run: LongRun,
+        reduce: Callable[[], AffineForm],
+        wells: Callable[[], Solution],
+    ) -> None:
+        size = linear.size
+        Criterion.__init__(self, long_run, linear.count, np.zeros(size), Bounds.none(size))
+        self.linear = linear
+        self._reduce = reduce
+        self._wells = wells
+
+    @cached_property
+    def form(self) -> AffineForm:  # type: ignore[override]
+        return self._reduce()
+
+    def first_root(self, given: Array | None) -> Array:
+        """By default that of 2SLS, as the instruments are orthonormal."""
+        return np.eye(self.moments) if given is None else given
+
+    def weighted(self, root: Array, start: Array) -> Solution:
+        rows = self.linear.triangle.T @ self.linear.total @ root.T
+        return minimize_squares(rows, self.start, self.bounds)
+
+    def minima(self, guide: Guide) -> Solution:
+        linear = self.linear
+        wells = self._wells()
+        lowest = wells.value[0]
+        promising = wells.value <= lowest + _WITHIN_REACH.at(lowest)
+        is_start = np.append(True, (np.diff(wells.value) > _SAME_WELL) & promising[1:])
+        # The controls start as far from least squares as they are in the two-step estimate.
+        two_step = guide.second.params
+        offset = two_step - linear.with_controls(two_step[linear.controls :])
+        starts = [linear.with_controls(well) + offset for well in wells.params[is_start]]
+        return self._follow(np.array(starts))
+
+    def _follow(self, starts: Array) -> Solution:
+        """Newton's method in the coordinates of the orthonormal regressors."""
+        triangle = self.linear.triangle
+
+        def in_coordinates(points: Array, _: Array) -> Derivatives:
+            whole = np.column_stack([points, np.full(len(points), triangle[-1, -1])])
+            value, gradient, hessian = self.whitened_derivatives(whole)
+            return Derivatives(value, gradient[:, :-1], hessian[:, :-1, :-1])
+
+        found = newton(in_coordinates, self.linear.point(starts)[:, :-1], steps=_MOST_STEPS)
+        thetas = np.linalg.solve(triangle[:-1, :-1], (found.params - triangle[:-1, -1]).T).T
+        return found._replace(params=thetas)
+
+    def whitened_derivatives(self, points: Array) -> Derivatives:
+        """Of Q in the residual's coordinates (batch, p + 1)."""
+        return self.form.reduction.as_batch().derivatives(points)
+
+
+class JointOnRows(Joint):
+    """The same without the reduction, whose size is the square of (p + 1) d: for many controls."""
+
+    def linearized(self, theta: Array) -> Linearization:
+        scores = self.linear.scores(theta)
+        return Linearization(scores.sum(-1), self.linear.jacobian, self.long_run.variance(scores))
+
+    def whitened_derivatives(self, points: Array) -> Derivatives:
+        each = [self._derivatives_at(point) for point in points]
+        return Derivatives(*map(np.array, zip(*each, strict=True)))
+
+    def _derivatives_at(self, point: Array) -> Derivatives:
+        """`Reduction.derivatives`, with each product with V taken through the rows."""
+        variables = self.linear.variables
+        instruments = self.linear.instruments
+        total = point @ self.linear.total
+        scores = instruments * (point @ variables)
+        root = inverse_root(self.long_run.variance(scores))
+        v = root.T @ root @ total
+
+        series = variables * (v @ instruments)
+        smoothed = self.long_run.smooth(series)
+        spread = series @ smoothed.T
+        cross = (variables * (point @ smoothed)) @ instruments.T + smoothed @ scores.T
+        moved = (self.linear.total - cross) @ root.T
+        gradient = 2 * (self.linear.total @ v - spread @ point)
+        return Derivatives(v @ total, gradient, 2 * (moved @ moved.T - spread))
+
+
+class JointSeparable(Joint):
+    """For fits when V is σ² Z'Z, where the CUE is LIML."""
+
+    def __init__(self, linear: LinearMoments, long_run: LongRun) -> None:
+        super().__init__(linear, long_run, lambda: reduced_form(linear, long_run), self._solved)
+
+    def error_variance(self, theta: Array) -> float:
+        point = self.linear.point(theta)
+        return float(self.long_run.scale * (point @ point) / self.long_run.n)
+
+    def linearized(self, theta: Array) -> Linearization:
+        total = self.linear.point(theta) @ self.linear.total
+        variance = self.error_variance(theta) * np.eye(self.moments)
+        return Linearization(total, self.linear.jacobian, variance)
+
+    def minima(self, guide: Guide) -> Solution:
+        return self._solved()
+
+    def _solved(self) -> Solution:
+        theta = liml(self.linear).params
+        total = self.linearized(theta).total
+        return Solution.at(theta, total @ total / self.error_variance(theta)).take(None)
+
+
+class Classical(Affine):
+    """For tests when V is σ² Z'Z: σ² is the variance that the instruments leave, over `df`."""
+
+    def __init__(self, linear: LinearMoments, long_run: LongRun, df: int) -> None:
+        left_over = (np.eye(linear.size + 1) - linear.total @ linear.total.T) / df
+        reduction = Reduction(linear.total, left_over[:, :, None, None] * np.eye(linear.count))
+        super().__init__(form_of(linear, reduction), long_run, Bounds.none(linear.size))
+
+    def _exact_arcs(self, basis: Array, cutoff: float) -> Intervals:
+        return separable_arcs(self.form.reduction.combine(basis), cutoff)

@@ -1,0 +1,169 @@
+"""The criterion for any moment function.
+
+Q has minima at absurd values, so a search covers a box: the bounds, or where there are none, a wide
+range around the two-step estimate. Parameters that enter affinely need no box.
+"""
+
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from jaxgmm.core.backend import Array, Places, diagonal, namespace, place
+from jaxgmm.core.covariance import LongRun
+from jaxgmm.core.criteria.affine.sphere import affine_minima
+from jaxgmm.core.criteria.interface import Axis, Criterion, Guide
+from jaxgmm.core.criteria.linearization import Linearization
+from jaxgmm.core.criteria.nonlinear.axis import BoxAxis
+from jaxgmm.core.criteria.nonlinear.evaluator import Evaluator
+from jaxgmm.core.criteria.nonlinear.form import RowForm
+from jaxgmm.core.criteria.reduction import Reduction
+from jaxgmm.core.errors import ON_EDGE
+from jaxgmm.core.solvers.bounds import Bounds, on_edge
+from jaxgmm.core.solvers.newton import EXACT, ROUGH, newton
+from jaxgmm.core.solvers.scans import MOST_SCANNED, box_dips, box_points, cube_pattern, nearby
+from jaxgmm.core.solvers.solution import Derivatives, Solution
+from jaxgmm.core.solvers.tolerance import Tolerance
+
+_BOX_ERRORS = 20  # the box reaches this many standard errors from the two-step estimate
+_BOX_SIZES = 3  # and at least this many times the parameter's own size
+
+
+class Nonlinear(Criterion):
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        long_run: LongRun,
+        start: Array,
+        bounds: Bounds,
+        is_affine: Callable[[Places], bool],
+    ) -> None:
+        super().__init__(long_run, evaluator.program.moments, start, bounds)
+        self._evaluator = evaluator.under(long_run)
+        self._is_affine = is_affine
+
+    def linearized(self, theta: Array) -> Linearization:
+        return self._evaluator.linearized(theta)
+
+    def values(self, thetas: Array) -> Array:
+        return self._evaluator.values(thetas)
+
+    def derivatives(self, thetas: Array, root: Array | None = None) -> Derivatives:
+        return self._evaluator.derivatives(thetas, root)
+
+    def tangent(self, thetas: Array) -> Reduction:
+        return self._evaluator.tangent(thetas)
+
+    def objective(self, root: Array | None) -> jax.tree_util.Partial:
+        return jax.tree_util.Partial(RowForm.objective, self._evaluator.form, root)
+
+    def weighted(self, root: Array, start: Array) -> Solution:
+        scanned = self.bounds.boxed(self.start, nearby(self.start))
+        starts = self._with_dips(start[None, None], self.everything, root, scanned)
+        return self._polish(starts, self.everything, root, self.bounds).best().take(0)
+
+    def reweighted(self, root: Array, start: Array) -> Solution:
+        return self._polish(start[None, None], self.everything, root, self.bounds).take((0, 0))
+
+    def minima(self, guide: Guide) -> Solution:
+        affine = [k for k in range(self.size) if self._is_affine(np.array([k]))]
+        if affine and self.size > 1 and self._evaluator.restricts_cheaply:
+            starts = self._along_valleys(affine[0], guide)
+        else:
+            anchors = namespace(self.start).stack([guide.anchor, self.start])[None]
+            starts = self._with_dips(anchors, self.everything, None, guide.box)
+        return self._polish(starts, self.everything, None, guide.box).take(0)
+
+    def profile(self, thetas: Array, free: Places, guide: Guide) -> Solution:
+        if not len(free):
+            return Solution.at(thetas, self.values(thetas))
+        if self._is_affine(free):
+            return self._affine_profile(thetas, free, self.bounds)
+        box = guide.box
+        anchors = place(thetas, free, guide.anchor[None, free])[:, None]
+        guided = self._polish(anchors, free, guide.first_root, box, ROUGH).params
+        anchors = namespace(anchors).concatenate([guided, anchors], 1)
+        found = self._polish(self._with_dips(anchors, free, None, box), free, None, box).best()
+        return found.flagged(on_edge(found.params, box, self.bounds)[:, free].any(-1), ON_EDGE)
+
+    def needs_box(self, free: Places) -> bool:
+        return len(free) > 0 and not self._is_affine(free)
+
+    def box(self, guide: Guide) -> Bounds:
+        if self.bounds.is_box:
+            return self.bounds
+        xp = namespace(self.start)
+        estimate = guide.second.params
+        centre = xp.where(xp.isfinite(estimate), estimate, self.start)
+        size = xp.maximum(abs(centre), abs(self.start))
+        size = xp.where(size > 0, size, 1.0)
+        error = xp.sqrt(diagonal(self.linearized(centre).efficient_cov()))
+        error = xp.where(xp.isfinite(error), error, size)
+        return self.bounds.boxed(centre, xp.maximum(_BOX_ERRORS * error, _BOX_SIZES * size))
+
+    def anchor(self, guide: Guide) -> Array:
+        """Q is flat far from its wells, and the criterion with a fixed weight leads into one."""
+        if not self.bounds.is_box:
+            return guide.second.params  # which the box has needed already
+        start = self.start[None, None]
+        found = self._polish(start, self.everything, guide.first_root, self.bounds, ROUGH)
+        return found.params[0, 0]
+
+    def spread(self, guide: Guide) -> Array:
+        box = guide.box
+        return box.lower[None] + cube_pattern(self.size).points * (box.upper - box.lower)[None]
+
+    def probe(self, guide: Guide) -> Array:
+        return self.values(self.spread(guide))
+
+    def axis(self, place: int, guide: Guide) -> Axis:
+        low, high = guide.box.of(place)
+        return BoxAxis((low, high), high - low)
+
+    def _affine_profile(self, thetas: Array, free: Places, bounds: Bounds) -> Solution:
+        return affine_minima(self._evaluator.restricted(thetas, free), thetas, free, bounds).best()
+
+    def _with_dips(self, anchors: Array, free: Places, root: Array | None, box: Bounds) -> Array:
+        """Starts (batch, starts, p): the anchors, then the dips of a scan through the first."""
+        if len(free) > MOST_SCANNED:
+            return anchors[:, :1]
+        points = box_points(anchors[:, 0], free, box)
+        values = self._evaluator.values(points.reshape(-1, self.size), root)
+        return namespace(anchors).concatenate([anchors, box_dips(points, values, free)], 1)
+
+    def _along_valleys(self, affine: int, guide: Guide) -> Array:
+        """Starts from a scan of the other parameters, with an affine one solved at each point."""
+        xp = namespace(self.start)
+        scanned = np.delete(self.everything, affine)
+        anchor = self.start if self.bounds.is_box else guide.anchor
+        scans = box_points(anchor[None], scanned, guide.box)
+        points = xp.concatenate([anchor[None], scans.reshape(-1, self.size)])
+        floor = self._affine_profile(points, np.array([affine]), guide.box)
+        found = box_dips(floor.params[1:].reshape(scans.shape), floor.value[1:], scanned)
+        return xp.concatenate([floor.params[None, :1], found], 1)
+
+    def _polish(
+        self,
+        starts: Array,
+        free: Places,
+        root: Array | None,
+        limits: Bounds,
+        precision: Tolerance = EXACT,
+    ) -> Solution:
+        """Local minima over the free parameters, from each of (batch, starts, p)."""
+        batch, rivals, _ = starts.shape
+        starts = starts.reshape(-1, self.size)
+
+        def in_free(points: Array, rows: Array) -> Derivatives:
+            value, gradient, hessian = self.derivatives(place(starts[rows], free, points), root)
+            return Derivatives(value, gradient[:, free], hessian[:, free][:, :, free])
+
+        found = newton(
+            in_free,
+            limits.clip(starts)[:, free],
+            limits.lower[None, free],
+            limits.upper[None, free],
+            precision=precision,
+            rivals=rivals,
+        )
+        return found._replace(params=place(starts, free, found.params)).grouped(batch)

@@ -1,0 +1,25 @@
+"""One-step, two-step, iterated GMM and the CUE, written once for every criterion."""
+
+from jaxgmm.core.estimators.methods import (
+    CUE,
+    ESTIMATORS,
+    ONE_STEP,
+    Estimate,
+    Estimator,
+    choose_estimator,
+)
+from jaxgmm.core.estimators.steps import Estimation, FirstStep, Steps
+from jaxgmm.core.estimators.weights import weight_root
+
+__all__ = [
+    "CUE",
+    "ESTIMATORS",
+    "ONE_STEP",
+    "Estimate",
+    "Estimation",
+    "Estimator",
+    "FirstStep",
+    "Steps",
+    "choose_estimator",
+    "weight_root",
+]

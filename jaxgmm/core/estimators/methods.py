@@ -1,0 +1,162 @@
+"""The estimators. Each says how it is found, which weight it ends with, and what its errors are."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxgmm.core.backend import Array, backend_of, diagonal, namespace
+from jaxgmm.core.backend.linalg import apply, inverse_root, orthonormalize, product, sandwich
+from jaxgmm.core.checks import choice
+from jaxgmm.core.criteria.linearization import Bread, Linearization
+from jaxgmm.core.errors import NOT_CONVERGED, NOT_FINITE, UNIDENTIFIED
+from jaxgmm.core.estimators.steps import Steps
+from jaxgmm.core.solvers.solution import Solution
+
+_MOST_ITERATIONS = 500
+_SETTLED = 1e-6  # standard errors; an iteration that stops gaining below this has met rounding
+
+
+class Estimate(NamedTuple):
+    params: Array  # (p,)
+    cov: Array  # (p, p)
+    statistic: Array  # Hansen's J
+    status: Array
+    bread: Array  # (p, d): the estimate's error is -bread @ (the moments' sum)
+    variance: Array  # V at the estimate
+
+
+class Estimator(ABC):
+    title: str
+    is_efficient = True
+    keeps_first_step = False  # whether the estimate moves with the first step's
+
+    @abstractmethod
+    def solve(self, steps: Steps) -> Solution: ...
+
+    @abstractmethod
+    def final_root(self, steps: Steps, theta: Array) -> Array | None:
+        """The fixed weight under which the estimate θ is the minimum, or None for Q itself."""
+
+    def estimate(self, steps: Steps) -> Estimate:
+        return self.conclude(steps, self.solve(steps))
+
+    def conclude(self, steps: Steps, found: Solution) -> Estimate:
+        """Standard errors and J at a solution."""
+        there = steps.criterion.linearized(found.params)
+        variance = self._variance(steps, there)
+        root = inverse_root(variance)
+        statistic = (apply(root, there.total) ** 2).sum()
+        return _estimate(found, there, there.bread(root), variance, statistic)
+
+    def _variance(self, steps: Steps, there: Linearization) -> Array:
+        """The V of an efficient estimator's errors."""
+        return there.variance
+
+
+class OneStep(Estimator):
+    title = "One-step GMM"
+    is_efficient = False
+
+    def solve(self, steps: Steps) -> Solution:
+        return steps.first
+
+    def final_root(self, steps: Steps, theta: Array) -> Array:
+        return steps.first_root
+
+    def conclude(self, steps: Steps, found: Solution) -> Estimate:
+        there = steps.criterion.linearized(found.params)
+        # Only an efficient weight gives a χ², so J is taken after one linearised efficient step.
+        root = inverse_root(there.variance)
+        whitened = apply(root, there.total)
+        basis, _ = orthonormalize(product(root, there.jacobian).T)
+        statistic = ((whitened - apply(basis.T, apply(basis, whitened))) ** 2).sum()
+        return _estimate(found, there, there.bread(steps.first_root), there.variance, statistic)
+
+
+class TwoStep(Estimator):
+    title = "Two-step GMM"
+    keeps_first_step = True
+
+    def solve(self, steps: Steps) -> Solution:
+        return steps.second
+
+    def final_root(self, steps: Steps, theta: Array) -> Array:
+        return inverse_root(steps.at_first.variance)
+
+    def _variance(self, steps: Steps, there: Linearization) -> Array:
+        return steps.at_first.variance  # as in Stata's ivreg2
+
+
+class _Iteration(NamedTuple):
+    found: Solution
+    change: Array  # in standard errors
+    former_change: Array
+    number: Array
+
+
+class Iterated(Estimator):
+    title = "Iterated GMM"
+
+    def solve(self, steps: Steps) -> Solution:
+        """Update the weight until the estimate stops moving."""
+        backend = backend_of(steps.second.params)
+        xp = backend.xp
+        precision = steps.search.precision
+
+        def step(state: _Iteration) -> _Iteration:
+            before = state.found.params
+            there = steps.criterion.linearized(before)
+            root = inverse_root(there.variance)
+            found = steps.search.reweighted(steps.criterion, root, before)
+            change = xp.linalg.norm(root @ there.jacobian @ (found.params - before))
+            return _Iteration(_for_a_loop(found), change, state.change, state.number + 1)
+
+        def running(state: _Iteration) -> Array:
+            at_rounding = (state.change < _SETTLED) & (state.change >= state.former_change)
+            return (state.change > precision) & ~at_rounding & (state.number < _MOST_ITERATIONS)
+
+        unknown = xp.asarray(np.float64(np.inf))
+        start = _Iteration(_for_a_loop(steps.second), unknown, unknown, xp.zeros((), int))
+        end = backend.while_loop(running, step, start)
+        settled = end.change <= max(precision, _SETTLED)
+        return end.found._replace(status=xp.where(settled, end.found.status, NOT_CONVERGED))
+
+    def final_root(self, steps: Steps, theta: Array) -> Array:
+        return inverse_root(steps.criterion.linearized(theta).variance)
+
+
+class ContinuouslyUpdated(Estimator):
+    title = "CUE"
+
+    def solve(self, steps: Steps) -> Solution:
+        return steps.search.cue(steps.criterion, steps, steps.lowest)
+
+    def final_root(self, steps: Steps, theta: Array) -> None:
+        return None
+
+
+CUE = ContinuouslyUpdated()
+ONE_STEP = OneStep()
+ESTIMATORS = {"cue": CUE, "twostep": TwoStep(), "iterated": Iterated(), "onestep": ONE_STEP}
+
+
+def choose_estimator(method: object) -> Estimator:
+    return ESTIMATORS[choice("method", method, ESTIMATORS)]
+
+
+def _for_a_loop(found: Solution) -> Solution:
+    """A loop's state must keep its types, and a status may be weakly typed."""
+    return found._replace(status=found.status.astype(int))
+
+
+def _estimate(
+    found: Solution, there: Linearization, bread: Bread, variance: Array, statistic: Array
+) -> Estimate:
+    xp = namespace(variance, found.params)
+    plain = sandwich(bread.matrix, variance)
+    is_sound = xp.isfinite(plain).all() & (diagonal(plain) >= 0).all()
+    status = found.flagged(bread.unidentified.any(), UNIDENTIFIED).status
+    status = xp.where(is_sound, status, NOT_FINITE)
+    cov = bread.cov(variance)
+    return Estimate(found.params, cov, statistic, status, bread.matrix, there.variance)

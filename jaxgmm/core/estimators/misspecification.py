@@ -1,0 +1,50 @@
+"""Each row's influence on a one-step estimate, when the moment conditions need not hold.
+
+The estimate solves G'A S = 0, where S does not vanish. So a row moves it through G and, if the
+weight A is estimated, through A as well as through S.
+"""
+
+import numpy as np
+
+from jaxgmm.core.backend import Array
+from jaxgmm.core.backend.linalg import pseudo_inverse
+from jaxgmm.core.criteria.choose import Problem
+from jaxgmm.core.estimators.steps import Steps
+from jaxgmm.core.linear.equation import LinearMoments
+
+_FLAT = 1e-14  # a direction with less relative curvature is not identified
+
+
+def general_influence(problem: Problem, steps: Steps, theta: Array, default_weight: bool) -> Array:
+    """(p, n), for any moment function."""
+    root = steps.first_root
+    columns = problem.evaluator.columns(theta)
+    weighted = root.T @ root @ columns.sum(-1).T
+    weighted_jacobian = weighted[:, :-1].T  # G'A
+    weighted_total = weighted[:, -1]  # A S
+    rows = weighted_jacobian @ columns[-1] + weighted_total @ columns[:-1]
+    if default_weight:  # the inverse of V's diagonal at the start
+        long_run = steps.criterion.long_run
+        if problem.cov.needs_pilot:
+            long_run = problem.cov.provisional().bind(problem.rows)
+        scores = problem.evaluator.scores(problem.start)
+        if long_run.preparation.center:
+            scores = scores - scores.mean(-1, keepdims=True)
+        rows -= (weighted_jacobian * weighted_total) @ (scores * long_run.smooth(scores))
+    slope = steps.criterion.derivatives(theta[None], root).hessian[0] / 2
+    return -pseudo_inverse(slope, _FLAT) @ (rows - rows.mean(-1, keepdims=True))
+
+
+def linear_influence(
+    linear: LinearMoments, root: Array, theta: Array, default_weight: bool
+) -> Array:
+    """(p, n), for a linear equation."""
+    weight = root.T @ root
+    slopes = linear.total[:-1]
+    fitted = slopes @ weight @ linear.instruments
+    violation = linear.point(theta) @ linear.total @ weight @ linear.instruments
+    rows = fitted * linear.residual(theta) + linear.variables[:-1] * violation
+    if default_weight:  # that of 2SLS
+        rows -= fitted * violation
+    in_coordinates = np.linalg.solve(slopes @ weight @ slopes.T, rows)
+    return -np.linalg.solve(linear.triangle[:-1, :-1], in_coordinates)

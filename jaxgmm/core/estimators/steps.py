@@ -1,0 +1,116 @@
+"""The one record of an estimation's steps, so that none is taken twice or before it is needed."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from jaxgmm.core.backend import Array
+from jaxgmm.core.backend.linalg import inverse_root
+from jaxgmm.core.covariance import LongRun
+from jaxgmm.core.criteria.choose import Problem, criterion_for
+from jaxgmm.core.criteria.interface import Criterion
+from jaxgmm.core.criteria.linearization import Linearization
+from jaxgmm.core.errors import ON_EDGE, SUCCESS
+from jaxgmm.core.estimators.searches import search_for
+from jaxgmm.core.solvers.bounds import Bounds, on_edge
+from jaxgmm.core.solvers.solution import Solution
+
+
+class FirstStep(NamedTuple):
+    root: Array  # of its weight
+    found: Solution
+
+
+class Steps:
+    """`root` is that of the user's first weight, and `pilot` a first step that is already taken.
+
+    It is also the `Guide` of its criterion's searches.
+    """
+
+    def __init__(
+        self,
+        criterion: Criterion,
+        root: Array | None = None,
+        optimizer: Any = None,
+        pilot: FirstStep | None = None,
+    ) -> None:
+        self.criterion = criterion
+        self.search = search_for(criterion, optimizer)
+        self._root = root
+        self._pilot = pilot
+
+    @cached_property
+    def first_root(self) -> Array:
+        return self._pilot.root if self._pilot else self.criterion.first_root(self._root)
+
+    @cached_property
+    def first(self) -> Solution:
+        if self._pilot:
+            return self._pilot.found
+        return self.search.weighted(self.criterion, self.first_root, self.criterion.start)
+
+    @cached_property
+    def at_first(self) -> Linearization:
+        return self.criterion.linearized(self.first.params)
+
+    @cached_property
+    def second(self) -> Solution:
+        root = inverse_root(self.at_first.variance)
+        return after(self.first, self.search.weighted(self.criterion, root, self.first.params))
+
+    @cached_property
+    def box(self) -> Bounds:
+        return self.criterion.box(self)
+
+    @cached_property
+    def anchor(self) -> Array:
+        return self.criterion.anchor(self)
+
+    @cached_property
+    def minima(self) -> Solution:
+        """The local minima (starts,) of Q."""
+        return self.criterion.minima(self)
+
+    def lowest(self) -> Solution:
+        found = self.minima.take(None).best().take(0)
+        return found.flagged(on_edge(found.params, self.box, self.criterion.bounds).any(), ON_EDGE)
+
+
+def after(earlier: Solution, found: Solution) -> Solution:
+    """A step is no better than the one that gave it its weight."""
+    return found._replace(status=earlier.flagged(earlier.status == SUCCESS, found.status).status)
+
+
+class Estimation:
+    """A problem with the user's first weight and optimiser: its covariance, and its steps."""
+
+    def __init__(self, problem: Problem, root: Array | None = None, optimizer: Any = None) -> None:
+        self.problem = problem
+        self._root = root
+        self._optimizer = optimizer
+        self._by_fallback: dict[bool, Steps] = {}
+
+    @cached_property
+    def pilot(self) -> FirstStep | None:
+        """A first step under a provisional covariance, if the real one has settings to estimate."""
+        problem = self.problem
+        if not problem.cov.needs_pilot:
+            return None
+        criterion = criterion_for(problem, problem.cov.provisional().bind(problem.rows))
+        steps = Steps(criterion, self._root, self._optimizer)
+        return FirstStep(steps.first_root, steps.first)
+
+    @cached_property
+    def long_run(self) -> LongRun:
+        theta = self.pilot.found.params if self.pilot else self.problem.start
+        return self.problem.long_run_at(theta)
+
+    def new_steps(self, long_run: LongRun) -> Steps:
+        """Under `long_run` or its fallback."""
+        criterion = criterion_for(self.problem, long_run)
+        return Steps(criterion, self._root, self._optimizer, self.pilot)
+
+    def steps(self, long_run: LongRun) -> Steps:
+        """The same, kept. Only outside a trace is it known which of the two it is."""
+        if long_run.is_fallback not in self._by_fallback:
+            self._by_fallback[long_run.is_fallback] = self.new_steps(long_run)
+        return self._by_fallback[long_run.is_fallback]

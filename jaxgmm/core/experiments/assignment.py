@@ -1,0 +1,172 @@
+"""How each period's treatment was drawn, and whether the data look like it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxgmm.core.backend import Array, Places, namespace
+from jaxgmm.core.errors import InputError
+
+_IMPLAUSIBLE = 3.7  # standard errors: about one false alarm in 5,000 for each check
+_HARMLESS_VARIANCE = 0.05  # a relative error in the stated variance that is never reported
+
+
+class _Expected(NamedTuple):
+    """A series by period, with the mean and the variance that the design gives it."""
+
+    name: str
+    values: Array
+    mean: Array
+    variance: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Assignment(ABC):
+    observed: Array  # (periods,), NaN where it is missing
+
+    @property
+    @abstractmethod
+    def precision(self) -> Array:
+        """(arms, periods): the variance of each arm's normalised treatment."""
+
+    @abstractmethod
+    def normalized(self, path: Array) -> Array:
+        """(arms, periods), for any path of assignments."""
+
+    @abstractmethod
+    def sampler(self) -> Callable[[Array], Array]:
+        """From a key to an independent redraw of every period."""
+
+    def check_path(self, path: Array) -> None:  # noqa: B027  (any real numbers may do)
+        """Refuse a user's redraw that this design could not give."""
+
+    @property
+    def treated_probability(self) -> Array | None:
+        """(periods,), for a treatment that is either on or off."""
+        return None
+
+    @abstractmethod
+    def _expectations(self, arms: Sequence[Any]) -> list[_Expected]: ...
+
+    def concerns(self, arms: Sequence[Any], previous: Places) -> list[str]:
+        """`previous` is the row one period before each, or -1."""
+        known = ~np.isnan(self.observed)
+        found = []
+        for expected in self._expectations(arms):
+            found += _level_concerns(expected, known)
+            found += _run_concerns(expected, known, previous)
+        return found
+
+
+@dataclass(frozen=True, eq=False)
+class Discrete(Assignment):
+    """Coded 0 for the control, and 1, 2, ... for the arms."""
+
+    probabilities: Array  # (1 + arms, periods)
+
+    @property
+    def precision(self) -> Array:
+        return 1 / self.probabilities[1:] + 1 / self.probabilities[:1]
+
+    def normalized(self, path: Array) -> Array:
+        """1{Z = arm}/p_arm - 1{Z = control}/p_control."""
+        xp = namespace(path)
+        inverse = 1 / self.probabilities
+        control = xp.where(path == 0, -inverse[0], 0.0)
+        return xp.stack([xp.where(path == k, inverse[k], control) for k in range(1, len(inverse))])
+
+    def sampler(self) -> Callable[[Array], Array]:
+        cuts = np.cumsum(self.probabilities[:-1], 0) * 2.0**32
+
+        def draw(key: Array) -> Array:
+            # 32 random bits are as good as a uniform number here, and cost half as much.
+            bits = jax.random.bits(key, self.observed.shape, np.uint32).astype(float)
+            passed = [(bits >= cut).astype(float) for cut in cuts]
+            return sum(passed[1:], passed[0])
+
+        return draw
+
+    def check_path(self, path: Array) -> None:
+        codes = list(range(len(self.probabilities)))
+        if not np.isin(path, codes).all():
+            raise InputError(f"The sampler must return the codes {codes}, with 0 for the control.")
+
+    @property
+    def treated_probability(self) -> Array | None:
+        return self.probabilities[1] if len(self.probabilities) == 2 else None
+
+    def _expectations(self, arms: Sequence[Any]) -> list[_Expected]:
+        names = ["share treated"] if len(arms) == 1 else [f"share of arm {arm!r}" for arm in arms]
+        return [
+            _Expected(name, self.observed == code, share, share * (1 - share))
+            for code, (name, share) in enumerate(zip(names, self.probabilities[1:], strict=True), 1)
+        ]
+
+
+@dataclass(frozen=True, eq=False)
+class Continuous(Assignment):
+    mean: Array  # (periods,)
+    variance: Array
+
+    @property
+    def precision(self) -> Array:
+        return 1 / self.variance[None]
+
+    def normalized(self, path: Array) -> Array:
+        return ((path - self.mean) / self.variance)[None]
+
+    def sampler(self) -> Callable[[Array], Array]:
+        raise InputError(
+            "A mean and a variance do not say how to redraw a continuous treatment. Give "
+            "sampler(key), which draws a whole path."
+        )
+
+    def _expectations(self, arms: Sequence[Any]) -> list[_Expected]:
+        return [_Expected("mean", self.observed, self.mean, self.variance)]
+
+    def concerns(self, arms: Sequence[Any], previous: Places) -> list[str]:
+        found = super().concerns(arms, previous)
+        squares = (self.observed - self.mean) ** 2 / self.variance
+        squares = squares[~np.isnan(squares)]
+        error = max(float(squares.std()), 1.0) / len(squares) ** 0.5
+        if abs(squares.mean() - 1) <= max(_IMPLAUSIBLE * error, _HARMLESS_VARIANCE):
+            return found
+        concern = (
+            f"The treatment's variance is {squares.mean():.3g} times the stated one, "
+            "which is implausible. Check `variance`."
+        )
+        return [concern, *found]
+
+
+def _level_concerns(expected: _Expected, known: Array) -> list[str]:
+    name, values, mean, variance = expected
+    if abs((values - mean)[known].sum()) <= _IMPLAUSIBLE * np.sqrt(variance[known].sum()):
+        return []
+    return [
+        f"The {name} is {values[known].mean():.3g}, and the stated design implies "
+        f"{mean[known].mean():.3g}. That is implausible: check the design and the "
+        "labels, since the estimates rest on them."
+    ]
+
+
+def _run_concerns(expected: _Expected, known: Array, previous: Places) -> list[str]:
+    shocks = np.where(known, (expected.values - expected.mean) / np.sqrt(expected.variance), np.nan)
+    shocks -= np.nanmean(shocks)
+    products = shocks * np.append(shocks, np.nan)[previous]
+    products = products[~np.isnan(products)]
+    variance = max(products @ products, len(products) * np.nanvar(shocks) ** 2)
+    if abs(products.sum()) <= _IMPLAUSIBLE * np.sqrt(variance):
+        return []
+    if products.sum() > 0:
+        cause = "rows are finer than the switches: aggregate to one row for each draw"
+    else:
+        cause = "treatment alternates on a schedule"
+    return [
+        "The treatment's runs are implausible for independent draws (autocorrelation "
+        f"{products.mean() / np.nanvar(shocks):.2f}), so the estimates may be wrong. "
+        f"Perhaps the {cause}."
+    ]

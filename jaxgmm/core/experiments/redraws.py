@@ -1,0 +1,113 @@
+"""The randomization test: the studentised statistic under redrawn assignments."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgmm.core.backend import Array, Places, eager, namespace
+from jaxgmm.core.backend.linalg import quadratic_form
+from jaxgmm.core.backend.threads import cpu_threads
+from jaxgmm.core.covariance import Covariance, Pilot, Rows
+from jaxgmm.core.errors import InputError
+from jaxgmm.core.experiments.estimator import Experiment
+from jaxgmm.core.moments.jaxprs import live_inputs
+from jaxgmm.core.moments.tracing import explain, trace_in_float64
+
+Sampler = Callable[[Array], Array]  # a key -> a path of assignments (periods,)
+
+_CACHED_ENTRIES = 200_000  # of the regressors in one batch of redraws
+_WIDEST_BATCH = 256
+_LONGEST_CALL = 2**14  # redraws; Ctrl-C cannot interrupt a call
+_ROUNDING = 1e-9  # a redraw that repeats the observed assignment must count, whatever its rounding
+_GENERATOR = "threefry2x32"
+
+
+class Redrawn(NamedTuple):
+    statistic: float  # the observed one
+    reached: int  # how many redraws were at least as large
+
+
+class Randomization:
+    """An automatic bandwidth in `cov` is chosen again in each redraw."""
+
+    def __init__(self, experiment: Experiment, cov: Covariance, rows: Rows) -> None:
+        self.experiment = experiment
+        self.cov = cov
+        self.rows = rows
+        self._assignment = experiment.terms.assignment
+        self._counters: dict[bytes, Callable[..., Array]] = {}
+
+    def statistic(self, path: Array, tested: Places) -> Array:
+        """The Wald statistic. Where it does not exist it is infinite, which is conservative."""
+        estimate, influence = self.experiment.estimate(path)
+        variance = self.cov.bind(self.rows, Pilot(influence)).variance(influence)
+        value = quadratic_form(variance[np.ix_(tested, tested)], estimate[tested])
+        return namespace(path).where(value >= 0, value, np.inf)
+
+    def redraw(self, tested: Places, reps: int, seed: int, sampler: Sampler | None) -> Redrawn:
+        observed = float(self.statistic(self._assignment.observed, tested))
+        counter = self._counter(tested, sampler)
+        threads = cpu_threads()
+        step = min(-(-reps // threads), _LONGEST_CALL)
+
+        @eager
+        def count(first: int) -> int:
+            numbers = map(np.int64, (seed, first, min(first + step, reps)))
+            return int(counter(*numbers, np.float64(observed * (1 - _ROUNDING))))
+
+        with ThreadPoolExecutor(threads) as pool:
+            return Redrawn(observed, sum(pool.map(count, range(0, reps, step))))
+
+    def _counter(self, tested: Places, sampler: Sampler | None) -> Callable[..., Array]:
+        if sampler is not None:
+            return self._compile(self._checked(sampler), tested)
+        key = tested.tobytes()
+        if key not in self._counters:
+            self._counters[key] = self._compile(self._assignment.sampler(), tested)
+        return self._counters[key]
+
+    def _compile(self, draw: Sampler, tested: Places) -> Callable[..., Array]:
+        """How many of the redraws numbered first to stop - 1 reach a level."""
+        entries = self.experiment.terms.precision.size
+        width = min(max(_CACHED_ENTRIES // entries, 1), _WIDEST_BATCH)
+
+        def count(seed: Array, first: Array, stop: Array, level: Array) -> Array:
+            key = jax.random.key(seed, impl=_GENERATOR)
+
+            def reaches(number: Array) -> Array:
+                statistic = self.statistic(draw(jax.random.fold_in(key, number)), tested)
+                return (statistic >= level) & (number < stop)
+
+            def add_batch(k: Array, total: Array) -> Array:
+                return total + jax.vmap(reaches)(first + k * width + jnp.arange(width)).sum()
+
+            batches = (stop - first + width - 1) // width
+            return jax.lax.fori_loop(0, batches, add_batch, jnp.zeros((), int))
+
+        with jax.threefry_partitionable(True):
+            return jax.jit(count).lower(*np.zeros(3, np.int64), np.float64(0)).compile()
+
+    def _checked(self, sampler: Callable[[Array], Any]) -> Sampler:
+        key = jax.random.key(0, impl=_GENERATOR)
+        try:
+            closed, drawn = trace_in_float64(sampler, key)
+        except Exception as error:
+            raise explain(error, "sampler") from error
+        shape = getattr(drawn, "shape", None)
+        periods = len(self._assignment.observed)
+        if shape != (periods,):
+            raise InputError(
+                f"The sampler returns shape {shape}. It must return {periods} "
+                "assignments, one a row in time order."
+            )
+        if not any(live_inputs(closed.jaxpr, [True])):
+            raise InputError(
+                "The sampler ignores its key, so every redraw would be the same. Draw with "
+                "jax.random."
+            )
+        self._assignment.check_path(sampler(key))
+        return lambda key: jnp.asarray(sampler(key), float)

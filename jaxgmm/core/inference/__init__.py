@@ -1,0 +1,1 @@
+"""Tests that stay valid under weak identification, and their inversion into sets."""

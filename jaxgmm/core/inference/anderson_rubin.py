@@ -1,0 +1,36 @@
+"""The Anderson-Rubin statistic, the profile of Q itself, with its two critical values."""
+
+from jaxgmm.core.backend import Array
+from jaxgmm.core.criteria.interface import Criterion
+from jaxgmm.core.inference.interface import TabulatedTest
+from jaxgmm.core.solvers.solution import Solution
+
+
+class AndersonRubin(TabulatedTest):
+    method = "ar"
+    name = "Anderson-Rubin"
+    bounds_criterion = True
+
+    def statistic(self, criterion: Criterion, at: Solution) -> Array:
+        return at.value
+
+
+class SubsetAR(AndersonRubin):
+    """Each nuisance parameter takes a degree of freedom (Inoue, Jordà and Kuersteiner 2025)."""
+
+    critical = "subset"
+
+    @property
+    def df(self) -> int:
+        return self.excess + len(self.tested)
+
+
+class ProjectionAR(AndersonRubin):
+    """None does. The profile is at most Q at the truth, so this is always valid."""
+
+    critical = "projection"
+    valid_on_bounds = True
+
+    @property
+    def df(self) -> int:
+        return self.moments

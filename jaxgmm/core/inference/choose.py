@@ -1,0 +1,25 @@
+"""The tests that `method` and `critical` can name."""
+
+from jaxgmm.core.backend import Places
+from jaxgmm.core.checks import choice, listing
+from jaxgmm.core.errors import InputError
+from jaxgmm.core.inference.anderson_rubin import ProjectionAR, SubsetAR
+from jaxgmm.core.inference.interface import RobustTest
+from jaxgmm.core.inference.score import CLR, JKLM, KLM
+
+TESTS: list[type[RobustTest]] = [SubsetAR, ProjectionAR, KLM, JKLM, CLR]
+
+
+def choose_test(
+    method: str, critical: str, moments: int, size: int, tested: Places, cov_df: int | None
+) -> RobustTest:
+    choice("method", method, dict.fromkeys(kind.method for kind in TESTS))
+    choice("critical", critical, dict.fromkeys(kind.critical for kind in TESTS))
+    offered = {kind.critical: kind for kind in TESTS if kind.method == method}
+    has_nuisance = len(tested) < size
+    if critical not in offered and has_nuisance:
+        methods = listing(kind.method for kind in TESTS if kind.critical == critical)
+        raise InputError(f"critical={critical!r} exists for method={methods} only.")
+    # With no nuisance parameter, all of a statistic's critical values are the same.
+    kind = offered.get(critical, offered["subset"])
+    return kind(moments, size, tuple(tested.tolist()), cov_df)

@@ -1,0 +1,204 @@
+"""A regression at each horizon, and inference across them: for time series and panels alike.
+
+An *observation* is what the covariance counts as one: a row, or in a panel a period or a unit.
+Vectors over all horizons run over horizons within terms, like an impulse response's table.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxgmm.core.backend import Array, Places
+from jaxgmm.core.backend.linalg import quadratic_form, sandwich
+from jaxgmm.core.covariance import Covariance, LongRun, Pilot, Rows, definite, repair_note
+from jaxgmm.core.criteria.affine.criterion import Affine
+from jaxgmm.core.criteria.whitening import whiten
+from jaxgmm.core.distributions import ChiSquared
+from jaxgmm.core.errors import EstimationError, InputError, warn
+from jaxgmm.core.estimators import Steps
+from jaxgmm.core.inference.adjustment import FALSE_ALARMS, Adjusted, Influence, adjust
+from jaxgmm.core.inference.surface import Surface
+from jaxgmm.core.solvers.tolerance import Tolerance
+
+_SAME_VALUE = Tolerance(relative=1e-9, absolute=1e-9)  # a null that agrees with an exact fit
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """One horizon's estimates and moments, summed into observations."""
+
+    places: Places  # of its observations, among those of all horizons
+    rows: Rows
+    estimate: Array  # (terms,)
+    # (terms + 1, d, observations): the instruments times minus each regressor, then the residual
+    products: Array
+    # One of these gives the influence on the estimates. Prewhitening needs it through the moments.
+    bread: Array | None = None  # (terms, d)
+    own_influence: Array | None = None  # (terms, observations)
+
+    @property
+    def is_exact(self) -> bool:
+        """As the shock's response to itself is on impact."""
+        return not self.products[-1].any()
+
+    @property
+    def pilot(self) -> Pilot:
+        """An exact fit has no scores, and then any series serves a bandwidth rule."""
+        return Pilot(self.products[0 if self.is_exact else -1])
+
+    def influence(self, long_run: LongRun | None = None) -> Array:
+        """(terms, observations), or prepared for a covariance."""
+        series = self.products[-1] if self.own_influence is None else self.own_influence
+        if long_run is not None:
+            series = long_run.prepare(series)
+        return series if self.bread is None else self.bread @ series
+
+
+@dataclass(frozen=True, eq=False)
+class Horizon:
+    regression: Regression
+    cov: Covariance  # detached, and with its bandwidth pinned
+    long_run: LongRun
+
+    def surface(self, long_run: LongRun) -> Surface:
+        whitened = whiten(self.regression.products, long_run)
+        return Surface(Steps(Affine.around(self.regression.estimate, whitened, long_run)))
+
+    def moments_at(self, null: Array) -> Array:
+        """(d, observations)."""
+        shift = null - self.regression.estimate
+        if self.regression.is_exact:
+            shift = np.where(_SAME_VALUE.covers(np.abs(shift), scale=null), 0.0, shift)
+        return np.tensordot(np.append(shift, 1), self.regression.products, 1)
+
+
+def bind_horizon(regression: Regression, cov: Covariance) -> tuple[Horizon, Array]:
+    """The regression under a covariance, and its standard errors."""
+    long_run, variance = definite(
+        cov.bind(regression.rows, regression.pilot),
+        lambda long_run: long_run.gram(regression.influence(long_run)),
+    )
+    check_variances(variance)
+    kept = cov.detached(regression.rows).pinned(long_run)
+    return Horizon(regression, kept, long_run), np.sqrt(np.diag(variance))
+
+
+def check_variances(cov: Array) -> None:
+    if not (np.diag(cov) >= 0).all():
+        raise EstimationError(
+            "A variance is negative, so the kernel is not positive definite. Use a built-in kernel."
+        )
+
+
+class PathTest(NamedTuple):
+    statistic: float
+    df: int
+    pvalue: float
+    concerns: list[str]
+
+
+@dataclass(frozen=True, eq=False)
+class Horizons:
+    each: Sequence[Horizon]
+    rows: Rows  # of all horizons' observations
+
+    @property
+    def cov_df(self) -> int | None:
+        """For a joint test."""
+        return min((h.long_run.cov_df for h in self.each if h.long_run.cov_df), default=None)
+
+    def correlation(self, adjusted: Sequence[Adjusted] | None = None) -> Array:
+        """Of the estimates, from one covariance for all horizons."""
+        if adjusted is None:
+            series = [horizon.regression.influence(horizon.long_run) for horizon in self.each]
+        else:
+            pairs = zip(self.each, adjusted, strict=True)
+            series = [horizon.long_run.preparation.spaced(one.residuals) for horizon, one in pairs]
+        variance = _joint_variance(self._long_run(), self._stacked(series))
+        scale = np.where(np.diag(variance) > 0, np.diag(variance) ** -0.5, 0.0)
+        return sandwich(np.diag(scale), variance)
+
+    def test(self, path: Array) -> PathTest:
+        """The AR test that stacks every horizon's moments at the null."""
+        nulls = path.reshape(-1, len(self.each)).T
+        moments = [horizon.moments_at(null) for horizon, null in zip(self.each, nulls, strict=True)]
+        totals = by_term([part.sum(-1) for part in moments])
+        pairs = zip(self.each, moments, strict=True)
+        stacked = self._stacked([horizon.long_run.prepare(part) for horizon, part in pairs])
+        live = stacked.any(1)  # an exact fit that the path agrees with restricts nothing
+        df = int(live.sum())
+        long_run = self._long_run()
+        concerns = self._check_support(df, long_run)
+        statistic = quadratic_form(_joint_variance(long_run, stacked[live]), totals[live])
+        if not np.isfinite(statistic):
+            raise EstimationError(
+                f"The covariance of the joint test's {df} moments is singular. Use fewer horizons "
+                "or instruments."
+            )
+        pvalue = long_run.reference(df).pvalue(statistic)
+        return PathTest(float(statistic), df, float(pvalue), concerns)
+
+    def adjust(self, names: list[str], covariates: Array) -> list[Adjusted]:
+        """For covariates (c, all observations)."""
+        alarms = FALSE_ALARMS / len(self.each)
+        found = []
+        for horizon in self.each:
+            regression = horizon.regression
+            influence = Influence(regression.influence(), horizon.cov, regression.rows)
+            found.append(adjust(influence, names, covariates[:, regression.places], alarms))
+        return found
+
+    @property
+    def _in_time(self) -> bool:
+        return self.each[0].cov.uses_time
+
+    def _long_run(self) -> LongRun:
+        """For `_stacked` series, which are prepared already."""
+        cov = self.each[0].cov.joint([horizon.long_run for horizon in self.each])
+        long_run = cov.bind(Rows(self.rows.span) if self._in_time else self.rows)
+        if any(horizon.long_run.is_fallback for horizon in self.each):
+            return long_run.fallback() or long_run
+        return long_run
+
+    def _stacked(self, series: Sequence[Array]) -> Array:
+        """Each horizon's prepared series, on the observations or the periods of them all."""
+        length = self.rows.span if self._in_time else self.rows.n
+        stacked = np.zeros((len(series[0]), len(series), length))
+        for h, (horizon, part) in enumerate(zip(self.each, series, strict=True)):
+            if self._in_time:  # counted from the end, since prewhitening loses the first period
+                end = horizon.regression.rows.period_of(-1) - self.rows.period_of(0) + 1
+                stacked[:, h, end - part.shape[-1] : end] = part
+            else:
+                stacked[:, h, horizon.regression.places] = part
+        return stacked.reshape(-1, length)
+
+    def _check_support(self, df: int, long_run: LongRun) -> list[str]:
+        fewest = min(horizon.regression.rows.n for horizon in self.each)
+        pieces = long_run.pieces(self.rows.n)
+        # Only an F reference is still valid with as many moments as pieces.
+        if df >= fewest or df > pieces or (df == pieces and long_run.cov_df is None):
+            raise InputError(
+                f"The joint test has {df} moments, more than the sample supports: the shortest "
+                f"regression has {fewest} observations, and there are about {pieces:.0f} "
+                "independent pieces. Use fewer horizons, instruments or HAC lags."
+            )
+        if self.each[0].long_run.ceiling is None or pieces >= ChiSquared(df).critical_value(0.95):
+            return []
+        return [
+            f"With {df} moments the uncentred statistic cannot exceed about {pieces:.0f}, "
+            "so this test cannot reject at 5%."
+        ]
+
+
+def by_term(parts: Sequence[Array | Sequence[float]]) -> np.ndarray:
+    """From a vector over terms for each horizon to one in the table's order."""
+    return np.array(parts, float).T.ravel()
+
+
+def _joint_variance(long_run: LongRun, stacked: Array) -> Array:
+    used, variance = definite(long_run, lambda long_run: long_run.gram(stacked))
+    if used is not long_run:
+        warn(repair_note("across horizons"))
+    return variance

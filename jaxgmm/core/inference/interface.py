@@ -1,0 +1,95 @@
+"""A robust test: a statistic at the profile's minimum, with its critical value."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from jaxgmm.core.backend import Array, Places
+from jaxgmm.core.criteria.interface import Criterion
+from jaxgmm.core.distributions import ChiSquared, Distribution, reference
+from jaxgmm.core.solvers.solution import Solution
+
+
+class Verdict(NamedTuple):
+    statistic: Array  # (batch,)
+    pvalue: Array
+
+
+@dataclass(frozen=True)
+class RobustTest(ABC):
+    """A new one gives its names, `df` and `__call__`. Its sets, regions and plots then follow."""
+
+    moments: int
+    size: int  # of all parameters
+    tested: tuple[int, ...]  # the places of those that the null fixes
+    cov_df: int | None
+
+    method: ClassVar[str]  # the arguments that choose it
+    critical: ClassVar[str]
+    name: ClassVar[str]  # of the statistic
+    # It accepts exactly where Q is at most `cutoff`. That gives a set's search the profile's slope
+    # and exact formulas, and gives a function its set.
+    bounds_criterion: ClassVar[bool] = False
+    valid_on_bounds: ClassVar[bool] = False  # when a true nuisance parameter is on one
+    caveat: ClassVar[str | None] = None  # for a set's summary
+
+    @property
+    @abstractmethod
+    def df(self) -> int: ...
+
+    @abstractmethod
+    def __call__(self, criterion: Criterion, at: Solution) -> Verdict:
+        """At each point (batch,) of a profile."""
+
+    @property
+    def excess(self) -> int:
+        return self.moments - self.size
+
+    @property
+    def free(self) -> Places:
+        return np.setdiff1d(np.arange(self.size), self.tested)
+
+    @property
+    def title(self) -> str:
+        return f"{self.critical} {self.name}" if len(self.free) else self.name
+
+    def curve(self, criterion: Criterion, at: Solution) -> Array:
+        """What a set compares with `cutoff`: by default, the χ² value with the test's p-value."""
+        return ChiSquared(self.df).statistic_at(self(criterion, at).pvalue)
+
+    def cutoff(self, level: float) -> float:
+        return ChiSquared(self.df).critical_value(level)
+
+    def describe_cutoff(self, level: float) -> str:
+        return "different at each value"
+
+    def spurious_above(self, level: float) -> float | None:
+        """For a test that also accepts where Q is merely flat: the Q that shows such a place."""
+        return None
+
+
+@dataclass(frozen=True)
+class TabulatedTest(RobustTest):
+    """One whose critical value is the same at every null."""
+
+    @abstractmethod
+    def statistic(self, criterion: Criterion, at: Solution) -> Array: ...
+
+    @property
+    def distribution(self) -> Distribution:
+        return reference(self.df, self.cov_df)
+
+    def __call__(self, criterion: Criterion, at: Solution) -> Verdict:
+        statistic = self.statistic(criterion, at)
+        return Verdict(statistic, self.distribution.pvalue(statistic))
+
+    def curve(self, criterion: Criterion, at: Solution) -> Array:
+        return self.statistic(criterion, at)
+
+    def cutoff(self, level: float) -> float:
+        return self.distribution.critical_value(level)
+
+    def describe_cutoff(self, level: float) -> str:
+        return f"{self.cutoff(level):.4f}, on {self.df} df"

@@ -1,0 +1,155 @@
+"""Kleibergen's (2005) KLM, JKLM and CLR tests."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxgmm.core.backend import Array, backend_of, diagonal, namespace, transpose
+from jaxgmm.core.backend.linalg import apply, inverse_root, orthonormalize, product
+from jaxgmm.core.criteria.affine.sphere import shift_minima
+from jaxgmm.core.criteria.interface import Criterion
+from jaxgmm.core.criteria.reduction import Reduction
+from jaxgmm.core.criteria.whitening import Whitened
+from jaxgmm.core.distributions import ChiSquared, clr_pvalue
+from jaxgmm.core.errors import InputError
+from jaxgmm.core.inference.interface import RobustTest, TabulatedTest, Verdict
+from jaxgmm.core.solvers.solution import Solution
+
+_BATCH_ENTRIES = 2e7  # that the points which are handled together may need
+# The ridge that makes an entry of the Jacobian that is not random count as precise: a share of the
+# column's variance, to which a share of its square is added in case all of it is fixed.
+_RIDGE = 1e-10
+_RIDGE_FROM_MEAN = 1e-6
+
+
+class _Scores(NamedTuple):
+    """A batch of tangents, split into the moments and a Jacobian that is independent of them."""
+
+    tangent: Reduction
+    root: Array  # (batch, d, d), which whitens the moments
+    cross: Array  # (batch, p, d, d): each whitened derivative's covariance with them; one-sided
+    jacobian: Array  # D, (batch, p, d)
+    ar: Array
+    klm: Array
+
+    @classmethod
+    def of(cls, tangent: Reduction) -> "_Scores":
+        root = inverse_root(tangent.variance[:, 0, 0])
+        moments = apply(root, tangent.total[:, 0])
+        cross = _whitened(tangent.variance[:, 1:, 0], root[:, None])
+        jacobian = product(tangent.total[:, 1:], transpose(root)) - apply(cross, moments[:, None])
+        basis, _ = orthonormalize(jacobian)
+        klm = (apply(basis, moments) ** 2).sum(-1)
+        return cls(tangent, root, cross, jacobian, (moments**2).sum(-1), klm)
+
+    def rank(self) -> Array:
+        """r, the minimum over φ of (Dφ)' Var(Dφ | g)⁻¹ Dφ: an affine Q, with D in place of G."""
+        backend = backend_of(self.jacobian)
+        xp = backend.xp
+        batch, p, d = self.jacobian.shape
+        spread = _whitened(self.tangent.variance[:, 1:, 1:], self.root[:, None, None])
+        conditional = spread - product(self.cross[:, :, None], transpose(self.cross)[:, None])
+        size = diagonal(diagonal(spread).sum(-1)) + _RIDGE_FROM_MEAN * (self.jacobian**2).sum(-1)
+        identity = xp.broadcast_to(xp.eye(p), (batch, p, p))
+        ridge = identity * xp.where(size > 0, _RIDGE * size, 1.0)[:, None]
+        variance = conditional + ridge[..., None, None] * xp.eye(d)[None, None, None]
+        metric = diagonal(conditional).sum(-1) + d * ridge
+        even = Reduction(self.jacobian, variance).combine(inverse_root(metric))
+
+        # Only the value at the lowest direction is differentiated, by the envelope theorem.
+        found = shift_minima(Whitened(backend.stop_gradient(even), identity), None).best()
+        direction = xp.concatenate([found.params, xp.ones((batch, 1))], 1)
+        rank = even.values(direction[:, None])[:, 0]
+        return xp.where(rank < np.inf, rank, 0.0)  # r = 0 gives the AR test, which needs no r
+
+
+def _whitened(matrices: Array, root: Array) -> Array:
+    return product(root, product(matrices, transpose(root)))
+
+
+def _from_scores(criterion: Criterion, at: Solution, compute: Callable[[_Scores], Array]) -> Array:
+    """compute(the scores) at each point, in pieces that fit in memory. Points are the last axis."""
+    entries = (20 * criterion.size**2 + 600) * criterion.moments**2
+    step = max(int(_BATCH_ENTRIES / entries), 1)
+    pieces = (at.params[k : k + step] for k in range(0, len(at.params), step))
+    parts = [compute(_Scores.of(criterion.tangent(piece))) for piece in pieces]
+    return namespace(*parts).concatenate(parts, -1)
+
+
+class ScoreTest(RobustTest):
+    critical = "subset"
+
+    def __init__(self, moments: int, size: int, tested: tuple[int, ...], cov_df: int | None):
+        super().__init__(moments, size, tested, cov_df)
+        if cov_df is not None:
+            raise InputError(
+                f"The {self.name} test has no known distribution under EWC. Use method='ar', or "
+                "HAC."
+            )
+
+    @property
+    def df(self) -> int:
+        return len(self.tested)
+
+
+class KLM(ScoreTest, TabulatedTest):
+    """The part of the AR statistic that lies along D."""
+
+    method = "klm"
+    name = "KLM"
+
+    def statistic(self, criterion: Criterion, at: Solution) -> Array:
+        return _from_scores(criterion, at, lambda scores: scores.klm)
+
+    def spurious_above(self, level: float) -> float | None:
+        return ChiSquared(self.df + self.excess).critical_value(level) if self.excess else None
+
+
+class JKLM(ScoreTest, TabulatedTest):
+    """The rest of it."""
+
+    method = "jklm"
+    name = "JKLM"
+    caveat = (
+        "JKLM tests the overidentifying restrictions at each value. It says little about the "
+        "parameter."
+    )
+
+    def __init__(self, moments: int, size: int, tested: tuple[int, ...], cov_df: int | None):
+        super().__init__(moments, size, tested, cov_df)
+        if not self.excess:
+            raise InputError("JKLM needs more moments than parameters. Use method='ar'.")
+
+    @property
+    def df(self) -> int:
+        return self.excess
+
+    def statistic(self, criterion: Criterion, at: Solution) -> Array:
+        rest = _from_scores(criterion, at, lambda scores: scores.ar - scores.klm)
+        return namespace(rest).maximum(rest, 0.0)
+
+
+class CLR(ScoreTest):
+    """Between AR and KLM, by the rank statistic r, on which its p-value is conditional."""
+
+    method = "clr"
+    name = "CLR"
+
+    def __call__(self, criterion: Criterion, at: Solution) -> Verdict:
+        return Verdict(*_from_scores(criterion, at, self._statistic_and_pvalue))
+
+    def _statistic_and_pvalue(self, scores: _Scores) -> Array:
+        xp = namespace(scores.klm)
+        if not self.excess:
+            return xp.stack([scores.klm, ChiSquared(self.df).pvalue(scores.klm)])
+        rank = scores.rank()
+        gap = scores.ar - rank
+        radical = xp.sqrt(gap**2 + 4 * rank * scores.klm)
+        # The second form is the same number, without the cancellation when r is large.
+        without_cancelling = 2 * rank * scores.klm / (radical + abs(gap))
+        statistic = xp.where(gap >= 0, (gap + radical) / 2, without_cancelling)
+        return xp.stack([statistic, clr_pvalue(statistic, rank, self.df, self.excess)])
+
+    def describe_cutoff(self, level: float) -> str:
+        return "conditional on the rank statistic"

@@ -1,0 +1,45 @@
+"""Under homoskedasticity: 2SLS and LIML, with Sargan's J and the classical tests."""
+
+from typing import Any
+
+from jaxgmm.core.backend import Array, Places
+from jaxgmm.core.covariance import LongRun
+from jaxgmm.core.criteria.interface import Criterion
+from jaxgmm.core.criteria.linear import Classical, JointSeparable
+from jaxgmm.core.errors import UNIDENTIFIED, InputError
+from jaxgmm.core.estimators import CUE, ONE_STEP, Estimator, Steps
+from jaxgmm.core.iv.interface import LinearIV, Outcome
+from jaxgmm.core.linear.equation import Equation
+from jaxgmm.core.linear.kclass import kclass_cov, liml
+
+
+class ClassicalIV(LinearIV):
+    can_profile_controls = False
+
+    def __init__(self, equation: Equation, long_run: LongRun, residual_df: int) -> None:
+        super().__init__(equation, long_run)
+        self._residual_df = residual_df
+
+    def fit(self, estimator: Estimator, root: Array | None, optimizer: Any) -> Outcome:
+        criterion = JointSeparable(self.linear, self.long_run)
+        if not estimator.is_efficient and root is not None:
+            return Outcome(estimator.estimate(Steps(criterion, root)), estimator.title, [], [])
+        # The efficient weight is that of 2SLS, whatever the first step's.
+        steps = Steps(criterion)
+        title = "LIML" if estimator is CUE else "2SLS"
+        if estimator is not CUE or self.linear.count == self.linear.size:
+            return Outcome(ONE_STEP.estimate(steps), title, [], [])
+        estimate = CUE.estimate(steps)
+        if estimate.status != UNIDENTIFIED:
+            error_variance = criterion.error_variance(estimate.params)
+            cov = kclass_cov(self.linear, liml(self.linear).kappa, error_variance)
+            estimate = estimate._replace(cov=cov)
+        return Outcome(estimate, title, [], [])
+
+    def misspecified_influence(self, root: Array | None, theta: Array) -> Array:
+        raise InputError(
+            "misspecified=True needs a robust covariance. Use Robust() in place of Homoskedastic()."
+        )
+
+    def _criterion(self, inner: Places) -> Criterion:
+        return Classical(self._partialled(inner), self.long_run, self._residual_df)

@@ -1,0 +1,155 @@
+"""Under any covariance of the moments."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxgmm.core.backend import Array, Places
+from jaxgmm.core.backend.linalg import sandwich
+from jaxgmm.core.covariance import LongRun
+from jaxgmm.core.criteria.affine.criterion import Affine
+from jaxgmm.core.criteria.affine.form import AffineForm
+from jaxgmm.core.criteria.interface import Criterion
+from jaxgmm.core.criteria.linear import Joint, JointOnRows, form_of, reduced_form
+from jaxgmm.core.criteria.reduction import Reduction
+from jaxgmm.core.errors import NOT_FINITE, SUCCESS, InputError
+from jaxgmm.core.estimators import CUE, ONE_STEP, Estimate, Estimator, FirstStep, Steps
+from jaxgmm.core.estimators.misspecification import linear_influence
+from jaxgmm.core.estimators.searches import OptaxSearch
+from jaxgmm.core.iv.interface import LinearIV, Outcome
+from jaxgmm.core.linear.equation import Equation
+from jaxgmm.core.solvers.bounds import Bounds
+from jaxgmm.core.solvers.solution import Solution
+
+# Up to these, one reduction of all coefficients is the fastest way to every fit and test.
+_SMALL_SIDE = 150  # (p + 1) d
+_SMALL_PRODUCTS = 3e7  # (p + 1) d n
+_MOST_ENTRIES = 4e8  # of any reduction, or of the products behind it
+_SINGULAR = 1e-13  # of V's largest eigenvalue; the instruments are orthonormal, so they compare
+
+
+class GeneralIV(LinearIV):
+    can_profile_controls = True
+
+    def __init__(self, equation: Equation, long_run: LongRun) -> None:
+        super().__init__(equation, long_run)
+        self._everything = np.arange(self.linear.size)
+        self._endogenous = self._everything[self.linear.controls :]
+        self._forms: dict[tuple[int, ...], AffineForm] = {}
+
+    def fit(self, estimator: Estimator, root: Array | None, optimizer: Any) -> Outcome:
+        title = "2SLS" if estimator is ONE_STEP and root is None else estimator.title
+        if not estimator.is_efficient or self.linear.count == self.linear.size:
+            estimate = self._one_step(root)
+            return Outcome(estimate, title, [estimate.variance], [])
+
+        # Only the CUE evaluates V often enough to repay a reduction, and on the rows it can be
+        # neither prewhitened nor handed to optax.
+        reduces = self._is_small or self.long_run.filters_scores or optimizer is not None
+        steps = Steps(self._joint(reduces=estimator is CUE and reduces), root)
+        first_variance = steps.at_first.variance
+        eigenvalues = np.linalg.eigvalsh(first_variance)
+        if eigenvalues[0] <= _SINGULAR * eigenvalues[-1]:
+            cause = "The covariance of all the moments is singular"
+            return self._with_controls_partialled(estimator, steps, cause)
+        if estimator is CUE and optimizer is not None:
+            found = OptaxSearch(optimizer).cue(steps.criterion, steps, steps.lowest)
+        else:
+            found = estimator.solve(steps)
+        if optimizer is None and self._ran_away(found):
+            cause = "The controls' coefficients ran away"
+            return self._with_controls_partialled(estimator, steps, cause)
+        estimate = estimator.conclude(steps, found)
+        return Outcome(estimate, title, [first_variance, estimate.variance], [])
+
+    def misspecified_influence(self, root: Array | None, theta: Array) -> Array:
+        weight = np.eye(self.linear.count) if root is None else root
+        return linear_influence(self.linear, weight, theta, default_weight=root is None)
+
+    def _one_step(self, root: Array | None) -> Estimate:
+        steps = Steps(self._joint(reduces=False), root)
+        estimate = ONE_STEP.estimate(steps)
+        if self.linear.count == self.linear.size or np.isfinite(estimate.statistic):
+            return estimate
+        # V is singular, as with a rare dummy. J needs only the excluded instruments' part of it.
+        return estimate._replace(statistic=self._partialled_fit(ONE_STEP, steps.first).statistic)
+
+    def _ran_away(self, found: Solution) -> bool:
+        """Whether the controls move some row's fit by more than any least-squares residual."""
+        linear = self.linear
+        if not linear.controls:
+            return False
+        plain = linear.residual(linear.with_controls(found.params[linear.controls :]))
+        is_near = np.abs(linear.residual(found.params) - plain).max() <= np.abs(plain).max()
+        return bool(found.status != SUCCESS or not is_near)
+
+    def _partialled_fit(self, estimator: Estimator, first: Solution) -> Estimate:
+        """Of the endogenous coefficients, with the controls partialled out."""
+        inner = self.linear.partialled(self.linear.controls)
+        first = first._replace(params=first.params[self.linear.controls :])
+        long_run = self.long_run.for_scores(inner.scores(first.params))
+        kind = Joint if estimator is CUE else JointOnRows
+        criterion = kind(inner, long_run, lambda: self._form(self._endogenous), self._wells)
+        return estimator.estimate(Steps(criterion, pilot=FirstStep(np.eye(inner.count), first)))
+
+    def _with_controls_partialled(self, estimator: Estimator, steps: Steps, cause: str) -> Outcome:
+        inner = self._partialled_fit(estimator, steps.first)
+        if inner.status == NOT_FINITE:
+            return Outcome(inner, estimator.title, [steps.at_first.variance], [])
+        linear = self.linear
+        count = linear.controls
+        theta = linear.with_controls(inner.params)
+        # The controls' own moments hold exactly, and the rest are combined as in the inner fit.
+        selector = np.zeros((linear.size, linear.count))
+        selector[:count, :count] = np.eye(count)
+        selector[count:, count:] = inner.bread / np.linalg.norm(inner.bread, axis=1, keepdims=True)
+        bread = steps.at_first.bread(selector).matrix
+        weighed_at = steps.first.params if estimator.keeps_first_step else theta
+        variance = self.long_run.variance(linear.scores(weighed_at))
+        cov = sandwich(bread, variance)
+        estimate = Estimate(theta, cov, inner.statistic, inner.status, bread, variance)
+        concern = (
+            f"{cause}, as happens with a dummy that marks very few rows. So the controls were "
+            "partialled out first, and their coefficients come from least squares given the others."
+        )
+        return Outcome(estimate, estimator.title, [steps.at_first.variance, variance], [concern])
+
+    def _joint(self, reduces: bool) -> Joint:
+        kind = Joint if reduces else JointOnRows
+        return kind(self.linear, self.long_run, lambda: self._form(self._everything), self._wells)
+
+    def _wells(self) -> Solution:
+        return self.surface(self._endogenous).wells
+
+    def _criterion(self, inner: Places) -> Criterion:
+        return Affine(self._form(inner), self.long_run, Bounds.none(len(inner)))
+
+    @property
+    def _is_small(self) -> bool:
+        side = (self.linear.size + 1) * self.linear.count
+        return side <= _SMALL_SIDE and side * self.long_run.n <= _SMALL_PRODUCTS
+
+    def _form(self, inner: Places) -> AffineForm:
+        key = tuple(inner.tolist())
+        if key not in self._forms:
+            self._forms[key] = self._reduce(inner)
+        return self._forms[key]
+
+    def _reduce(self, inner: Places) -> AffineForm:
+        linear = self._partialled(inner)
+        long_run = self.long_run
+        is_part = self._is_tail(inner) and len(inner) < self.linear.size
+        if is_part and self._is_small and not long_run.filters_scores:
+            total, variance = self._form(self._everything).reduction
+            rest = slice(inner[0], None)
+            return form_of(linear, Reduction(total[rest, rest], variance[rest, rest, rest, rest]))
+        side = (linear.size + 1) * linear.count
+        if side * max(side, long_run.n) > _MOST_ENTRIES:
+            raise InputError(
+                f"{len(inner)} coefficients with {linear.count} instruments on "
+                f"{long_run.n:,} rows are too many to treat jointly. Partial the controls "
+                "out, absorb dummies, or use fit('twostep')."
+            )
+        if long_run.filters_scores:
+            long_run = long_run.for_scores(linear.scores(self.linear.two_stage()[inner]))
+        return reduced_form(linear, long_run)

@@ -1,0 +1,61 @@
+"""What the model class asks of a linear equation."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from jaxgmm.core.backend import Array, Places
+from jaxgmm.core.covariance import LongRun
+from jaxgmm.core.criteria.interface import Criterion
+from jaxgmm.core.estimators import Estimate, Estimator, Steps
+from jaxgmm.core.inference.surface import Surface
+from jaxgmm.core.linear.equation import Equation, LinearMoments
+
+
+class Outcome(NamedTuple):
+    estimate: Estimate
+    title: str
+    variances: list[Array]  # each V that the estimate rests on
+    concerns: list[str]
+
+
+class LinearIV(ABC):
+    # Whether partialling a control out of a test differs from treating it as a nuisance.
+    can_profile_controls: ClassVar[bool]
+
+    def __init__(self, equation: Equation, long_run: LongRun) -> None:
+        self.equation = equation
+        self.linear = equation.moments
+        self.long_run = long_run
+        self._surfaces: dict[tuple[int, ...], Surface] = {}
+
+    @abstractmethod
+    def fit(self, estimator: Estimator, root: Array | None, optimizer: Any) -> Outcome:
+        """`root` is that of a first weight for the orthonormal instruments."""
+
+    @abstractmethod
+    def misspecified_influence(self, root: Array | None, theta: Array) -> Array:
+        """(p, n), for a one-step estimate."""
+
+    @abstractmethod
+    def _criterion(self, inner: Places) -> Criterion: ...
+
+    def surface(self, inner: Places) -> Surface:
+        """In the coefficients `inner`, which include the endogenous ones."""
+        key = tuple(inner.tolist())
+        if key not in self._surfaces:
+            self._surfaces[key] = Surface(Steps(self._criterion(inner)))
+        return self._surfaces[key]
+
+    def _partialled(self, inner: Places) -> LinearMoments:
+        """With the controls that are not in `inner` regressed out."""
+        if self._is_tail(inner):
+            return self.linear.partialled(int(inner[0]))
+        controls = np.arange(self.linear.controls)
+        outer = np.setdiff1d(controls, inner)
+        order = np.concatenate([outer, np.intersect1d(controls, inner)])
+        return self.equation.reordered(order).partialled(len(outer))
+
+    def _is_tail(self, inner: Places) -> bool:
+        return bool(inner[0] + len(inner) == self.linear.size)

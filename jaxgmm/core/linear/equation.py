@@ -1,0 +1,120 @@
+"""One linear equation in orthonormal bases, where its algebra no longer depends on units."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from jaxgmm.core.backend import Array, Places
+from jaxgmm.core.backend.linalg import orthonormalize
+from jaxgmm.core.linear.regression import regress
+
+
+@dataclass(frozen=True, eq=False)
+class LinearMoments:
+    """The moments z_t e_t, with the residual e = T (θ, 1) @ variables.
+
+    The first `controls` rows of both bases span the controls.
+    """
+
+    instruments: Array  # (d, n), orthonormal
+    variables: Array  # (p + 1, n), orthonormal: a basis of the regressors, then the outcome
+    triangle: Array  # T, (p + 1, p + 1)
+    controls: int
+
+    @property
+    def size(self) -> int:
+        return len(self.variables) - 1
+
+    @property
+    def count(self) -> int:
+        return len(self.instruments)
+
+    @cached_property
+    def total(self) -> Array:
+        """(p + 1, d): the sums of each variable times each instrument."""
+        return self.variables @ self.instruments.T
+
+    @cached_property
+    def jacobian(self) -> Array:
+        """(d, p)."""
+        return self.total.T @ self.triangle[:, :-1]
+
+    @property
+    def regressors(self) -> Array:
+        """(p, n)."""
+        return -self.triangle[:, :-1].T @ self.variables
+
+    def point(self, theta: Array) -> Array:
+        """The residual's coordinates (..., p + 1) among `variables`."""
+        return theta @ self.triangle[:, :-1].T + self.triangle[:, -1]
+
+    def residual(self, theta: Array) -> Array:
+        return self.point(theta) @ self.variables
+
+    def scores(self, theta: Array) -> Array:
+        return self.instruments * self.residual(theta)
+
+    def two_stage(self) -> Array:
+        """The 2SLS estimate, from the first-stage fits in the instruments' coordinates."""
+        fitted = self.triangle.T @ self.total
+        return regress(fitted[-1], -fitted[:-1]).estimate
+
+    def partialled(self, count: int) -> "LinearMoments":
+        """With the first few controls regressed out of everything."""
+        return LinearMoments(
+            self.instruments[count:],
+            self.variables[count:],
+            self.triangle[count:, count:],
+            self.controls - count,
+        )
+
+    def with_controls(self, endogenous: Array) -> Array:
+        """All coefficients from the endogenous ones, with the controls' by least squares."""
+        own = self.triangle[: self.controls, : self.controls]
+        rest = self.triangle[: self.controls, self.controls :]
+        return np.concatenate([np.linalg.solve(own, -rest @ np.append(endogenous, 1)), endogenous])
+
+
+class Equation:
+    """From series (k, n): controls, excluded instruments, endogenous regressors and the outcome.
+
+    `instruments` counts the controls too.
+    """
+
+    def __init__(self, series: Array, controls: int, instruments: int) -> None:
+        self.controls = controls
+        self.instruments = instruments
+        self._basis, triangle = orthonormalize(series)
+        self.coordinates = triangle.T  # (k, k): a row for each series
+        self.variable_places = np.r_[:controls, instruments : len(series)]
+
+    @property
+    def to_raw(self) -> Array:
+        """The instruments in the user's units are this times the orthonormal ones."""
+        return self.coordinates[: self.instruments, : self.instruments]
+
+    @cached_property
+    def moments(self) -> LinearMoments:
+        return self._moments(np.arange(self.controls), self._basis[: self.instruments])
+
+    def reordered(self, order: Places) -> LinearMoments:
+        """The moments with the controls in another order."""
+        rotation, _ = orthonormalize(self.to_raw[np.r_[order, self.controls : self.instruments]])
+        return self._moments(order, rotation @ self._basis[: self.instruments])
+
+    def _moments(self, order: Places, instruments: Array) -> LinearMoments:
+        places = np.concatenate([order, self.variable_places[self.controls :]])
+        signs = np.append(-np.ones(len(places) - 1), 1)
+        rotation, triangle = orthonormalize(self.coordinates[places] * signs[:, None])
+        return LinearMoments(instruments, rotation @ self._basis, triangle, self.controls)
+
+    def completed(self, known: Places, values: Array) -> Array:
+        """All coefficients from some, with the remaining controls' by least squares."""
+        variables = self.coordinates[self.variable_places]
+        theta = np.zeros(len(variables) - 1)
+        theta[known] = values
+        rest = np.setdiff1d(np.arange(len(theta)), known)
+        if len(rest):
+            theta[rest] = regress(variables[-1] - theta @ variables[:-1], variables[rest]).estimate
+        return theta

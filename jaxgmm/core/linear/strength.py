@@ -1,0 +1,119 @@
+"""The strength of instruments, once the controls are partialled out."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxgmm.core.backend import Array
+from jaxgmm.core.backend.linalg import inverse_root, orthonormalize
+from jaxgmm.core.covariance import LongRun, definite, repair_note
+from jaxgmm.core.errors import warn
+from jaxgmm.core.linear.projections import VANISHED
+from jaxgmm.core.linear.regression import regress
+
+# (a covariance, instruments, a residual v) -> the variance of Σ z_t v_t
+ScoreVariance = Callable[[LongRun, Array, Array], Array]
+
+
+def _variance_on_rows(long_run: LongRun, instruments: Array, residual: Array) -> Array:
+    if long_run.filters_scores:
+        long_run = long_run.for_scores(instruments * residual)
+    return long_run.product_variance(residual[None], instruments)
+
+
+class _Stage(NamedTuple):
+    """First-stage coefficients, with their covariance."""
+
+    slopes: Array
+    cov: Array
+
+    @property
+    def wald(self) -> float:
+        if not self.cov.any():
+            return np.inf
+        return float(((inverse_root(self.cov) @ self.slopes) ** 2).sum())
+
+
+class Strength:
+    """For orthonormal instruments (d, n) and regressors (m, n). Each F is multiplied by `factor`.
+
+    `variance` is for series that are not the rows that the covariance counts.
+    """
+
+    def __init__(
+        self,
+        instruments: Array,
+        regressors: Array,
+        long_run: LongRun,
+        factor: float = 1.0,
+        variance: ScoreVariance = _variance_on_rows,
+    ) -> None:
+        self._instruments = instruments
+        self._regressors = regressors
+        self._long_run = long_run
+        self._factor = factor
+        self._variance = variance
+        self._slopes = regressors @ instruments.T  # (m, d)
+
+    @cached_property
+    def effective(self) -> list[float]:
+        """Montiel Olea and Pflueger's F for each regressor, given the others."""
+        stages = (
+            self._stage(self._given_others(j), away_from=np.delete(self._slopes, j, 0))
+            for j in range(len(self._slopes))
+        )
+        return [float(self._factor * (slopes @ slopes) / np.trace(cov)) for slopes, cov in stages]
+
+    def ordinary(self, j: int) -> float:
+        m, d = self._slopes.shape
+        return self._factor * self._stage(np.eye(m)[j]).wald / d
+
+    def conditional(self, j: int) -> float:
+        """Sanderson and Windmeijer's F."""
+        m, d = self._slopes.shape
+        return self._factor * self._stage(self._given_others(j)).wald / (d - m + 1)
+
+    def kleibergen_paap(self) -> float:
+        """The rk Wald statistic over d: that the weakest canonical combination has no slope."""
+        _, combinations, directions = self._canonical
+        stage = self._stage(combinations[-1], away_from=directions[:-1])
+        return self._factor * stage.wald / len(self._instruments)
+
+    def cragg_donald(self, residual_df: int) -> float:
+        correlations, _, _ = self._canonical
+        square = np.minimum(correlations[-1] ** 2, 1.0)
+        return float(square / (1 - square) * residual_df / len(self._instruments))
+
+    @cached_property
+    def _canonical(self) -> tuple[Array, Array, Array]:
+        """The canonical correlations, and the combinations of regressors and of instruments."""
+        root = inverse_root(self._regressors @ self._regressors.T)
+        left, correlations, right = np.linalg.svd(root @ self._slopes, full_matrices=False)
+        return correlations, left.T @ root, right
+
+    def _given_others(self, j: int) -> Array:
+        """The combination that is regressor j less its 2SLS fit on the others."""
+        if len(self._slopes) == 1:
+            return np.ones(1)
+        fit = regress(self._slopes[j], np.delete(self._slopes, j, 0))
+        return np.insert(-fit.estimate, j, 1.0)
+
+    def _stage(self, combination: Array, away_from: Array | None = None) -> _Stage:
+        """Of a combination of regressors, in the directions orthogonal to some others."""
+        directions: Array = np.eye(len(self._instruments))
+        if away_from is not None and len(away_from):
+            basis, _ = orthonormalize(away_from)
+            directions = np.linalg.svd(basis).Vh[len(basis) :]
+        slopes = combination @ self._slopes
+        series = combination @ self._regressors
+        residual = series - slopes @ self._instruments
+        if residual @ residual <= VANISHED * series @ series:
+            return _Stage(directions @ slopes, np.zeros((len(directions), len(directions))))
+        used, variance = definite(
+            self._long_run, lambda long_run: self._variance(long_run, self._instruments, residual)
+        )
+        if used is not self._long_run:
+            warn(repair_note("in the first stage"))
+        return _Stage(directions @ slopes, directions @ variance @ directions.T)

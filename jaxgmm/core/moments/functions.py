@@ -1,0 +1,69 @@
+"""A user's function of the named parameters, with its derivatives."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgmm.core.backend import Array, Places
+from jaxgmm.core.errors import InputError
+from jaxgmm.core.moments.jaxprs import live_inputs
+from jaxgmm.core.moments.parameters import Layout
+from jaxgmm.core.moments.tracing import explain, trace_in_float64
+from jaxgmm.core.solvers.solution import Derivatives
+
+
+class ParameterFunction:
+    """Traced once. `places` are the parameters that it reads, and `size` counts its values."""
+
+    def __init__(self, function: Callable[[Any], Any], layout: Layout) -> None:
+        if not callable(function):
+            example = f"lambda theta: theta[{layout.names[0]!r}] - 1"
+            raise InputError(f"Expected a function of the parameters, such as {example}.")
+
+        def flat(*leaves: Array) -> Array:
+            parts = jax.tree.leaves(function(layout.build(leaves)))
+            return jnp.concatenate([jnp.ravel(jnp.asarray(part, float)) for part in parts])
+
+        shapes = [jax.ShapeDtypeStruct(shape, float) for shape in layout.shapes]
+        try:
+            self._closed, output = trace_in_float64(flat, *shapes)
+        except Exception as error:
+            raise explain(error, "function of the parameters", layout.names) from error
+        is_read = live_inputs(self._closed.jaxpr, [True])
+        self.places = np.flatnonzero(np.repeat(is_read, [len(own) for own in layout.places]))
+        if not len(self.places):
+            raise InputError(
+                "The function does not depend on any parameter. Read one, as in theta['name']."
+            )
+        self.size: int = output.shape[0]
+        self._layout = layout
+
+    def _at(self, read: Array) -> Array:
+        theta = jnp.zeros(self._layout.size).at[self.places].set(read)
+        leaves = self._layout.leaves(theta)
+        return jax.core.eval_jaxpr(self._closed.jaxpr, self._closed.consts, *leaves)[0]
+
+    def linearized(self, theta: Array) -> tuple[np.ndarray, np.ndarray]:
+        """The values (size,), and their Jacobian (size, places)."""
+        run = jax.jit(lambda read: (self._at(read), jax.jacfwd(self._at)(read)))
+        value, jacobian = run(theta[self.places])
+        return np.asarray(value), np.asarray(jacobian)
+
+    def derivatives(self, within: Places) -> Callable[[Array], Derivatives]:
+        """For a single value, at points (batch, m) whose entries `within` are those it reads."""
+
+        def scalar(point: Array) -> Array:
+            return self._at(point[within])[0]
+
+        gradient = jax.jacfwd(scalar)
+        run = jax.jit(lambda point: (scalar(point), gradient(point), jax.jacfwd(gradient)(point)))
+
+        def evaluate(points: Array) -> Derivatives:
+            # One point at a time, so that one compile serves every batch.
+            each = [run(point) for point in points]
+            return Derivatives(*map(np.array, zip(*each, strict=True)))
+
+        return evaluate

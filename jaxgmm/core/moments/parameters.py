@@ -1,0 +1,173 @@
+"""Named parameters as one flat vector."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgmm.core.backend import Array, Places, is_traced, namespace, place
+from jaxgmm.core.checks import unknown
+from jaxgmm.core.errors import InputError
+from jaxgmm.core.solvers.bounds import Bounds
+
+
+class Layout(NamedTuple):
+    """Where each leaf of a pytree of parameters sits in the vector."""
+
+    tree: Any  # the pytree's structure
+    names: tuple[str, ...]  # of the leaves
+    shapes: tuple[tuple[int, ...], ...]
+    keys: tuple[Any, ...] = ()  # a dict's keys in the user's order, since JAX sorts them
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    @property
+    def places(self) -> list[Places]:
+        """Of each leaf's entries."""
+        ends = np.cumsum([math.prod(shape) for shape in self.shapes])
+        return np.split(np.arange(self.size), ends[:-1])
+
+    @property
+    def labels(self) -> list[str]:
+        """Of each entry, such as "a" and "b[0,1]"."""
+        return [
+            f"{name}[{','.join(map(str, index))}]" if shape else name
+            for name, shape in zip(self.names, self.shapes, strict=True)
+            for index in np.ndindex(shape)
+        ]
+
+    def leaves(self, vector: Array) -> list[Array]:
+        ends = np.cumsum([0, *map(math.prod, self.shapes)])
+        return [vector[ends[i] : ends[i + 1]].reshape(shape) for i, shape in enumerate(self.shapes)]
+
+    def build(self, leaves: Sequence[Any]) -> Any:
+        """The user's pytree, from its leaves."""
+        tree = self.tree.unflatten(leaves)
+        return {key: tree[key] for key in self.keys} if self.keys else tree
+
+    def unflatten(self, vector: Array) -> Any:
+        return self.build(self.leaves(vector))
+
+    def find(self, name: object) -> Places:
+        """The places of a parameter, or of one entry such as "b[0]"."""
+        if isinstance(name, str):
+            if name in self.names:
+                return self.places[self.names.index(name)]
+            tight = [label.replace(" ", "") for label in self.labels]
+            if name.replace(" ", "") in tight:
+                return np.array([tight.index(name.replace(" ", ""))])
+        raise unknown("parameter", name, self.labels)
+
+    def assign(self, values: Any, what: str) -> tuple[Places, Array]:
+        """The places that a partial dict of parameters names, and its values."""
+        if hasattr(values, "to_dict"):
+            values = values.to_dict()
+        if not isinstance(values, Mapping) or not values:
+            example = {self.labels[0]: 0.0}
+            raise InputError(f"{what} must be a dict of parameter values, such as {example}.")
+        found = []
+        parts = []
+        for name, value in _named_leaves(values):
+            found.append(self.find(name))
+            parts.append(_entries(value, len(found[-1]), name, what))
+        places = np.concatenate(found)
+        vector = namespace(*parts).concatenate(parts)
+        if len(set(places)) < len(places):
+            raise InputError(f"{what} gives a parameter twice. Name each one once.")
+        if not is_traced(vector) and not np.isfinite(vector).all():
+            raise InputError(f"{what} has a value that is not finite. Give finite numbers.")
+        return places, vector
+
+    def bounds(self, given: object) -> Bounds:
+        """From a dict of (lower, upper), or None."""
+        if given is not None and not isinstance(given, Mapping):
+            raise InputError(f"bounds must be a dict such as {{{self.names[0]!r}: (0, 1)}}.")
+        ends: list[Array] = [np.full(self.size, -np.inf), np.full(self.size, np.inf)]
+        finite = np.zeros((2, self.size), bool)
+        for name, pair in _named_leaves(given or {}):
+            places = self.find(name)
+            if not hasattr(pair, "__len__") or isinstance(pair, str) or len(pair) != 2:
+                raise InputError(
+                    f"bounds[{name!r}] must be (lower, upper), with None for no bound."
+                )
+            for side, end in enumerate(pair):
+                if end is not None:
+                    values = _entries(end, len(places), name, "bounds")
+                    ends[side] = place(ends[side], places, values)
+                    finite[side, places] = is_traced(values) or np.isfinite(values)
+        lower, upper = ends
+        if not is_traced(ends) and not (lower < upper).all():
+            k = int((lower < upper).argmin())
+            raise InputError(
+                f"The bounds of {self.labels[k]!r} are ({lower[k]:g}, {upper[k]:g}). "
+                "The lower one must be below the upper one."
+            )
+        return Bounds(lower=lower, upper=upper, sides=tuple(finite.sum(0).tolist()))
+
+    def check_inside(self, vector: Array, bounds: Bounds, what: str) -> None:
+        if is_traced((vector, bounds)):
+            return
+        outside = (vector < bounds.lower) | (vector > bounds.upper)
+        if outside.any():
+            k = int(outside.argmax())
+            raise InputError(
+                f"The {what} {self.labels[k]} = {vector[k]:g} is outside its bounds "
+                f"({bounds.lower[k]:g}, {bounds.upper[k]:g}). Move it, or widen the bounds."
+            )
+
+
+def layout_of(start: Any) -> tuple[Layout, Array]:
+    """The layout of a pytree, and its values (p,). A list of numbers counts as an array."""
+    if hasattr(start, "to_dict"):
+        start = start.to_dict()
+    paths, tree = jax.tree.flatten_with_path(start, is_leaf=_is_number_list)
+    names = []
+    leaves = []
+    for path, leaf in paths:
+        names.append(jax.tree_util.keystr(path, simple=True, separator="."))
+        leaves.append(_numbers(leaf, f"start[{names[-1]!r}]"))
+    if not sum(leaf.size for leaf in leaves):
+        raise InputError('start has no parameters. Give a dict such as {"beta": 1.0}.')
+    shapes = tuple(leaf.shape for leaf in leaves)
+    layout = Layout(tree, tuple(names), shapes, tuple(start) if isinstance(start, dict) else ())
+    vector = namespace(*leaves).concatenate([leaf.ravel() for leaf in leaves])
+    if not is_traced(vector) and not np.isfinite(vector).all():
+        label = layout.labels[np.isfinite(vector).argmin()]
+        raise InputError(f"The start of {label!r} is not finite. Give a number.")
+    return layout, vector
+
+
+def _is_number_list(node: object) -> bool:
+    return isinstance(node, list) and all(np.isscalar(x) or _is_number_list(x) for x in node)
+
+
+def _named_leaves(values: Mapping[Any, Any], prefix: str = "") -> list[tuple[str, Any]]:
+    found = []
+    for key, value in values.items():
+        if isinstance(value, Mapping):
+            found += _named_leaves(value, f"{prefix}{key}.")
+        else:
+            found.append((f"{prefix}{key}", value))
+    return found
+
+
+def _numbers(value: Any, what: str) -> Array:
+    try:
+        return jnp.asarray(value, float) if is_traced(value) else np.asarray(value, float)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{what} must be a number or an array of numbers, not {value!r}."
+        ) from None
+
+
+def _entries(value: Any, count: int, name: str, what: str) -> Array:
+    """A number for each of a parameter's entries, from one for all or one for each."""
+    values = _numbers(value, f"{what}[{name!r}]")
+    if values.size not in (1, count):
+        raise InputError(f"{what} gives {values.size} values for {name!r}, which has {count}.")
+    return namespace(values).broadcast_to(values.ravel(), (count,))

@@ -1,0 +1,168 @@
+"""From the user's moment function to a `Program`, traced once for each kind of data."""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr
+
+from jaxgmm.core.backend import Array, is_traced
+from jaxgmm.core.errors import InputError, warn
+from jaxgmm.core.moments.fingerprint import fingerprint
+from jaxgmm.core.moments.jaxprs import captured_arrays
+from jaxgmm.core.moments.parameters import Layout
+from jaxgmm.core.moments.program import Program
+from jaxgmm.core.moments.tracing import explain, trace_in_float64
+
+_KEPT_PROGRAMS = 16
+_LAST_BITS = 0xFF  # of a 32-bit float; a number that fills any of them was rounded
+
+
+class Column(NamedTuple):
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+
+class Offer(NamedTuple):
+    """The data that a function may read."""
+
+    structure: Any  # a tuple of column names, or a pytree's structure
+    columns: Sequence[Column]  # with all their rows
+    # The error for each column that is withheld, as text is: a comparison of a traced stand-in
+    # with a string would quietly be false.
+    withheld: Mapping[Any, InputError]
+
+    def build(self, arrays: Sequence[Any]) -> Any:
+        if isinstance(self.structure, tuple):
+            return dict(zip(self.structure, arrays, strict=True))
+        return self.structure.unflatten(arrays)
+
+    @property
+    def names(self) -> tuple[Any, ...]:
+        data = self.build(self.columns)
+        return tuple(data.keys()) if hasattr(data, "keys") else ()
+
+
+class Traced(NamedTuple):
+    program: Program
+    consts: list[Array]
+
+
+_cache: OrderedDict[Hashable, Traced] = OrderedDict()
+_lock = threading.Lock()
+
+
+def read_moments(
+    moments: Callable[[Any, Any], Any], layout: Layout, offer: Offer, vectorized: bool
+) -> Traced:
+    if not callable(moments):
+        raise InputError("moments must be a function of the parameters and one row of data.")
+    seen = tuple(
+        Column(shape if vectorized else shape[1:], np.dtype(dtype))
+        for shape, dtype in offer.columns
+    )
+    signature = (layout, offer.structure, seen, vectorized)
+    with _lock:
+        key = (fingerprint(moments), signature)
+        if key in _cache:
+            _cache.move_to_end(key)
+            return _cache[key]
+
+    try:
+        closed = _trace(moments, layout, offer, seen, vectorized)
+    except InputError:
+        raise
+    except Exception as error:
+        if isinstance(error, KeyError) and error.args and error.args[0] in offer.withheld:
+            raise offer.withheld[error.args[0]] from None
+        raise explain(error, "moment function", layout.names, offer.names) from error
+    _check_precision(closed)
+    program = Program(closed.jaxpr, layout, vectorized)
+    if not program.used:
+        raise InputError('The moment function reads no data. Take values from its row: row["x"].')
+    found = Traced(program, [_own_copy(const) for const in closed.consts])
+
+    # Taken afresh, since the trace itself may have changed a counter that the function keeps.
+    mark = fingerprint(moments)
+    if mark is not None and not is_traced(found.consts):
+        with _lock:
+            _cache[mark, signature] = found
+            while len(_cache) > _KEPT_PROGRAMS:
+                _cache.popitem(last=False)
+    return found
+
+
+def _trace(
+    moments: Callable[[Any, Any], Any],
+    layout: Layout,
+    offer: Offer,
+    seen: Sequence[Column],
+    vectorized: bool,
+) -> ClosedJaxpr:
+    """Integers and booleans are offered as floats, and as themselves only if that fails."""
+    leaves = len(layout.shapes)
+    rows = offer.columns[0].shape[0] if vectorized and offer.columns else None
+
+    def flat(*arrays: Array) -> Array:
+        result = moments(layout.build(arrays[:leaves]), offer.build(arrays[leaves:]))
+        return _as_moments(result, rows)
+
+    def attempt(columns: Sequence[Column]) -> ClosedJaxpr:
+        params = [jax.ShapeDtypeStruct(shape, float) for shape in layout.shapes]
+        data = [jax.ShapeDtypeStruct(*column) for column in columns]
+        return trace_in_float64(flat, *params, *data)[0]
+
+    floats = tuple(Column(column.shape, np.dtype(float)) for column in seen)
+    try:
+        return attempt(floats)
+    except (TypeError, IndexError):
+        if floats == seen:
+            raise
+    return attempt(seen)
+
+
+def _as_moments(result: Any, rows: int | None) -> Array:
+    """(d,) for one row, or (rows, d) from a vectorised function."""
+    try:
+        if isinstance(result, list | tuple):
+            result = jnp.stack([jnp.asarray(part) for part in result], -1)
+        moments = jnp.asarray(result, float)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"The moment function returned a {type(result).__name__}. It must return one array "
+            "of moments: join the parts with jnp.array or jnp.concatenate."
+        ) from None
+    leading = () if rows is None else (rows,)
+    if moments.shape == leading:
+        return moments[..., None]
+    if moments.shape[:-1] == leading and moments.size:
+        return moments
+    if rows is None:
+        wanted = "a vector of moments for one row: flatten it with .ravel()"
+    else:
+        wanted = f"shape ({rows}, d), one row of moments for each row of data"
+    raise InputError(
+        f"The moment function returned shape {moments.shape}. It must return {wanted}."
+    )
+
+
+def _own_copy(const: Array) -> Array:
+    """So that a later change by the user cannot reach a model."""
+    if is_traced(const) or jnp.issubdtype(const.dtype, jax.dtypes.extended):
+        return const
+    return np.array(const)
+
+
+def _check_precision(closed: ClosedJaxpr) -> None:
+    """Numbers such as 2 and 0.5 are exact in 32 bits, and need no warning."""
+    known = (array for array in captured_arrays(closed) if not is_traced(array))
+    narrow = (np.array(array) for array in known if array.dtype == np.float32)
+    if any((array.view(np.uint32) & _LAST_BITS).any() for array in narrow):
+        warn(
+            "The moment function uses a 32-bit array, which has only 7 digits. Make it with "
+            "numpy.array: jnp.array gives 32 bits unless JAX's 64-bit mode is on."
+        )

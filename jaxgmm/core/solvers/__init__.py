@@ -1,0 +1,1 @@
+"""Minimisation, scans, roots and implicit derivatives. Nothing here knows of moments."""

@@ -1,0 +1,56 @@
+"""Lower and upper limits on a vector."""
+
+from typing import Self
+
+import numpy as np
+
+from jaxgmm.core.backend import Array, Places, namespace
+from jaxgmm.core.backend.arrays import spread_over
+from jaxgmm.core.backend.pytrees import pytree, static
+
+
+@pytree
+class Bounds:
+    lower: Array  # (p,), with -inf for no bound
+    upper: Array
+    # How many of its two bounds each entry has. Unlike their values, a trace knows this.
+    sides: tuple[int, ...] = static()
+
+    @classmethod
+    def none(cls, size: int) -> Self:
+        return cls(lower=np.full(size, -np.inf), upper=np.full(size, np.inf), sides=(0,) * size)
+
+    @property
+    def is_box(self) -> bool:
+        return all(count == 2 for count in self.sides)
+
+    def restrict_any(self, places: Places) -> bool:
+        return any(self.sides[k] for k in places)
+
+    def of(self, place: int) -> tuple[float, float]:
+        return float(self.lower[place]), float(self.upper[place])
+
+    def clip(self, points: Array) -> Array:
+        lower = spread_over(self.lower, points)
+        upper = spread_over(self.upper, points)
+        return namespace(points, lower, upper).clip(points, lower, upper)
+
+    def reached_by(self, points: Array) -> Array:
+        """Which entries of some points (..., p) are on a bound, or beyond it."""
+        low = points <= spread_over(self.lower, points)
+        high = points >= spread_over(self.upper, points)
+        return low | high
+
+    def boxed(self, centre: Array, reach: Array) -> "Bounds":
+        """The same, with each absent bound at `reach` from `centre`."""
+        xp = namespace(centre, self.lower, self.upper)
+        return Bounds(
+            lower=xp.where(xp.isfinite(self.lower), self.lower, centre - reach),
+            upper=xp.where(xp.isfinite(self.upper), self.upper, centre + reach),
+            sides=(2,) * len(self.sides),
+        )
+
+
+def on_edge(points: Array, box: Bounds, bounds: Bounds) -> Array:
+    """Which entries are on a side of a search's box that is not one of the true bounds."""
+    return box.reached_by(points) & ~bounds.reached_by(points)

@@ -1,0 +1,136 @@
+"""The first half of a global search: evaluate a fixed pattern of points, and pick its dips."""
+
+from functools import lru_cache
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxgmm.core.backend import Array, Places, backend_of, namespace, place
+from jaxgmm.core.solvers.bounds import Bounds
+from jaxgmm.core.solvers.solution import finite_or_inf
+
+MOST_SCANNED = 10  # past this many dimensions no affordable scan is dense
+_MOST_NEIGHBOURS = 6  # that a dip must be no higher than
+_MOST_GOLDEN = 6  # in more dimensions the sequence's first few hundred points lie on a few lines
+_NEARBY = 3  # times a value's own size: the reach of a scan around it
+
+
+class Pattern(NamedTuple):
+    points: np.ndarray  # (count, size)
+    neighbours: Places  # (count, few): the nearest other points of each
+    starts: int  # how many dips to polish
+
+
+class _Effort(NamedTuple):
+    points: int
+    starts: int
+
+
+def _effort(size: int) -> _Effort:
+    """By dimension. benchmarks/search.py counts the minima that these miss."""
+    if size > MOST_SCANNED:
+        return _Effort(32, 2)
+    few = {1: _Effort(48, 4), 2: _Effort(160, 6), 3: _Effort(384, 12)}
+    return few.get(size, _Effort(512, 16))
+
+
+def _even_points(count: int, size: int) -> np.ndarray:
+    """A low-discrepancy sequence in the unit cube: multiples of a generalised golden ratio."""
+    if size > _MOST_GOLDEN:
+        return np.random.default_rng(size).random((count, size))
+    ratio = 2.0
+    for _ in range(60):  # converges to the root of x^(size + 1) = x + 1
+        ratio = (1 + ratio) ** (1 / (size + 1))
+    steps = ratio ** -np.arange(1.0, size + 1)
+    return (0.5 + np.arange(1, count + 1)[:, None] * steps) % 1
+
+
+def _nearest(order: Places, size: int) -> Places:
+    return order[:, 1 : 1 + min(size + 1, _MOST_NEIGHBOURS)]
+
+
+@lru_cache
+def cube_pattern(size: int) -> Pattern:
+    """Points in the unit cube."""
+    count, starts = _effort(size)
+    points = np.linspace(0, 1, count)[:, None] if size == 1 else _even_points(count, size)
+    distances = ((points[:, None] - points) ** 2).sum(-1)
+    return Pattern(points, _nearest(np.argsort(distances, kind="stable"), size), starts)
+
+
+@lru_cache
+def sphere_pattern(size: int) -> Pattern:
+    """Directions in size + 1 dimensions, of which opposite ones are the same."""
+    count, starts = _effort(size)
+    points = np.vectorize(NormalDist().inv_cdf)(_even_points(count, size + 1))
+    points /= np.linalg.norm(points, axis=1, keepdims=True)
+    return Pattern(points, _nearest(np.argsort(-abs(points @ points.T)), size), starts)
+
+
+def lowest(values: Array, count: int) -> tuple[Array, Array]:
+    """The places of the lowest few values along the last axis, and which of them are finite.
+
+    For so few, repeated passes compile and run faster than a sort.
+    """
+    xp = namespace(values)
+    index = xp.broadcast_to(xp.arange(values.shape[-1]), values.shape)
+    places = []
+    finite = []
+    for _ in range(count):
+        places.append(values.argmin(-1))
+        finite.append(values.min(-1) < np.inf)
+        values = xp.where(index == places[-1][..., None], np.inf, values)
+    return xp.stack(places, -1), xp.stack(finite, -1)
+
+
+def dips(pattern: Pattern, points: Array, values: Array) -> Array:
+    """The lowest points (batch, starts, p) that are no higher than their neighbours, or NaN."""
+    xp = namespace(values)
+    values = finite_or_inf(values)
+    is_dip = values <= values[:, pattern.neighbours].min(-1)
+    places, found = lowest(xp.where(is_dip, values, np.inf), pattern.starts)
+    points = xp.broadcast_to(points, (len(values), *points.shape[-2:]))
+    return xp.where(found[..., None], xp.take_along_axis(points, places[..., None], 1), np.nan)
+
+
+def nearby(values: Array) -> Array:
+    """How far from each value other values of its own size lie."""
+    return _NEARBY * namespace(values).where(values == 0, 1.0, abs(values))
+
+
+def box_points(anchors: Array, free: Places, box: Bounds) -> Array:
+    """The pattern over a box, as (batch, scans, points, p), with the anchors' other entries.
+
+    A box may be so wide that values of the anchor's own size fall between two points. A second
+    scan then covers those.
+    """
+    backend = backend_of(anchors)
+    xp = backend.xp
+    pattern = cube_pattern(len(free))
+    centre = box.clip(xp.nan_to_num(anchors))[:, free]
+    reach = nearby(centre)
+    lower = xp.broadcast_to(box.lower[free], centre.shape)
+    upper = xp.broadcast_to(box.upper[free], centre.shape)
+
+    def over(low: Array, high: Array) -> Array:
+        return low[:, None] + pattern.points[None] * (high - low)[:, None]
+
+    scans = [over(lower, upper)]
+    spacing = (upper - lower) / len(pattern.points) ** (1 / len(free))
+    if backend.possibly((spacing > reach / 2).any()):
+        scans.append(over(xp.maximum(lower, centre - reach), xp.minimum(upper, centre + reach)))
+    moved = xp.stack(scans, 1)
+    copies = xp.broadcast_to(anchors[:, None, None], (*moved.shape[:-1], anchors.shape[-1]))
+    return place(copies, free, moved)
+
+
+def box_dips(points: Array, values: Array, free: Places) -> Array:
+    """The dips (batch, starts, p) of each scan from `box_points`."""
+    batch, scans, count, size = points.shape
+    found = dips(
+        cube_pattern(len(free)),
+        points.reshape(batch * scans, count, size),
+        values.reshape(batch * scans, count),
+    )
+    return found.reshape(batch, -1, size)

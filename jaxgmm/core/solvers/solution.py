@@ -1,0 +1,66 @@
+"""What solvers take and return."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxgmm.core.backend import Array, namespace
+from jaxgmm.core.errors import NOT_FINITE, SUCCESS
+from jaxgmm.core.solvers.tolerance import Tolerance
+
+_TIE = Tolerance(relative=1e-10, absolute=1e-18)  # closer minima differ by rounding alone
+
+
+class Derivatives(NamedTuple):
+    """Of a function at a batch of points."""
+
+    value: Array  # (batch,)
+    gradient: Array  # (batch, p)
+    hessian: Array  # (batch, p, p)
+
+
+class Solution(NamedTuple):
+    """A minimum, or an array of them."""
+
+    params: Array  # (..., p)
+    value: Array  # (...,)
+    status: Array  # (...,), from `errors`
+
+    @classmethod
+    def at(cls, params: Array, value: Array) -> "Solution":
+        """Where there was nothing to search."""
+        xp = namespace(value)
+        return cls(params, value, xp.where(xp.isfinite(value), SUCCESS, NOT_FINITE))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Solution"]) -> "Solution":
+        xp = namespace(parts[0].value)
+        return cls(*(xp.concatenate(field) for field in zip(*parts, strict=True)))
+
+    def take(self, index: Any) -> "Solution":
+        return Solution(self.params[index], self.value[index], self.status[index])
+
+    def grouped(self, batch: int) -> "Solution":
+        """From (batch × starts,) to (batch, starts)."""
+        return Solution(*(part.reshape(batch, -1, *part.shape[1:]) for part in self))
+
+    def best(self) -> "Solution":
+        """From (batch, starts) to the lowest of each row. Among ties, the first that converged."""
+        xp = namespace(self.value)
+        values = finite_or_inf(self.value)
+        floor = values.min(-1, keepdims=True)
+        tied = values <= floor + _TIE.at(floor)
+        rank = xp.where(tied, xp.where(self.status == SUCCESS, 0, 1), 2)
+        return self.take((xp.arange(len(values)), rank.argmin(-1)))
+
+    def flagged(self, where: Array | np.bool_, status: Array | int) -> "Solution":
+        """With another status at some of the successes."""
+        replaced = where & (self.status == SUCCESS)
+        return self._replace(status=namespace(replaced).where(replaced, status, self.status))
+
+
+def finite_or_inf(values: Array) -> Array:
+    """So that a value that could not be computed never wins a comparison."""
+    xp = namespace(values)
+    return xp.where(xp.isfinite(values), values, np.inf)

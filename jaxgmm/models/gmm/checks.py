@@ -1,0 +1,83 @@
+"""What can be wrong with a moment function that traces."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxgmm.core.backend import Array
+from jaxgmm.core.backend.linalg import dependent_rows, orthonormalize
+from jaxgmm.core.checks import listing
+from jaxgmm.core.criteria.choose import Problem, check_invertible
+from jaxgmm.core.errors import InputError, warn
+from jaxgmm.core.moments.jaxprs import Degree
+
+_REDUNDANT = 3e-7  # of a moment's length; with less left, V is singular to working precision
+_NEARBY = 0.1  # of each parameter's size: the step to a second point
+_AFFINE = 1e-7  # of a moment's largest value: the error of a line through two points
+
+
+def check_moments(problem: Problem, name_of_row: Callable[[int], str]) -> list[str]:
+    """Raise for what cannot work, and return the warnings that were issued."""
+    program = problem.evaluator.program
+    check_invertible(problem.cov.provisional().bind(problem.rows), program.moments)
+    scores = problem.evaluator.scores(problem.start)
+    _check_finite(scores, name_of_row)
+    size = np.where(problem.start == 0, 1.0, np.abs(problem.start))
+    everything = np.arange(len(size))
+    direction = np.cos(1 + everything)  # along which no two parameters move alike
+    nearby = problem.bounds.clip(problem.start + _NEARBY * size * direction)
+    _check_distinct(problem, scores, nearby)
+    if problem.affine:
+        _check_affine(problem, nearby)
+    if program.degree(everything) != Degree.JUMPS:
+        return []
+    return [
+        warn(
+            "The moments use a comparison, a sign or a rounding of the parameters. If that makes "
+            "them jump, standard errors and any search over those parameters are unreliable: "
+            "smooth it, as with jax.nn.sigmoid."
+        )
+    ]
+
+
+def _check_finite(scores: Array, name_of_row: Callable[[int], str]) -> None:
+    bad = ~np.isfinite(scores)
+    if bad.any():
+        rows = np.flatnonzero(bad.any(0))
+        raise InputError(
+            f"Moments {listing(np.flatnonzero(bad.any(1)).tolist())} (counting from 0) are "
+            f"not finite at the start, in {len(rows):,} rows, first in {name_of_row(rows[0])}. "
+            "Choose another start, or look for a logarithm, root or power of a negative number, "
+            "or a division by zero."
+        )
+
+
+def _check_distinct(problem: Problem, scores: Array, nearby: Array) -> None:
+    def redundant(series: Array) -> list[int]:
+        return dependent_rows(orthonormalize(series)[1], _REDUNDANT)
+
+    if not redundant(scores):
+        return
+    # The moments may coincide at this start alone.
+    elsewhere = np.nan_to_num(problem.evaluator.scores(nearby), posinf=0, neginf=0)
+    found = redundant(np.concatenate([scores, elsewhere], 1))
+    if len(found) == 1:
+        raise InputError(
+            f"Moment {found[0]} (counting from 0) is zero in every row, so it is redundant. "
+            "Remove it."
+        )
+    if found:
+        raise InputError(
+            f"Moments {listing(found)} (counting from 0) are redundant: moment {found[-1]} is a "
+            "linear combination of the others. Remove one of them."
+        )
+
+
+def _check_affine(problem: Problem, nearby: Array) -> None:
+    step = np.append(nearby - problem.start, 1)
+    predicted = np.tensordot(step, problem.evaluator.columns(problem.start), 1)
+    error = np.abs(problem.evaluator.scores(nearby) - predicted)
+    if not (error <= _AFFINE * np.abs(predicted).max(1, keepdims=True)).all():
+        raise InputError(
+            "affine=True, but the moments are not affine in the parameters. Leave `affine` out."
+        )

@@ -1,0 +1,5 @@
+"""Linear IV from a formula."""
+
+from jaxgmm.models.iv.model import iv
+
+__all__ = ["iv"]

@@ -1,0 +1,197 @@
+"""Local projections for one time series."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxgmm.core.backend import Array, Places, eager
+from jaxgmm.core.backend.linalg import orthonormalize
+from jaxgmm.core.checks import choice, counted, whole_number
+from jaxgmm.core.covariance import HAC, Covariance, Robust, Rows, checked
+from jaxgmm.core.errors import InputError
+from jaxgmm.frames.columns import Table, name_of, names_of
+from jaxgmm.frames.covariates import CovariateReader
+from jaxgmm.frames.selection import Selection
+from jaxgmm.frames.timeline import Timeline
+from jaxgmm.models.projections.local_data import Columns, LocalData, read_series
+from jaxgmm.models.projections.local_regression import LocalRegression
+from jaxgmm.models.projections.responses import (
+    MOST_HORIZONS,
+    RESPONSES,
+    HorizonFit,
+    Labels,
+    Response,
+    impulse_response,
+)
+from jaxgmm.results.report import Report
+from jaxgmm.results.response import ImpulseResponse
+
+_MOST_LAGS = 1000
+
+
+@eager
+def local_projection(
+    data: Any,
+    outcome: str,
+    shock: str,
+    *,
+    horizons: int,
+    instruments: Sequence[str] = (),
+    controls: Sequence[str] = (),
+    lags: int = 0,
+    lagged: Sequence[str] | None = None,
+    response: str = "level",
+    state: str | None = None,
+    cov: Covariance | None = None,
+    time: str | None = None,
+) -> ImpulseResponse:
+    """The response of an outcome to a shock, by one regression at each horizon.
+
+    Each regression has a constant, and uses every row that is complete at its horizon.
+
+    Parameters
+    ----------
+    data : DataFrame or dict of arrays
+        One row for each period.
+    outcome, shock : str
+        Their columns.
+    horizons : int
+        The last horizon. The first is 0.
+    instruments : list of str, optional
+        For the shock. With them each regression is 2SLS.
+    controls : list of str, optional
+        Further regressors, dated like the shock.
+    lags : int, default 0
+        How many lags of `lagged` are controls.
+    lagged : list of str, optional
+        By default the outcome, the shock and the instruments.
+    response : {"level", "difference", "sum", "multiplier"}, default "level"
+        y(t + h); that less y(t - 1); its sum over the horizons so far; or that sum on the same sum
+        of the shock.
+    state : str, optional
+        A dummy, or a weight from 0 to 1, that is interacted with everything.
+    cov : Robust, HAC, Cluster or EWC, optional
+        By default Robust() if there are lags, and otherwise HAC(lags=h + 1) at horizon h.
+    time : str, optional
+        The column that orders the rows. Absent periods then keep their distance.
+
+    Returns
+    -------
+    ImpulseResponse
+
+    References
+    ----------
+    Jordà (2005), American Economic Review 95, 161-182. Montiel Olea and Plagborg-Møller (2021),
+    Econometrica 89, 1789-1823.
+
+    Examples
+    --------
+    >>> us = jg.datasets.us_macro()
+    >>> irf = jg.local_projection(us, "unemp", "tbilrate", horizons=2, lags=2, time="date")
+    >>> irf.table["estimate"].round(2).tolist()
+    [-0.11, -0.19, -0.19]
+    """
+    horizons = whole_number("horizons", horizons, 0, MOST_HORIZONS)
+    lags = whole_number("lags", lags, 0, _MOST_LAGS)
+    kind = RESPONSES[choice("response", response, RESPONSES)]
+    columns = _columns(outcome, shock, instruments, controls, lagged, lags, state)
+    timeline = Timeline(Table(data), time)
+    series = read_series(timeline, columns, kind, horizons)
+    covs = [_covariance(cov, columns.lags, h) for h in range(horizons + 1)]
+    used = np.flatnonzero(np.any([selection.keep for selection in series.selections], 0))
+    rows = timeline.rows(used, covs[0])
+    labels = _labels(columns, kind)
+
+    fits = _fit_horizons(series, columns, labels.terms, used, rows, covs)
+    report = _report(columns, fits, covs, series.selections[0])
+    reader = CovariateReader(timeline.table, timeline.order[used])
+    return impulse_response(fits, rows, labels, report, reader)
+
+
+def _columns(
+    outcome: Any, shock: Any, instruments: Any, controls: Any, lagged: Any, lags: int, state: Any
+) -> Columns:
+    instruments = names_of("instruments", instruments)
+    controls = names_of("controls", controls)
+    outcome = name_of("outcome", outcome)
+    shock = name_of("shock", shock)
+    if names_of("lagged", lagged) and not lags:
+        raise InputError("lagged has no effect while lags=0. Give the number of lags.")
+    if lagged is None:
+        lagged = dict.fromkeys([outcome, shock, *instruments])
+    lagged = names_of("lagged", lagged) if lags else []
+    return Columns(outcome, shock, instruments, controls, lagged, lags if lagged else 0, state)
+
+
+def _covariance(given: Covariance | None, lags: int, h: int) -> Covariance:
+    """With lags among the controls the scores are uncorrelated, and need no kernel."""
+    if given is not None:
+        return checked(given)
+    return Robust() if lags else HAC(lags=h + 1)
+
+
+def _fit_horizons(
+    series: LocalData,
+    columns: Columns,
+    terms: Sequence[str],
+    used: Places,
+    rows: Rows,
+    covs: list[Covariance],
+) -> list[HorizonFit]:
+    states = series.states[:, None, used]
+
+    def by_state(values: Array) -> Array:
+        """From (..., k, all rows) to (..., states × k, used rows)."""
+        return (states * values[..., None, :, used]).reshape(*values.shape[:-2], -1, len(used))
+
+    basis, _ = orthonormalize(by_state(series.controls))
+    where = [""] if len(terms) == 1 else [f" in state {term}" for term in terms]
+    regression = LocalRegression(
+        controls=basis[basis.any(1)],
+        instruments=by_state(series.instruments) if columns.instruments else None,
+        rows=rows,
+        shock_names=[f"shock {columns.shock!r}{state}" for state in where],
+        instrument_names=[
+            f"instrument {name!r}{state}" for state in where for name in columns.instruments
+        ],
+    )
+    fits = []
+    for first in range(0, len(covs), regression.batch_size):
+        batch = slice(first, first + regression.batch_size)
+        masks = np.array([selection.keep[used] for selection in series.selections[batch]])
+        y = np.array(series.outcomes[batch])[:, used]
+        x = by_state(np.array(series.shocks[batch])[:, None])
+        fits += regression.run(first, masks, y, x, covs[batch])
+    return fits
+
+
+def _labels(columns: Columns, response: Response) -> Labels:
+    left = response.wording.format(y=columns.outcome)
+    right = f"the sum of {columns.shock}" if response.sums_shock else columns.shock
+    method = "2SLS" if columns.instruments else "OLS"
+    axis = f"Response of {left}"
+    if response.sums_shock:
+        axis = f"Multiplier of {columns.shock} on {columns.outcome}"
+    state = columns.state
+    terms = [str(columns.shock)] if state is None else [f"{state}=1", f"{state}=0"]
+    return Labels(f"Local projection of {left} on {right}, by {method}", axis, terms)
+
+
+def _report(
+    columns: Columns, fits: list[HorizonFit], covs: list[Covariance], impact: Selection
+) -> Report:
+    report = Report()
+    if columns.instruments:
+        report.fact("Instruments", ", ".join(map(str, columns.instruments)))
+    controls = ["a constant", *map(str, columns.controls)]
+    if columns.lags:
+        controls.append(f"{counted(columns.lags, 'lag')} of {', '.join(map(str, columns.lagged))}")
+    report.fact("Controls", "; ".join(controls))
+    covariance = covs[0].describe(fits[0].horizon.long_run)
+    last = covs[-1].describe(fits[-1].horizon.long_run)
+    if last != covariance:
+        covariance += f" at horizon 0; {last} at horizon {len(fits) - 1}"
+    report.fact("Covariance", covariance)
+    report.facts += impact.facts(f"{fits[0].nobs:,} at horizon 0")
+    return report

@@ -1,0 +1,110 @@
+"""From a frame to the series of a panel projection."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxgmm.core.backend import Places
+from jaxgmm.core.errors import InputError
+from jaxgmm.frames.columns import names_of
+from jaxgmm.frames.covariates import by_period
+from jaxgmm.frames.selection import Selection, check_varies
+from jaxgmm.frames.timeline import Timeline
+
+
+class PanelColumns(NamedTuple):
+    """The names that the user gave."""
+
+    outcome: Any
+    shock: Any
+    instrument: Any
+    exposures: list[Any]
+    controls: list[Any]
+
+
+class PanelData(NamedTuple):
+    """On all n rows of the timeline, with NaN where a value is missing."""
+
+    timeline: Timeline
+    selection: Selection
+    outcome: np.ndarray  # (n,)
+    exposures: np.ndarray  # (terms, n); a row of ones if there is none
+    aggregates: np.ndarray  # the shock, then the instrument if any
+    controls: np.ndarray
+    effects: dict[Any, Places]  # codes by factor
+
+
+def read_panel(timeline: Timeline, columns: PanelColumns, effects: Any) -> PanelData:
+    factors = _factors(timeline, effects, bool(columns.exposures))
+    selection = Selection(timeline)
+    y = timeline.numbers(columns.outcome)
+    aggregates = [_aggregate(selection, "shock", columns.shock)]
+    if columns.instrument is not None:
+        aggregates.append(_aggregate(selection, "instrument", columns.instrument))
+    exposures = [_exposure(selection, name, "time" in factors) for name in columns.exposures]
+    controls = selection.covariates(columns.controls)
+    for name, codes in factors.items():
+        selection.drop(codes < 0, f"missing {name}")
+    if np.isnan(y[selection.rows()]).all():
+        raise InputError(
+            f"The outcome {columns.outcome!r} is missing in every row that is otherwise complete."
+        )
+    check_varies(columns.outcome, y)
+    loadings = np.array(exposures or [np.ones(timeline.n)])
+    return PanelData(timeline, selection, y, loadings, np.array(aggregates), controls, factors)
+
+
+def _factors(timeline: Timeline, effects: Any, has_exposure: bool) -> dict[Any, Places]:
+    if effects is None:
+        effects = ["unit", "time"] if has_exposure else ["unit"]
+    found = {}
+    for name in names_of("effects", effects):
+        if name in ("unit", timeline.unit):
+            found["unit"] = timeline.units
+        elif name in ("time", timeline.time):
+            found["time"] = timeline.periods
+        elif name in timeline.table.names:
+            found[name] = timeline.codes(name)
+        else:
+            raise InputError(
+                f"effects has {name!r}, which is not a column. List any of 'unit', 'time' and "
+                "columns, or () for none."
+            )
+    if "time" in found and not has_exposure:
+        raise InputError(
+            "Time effects absorb a shock that is the same for all units. Give an exposure, or "
+            "use effects='unit'."
+        )
+    return found
+
+
+def _aggregate(selection: Selection, role: str, name: Any) -> np.ndarray:
+    timeline = selection.timeline
+    values = timeline.numbers(name)
+    selection.require(values, name)
+    shared, differing = by_period(values, timeline.periods)
+    if len(differing):
+        row = differing[0]
+        raise InputError(
+            f"The {role} {name!r} differs across units within a period: in "
+            f"{timeline.name_of(row, with_unit=False)} it is both {values[row]:g} and "
+            f"{shared[timeline.periods[row]]:g}. Pass the aggregate series, and the unit-level "
+            "part as exposure."
+        )
+    if selection.keep.any() and np.nanmin(shared) == np.nanmax(shared):
+        raise InputError(f"The {role} {name!r} has no variation over time. Check the sample.")
+    return values
+
+
+def _exposure(selection: Selection, name: Any, has_time_effects: bool) -> np.ndarray:
+    timeline = selection.timeline
+    values = timeline.numbers(name)
+    selection.require(values, name)
+    if not has_time_effects or not selection.keep.any():
+        return values
+    if not len(by_period(values, timeline.periods).differing):
+        raise InputError(
+            f"The exposure {name!r} has no variation across units, so the time effects absorb "
+            "it. Use one that differs between units, or leave it out for the mean response."
+        )
+    return values

@@ -1,0 +1,147 @@
+"""What a model has read from its arguments and its frame, and the report of a fit on that."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxgmm.core.backend import Array, Places
+from jaxgmm.core.checks import listing
+from jaxgmm.core.covariance import Covariance, LongRun, Rows
+from jaxgmm.core.errors import (
+    MESSAGES,
+    NOT_FINITE,
+    SUCCESS,
+    UNIDENTIFIED,
+    EstimationError,
+    InputError,
+)
+from jaxgmm.core.estimators import Estimate, Estimator, choose_estimator
+from jaxgmm.core.inference.adjustment import Influence
+from jaxgmm.core.moments.parameters import Layout
+from jaxgmm.core.solvers.bounds import Bounds
+from jaxgmm.frames.covariates import CovariateReader
+from jaxgmm.frames.selection import Selection
+from jaxgmm.results.fit import J_TEST, Fit
+from jaxgmm.results.hypothesis import Test, in_brief
+from jaxgmm.results.report import Report
+from jaxgmm.results.summary import Facts
+
+
+class Fitted(NamedTuple):
+    title: str
+    estimate: Estimate
+    influence: Array  # (p, n): each row's contribution to the estimate's error
+    long_run: LongRun
+    excess: int  # of the moments over the parameters
+
+    def misspecified(self, influence: Array) -> "Fitted":
+        """With the errors from an influence that holds even if the moment conditions do not."""
+        variance = self.long_run.for_scores(influence).variance(influence)
+        cov = self.estimate.cov
+        cov = np.where(np.isfinite(cov), (variance + variance.T) / 2, cov)
+        return self._replace(
+            title=f"{self.title}, with errors robust to misspecification",
+            estimate=self.estimate._replace(cov=cov),
+            influence=influence,
+        )
+
+
+def read_estimator(method: str, misspecified: bool) -> Estimator:
+    estimator = choose_estimator(method)
+    if misspecified and estimator.is_efficient:
+        raise InputError(
+            "misspecified=True needs a fixed weight. Use fit('onestep', misspecified=True)."
+        )
+    return estimator
+
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    layout: Layout
+    bounds: Bounds
+    cov: Covariance
+    rows: Rows
+    reader: CovariateReader
+    facts: Facts  # about the sample
+    notes: list[str]  # that every result repeats
+
+    @classmethod
+    def read(
+        cls,
+        layout: Layout,
+        bounds: Bounds,
+        cov: Covariance,
+        selection: Selection,
+        kept: Places,
+        notes: list[str],
+    ) -> "Specification":
+        timeline = selection.timeline
+        rows = timeline.rows(kept, cov)
+        reader = CovariateReader(timeline.table, timeline.order[kept])
+        return cls(layout, bounds, cov, rows, reader, selection.facts(f"{len(kept):,}"), notes)
+
+    def report(self, long_run: LongRun) -> Report:
+        """What every result of the model starts from."""
+        return Report([("Covariance", self.cov.describe(long_run)), *self.facts], list(self.notes))
+
+    def fit(self, fitted: Fitted, own: Report) -> Fit:
+        """`own` is what this kind of model adds to the summary."""
+        estimate = fitted.estimate
+        long_run = fitted.long_run
+        status = int(estimate.status)
+        if status == NOT_FINITE:
+            raise EstimationError(f"The fit failed. {MESSAGES[NOT_FINITE]}")
+        converged = status in (SUCCESS, UNIDENTIFIED)
+        errors = np.sqrt(np.diag(estimate.cov))
+        shared = self.report(long_run)
+        j_test = _j_test(fitted, shared.facts)
+
+        report = self._concerns(estimate, errors, converged)
+        report.facts += shared.facts
+        exact = "none, as the model is exactly identified"
+        report.fact(J_TEST, in_brief(j_test) if fitted.excess else exact)
+        kept_cov = self.cov.detached(self.rows).pinned(long_run)
+        return Fit(
+            nobs=self.rows.n,
+            converged=converged,
+            j_test=j_test,
+            _index=pd.Index(self.layout.labels),
+            _values=estimate.params,
+            _errors=errors,
+            _cov=estimate.cov,
+            _df=long_run.cov_df,
+            _title=fitted.title,
+            _facts=report.facts + own.facts,
+            _notes=[*report.notes, *shared.notes, *own.notes, *long_run.caveats],
+            _layout=self.layout,
+            _influence=Influence(fitted.influence, kept_cov, self.rows, long_run.scale),
+            _reader=self.reader,
+        )
+
+    def _concerns(self, estimate: Estimate, errors: Array, converged: bool) -> Report:
+        """What a reader must see first."""
+        report = Report()
+        labels = np.array(self.layout.labels)
+        on_bound = self.bounds.reached_by(estimate.params)
+        if on_bound.any():
+            report.warn(
+                f"The estimate of {listing(labels[on_bound])} is on a bound, where standard "
+                "errors and the J test do not hold."
+            )
+        if np.isinf(errors).any():
+            report.warn(f"{listing(labels[np.isinf(errors)])}: {MESSAGES[UNIDENTIFIED]}")
+        if not converged:
+            report.fact("Converged", "NO")
+            report.warn(MESSAGES[int(estimate.status)])
+        return report
+
+
+def _j_test(fitted: Fitted, facts: Facts) -> Test:
+    title = "J test of the overidentifying restrictions"
+    if not fitted.excess:
+        return Test(0.0, 0, np.nan, None, title, facts)
+    statistic = fitted.estimate.statistic
+    pvalue = fitted.long_run.reference(fitted.excess).pvalue(statistic)
+    return Test(float(statistic), fitted.excess, float(pvalue), None, title, facts)

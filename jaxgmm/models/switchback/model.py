@@ -1,0 +1,191 @@
+"""`switchback`."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxgmm.core.backend import Array, eager
+from jaxgmm.core.checks import choice, whole_number
+from jaxgmm.core.covariance import HAC, Covariance, Pilot, checked, definite, repair_note
+from jaxgmm.core.errors import InputError
+from jaxgmm.core.experiments.estimator import METHODS
+from jaxgmm.core.experiments.redraws import Randomization
+from jaxgmm.core.inference.adjustment import Influence
+from jaxgmm.core.inference.horizons import check_variances
+from jaxgmm.frames.columns import Table, names_of
+from jaxgmm.frames.covariates import CovariateReader
+from jaxgmm.frames.selection import Selection
+from jaxgmm.frames.timeline import Timeline
+from jaxgmm.models.switchback.design import Design, read_design
+from jaxgmm.models.switchback.exposures import read_exposures
+from jaxgmm.models.switchback.sample import Options, collinearity, effect_index, read_experiment
+from jaxgmm.results.lags import LagEffects
+from jaxgmm.results.report import Report
+
+_MOST_LAGS = 1000
+_ROWS_PER_EFFECT = 10  # with fewer, the summary doubts the intervals
+_ROUNDING = 1e-9  # keeps a rule that gives a whole number from being rounded down past it
+
+
+@eager
+def switchback(
+    data: Any,
+    outcome: str,
+    treatment: str,
+    *,
+    lags: int,
+    probability: float | str | Mapping[Any, float | str] | None = None,
+    mean: float | str | None = None,
+    variance: float | str | None = None,
+    control: Any = None,
+    weights: str | None = None,
+    intercept: bool = True,
+    covariates: Sequence[str] = (),
+    interactions: bool = False,
+    exposures: Mapping[str, tuple[Sequence[int], Callable[[Array], Any]]] | None = None,
+    method: str = "full",
+    cov: Covariance | None = None,
+    time: str | None = None,
+) -> LagEffects:
+    """The effects of a randomly switched treatment, some periods later.
+
+    The outcome is regressed on lags of (Z - E Z) / Var Z, with the stated design's moments.
+
+    Parameters
+    ----------
+    data : DataFrame or dict of arrays
+        One row for each draw of the treatment.
+    outcome, treatment : str
+        Their columns.
+    lags : int
+        The last lag. The first is 0.
+    probability : float, str or dict, optional
+        For a discrete treatment: a number, a column, or either of them for each arm.
+    mean, variance : float or str, optional
+        For a continuous treatment: numbers or columns.
+    control : optional
+        The control's label, by default 0.
+    weights : str, optional
+        A column that weights each period's assignment in the estimand.
+    intercept : bool, default True
+        False gives the paper's estimator, whose noise grows with the outcome's level.
+    covariates : list of str, optional
+        Further regressors, which the treatment must not affect.
+    interactions : bool, default False
+        Whether the product of each two neighbouring lags is a term too.
+    exposures : dict, optional
+        {name: (lags, function of those lags' assignments)}, as terms in place of the lags.
+    method : {"full", "marginal", "wls"}, default "full"
+        One regression on all terms, one for each, or one for each weighted by its precision.
+    cov : Robust, HAC, Cluster or EWC, optional
+        By default HAC with floor(T^(1/4)) lags.
+    time : str, optional
+        The column that orders the rows. Absent periods then keep their distance.
+
+    Returns
+    -------
+    LagEffects
+
+    References
+    ----------
+    Lin and Ding (2025).
+
+    Examples
+    --------
+    >>> data = jg.designs.switchback(jax.random.key(1), effect=0.5, persistence=0.5)
+    >>> jg.switchback(data, "y", "z", lags=2, probability=0.5).table.round(2).iloc[:, :2]
+         estimate  std_error
+    lag
+    0        0.49       0.07
+    1        0.29       0.07
+    2        0.16       0.07
+    """
+    choice("method", method, METHODS)
+    lags = whole_number("lags", lags, 0, _MOST_LAGS)
+    covariates = names_of("covariates", covariates)
+    timeline = Timeline(Table(data), time)
+    design = read_design(timeline, treatment, probability, mean, variance, control)
+    _check_terms(design, lags, bool(interactions), exposures is not None)
+    options = Options(
+        outcome=outcome,
+        treatment=treatment,
+        lags=lags,
+        interactions=bool(interactions),
+        blocks=[] if exposures is None else read_exposures(exposures, lags),
+        weights=weights,
+        intercept=bool(intercept),
+        covariates=covariates,
+        method=method,
+    )
+    selection = Selection(timeline)
+    experiment, kept = read_experiment(selection, design, options)
+    cov = _default_covariance(timeline, design) if cov is None else checked(cov)
+    rows = timeline.rows(kept, cov)
+    index = effect_index(design, options)
+
+    estimate, influence = experiment.estimate(design.assignment.observed)
+    if not np.isfinite(influence).all():
+        raise collinearity(experiment, index)
+    long_run, joint = definite(
+        cov.bind(rows, Pilot(influence)), lambda long_run: long_run.variance(influence)
+    )
+    check_variances(joint)
+
+    report = _report(design, options)
+    report.fact("Covariance", cov.describe(long_run))
+    report.facts += selection.facts(f"{rows.n:,}")
+    report.warn(*design.assignment.concerns(design.arms, timeline.source(1)))
+    if long_run.is_fallback:
+        report.warn(repair_note("at the estimate"))
+    if rows.n < _ROWS_PER_EFFECT * options.effects_per_arm:
+        report.note(
+            f"With {options.effects_per_arm} effects from {rows.n} rows, the intervals may be too "
+            "narrow. randomization_test() needs no large sample."
+        )
+    detached = cov.detached(rows)
+    return LagEffects(
+        _index=index,
+        _values=estimate,
+        _errors=np.sqrt(np.diag(joint)),
+        _cov=joint,
+        _df=long_run.cov_df,
+        _outcome=str(outcome),
+        _title=f"Effects of {treatment} on {outcome}, by lag",
+        _facts=report.facts,
+        _notes=report.notes,
+        _randomization=Randomization(experiment, detached, rows),
+        _one_total=bool(options.blocks),
+        _influence=Influence(influence, detached.pinned(long_run), rows),
+        _reader=CovariateReader(timeline.table, timeline.order[kept]),
+    )
+
+
+def _check_terms(design: Design, lags: int, interactions: bool, has_exposures: bool) -> None:
+    if has_exposures and (interactions or design.assignment.treated_probability is None):
+        raise InputError(
+            "exposures need a treatment with two levels, and cannot be combined with interactions."
+        )
+    if interactions and not lags:
+        raise InputError("interactions need lags of at least 1.")
+
+
+def _default_covariance(timeline: Timeline, design: Design) -> Covariance:
+    assigned = timeline.periods[~np.isnan(design.assignment.observed)]
+    return HAC(default_lags(int(np.ptp(assigned)) + 1))
+
+
+def default_lags(periods: int) -> int:
+    return int(periods**0.25 + _ROUNDING)
+
+
+def _report(design: Design, options: Options) -> Report:
+    report = Report()
+    report.fact("Design", design.description)
+    intercept = "an intercept" if options.intercept else "no intercept"
+    report.fact("Method", f"{METHODS[options.method].description}, with {intercept}")
+    if options.covariates:
+        report.fact("Covariates", ", ".join(map(str, options.covariates)))
+    if options.weights is not None:
+        report.fact("Weights", options.weights)
+    return report

@@ -1,0 +1,86 @@
+"""Estimates whose errors can be adjusted for design-based inference."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxgmm.core.backend import Array, eager
+from jaxgmm.core.errors import warn
+from jaxgmm.core.inference.adjustment import Influence, adjust
+from jaxgmm.frames.covariates import CovariateReader
+from jaxgmm.results.estimates import Estimates
+from jaxgmm.results.state import codecs
+from jaxgmm.results.state.stored import stored_by
+
+ADJUSTED_FOR = "Adjusted for"
+_NOTE = (
+    "std_error is adjusted for the covariates, and is for the effect in this history as only the "
+    "shocks are redrawn. It holds if the covariates have no long-run covariance with the shocks' "
+    "innovations, which the data cannot confirm. unadjusted_error uses the same centred covariance."
+)
+
+
+def adjustment_remarks(
+    names: Sequence[str], concerns: Sequence[str]
+) -> tuple[tuple[str, str], list[str]]:
+    """Warn, and return the fact and the notes for the summary."""
+    fact = (ADJUSTED_FOR, ", ".join(dict.fromkeys(names)))
+    return fact, [_NOTE, *map(warn, dict.fromkeys(concerns))]
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Adjustable(Estimates):
+    """Estimates from one sample, with each row's influence on them."""
+
+    _cov: Array
+    _influence: Influence = stored_by(codecs.INFLUENCE)
+    _reader: CovariateReader = stored_by(codecs.READER)
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The covariance of the estimates, as a frame."""
+        return self._square(self._cov)
+
+    @eager
+    def adjust(self, covariates: Any) -> Self:
+        """The same estimates, with design-based errors that project out covariates.
+
+        Ω_gg is replaced by Ω_gg - Ω_gc Ω_cc⁻¹ Ω_cg, from the centred long-run covariance of the
+        moments g and the covariates c. The errors are then for the effect in this history, as only
+        the shocks are redrawn.
+
+        Parameters
+        ----------
+        covariates : str, list of str, Series, DataFrame or array
+            Columns of the data, or values for each of its rows. They must not respond to past
+            shocks, as a lagged outcome does.
+
+        Returns
+        -------
+        The same kind of result
+            Its table also has `unadjusted_error` and `ratio`.
+
+        Examples
+        --------
+        >>> state, x, noise = np.random.RandomState(0).randn(3, 500)
+        >>> frame = pd.DataFrame({"y": (1 + state) * x + noise, "x": x, "state": state})
+        >>> fit = jg.iv("y ~ x", frame).fit().adjust("state")
+        >>> fit.tidy()[["std_error", "unadjusted_error"]].round(3)
+                   std_error  unadjusted_error
+        Intercept      0.063             0.063
+        x              0.084             0.097
+        """
+        names, values = self._reader(covariates)
+        found = adjust(self._influence, names, values)
+        is_identified = np.isfinite(self._cov)
+        cov = np.where(is_identified, found.cov, self._cov)
+        plain = np.where(is_identified, found.plain, self._cov)
+        return replace(
+            self._with(*adjustment_remarks(names, found.concerns)),
+            _cov=cov,
+            _errors=np.sqrt(np.diag(cov)),
+            _unadjusted=np.sqrt(np.diag(plain)),
+        )

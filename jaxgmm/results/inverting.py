@@ -1,0 +1,206 @@
+"""From a criterion and a test to a labelled set or region."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxgmm.core.backend import Array, Places, eager
+from jaxgmm.core.distributions import multiplier
+from jaxgmm.core.errors import MESSAGES, NOT_CONVERGED, NOT_FINITE, ON_EDGE, EstimationError
+from jaxgmm.core.inference.interface import RobustTest
+from jaxgmm.core.inference.inversion import Inversion
+from jaxgmm.core.inference.pairs import PairTest
+from jaxgmm.core.inference.ranges import Smooth, delta_error, function_range
+from jaxgmm.core.inference.surface import Surface
+from jaxgmm.core.solvers.roots import Intervals
+from jaxgmm.results import notes
+from jaxgmm.results.plots import SetPicture
+from jaxgmm.results.regions import ConfidenceRegion
+from jaxgmm.results.report import Report
+from jaxgmm.results.sets import ConfidenceSet, interval_text
+
+Limits = tuple[float, float]
+
+_WHOLE_LINE = (-np.inf, np.inf)
+_CURVE_POINTS = 161
+_POINTS_IN_A_PIECE = 25
+_FINE_GRID = 61  # points along each side of a region, where each is cheap
+_COARSE_GRID = 31
+_DWARFS = 5  # times the range of a set's ends; a Wald end that is further off is left out of view
+
+
+class Request(NamedTuple):
+    """What to invert, and what the result says besides."""
+
+    surface: Surface
+    test: RobustTest
+    level: float
+    report: Report
+
+
+def parameter_set(request: Request, name: str) -> ConfidenceSet:
+    surface, test, level, report = request
+    inversion = Inversion(surface, test.tested[0], test, level)
+    seen = inversion.visited.value
+    if not inversion.intervals and len(seen) and not np.isfinite(seen).any():
+        raise EstimationError(f"No set can be found. {MESSAGES[NOT_FINITE]}")
+    report = report.copy()
+    report.note(*notes.ceiling_notes(surface.long_run, test, level))
+    notes.explain_search(report, inversion, name)
+    notes.explain_test(report, inversion)
+    limits = inversion.axis.limits
+    return _confidence_set(
+        request._replace(report=report),
+        name,
+        inversion.intervals,
+        limits if np.isfinite(limits).any() else None,
+        lambda: inversion.wald,
+        inversion.curve,
+    )
+
+
+def function_set(request: Request, name: str, function: Smooth, places: Places) -> ConfidenceSet:
+    surface, test, level, report = request
+    intervals, statuses = function_range(surface, function, places, test, level)
+    report = report.copy()
+    report.note(
+        "This is the hull of the set: it runs from the lowest accepted value to the highest, and "
+        "may cover gaps."
+    )
+    if ON_EDGE in statuses:
+        report.warn(notes.edge_note("or the function grows without settling"))
+    if NOT_CONVERGED in statuses:
+        report.warn(
+            "The search for an end did not converge, as happens at a kink of the function, "
+            "so the set may be too small. Make the function smooth, or make it a parameter."
+        )
+    at_cue = function(surface.cue[None])
+    wald = float(at_cue.value[0]), delta_error(at_cue.gradient[0], surface.cue_cov)
+    limits = None
+    if surface.is_boxed:
+        seen = np.concatenate([function(surface.spread()).value, np.ravel(intervals), at_cue.value])
+        seen = seen[np.isfinite(seen)]
+        limits = float(seen.min()), float(seen.max())
+    return _confidence_set(request._replace(report=report), name, intervals, limits, lambda: wald)
+
+
+def point_set(name: str, value: float, level: float, report: Report) -> ConfidenceSet:
+    """For a regression that fits exactly."""
+    intervals = [(value, value)]
+    x = _curve_points(intervals, (np.nan, np.nan), _WHOLE_LINE)
+    return ConfidenceSet(
+        intervals=intervals,
+        search_limits=None,
+        _name=name,
+        _method="Anderson-Rubin",
+        _level=level,
+        _facts=report.facts,
+        _notes=[*report.notes, "The regression fits exactly, so the set is one point."],
+        _picture=lambda: SetPicture(x, None, 0.0, np.nan, np.nan),
+    )
+
+
+def _confidence_set(
+    request: Request,
+    name: str,
+    intervals: Intervals,
+    limits: Limits | None,
+    wald: Callable[[], tuple[float, float]],
+    curve: Callable[[Array], Array] | None = None,
+) -> ConfidenceSet:
+    _, test, level, report = request
+
+    @functools.cache
+    @eager
+    def picture() -> SetPicture:
+        estimate, error = wald()
+        reach = float(multiplier(level, test.cov_df)) * error
+        x = _curve_points(intervals, (estimate, reach), limits or _WHOLE_LINE)
+        statistic = None if curve is None else np.asarray(curve(x))
+        return SetPicture(x, statistic, test.cutoff(level), estimate, reach)
+
+    return ConfidenceSet(
+        intervals=intervals,
+        search_limits=limits,
+        _name=name,
+        _method=test.title,
+        _level=level,
+        _facts=[("Critical value", test.describe_cutoff(level)), *report.facts],
+        _notes=report.notes,
+        _picture=picture,
+    )
+
+
+def region(request: Request, names: Sequence[str]) -> ConfidenceRegion:
+    """The grid is fitted to the region's shadow on each axis, which is a set at the same cutoff."""
+    surface, test, level, report = request
+    places = np.array(test.tested)
+    estimate = surface.cue[places]
+    cov = surface.cue_cov[np.ix_(places, places)]
+    ellipse = surface.long_run.reference(2).critical_value(level)
+    shadows = [Inversion(surface, place, test, level) for place in test.tested]
+    is_cheap = surface.size == 2 or (surface.size == 3 and not surface.is_boxed)
+    count = _FINE_GRID if is_cheap else _COARSE_GRID
+    axes = []
+    for k, shadow in enumerate(shadows):
+        wald = float(estimate[k]), float(np.sqrt(ellipse * cov[k, k]))
+        low, high = _window(shadow.intervals, wald, shadow.axis.limits)
+        axes.append(pd.Index(np.linspace(low, high, count), name=names[k]))
+    pair_test = PairTest(surface, test)
+    pairs = np.stack(np.meshgrid(*map(np.asarray, axes), indexing="ij"), -1).reshape(-1, 2)
+    pvalues = pd.DataFrame(pair_test.pvalues(pairs).reshape(count, count), *axes)
+
+    own = Report(notes=[*report.notes, *notes.ceiling_notes(surface.long_run, test, level)])
+    for name, shadow in zip(names, shadows, strict=True):
+        own.fact(f"Range of {name}", interval_text(shadow.intervals))
+    own.fact("Degrees of freedom", test.df)
+    is_empty = not shadows[0].intervals
+    if is_empty:
+        own.note(
+            "The region is empty: the data reject the model's moment conditions at every pair."
+        )
+    elif any(np.isinf(shadow.intervals).any() for shadow in shadows):
+        own.note(
+            "The region is unbounded, or reaches the edge of the search. The grid and the plot "
+            "show a part of it."
+        )
+    return ConfidenceRegion(
+        pvalues=pvalues,
+        is_empty=is_empty,
+        _level=level,
+        _facts=own.facts + report.facts,
+        _notes=own.notes,
+        _wald=(estimate, cov, ellipse),
+        _pair_test=pair_test,
+    )
+
+
+def _curve_points(intervals: Intervals, wald: tuple[float, float], limits: Limits) -> np.ndarray:
+    low, high = _window(intervals, wald, limits)
+    shown = [(max(a, low), min(b, high)) for a, b in intervals if a < high and b > low]
+    inner = [np.linspace(a, b, _POINTS_IN_A_PIECE) for a, b in shown]
+    return np.unique(np.concatenate([np.linspace(low, high, _CURVE_POINTS), *inner]))
+
+
+def _window(intervals: Intervals, wald: tuple[float, float], limits: Limits) -> Limits:
+    """A range that shows every finite end, and the Wald interval unless that dwarfs them."""
+    estimate, reach = wald
+    ends = [end for piece in intervals for end in piece if np.isfinite(end)]
+    marks = [x for x in (estimate - reach, estimate, estimate + reach) if np.isfinite(x)]
+    if len(ends) > 1:
+        slack = _DWARFS * np.ptp(ends)
+        marks = [x for x in marks if min(ends) - slack < x < max(ends) + slack]
+    low = min(ends + marks, default=0.0)
+    high = max(ends + marks, default=0.0)
+    # An endless piece needs more room, to be seen as one.
+    if not ends:
+        share = 2.0
+    elif len(ends) < 2 * len(intervals):
+        share = 0.5
+    else:
+        share = 0.3
+    margin = share * (high - low or max(abs(low), 1.0))
+    return max(low - margin, limits[0]), min(high + margin, limits[1])

@@ -1,0 +1,90 @@
+"""The confidence region for two parameters."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from jaxgmm.core.backend import Array, eager
+from jaxgmm.core.errors import InputError
+from jaxgmm.core.inference.pairs import PairTest
+from jaxgmm.results.plots import draw_region
+from jaxgmm.results.state import codecs
+from jaxgmm.results.state.stored import Stored, stored_by
+from jaxgmm.results.summary import Facts, Summarized, Summary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class ConfidenceRegion(Summarized, Stored):
+    """The pairs that the Anderson-Rubin test does not reject. `(a, b) in region` asks about one.
+
+    Attributes
+    ----------
+    pvalues : DataFrame
+        The test's p-values on a grid of the first parameter by the second.
+    is_empty : bool
+
+    Examples
+    --------
+    >>> model = jg.iv("tbilrate ~ infl + unemp", jg.datasets.us_macro())
+    >>> region = model.confidence_region(("infl", "unemp"))
+    >>> (0.5, 0.4) in region, (1.0, 0.0) in region
+    (True, False)
+    """
+
+    pvalues: pd.DataFrame
+    is_empty: bool
+    _level: float
+    _facts: Facts
+    _notes: Sequence[str]
+    _wald: tuple[Array, Array, float]  # the CUE, its covariance and the ellipse's critical value
+    _pair_test: PairTest | None = stored_by(codecs.PAIR_TEST)
+
+    @eager
+    def __contains__(self, pair: Sequence[float]) -> bool:
+        if np.shape(pair) != (2,):
+            raise InputError("A region holds pairs. Ask as in `(0.5, 1.0) in region`.")
+        return bool(self._pvalue(np.array([pair], float))[0] >= 1 - self._level)
+
+    def _pvalue(self, pair: Array) -> Array:
+        if self._pair_test is not None:
+            return self._pair_test.pvalues(pair)
+        from scipy.interpolate import RegularGridInterpolator
+
+        axes = self.pvalues.index.to_numpy(), self.pvalues.columns.to_numpy()
+        if not all(axis[0] <= x <= axis[-1] for axis, x in zip(axes, pair[0], strict=True)):
+            raise InputError(
+                "An unpickled region knows only its grid, and this pair is off it. Use the "
+                "model's test()."
+            )
+        return RegularGridInterpolator(axes, self.pvalues.to_numpy())(pair)
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the region, with the Wald ellipse.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        Axes
+
+        Examples
+        --------
+        >>> model = jg.iv("tbilrate ~ infl + unemp", jg.datasets.us_macro())
+        >>> model.confidence_region(("infl", "unemp")).plot().get_ylabel()
+        'unemp'
+        """
+        return draw_region(ax, self.pvalues, self._level, *self._wald)
+
+    def _summarize(self) -> Summary:
+        names = f"{self.pvalues.index.name} and {self.pvalues.columns.name}"
+        title = f"{100 * self._level:g}% Anderson-Rubin confidence region for {names}"
+        return Summary(title, self._facts, None, self._notes)

@@ -1,0 +1,46 @@
+"""The Anderson-Rubin set for each row of an impulse response's table."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxgmm.core.covariance import repair_note
+from jaxgmm.core.errors import InputError
+from jaxgmm.core.inference.horizons import Horizon, Horizons
+from jaxgmm.results.inverting import Request, parameter_set, point_set
+from jaxgmm.results.report import Report
+from jaxgmm.results.sets import ConfidenceSet
+from jaxgmm.results.summary import Facts
+
+
+def response_sets(
+    horizons: Horizons, index: pd.Index, level: float, facts: Facts
+) -> dict[Any, ConfidenceSet]:
+    keys = index.tolist()
+    found: dict[Any, ConfidenceSet] = {}
+    for h, horizon in enumerate(horizons.each):
+        if reason := horizon.long_run.shortfall(horizon.regression.products.shape[1]):
+            raise InputError(f"At horizon {h}: {reason}")
+        own = keys[h :: len(horizons.each)]
+        names = [f"horizon {h}"] if len(own) == 1 else [f"{term} at horizon {h}" for term, _ in own]
+        found.update(zip(own, _sets_at(horizon, names, level, Report(facts)), strict=True))
+    return {key: found[key] for key in keys}
+
+
+def _sets_at(
+    horizon: Horizon, names: list[str], level: float, report: Report
+) -> list[ConfidenceSet]:
+    if horizon.regression.is_exact:
+        pairs = zip(names, horizon.regression.estimate.tolist(), strict=True)
+        return [point_set(name, value, level, report) for name, value in pairs]
+    surface = horizon.surface(horizon.long_run)
+    fallback = horizon.long_run.fallback()
+    if fallback and not horizon.long_run.is_fallback and not np.isfinite(surface.probe()).all():
+        surface = horizon.surface(fallback)
+        report.warn(repair_note("at some values of the response"))
+    sets = []
+    for place, name in enumerate(names):
+        test = surface.choose_test(np.array([place]), "ar", "subset")
+        sets.append(parameter_set(Request(surface, test, level, report), name))
+    return sets

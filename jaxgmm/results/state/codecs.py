@@ -1,0 +1,162 @@
+"""The parts of results that are objects, as plain values and back.
+
+Only what cannot be computed again is stored. A covariance, for one, is kept as its options, and is
+bound to its rows anew.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxgmm.core.covariance import Covariance, Robust, Rows
+from jaxgmm.core.criteria.affine.criterion import Affine
+from jaxgmm.core.criteria.reduction import Reduction
+from jaxgmm.core.criteria.whitening import Whitened
+from jaxgmm.core.estimators import Steps
+from jaxgmm.core.experiments.assignment import Continuous, Discrete
+from jaxgmm.core.experiments.estimator import Experiment
+from jaxgmm.core.experiments.redraws import Randomization
+from jaxgmm.core.experiments.terms import Block, terms_for
+from jaxgmm.core.inference.adjustment import Influence
+from jaxgmm.core.inference.choose import choose_test
+from jaxgmm.core.inference.horizons import Horizon, Horizons, Regression
+from jaxgmm.core.inference.pairs import PairTest
+from jaxgmm.core.inference.surface import Surface
+from jaxgmm.core.moments.parameters import Layout
+from jaxgmm.core.solvers.bounds import Bounds
+from jaxgmm.frames.columns import Table
+from jaxgmm.frames.covariates import CovariateReader
+from jaxgmm.results.plots import SetPicture
+from jaxgmm.results.state.stored import Codec
+
+State = dict[str, Any]
+
+
+def _dump_layout(layout: Layout) -> State:
+    """The pytree is kept as the user's own containers, with a zero for each leaf."""
+    return layout._asdict() | {"tree": layout.tree.unflatten([0] * len(layout.names))}
+
+
+def _load_layout(state: State) -> Layout:
+    return Layout(**state | {"tree": jax.tree.structure(state["tree"])})
+
+
+def _dump_reader(reader: CovariateReader) -> State:
+    return {
+        "frame": reader.usable_frame,
+        "blocks": reader.table.blocks,
+        "rows": reader.rows,
+        "periods": reader.periods,
+    }
+
+
+def _load_reader(state: State) -> CovariateReader:
+    table = Table(state["frame"])
+    table.blocks = state["blocks"]
+    return CovariateReader(table, state["rows"], state["periods"])
+
+
+def _dump_influence(influence: Influence) -> State:
+    return influence._asdict() | {"cov": influence.cov.state(), "rows": influence.rows._asdict()}
+
+
+def _load_influence(state: State) -> Influence:
+    cov = Covariance.from_state(state["cov"])
+    return Influence(state["values"], cov, Rows(**state["rows"]), state["scale"])
+
+
+def _dump_horizon(horizon: Horizon) -> State:
+    return {
+        "regression": vars(horizon.regression) | {"rows": horizon.regression.rows._asdict()},
+        "cov": horizon.cov.state(),
+        "is_fallback": horizon.long_run.is_fallback,
+    }
+
+
+def _load_horizon(state: State) -> Horizon:
+    rows = Rows(**state["regression"]["rows"])
+    regression = Regression(**state["regression"] | {"rows": rows})
+    cov = Covariance.from_state(state["cov"])
+    long_run = cov.bind(rows, regression.pilot)
+    return Horizon(regression, cov, long_run.fallback(when=state["is_fallback"]) or long_run)
+
+
+def _dump_horizons(horizons: Horizons) -> State:
+    return {"each": list(map(_dump_horizon, horizons.each)), "rows": horizons.rows._asdict()}
+
+
+def _load_horizons(state: State) -> Horizons:
+    return Horizons(list(map(_load_horizon, state["each"])), Rows(**state["rows"]))
+
+
+def _dump_randomization(randomization: Randomization) -> State:
+    experiment = randomization.experiment
+    terms = experiment.terms
+    return {
+        "assignment": dict(vars(terms.assignment)),
+        "sources": terms.sources,
+        "interactions": terms.interactions,
+        "blocks": [block._asdict() for block in terms.blocks],
+        "weights": experiment.weights,
+        "outcome": experiment.outcome,
+        "controls": experiment.controls,
+        "method": experiment.method,
+        "cov": randomization.cov.state(),
+        "rows": randomization.rows._asdict(),
+    }
+
+
+def _load_randomization(state: State) -> Randomization:
+    kind = Discrete if "probabilities" in state["assignment"] else Continuous
+    blocks = [Block(**block) for block in state["blocks"]]
+    terms = terms_for(kind(**state["assignment"]), state["sources"], state["interactions"], blocks)
+    experiment = Experiment(
+        terms, state["weights"], state["outcome"], state["controls"], state["method"]
+    )
+    return Randomization(experiment, Covariance.from_state(state["cov"]), Rows(**state["rows"]))
+
+
+def _dump_pair_test(pair_test: PairTest) -> State | None:
+    """None where the criterion needs the user's function."""
+    criterion = pair_test.surface.criterion
+    form = criterion.detached()
+    if form is None:
+        return None
+    test = pair_test.test
+    return {
+        "total": form.reduction.total,
+        "variance": form.reduction.variance,
+        "triangle": form.triangle,
+        "centre": form.centre,
+        "lower": criterion.bounds.lower,
+        "upper": criterion.bounds.upper,
+        "n": criterion.long_run.n,
+        "tested": list(test.tested),
+        "critical": test.critical,
+        "cov_df": test.cov_df,
+    }
+
+
+def _load_pair_test(state: State) -> PairTest:
+    sides = np.isfinite([state["lower"], state["upper"]]).sum(0)
+    bounds = Bounds(lower=state["lower"], upper=state["upper"], sides=tuple(sides.tolist()))
+    whitened = Whitened(Reduction(state["total"], state["variance"]), state["triangle"])
+    # The reduction holds the covariance's numbers already, and the test its degrees of freedom.
+    unused = Robust().bind(Rows(state["n"]))
+    criterion = Affine.around(state["centre"], whitened, unused, bounds)
+    tested = np.array(state["tested"])
+    test = choose_test(
+        "ar", state["critical"], criterion.moments, criterion.size, tested, state["cov_df"]
+    )
+    return PairTest(Surface(Steps(criterion)), test)
+
+
+LAYOUT = Codec(_dump_layout, _load_layout)
+READER = Codec(_dump_reader, _load_reader)
+INFLUENCE = Codec(_dump_influence, _load_influence)
+HORIZONS = Codec(_dump_horizons, _load_horizons)
+RANDOMIZATION = Codec(_dump_randomization, _load_randomization)
+PAIR_TEST = Codec(_dump_pair_test, _load_pair_test)
+# A set keeps its picture in place of its model, whose function may not pickle.
+PICTURE = Codec(lambda draw: draw()._asdict(), lambda state: lambda: SetPicture(**state))

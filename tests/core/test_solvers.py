@@ -1,0 +1,65 @@
+"""The searches and the distributions behind the tests."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxgmm as jg
+from jaxgmm.core.covariance import Rows
+from jaxgmm.core.criteria.affine.circle import circle_values, minimize_on_circle, scan_circle
+from jaxgmm.core.criteria.reduction import Reduction
+from jaxgmm.core.distributions import clr_pvalue
+from jaxgmm.core.solvers.newton import newton
+from jaxgmm.core.solvers.solution import Derivatives
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+@pytest.fixture(autouse=True)
+def quiet():
+    with np.errstate(all="ignore"):
+        yield
+
+
+def test_the_unrolled_criterion_equals_lapacks(rng):
+    reduced = Reduction.of(rng.standard_normal((2, 6, 50)), jg.Robust().bind(Rows(50)))
+    angles = np.linspace(0, 3, 500)
+    plain = reduced.values(np.c_[np.sin(angles), np.cos(angles)])
+    assert_allclose(circle_values(reduced.as_batch(), angles[None])[0], plain)
+
+
+def test_the_certificate_finds_a_dip_that_the_scan_cannot_see():
+    # The first moment gives Q = 4 except within 1e-5 of one angle, and the second a broad
+    # well elsewhere.
+    across, along = np.array([np.cos(0.7), -np.sin(0.7)]), np.array([np.sin(0.7), np.cos(0.7)])
+    variance = np.zeros((2, 2, 2, 2))
+    variance[:, :, 0, 0] = np.outer(across, across) + 1e-12 * np.outer(along, along)
+    variance[:, :, 1, 1] = np.eye(2)
+    reduced = Reduction(np.column_stack([2 * across, [1.0, 0.0]]), variance).as_batch()
+    assert scan_circle(reduced, None).value.min() > 3.9
+    assert_allclose(minimize_on_circle(reduced, None).value.min(), np.sin(0.7) ** 2, atol=1e-3)
+
+
+def rosenbrock(points, _):
+    from scipy.optimize import rosen, rosen_der, rosen_hess
+
+    return Derivatives(*(np.array([f(x) for x in points]) for f in (rosen, rosen_der, rosen_hess)))
+
+
+def test_newton_respects_bounds_and_reports_failure():
+    starts = np.array([[-1.2, 1.0], [np.nan, 0.0]])
+    free = newton(rosenbrock, starts)
+    assert_allclose(free.params[0], 1.0)
+    assert free.status.tolist() == [0, 2]
+    assert_allclose(newton(rosenbrock, starts[:1], upper=np.array([0.5, 9])).params[0], [0.5, 0.25])
+    assert newton(rosenbrock, starts[:1], steps=3).status[0] == 1
+
+
+@pytest.mark.parametrize(
+    ("tested", "excess", "rank"), [(1, 3, 0.0), (1, 1, 5.0), (2, 9, 30.0), (1, 40, 1e4)]
+)
+def test_clr_pvalue_against_simulation(tested, excess, rank, rng):
+    k, j = rng.chisquare(tested, 400_000), rng.chisquare(excess, 400_000)
+    draws = (k + j - rank + np.sqrt((k + j + rank) ** 2 - 4 * rank * j)) / 2
+    points = np.quantile(draws, [0.5, 0.95])
+    assert_allclose(clr_pvalue(points, np.full(2, rank), tested, excess), [0.5, 0.05], atol=2.5e-3)
