@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxgmm.core.backend import Array, Places, eager
 from jaxgmm.core.checks import confidence_level, listing
-from jaxgmm.core.covariance import LongRun, repair_note
+from jaxgmm.core.covariance import LongRun, definite, repair_note
 from jaxgmm.core.errors import MESSAGES, NOT_FINITE, SUCCESS, EstimationError, InputError
 from jaxgmm.core.inference.surface import Surface
 from jaxgmm.core.moments.functions import ParameterFunction
@@ -254,14 +254,9 @@ class Model(ABC):
         inner = self._inner(tested)
         key = tuple(inner.tolist())
         if key not in self._surfaces:
-            # A repair is decided once for all values, so that tests and sets agree.
-            surface = self._surface(inner, self._long_run)
-            fallback = self._long_run.fallback()
-            if fallback and not np.isfinite(values := surface.probe()).all():
-                safe = self._surface(inner, fallback)
-                if np.isfinite(safe.probe()).sum() > np.isfinite(values).sum():
-                    surface = safe
-            self._surfaces[key] = surface
+            _, self._surfaces[key] = definite(
+                self._long_run, lambda long_run: self._surface(inner, long_run), Surface.probe
+            )
         surface = self._surfaces[key]
         report = self._spec.report(surface.long_run)
         if surface.long_run.is_fallback:

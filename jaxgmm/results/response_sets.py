@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxgmm.core.covariance import repair_note
+from jaxgmm.core.covariance import definite, repair_note
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.inference.horizons import Horizon, Horizons
+from jaxgmm.core.inference.surface import Surface
 from jaxgmm.results.inverting import Request, parameter_set, point_set
 from jaxgmm.results.report import Report
 from jaxgmm.results.sets import ConfidenceSet
@@ -34,10 +35,8 @@ def _sets_at(
     if horizon.regression.is_exact:
         pairs = zip(names, horizon.regression.estimate.tolist(), strict=True)
         return [point_set(name, value, level, report) for name, value in pairs]
-    surface = horizon.surface(horizon.long_run)
-    fallback = horizon.long_run.fallback()
-    if fallback and not horizon.long_run.is_fallback and not np.isfinite(surface.probe()).all():
-        surface = horizon.surface(fallback)
+    long_run, surface = definite(horizon.long_run, horizon.surface, Surface.probe)
+    if long_run is not horizon.long_run:
         report.warn(repair_note("at some values of the response"))
     sets = []
     for place, name in enumerate(names):

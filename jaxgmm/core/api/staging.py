@@ -26,6 +26,7 @@ class Inputs(NamedTuple):
     bounds: Bounds
     root: Array | None  # of the user's first weight
     null: Array | None  # θ, with the tested values in their places
+    falls_back: Array | bool = False  # to the covariance's fallback; a task decides it
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,11 +4,16 @@ The unknown x of each is its own parameters, followed by the first step's estima
 depends on that: through a two-step weight, or through a covariance's automatic settings.
 """
 
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
 
 from jaxgmm.core.api.staging import Inputs, Settings
 from jaxgmm.core.backend import Array, place
-from jaxgmm.core.criteria.choose import criterion_on_rows
+from jaxgmm.core.covariance import LongRun, needs_fallback, with_fallback
+from jaxgmm.core.criteria.choose import Problem, criterion_on_rows
+from jaxgmm.core.criteria.interface import Criterion
 from jaxgmm.core.errors import NOT_FINITE, SUCCESS
 from jaxgmm.core.estimators import Estimation, Estimator, FirstStep, Steps
 from jaxgmm.core.inference.interface import RobustTest
@@ -21,10 +26,11 @@ def fit_task(settings: Settings, estimator: Estimator, inputs: Inputs) -> tuple[
     size = len(inputs.start)
     adapts = settings.cov.needs_pilot and estimator.is_efficient
     has_first = estimator.keeps_first_step or adapts
+    inputs = _decided(settings, inputs, lambda steps: estimator.estimate(steps).rests_on(steps))
 
     def solve(inputs: Inputs) -> tuple[Array, tuple[Array, ...], Array]:
-        estimation = Estimation(settings.problem(inputs), inputs.root, settings.optimizer)
-        steps = estimation.new_steps(estimation.long_run)
+        estimation = _estimation(settings, inputs)
+        steps = estimation.new_steps(with_fallback(estimation.long_run, inputs.falls_back))
         found = estimator.estimate(steps)
         x = jnp.concatenate([found.params, steps.first.params]) if has_first else found.params
         return x, (found.params, found.cov, found.statistic), found.status
@@ -49,11 +55,12 @@ def test_task(settings: Settings, test: RobustTest, inputs: Inputs) -> tuple[Arr
     """The statistic, its p-value, the minimiser under the null and the status."""
     free = test.free
     has_first = settings.cov.needs_pilot
+    inputs = _decided(settings, inputs, lambda steps: steps.criterion.probe(steps))
 
     def solve(inputs: Inputs) -> tuple[Array, tuple[Array, ...], Array]:
         assert inputs.null is not None
-        estimation = Estimation(settings.problem(inputs))
-        criterion = criterion_on_rows(estimation.problem, estimation.long_run)
+        estimation = _estimation(settings, inputs)
+        criterion = _on_rows(estimation.problem, estimation.long_run, inputs)
         steps = Steps(criterion, pilot=estimation.pilot)
         found = steps.criterion.profile(inputs.null[None], free, steps).take(0)
         first = steps.first.params if has_first else found.params[:0]
@@ -79,11 +86,29 @@ def test_task(settings: Settings, test: RobustTest, inputs: Inputs) -> tuple[Arr
     else:
         _, (theta, value, first), status = solve(inputs)
     problem = settings.problem(inputs)
-    criterion = criterion_on_rows(problem, problem.long_run_at(first))
+    criterion = _on_rows(problem, problem.long_run_at(first), inputs)
     verdict = test(criterion, Solution(theta, value, status).take(None))
     finite = jnp.isfinite(verdict.statistic[0])
     statistic, pvalue = (jnp.where(finite, part[0], jnp.nan) for part in verdict)
     return statistic, pvalue, theta, jnp.where(finite, status, NOT_FINITE)
+
+
+def _estimation(settings: Settings, inputs: Inputs) -> Estimation:
+    return Estimation(settings.problem(inputs), inputs.root, settings.optimizer)
+
+
+def _decided(settings: Settings, inputs: Inputs, matrices: Callable[[Steps], Array]) -> Inputs:
+    """With `falls_back` decided from the matrices that the result rests on."""
+    estimation = _estimation(settings, jax.lax.stop_gradient(inputs))
+    provisional = settings.cov.provisional().bind(estimation.problem.rows)
+    falls_back = needs_fallback(
+        provisional, lambda: matrices(estimation.new_steps(estimation.long_run))
+    )
+    return inputs._replace(falls_back=falls_back)
+
+
+def _on_rows(problem: Problem, long_run: LongRun, inputs: Inputs) -> Criterion:
+    return criterion_on_rows(problem, with_fallback(long_run, inputs.falls_back))
 
 
 def _given(theta: Array) -> Solution:
@@ -93,9 +118,9 @@ def _given(theta: Array) -> Solution:
 def _steps_after(settings: Settings, inputs: Inputs, first: Array) -> Steps:
     """With the first step's estimate given, and no loop that autodiff could not go through."""
     problem = settings.problem(inputs)
-    provisional = criterion_on_rows(problem, problem.cov.provisional().bind(problem.rows))
+    provisional = _on_rows(problem, problem.cov.provisional().bind(problem.rows), inputs)
     pilot = FirstStep(provisional.first_root(inputs.root), _given(first))
-    return Steps(criterion_on_rows(problem, problem.long_run_at(first)), pilot=pilot)
+    return Steps(_on_rows(problem, problem.long_run_at(first), inputs), pilot=pilot)
 
 
 def _first_conditions(steps: Steps) -> Array:

@@ -1,11 +1,12 @@
 """The one rule for a covariance that can be indefinite, as two-way clustering can.
 
-If any matrix that a result rests on has a negative eigenvalue, the whole result is computed again
-under the covariance's fallback.
+If any matrix that a result rests on has a negative eigenvalue, the whole result is computed under
+the covariance's fallback. A fit rests on V at its steps. Tests and sets rest on V everywhere, and
+share one decision so that they agree.
 """
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from jaxgmm.core.backend import Array, diagonal, namespace
 from jaxgmm.core.backend.linalg import inverse_root
@@ -14,33 +15,42 @@ from jaxgmm.core.covariance.interface import LongRun
 Result = TypeVar("Result")
 
 _RIDGE = 1e-10  # of each diagonal entry, so that a merely singular matrix passes
-_FLOOR = 1e-300  # and so does one with a row of zeros
+_FLOOR = 1e-290  # and so does one with a row of zeros
 
 
-def is_indefinite(matrices: Array) -> Array:
-    """Whether any of the matrices (..., d, d) has a negative eigenvalue."""
-    xp = namespace(matrices)
-    identity = xp.broadcast_to(xp.eye(matrices.shape[-1]), matrices.shape)
-    ridge = _RIDGE * (xp.abs(diagonal(matrices)) + _FLOOR)
-    return xp.isnan(inverse_root(matrices + identity * ridge[..., None])).any()
+def needs_fallback(long_run: LongRun, matrices: Callable[[], Array]) -> Array | bool:
+    """Whether to pass to `long_run.fallback`. Under a trace, the answer is a traced boolean.
+
+    `matrices` gives those (..., d, d) that a result rests on, and is called only if there is a
+    fallback. One that is not finite, as after an overflow, says nothing.
+    """
+    if long_run.fallback() is None:
+        return False
+    tested = matrices()
+    xp = namespace(tested)
+    identity = xp.broadcast_to(xp.eye(tested.shape[-1]), tested.shape)
+    ridge = _RIDGE * (xp.abs(diagonal(tested)) + _FLOOR)
+    has_no_root = xp.isnan(inverse_root(tested + identity * ridge[..., None])).any((-1, -2))
+    return (has_no_root & xp.isfinite(tested).all((-1, -2))).any()
+
+
+def with_fallback(long_run: LongRun, when: Array | bool) -> LongRun:
+    return long_run.fallback(when) or long_run
 
 
 def definite(
     long_run: LongRun,
     compute: Callable[[LongRun], Result],
-    matrices: Callable[[Result], Array] | None = None,
+    matrices: Callable[[Any], Array] = lambda matrix: matrix,
 ) -> tuple[LongRun, Result]:
-    """The covariance to use, and `compute` under it.
+    """The covariance to use, and `compute` under it, for known arrays.
 
-    `matrices` gives the matrices that a result rests on, where the result is not itself one.
+    `matrices` gives those that a result rests on, where the result is not itself one.
     """
     result = compute(long_run)
-    fallback = long_run.fallback()
-    if fallback is None:
+    if not needs_fallback(long_run, lambda: matrices(result)):
         return long_run, result
-    tested = result if matrices is None else matrices(result)
-    if not is_indefinite(tested):  # type: ignore[arg-type]
-        return long_run, result
+    fallback = with_fallback(long_run, True)
     return fallback, compute(fallback)
 
 

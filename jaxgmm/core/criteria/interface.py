@@ -155,7 +155,7 @@ class Criterion(ABC):
 
     @abstractmethod
     def probe(self, guide: Guide) -> Array:
-        """Q at points all over that range."""
+        """V (many, d, d) at points all over that range."""
 
     @abstractmethod
     def axis(self, place: int, guide: Guide) -> Axis: ...

@@ -25,6 +25,10 @@ class Estimate(NamedTuple):
     bread: Array  # (p, d): the estimate's error is -bread @ (the moments' sum)
     variance: Array  # V at the estimate
 
+    def rests_on(self, steps: Steps) -> Array:
+        """V at the first step and at the estimate."""
+        return namespace(self.variance).stack([steps.at_first.variance, self.variance])
+
 
 class Estimator(ABC):
     title: str

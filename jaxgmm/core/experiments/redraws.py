@@ -11,7 +11,7 @@ import numpy as np
 from jaxgmm.core.backend import Array, Places, eager, namespace
 from jaxgmm.core.backend.linalg import quadratic_form
 from jaxgmm.core.backend.threads import cpu_threads
-from jaxgmm.core.covariance import Covariance, Pilot, Rows
+from jaxgmm.core.covariance import Covariance, Pilot, Rows, needs_fallback, with_fallback
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.experiments.estimator import Experiment
 from jaxgmm.core.moments.jaxprs import live_inputs
@@ -44,7 +44,9 @@ class Randomization:
     def statistic(self, path: Array, tested: Places) -> Array:
         """The Wald statistic. Where it does not exist it is infinite, which is conservative."""
         estimate, influence = self.experiment.estimate(path)
-        variance = self.cov.bind(self.rows, Pilot(influence)).variance(influence)
+        long_run = self.cov.bind(self.rows, Pilot(influence))
+        falls_back = needs_fallback(long_run, lambda: long_run.variance(influence))
+        variance = with_fallback(long_run, falls_back).variance(influence)
         value = quadratic_form(variance[np.ix_(tested, tested)], estimate[tested])
         return namespace(path).where(value >= 0, value, np.inf)
 

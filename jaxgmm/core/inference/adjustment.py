@@ -12,7 +12,7 @@ import numpy as np
 from jaxgmm.core.backend import Array
 from jaxgmm.core.backend.linalg import dependent_rows, inverse_root, orthonormalize
 from jaxgmm.core.checks import listing
-from jaxgmm.core.covariance import Covariance, LongRun, Pilot, Rows
+from jaxgmm.core.covariance import Covariance, LongRun, Pilot, Rows, definite, repair_note
 from jaxgmm.core.covariance.preparation import Preparation
 from jaxgmm.core.distributions import two_sided
 from jaxgmm.core.errors import InputError
@@ -52,15 +52,12 @@ def adjust(
     covariates, concerns = _demeaned(names, covariates)
     basis = _basis(names, covariates)
     joint = np.concatenate([influence.values, basis])
-    long_run = cov.bind(influence.rows, Pilot(joint)).scaled(influence.scale)
-    variance = long_run.variance(joint)
-    fallback = long_run.fallback()
-    if fallback is not None and np.isnan(inverse_root(variance)).any():
-        variance = fallback.variance(joint)
-        concerns.append(
-            "The two-way matrix with the covariates is not positive definite, so the sum of the "
-            "one-way ones is used."
-        )
+    long_run, variance = definite(
+        cov.bind(influence.rows, Pilot(joint)).scaled(influence.scale),
+        lambda long_run: long_run.variance(joint),
+    )
+    if long_run.is_fallback:
+        concerns.append(repair_note("with the covariates"))
 
     count = len(influence.values)
     root = inverse_root(variance[count:, count:])

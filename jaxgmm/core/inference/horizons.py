@@ -12,7 +12,15 @@ import numpy as np
 
 from jaxgmm.core.backend import Array, Places
 from jaxgmm.core.backend.linalg import quadratic_form, sandwich
-from jaxgmm.core.covariance import Covariance, LongRun, Pilot, Rows, definite, repair_note
+from jaxgmm.core.covariance import (
+    Covariance,
+    LongRun,
+    Pilot,
+    Rows,
+    definite,
+    repair_note,
+    with_fallback,
+)
 from jaxgmm.core.criteria.affine.criterion import Affine
 from jaxgmm.core.criteria.whitening import whiten
 from jaxgmm.core.distributions import ChiSquared
@@ -158,9 +166,7 @@ class Horizons:
         """For `_stacked` series, which are prepared already."""
         cov = self.each[0].cov.joint([horizon.long_run for horizon in self.each])
         long_run = cov.bind(Rows(self.rows.span) if self._in_time else self.rows)
-        if any(horizon.long_run.is_fallback for horizon in self.each):
-            return long_run.fallback() or long_run
-        return long_run
+        return with_fallback(long_run, any(horizon.long_run.is_fallback for horizon in self.each))
 
     def _stacked(self, series: Sequence[Array]) -> Array:
         """Each horizon's prepared series, on the observations or the periods of them all."""

@@ -3,8 +3,6 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import numpy as np
-
 from jaxgmm.core.backend import Array, Places, eager
 from jaxgmm.core.covariance import Covariance, LongRun, Robust, checked, definite, repair_note
 from jaxgmm.core.criteria.choose import Problem, evaluator_on_host
@@ -143,14 +141,14 @@ class GMM(Model):
             root = None if weight is None else weight_root(weight, moments)
             estimation = Estimation(problem, root, optimizer)
 
-        def estimated(long_run: LongRun) -> tuple[Steps, Estimate]:
+        def estimated(long_run: LongRun) -> tuple[Estimate, Steps]:
             steps = estimation.steps(long_run)
-            return steps, estimator.estimate(steps)
+            return estimator.estimate(steps), steps
 
-        long_run, (steps, estimate) = definite(
+        long_run, (estimate, steps) = definite(
             estimation.long_run,
             estimated,
-            lambda found: np.array([found[0].at_first.variance, found[1].variance]),
+            lambda found: Estimate.rests_on(*found),
         )
         influence = -estimate.bread @ problem.evaluator.scores(estimate.params)
         excess = moments - self._layout.size

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxgmm.core.covariance import Covariance, Robust, Rows
+from jaxgmm.core.covariance import Covariance, Robust, Rows, with_fallback
 from jaxgmm.core.criteria.affine.criterion import Affine
 from jaxgmm.core.criteria.reduction import Reduction
 from jaxgmm.core.criteria.whitening import Whitened
@@ -79,7 +79,7 @@ def _load_horizon(state: State) -> Horizon:
     regression = Regression(**state["regression"] | {"rows": rows})
     cov = Covariance.from_state(state["cov"])
     long_run = cov.bind(rows, regression.pilot)
-    return Horizon(regression, cov, long_run.fallback(when=state["is_fallback"]) or long_run)
+    return Horizon(regression, cov, with_fallback(long_run, state["is_fallback"]))
 
 
 def _dump_horizons(horizons: Horizons) -> State:

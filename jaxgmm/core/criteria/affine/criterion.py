@@ -90,7 +90,7 @@ class Affine(Criterion):
         return self.bounds.clip(self.form.centre + shifts)
 
     def probe(self, guide: Guide) -> Array:
-        return self.form.reduction.values(sphere_pattern(self.size).points)
+        return self.form.reduction.variances(sphere_pattern(self.size).points)
 
     def axis(self, place: int, guide: Guide) -> Axis:
         order = np.r_[np.delete(self.everything, place), place, self.size]

@@ -114,7 +114,7 @@ class Nonlinear(Criterion):
         return box.lower[None] + cube_pattern(self.size).points * (box.upper - box.lower)[None]
 
     def probe(self, guide: Guide) -> Array:
-        return self.values(self.spread(guide))
+        return self._evaluator.variances(self.spread(guide))
 
     def axis(self, place: int, guide: Guide) -> Axis:
         low, high = guide.box.of(place)

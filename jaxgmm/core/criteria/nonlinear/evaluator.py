@@ -61,6 +61,9 @@ class Evaluator(ABC):
     def values(self, thetas: Array, root: Array | None = None) -> Array:
         return self._each(RowForm.value, thetas, self._entries, self._weighting(root))
 
+    def variances(self, thetas: Array) -> Array:
+        return self._each(RowForm.variance, thetas, self._entries)
+
     def derivatives(self, thetas: Array, root: Array | None = None) -> Derivatives:
         entries = self._entries_with_slopes
         return self._each(RowForm.derivatives, thetas, entries, self._weighting(root))[0]

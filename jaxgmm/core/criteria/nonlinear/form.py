@@ -64,6 +64,9 @@ class RowForm:
         (scores, slopes), (_, bends) = with_slopes(lambda at: with_slopes(self.scores, at), theta)
         return Jets(scores, slopes, bends)
 
+    def variance(self, theta: Array) -> Array:
+        return self.long_run.variance(self.scores(theta))
+
     def objective(self, root: Array | None, theta: Array) -> Array:
         scores = self.scores(theta)
         if root is None:

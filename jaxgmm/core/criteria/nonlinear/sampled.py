@@ -60,6 +60,9 @@ class Sampled(Compiled):
 
         return self._from_scores(algebra, thetas)
 
+    def variances(self, thetas: Array) -> Array:
+        return self._from_scores(self.form.long_run.variance, thetas)
+
     def derivatives(self, thetas: Array, root: Array | None = None) -> Derivatives:
         """Those of the affine criterion that is tangent at θ, plus the moments' own curvature."""
         if root is None:
