@@ -205,8 +205,7 @@ def switchback(
     Parameters
     ----------
     key : Array
-        A JAX random key, from which the treatment alone is drawn. It must not be
-        ``jax.random.key(history)``, or the treatment is a function of the noise.
+        A JAX random key, from which the treatment alone is drawn.
     n : int, default 1000
         The number of periods.
     effect : float, default 0.5
@@ -235,10 +234,19 @@ def switchback(
     >>> effects.table["estimate"].round(1).tolist()
     [0.8, 0.4, 0.2]
     """
-    whole_number("n", n, 1)
+    n = whole_number("n", n, 1)
     # Naming the generator keeps the history the same whatever JAX's default is.
     history_key = jax.random.key(history, impl="threefry2x32")
     noise = jax.random.normal(history_key, (n,))
-    z = jax.random.bernoulli(key, probability, (n,)).astype(float)
+    z = jax.random.bernoulli(_apart_from(history_key, key), probability, (n,)).astype(float)
     y = autoregress(effect * z + noise, [persistence])
     return {"y": y, "z": z}
+
+
+def _apart_from(used: Array, key: Array) -> Array:
+    """The key, or one derived from it if it is the used one, whose draws it would repeat."""
+    bits = jax.random.key_data(key)
+    if bits.shape != jax.random.key_data(used).shape:  # another generator
+        return key
+    is_used = (bits == jax.random.key_data(used)).all()
+    return jnp.where(is_used, jax.random.fold_in(key, 1), key)

@@ -161,3 +161,10 @@ def test_the_bundled_data_equal_statsmodels():
 
     assert jg.datasets.us_macro().to_numpy() == approx(macrodata.load_pandas().data.to_numpy())
     assert str(jg.datasets.us_macro().index[-1]) == "2009Q3"
+
+
+@pytest.mark.parametrize("make_key", [jax.random.key, jax.random.PRNGKey])
+def test_a_switchbacks_key_may_equal_its_history(make_key):
+    data = jg.designs.switchback(make_key(3), 20_000.0, effect=0.8, history=3)
+    table = jg.switchback(data, "y", "z", lags=1, probability=0.5).table
+    assert (abs(table.estimate - [0.8, 0.4]) < 3.5 * table.std_error).all()

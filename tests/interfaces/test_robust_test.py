@@ -54,8 +54,6 @@ def test_the_set_ends_where_the_pvalue_is_the_level(kind):
 
 
 def test_a_new_critical_value_needs_only_its_class(monkeypatch):
-    """The steps of docs/contributing.md."""
-
     class Halved(TabulatedTest):
         method = "ar"
         critical = "halved"
