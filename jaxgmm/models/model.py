@@ -233,7 +233,7 @@ class Model(ABC):
         view = self._view(function.places)
         # The null fixes one number, as it would for one parameter.
         request = self._request(view._replace(places=view.places[:1]), method, critical, level)
-        if not request.test.bounds_criterion:
+        if not request.test.is_level_set:
             raise InputError(
                 "A set for a function exists for method='ar' only. Or make the function a "
                 "parameter."

@@ -76,7 +76,7 @@ class Adjustable(Estimates):
         names, values = self._reader(covariates)
         found = adjust(self._influence, names, values)
         is_identified = np.isfinite(self._cov)
-        cov = np.where(is_identified, found.cov, self._cov)
+        cov = np.where(is_identified, found.adjusted, self._cov)
         plain = np.where(is_identified, found.plain, self._cov)
         return replace(
             self._with(*adjustment_remarks(names, found.concerns)),

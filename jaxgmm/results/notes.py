@@ -3,7 +3,6 @@
 import numpy as np
 
 from jaxgmm.core.covariance import LongRun
-from jaxgmm.core.distributions import ChiSquared
 from jaxgmm.core.errors import NOT_CONVERGED, ON_EDGE
 from jaxgmm.core.inference.interface import RobustTest
 from jaxgmm.core.inference.inversion import Inversion
@@ -19,7 +18,7 @@ _AMPLE = 2  # times the critical value; a ceiling above this weakens no test
 
 def ceiling_notes(long_run: LongRun, test: RobustTest, level: float) -> list[str]:
     ceiling = long_run.ceiling
-    cutoff = ChiSquared(test.df).critical_value(level)
+    cutoff = test.cutoff(level)
     if ceiling is None or ceiling.value > _AMPLE * cutoff:
         return []
     return [
@@ -50,7 +49,7 @@ def explain_search(report: Report, inversion: Inversion, name: str) -> None:
         )
     if count := inversion.doubtful(NOT_CONVERGED):
         effect = "The set may be too small"
-        if test.bounds_criterion:
+        if test.is_level_set:
             effect = "They count as accepted, and the ends near them are unreliable"
         report.warn(
             f"The solver did not converge at {count} values. {effect}. Bounds on the nuisance "
@@ -71,9 +70,10 @@ def explain_test(report: Report, inversion: Inversion) -> None:
     """Add what a reader must know about the sets of this statistic."""
     if pieces := inversion.spurious:
         report.note(
-            "KLM is zero wherever the criterion is flat, so it also accepts values around a "
-            f"maximum or a poor local minimum. That is what {interval_text(pieces)} is: the AR "
-            "test rejects it. The CLR set guards against such pieces."
+            f"{inversion.test.name} is zero wherever the criterion is flat, so it also accepts "
+            "values around a maximum or a poor local minimum. That is what "
+            f"{interval_text(pieces)} is: the AR test rejects it. The CLR set guards against such "
+            "pieces."
         )
     if inversion.test.caveat is not None:
         report.note(inversion.test.caveat)

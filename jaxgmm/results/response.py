@@ -272,7 +272,7 @@ class ImpulseResponse(Estimates):
         by_kind = {re.sub(r"about \d+", "", text): text for one in found for text in one.concerns}
         return replace(
             self._with(*adjustment_remarks(names, list(by_kind.values()))),
-            _errors=np.sqrt(by_term([np.diag(one.cov) for one in found])),
+            _errors=np.sqrt(by_term([np.diag(one.adjusted) for one in found])),
             _unadjusted=np.sqrt(by_term([np.diag(one.plain) for one in found])),
             _given_correlation=correlation,
         )

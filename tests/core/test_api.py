@@ -1,6 +1,7 @@
 """core.fit and core.test under jit, vmap, grad and export."""
 
 import re
+from fractions import Fraction
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +25,10 @@ def slope(function, at, step=1e-4):
     return (np.asarray(function(at + step)) - np.asarray(function(at - step))) / (2 * step)
 
 
-@pytest.mark.parametrize("method", ["cue", "twostep", "iterated", "onestep"])
+@pytest.mark.parametrize(
+    "method",
+    ["twostep", *(pytest.param(m, marks=pytest.mark.slow) for m in ("cue", "iterated", "onestep"))],
+)
 def test_fit_equals_the_class_and_has_implicit_derivatives(method, x64):
     data, cov = arrays(count_frame()), jg.HAC(lags=2)
     expected = jg.GMM(exponential, data, START, cov=cov, bounds=BOUNDS).fit(method)
@@ -48,10 +52,10 @@ def test_fit_equals_the_class_and_has_implicit_derivatives(method, x64):
     ("method", "cov"),
     [
         ("ar", jg.Cluster("firm")),
-        ("ar", jg.HAC()),
-        ("ar", jg.EWC()),
-        ("klm", jg.Robust()),
-        ("clr", jg.Robust()),
+        pytest.param("ar", jg.HAC(), marks=pytest.mark.slow),
+        pytest.param("ar", jg.EWC(), marks=pytest.mark.slow),
+        pytest.param("klm", jg.Robust(), marks=pytest.mark.slow),
+        pytest.param("clr", jg.Robust(), marks=pytest.mark.slow),
     ],
 )
 def test_test_equals_the_class_under_vmap_and_grad(method, cov, x64):
@@ -76,6 +80,7 @@ def test_test_equals_the_class_under_vmap_and_grad(method, cov, x64):
 
 
 @pytest.mark.filterwarnings("ignore:A nuisance parameter is on its bound")
+@pytest.mark.slow
 def test_a_nonlinear_nuisance_a_closure_and_a_bound(x64):
     data = arrays(count_frame())
 
@@ -105,6 +110,7 @@ def test_a_nonlinear_nuisance_a_closure_and_a_bound(x64):
         assert_allclose(gradient[1], slope(lambda at: run(1.0, at)[0], upper), rtol=1e-4, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_any_pytree_and_an_optimizer(rng):
     z = rng.standard_normal((200, 5))
     data = (z, z[:, :3] @ [1.0, 2.0, 3.0] + rng.standard_normal(200))
@@ -202,3 +208,11 @@ def test_frames_text_columns_and_the_order_of_names():
     )
     with pytest.raises(jg.InputError, match="'note'"):
         jg.core.fit(lambda theta, row: linear(theta, row) * (row["note"] == "text"), frame, start)
+
+
+def test_two_covariances_never_share_a_program():
+    data, null = arrays(iv_frame()), {"b": 1.0, "g": 0.0}
+    for width in (2, 30):
+        found = jg.core.test(linear, data, ZEROS, null, cov=jg.HAC(bandwidth=Fraction(width)))
+        model = jg.GMM(linear, data, ZEROS, cov=jg.HAC(bandwidth=width))
+        assert_allclose(found.statistic, model.criterion(null))

@@ -28,6 +28,7 @@ def moments(theta, row):
     return row["y"] - theta["mean"]
 
 
+@pytest.mark.slow
 def test_core_decides_for_each_sample_of_a_batch(x64):
     frames = [board(1.0), board(0.0)]
     labels = {name: frames[0][name].to_numpy() for name in "ab"}

@@ -35,10 +35,7 @@ def test_affinity_is_proved(function, is_affine):
     assert (degrees(jaxpr, [Degree.AFFINE, Degree.CONSTANT])[0] == Degree.AFFINE) == is_affine
 
 
-def test_new_data_are_not_traced_or_compiled():
-    chex.clear_trace_counter()
-
-    @chex.assert_max_traces(n=1)
+def test_new_data_are_not_compiled():
     def counted(theta, row):
         return exponential(theta, row)
 
@@ -52,6 +49,13 @@ def test_new_data_are_not_traced_or_compiled():
         work(count_frame(seed=1))
         work(count_frame(n=290))
     assert first and not later
+
+
+def test_a_model_traces_its_function_once():
+    chex.clear_trace_counter()
+    counted = chex.assert_max_traces(exponential, n=1)
+    model = jg.GMM(counted, count_frame(), {"a": 0.0, "b": 0.0})
+    assert model.fit().params["b"] in model.confidence_set("b", method="klm")
 
 
 def test_linear_models_compile_nothing():

@@ -115,6 +115,7 @@ def test_the_panel_estimand_is_the_response_to_the_shock(kind, exposure):
     assert abs(table["mean"]["error"]) < 3.5 * table.mc_error["error"] < table["mean"]["truth"] / 3
 
 
+@pytest.mark.slow
 def test_the_switchback_replication_uses_the_librarys_estimator(x64):
     found = switchback_errors(KEY, 200)
     result = jg.switchback(

@@ -34,7 +34,7 @@ FRAME = iv_frame(N)
 Y = (FRAME.y - 1 - FRAME.w).to_numpy()
 X = FRAME[["x", "v"]].to_numpy()
 # Orthonormal, so that the linear forms' own basis is the same.
-Z = Equation(FRAME[["z0", "z1", "z2", "z3", "y"]].to_numpy().T, 0, 4).moments.instruments.T
+Z = Equation(FRAME[["z0", "z1", "z2", "z3", "y"]].to_numpy().T, 0, 4).linear.instruments.T
 CENTRING = np.eye(N) - 1 / N
 HAC = jg.HAC(lags=3, center=True), CENTRING @ bartlett(N, 3) @ CENTRING
 CLUSTER = jg.Cluster(FRAME.firm.to_numpy()), same(FRAME.firm)
@@ -99,13 +99,13 @@ def general(evaluator, link):
 
 
 def moments():
-    return Equation(np.c_[Z, X, Y].T, 0, 4).moments
+    return Equation(np.c_[Z, X, Y].T, 0, 4).linear
 
 
 def joint(kind, cov, kernel):
     def build(start):
         long_run = cov.bind(Rows(N, clusters=tuple(cov.ways)))
-        form = linear.reduced_form(moments(), long_run)
+        form = linear.reduce_linear(moments(), long_run)
         surface = Surface(Steps(Affine(form, long_run, Bounds.none(2))))
         return kind(moments(), long_run, lambda: form, lambda: surface.wells)
 

@@ -184,6 +184,7 @@ def test_a_distant_start_costs_no_digits():
 
 
 @pytest.mark.parametrize("link", [lambda x: x, jnp.sinh], ids=["affine", "nonlinear"])
+@pytest.mark.slow
 def test_fifty_parameters(link, rng):
     z, truth = rng.standard_normal((1500, 60)), np.linspace(-1, 1, 50)
     x = (z[:, :50] + rng.standard_normal((1500, 50)) / 3) / 5
@@ -196,6 +197,7 @@ def test_fifty_parameters(link, rng):
     assert fit.wald(lambda theta: theta["b"][::5] - truth[::5]).pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_past_a_hundred_parameters_lbfgs_takes_over(rng):
     y = rng.standard_normal((400, 101)) + 3
     fit = jg.GMM(
@@ -207,6 +209,7 @@ def test_past_a_hundred_parameters_lbfgs_takes_over(rng):
 @pytest.mark.parametrize(
     "optimizer", [optax.lbfgs(), optax.adam(0.02), optax.sgd(0.3)], ids=["lbfgs", "adam", "sgd"]
 )
+@pytest.mark.slow
 def test_optax_optimizers(optimizer):
     model = jg.GMM(exponential, count_frame(), START)
     fit = model.fit(optimizer=optimizer)

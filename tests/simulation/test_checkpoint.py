@@ -154,6 +154,7 @@ def test_two_runs_at_once(tmp_path):
         assert_frame_equal(draws, run(reps=200))
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes(tmp_path, computed):
     code = (
         f"import jaxgmm, trials; jaxgmm.monte_carlo(trials.mean_test, 10**6, grid={GRID}, "

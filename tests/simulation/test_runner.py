@@ -36,6 +36,7 @@ def test_rates_and_errors_match_theory():
     assert abs(np.corrcoef(found.draws.z.to_numpy().reshape(4, -1)) - np.eye(4)).max() < 0.03
 
 
+@pytest.mark.slow
 def test_draws_depend_only_on_the_seed_the_cell_and_the_number():
     def draws(reps=50, grid=GRID, **options):
         return jg.monte_carlo(mean_test, reps, grid=grid, **options).draws
@@ -130,6 +131,7 @@ def test_a_batch_lowers_for_cuda_with_no_host_callback():
     assert calls and not any("callback" in name or "lapack" in name for name in calls)
 
 
+@pytest.mark.slow
 def test_a_process_pool():
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         found = jg.monte_carlo(mean_test, 40, grid=GRID, executor=pool)

@@ -64,7 +64,8 @@ def staged(
     def build() -> Callable[[Inputs], Result]:
         return jax.jit(lambda inputs: task(settings, choice, inputs))
 
-    if optimizer is not None:  # nothing tells whether two optimisers are the same
+    cov_key = fingerprint(settings.cov.state())
+    if cov_key is None or optimizer is not None:  # nothing tells whether two of those are the same
         return build()(inputs)
-    key: Any = (task, choice, rows, fingerprint(settings.cov.state()), problem.affine)
+    key: Any = (task, choice, rows, cov_key, problem.affine)
     return program.derived(key, build)(inputs)

@@ -61,7 +61,7 @@ def test_task(settings: Settings, test: RobustTest, inputs: Inputs) -> tuple[Arr
         assert inputs.null is not None
         estimation = _estimation(settings, inputs)
         criterion = _on_rows(estimation.problem, estimation.long_run, inputs)
-        steps = Steps(criterion, pilot=estimation.pilot)
+        steps = Steps(criterion, given_first=estimation.given_first)
         found = steps.criterion.profile(inputs.null[None], free, steps).take(0)
         first = steps.first.params if has_first else found.params[:0]
         x = jnp.concatenate([found.params[free], first])
@@ -119,8 +119,8 @@ def _steps_after(settings: Settings, inputs: Inputs, first: Array) -> Steps:
     """With the first step's estimate given, and no loop that autodiff could not go through."""
     problem = settings.problem(inputs)
     provisional = _on_rows(problem, problem.cov.provisional().bind(problem.rows), inputs)
-    pilot = FirstStep(provisional.first_root(inputs.root), _given(first))
-    return Steps(_on_rows(problem, problem.long_run_at(first), inputs), pilot=pilot)
+    given_first = FirstStep(provisional.first_root(inputs.root), _given(first))
+    return Steps(_on_rows(problem, problem.long_run_at(first), inputs), given_first=given_first)
 
 
 def _first_conditions(steps: Steps) -> Array:

@@ -13,7 +13,7 @@ from jaxgmm.core.covariance.rows import Rows, round_up
 from jaxgmm.core.errors import InputError
 
 _FEW_CLUSTERS = 20  # below this, a fit's summary doubts the normal approximation
-_LONGEST_LIST_OF_WAYS = 3  # a longer list is the labels themselves
+_LONGEST_LIST_OF_WAYS = 3  # three ways get their own error; a longer list is taken for labels
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +75,7 @@ class Cluster(Covariance):
             ways = tuple(Groups.of(labels) for labels in rows.clusters)
         if min(way.size for way in ways) < 2:
             raise InputError("All rows are in one cluster. Cluster on a column that varies.")
-        preparation = Preparation(count=rows.n, center=bool(self.center))
+        preparation = Preparation(n=rows.n, center=bool(self.center))
         if len(ways) == 1:
             return OneWay(preparation=preparation, ways=ways)
         first, second = ways
@@ -87,6 +87,9 @@ class Cluster(Covariance):
         pairs = zip(self._names, long_run.ways, strict=True)
         parts = [f"{name} ({way.size:,} clusters)" for name, way in pairs]
         return f"clustered by {' and '.join(parts)}, {long_run.centring}"
+
+    def allows_padding(self, rows: Rows) -> bool:
+        return True
 
     def detached(self, rows: Rows) -> Covariance:
         return replace(self, by=self._names)

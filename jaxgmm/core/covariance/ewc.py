@@ -47,16 +47,13 @@ class EWC(Covariance):
             object.__setattr__(self, "terms", whole_number("terms", self.terms, 1))
 
     def bind(self, rows: Rows, pilot: Pilot | None = None) -> LongRun:
-        count = self.terms or math.ceil(0.4 * rows.n ** (2 / 3) - _ROUNDING)
-        if count >= rows.n:
-            raise InputError(f"EWC has {count} terms for {rows.n} rows. Use fewer terms than rows.")
-        return Cosines(preparation=Preparation.in_time(rows, center=True), count=count)
+        terms = self.terms or math.ceil(0.4 * rows.n ** (2 / 3) - _ROUNDING)
+        if terms >= rows.n:
+            raise InputError(f"EWC has {terms} terms for {rows.n} rows. Use fewer terms than rows.")
+        return Cosines(preparation=Preparation.in_time(rows, center=True), terms=terms)
 
     def describe(self, long_run: LongRun) -> str:
         return f"EWC, {long_run.cov_df} cosine terms, {long_run.centring}, F and t critical values"
-
-    def allows_padding(self, rows: Rows) -> bool:
-        return False
 
     def centered(self) -> Covariance:
         return self
@@ -67,29 +64,29 @@ class EWC(Covariance):
 
 @pytree
 class Cosines(LongRun):
-    count: int = static()  # B
+    terms: int = static()  # B
 
     def factors(self, series: Array) -> tuple[Array, Array]:
-        projections = backend_of(series).cosine_transform(series)[..., 1 : self.count + 1]
-        projections = projections * (series.shape[-1] / self.count) ** 0.5
+        projections = backend_of(series).cosine_transform(series)[..., 1 : self.terms + 1]
+        projections = projections * (series.shape[-1] / self.terms) ** 0.5
         return projections, projections
 
     def _unfold(self, factor: Array, span: int) -> Array:
         backend = backend_of(factor)
-        projections = backend.pad(factor, 1, span - self.count - 1)
-        return backend.inverse_cosine_transform(projections) * (span / self.count) ** 0.5
+        projections = backend.pad(factor, 1, span - self.terms - 1)
+        return backend.inverse_cosine_transform(projections) * (span / self.terms) ** 0.5
 
     def pieces(self, n: int) -> float:
-        return self.count
+        return self.terms
 
     @property
     def cov_df(self) -> int:
-        return self.count
+        return self.terms
 
     def shortfall(self, moments: int) -> str | None:
-        if self.n <= moments or self.count >= moments:
+        if self.n <= moments or self.terms >= moments:
             return super().shortfall(moments)
         return (
-            f"EWC has {self.count} terms for {moments} moments. Use EWC(terms={moments}) or "
+            f"EWC has {self.terms} terms for {moments} moments. Use EWC(terms={moments}) or "
             "more, or fewer moments."
         )

@@ -33,7 +33,7 @@ class Homoskedastic(Covariance):
     needs_linear_model: ClassVar[bool] = True
 
     def bind(self, rows: Rows, pilot: Pilot | None = None) -> LongRun:
-        return Separable(preparation=Preparation(count=rows.n))
+        return Separable(preparation=Preparation(n=rows.n))
 
     def describe(self, long_run: LongRun) -> str:
         return f"homoskedastic, no lags, {long_run.centring}"

@@ -89,7 +89,8 @@ class LongRun(ABC):
         return self.gram(series.reshape(len(errors) * len(instruments), -1))
 
     def smooth(self, scores: Array) -> Array:
-        """K x, so that V is x @ smooth(x).T. It does not exist under prewhitening."""
+        """K x, so that V is x @ smooth(x).T."""
+        assert not self.filters_scores, "prewhitening mixes the scores, so there is no K"
         series = self.prepare(scores)
         smoothed = self._unfold(self.factors(series)[1], series.shape[-1])
         return self.scale * self.preparation.transposed(smoothed)
@@ -126,7 +127,7 @@ class LongRun(ABC):
 
     @property
     def n(self) -> int:
-        return self.preparation.count
+        return self.preparation.n
 
     @property
     def cov_df(self) -> int | None:
@@ -167,7 +168,12 @@ class LongRun(ABC):
 
 
 class Covariance(ABC):
-    """What the user asks for. A new one is a frozen dataclass that gives `bind` and `describe`."""
+    """What the user asks for.
+
+    A new one is a frozen dataclass with a `center` field, which gives `bind` and `describe`. Its
+    fields are options and never data: models sort and drop rows, so anything that it needs for
+    each row must come through `Rows`, as the labels of `ways` do.
+    """
 
     uses_time: ClassVar[bool] = False  # whether the order of the rows matters
     needs_linear_model: ClassVar[bool] = False
@@ -196,8 +202,8 @@ class Covariance(ABC):
         return []
 
     def allows_padding(self, rows: Rows) -> bool:
-        """Whether zero scores may follow the real ones."""
-        return True
+        """Whether zero scores may follow the real ones, so that nearby sizes share a compile."""
+        return False
 
     def check_span(self, span: int) -> None:  # noqa: B027  (most choices have nothing to check)
         """Refuse settings that do not suit data with this many periods."""
@@ -230,8 +236,15 @@ class Covariance(ABC):
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Covariance":
         options = dict(state)
-        kinds = {kind.__name__: kind for kind in Covariance.__subclasses__()}
-        return kinds[options.pop("kind")]._from_options(options)
+        return Covariance._kinds()[options.pop("kind")]._from_options(options)
+
+    @classmethod
+    def _kinds(cls) -> "dict[str, type[Covariance]]":
+        """This class and all below it. Of two with one name, the higher counts."""
+        below = {}
+        for kind in cls.__subclasses__():
+            below.update(kind._kinds())
+        return below | {cls.__name__: cls}
 
     @classmethod
     def _from_options(cls, options: dict[str, Any]) -> "Covariance":

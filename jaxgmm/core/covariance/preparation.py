@@ -23,7 +23,7 @@ class TimeGrid(NamedTuple):
 class Preparation:
     """A linear map from scores (..., d, n) to series (..., d, periods)."""
 
-    count: int  # of the real rows
+    n: int  # the real rows
     center: bool = static(default=False)
     real: Array | None = None  # (n,): zero on rows that only pad the sample
     grid: TimeGrid | None = None
@@ -32,13 +32,13 @@ class Preparation:
     @classmethod
     def in_time(cls, rows: Rows, center: bool) -> Self:
         if rows.periods is None or not rows.has_gaps:
-            return cls(count=rows.n, center=center)
+            return cls(n=rows.n, center=center)
         offsets = rows.periods - rows.periods[0]
         source = np.zeros(rows.span, int)
         source[offsets] = np.arange(rows.n)
         present = np.zeros(rows.span)
         present[offsets] = 1
-        return cls(count=rows.n, center=center, grid=TimeGrid(source, present))
+        return cls(n=rows.n, center=center, grid=TimeGrid(source, present))
 
     @property
     def is_identity(self) -> bool:
@@ -55,7 +55,7 @@ class Preparation:
     def spaced(self, scores: Array) -> Array:
         """Centred and on the time grid, and not prewhitened."""
         if self.center:
-            mean = scores.sum(-1, keepdims=True) / self.count
+            mean = scores.sum(-1, keepdims=True) / self.n
             scores = scores - (mean if self.real is None else mean * spread_over(self.real, mean))
         if self.grid is not None:
             scores = scores[..., self.grid.source] * spread_over(self.grid.present, scores)
@@ -84,5 +84,5 @@ class Preparation:
         return replace(self, var=(to_coefficients @ series[:, 1:].T).T)
 
     def padded(self, length: int) -> Self:
-        real = np.ones(self.count)
-        return replace(self, real=backend_of(real).pad(real, 0, length - self.count))
+        real = np.ones(self.n)
+        return replace(self, real=backend_of(real).pad(real, 0, length - self.n))

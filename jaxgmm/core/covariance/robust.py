@@ -36,7 +36,10 @@ class Robust(Covariance):
         self._check_flags("center")
 
     def bind(self, rows: Rows, pilot: Pilot | None = None) -> LongRun:
-        return Independent(preparation=Preparation(count=rows.n, center=bool(self.center)))
+        return Independent(preparation=Preparation(n=rows.n, center=bool(self.center)))
+
+    def allows_padding(self, rows: Rows) -> bool:
+        return True
 
     def describe(self, long_run: LongRun) -> str:
         return f"robust, no lags, {long_run.centring}"

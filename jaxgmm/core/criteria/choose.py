@@ -53,7 +53,7 @@ class Problem:
 def criterion_for(problem: Problem, long_run: LongRun) -> Criterion:
     if not problem.is_affine(np.arange(len(problem.start))):
         return criterion_on_rows(problem, long_run)
-    whitened = problem.evaluator.reduced(problem.start, long_run)
+    whitened = problem.evaluator.whitened(problem.start, long_run)
     return Affine.around(problem.start, whitened, long_run, problem.bounds)
 
 

@@ -103,7 +103,7 @@ class Criterion(ABC):
     def objective(self, root: Array | None) -> jax.tree_util.Partial:
         """The criterion as a JAX function of θ, for optax and for implicit derivatives."""
 
-    def detached(self) -> AffineForm | None:
+    def affine_form(self) -> AffineForm | None:
         """Arrays that define the criterion without the user's function, if there are such."""
         return None
 

@@ -28,7 +28,7 @@ _WITHIN_REACH = Tolerance(relative=0.5, absolute=5)  # a higher well cannot win 
 _MOST_STEPS = 60  # a search that needs more is running away
 
 
-def reduced_form(linear: LinearMoments, long_run: LongRun) -> AffineForm:
+def reduce_linear(linear: LinearMoments, long_run: LongRun) -> AffineForm:
     gram = long_run.product_variance(linear.variables, linear.instruments)
     return form_of(linear, Reduction.from_gram(linear.total, gram))
 
@@ -53,7 +53,7 @@ class Joint(Affine):
         wells: Callable[[], Solution],
     ) -> None:
         size = linear.size
-        Criterion.__init__(self, long_run, linear.count, np.zeros(size), Bounds.none(size))
+        Criterion.__init__(self, long_run, linear.moments, np.zeros(size), Bounds.none(size))
         self.linear = linear
         self._reduce = reduce
         self._wells = wells
@@ -133,7 +133,7 @@ class JointSeparable(Joint):
     """For fits when V is σ² Z'Z, where the CUE is LIML."""
 
     def __init__(self, linear: LinearMoments, long_run: LongRun) -> None:
-        super().__init__(linear, long_run, lambda: reduced_form(linear, long_run), self._solved)
+        super().__init__(linear, long_run, lambda: reduce_linear(linear, long_run), self._solved)
 
     def error_variance(self, theta: Array) -> float:
         point = self.linear.point(theta)
@@ -158,7 +158,7 @@ class Classical(Affine):
 
     def __init__(self, linear: LinearMoments, long_run: LongRun, df: int) -> None:
         left_over = (np.eye(linear.size + 1) - linear.total @ linear.total.T) / df
-        reduction = Reduction(linear.total, left_over[:, :, None, None] * np.eye(linear.count))
+        reduction = Reduction(linear.total, left_over[:, :, None, None] * np.eye(linear.moments))
         super().__init__(form_of(linear, reduction), long_run, Bounds.none(linear.size))
 
     def _exact_arcs(self, basis: Array, cutoff: float) -> Intervals:

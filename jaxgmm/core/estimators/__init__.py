@@ -1,7 +1,6 @@
 """One-step, two-step, iterated GMM and the CUE, written once for every criterion."""
 
 from jaxgmm.core.estimators.methods import (
-    CUE,
     ESTIMATORS,
     ONE_STEP,
     Estimate,
@@ -12,7 +11,6 @@ from jaxgmm.core.estimators.steps import Estimation, FirstStep, Steps
 from jaxgmm.core.estimators.weights import weight_root
 
 __all__ = [
-    "CUE",
     "ESTIMATORS",
     "ONE_STEP",
     "Estimate",

@@ -34,6 +34,7 @@ class Estimator(ABC):
     title: str
     is_efficient = True
     keeps_first_step = False  # whether the estimate moves with the first step's
+    minimizes_q = False  # and not the criterion under a fixed weight
 
     @abstractmethod
     def solve(self, steps: Steps) -> Solution: ...
@@ -132,6 +133,7 @@ class Iterated(Estimator):
 
 class ContinuouslyUpdated(Estimator):
     title = "CUE"
+    minimizes_q = True
 
     def solve(self, steps: Steps) -> Solution:
         return steps.search.cue(steps.criterion, steps, steps.lowest)
@@ -140,9 +142,13 @@ class ContinuouslyUpdated(Estimator):
         return None
 
 
-CUE = ContinuouslyUpdated()
 ONE_STEP = OneStep()
-ESTIMATORS = {"cue": CUE, "twostep": TwoStep(), "iterated": Iterated(), "onestep": ONE_STEP}
+ESTIMATORS = {
+    "cue": ContinuouslyUpdated(),
+    "twostep": TwoStep(),
+    "iterated": Iterated(),
+    "onestep": ONE_STEP,
+}
 
 
 def choose_estimator(method: object) -> Estimator:

@@ -21,7 +21,7 @@ class FirstStep(NamedTuple):
 
 
 class Steps:
-    """`root` is that of the user's first weight, and `pilot` a first step that is already taken.
+    """`root` is that of the user's first weight, and `given_first` a step that is already taken.
 
     It is also the `Guide` of its criterion's searches.
     """
@@ -31,21 +31,23 @@ class Steps:
         criterion: Criterion,
         root: Array | None = None,
         optimizer: Any = None,
-        pilot: FirstStep | None = None,
+        given_first: FirstStep | None = None,
     ) -> None:
         self.criterion = criterion
         self.search = search_for(criterion, optimizer)
         self._root = root
-        self._pilot = pilot
+        self._given_first = given_first
 
     @cached_property
     def first_root(self) -> Array:
-        return self._pilot.root if self._pilot else self.criterion.first_root(self._root)
+        return (
+            self._given_first.root if self._given_first else self.criterion.first_root(self._root)
+        )
 
     @cached_property
     def first(self) -> Solution:
-        if self._pilot:
-            return self._pilot.found
+        if self._given_first:
+            return self._given_first.found
         return self.search.weighted(self.criterion, self.first_root, self.criterion.start)
 
     @cached_property
@@ -90,7 +92,7 @@ class Estimation:
         self._by_fallback: dict[bool, Steps] = {}
 
     @cached_property
-    def pilot(self) -> FirstStep | None:
+    def given_first(self) -> FirstStep | None:
         """A first step under a provisional covariance, if the real one has settings to estimate."""
         problem = self.problem
         if not problem.cov.needs_pilot:
@@ -101,13 +103,13 @@ class Estimation:
 
     @cached_property
     def long_run(self) -> LongRun:
-        theta = self.pilot.found.params if self.pilot else self.problem.start
+        theta = self.given_first.found.params if self.given_first else self.problem.start
         return self.problem.long_run_at(theta)
 
     def new_steps(self, long_run: LongRun) -> Steps:
         """Under `long_run` or its fallback."""
         criterion = criterion_for(self.problem, long_run)
-        return Steps(criterion, self._root, self._optimizer, self.pilot)
+        return Steps(criterion, self._root, self._optimizer, self.given_first)
 
     def steps(self, long_run: LongRun) -> Steps:
         """The same, kept. Only outside a trace is it known which of the two it is."""

@@ -39,7 +39,7 @@ class Influence(NamedTuple):
 
 class Adjusted(NamedTuple):
     plain: Array  # the centred covariance before the adjustment
-    cov: Array
+    adjusted: Array
     residuals: Array  # the influence, less its long-run projection on the covariates
     concerns: list[str]
 
@@ -62,7 +62,7 @@ def adjust(
     count = len(influence.values)
     root = inverse_root(variance[count:, count:])
     concerns += _count_concerns(len(names), long_run, is_singular=bool(np.isnan(root).any()))
-    if not influence.rows.clusters:  # clustered rows have no order in time
+    if cov.uses_time or not cov.ways:  # rows that are only clustered have no order in time
         concerns += [
             f"Earlier moments predict the covariate {name!r}. If that is because it responds to "
             "past shocks, as a lagged outcome does, the adjusted errors may be far too small: "

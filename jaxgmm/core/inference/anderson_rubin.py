@@ -9,7 +9,7 @@ from jaxgmm.core.solvers.solution import Solution
 class AndersonRubin(TabulatedTest):
     method = "ar"
     name = "Anderson-Rubin"
-    bounds_criterion = True
+    is_level_set = True
 
     def statistic(self, criterion: Criterion, at: Solution) -> Array:
         return at.value
@@ -26,7 +26,7 @@ class SubsetAR(AndersonRubin):
 
 
 class ProjectionAR(AndersonRubin):
-    """None does. The profile is at most Q at the truth, so this is always valid."""
+    """A degree of freedom for each moment: always valid, as the profile is at most the true Q."""
 
     critical = "projection"
     valid_on_bounds = True

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, final
 
 import numpy as np
 
@@ -19,7 +19,11 @@ class Verdict(NamedTuple):
 
 @dataclass(frozen=True)
 class RobustTest(ABC):
-    """A new one gives its names, `df` and `__call__`. Its sets, regions and plots then follow."""
+    """A new one gives its names, `df` and `__call__`, and is listed in `choose.TESTS`.
+
+    Its sets, regions and plots then follow. Every `method` has a test whose `critical` is "subset",
+    which is the default.
+    """
 
     moments: int
     size: int  # of all parameters
@@ -31,7 +35,7 @@ class RobustTest(ABC):
     name: ClassVar[str]  # of the statistic
     # It accepts exactly where Q is at most `cutoff`. That gives a set's search the profile's slope
     # and exact formulas, and gives a function its set.
-    bounds_criterion: ClassVar[bool] = False
+    is_level_set: ClassVar[bool] = False
     valid_on_bounds: ClassVar[bool] = False  # when a true nuisance parameter is on one
     caveat: ClassVar[str | None] = None  # for a set's summary
 
@@ -72,7 +76,7 @@ class RobustTest(ABC):
 
 @dataclass(frozen=True)
 class TabulatedTest(RobustTest):
-    """One whose critical value is the same at every null."""
+    """One whose `distribution` is the same at every null, and gives its p-value and its cutoff."""
 
     @abstractmethod
     def statistic(self, criterion: Criterion, at: Solution) -> Array: ...
@@ -88,6 +92,7 @@ class TabulatedTest(RobustTest):
     def curve(self, criterion: Criterion, at: Solution) -> Array:
         return self.statistic(criterion, at)
 
+    @final
     def cutoff(self, level: float) -> float:
         return self.distribution.critical_value(level)
 

@@ -103,7 +103,7 @@ class Inversion:
 
     def _arcs(self) -> Intervals:
         """The accepted ranges of the axis's coordinate."""
-        if self.test.bounds_criterion and (exact := self.axis.exact_arcs(self.cutoff)) is not None:
+        if self.test.is_level_set and (exact := self.axis.exact_arcs(self.cutoff)) is not None:
             return exact
         self._shorten_axis()
         scan = self._scan()
@@ -113,7 +113,7 @@ class Inversion:
             budget = _BUDGET_WITH_SEVERAL if self.surface.size > 2 else _BUDGET
             return roots.refine(curve, points, max(resolution * unit, _FINEST), budget)
 
-        if self.test.bounds_criterion:
+        if self.test.is_level_set:
             return roots.stretches(refine(self._margin, scan, _RESOLUTION))
         # A score statistic is zero wherever the profile is flat, with a piece around each place.
         step = _DIFFERENCE * unit

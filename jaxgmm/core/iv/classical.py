@@ -7,7 +7,7 @@ from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.criteria.interface import Criterion
 from jaxgmm.core.criteria.linear import Classical, JointSeparable
 from jaxgmm.core.errors import UNIDENTIFIED, InputError
-from jaxgmm.core.estimators import CUE, ONE_STEP, Estimator, Steps
+from jaxgmm.core.estimators import ONE_STEP, Estimator, Steps
 from jaxgmm.core.iv.interface import LinearIV, Outcome
 from jaxgmm.core.linear.equation import Equation
 from jaxgmm.core.linear.kclass import kclass_cov, liml
@@ -26,10 +26,10 @@ class ClassicalIV(LinearIV):
             return Outcome(estimator.estimate(Steps(criterion, root)), estimator.title, [], [])
         # The efficient weight is that of 2SLS, whatever the first step's.
         steps = Steps(criterion)
-        title = "LIML" if estimator is CUE else "2SLS"
-        if estimator is not CUE or self.linear.count == self.linear.size:
+        title = "LIML" if estimator.minimizes_q else "2SLS"
+        if not estimator.minimizes_q or self.linear.moments == self.linear.size:
             return Outcome(ONE_STEP.estimate(steps), title, [], [])
-        estimate = CUE.estimate(steps)
+        estimate = estimator.estimate(steps)
         if estimate.status != UNIDENTIFIED:
             error_variance = criterion.error_variance(estimate.params)
             cov = kclass_cov(self.linear, liml(self.linear).kappa, error_variance)

@@ -10,10 +10,10 @@ from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.criteria.affine.criterion import Affine
 from jaxgmm.core.criteria.affine.form import AffineForm
 from jaxgmm.core.criteria.interface import Criterion
-from jaxgmm.core.criteria.linear import Joint, JointOnRows, form_of, reduced_form
+from jaxgmm.core.criteria.linear import Joint, JointOnRows, form_of, reduce_linear
 from jaxgmm.core.criteria.reduction import Reduction
 from jaxgmm.core.errors import NOT_FINITE, SUCCESS, InputError
-from jaxgmm.core.estimators import CUE, ONE_STEP, Estimate, Estimator, FirstStep, Steps
+from jaxgmm.core.estimators import ONE_STEP, Estimate, Estimator, FirstStep, Steps
 from jaxgmm.core.estimators.misspecification import linear_influence
 from jaxgmm.core.estimators.searches import OptaxSearch
 from jaxgmm.core.iv.interface import LinearIV, Outcome
@@ -38,21 +38,21 @@ class GeneralIV(LinearIV):
         self._forms: dict[tuple[int, ...], AffineForm] = {}
 
     def fit(self, estimator: Estimator, root: Array | None, optimizer: Any) -> Outcome:
-        title = "2SLS" if estimator is ONE_STEP and root is None else estimator.title
-        if not estimator.is_efficient or self.linear.count == self.linear.size:
+        title = estimator.title if estimator.is_efficient or root is not None else "2SLS"
+        if not estimator.is_efficient or self.linear.moments == self.linear.size:
             estimate = self._one_step(root)
             return Outcome(estimate, title, [estimate.variance], [])
 
         # Only the CUE evaluates V often enough to repay a reduction, and on the rows it can be
         # neither prewhitened nor handed to optax.
         reduces = self._is_small or self.long_run.filters_scores or optimizer is not None
-        steps = Steps(self._joint(reduces=estimator is CUE and reduces), root)
+        steps = Steps(self._joint(reduces=estimator.minimizes_q and reduces), root)
         first_variance = steps.at_first.variance
         eigenvalues = np.linalg.eigvalsh(first_variance)
         if eigenvalues[0] <= _SINGULAR * eigenvalues[-1]:
             cause = "The covariance of all the moments is singular"
             return self._with_controls_partialled(estimator, steps, cause)
-        if estimator is CUE and optimizer is not None:
+        if estimator.minimizes_q and optimizer is not None:
             found = OptaxSearch(optimizer).cue(steps.criterion, steps, steps.lowest)
         else:
             found = estimator.solve(steps)
@@ -63,13 +63,13 @@ class GeneralIV(LinearIV):
         return Outcome(estimate, title, [first_variance, estimate.variance], [])
 
     def misspecified_influence(self, root: Array | None, theta: Array) -> Array:
-        weight = np.eye(self.linear.count) if root is None else root
+        weight = np.eye(self.linear.moments) if root is None else root
         return linear_influence(self.linear, weight, theta, default_weight=root is None)
 
     def _one_step(self, root: Array | None) -> Estimate:
         steps = Steps(self._joint(reduces=False), root)
         estimate = ONE_STEP.estimate(steps)
-        if self.linear.count == self.linear.size or np.isfinite(estimate.statistic):
+        if self.linear.moments == self.linear.size or np.isfinite(estimate.statistic):
             return estimate
         # V is singular, as with a rare dummy. J needs only the excluded instruments' part of it.
         return estimate._replace(statistic=self._partialled_fit(ONE_STEP, steps.first).statistic)
@@ -88,9 +88,11 @@ class GeneralIV(LinearIV):
         inner = self.linear.partialled(self.linear.controls)
         first = first._replace(params=first.params[self.linear.controls :])
         long_run = self.long_run.for_scores(inner.scores(first.params))
-        kind = Joint if estimator is CUE else JointOnRows
+        kind = Joint if estimator.minimizes_q else JointOnRows
         criterion = kind(inner, long_run, lambda: self._form(self._endogenous), self._wells)
-        return estimator.estimate(Steps(criterion, pilot=FirstStep(np.eye(inner.count), first)))
+        return estimator.estimate(
+            Steps(criterion, given_first=FirstStep(np.eye(inner.moments), first))
+        )
 
     def _with_controls_partialled(self, estimator: Estimator, steps: Steps, cause: str) -> Outcome:
         inner = self._partialled_fit(estimator, steps.first)
@@ -100,7 +102,7 @@ class GeneralIV(LinearIV):
         count = linear.controls
         theta = linear.with_controls(inner.params)
         # The controls' own moments hold exactly, and the rest are combined as in the inner fit.
-        selector = np.zeros((linear.size, linear.count))
+        selector = np.zeros((linear.size, linear.moments))
         selector[:count, :count] = np.eye(count)
         selector[count:, count:] = inner.bread / np.linalg.norm(inner.bread, axis=1, keepdims=True)
         bread = steps.at_first.bread(selector).matrix
@@ -126,7 +128,7 @@ class GeneralIV(LinearIV):
 
     @property
     def _is_small(self) -> bool:
-        side = (self.linear.size + 1) * self.linear.count
+        side = (self.linear.size + 1) * self.linear.moments
         return side <= _SMALL_SIDE and side * self.long_run.n <= _SMALL_PRODUCTS
 
     def _form(self, inner: Places) -> AffineForm:
@@ -143,13 +145,13 @@ class GeneralIV(LinearIV):
             total, variance = self._form(self._everything).reduction
             rest = slice(inner[0], None)
             return form_of(linear, Reduction(total[rest, rest], variance[rest, rest, rest, rest]))
-        side = (linear.size + 1) * linear.count
+        side = (linear.size + 1) * linear.moments
         if side * max(side, long_run.n) > _MOST_ENTRIES:
             raise InputError(
-                f"{len(inner)} coefficients with {linear.count} instruments on "
+                f"{len(inner)} coefficients with {linear.moments} instruments on "
                 f"{long_run.n:,} rows are too many to treat jointly. Partial the controls "
                 "out, absorb dummies, or use fit('twostep')."
             )
         if long_run.filters_scores:
             long_run = long_run.for_scores(linear.scores(self.linear.two_stage()[inner]))
-        return reduced_form(linear, long_run)
+        return reduce_linear(linear, long_run)

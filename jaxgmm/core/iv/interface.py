@@ -26,7 +26,7 @@ class LinearIV(ABC):
 
     def __init__(self, equation: Equation, long_run: LongRun) -> None:
         self.equation = equation
-        self.linear = equation.moments
+        self.linear = equation.linear
         self.long_run = long_run
         self._surfaces: dict[tuple[int, ...], Surface] = {}
 

@@ -27,7 +27,7 @@ class LinearMoments:
         return len(self.variables) - 1
 
     @property
-    def count(self) -> int:
+    def moments(self) -> int:
         return len(self.instruments)
 
     @cached_property
@@ -95,7 +95,7 @@ class Equation:
         return self.coordinates[: self.instruments, : self.instruments]
 
     @cached_property
-    def moments(self) -> LinearMoments:
+    def linear(self) -> LinearMoments:
         return self._moments(np.arange(self.controls), self._basis[: self.instruments])
 
     def reordered(self, order: Places) -> LinearMoments:

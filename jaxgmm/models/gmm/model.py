@@ -6,7 +6,7 @@ from typing import Any
 from jaxgmm.core.backend import Array, Places, eager
 from jaxgmm.core.covariance import Covariance, LongRun, Robust, checked, definite, repair_note
 from jaxgmm.core.criteria.choose import Problem, evaluator_on_host
-from jaxgmm.core.estimators import CUE, Estimate, Estimation, Steps, weight_root
+from jaxgmm.core.estimators import Estimate, Estimation, Steps, weight_root
 from jaxgmm.core.estimators.misspecification import general_influence
 from jaxgmm.core.inference.surface import Surface
 from jaxgmm.frames.columns import Table
@@ -159,7 +159,7 @@ class GMM(Model):
 
         report = Report()
         report.fact("Moments", moments)
-        if estimator is CUE:
+        if estimator.minimizes_q:
             report.facts += self._box_facts(Surface(steps))
         if long_run.is_fallback:
             report.warn(repair_note("at the estimate"))

@@ -122,7 +122,7 @@ class IV(Model):
             spec.facts.append(("Absorbed", f"{factors}: {read.effects.rank:,} effects"))
         super().__init__(spec)
         self._equation = read.equation
-        self._linear = read.equation.moments
+        self._linear = read.equation.linear
         self._instruments = read.instruments
         self._residual_df = read.residual_df
         self._by_fallback: dict[bool, LinearIV] = {}
@@ -168,9 +168,9 @@ class IV(Model):
         linear = self._linear
         root = None
         if weight is not None:
-            root = weight_root(weight, linear.count) @ self._equation.to_raw
+            root = weight_root(weight, linear.moments) @ self._equation.to_raw
         report = Report()
-        if reason := self._long_run.shortfall(linear.count):
+        if reason := self._long_run.shortfall(linear.moments):
             if estimator.is_efficient:
                 raise InputError(f"{reason} fit('onestep') needs no inverse.")
             report.warn(f"{reason} Joint tests of that many restrictions cannot be made.")
@@ -184,7 +184,7 @@ class IV(Model):
         is_ols = linear.size == linear.controls
         title = "OLS" if is_ols else outcome.title
         influence = -(estimate.bread @ linear.instruments) * linear.residual(estimate.params)
-        fitted = Fitted(title, estimate, influence, long_run, linear.count - linear.size)
+        fitted = Fitted(title, estimate, influence, long_run, linear.moments - linear.size)
         if misspecified:
             influence = self._under(long_run).misspecified_influence(root, estimate.params)
             fitted = fitted.misspecified(influence)
@@ -226,7 +226,7 @@ class IV(Model):
                 f"There is no first stage, since {listing(self._layout.labels)} are all "
                 "exogenous. Add [x ~ z] to the formula."
             )
-        check_invertible(self._long_run, linear.count - linear.controls)
+        check_invertible(self._long_run, linear.moments - linear.controls)
         strength = self._strength
         columns = {
             "f": [strength.ordinary(j) for j in range(len(names))],
@@ -260,7 +260,7 @@ class IV(Model):
     @cached_property
     def _strength(self) -> Strength:
         inner = self._linear.partialled(self._linear.controls)
-        spent = self._linear.count + self._costly_effects
+        spent = self._linear.moments + self._costly_effects
         factor = self._long_run.first_stage_factor(self._spec.rows.n, spent)
         return Strength(inner.instruments, inner.regressors, self._long_run.scaled(1.0), factor)
 
@@ -281,5 +281,5 @@ class IV(Model):
 
     def _surface(self, inner: Places, long_run: LongRun) -> Surface:
         partialled = self._layout.size - len(inner)
-        check_invertible(long_run, self._linear.count - partialled)
+        check_invertible(long_run, self._linear.moments - partialled)
         return self._under(long_run).surface(inner)

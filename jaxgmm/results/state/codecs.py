@@ -94,6 +94,7 @@ def _dump_randomization(randomization: Randomization) -> State:
     experiment = randomization.experiment
     terms = experiment.terms
     return {
+        "assignment_kind": type(terms.assignment).__name__,
         "assignment": dict(vars(terms.assignment)),
         "sources": terms.sources,
         "interactions": terms.interactions,
@@ -108,7 +109,7 @@ def _dump_randomization(randomization: Randomization) -> State:
 
 
 def _load_randomization(state: State) -> Randomization:
-    kind = Discrete if "probabilities" in state["assignment"] else Continuous
+    kind = {"Discrete": Discrete, "Continuous": Continuous}[state["assignment_kind"]]
     blocks = [Block(**block) for block in state["blocks"]]
     terms = terms_for(kind(**state["assignment"]), state["sources"], state["interactions"], blocks)
     experiment = Experiment(
@@ -120,7 +121,7 @@ def _load_randomization(state: State) -> Randomization:
 def _dump_pair_test(pair_test: PairTest) -> State | None:
     """None where the criterion needs the user's function."""
     criterion = pair_test.surface.criterion
-    form = criterion.detached()
+    form = criterion.affine_form()
     if form is None:
         return None
     test = pair_test.test
@@ -133,6 +134,7 @@ def _dump_pair_test(pair_test: PairTest) -> State | None:
         "upper": criterion.bounds.upper,
         "n": criterion.long_run.n,
         "tested": list(test.tested),
+        "method": test.method,
         "critical": test.critical,
         "cov_df": test.cov_df,
     }
@@ -147,7 +149,12 @@ def _load_pair_test(state: State) -> PairTest:
     criterion = Affine.around(state["centre"], whitened, unused, bounds)
     tested = np.array(state["tested"])
     test = choose_test(
-        "ar", state["critical"], criterion.moments, criterion.size, tested, state["cov_df"]
+        state["method"],
+        state["critical"],
+        criterion.moments,
+        criterion.size,
+        tested,
+        state["cov_df"],
     )
     return PairTest(Surface(Steps(criterion)), test)
 

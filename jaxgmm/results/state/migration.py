@@ -1,6 +1,6 @@
 """Opening what earlier releases pickled.
 
-Release 0.1.0 stored no version. It pickled each result's attributes, with internal classes among
+The first release stored no version. It pickled a result's attributes, with internal classes among
 them, so its pickles name modules and classes that are gone. `register` gives each such name a
 stand-in that only holds the stored values, and `upgraded` turns those into a state of version 1.
 
@@ -128,6 +128,7 @@ def _lag_effects(old: State) -> State:
     else:
         assignment = {"observed": design.observed, "probabilities": design.probabilities}
     randomization = {
+        "assignment_kind": "Continuous" if design.probabilities is None else "Discrete",
         "assignment": assignment,
         "sources": experiment.sources,
         "interactions": experiment.interactions,
@@ -180,6 +181,7 @@ def _confidence_region(old: State) -> State:
         "upper": surface.bounds.upper,
         "n": surface.long_run.count,
         "tested": old["pvalue"].places.tolist(),
+        "method": "ar",
         "critical": "subset" if plan.df == plan.excess + 2 else "projection",
         "cov_df": plan.terms,
     }

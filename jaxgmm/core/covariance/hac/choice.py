@@ -139,7 +139,7 @@ class HAC(Covariance):
         if pilot.emphasis is not None:
             series = pilot.emphasis @ series
         rule = RULES[self._rule]
-        bandwidth = rule(KERNELS[str(self.kernel)], series, preparation.count, self.prewhiten)
+        bandwidth = rule(KERNELS[str(self.kernel)], series, preparation.n, self.prewhiten)
         backend = backend_of(bandwidth)
         if backend.surely(~backend.xp.isfinite(bandwidth)):
             raise EstimationError(

@@ -57,7 +57,7 @@ class Affine(Criterion):
     def objective(self, root: Array | None) -> jax.tree_util.Partial:
         return jax.tree_util.Partial(AffineForm.objective, self.form, root)
 
-    def detached(self) -> AffineForm:
+    def affine_form(self) -> AffineForm:
         return self.form
 
     def weighted(self, root: Array, start: Array) -> Solution:

@@ -30,7 +30,7 @@ class Compiled(Evaluator):
         columns = self._once(RowForm.columns, theta, free=tuple(range(len(theta))))
         return columns[..., : self.form.long_run.n]
 
-    def reduced(self, theta: Array, long_run: LongRun) -> Whitened:
+    def whitened(self, theta: Array, long_run: LongRun) -> Whitened:
         return whiten(self.columns(theta), long_run)
 
     def linearized(self, theta: Array) -> Linearization:

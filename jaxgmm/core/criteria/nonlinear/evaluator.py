@@ -52,7 +52,7 @@ class Evaluator(ABC):
         """Each row's derivatives, then its moments: (p + 1, d, n), without padding."""
 
     @abstractmethod
-    def reduced(self, theta: Array, long_run: LongRun) -> Whitened:
+    def whitened(self, theta: Array, long_run: LongRun) -> Whitened:
         """Of `columns`, which is all there is to know about affine moments."""
 
     @abstractmethod
@@ -102,7 +102,7 @@ class InTrace(Evaluator):
     def columns(self, theta: Array) -> Array:
         return self.form.columns(theta, tuple(range(len(theta))))
 
-    def reduced(self, theta: Array, long_run: LongRun) -> Whitened:
+    def whitened(self, theta: Array, long_run: LongRun) -> Whitened:
         return whiten_at(self.columns, theta, long_run)
 
     def linearized(self, theta: Array) -> Linearization:

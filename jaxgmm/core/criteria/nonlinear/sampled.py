@@ -25,7 +25,7 @@ Result = TypeVar("Result")
 _MOST_PARAMETERS = 4
 _MOST_ENTRIES = 100_000  # in the moments and their first two derivatives, at one point
 _CACHED_ENTRIES = 400_000  # that are held at once
-_CALLS_HELD = 8  # of which one call makes this share
+_CALLS_HELD = 8  # calls whose outputs those entries must have room for
 _WIDEST_SCORES = 32  # points in one call
 _WIDEST_JETS = 8
 
