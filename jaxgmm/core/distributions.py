@@ -7,6 +7,7 @@ that estimate counts as exact, which gives the χ² and the normal distributions
 import functools
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -43,10 +44,15 @@ class ChiSquared(Distribution):
         return backend_of(statistic).special.gammaincc(self.df / 2, statistic / 2)
 
     def critical_value(self, level: float) -> float:
-        return float(NUMPY.special.chdtri(self.df, 1 - level))
+        return _chi_squared_quantile(self.df, level)
 
     def statistic_at(self, pvalue: Array) -> Array:
         return NUMPY.special.chdtri(self.df, np.clip(pvalue, _TINY, 1.0))
+
+
+@lru_cache  # a projection asks for the same one several times at each horizon
+def _chi_squared_quantile(df: int, level: float) -> float:
+    return float(NUMPY.special.chdtri(df, 1 - level))
 
 
 @dataclass(frozen=True)

@@ -39,14 +39,19 @@ def edge_note(what: str) -> str:
 def explain_search(report: Report, inversion: Inversion, name: str) -> None:
     """Add whatever may make the ends of a parameter's set other than the data's own."""
     surface = inversion.surface
-    test = inversion.test
     ends = np.ravel(inversion.intervals)
     if surface.is_boxed and np.isinf(ends).any():
         report.warn(edge_note(interval_text([inversion.axis.limits])))
-    if np.isin(ends[np.isfinite(ends)], surface.bounds.of(inversion.place)).any():
+    if set(ends[np.isfinite(ends)]) & set(surface.bounds.of(inversion.place)):
         report.note(
             f"The set ends at a bound of {name}. That end comes from the bound, not from the data."
         )
+    if len(inversion.visited.value):
+        _explain_profile(report, inversion)
+
+
+def _explain_profile(report: Report, inversion: Inversion) -> None:
+    test = inversion.test
     if count := inversion.doubtful(NOT_CONVERGED):
         effect = "The set may be too small"
         if test.is_level_set:

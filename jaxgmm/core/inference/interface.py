@@ -53,7 +53,7 @@ class RobustTest(ABC):
 
     @property
     def free(self) -> Places:
-        return np.setdiff1d(np.arange(self.size), self.tested)
+        return np.array([k for k in range(self.size) if k not in self.tested], int)
 
     @property
     def title(self) -> str:

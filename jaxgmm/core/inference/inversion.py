@@ -33,7 +33,8 @@ class Inversion:
         self.level = level
         self.cutoff = test.cutoff(level)
         self.axis = surface.axis(place)
-        self._visited: list[Solution] = []
+        # Every point of the profile that has been seen. An exact formula sees none.
+        self.visited = Solution(np.empty((0, surface.size)), np.empty(0), np.empty(0, int))
         self.intervals = self._intervals(self._arcs())
 
     @cached_property
@@ -45,12 +46,6 @@ class Inversion:
     def curve(self, values: Array) -> Array:
         """What the test compares with `cutoff`, at some values of the parameter."""
         return self.test.curve(self.surface.criterion, self._profile(values))
-
-    @property
-    def visited(self) -> Solution:
-        """Every point of the profile that has been seen. An exact formula sees none."""
-        nothing = Solution(np.empty((0, self.surface.size)), np.empty(0), np.empty(0, int))
-        return Solution.joined([nothing, *self._visited])
 
     def doubtful(self, status: int) -> int:
         """How many rejections have this status, and are near enough to be overturned."""
@@ -86,8 +81,9 @@ class Inversion:
         ]
 
     def _profile(self, values: Array) -> Solution:
-        self._visited.append(self.surface.profile(np.array([self.place]), values[:, None]))
-        return self._visited[-1]
+        found = self.surface.profile(np.array([self.place]), values[:, None])
+        self.visited = Solution.joined([self.visited, found])
+        return found
 
     def _is_near(self, value: Array) -> Array:
         return (value > self.cutoff) & (value < _OVERTURNABLE * self.cutoff)
@@ -130,7 +126,7 @@ class Inversion:
         while (shorter := self.axis.shortened()) is not None:
             if np.isfinite(self._profile(self.axis.value(self.axis.ends)).value).all():
                 return
-            self._visited.pop()
+            self.visited = self.visited.take(slice(0))
             self.axis = shorter
 
     def _scan(self) -> Array:

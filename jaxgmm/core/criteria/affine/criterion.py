@@ -93,8 +93,7 @@ class Affine(Criterion):
         return self.form.reduction.variances(sphere_pattern(self.size).points)
 
     def axis(self, place: int, guide: Guide) -> Axis:
-        order = np.r_[np.delete(self.everything, place), place, self.size]
-        basis, triangle = orthonormalize(self.form.triangle.T[order])
+        basis, triangle = self._with_last(place)
         (slope, offset), (_, last) = triangle[-2:, -2:]
         is_regular = (np.diag(triangle) > 0).all()
 
@@ -108,6 +107,13 @@ class Affine(Criterion):
             gap=_GAP_WITH_SEVERAL if self.size > 2 else _GAP,
             solve=solve,
         )
+
+    def _with_last(self, place: int) -> tuple[Array, Array]:
+        """The form's triangle with one parameter moved behind the others, and its rotation."""
+        if place == self.size - 1:
+            return np.eye(self.size + 1), self.form.triangle
+        order = np.r_[np.delete(self.everything, place), place, self.size]
+        return orthonormalize(self.form.triangle.T[order])
 
     def _exact_arcs(self, basis: Array, cutoff: float) -> Intervals | None:
         """`basis` turns the columns so that the last two are the angle's."""

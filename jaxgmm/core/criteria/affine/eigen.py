@@ -41,10 +41,12 @@ def crossings(reduction: Reduction, cutoff: float) -> Array:
 def accepted_arcs(reduction: Reduction, cutoff: float) -> Intervals:
     """The arcs on which Q is at most `cutoff`, for a reduction of two columns."""
     inner = crossings(reduction, cutoff)
-    ends = np.unique([*_WHOLE_CIRCLE, *inner[np.abs(inner) < np.pi / 2 - _AT_INFINITY]])
+    finite = inner[np.abs(inner) < np.pi / 2 - _AT_INFINITY]
+    ends = np.array(sorted({*_WHOLE_CIRCLE, *finite.tolist()}))
     middles = (ends[1:] + ends[:-1]) / 2
     inside = reduction.values(np.column_stack([np.sin(middles), np.cos(middles)])) <= cutoff
-    edges = np.flatnonzero(np.diff(inside, prepend=False, append=False))
+    padded = np.array([False, *inside, False])
+    edges = np.flatnonzero(padded[1:] != padded[:-1])
     return [(ends[first], ends[last]) for first, last in edges.reshape(-1, 2)]
 
 
