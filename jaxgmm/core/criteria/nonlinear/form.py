@@ -14,6 +14,7 @@ from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.criteria.linearization import Linearization
 from jaxgmm.core.criteria.reduction import Reduction
 from jaxgmm.core.criteria.whitening import Whitened, whiten_at
+from jaxgmm.core.moments.jacobians import jacobian_of
 from jaxgmm.core.moments.program import Program, Sample
 from jaxgmm.core.solvers.solution import Derivatives
 
@@ -58,8 +59,10 @@ class RowForm:
 
     def jets(self, theta: Array) -> Jets:
         def with_slopes(function: Callable, at: Array) -> tuple:
-            along = jax.vmap(lambda axis: jax.jvp(function, (at,), (axis,)), out_axes=(None, 0))
-            return along(jnp.eye(len(theta)))
+            along = jax.vmap(lambda axis: jax.jvp(function, (at,), (axis,)))
+            # JAX batches a value that passes through a ref, so out_axes=None would raise.
+            copies, slopes = along(jnp.eye(len(theta)))
+            return jax.tree.map(lambda each: each[0], copies), slopes
 
         (scores, slopes), (_, bends) = with_slopes(lambda at: with_slopes(self.scores, at), theta)
         return Jets(scores, slopes, bends)
@@ -82,7 +85,7 @@ class RowForm:
 
     def linearized(self, theta: Array) -> Linearization:
         scores = self.scores(theta)
-        jacobian = jax.jacfwd(lambda at: self.scores(at).sum(-1))(theta)
+        jacobian = jacobian_of(lambda at: self.scores(at).sum(-1), theta)
         return Linearization(scores.sum(-1), jacobian, self.long_run.variance(scores))
 
     def derivatives(self, theta: Array, weighting: Weighting) -> tuple[Derivatives, Linearization]:
