@@ -1,5 +1,6 @@
 """From whatever the user passes as `data` to a pandas frame."""
 
+import functools
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -8,7 +9,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from pandas.api.extensions import ExtensionArray
 
+from jaxgmm.core.checks import listing
 from jaxgmm.core.errors import InputError
+
+_LABELLED = (pd.Series, pd.DataFrame)
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -32,31 +36,79 @@ def as_frame(data: Any) -> pd.DataFrame:
 def frame_and_blocks(
     data: Mapping[Hashable, ArrayLike],
 ) -> tuple[pd.DataFrame, dict[Hashable, np.ndarray]]:
-    """Split a dict into a frame of its vectors (n,) and a dict of its other arrays (n, ...)."""
-    indexes = (value.index for value in data.values() if isinstance(value, pd.Series))
-    first_index = next(indexes, None)  # the other Series are aligned with it
-    arrays = {name: _as_array(value, first_index) for name, value in data.items()}
+    """Split a dict into a frame of its vectors (n,) and a dict of its other arrays (n, ...).
+
+    Its Series and frames are matched by label, and a label that one of them lacks is a missing
+    value there.
+    """
+    labelled = {name: value for name, value in data.items() if isinstance(value, _LABELLED)}
+    index = _joined_index(labelled)
+    if len(labelled) < len(data) and any(len(value) != len(index) for value in labelled.values()):
+        unlabelled = listing(name for name in data if name not in labelled)
+        raise InputError(
+            f"The Series in data have different indexes, and {unlabelled} has no index to match "
+            "with them. Make it a Series too, or put all the columns in one frame."
+        )
+    matched = {name: _reindexed(value, index) for name, value in labelled.items()}
+    arrays = {name: _as_array(matched.get(name, value)) for name, value in data.items()}
     n = _shared_length({name: array.shape for name, array in arrays.items()})
     blocks = {name: np.asarray(array) for name, array in arrays.items() if array.ndim > 1}
     vectors = {name: array for name, array in arrays.items() if array.ndim == 1}
-    return pd.DataFrame(vectors, index=pd.RangeIndex(n)), blocks
+    return pd.DataFrame(vectors, index=index if labelled else pd.RangeIndex(n)), blocks
 
 
 def aligned_with(index: pd.Index, values: pd.Series) -> pd.Series:
-    """Put a Series in the order of an index with the same labels, or else take it as it is."""
+    """Match a Series with the rows of an index by label, or by position if either has no labels."""
     if values.index.equals(index):
         return values
     has_same_labels = len(values) == len(index) and index.isin(values.index).all()
-    if not has_same_labels:
-        return values
-    if index.is_unique:
+    if has_same_labels and index.is_unique:
         return values.reindex(index)
-    if isinstance(values.index, pd.RangeIndex):  # positions, which only happen to match labels
+    if _holds_positions(values.index) or (_holds_positions(index) and not has_same_labels):
         return values
+    if has_same_labels:
+        raise InputError(
+            f"The rows of {values.name!r} are in another order, and repeated labels prevent "
+            "aligning them. Put it in the frame."
+        )
     raise InputError(
-        f"The rows of {values.name!r} are in another order, and repeated labels prevent aligning "
-        "them. Put it in the frame."
+        f"The index of {values.name!r} has other labels than that of data. Put it in the frame to "
+        "match the rows by label, or pass its .to_numpy() to match them by position."
     )
+
+
+def _holds_positions(index: pd.Index) -> bool:
+    return index.equals(pd.RangeIndex(len(index)))
+
+
+def _joined_index(labelled: Mapping[Hashable, pd.Series | pd.DataFrame]) -> pd.Index:
+    """The first index if it has all the labels, and otherwise their union, sorted as in pandas."""
+    indexes = {name: value.index for name, value in labelled.items()}
+    first = next(iter(indexes.values()), pd.RangeIndex(0))
+    if all(index.equals(first) for index in indexes.values()):
+        return first
+    for name, index in indexes.items():
+        _check_matchable(name, index, first)
+    if all(index.isin(first).all() for index in indexes.values()):
+        return first
+    return functools.reduce(pd.Index.union, indexes.values())
+
+
+def _check_matchable(name: Hashable, index: pd.Index, first: pd.Index) -> None:
+    if not index.is_unique:
+        raise InputError(
+            f"The Series in data have different indexes, and repeated labels in {name!r} prevent "
+            "aligning them. Put the columns in one frame."
+        )
+    if index.nlevels != first.nlevels or not index.isin(first).any():
+        raise InputError(
+            f"The index of {name!r} has no label in common with that of the first Series in data. "
+            "Give them one index, or pass each one's .to_numpy() to match the rows by position."
+        )
+
+
+def _reindexed(values: pd.Series | pd.DataFrame, index: pd.Index) -> pd.Series | pd.DataFrame:
+    return values if values.index.equals(index) else values.reindex(index)
 
 
 def _shared_length(shapes: dict[Hashable, tuple[int, ...]]) -> int:
@@ -69,11 +121,9 @@ def _shared_length(shapes: dict[Hashable, tuple[int, ...]]) -> int:
     return lengths.pop()
 
 
-def _as_array(value: Any, index: pd.Index | None) -> np.ndarray | ExtensionArray:
+def _as_array(value: Any) -> np.ndarray | ExtensionArray:
     # pandas' own arrays keep categories and time zones, which NumPy's would lose.
-    if isinstance(value, pd.Series):
-        return aligned_with(index, value).array
-    if isinstance(value, pd.Index):
+    if isinstance(value, pd.Series | pd.Index):
         return value.array
     if isinstance(value, np.ma.MaskedArray):
         is_numeric = value.dtype.kind in "biuf"
