@@ -10,6 +10,7 @@ The examples in the docstrings assume these imports:
 """
 
 from jaxgmm import core, datasets, designs
+from jaxgmm.core.backend import versions as _versions
 from jaxgmm.core.covariance import EWC, HAC, Cluster, Homoskedastic, Robust
 from jaxgmm.core.errors import EstimationError, EstimationWarning, InputError
 from jaxgmm.models.gmm import GMM
@@ -37,3 +38,4 @@ __all__ = [
 ]  # fmt: skip
 
 _migration.register(__name__)
+_versions.warn_if_jax_can_hang()
