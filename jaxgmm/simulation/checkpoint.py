@@ -7,8 +7,6 @@ import re
 import zipfile
 import zlib
 from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,14 +18,14 @@ from jaxgmm.simulation.batches import Batch
 from jaxgmm.simulation.cells import Cell
 from jaxgmm.simulation.generator import GENERATOR
 from jaxgmm.simulation.outputs import Outputs, Schema, schema_of
-from jaxgmm.simulation.writing import write_whole
+from jaxgmm.simulation.writing import make_folder, write_whole
 
 FORMAT = "jaxgmm-checkpoint"
 VERSION = 1
 
 _MANIFEST = "manifest.json"
 _BATCH_NAME = re.compile(r"(?P<digest>[0-9a-f]{16})-(?P<start>\d+)-(?P<stop>\d+)\.npz")
-# Reading a damaged archive raises one of these, depending on where the damage lies.
+# Unpacking a damaged archive in memory raises one of these, depending on where the damage lies.
 _DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
@@ -64,7 +62,7 @@ class Checkpoint:
         self._trial_name = trial_name
         self._seed = seed
         self._schema = schema
-        self._damaged: list[str] = []
+        self._damaged: dict[str, int] = {}  # by name, the checksum of what was read
 
         names = sorted(os.listdir(self._folder)) if self._folder.exists() else []
         self._is_claimed = _MANIFEST in names
@@ -86,8 +84,9 @@ class Checkpoint:
         if not self._files or any(cell.digest in self._files for cell in cells):
             return None
         for files in self._files.values():
+            content = self._content(files[0].name)
             try:
-                with self._open(files[0]) as archive:
+                with _archive(content or b"") as archive:
                     return json.loads(_header_of(archive)["cell"])
             except _DAMAGE:
                 continue
@@ -99,14 +98,17 @@ class Checkpoint:
         for file in sorted(self._files.get(cell.digest, [])):
             if file.start >= reps:
                 continue
+            content = self._content(file.name)
+            if content is None:
+                continue
             try:
-                header, outputs = self._load(file, cell)
+                header, outputs = _unpacked(content, file, cell)
             except _DAMAGE as error:
                 warn(
                     f"The checkpoint's batch {file.name} is damaged or cut off ({error}). It will "
                     "be computed again."
                 )
-                self._damaged.append(file.name)
+                self._damaged[file.name] = zlib.crc32(content)
             else:
                 self._check_batch(file, header, outputs, schema)
                 batches.append(StoredBatch(file.start, outputs))
@@ -114,9 +116,12 @@ class Checkpoint:
 
     def claim(self) -> None:
         """Make the folder this experiment's, and remove the batches that proved damaged."""
-        self._folder.mkdir(parents=True, exist_ok=True)
-        for name in self._damaged:
-            (self._folder / name).unlink(missing_ok=True)
+        make_folder(self._folder)
+        for name, checksum in self._damaged.items():
+            # If it now reads otherwise, the fault was in the reading, or another run has mended it.
+            content = self._content(name)
+            if content is not None and zlib.crc32(content) == checksum:
+                (self._folder / name).unlink(missing_ok=True)
         if not self._is_claimed:
             # Of two runs that start together one writes the manifest, and the other is checked.
             text = json.dumps(self._manifest(), indent=2)
@@ -187,27 +192,20 @@ class Checkpoint:
 
     # The batches
 
-    @contextmanager
-    def _open(self, file: _BatchFile) -> Iterator[NpzFile]:
-        # Given a path, NumPy would leave a damaged file open.
-        with (
-            open(self._folder / file.name, "rb") as stream,
-            np.load(stream, allow_pickle=False) as archive,
-        ):
-            yield archive
-
-    def _load(self, file: _BatchFile, cell: Cell) -> tuple[dict[str, Any], Outputs]:
-        """Return a batch's header and outputs, or raise one of the errors that mean damage."""
-        with self._open(file) as archive:
-            header = _header_of(archive)
-            names = header["outputs"]
-            outputs = {name: archive[f"output{number}"] for number, name in enumerate(names)}
-        described = (header["cell"], header["start"], header["stop"])
-        expected = (cell.text, file.start, file.stop)
-        length = file.stop - file.start
-        if described != expected or any(len(values) != length for values in outputs.values()):
-            raise ValueError("its contents do not match its name")
-        return header, outputs
+    def _content(self, name: str) -> bytes | None:
+        """Read a file, unless it has gone. A failure to read says nothing about what it holds."""
+        try:
+            with open(self._folder / name, "rb") as stream:
+                return stream.read()
+        except FileNotFoundError:  # another run has found it damaged
+            return None
+        except OSError as error:
+            raise OSError(
+                error.errno,
+                f"Cannot read {name} in the checkpoint {self._folder}: {error.strerror or error}. "
+                "It was left as it is. Run again once it can be read, or remove it to have it "
+                "computed again.",
+            ) from error
 
     def _check_batch(
         self, file: _BatchFile, header: dict[str, Any], outputs: Outputs, schema: Schema
@@ -241,6 +239,24 @@ def _batch_files_by_digest(names: list[str]) -> dict[str, list[_BatchFile]]:
         if match is not None:
             files[match["digest"]].append(_BatchFile(int(match["start"]), int(match["stop"]), name))
     return files
+
+
+def _archive(content: bytes) -> NpzFile:
+    return np.load(io.BytesIO(content), allow_pickle=False)
+
+
+def _unpacked(content: bytes, file: _BatchFile, cell: Cell) -> tuple[dict[str, Any], Outputs]:
+    """Return a batch's header and outputs, or raise one of the errors that mean damage."""
+    with _archive(content) as archive:
+        header = _header_of(archive)
+        names = header["outputs"]
+        outputs = {name: archive[f"output{number}"] for number, name in enumerate(names)}
+    described = (header["cell"], header["start"], header["stop"])
+    expected = (cell.text, file.start, file.stop)
+    length = file.stop - file.start
+    if described != expected or any(len(values) != length for values in outputs.values()):
+        raise ValueError("its contents do not match its name")
+    return header, outputs
 
 
 def _header_of(archive: NpzFile) -> dict[str, Any]:
