@@ -1,27 +1,17 @@
-"""Running one batch, here or in a worker, with the compiled trials that this process keeps."""
+"""One call of `monte_carlo`, with its trial traced once for each kind of cell, and its batches."""
 
-import os
-import threading
-from collections import OrderedDict
 from collections.abc import Hashable
 from typing import NamedTuple
 
-from jaxgmm.core.errors import InputError
-from jaxgmm.core.moments.fingerprint import fingerprint
+import numpy as np
+
+from jaxgmm.core.backend import Array
+from jaxgmm.core.moments.constants import is_on_host
+from jaxgmm.core.moments.keys import value_key
 from jaxgmm.simulation.cells import Cell
-from jaxgmm.simulation.generator import generator_settings
 from jaxgmm.simulation.outputs import Outputs
-from jaxgmm.simulation.trial import CompiledTrial, Trial
-
-_MOST_ENTRIES = 16  # in the cache; each holds compiled code and the trial's constants
-
-
-class Job(NamedTuple):
-    """A job is what all the batches of one call of `monte_carlo` share."""
-
-    trial: Trial
-    token: str  # names this call in a worker's cache
-    seed: int
+from jaxgmm.simulation.tracing import TracedTrial, Trial, trace_trial
+from jaxgmm.simulation.trial import Draws, compiled_trial
 
 
 class Batch(NamedTuple):
@@ -34,58 +24,45 @@ class Batch(NamedTuple):
     batch_size: int  # that of a full batch, whose compile a shorter one shares
 
 
-def run_batch(job: Job, cell: Cell, start: int, stop: int, batch_size: int) -> Outputs:
-    """Run replications start to stop - 1 of a cell. This is the task that a worker is sent."""
-    with generator_settings():
-        return compiled_trial(job, cell).run(job.seed, cell, start, stop, batch_size)
+class Task(NamedTuple):
+    """A task is a batch as a worker is sent it, with none of the user's objects."""
+
+    program: int  # its place among the job's programs
+    draws: Draws
 
 
-def compiled_trial(job: Job, cell: Cell) -> CompiledTrial:
-    """Return the compiled trial for a cell, which is traced only if this process has none."""
-    return _CACHE.get(job, cell)
+class Job:
+    """A job is what all the batches of one call share. Its traces see the globals of that call."""
 
+    def __init__(self, trial: Trial, seed: int) -> None:
+        self.trial = trial
+        self.seed = seed
+        self.programs: list[TracedTrial] = []
+        self._places: dict[str, int] = {}  # among the programs, by a cell's `compile_key`
+        self._arrays: dict[Hashable, Array] = {}  # one copy of each that the programs close over
 
-class _TrialCache:
-    """The cache finds a compiled trial by its job's token, or else by its fingerprint.
+    def program(self, cell: Cell) -> TracedTrial:
+        return self.programs[self._place(cell)]
 
-    The fingerprint lets a later job use it too. Some trials have none, and then the token serves.
-    """
+    def task(self, cell: Cell, start: int, stop: int, batch_size: int) -> Task:
+        floats = np.array(list(cell.traced.values()), float)
+        draws = Draws(self.seed, cell.words, floats, start, stop, batch_size)
+        return Task(self._place(cell), draws)
 
-    def __init__(self) -> None:
-        self._entries: OrderedDict[Hashable, CompiledTrial] = OrderedDict()
-        self._lock = threading.RLock()
-        self._process: int | None = None  # the one that has used JAX through this cache
+    def run(self, task: Task) -> Outputs:
+        program = self.programs[task.program]
+        return compiled_trial(program).run(program.constants, task.draws)
 
-    def get(self, job: Job, cell: Cell) -> CompiledTrial:
-        self._refuse_fork()
-        traced = tuple(cell.traced)
-        by_token = (job.token, cell.compile_key, traced)
-        keys: list[Hashable] = [by_token]
-        trial_fingerprint = fingerprint([job.trial, cell.static])
-        if trial_fingerprint is not None:
-            keys.append((trial_fingerprint, cell.compile_key, traced))
-        with self._lock:
-            self._process = os.getpid()
-            compiled = self._find(keys) or CompiledTrial(job.trial, cell.static, traced)
-            for key in keys:
-                self._entries[key] = compiled
-            self._entries.move_to_end(by_token)
-            while len(self._entries) > _MOST_ENTRIES:
-                self._entries.popitem(last=False)
-        return compiled
+    def _place(self, cell: Cell) -> int:
+        kind = cell.compile_key
+        if kind not in self._places:
+            program = trace_trial(self.trial, cell.static, tuple(cell.traced))
+            constants = [self._shared(constant) for constant in program.constants]
+            self._places[kind] = len(self.programs)
+            self.programs.append(program._replace(constants=constants))
+        return self._places[kind]
 
-    def _find(self, keys: list[Hashable]) -> CompiledTrial | None:
-        for key in keys:
-            if key in self._entries:
-                return self._entries[key]
-        return None
-
-    def _refuse_fork(self) -> None:
-        if self._process is not None and self._process != os.getpid():
-            raise InputError(
-                "This worker was forked from a process that had started JAX, and would hang. Use "
-                'ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")).'
-            )
-
-
-_CACHE = _TrialCache()
+    def _shared(self, constant: Array) -> Array:
+        if not is_on_host(constant):
+            return constant
+        return self._arrays.setdefault(value_key(constant), constant)

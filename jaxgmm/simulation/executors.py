@@ -1,15 +1,17 @@
-"""Running batches here, on a concurrent.futures executor, or on a Dask client."""
+"""Keeping the workers supplied with batches, and taking in what they return."""
 
 import itertools
-import pickle
 from collections.abc import Callable, Iterable
 from concurrent import futures
 from typing import Any, TypeAlias
 
-from jaxgmm.core.backend.threads import cpu_threads
 from jaxgmm.core.errors import EstimationError, InputError
-from jaxgmm.simulation.batches import Batch, Job, run_batch
+from jaxgmm.core.moments.nesting import inner_jaxprs, once_per_jaxpr, opened
+from jaxgmm.simulation.batches import Batch, Job
 from jaxgmm.simulation.outputs import Outputs
+from jaxgmm.simulation.parcels import ARGUMENTS_REMEDY
+from jaxgmm.simulation.repeating import differing_output
+from jaxgmm.simulation.workers import Submit, Workers, deaths
 
 _Receiver: TypeAlias = Callable[[Batch, Outputs], None]
 _Running: TypeAlias = dict[futures.Future[Outputs], Batch]
@@ -17,57 +19,37 @@ _Running: TypeAlias = dict[futures.Future[Outputs], Batch]
 _IN_FLIGHT = 1024  # submitted batches; the rest wait here, so that a scheduler is never flooded
 
 
-def as_executor(executor: Any) -> futures.Executor | None:
-    """Check the user's executor, and give a Dask client the standard interface."""
-    if executor is None:
-        return None
-    if hasattr(executor, "get_executor"):
-        return executor.get_executor(pure=False)
-    if isinstance(executor, type) or not hasattr(executor, "submit"):
-        raise InputError(
-            f"executor is a {type(executor).__name__}. Pass a concurrent.futures executor or a "
-            "Dask client."
-        )
-    return executor
-
-
-def execute(
-    job: Job, batches: Iterable[Batch], executor: futures.Executor | None, receive: _Receiver
-) -> None:
-    """Run the batches, on threads by default, and call `receive` for each as it ends.
+def execute(job: Job, batches: Iterable[Batch], workers: Workers, receive: _Receiver) -> None:
+    """Run the batches, and call `receive` for each as it ends.
 
     After a failure, those that are already done are still passed on.
     """
-    if executor is None:
-        with futures.ThreadPoolExecutor(cpu_threads()) as pool:
-            _execute_on(pool, job, batches, receive)
-        return
-    if isinstance(executor, futures.ProcessPoolExecutor):
-        _check_picklable(job)
-    _execute_on(executor, job, batches, receive)
+    if workers.are_elsewhere:
+        receive = _checking_callbacks(job, receive)
+    try:
+        with workers.holding(job) as submit:
+            _execute_by(submit, job, batches, receive)
+    except deaths() as error:
+        raise EstimationError(
+            f"A worker died, or the executor was closed ({type(error).__name__}: {error}). Look "
+            "in the workers' log for the reason, which is often a lack of memory. Run again with "
+            "a checkpoint to resume."
+        ) from error
 
 
-def _execute_on(
-    executor: futures.Executor, job: Job, batches: Iterable[Batch], receive: _Receiver
-) -> None:
+def _execute_by(submit: Submit, job: Job, batches: Iterable[Batch], receive: _Receiver) -> None:
     waiting = iter(batches)
     running: _Running = {}
     try:
         while True:
             for batch in itertools.islice(waiting, _IN_FLIGHT - len(running)):
-                future = executor.submit(
-                    run_batch, job, batch.cell, batch.start, batch.stop, batch.batch_size
-                )
-                running[future] = batch
+                task = job.task(batch.cell, batch.start, batch.stop, batch.batch_size)
+                running[submit(task)] = batch
             if not running:
                 return
             for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
                 batch = running.pop(future)
                 receive(batch, future.result())
-    except futures.BrokenExecutor as error:
-        raise EstimationError(
-            "A worker died, and the executor cannot go on. Run again with a checkpoint to resume."
-        ) from error
     finally:
         _wind_down(running, receive)
 
@@ -81,11 +63,29 @@ def _wind_down(running: _Running, receive: _Receiver) -> None:
             receive(batch, future.result())
 
 
-def _check_picklable(job: Job) -> None:
-    try:
-        pickle.dumps(job)
-    except (pickle.PicklingError, AttributeError, TypeError) as error:
-        raise InputError(
-            f"The trial cannot be sent to other processes ({error}). Define it at the top "
-            "level of a module."
-        ) from error
+def _checking_callbacks(job: Job, receive: _Receiver) -> _Receiver:
+    """A jaxpr does not show what a callback reads, so each cell's first batch is tried here."""
+    checked: set[int] = set()
+
+    def checking(batch: Batch, outputs: Outputs) -> None:
+        if batch.place not in checked and _calls_python(job.program(batch.cell).jaxpr):
+            name = differing_output(job, batch.cell, batch.start, outputs, batch.batch_size)
+            if name is not None:
+                raise InputError(
+                    f"The trial's callback gives another {name!r} on a worker than here. "
+                    f"{ARGUMENTS_REMEDY} Draw random numbers from the key alone."
+                )
+        checked.add(batch.place)
+        receive(batch, outputs)
+
+    return checking
+
+
+@once_per_jaxpr
+def _calls_python(jaxpr: Any) -> bool:
+    """Whether some value in it comes from a callback."""
+    return any(
+        ("callback" in equation.params and bool(equation.outvars))
+        or any(map(_calls_python, inner_jaxprs(equation)))
+        for equation in opened(jaxpr).eqns
+    )

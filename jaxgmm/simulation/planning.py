@@ -8,10 +8,10 @@ import jax
 
 from jaxgmm.core.backend.threads import cpu_threads
 from jaxgmm.core.errors import InputError, warn
-from jaxgmm.simulation.batches import Batch, Job, compiled_trial
+from jaxgmm.simulation.batches import Batch, Job
 from jaxgmm.simulation.cells import Cell
-from jaxgmm.simulation.generator import generator_settings
 from jaxgmm.simulation.outputs import BYTES_PER_ENTRY, Collector, Schema
+from jaxgmm.simulation.trial import compiled_trial
 
 # A run is cut into enough batches to keep every worker busy until near its end.
 _BATCHES_PER_THREAD = 4
@@ -54,11 +54,10 @@ def plan_run(
 
     schemas = {}
     batch_sizes = {}
-    with generator_settings():
-        for place in order:
-            compiled = compiled_trial(job, cells[place])
-            schemas[place] = compiled.schema
-            batch_sizes[place] = batch_size or _default_batch_size(reps, share, compiled.footprint)
+    for place in order:
+        compiled = compiled_trial(job.program(cells[place]))
+        schemas[place] = compiled.schema
+        batch_sizes[place] = batch_size or _default_batch_size(reps, share, compiled.footprint)
     if not compiled.is_random:
         warn(
             "The trial ignores its key, so all replications are the same. Draw with jax.random, "

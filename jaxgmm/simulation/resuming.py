@@ -4,25 +4,15 @@ import functools
 import os
 from typing import Any
 
-import numpy as np
-
-from jaxgmm.simulation.batches import Job, compiled_trial, run_batch
+from jaxgmm.simulation.batches import Job
 from jaxgmm.simulation.cells import Cell
 from jaxgmm.simulation.checkpoint import Checkpoint, StoredBatch
-from jaxgmm.simulation.generator import MOST_REPLICATIONS, generator_settings
+from jaxgmm.simulation.generator import MOST_REPLICATIONS
 from jaxgmm.simulation.grid import cells_of
-from jaxgmm.simulation.outputs import Collector, count_replications
+from jaxgmm.simulation.outputs import Collector
 from jaxgmm.simulation.planning import Plan
-from jaxgmm.simulation.trial import Trial
-
-# The replications that are computed again in each stored cell.
-_CHECKED = 8  # a change shows in nearly every draw of a continuous outcome
-_CHECKED_DISCRETE = 512  # a changed threshold moves few yes-or-no outcomes
-
-# Another machine or batch size rounds differently, and a solver magnifies that.
-_RELATIVE_ROUNDING = 1e-6  # in 64 bits
-_NARROW_RELATIVE_ROUNDING = 1e-3  # in fewer
-_ABSOLUTE_ROUNDING = 1e-12  # for an outcome that would be zero but for rounding
+from jaxgmm.simulation.repeating import CHECKED, differing_output
+from jaxgmm.simulation.tracing import Trial
 
 
 def resume(path: str | os.PathLike[str], job: Job, plan: Plan, collector: Collector) -> Checkpoint:
@@ -60,11 +50,9 @@ def _verify_unrelated_cell(checkpoint: Checkpoint, job: Job, cells: list[Cell]) 
     cell = _rebuilt_cell(values, like=cells[0])
     if cell is None:
         return
-    with generator_settings():
-        schema = compiled_trial(job, cell).schema
-    batches = checkpoint.read(cell, MOST_REPLICATIONS, schema)
+    batches = checkpoint.read(cell, MOST_REPLICATIONS, job.program(cell).schema)
     if batches:
-        _verify(checkpoint, job, cell, batches[0], batch_size=_CHECKED)
+        _verify(checkpoint, job, cell, batches[0], batch_size=CHECKED)
 
 
 def _rebuilt_cell(values: dict[str, Any], like: Cell) -> Cell | None:
@@ -81,27 +69,9 @@ def _verify(
     checkpoint: Checkpoint, job: Job, cell: Cell, stored: StoredBatch, batch_size: int
 ) -> None:
     """Compute the start of a stored batch again, and refuse the checkpoint if it differs."""
-    has_discrete_outcome = any(
-        values.dtype.kind != "f" and not name.endswith("status")
-        for name, values in stored.outputs.items()
-    )
-    wanted = _CHECKED_DISCRETE if has_discrete_outcome else _CHECKED
-    count = min(wanted, batch_size, count_replications(stored.outputs))
-    fresh = run_batch(job, cell, stored.start, stored.start + count, batch_size)
-    for name, values in fresh.items():
-        if not _agree(values, stored.outputs[name][:count]):
-            raise checkpoint.refusal(
-                f"the trial has changed, and no longer gives the stored {name!r} in the cell "
-                f"{cell.text}"
-            )
-
-
-def _agree(fresh: np.ndarray, stored: np.ndarray) -> bool:
-    """Say whether two runs of an output (replications, ...) differ by rounding at most."""
-    has_64_bits = fresh.dtype.itemsize == np.dtype(np.float64).itemsize
-    relative = _RELATIVE_ROUNDING if has_64_bits else _NARROW_RELATIVE_ROUNDING
-    stored = stored.astype(float)
-    finite = stored[np.isfinite(stored)]
-    typical = np.median(abs(finite)) if len(finite) else 0.0
-    absolute = relative * typical + _ABSOLUTE_ROUNDING
-    return np.allclose(fresh.astype(float), stored, rtol=relative, atol=absolute, equal_nan=True)
+    name = differing_output(job, cell, stored.start, stored.outputs, batch_size)
+    if name is not None:
+        raise checkpoint.refusal(
+            f"the trial has changed, and no longer gives the stored {name!r} in the cell "
+            f"{cell.text}"
+        )

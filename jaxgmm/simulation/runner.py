@@ -2,7 +2,6 @@
 
 import os
 import sys
-import uuid
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -10,13 +9,14 @@ from jaxgmm.core.checks import whole_number
 from jaxgmm.core.errors import InputError
 from jaxgmm.results.simulation import Simulation, simulation
 from jaxgmm.simulation.batches import Batch, Job
-from jaxgmm.simulation.executors import as_executor, execute
+from jaxgmm.simulation.executors import execute
 from jaxgmm.simulation.generator import LARGEST_SEED, MOST_REPLICATIONS
 from jaxgmm.simulation.grid import cells_of
 from jaxgmm.simulation.outputs import Collector, Outputs
 from jaxgmm.simulation.planning import plan_run
 from jaxgmm.simulation.resuming import resume
-from jaxgmm.simulation.trial import Trial
+from jaxgmm.simulation.tracing import Trial
+from jaxgmm.simulation.workers import workers_of
 
 if TYPE_CHECKING:
     from tqdm import tqdm
@@ -77,8 +77,8 @@ def monte_carlo(
     Raises
     ------
     InputError
-        If the trial cannot be traced, or the checkpoint is from another trial, seed or set of
-        outputs. Such a folder is left as it is.
+        If the trial cannot be traced or sent, or is another program on a worker than here. Also if
+        the checkpoint is from another trial, seed or set of outputs, and is then left as it is.
     EstimationError
         If a worker dies and the executor cannot go on.
 
@@ -113,9 +113,9 @@ def monte_carlo(
     seed = whole_number("seed", seed, least=0, most=LARGEST_SEED)
     if batch_size is not None:
         batch_size = min(whole_number("batch_size", batch_size, least=1), reps)
-    executor = as_executor(executor)
+    workers = workers_of(executor)
 
-    job = Job(trial, token=uuid.uuid4().hex, seed=seed)
+    job = Job(trial, seed)
     plan = plan_run(job, cells, reps, batch_size, has_executor=executor is not None)
     collector = Collector(plan.schemas, reps)
     store = None if checkpoint is None else resume(checkpoint, job, plan, collector)
@@ -128,7 +128,7 @@ def monte_carlo(
             collector.add(batch.place, batch.start, outputs)
             bar.update(batch.stop - batch.start)
 
-        execute(job, plan.batches(collector), executor, receive)
+        execute(job, plan.batches(collector), workers, receive)
     return simulation([cell.values for cell in cells], collector.outputs, reps)
 
 

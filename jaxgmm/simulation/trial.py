@@ -1,24 +1,21 @@
 """The user's trial as a compiled function of a whole batch."""
 
 import threading
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr
+from jax.extend.core import Jaxpr
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxgmm.core.backend import Array
-from jaxgmm.core.errors import InputError
-from jaxgmm.core.moments.jaxprs import inner_jaxprs, live_inputs
-from jaxgmm.core.moments.tracing import explain, trace_in_float64
-from jaxgmm.simulation.cells import Cell
-from jaxgmm.simulation.generator import cell_key, replication_key, seed_key
-from jaxgmm.simulation.outputs import BYTES_PER_ENTRY, Outputs, Schema, checked_outputs
-
-Trial: TypeAlias = Callable[..., Mapping[str, Array]]
+from jaxgmm.core.moments.jaxprs import live_inputs
+from jaxgmm.core.moments.nesting import inner_jaxprs
+from jaxgmm.core.moments.recent import Recent
+from jaxgmm.simulation.generator import cell_key, generator_settings, replication_key
+from jaxgmm.simulation.outputs import BYTES_PER_ENTRY, Outputs
+from jaxgmm.simulation.tracing import TracedTrial
 
 
 class _Capacity(NamedTuple):
@@ -32,6 +29,18 @@ _CPU = _Capacity(memory=8_000_000, width=256)  # it is fastest while they stay i
 _ACCELERATOR = _Capacity(memory=500_000_000, width=2**16)  # it is fastest when wide
 _LIVE_ARRAYS = 4  # about this many of a trial's largest array are in memory at once
 _DEVICE_AXIS = "devices"
+_KEPT_TRIALS = 16  # each holds compiled code
+
+
+class Draws(NamedTuple):
+    """These are the replications start to stop - 1 of a cell."""
+
+    seed: int
+    words: np.ndarray  # (2,), the cell's
+    floats: np.ndarray  # the cell's traced values
+    start: int
+    stop: int
+    batch_size: int  # that of a full batch, whose compile a shorter one shares
 
 
 class BatchArguments(NamedTuple):
@@ -46,26 +55,18 @@ class BatchArguments(NamedTuple):
 
 
 class CompiledTrial:
-    """A trial is traced once for some static values, and then runs batches on all devices.
+    """A compiled trial runs batches of one jaxpr, with any constants, on all devices.
 
     `schema` describes its outputs, and `is_random` says whether they depend on the key.
     `footprint` is the size in bytes of the largest array in one replication.
     """
 
-    def __init__(self, trial: Trial, static: dict[str, Any], traced: tuple[str, ...]) -> None:
-        closed, shapes = _trace(trial, static, traced)
-        self.schema: Schema = {
-            name: [str(shape.dtype), list(shape.shape)] for name, shape in shapes.items()
-        }
-        is_read = live_inputs(closed.jaxpr, [True] * len(shapes))
-        self.is_random = is_read[0]  # the key is the first input
-        self.footprint = _footprint(closed.jaxpr)
-        self._jaxpr = closed.jaxpr
-        # A NumPy array is copied, since the user may change it later.
-        self._constants = [
-            constant if isinstance(constant, jax.Array) else np.array(constant)
-            for constant in closed.consts
-        ]
+    def __init__(self, program: TracedTrial) -> None:
+        self.schema = program.schema
+        self._jaxpr = program.jaxpr
+        is_read = live_inputs(self._jaxpr, [True] * len(self.schema))
+        self.is_random = is_read[len(program.constants)]  # the key follows the constants
+        self.footprint = _footprint(self._jaxpr)
         self._devices = jax.local_devices()
         capacity = _CPU if self._devices[0].platform == "cpu" else _ACCELERATOR
         affordable = capacity.memory // (_LIVE_ARRAYS * self.footprint)
@@ -73,27 +74,28 @@ class CompiledTrial:
         self._compiling = threading.Lock()
         self._compiled: dict[tuple[int, int], jax.stages.Compiled] = {}
 
-    def run(self, seed: int, cell: Cell, start: int, stop: int, batch_size: int) -> Outputs:
-        """Run replications start to stop - 1, in the code compiled for batches of `batch_size`."""
-        per_device = _divide_up(batch_size, len(self._devices))
+    def run(self, constants: list[Array], draws: Draws) -> Outputs:
+        per_device = _divide_up(draws.batch_size, len(self._devices))
         steps = _divide_up(per_device, self._widest)
         width = _divide_up(per_device, steps)
-        arguments = self.arguments(seed, cell, start, stop)
-        with self._compiling:
-            if (width, steps) not in self._compiled:
-                lowered = self.function(width, steps).lower(arguments)
-                self._compiled[width, steps] = lowered.compile()
-        outputs = self._compiled[width, steps](arguments)
-        return {name: _in_order(values, stop - start) for name, values in outputs.items()}
+        arguments = self.arguments(constants, draws)
+        with generator_settings():
+            with self._compiling:
+                if (width, steps) not in self._compiled:
+                    lowered = self.function(width, steps).lower(arguments)
+                    self._compiled[width, steps] = lowered.compile()
+            outputs = self._compiled[width, steps](arguments)
+        length = draws.stop - draws.start
+        return {name: _in_order(values, length) for name, values in outputs.items()}
 
-    def arguments(self, seed: int, cell: Cell, start: int, stop: int) -> BatchArguments:
+    def arguments(self, constants: list[Array], draws: Draws) -> BatchArguments:
         return BatchArguments(
-            constants=self._constants,
-            seed=np.asarray(seed, np.int64),
-            words=cell.words,
-            traced=[np.asarray(value, np.float64) for value in cell.traced.values()],
-            start=np.asarray(start, np.int64),
-            length=np.asarray(stop - start, np.int64),
+            constants=constants,
+            seed=np.asarray(draws.seed, np.int64),
+            words=draws.words,
+            traced=[np.asarray(value, np.float64) for value in draws.floats],
+            start=np.asarray(draws.start, np.int64),
+            length=np.asarray(draws.stop - draws.start, np.int64),
         )
 
     def function(self, width: int, steps: int) -> jax.stages.Wrapped:
@@ -125,7 +127,7 @@ class CompiledTrial:
 
         def replicate(number: jax.Array) -> list[jax.Array]:
             own_key = replication_key(key, number)
-            return jax.core.eval_jaxpr(self._jaxpr, batch.constants, own_key, *batch.traced)
+            return jax.core.eval_jaxpr(self._jaxpr, [], *batch.constants, own_key, *batch.traced)
 
         def take_step(step: jax.Array, outputs: list[jax.Array]) -> list[jax.Array]:
             turn = step * devices + device
@@ -143,29 +145,13 @@ class CompiledTrial:
         return dict(zip(self.schema, outputs, strict=True))
 
 
-def _trace(
-    trial: Trial, static: dict[str, Any], traced: tuple[str, ...]
-) -> tuple[ClosedJaxpr, dict[str, jax.ShapeDtypeStruct]]:
-    """Trace one replication, as a function of its key and the cell's floats."""
+_trials: Recent[CompiledTrial] = Recent(_KEPT_TRIALS)
 
-    def replicate(key: jax.Array, floats: list[jax.Array]) -> dict[str, jax.Array]:
-        named_floats = dict(zip(traced, floats, strict=True))
-        return checked_outputs(trial(key, **static, **named_floats))
 
-    key = jax.eval_shape(lambda: seed_key(0))
-    floats = [jax.ShapeDtypeStruct((), float) for _ in traced]
-    try:
-        return trace_in_float64(replicate, key, floats)
-    except InputError:
-        raise
-    except Exception as error:  # the trial is the user's, and may raise anything
-        message = str(explain(error, "trial"))
-        if traced:
-            message += (
-                f" The grid's floats ({', '.join(traced)}) are traced: list any that sets a shape "
-                "or a branch in static."
-            )
-        raise InputError(message) from error
+def compiled_trial(program: TracedTrial) -> CompiledTrial:
+    """Return the one that this process has for such a jaxpr, or else a new one."""
+    with generator_settings():
+        return _trials.get(program.identity, lambda: CompiledTrial(program))
 
 
 def _footprint(jaxpr: Jaxpr) -> int:

@@ -3,6 +3,7 @@ import io
 import json
 import os
 import shutil
+import stat
 import subprocess
 import sys
 import time
@@ -16,7 +17,7 @@ from pandas.testing import assert_frame_equal
 from trials import mean_test
 
 import jaxgmm as jg
-from jaxgmm.simulation import executors
+from jaxgmm.simulation import checkpoint, runner
 
 GRID = {"n": [10], "mean": [0.0, 0.5]}
 HERE = Path(__file__).parent
@@ -36,13 +37,14 @@ def contents(folder):
 def computed(monkeypatch):
     """List the sizes of the batches that are run, but not of those that verify a checkpoint."""
     sizes = []
-    run_batch = executors.run_batch
+    execute = runner.execute
 
-    def recorded(job, cell, start, stop, batch_size):
-        sizes.append(stop - start)
-        return run_batch(job, cell, start, stop, batch_size)
+    def recorded(job, batches, workers, receive):
+        batches = list(batches)
+        sizes.extend(batch.stop - batch.start for batch in batches)
+        execute(job, batches, workers, receive)
 
-    monkeypatch.setattr(executors, "run_batch", recorded)
+    monkeypatch.setattr(runner, "execute", recorded)
     return sizes
 
 
@@ -132,7 +134,8 @@ def test_an_interruption_or_a_full_disk_loses_no_finished_batch(
     calls, fsync = [], os.fsync
 
     def failing(descriptor):
-        calls.append(fsync(descriptor))
+        if stat.S_ISREG(os.fstat(descriptor).st_mode):
+            calls.append(fsync(descriptor))
         if len(calls) > 4:
             raise error
 
@@ -177,3 +180,64 @@ def test_a_changed_threshold_is_noticed(tmp_path):
     jg.monte_carlo(partial(trial, cutoff=1.96), 3000, checkpoint=tmp_path)
     with pytest.raises(jg.InputError, match="has changed"):
         jg.monte_carlo(partial(trial, cutoff=1.645), 3000, checkpoint=tmp_path)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="cannot sync a folder")
+def test_each_new_name_is_synced(tmp_path, monkeypatch):
+    folder = tmp_path / "study" / "run"
+    synced = {}
+    fsync = os.fsync
+
+    def recorded(descriptor):
+        fsync(descriptor)
+        if stat.S_ISDIR(os.fstat(descriptor).st_mode):
+            synced[os.fstat(descriptor).st_ino] = set(os.listdir(descriptor))
+
+    monkeypatch.setattr(os, "fsync", recorded)
+    run(folder)
+    for path in (tmp_path, folder.parent, folder):
+        assert synced[path.stat().st_ino] == set(os.listdir(path))
+
+
+def test_a_file_system_that_cannot_sync_folders_serves(tmp_path, monkeypatch):
+    def files_only(descriptor):
+        if stat.S_ISDIR(os.fstat(descriptor).st_mode):
+            raise OSError(errno.EINVAL, "Invalid argument")
+
+    monkeypatch.setattr(os, "fsync", files_only)
+    assert_frame_equal(run(tmp_path / "run"), run())
+
+
+@pytest.mark.parametrize("code", [errno.EIO, errno.EMFILE, errno.EACCES])
+def test_a_passing_read_error_deletes_nothing(tmp_path, monkeypatch, computed, code):
+    expected = run(tmp_path)
+    before = contents(tmp_path)
+
+    def failing(path, mode):
+        raise OSError(code, os.strerror(code))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(checkpoint, "open", failing, raising=False)
+        with pytest.raises(OSError, match=f"{os.strerror(code)}. It was left as it is"):
+            run(tmp_path)
+    assert contents(tmp_path) == before
+    computed.clear()
+    assert_frame_equal(run(tmp_path), expected)
+    assert not computed
+
+
+def test_a_batch_that_was_misread_once_is_kept(tmp_path, monkeypatch):
+    run(tmp_path)
+    before = contents(tmp_path)
+    seen = set()
+
+    def short_at_first(path, mode):
+        content = path.read_bytes()
+        is_first = path not in seen
+        seen.add(path)
+        return io.BytesIO(content[:100] if is_first else content)
+
+    monkeypatch.setattr(checkpoint, "open", short_at_first, raising=False)
+    with pytest.warns(jg.EstimationWarning, match="damaged"):
+        run(tmp_path, batch_size=40)
+    assert before.items() <= contents(tmp_path).items()

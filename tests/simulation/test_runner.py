@@ -19,6 +19,7 @@ from trials import mean_test
 
 import jaxgmm as jg
 from jaxgmm.replications.nkpc import nkpc_tests
+from jaxgmm.simulation.batches import Job
 from jaxgmm.simulation.generator import generator_settings
 from jaxgmm.simulation.grid import cells_of
 from jaxgmm.simulation.trial import CompiledTrial
@@ -122,10 +123,12 @@ def test_bad_input_is_explained(trial, options, words):
 
 def test_a_batch_lowers_for_cuda_with_no_host_callback():
     cell = cells_of({"n": [50], "gamma": [0.5]}, ())[0]
+    job = Job(nkpc_tests, seed=0)
+    program = job.program(cell)
     with generator_settings():
-        compiled = CompiledTrial(nkpc_tests, cell.static, ("gamma",))
+        compiled = CompiledTrial(program)
         export = jax.export.export(compiled.function(width=8, steps=2), platforms=["cuda"])
-        exported = export(compiled.arguments(seed=0, cell=cell, start=0, stop=16))
+        exported = export(compiled.arguments(program.constants, job.task(cell, 0, 16, 16).draws))
     chex.assert_tree_shape_prefix(exported.out_avals, (2, 1, 8))
     calls = set(re.findall(r"custom_call @(\w+)", exported.mlir_module()))
     assert calls and not any("callback" in name or "lapack" in name for name in calls)

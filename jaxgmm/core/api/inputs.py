@@ -27,15 +27,17 @@ def problem_of(
     affine: bool | None,
 ) -> Problem:
     checked(cov)
+    index = _first_index(data)
     if hasattr(data, "columns"):  # a frame
         names = getattr(data, "column_names", data.columns)
         data = {name: np.asarray(data[name]) for name in names}
-    arrays, offer = _offer(data)
+    arrays, offer = _offer(data, index)
     layout, theta = layout_of(start)
     program, consts = read_moments(moments, layout, offer, bool(vectorized))
     pairs = zip(program.used, program.dtypes, strict=True)
     sample = Sample(consts, [arrays[k].astype(dtype) for k, dtype in pairs])
-    rows = rows_of(cov, data, sample.length)
+    program.check_integers(sample, offer.structure if isinstance(offer.structure, tuple) else ())
+    rows = rows_of(cov, data, sample.length, index)
     limits = layout.bounds(bounds)
     layout.check_inside(theta, limits, "start")
     check_identified(program.moments, layout.size)
@@ -43,15 +45,15 @@ def problem_of(
     return Problem(InTrace.of(program, sample, rows.n), rows, cov, theta, limits, affine)
 
 
-def rows_of(cov: Covariance, data: Any, n: int) -> Rows:
+def rows_of(cov: Covariance, data: Any, n: int, index: Any = None) -> Rows:
     """Consecutive periods, with the clusters that `cov` names."""
-    clusters = tuple(_cluster_codes(way, data, n) for way in cov.ways)
+    clusters = tuple(_cluster_codes(way, data, n, index) for way in cov.ways)
     if is_traced(clusters):
         return Rows(n, clusters=clusters)
     return Rows(n, clusters=clusters, sizes=tuple(int(codes.max()) + 1 for codes in clusters))
 
 
-def _cluster_codes(way: Any, data: Any, n: int) -> Array:
+def _cluster_codes(way: Any, data: Any, n: int, index: Any) -> Array:
     if isinstance(way, str):
         if not isinstance(data, Mapping):
             raise InputError(
@@ -60,6 +62,8 @@ def _cluster_codes(way: Any, data: Any, n: int) -> Array:
         if way not in data:
             raise unknown("column", way, data)
         way = data[way]
+    if not _holds_positions(way, index):
+        way = _in_order(way, index, "The Series of cluster labels")
     labels = way if is_traced(way) else np.asarray(way)
     if labels.shape != (n,):
         raise InputError(
@@ -79,21 +83,23 @@ def _codes(labels: np.ndarray) -> np.ndarray:
     return codes
 
 
-def _offer(data: Any) -> tuple[list[Array], Offer]:
+def _offer(data: Any, index: Any) -> tuple[list[Array], Offer]:
     """The numeric arrays of a dict of columns or of any pytree, and their description."""
     withheld = {}
     if isinstance(data, Mapping) and all(map(_is_column, data.values())):
         named = {}
         for name, values in data.items():
+            what = f"Column {name!r}"
             try:
-                named[name] = numeric(values, f"Column {name!r}")
+                named[name] = numeric(_in_order(values, index, what), what)
             except InputError as error:
                 withheld[name] = error
         arrays = list(named.values())
         structure: Any = tuple(named)
     else:
         leaves, structure = jax.tree.flatten(data, is_leaf=_is_list_of_scalars)
-        arrays = [numeric(leaf, "An entry of data") for leaf in leaves]
+        what = "An entry of data"
+        arrays = [numeric(_in_order(leaf, index, what), what) for leaf in leaves]
 
     lengths = {array.shape[:1] for array in arrays}
     if len(lengths) != 1 or () in lengths:
@@ -106,6 +112,38 @@ def _offer(data: Any) -> tuple[list[Array], Offer]:
         for array in arrays
     ]
     return arrays, Offer(structure, columns, withheld)
+
+
+def _first_index(data: Any) -> Any:
+    """The row labels of the first pandas object in the data, or None."""
+    entries = list(data.values()) if isinstance(data, Mapping) else [data]
+    leaves = jax.tree.leaves(entries, is_leaf=_is_list_of_scalars)
+    return next((leaf.index for leaf in leaves if _has_labels(leaf)), None)
+
+
+def _in_order(values: Any, index: Any, what: str) -> Any:
+    """Match a pandas object with the data's rows by label. `core` takes no missing values."""
+    if index is None or not _has_labels(values) or values.index.equals(index):
+        return values
+    has_same_labels = len(values) == len(index) and index.isin(values.index).all()
+    if not (has_same_labels and index.is_unique):
+        raise InputError(
+            f"{what} cannot be matched with the other data by its index, which has other or "
+            "repeated labels. Put all in one frame, and drop the incomplete rows."
+        )
+    return values.reindex(index)
+
+
+def _holds_positions(values: Any, index: Any) -> bool:
+    """Whether a Series is numbered 0, 1, 2, ..., and those are not the data's labels."""
+    if index is None or not _has_labels(values):
+        return False
+    is_numbered = np.array_equal(values.index, np.arange(len(values)))
+    return is_numbered and not index.isin(values.index).all()
+
+
+def _has_labels(values: object) -> bool:
+    return hasattr(values, "reindex") and hasattr(values, "index")
 
 
 def _is_list_of_scalars(node: object) -> bool:

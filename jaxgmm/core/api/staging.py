@@ -10,8 +10,10 @@ from jaxgmm.core.backend import Array
 from jaxgmm.core.covariance import Covariance, Rows
 from jaxgmm.core.criteria.choose import Problem
 from jaxgmm.core.criteria.nonlinear.evaluator import InTrace
-from jaxgmm.core.moments.fingerprint import fingerprint
+from jaxgmm.core.errors import InputError
+from jaxgmm.core.moments.keys import value_key
 from jaxgmm.core.moments.program import Program, Sample
+from jaxgmm.core.moments.tracing import as_before
 from jaxgmm.core.solvers.bounds import Bounds
 
 Result = TypeVar("Result")
@@ -64,8 +66,17 @@ def staged(
     def build() -> Callable[[Inputs], Result]:
         return jax.jit(lambda inputs: task(settings, choice, inputs))
 
-    cov_key = fingerprint(settings.cov.state())
-    if cov_key is None or optimizer is not None:  # nothing tells whether two of those are the same
-        return build()(inputs)
-    key: Any = (task, choice, rows, cov_key, problem.affine)
-    return program.derived(key, build)(inputs)
+    cov_key = value_key(settings.cov.state())
+    key: Any = (task, choice, rows, type(settings.cov), cov_key, problem.affine)
+    is_known = cov_key.is_complete and optimizer is None  # nothing tells two optimisers apart
+    run = program.derived(key, build) if is_known else build()
+    try:
+        with as_before():
+            return run(inputs)
+    except (NotImplementedError, AttributeError) as error:
+        if not program.holds_ref:
+            raise
+        raise InputError(
+            "The moment function uses a ref, which JAX cannot take through the derivatives that "
+            "`core` needs. Write x = x.at[i].set(value) in its place."
+        ) from error

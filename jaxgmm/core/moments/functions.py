@@ -1,5 +1,6 @@
 """A user's function of the named parameters, with its derivatives."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,8 +10,11 @@ import numpy as np
 
 from jaxgmm.core.backend import Array, Places
 from jaxgmm.core.errors import InputError
+from jaxgmm.core.moments.integers import Inspector, raise_for
+from jaxgmm.core.moments.jacobians import jacobian_of
 from jaxgmm.core.moments.jaxprs import live_inputs
 from jaxgmm.core.moments.parameters import Layout
+from jaxgmm.core.moments.sources import NONE, own_sources
 from jaxgmm.core.moments.tracing import explain, trace_in_float64
 from jaxgmm.core.solvers.solution import Derivatives
 
@@ -40,6 +44,15 @@ class ParameterFunction:
             )
         self.size: int = output.shape[0]
         self._layout = layout
+        self._check_indexes()
+
+    def _check_indexes(self) -> None:
+        inspector = Inspector(known=NONE)
+        sources = own_sources(len(self._layout.shapes))
+        if inspector.finds_any(self._closed, sources):
+            leaves = self._layout.leaves(np.zeros(self._layout.size))
+            readings = inspector.read(self._closed, sources, leaves)
+            raise_for(readings, "function of the parameters", columns={})
 
     def _at(self, read: Array) -> Array:
         theta = jnp.zeros(self._layout.size).at[self.places].set(read)
@@ -48,7 +61,7 @@ class ParameterFunction:
 
     def linearized(self, theta: Array) -> tuple[np.ndarray, np.ndarray]:
         """The values (size,), and their Jacobian (size, places)."""
-        run = jax.jit(lambda read: (self._at(read), jax.jacfwd(self._at)(read)))
+        run = jax.jit(lambda read: (self._at(read), jacobian_of(self._at, read)))
         value, jacobian = run(theta[self.places])
         return np.asarray(value), np.asarray(jacobian)
 
@@ -58,8 +71,8 @@ class ParameterFunction:
         def scalar(point: Array) -> Array:
             return self._at(point[within])[0]
 
-        gradient = jax.jacfwd(scalar)
-        run = jax.jit(lambda point: (scalar(point), gradient(point), jax.jacfwd(gradient)(point)))
+        gradient = functools.partial(jacobian_of, scalar)
+        run = jax.jit(lambda point: (scalar(point), gradient(point), jacobian_of(gradient, point)))
 
         def evaluate(points: Array) -> Derivatives:
             # One point at a time, so that one compile serves every batch.

@@ -1,15 +1,19 @@
 """A moment function as a program that takes its data as arguments."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jax.extend.core import Jaxpr
 
-from jaxgmm.core.backend import Array, Places
-from jaxgmm.core.moments.jaxprs import Degree, degrees, live_inputs
+from jaxgmm.core.backend import Array, Places, is_traced
+from jaxgmm.core.moments.integers import Check, Inspector, raise_for
+from jaxgmm.core.moments.jaxprs import Degree, degrees, live_inputs, without_dead_code
 from jaxgmm.core.moments.parameters import Layout
+from jaxgmm.core.moments.sources import Sources, all_steps, own_sources, touches_ref
+from jaxgmm.core.moments.switches import Switch, roughest_switch
+from jaxgmm.core.moments.tracing import as_before
 
 Derived = TypeVar("Derived")
 
@@ -27,17 +31,21 @@ class Sample(NamedTuple):
 
 
 class Program:
-    """A traced moment function. What is compiled from it is freed along with it."""
+    """A traced moment function. What is compiled from it is freed along with it.
 
-    def __init__(self, jaxpr: Jaxpr, layout: Layout, vectorized: bool) -> None:
+    The jaxpr's inputs are `consts` constants, the parameters' leaves and the offered columns.
+    """
+
+    def __init__(self, jaxpr: Jaxpr, consts: int, layout: Layout, vectorized: bool) -> None:
         self.jaxpr = jaxpr
         self.layout = layout
         self.vectorized = vectorized
         output: Any = jaxpr.outvars[0].aval
         self.moments: int = output.shape[-1]
-        leaves = len(layout.shapes)
-        self._columns: list[Any] = [variable.aval for variable in jaxpr.invars[leaves:]]
-        is_read = live_inputs(jaxpr, [True])[leaves:]
+        self._leaves = range(consts, consts + len(layout.shapes))  # among the inputs
+        first_column = self._leaves.stop
+        self._columns: list[Any] = [variable.aval for variable in jaxpr.invars[first_column:]]
+        is_read = live_inputs(jaxpr, [True])[first_column:]
         self.used = [k for k, flag in enumerate(is_read) if flag]  # among the offered columns
         self.dtypes = [self._columns[k].dtype for k in self.used]
         self._derived: dict[Hashable, Any] = {}
@@ -52,24 +60,89 @@ class Program:
         """How the moments depend on some parameters jointly."""
 
         def analyse() -> Degree:
-            marked = [np.isin(own, places).any() for own in self.layout.places]
-            inputs = [Degree.AFFINE if flag else Degree.CONSTANT for flag in marked]
-            return degrees(self.jaxpr, inputs + [Degree.CONSTANT] * len(self._columns))[0]
+            inputs = [Degree.CONSTANT] * len(self.jaxpr.invars)
+            for k, own in zip(self._leaves, self.layout.places, strict=True):
+                if np.isin(own, places).any():
+                    inputs[k] = Degree.AFFINE
+            return degrees(self.jaxpr, inputs)[0]
 
         return self.derived(("degree", *places.tolist()), analyse)
+
+    def switch(self) -> Switch:
+        """The roughest way in which the parameters choose among values."""
+
+        def analyse() -> Switch:
+            inputs = own_sources(len(self.jaxpr.invars))
+            return roughest_switch(without_dead_code(self.jaxpr), inputs, frozenset(self._leaves))
+
+        return self.derived("switch", analyse)
+
+    @property
+    def holds_ref(self) -> bool:
+        steps = all_steps(self.jaxpr, own_sources(len(self.jaxpr.invars)))
+        return any(touches_ref(step.equation) for step in steps)
 
     def scores(self, sample: Sample, theta: Array) -> Array:
         """The moments of all rows, d by n."""
         leaves = self.layout.leaves(theta)
 
         def evaluate(*columns: Array) -> Array:
-            given = dict(zip(self.used, columns, strict=True))
-            data = [
-                given[k] if k in given else np.zeros(unread.shape, unread.dtype)
-                for k, unread in enumerate(self._columns)
-            ]
-            return jax.core.eval_jaxpr(self.jaxpr, sample.consts, *leaves, *data)[0]
+            inputs = self._inputs(sample.consts, leaves, columns)
+            return jax.core.eval_jaxpr(self.jaxpr, [], *inputs)[0]
 
         if self.vectorized:
             return evaluate(*sample.columns).T
         return jax.vmap(evaluate, out_axes=1)(*sample.columns)
+
+    def check_integers(self, sample: Sample, names: Sequence[Any]) -> None:
+        """Raise for an index out of range or an overflow. `names` are the offered columns'."""
+        columns = [self._leaves.stop + k for k in self.used]
+        places = [*range(self._leaves.start), *columns]
+        arrays = zip(places, [*sample.consts, *sample.columns], strict=True)
+        known = frozenset(k for k, array in arrays if not is_traced(array))
+        inspect = self.derived(("integers", known), lambda: self._inspection(known, columns))
+        if inspect is None:
+            return
+        run, checks = inspect
+        with jax.ensure_compile_time_eval(), as_before():
+            extents = run(jax.tree.map(_zeros_if_traced, sample))
+        named = dict(enumerate(names, self._leaves.stop))
+        raise_for(list(zip(checks, extents, strict=True)), "moment function", named)
+
+    def _inspection(
+        self, known: Sources, columns: list[int]
+    ) -> tuple[Callable[[Sample], list[Array]], list[Check]] | None:
+        """A compiled function for the checks' extents, and the checks, which its trace fills in."""
+        jaxpr = without_dead_code(self.jaxpr)
+        sources = own_sources(len(jaxpr.invars))
+        inspector = Inspector(known, frozenset(columns))
+        if not inspector.finds_any(jaxpr, sources):
+            return None
+        leaves = self.layout.leaves(np.zeros(self.layout.size))
+        checks: list[Check] = []
+
+        def run(sample: Sample) -> list[Array]:
+            def extents(*data: Array) -> list[Array]:
+                readings = inspector.read(jaxpr, sources, self._inputs(sample.consts, leaves, data))
+                checks[:] = [check for check, _ in readings]
+                return [extent for _, extent in readings]
+
+            if self.vectorized:
+                return extents(*sample.columns)
+            return [extent.max(0) for extent in jax.vmap(extents)(*sample.columns)]
+
+        return jax.jit(run), checks
+
+    def _inputs(
+        self, consts: Sequence[Array], leaves: Sequence[Array], columns: Sequence[Array]
+    ) -> list[Array]:
+        given = dict(zip(self.used, columns, strict=True))
+        data = [
+            given[k] if k in given else np.zeros(unread.shape, unread.dtype)
+            for k, unread in enumerate(self._columns)
+        ]
+        return [*consts, *leaves, *data]
+
+
+def _zeros_if_traced(array: Array) -> Array:
+    return jax.numpy.zeros(array.shape, array.dtype) if is_traced(array) else array

@@ -1,8 +1,6 @@
-"""From the user's moment function to a `Program`, traced once for each kind of data."""
+"""From the user's moment function to a `Program`, which an unchanged function finds again."""
 
-import threading
-from collections import OrderedDict
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,11 +10,14 @@ from jax.extend.core import ClosedJaxpr
 
 from jaxgmm.core.backend import Array, is_traced
 from jaxgmm.core.errors import InputError, warn
-from jaxgmm.core.moments.fingerprint import fingerprint
-from jaxgmm.core.moments.jaxprs import captured_arrays
+from jaxgmm.core.moments.column_types import Types, trace_with_fewest_integers
+from jaxgmm.core.moments.constants import captured_arrays, plain
+from jaxgmm.core.moments.keys import derivative_key
+from jaxgmm.core.moments.nesting import with_constants_as_inputs
 from jaxgmm.core.moments.parameters import Layout
 from jaxgmm.core.moments.program import Program
-from jaxgmm.core.moments.tracing import explain, trace_in_float64
+from jaxgmm.core.moments.recent import Recent
+from jaxgmm.core.moments.tracing import afresh, explain, trace_in_float64
 
 _KEPT_PROGRAMS = 16
 _LAST_BITS = 0xFF  # of a 32-bit float; a number that fills any of them was rounded
@@ -52,8 +53,7 @@ class Traced(NamedTuple):
     consts: list[Array]
 
 
-_cache: OrderedDict[Hashable, Traced] = OrderedDict()
-_lock = threading.Lock()
+_programs: Recent[Program] = Recent(_KEPT_PROGRAMS)
 
 
 def read_moments(
@@ -61,19 +61,8 @@ def read_moments(
 ) -> Traced:
     if not callable(moments):
         raise InputError("moments must be a function of the parameters and one row of data.")
-    seen = tuple(
-        Column(shape if vectorized else shape[1:], np.dtype(dtype))
-        for shape, dtype in offer.columns
-    )
-    signature = (layout, offer.structure, seen, vectorized)
-    with _lock:
-        key = (fingerprint(moments), signature)
-        if key in _cache:
-            _cache.move_to_end(key)
-            return _cache[key]
-
     try:
-        closed = _trace(moments, layout, offer, seen, vectorized)
+        closed = _trace(moments, layout, offer, vectorized)
     except InputError:
         raise
     except Exception as error:
@@ -81,48 +70,44 @@ def read_moments(
             raise offer.withheld[error.args[0]] from None
         raise explain(error, "moment function", layout.names, offer.names) from error
     _check_precision(closed)
-    program = Program(closed.jaxpr, layout, vectorized)
+    program = _program_for(closed, layout, vectorized)
     if not program.used:
         raise InputError('The moment function reads no data. Take values from its row: row["x"].')
-    found = Traced(program, [_own_copy(const) for const in closed.consts])
+    return Traced(program, [plain(const) for const in closed.consts])
 
-    # Taken afresh, since the trace itself may have changed a counter that the function keeps.
-    mark = fingerprint(moments)
-    if mark is not None and not is_traced(found.consts):
-        with _lock:
-            _cache[mark, signature] = found
-            while len(_cache) > _KEPT_PROGRAMS:
-                _cache.popitem(last=False)
-    return found
+
+def _program_for(closed: ClosedJaxpr, layout: Layout, vectorized: bool) -> Program:
+    """An earlier one with all that it has compiled, if it differs in its constants at most."""
+    jaxpr = with_constants_as_inputs(closed)
+    consts = len(closed.consts)
+    with afresh():
+        key = derivative_key(jaxpr)
+
+    def build() -> Program:
+        return Program(jaxpr, consts, layout, vectorized)
+
+    if not key.is_complete:
+        return build()
+    return _programs.get((key, consts, layout, vectorized), build)
 
 
 def _trace(
-    moments: Callable[[Any, Any], Any],
-    layout: Layout,
-    offer: Offer,
-    seen: Sequence[Column],
-    vectorized: bool,
+    moments: Callable[[Any, Any], Any], layout: Layout, offer: Offer, vectorized: bool
 ) -> ClosedJaxpr:
-    """Integers and booleans are offered as floats, and as themselves only if that fails."""
     leaves = len(layout.shapes)
     rows = offer.columns[0].shape[0] if vectorized and offer.columns else None
+    params = [jax.ShapeDtypeStruct(shape, float) for shape in layout.shapes]
+    shapes = [column.shape if vectorized else column.shape[1:] for column in offer.columns]
 
     def flat(*arrays: Array) -> Array:
         result = moments(layout.build(arrays[:leaves]), offer.build(arrays[leaves:]))
         return _as_moments(result, rows)
 
-    def attempt(columns: Sequence[Column]) -> ClosedJaxpr:
-        params = [jax.ShapeDtypeStruct(shape, float) for shape in layout.shapes]
-        data = [jax.ShapeDtypeStruct(*column) for column in columns]
-        return trace_in_float64(flat, *params, *data)[0]
+    def trace(types: Types) -> ClosedJaxpr:
+        return trace_in_float64(flat, *params, *map(jax.ShapeDtypeStruct, shapes, types))[0]
 
-    floats = tuple(Column(column.shape, np.dtype(float)) for column in seen)
-    try:
-        return attempt(floats)
-    except (TypeError, IndexError):
-        if floats == seen:
-            raise
-    return attempt(seen)
+    given = tuple(np.dtype(column.dtype) for column in offer.columns)
+    return trace_with_fewest_integers(trace, given)
 
 
 def _as_moments(result: Any, rows: int | None) -> Array:
@@ -148,13 +133,6 @@ def _as_moments(result: Any, rows: int | None) -> Array:
     raise InputError(
         f"The moment function returned shape {moments.shape}. It must return {wanted}."
     )
-
-
-def _own_copy(const: Array) -> Array:
-    """So that a later change by the user cannot reach a model."""
-    if is_traced(const) or jnp.issubdtype(const.dtype, jax.dtypes.extended):
-        return const
-    return np.array(const)
 
 
 def _check_precision(closed: ClosedJaxpr) -> None:

@@ -1,6 +1,7 @@
 """Tracing any function of the user's in 64 bits, and explaining why that failed."""
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
@@ -9,10 +10,14 @@ from jax.extend.core import ClosedJaxpr
 
 from jaxgmm.core.checks import listing
 from jaxgmm.core.errors import InputError
-from jaxgmm.core.moments.jaxprs import captured_arrays
+from jaxgmm.core.moments.constants import captured_arrays, is_on_host, with_own_arrays
+
+# JAX remembers the body of a scan, a cond or a jit by the function's identity, and goes on using
+# the old value of a global that has since changed. It does so apart for each value of this setting.
+_OCCASION = jax.make_user_context(None)
 
 _NARROW_TYPES = (np.float32, np.int32)
-_NARROW_NAMES = ("float32", "f32", "int32", "i32")
+_MIXED_NAMES = (("float32", "float64"), ("f32", "f64"), ("int32", "int64"), ("i32", "i64"))
 _NEEDS_A_VALUE = (
     jax.errors.TracerArrayConversionError,
     jax.errors.ConcretizationTypeError,
@@ -21,44 +26,58 @@ _NEEDS_A_VALUE = (
 
 
 def trace_in_float64(function: Callable[..., Any], *shapes: Any) -> tuple[ClosedJaxpr, Any]:
-    """The jaxpr of user code, and the shapes of its outputs.
+    """The jaxpr of user code as it runs now, with no part remembered, and its outputs' shapes.
 
-    JAX remembers the dtype that a closed-over NumPy array had in the mode that first traced it. In
-    the other mode it then raises, or builds a jaxpr of mixed types. Emptying its caches cures both.
+    JAX also remembers the dtype that a closed-over NumPy array had in the mode that first traced
+    it. In the other mode it then raises, or rounds the array. Only emptying its caches cures that.
     """
 
     def attempt() -> tuple[ClosedJaxpr, Any]:
-        # JAX caches a trace by the function's identity, and a new lambda has none.
-        closed, outputs = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*shapes)
-        return _with_own_constants(closed), outputs
+        with afresh():
+            # A new lambda, so that what JAX keeps of this trace is freed with it.
+            return jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*shapes)
 
     try:
         closed, outputs = attempt()
-        if not _holds_narrow_arrays(closed):
-            return closed, outputs
+        if not _holds_stale_array(closed, lambda: attempt()[0]):
+            return with_own_arrays(closed), outputs
         del closed  # it would keep the remembered dtypes alive
     except (TypeError, ValueError, AssertionError) as error:
-        if not any(name in str(error) for name in _NARROW_NAMES):
+        if not any(narrow in str(error) and wide in str(error) for narrow, wide in _MIXED_NAMES):
             raise
     jax.clear_caches()
-    return attempt()
+    closed, outputs = attempt()
+    return with_own_arrays(closed), outputs
 
 
-def _holds_narrow_arrays(closed: ClosedJaxpr) -> bool:
-    hosted = (array for array in captured_arrays(closed) if not isinstance(array, jax.Array))
-    return any(array.dtype in _NARROW_TYPES for array in hosted)
+def afresh() -> AbstractContextManager[Any]:
+    """Within this, JAX uses no trace from before."""
+    return _OCCASION(object())
 
 
-def _with_own_constants(closed: ClosedJaxpr) -> ClosedJaxpr:
-    """A jaxpr that held on to the user's NumPy arrays would pin them at 64 bits for them too."""
-    if all(isinstance(const, jax.Array) for const in closed.consts):
-        return closed
-    copies = [const if isinstance(const, jax.Array) else np.array(const) for const in closed.consts]
-    if any(copy.dtype in _NARROW_TYPES for copy in copies):
-        return closed  # possibly of mixed types, which the caller looks for
-    avals: Any = closed.in_avals
-    shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]
-    return jax.make_jaxpr(lambda *args: jax.core.eval_jaxpr(closed.jaxpr, copies, *args))(*shapes)
+def as_before() -> AbstractContextManager[Any]:
+    """For our own compiled programs, which need no new trace when a trial calls them."""
+    return _OCCASION(None)
+
+
+def _holds_stale_array(closed: ClosedJaxpr, trace_again: Callable[[], ClosedJaxpr]) -> bool:
+    """Whether some constant is a 32-bit copy that JAX has kept of a 64-bit array."""
+    hosted = filter(is_on_host, captured_arrays(closed))
+    copies = [array for array in hosted if array.dtype in _NARROW_TYPES and _is_a_copy(array)]
+    if not copies:
+        return False
+    # A copy that was made on purpose, as for an index, is made anew in each trace.
+    later = captured_arrays(trace_again())
+    return any(copy is array for copy in copies for array in later)
+
+
+def _is_a_copy(const: Any) -> bool:
+    """JAX sees an array that needs no conversion through a view, which it remembers as well."""
+    viewed = getattr(const, "base", None)
+    if not isinstance(viewed, np.ndarray):
+        return True
+    seen = captured_arrays(jax.make_jaxpr(lambda: viewed * jax.numpy.ones(()))())
+    return not any(array is const for array in seen)
 
 
 def explain(

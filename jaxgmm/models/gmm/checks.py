@@ -9,7 +9,7 @@ from jaxgmm.core.backend.linalg import dependent_rows, orthonormalize
 from jaxgmm.core.checks import listing
 from jaxgmm.core.criteria.choose import Problem, check_invertible
 from jaxgmm.core.errors import InputError, warn
-from jaxgmm.core.moments.jaxprs import Degree
+from jaxgmm.models.gmm.jumps import may_jump
 
 _REDUNDANT = 3e-7  # of a moment's length; with less left, V is singular to working precision
 _NEARBY = 0.1  # of each parameter's size: the step to a second point
@@ -23,13 +23,12 @@ def check_moments(problem: Problem, name_of_row: Callable[[int], str]) -> list[s
     scores = problem.evaluator.scores(problem.start)
     _check_finite(scores, name_of_row)
     size = np.where(problem.start == 0, 1.0, np.abs(problem.start))
-    everything = np.arange(len(size))
-    direction = np.cos(1 + everything)  # along which no two parameters move alike
+    direction = np.cos(1 + np.arange(len(size)))  # along which no two parameters move alike
     nearby = problem.bounds.clip(problem.start + _NEARBY * size * direction)
     _check_distinct(problem, scores, nearby)
     if problem.affine:
         _check_affine(problem, nearby)
-    if program.degree(everything) != Degree.JUMPS:
+    if not may_jump(problem, size * direction):
         return []
     return [
         warn(

@@ -78,6 +78,7 @@ def read_sample(
         taken = np.pad(kept, (0, round_up(len(kept)) - len(kept)), mode="edge")
     pairs = zip(columns, program.dtypes, strict=True)
     sample = Sample(consts, [column[taken].astype(dtype, copy=False) for column, dtype in pairs])
+    program.check_integers(sample, names)
     return Reading(spec, program, sample, kept)
 
 

@@ -1,0 +1,59 @@
+"""Whether the moments jump as the parameters move."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxgmm.core.backend import Array
+from jaxgmm.core.criteria.choose import Problem
+from jaxgmm.core.moments.switches import Switch
+
+_REACHES = (0.05, 1.0, 30.0, 1000.0)  # of the stretches around the start, in each parameter's size
+_BEHIND = 0.731  # of a reach: so no point of a stretch is the start, where a kink often lies
+_HALVINGS = 36  # by then even a steep smooth function is straight
+_NEGLIGIBLE = 1e-6  # of a moment's largest value: the least gap that counts, far above rounding
+_LOOK_BACK = 8  # halvings, over which a jump's gap stays, a kink's shrinks and a pole's grows
+_SAME_GAP = 2.0  # as a ratio
+
+
+def may_jump(problem: Problem, direction: Array) -> bool:
+    """A step in the program is taken at its word. A choice between pieces is tried for a gap."""
+    switch = problem.evaluator.program.switch()
+    if switch != Switch.CHOICE:
+        return switch == Switch.STEP
+
+    def scores_at(distance: float) -> Array:
+        return problem.evaluator.scores(problem.bounds.clip(problem.start + distance * direction))
+
+    return any(_has_gap(scores_at, -_BEHIND * reach, reach) for reach in _REACHES)
+
+
+def _has_gap(scores_at: Callable[[float], Array], left: float, right: float) -> bool:
+    """Keep the half in which some row's moment is furthest from a line, and see if that lasts."""
+    points = [scores_at(at) for at in (left, (left + right) / 2, right)]  # (d, n) each
+    scale = np.max([_largest(scores) for scores in points], 0)
+    scale = np.where(scale > 0, scale, 1.0)
+
+    def gap(three: list[Array]) -> float:
+        return float((_largest(three[0] - 2 * three[1] + three[2]) / scale).max())
+
+    gaps = []
+    for _ in range(_HALVINGS):
+        middle = (left + right) / 2
+        lower = [points[0], scores_at((left + middle) / 2), points[1]]
+        upper = [points[1], scores_at((middle + right) / 2), points[2]]
+        lower_gap = gap(lower)
+        upper_gap = gap(upper)
+        if lower_gap > upper_gap:
+            points, right = lower, middle
+        else:
+            points, left = upper, middle
+        gaps.append(max(lower_gap, upper_gap))
+        if gaps[-1] < _NEGLIGIBLE:
+            return False
+    return 1 / _SAME_GAP < gaps[-1] / gaps[-1 - _LOOK_BACK] < _SAME_GAP
+
+
+def _largest(series: Array) -> Array:
+    """For each moment, among the rows where it is finite."""
+    return np.where(np.isfinite(series), np.abs(series), 0.0).max(-1)
