@@ -111,5 +111,10 @@ class Randomization:
                 "The sampler ignores its key, so every redraw would be the same. Draw with "
                 "jax.random."
             )
-        self._assignment.check_path(sampler(key))
-        return lambda key: jnp.asarray(sampler(key), float)
+
+        def draw(key: Array) -> Array:
+            # Calling the sampler again could reach a loop's body that JAX remembers from before.
+            return jax.core.eval_jaxpr(closed.jaxpr, closed.consts, key)[0]
+
+        self._assignment.check_path(draw(key))
+        return lambda key: jnp.asarray(draw(key), float)
