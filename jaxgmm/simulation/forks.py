@@ -29,7 +29,7 @@ def refuse_forked_worker() -> None:
 
 def _note_fork() -> None:
     global _is_unsafe_fork
-    has_started = get_backend.cache_info().currsize > 0  # asking for a backend would start one
+    has_started = get_backend.cache_info().misses > 0  # asking for a backend would start one
     _is_unsafe_fork = _is_unsafe_fork or has_started
 
 

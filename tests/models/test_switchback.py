@@ -259,3 +259,25 @@ def test_a_sampler_must_use_its_key_and_the_designs_codes():
     ]:
         with pytest.raises(jg.InputError, match=words):
             found.randomization_test(sampler=sampler)
+
+
+def test_a_sampler_is_traced_as_it_is_now():
+    found = run(experiment(100))
+    share = [0.5]
+
+    def turn(_, key):
+        return None, jax.random.bernoulli(key, share[0])
+
+    def sampler(key):
+        return jax.lax.scan(turn, None, jax.random.split(key, 100))[1]
+
+    def without_a_loop(key):
+        return jax.vmap(lambda own: turn(None, own)[1])(jax.random.split(key, 100))
+
+    with jax.enable_x64(True):
+        sampler(jax.random.key(0))  # JAX now remembers the loop's body
+    share[0] = 0.1
+    tests = [
+        found.randomization_test([2], reps=499, sampler=each) for each in (sampler, without_a_loop)
+    ]
+    assert tests[0].pvalue == tests[1].pvalue

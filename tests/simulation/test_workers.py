@@ -134,6 +134,8 @@ def test_a_dead_worker_is_explained(start, cause):
 
 @pytest.mark.slow
 def test_dask_is_sent_the_data_once(monkeypatch):
+    from distributed.protocol import dumps
+
     table = np.random.default_rng(0).normal(size=100_000)
     sizes = []
 
@@ -145,7 +147,7 @@ def test_dask_is_sent_the_data_once(monkeypatch):
 
         def measured(message):
             if message["op"] == "update-graph":
-                sizes.append(len(pickle.dumps(message)))
+                sizes.append(sum(memoryview(frame).nbytes for frame in dumps([message])))
             send(message)
 
         monkeypatch.setattr(client, "_send_to_scheduler", measured)
