@@ -86,6 +86,7 @@ def test_a_model_computes_as_written(case, vectorized):
     assert found == approx((expected + Y).mean(), rel=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case", ["a byte that is an index and a number", "dummies in logic and in sums"]
 )
@@ -98,6 +99,14 @@ def test_a_boolean_picks_one_of_two_entries_but_masks_no_rows():
     assert model(lambda r: level(r["a"])).fit().params["m"] == approx((LEVELS[1 * A] + Y).mean())
     with pytest.raises(jg.InputError, match="boolean column.*jnp.where"):
         model(lambda d: d["y"][d["a"]].mean(), vectorized=True)
+
+
+def test_a_column_can_seed_a_key(x64):
+    def draw(seed):
+        return jax.random.normal(jax.random.key(seed))
+
+    found = model(lambda r: draw(r["group"])).fit().params["m"]
+    assert found == approx((np.array([draw(k) for k in range(3)])[GROUP] + Y).mean())
 
 
 def in_a_branch(taken, row):

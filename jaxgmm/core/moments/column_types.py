@@ -5,6 +5,7 @@ integer only if it is used as one, as an index is, and then it has 64 bits. A bo
 meets `&`, `|` or `~` is the integer 0 or 1, for which only `~` needs a new meaning.
 """
 
+import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias
@@ -15,7 +16,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.moments.integers import index_operands
-from jaxgmm.core.moments.jaxprs import live_inputs
+from jaxgmm.core.moments.jaxprs import is_float, live_inputs
 from jaxgmm.core.moments.nesting import bodies, with_inner_jaxprs, with_parts
 from jaxgmm.core.moments.sources import NONE, Sources, Step, all_steps, follow
 
@@ -36,6 +37,8 @@ class _Typed(NamedTuple):
 def trace_with_fewest_integers(trace: Tracer, given: Types) -> ClosedJaxpr:
     """`given` are the columns' own types."""
     floats = (_FLOAT,) * len(given)
+    if floats != given:
+        trace = functools.partial(_with_whole_seeds, trace)
     try:
         return trace(floats)
     except _WRONG_TYPE as error:
@@ -44,6 +47,15 @@ def trace_with_fewest_integers(trace: Tracer, given: Types) -> ClosedJaxpr:
         with_floats = error
     found = _widened(trace, _any_that_works(trace, given, with_floats))
     return _with_booleans_as_numbers(trace, found, given)
+
+
+def _with_whole_seeds(trace: Tracer, types: Types) -> ClosedJaxpr:
+    """JAX traces a float as a seed, and refuses it only as it compiles."""
+    closed = trace(types)
+    for equation, _ in all_steps(closed, [NONE] * len(closed.jaxpr.invars)):
+        if equation.primitive.name == "random_seed" and is_float(equation.invars[0]):
+            raise TypeError("A random key's seed must be an integer.")
+    return closed
 
 
 def _attempt(trace: Tracer, types: Types) -> _Typed | None:
