@@ -154,11 +154,17 @@ def centre_of(region):
 
 
 def drawn(result):
-    """The points of each line that a result plots."""
+    """Some points of each line that a result plots."""
     from matplotlib.figure import Figure
 
-    lines = result.plot(Figure().subplots()).lines
-    return [np.asarray(line.get_xydata())[:: 1 + len(line.get_xydata()) // 5] for line in lines]
+    sampled = []
+    for line in result.plot(Figure().subplots()).lines:
+        points = np.asarray(line.get_xydata())
+        # Rounding decides whether two points at one place are both drawn.
+        repeats = np.isclose(points[1:], points[:-1], rtol=1e-9, atol=1e-12).all(1)
+        points = np.delete(points, np.flatnonzero(repeats), 0)
+        sampled.append(points[:: 1 + len(points) // 5])
+    return sampled
 
 
 def redrawn(effects):
