@@ -12,6 +12,7 @@ from jaxgmm.core.criteria.nonlinear.compiled import Compiled
 from jaxgmm.core.criteria.nonlinear.criterion import Nonlinear
 from jaxgmm.core.criteria.nonlinear.evaluator import Evaluator
 from jaxgmm.core.criteria.nonlinear.sampled import Sampled, is_small
+from jaxgmm.core.criteria.system.criterion import best_suited
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.moments.jaxprs import Degree
 from jaxgmm.core.moments.program import Program, Sample
@@ -54,7 +55,7 @@ def criterion_for(problem: Problem, long_run: LongRun) -> Criterion:
     if not problem.is_affine(np.arange(len(problem.start))):
         return criterion_on_rows(problem, long_run)
     whitened = problem.evaluator.whitened(problem.start, long_run)
-    return Affine.around(problem.start, whitened, long_run, problem.bounds)
+    return best_suited(Affine.around(problem.start, whitened, long_run, problem.bounds))
 
 
 def criterion_on_rows(problem: Problem, long_run: LongRun) -> Criterion:

@@ -6,14 +6,17 @@ from typing import Protocol
 import jax
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places, diagonal, namespace
+from jaxgmm.core.backend import Array, Places, diagonal, namespace, place
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.criteria.affine.form import AffineForm
 from jaxgmm.core.criteria.linearization import Linearization
 from jaxgmm.core.criteria.reduction import Reduction
-from jaxgmm.core.solvers.bounds import Bounds
+from jaxgmm.core.errors import ON_EDGE
+from jaxgmm.core.solvers.bounds import Bounds, on_edge
+from jaxgmm.core.solvers.newton import EXACT, newton
 from jaxgmm.core.solvers.roots import Intervals
 from jaxgmm.core.solvers.solution import Derivatives, Solution
+from jaxgmm.core.solvers.tolerance import Tolerance
 
 
 class Guide(Protocol):
@@ -124,6 +127,42 @@ class Criterion(ABC):
     @abstractmethod
     def profile(self, thetas: Array, free: Places, guide: Guide) -> Solution:
         """The global minimum of Q over the free parameters, with the others as in each θ."""
+
+    def is_exact(self, free: Places) -> bool:
+        """Whether `profile` proves its minimum global, on known arrays."""
+        return not len(free)
+
+    def descend(self, starts: Array, free: Places, guide: Guide) -> Solution:
+        """For each row of starts (batch, starts, p), the lowest minimum that they lead down to."""
+        limits = guide.box if self.needs_box(free) else self.bounds
+        found = self._polish(starts, free, None, limits).best()
+        return found.flagged(on_edge(found.params, limits, self.bounds)[:, free].any(-1), ON_EDGE)
+
+    def _polish(
+        self,
+        starts: Array,
+        free: Places,
+        root: Array | None,
+        limits: Bounds,
+        precision: Tolerance = EXACT,
+    ) -> Solution:
+        """Local minima over the free parameters, from each of (batch, starts, p)."""
+        batch, rivals, _ = starts.shape
+        starts = starts.reshape(-1, self.size)
+
+        def in_free(points: Array, rows: Array) -> Derivatives:
+            value, gradient, hessian = self.derivatives(place(starts[rows], free, points), root)
+            return Derivatives(value, gradient[:, free], hessian[:, free][:, :, free])
+
+        found = newton(
+            in_free,
+            limits.clip(starts)[:, free],
+            limits.lower[None, free],
+            limits.upper[None, free],
+            precision=precision,
+            rivals=rivals,
+        )
+        return found._replace(params=place(starts, free, found.params)).grouped(batch)
 
     def first_root(self, given: Array | None) -> Array:
         """Of the first step's weight: by default, the inverse of V's diagonal at the start."""

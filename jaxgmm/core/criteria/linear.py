@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxgmm.core.backend import Array
+from jaxgmm.core.backend import Array, Places
 from jaxgmm.core.backend.linalg import inverse_root
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.criteria.affine.criterion import Affine
@@ -160,6 +160,10 @@ class Classical(Affine):
         left_over = (np.eye(linear.size + 1) - linear.total @ linear.total.T) / df
         reduction = Reduction(linear.total, left_over[:, :, None, None] * np.eye(linear.moments))
         super().__init__(form_of(linear, reduction), long_run, Bounds.none(linear.size))
+
+    def is_exact(self, free: Places) -> bool:
+        """Q is a ratio of two quadratic forms, whose minimum is among the search's starts."""
+        return True
 
     def _exact_arcs(self, basis: Array, cutoff: float) -> Intervals:
         return separable_arcs(self.form.reduction.combine(basis), cutoff)

@@ -58,11 +58,20 @@ class Reduction(NamedTuple):
         """Q at several points (..., points, k)."""
         return quadratic_form(self.variances(a), a @ self.total)
 
+    def cross(self, a: Array) -> Array:
+        """The covariance (..., k, d, d) of the moments at one point (..., k) with each column."""
+        k, d = self.total.shape[-2:]
+        return apply(transpose(self._by_first_column), a).reshape(*a.shape[:-1], k, d, d)
+
+    def traces(self, weight: Array) -> Array:
+        """tr(W V_ij), (..., k, k), for a symmetric W (..., d, d)."""
+        k = self.total.shape[-2]
+        flat = apply(self._by_pair, weight.reshape(*weight.shape[:-2], -1))
+        return flat.reshape(*flat.shape[:-1], k, k)
+
     def derivatives(self, a: Array, root: Array | None = None) -> Derivatives:
         """Of Q in a, at one point (..., k) for each reduction. `root` is V's, if it is known."""
-        k, d = self.total.shape[-2:]
-        # The covariance of g with each column.
-        cross = apply(transpose(self._by_first_column), a).reshape(*a.shape[:-1], k, d, d)
+        cross = self.cross(a)
         if root is None:
             root = inverse_root((cross * a[..., None, None]).sum(-3))
         whitened = apply(root, apply(transpose(self.total), a))
@@ -71,8 +80,7 @@ class Reduction(NamedTuple):
 
         moved = self.total - apply(cross + transpose(cross), v[..., None, :])
         moved = product(moved, transpose(root))
-        spread = apply(self._by_pair, outer(v).reshape(*v.shape[:-1], d * d))
-        spread = spread.reshape(*spread.shape[:-1], k, k)
+        spread = self.traces(outer(v))
         hessian = 2 * product(moved, transpose(moved)) - spread - transpose(spread)
         return Derivatives((whitened**2).sum(-1), gradient, hessian)
 

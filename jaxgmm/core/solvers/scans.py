@@ -13,6 +13,7 @@ from jaxgmm.core.solvers.solution import finite_or_inf
 MOST_SCANNED = 10  # past this many dimensions no affordable scan is dense
 _MOST_NEIGHBOURS = 6  # that a dip must be no higher than
 _MOST_GOLDEN = 6  # in more dimensions the sequence's first few hundred points lie on a few lines
+_ON_FACES = 0.3  # about this share of a cube's points are moved out to its faces
 _NEARBY = 3  # times a value's own size: the reach of a scan around it
 
 
@@ -56,6 +57,8 @@ def cube_pattern(size: int) -> Pattern:
     count, starts = _effort(size)
     points = np.linspace(0, 1, count)[:, None] if size == 1 else _even_points(count, size)
     distances = ((points[:, None] - points) ** 2).sum(-1)
+    if size > 1:  # a weakly identified model's minima are often on a face
+        points = np.clip(0.5 + (points - 0.5) / (1 - _ON_FACES / size), 0, 1)
     return Pattern(points, _nearest(np.argsort(distances, kind="stable"), size), starts)
 
 

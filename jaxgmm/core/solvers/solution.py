@@ -10,6 +10,7 @@ from jaxgmm.core.errors import NOT_FINITE, SUCCESS
 from jaxgmm.core.solvers.tolerance import Tolerance
 
 _TIE = Tolerance(relative=1e-10, absolute=1e-18)  # closer minima differ by rounding alone
+_CLEARLY = Tolerance(relative=1e-6, absolute=1e-6)  # a smaller gain is the same well, found again
 
 
 class Derivatives(NamedTuple):
@@ -40,6 +41,20 @@ class Solution(NamedTuple):
 
     def take(self, index: Any) -> "Solution":
         return Solution(self.params[index], self.value[index], self.status[index])
+
+    def put(self, index: Any, other: "Solution") -> None:
+        """In place, so for known arrays only."""
+        for whole, part in zip(self, other, strict=True):
+            whole[index] = part
+
+    def lower(self, rows: Array, rivals: "Solution") -> Array:
+        """`put` each rival in its row if it is clearly lower. Gives the rows that changed."""
+        changed = set()
+        for k, row in enumerate(rows):
+            if rivals.value[k] + _CLEARLY.at(rivals.value[k]) < finite_or_inf(self.value[row]):
+                self.put(row, rivals.take(k))
+                changed.add(row)
+        return np.array(sorted(changed), int)
 
     def grouped(self, batch: int) -> "Solution":
         """From (batch × starts,) to (batch, starts)."""

@@ -12,6 +12,7 @@ import numpy as np
 from jaxgmm.core.covariance import Covariance, Robust, Rows, with_fallback
 from jaxgmm.core.criteria.affine.criterion import Affine
 from jaxgmm.core.criteria.reduction import Reduction
+from jaxgmm.core.criteria.system.criterion import best_suited
 from jaxgmm.core.criteria.whitening import Whitened
 from jaxgmm.core.estimators import Steps
 from jaxgmm.core.experiments.assignment import Continuous, Discrete
@@ -146,7 +147,7 @@ def _load_pair_test(state: State) -> PairTest:
     whitened = Whitened(Reduction(state["total"], state["variance"]), state["triangle"])
     # The reduction holds the covariance's numbers already, and the test its degrees of freedom.
     unused = Robust().bind(Rows(state["n"]))
-    criterion = Affine.around(state["centre"], whitened, unused, bounds)
+    criterion = best_suited(Affine.around(state["centre"], whitened, unused, bounds))
     tested = np.array(state["tested"])
     test = choose_test(
         state["method"],

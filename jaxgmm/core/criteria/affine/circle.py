@@ -1,6 +1,7 @@
 """The global minimum over one affine parameter, as an angle with a = (sin, cos)."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -21,12 +22,14 @@ _FLAT = 1e-14  # a relative difference across the steps that is rounding
 _NARROW = 1e-9  # a bracket that the differences cannot resolve
 _MOST_STEPS = 60  # enough for bisection alone
 _LOWER = Tolerance(relative=1e-8, absolute=1e-9)  # a dip must be this much lower to matter
-_MOST_PROVED = 4  # reductions in a batch; a proof costs more than a scan
 
 
 class Arc(NamedTuple):
     low: Array
     high: Array
+
+
+CircleSearch: TypeAlias = Callable[[Reduction, Arc | None], Solution]
 
 
 class _State(NamedTuple):
@@ -96,15 +99,22 @@ def minimize_on_circle(reduction: Reduction, arc: Arc | None) -> Solution:
     """`scan_circle`, with the lowest value proved global wherever the values are known."""
     found = scan_circle(reduction, arc)
     batch = len(reduction.total)
-    if not backend_of(found.value).surely(batch <= _MOST_PROVED):
+    if not backend_of(found.value).surely(batch > 0):
         return found
     if arc is None:
         arc = Arc(np.full(batch, -np.inf), np.full(batch, np.inf))
-    rows = [
-        _proved(reduction.take(slice(k, k + 1)), found.take(k), Arc(arc.low[k], arc.high[k]))
-        for k in range(batch)
-    ]
-    return Solution.joined([row.take(None) for row in rows])
+    for k, ends in enumerate(crossings(reduction, _just_under(found.value))):
+        if len(ends):
+            own = reduction.take(slice(k, k + 1))
+            found.put(k, _proved(own, found.take(k), Arc(arc.low[k], arc.high[k])))
+    return found
+
+
+def _just_under(values: Array) -> Array:
+    """A level below each row of dips, or NaN if there is nothing lower to look for."""
+    least = values.min(-1)
+    level = least - _LOWER.at(least)
+    return np.where(level > 0, level, np.nan)
 
 
 def _polish(reduction: Reduction, angles: Array, bracket: Arc) -> Solution:
@@ -155,20 +165,17 @@ def _polish(reduction: Reduction, angles: Array, bracket: Arc) -> Solution:
 def _proved(reduction: Reduction, found: Solution, arc: Arc) -> Solution:
     """Replace the highest of the dips (starts,) for as long as Q crosses a level under them all."""
     most_dips = reduction.total.shape[-1]
+    worst = np.array([found.value.argmax()])  # the others stay, in case the new dips are noise
     for _ in range(most_dips + 5):  # rounding can show a dip twice
-        least = found.value.min()
-        lower = _dip_below(reduction, float(least - _LOWER.at(least)), arc)
+        lower = _dip_below(reduction, float(_just_under(found.value)), arc)
         if lower is None:
             break
-        worst = np.array([found.value.argmax()])
         found = Solution(*(place(old, worst, new) for old, new in zip(found, lower, strict=True)))
     return found
 
 
 def _dip_below(reduction: Reduction, cutoff: float, arc: Arc) -> Solution | None:
-    if not 0 < cutoff < np.inf:
-        return None
-    ends = crossings(Reduction(reduction.total[0], reduction.variance[0]), cutoff)
+    (ends,) = crossings(reduction, np.array([cutoff]))
     if not len(ends):
         return None
     ends = np.clip(np.r_[ends[-1] - np.pi, ends, ends[0] + np.pi], arc.low, arc.high)

@@ -9,6 +9,7 @@ from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.criteria.affine.axis import AngleAxis
 from jaxgmm.core.criteria.affine.eigen import accepted_arcs
 from jaxgmm.core.criteria.affine.form import AffineForm
+from jaxgmm.core.criteria.affine.rounding import checked
 from jaxgmm.core.criteria.affine.sphere import affine_minima, shifts_of
 from jaxgmm.core.criteria.interface import Axis, Criterion, Guide
 from jaxgmm.core.criteria.linearization import Linearization
@@ -72,9 +73,16 @@ class Affine(Criterion):
         parts = [self._minima(thetas[k : k + step], free) for k in range(0, len(thetas), step)]
         return Solution.joined([part.best() for part in parts])
 
+    def descend(self, starts: Array, free: Places, guide: Guide) -> Solution:
+        return checked(self.form, super().descend(starts, free, guide), free, self.bounds)
+
+    def is_exact(self, free: Places) -> bool:
+        return len(free) <= 1
+
     def _minima(self, thetas: Array, free: Places) -> Solution:
         origins = place(thetas, free, self.form.centre[None, free])
-        return affine_minima(self.form.restricted(origins, free), origins, free, self.bounds)
+        found = affine_minima(self.form.restricted(origins, free), origins, free, self.bounds)
+        return checked(self.form, found, free, self.bounds)
 
     def _batch_size(self, free: Places) -> int:
         entries = self.form.reduction.variance.size

@@ -5,7 +5,7 @@ JAX has no QZ algorithm, so these take known arrays only.
 
 import numpy as np
 
-from jaxgmm.core.backend import Array
+from jaxgmm.core.backend import Array, diagonal
 from jaxgmm.core.backend.linalg import rescaled
 from jaxgmm.core.criteria.reduction import Reduction
 from jaxgmm.core.solvers.roots import Intervals
@@ -15,32 +15,40 @@ _AT_INFINITY = 1e-10  # an angle this near to ±π/2
 _WHOLE_CIRCLE = (-np.pi / 2, np.pi / 2)
 
 
-def crossings(reduction: Reduction, cutoff: float) -> Array:
-    """The sorted angles in (-π/2, π/2] that solve det(cutoff V - S S') = 0 at a = (sin, cos)."""
+def crossings(reduction: Reduction, cutoffs: Array) -> list[Array]:
+    """For each of a batch, the sorted angles in (-π/2, π/2] where Q at (sin, cos) is its cutoff.
+
+    They solve det(cutoff V - S S') = 0.
+    """
     from scipy.linalg.lapack import dggev
 
     total, variance = reduction
-    squares = total[:, None, :, None] * total[None, :, None, :]
-    scale = np.diag(variance[0, 0] + variance[1, 1] + (total.T @ total) / cutoff) ** -0.5
-    pencil = rescaled(variance - squares / cutoff, scale)
-    if not np.isfinite(pencil).all():
-        return np.empty(0)
+    batch, _, d = total.shape
+    scaled = total / np.sqrt(cutoffs)[:, None, None]
+    squares = scaled[:, :, None, :, None] * scaled[:, None, :, None, :]
+    scale = (diagonal(variance[:, 0, 0] + variance[:, 1, 1]) + (scaled**2).sum(1)) ** -0.5
+    pencil = rescaled(variance - squares, scale[:, None, None])
     # The quadratic problem in tan(angle), as a linear one of twice the size.
-    d = total.shape[-1]
-    left = np.zeros((2 * d, 2 * d))
-    left[:d, d:] = np.eye(d)
-    left[d:, :d] = -pencil[1, 1]
-    left[d:, d:] = -pencil[0, 1] - pencil[1, 0]
-    right = np.eye(2 * d)
-    right[d:, d:] = pencil[0, 0]
-    real, imaginary, denominator, *_ = dggev(left, right, compute_vl=0, compute_vr=0)
+    left = np.zeros((batch, 2 * d, 2 * d))
+    left[:, :d, d:] = np.eye(d)
+    left[:, d:, :d] = -pencil[:, 1, 1]
+    left[:, d:, d:] = -pencil[:, 0, 1] - pencil[:, 1, 0]
+    right = np.zeros_like(left)
+    right[:, :d, :d] = np.eye(d)
+    right[:, d:, d:] = pencil[:, 0, 0]
+
+    roots = np.full((3, batch, 2 * d), np.nan)
+    for k in np.flatnonzero(np.isfinite(pencil).reshape(batch, -1).all(1)):
+        roots[:, k] = dggev(left[k], right[k], compute_vl=0, compute_vr=0)[:3]
+    real, imaginary, denominator = roots
     is_real = np.abs(imaginary) <= _NEARLY_REAL * np.hypot(real, denominator)
-    return np.sort(np.arctan2(real, denominator)[is_real])
+    angles = np.sort(np.where(is_real, np.arctan2(real, denominator), np.nan))
+    return [row[:count] for row, count in zip(angles, is_real.sum(1), strict=True)]
 
 
 def accepted_arcs(reduction: Reduction, cutoff: float) -> Intervals:
     """The arcs on which Q is at most `cutoff`, for a reduction of two columns."""
-    inner = crossings(reduction, cutoff)
+    (inner,) = crossings(reduction.as_batch(), np.array([cutoff]))
     finite = inner[np.abs(inner) < np.pi / 2 - _AT_INFINITY]
     ends = np.array(sorted({*_WHOLE_CIRCLE, *finite.tolist()}))
     middles = (ends[1:] + ends[:-1]) / 2

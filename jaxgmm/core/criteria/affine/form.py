@@ -1,8 +1,6 @@
 """Affine moments after their one pass over the rows."""
 
-import numpy as np
-
-from jaxgmm.core.backend import Array, Places, backend_of, namespace, transpose
+from jaxgmm.core.backend import Array, Places, namespace, transpose
 from jaxgmm.core.backend.arrays import outer, spread_over
 from jaxgmm.core.backend.linalg import apply, orthonormalize, product
 from jaxgmm.core.backend.pytrees import pytree
@@ -10,9 +8,6 @@ from jaxgmm.core.criteria.linearization import Linearization
 from jaxgmm.core.criteria.reduction import Reduction
 from jaxgmm.core.criteria.whitening import Whitened
 from jaxgmm.core.solvers.solution import Derivatives
-
-_ABSENT = 1e-24  # of a column's largest variance: it does not enter that moment
-_UNBALANCED = 4  # the log of a ratio of variances that hides a well from a scan
 
 
 @pytree
@@ -65,30 +60,8 @@ class AffineForm:
 
     def restricted(self, origins: Array, free: Places) -> Whitened:
         """For each origin (batch, p), in the shifts of the free parameters alone."""
-        backend = backend_of(origins, self.triangle)
-        xp = backend.xp
+        xp = namespace(origins, self.triangle)
         fixed = self.direction(origins)[:, None]
         moving = xp.broadcast_to(self.triangle.T[free], (len(origins), len(free), fixed.shape[-1]))
         basis, triangle = orthonormalize(xp.concatenate([moving, fixed], 1))
-        reduction = self.reduction.as_batch().combine(basis)
-        if not backend.surely(len(free) > 0):
-            return Whitened(reduction, triangle)
-        scale = _balance(reduction, np.einsum("iidd->d", self.reduction.variance))
-        balanced = Reduction(
-            reduction.total * scale[..., None], reduction.variance * outer(scale)[..., None, None]
-        )
-        return Whitened(balanced, triangle / scale[..., None])
-
-
-def _balance(reduction: Reduction, units: Array) -> Array:
-    """Factors that bring each free column to the size of the last, in the moments that both enter.
-
-    A distant null in one equation makes the last column huge there. The minimum over another
-    equation's parameter would then be a needle that no scan of directions could find.
-    """
-    sizes = abs(np.einsum("biidd->bid", reduction.variance)) / abs(units)
-    present = sizes > _ABSENT * sizes.max(-1, keepdims=True)
-    shared = present & present[:, -1:]
-    logs = np.where(shared, np.log(sizes[:, -1:] / sizes), 0.0)
-    typical = logs.sum(-1) / np.maximum(shared.sum(-1), 1)
-    return np.where(abs(typical) > _UNBALANCED, np.exp(typical / 2), 1.0)
+        return Whitened(self.reduction.as_batch().combine(basis), triangle)

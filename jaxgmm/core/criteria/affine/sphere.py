@@ -6,10 +6,11 @@ whitened coordinates of a reduction.
 
 from typing import NamedTuple
 
-from jaxgmm.core.backend import Array, Places, diagonal, namespace, place, transpose
+from jaxgmm.core.backend import Array, Places, backend_of, diagonal, namespace, place, transpose
 from jaxgmm.core.backend.arrays import outer
 from jaxgmm.core.backend.linalg import apply, product, solve_triangle
-from jaxgmm.core.criteria.affine.circle import Arc, minimize_on_circle
+from jaxgmm.core.criteria.affine.chart import recentred
+from jaxgmm.core.criteria.affine.circle import Arc, CircleSearch, minimize_on_circle
 from jaxgmm.core.criteria.reduction import Reduction
 from jaxgmm.core.criteria.whitening import Whitened
 from jaxgmm.core.solvers.bounds import Bounds
@@ -29,22 +30,30 @@ class _Room(NamedTuple):
     upper: Array
 
 
-def affine_minima(whitened: Whitened, origin: Array, free: Places, bounds: Bounds) -> Solution:
+def affine_minima(
+    whitened: Whitened,
+    origin: Array,
+    free: Places,
+    bounds: Bounds,
+    search: CircleSearch = minimize_on_circle,
+) -> Solution:
     """Local minima (batch, starts) over the free parameters, with the global one among them.
 
     `whitened` has a column for the shift of each free parameter from `origin` (batch, p), and then
-    the moments there.
+    the moments there. `search` serves a single free parameter.
     """
     xp = namespace(whitened.triangle)
+    if backend_of(whitened.triangle).surely(len(free) > 1):
+        whitened = recentred(whitened)
     start = origin[:, free]
     if not bounds.restrict_any(free):
-        found = shift_minima(whitened, None)
+        found = shift_minima(whitened, None, search)
         moved = start[:, None] + found.params
     else:
         lower = bounds.lower[None, free]
         upper = bounds.upper[None, free]
         room = _Room(lower - start, upper - start)
-        found = shift_minima(whitened, room)
+        found = shift_minima(whitened, room, search)
         # Adding the shift back would miss a bound by a rounding error.
         moved = start[:, None] + found.params
         moved = xp.where(found.params <= room.lower[:, None], lower[:, None], moved)
@@ -53,7 +62,9 @@ def affine_minima(whitened: Whitened, origin: Array, free: Places, bounds: Bound
     return found._replace(params=place(copies, free, moved))
 
 
-def shift_minima(whitened: Whitened, room: _Room | None) -> Solution:
+def shift_minima(
+    whitened: Whitened, room: _Room | None, search: CircleSearch = minimize_on_circle
+) -> Solution:
     """The same, as shifts (batch, starts, m)."""
     reduction, triangle = whitened
     xp = namespace(reduction.total)
@@ -62,7 +73,7 @@ def shift_minima(whitened: Whitened, room: _Room | None) -> Solution:
     if free == 0:
         return Solution.at(xp.zeros((batch, 1, 0)), reduction.values(xp.ones((batch, 1, 1))))
     if free == 1:
-        return _on_circle(whitened, room)
+        return _on_circle(whitened, room, search)
     if room is not None:
         return _in_box(whitened, room)
     found = _on_sphere(reduction)
@@ -82,7 +93,7 @@ def _directions_of(triangle: Array, shifts: Array) -> Array:
     return product(shifts, transpose(triangle[:, :, :-1])) + triangle[:, None, :, -1]
 
 
-def _on_circle(whitened: Whitened, room: _Room | None) -> Solution:
+def _on_circle(whitened: Whitened, room: _Room | None, search: CircleSearch) -> Solution:
     reduction, triangle = whitened
     xp = namespace(triangle)
 
@@ -92,7 +103,7 @@ def _on_circle(whitened: Whitened, room: _Room | None) -> Solution:
         return xp.arctan2(first, triangle[:, 1, 1])
 
     arc = None if room is None else Arc(angle_of(room.lower), angle_of(room.upper))
-    found = minimize_on_circle(reduction, arc)
+    found = search(reduction, arc)
     angles = found.params
     shifts = shifts_of(triangle, xp.stack([xp.sin(angles), xp.cos(angles)], -1))
     if room is not None and arc is not None:

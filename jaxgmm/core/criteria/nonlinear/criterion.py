@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxgmm.core.backend import Array, Places, diagonal, namespace, place
 from jaxgmm.core.covariance import LongRun
+from jaxgmm.core.criteria.affine.circle import scan_circle
 from jaxgmm.core.criteria.affine.sphere import affine_minima
 from jaxgmm.core.criteria.interface import Axis, Criterion, Guide
 from jaxgmm.core.criteria.linearization import Linearization
@@ -18,12 +19,10 @@ from jaxgmm.core.criteria.nonlinear.axis import BoxAxis
 from jaxgmm.core.criteria.nonlinear.evaluator import Evaluator
 from jaxgmm.core.criteria.nonlinear.form import RowForm
 from jaxgmm.core.criteria.reduction import Reduction
-from jaxgmm.core.errors import ON_EDGE
-from jaxgmm.core.solvers.bounds import Bounds, on_edge
-from jaxgmm.core.solvers.newton import EXACT, ROUGH, newton
+from jaxgmm.core.solvers.bounds import Bounds
+from jaxgmm.core.solvers.newton import ROUGH
 from jaxgmm.core.solvers.scans import MOST_SCANNED, box_dips, box_points, cube_pattern, nearby
 from jaxgmm.core.solvers.solution import Derivatives, Solution
-from jaxgmm.core.solvers.tolerance import Tolerance
 
 _BOX_ERRORS = 20  # the box reaches this many standard errors from the two-step estimate
 _BOX_SIZES = 3  # and at least this many times the parameter's own size
@@ -78,13 +77,16 @@ class Nonlinear(Criterion):
         if not len(free):
             return Solution.at(thetas, self.values(thetas))
         if self._is_affine(free):
-            return self._affine_profile(thetas, free, self.bounds)
+            restricted = self._evaluator.restricted(thetas, free)
+            return affine_minima(restricted, thetas, free, self.bounds).best()
         box = guide.box
         anchors = place(thetas, free, guide.anchor[None, free])[:, None]
         guided = self._polish(anchors, free, guide.first_root, box, ROUGH).params
         anchors = namespace(anchors).concatenate([guided, anchors], 1)
-        found = self._polish(self._with_dips(anchors, free, None, box), free, None, box).best()
-        return found.flagged(on_edge(found.params, box, self.bounds)[:, free].any(-1), ON_EDGE)
+        return self.descend(self._with_dips(anchors, free, None, box), free, guide)
+
+    def is_exact(self, free: Places) -> bool:
+        return not len(free) or (len(free) == 1 and self._is_affine(free))
 
     def needs_box(self, free: Places) -> bool:
         return len(free) > 0 and not self._is_affine(free)
@@ -120,9 +122,6 @@ class Nonlinear(Criterion):
         low, high = guide.box.of(place)
         return BoxAxis((low, high), high - low)
 
-    def _affine_profile(self, thetas: Array, free: Places, bounds: Bounds) -> Solution:
-        return affine_minima(self._evaluator.restricted(thetas, free), thetas, free, bounds).best()
-
     def _with_dips(self, anchors: Array, free: Places, root: Array | None, box: Bounds) -> Array:
         """Starts (batch, starts, p): the anchors, then the dips of a scan through the first."""
         if len(free) > MOST_SCANNED:
@@ -138,32 +137,8 @@ class Nonlinear(Criterion):
         anchor = self.start if self.bounds.is_box else guide.anchor
         scans = box_points(anchor[None], scanned, guide.box)
         points = xp.concatenate([anchor[None], scans.reshape(-1, self.size)])
-        floor = self._affine_profile(points, np.array([affine]), guide.box)
+        free = np.array([affine])
+        restricted = self._evaluator.restricted(points, free)
+        floor = affine_minima(restricted, points, free, guide.box, scan_circle).best()
         found = box_dips(floor.params[1:].reshape(scans.shape), floor.value[1:], scanned)
         return xp.concatenate([floor.params[None, :1], found], 1)
-
-    def _polish(
-        self,
-        starts: Array,
-        free: Places,
-        root: Array | None,
-        limits: Bounds,
-        precision: Tolerance = EXACT,
-    ) -> Solution:
-        """Local minima over the free parameters, from each of (batch, starts, p)."""
-        batch, rivals, _ = starts.shape
-        starts = starts.reshape(-1, self.size)
-
-        def in_free(points: Array, rows: Array) -> Derivatives:
-            value, gradient, hessian = self.derivatives(place(starts[rows], free, points), root)
-            return Derivatives(value, gradient[:, free], hessian[:, free][:, :, free])
-
-        found = newton(
-            in_free,
-            limits.clip(starts)[:, free],
-            limits.lower[None, free],
-            limits.upper[None, free],
-            precision=precision,
-            rivals=rivals,
-        )
-        return found._replace(params=place(starts, free, found.params)).grouped(batch)
