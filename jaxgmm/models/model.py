@@ -130,7 +130,7 @@ class Model(ABC):
         surface, test, _, report = self._request(view, method, critical, _USUAL_LEVEL)
         found = surface.profile(view.places, values[None])
         statistic, pvalue = (float(part[0]) for part in test(surface.criterion, found))
-        if not np.isfinite(statistic):
+        if not (np.isfinite(statistic) and np.isfinite(found.value[0])):
             raise EstimationError(f"The null cannot be tested. {MESSAGES[NOT_FINITE]}")
 
         if found.status[0] != SUCCESS:
@@ -239,7 +239,9 @@ class Model(ABC):
                 "parameter."
             )
         name = getattr(given, "__name__", "<lambda>").replace("<lambda>", "the function")
-        return inverting.function_set(request, name, function.derivatives(view.places), view.places)
+        labels = [self._layout.labels[k] for k in function.places]
+        read = dict(zip(labels, view.places.tolist(), strict=True))
+        return inverting.function_set(request, name, function.derivatives(view.places), read)
 
     def _scalar(self, name: Any) -> int:
         places = self._layout.find(name)

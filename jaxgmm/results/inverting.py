@@ -1,20 +1,21 @@
 """From a criterion and a test to a labelled set or region."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxgmm.core.backend import Array, Places, eager
+from jaxgmm.core.backend import Array, eager
 from jaxgmm.core.distributions import multiplier
-from jaxgmm.core.errors import MESSAGES, NOT_CONVERGED, NOT_FINITE, ON_EDGE, EstimationError
+from jaxgmm.core.errors import MESSAGES, NOT_FINITE, EstimationError
 from jaxgmm.core.inference.interface import RobustTest
 from jaxgmm.core.inference.inversion import Inversion
-from jaxgmm.core.inference.pairs import PairTest
+from jaxgmm.core.inference.pairs import PairTest, PairVerdicts
 from jaxgmm.core.inference.ranges import Smooth, delta_error, function_range
 from jaxgmm.core.inference.surface import Surface
+from jaxgmm.core.solvers.intervals import without
 from jaxgmm.core.solvers.roots import Intervals
 from jaxgmm.results import notes
 from jaxgmm.results.plots import SetPicture
@@ -41,6 +42,11 @@ class Request(NamedTuple):
     report: Report
 
 
+class _Pieces(NamedTuple):
+    accepted: Intervals
+    undecided: Intervals
+
+
 def parameter_set(request: Request, name: str) -> ConfidenceSet:
     surface, test, level, report = request
     inversion = Inversion(surface, test.tested[0], test, level)
@@ -55,28 +61,29 @@ def parameter_set(request: Request, name: str) -> ConfidenceSet:
     return _confidence_set(
         request._replace(report=report),
         name,
-        inversion.intervals,
+        _Pieces(inversion.intervals, inversion.undecided),
         limits if np.isfinite(limits).any() else None,
         lambda: inversion.wald,
         inversion.curve,
     )
 
 
-def function_set(request: Request, name: str, function: Smooth, places: Places) -> ConfidenceSet:
+def function_set(
+    request: Request, name: str, function: Smooth, read: Mapping[str, int]
+) -> ConfidenceSet:
+    """`read` gives the name and the place of each parameter that the function reads."""
     surface, test, level, report = request
-    intervals, statuses = function_range(surface, function, places, test, level)
+    found = function_range(surface, function, np.array([*read.values()]), test, level)
+    intervals = found.intervals
+    is_doubtful = any(shadow.undecided for shadow in found.shadows)
+    pieces = _Pieces(intervals, without([_WHOLE_LINE], intervals) if is_doubtful else [])
     report = report.copy()
     report.note(
         "This is the hull of the set: it runs from the lowest accepted value to the highest, and "
         "may cover gaps."
     )
-    if ON_EDGE in statuses:
-        report.warn(notes.edge_note("or the function grows without settling"))
-    if NOT_CONVERGED in statuses:
-        report.warn(
-            "The search for an end did not converge, as happens at a kink of the function, "
-            "so the set may be too small. Make the function smooth, or make it a parameter."
-        )
+    report.note(*notes.ceiling_notes(surface.long_run, test, level))
+    notes.explain_range(report, found, [*read])
     at_cue = function(surface.cue[None])
     wald = float(at_cue.value[0]), delta_error(at_cue.gradient[0], surface.cue_cov)
     limits = None
@@ -84,7 +91,7 @@ def function_set(request: Request, name: str, function: Smooth, places: Places) 
         seen = np.concatenate([function(surface.spread()).value, np.ravel(intervals), at_cue.value])
         seen = seen[np.isfinite(seen)]
         limits = float(seen.min()), float(seen.max())
-    return _confidence_set(request._replace(report=report), name, intervals, limits, lambda: wald)
+    return _confidence_set(request._replace(report=report), name, pieces, limits, lambda: wald)
 
 
 def point_set(name: str, value: float, level: float, report: Report) -> ConfidenceSet:
@@ -93,6 +100,7 @@ def point_set(name: str, value: float, level: float, report: Report) -> Confiden
     x = _curve_points(intervals, (np.nan, np.nan), _WHOLE_LINE)
     return ConfidenceSet(
         intervals=intervals,
+        undecided=[],
         search_limits=None,
         _name=name,
         _method="Anderson-Rubin",
@@ -106,12 +114,13 @@ def point_set(name: str, value: float, level: float, report: Report) -> Confiden
 def _confidence_set(
     request: Request,
     name: str,
-    intervals: Intervals,
+    pieces: _Pieces,
     limits: Limits | None,
     wald: Callable[[], tuple[float, float]],
     curve: Callable[[Array], Array] | None = None,
 ) -> ConfidenceSet:
     _, test, level, report = request
+    intervals, undecided = pieces
 
     @functools.cache
     @eager
@@ -124,6 +133,7 @@ def _confidence_set(
 
     return ConfidenceSet(
         intervals=intervals,
+        undecided=undecided,
         search_limits=limits,
         _name=name,
         _method=test.title,
@@ -151,14 +161,15 @@ def region(request: Request, names: Sequence[str]) -> ConfidenceRegion:
         axes.append(pd.Index(np.linspace(low, high, count), name=names[k]))
     pair_test = PairTest(surface, test)
     pairs = np.stack(np.meshgrid(*map(np.asarray, axes), indexing="ij"), -1).reshape(-1, 2)
-    pvalues = pd.DataFrame(pair_test.pvalues(pairs).reshape(count, count), *axes)
+    grid = PairVerdicts(*(part.reshape(count, count) for part in pair_test.verdicts(pairs, level)))
 
     own = Report(notes=[*report.notes, *notes.ceiling_notes(surface.long_run, test, level)])
     for name, shadow in zip(names, shadows, strict=True):
         own.fact(f"Range of {name}", interval_text(shadow.intervals))
     own.fact("Degrees of freedom", test.df)
+    notes.explain_region(own, shadows, names, grid)
     is_empty = not shadows[0].intervals
-    if is_empty:
+    if is_empty and not shadows[0].undecided:
         own.note(
             "The region is empty: the data reject the model's moment conditions at every pair."
         )
@@ -168,7 +179,7 @@ def region(request: Request, names: Sequence[str]) -> ConfidenceRegion:
             "show a part of it."
         )
     return ConfidenceRegion(
-        pvalues=pvalues,
+        pvalues=pd.DataFrame(grid.pvalue, *axes),
         is_empty=is_empty,
         _level=level,
         _facts=own.facts + report.facts,

@@ -1,17 +1,27 @@
 """What a robust test, a set or a region says about how it was found."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from jaxgmm.core.backend import Array
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.errors import NOT_CONVERGED, ON_EDGE
 from jaxgmm.core.inference.interface import RobustTest
 from jaxgmm.core.inference.inversion import Inversion
+from jaxgmm.core.inference.pairs import PairVerdicts
+from jaxgmm.core.inference.ranges import Range
 from jaxgmm.results.report import Report
 from jaxgmm.results.sets import interval_text
 
 ON_BOUND = (
     "A nuisance parameter is on its bound. If its true value is at or near that bound, the subset "
     "critical value is too small: use the AR test with critical='projection', or widen the bound."
+)
+UNDECIDED = (
+    "There the criterion is not finite, as on overflow or outside the moments' domain, or the "
+    "solver did not converge. Such values are left out without being rejected. Give bounds that "
+    "hold only plausible values, or write the moments so that they stay finite."
 )
 _AMPLE = 2  # times the critical value; a ceiling above this weakens no test
 
@@ -29,7 +39,7 @@ def ceiling_notes(long_run: LongRun, test: RobustTest, level: float) -> list[str
     ]
 
 
-def edge_note(what: str) -> str:
+def _edge_note(what: str) -> str:
     return (
         f"The set reaches the edge of the search, {what}, so that end is reported as infinite. "
         "Give bounds to search a range of your choice."
@@ -38,37 +48,84 @@ def edge_note(what: str) -> str:
 
 def explain_search(report: Report, inversion: Inversion, name: str) -> None:
     """Add whatever may make the ends of a parameter's set other than the data's own."""
+    _explain_ends(report, inversion, name)
+    _explain_doubts(report, inversion, name)
+    _explain_held(report, inversion.test, len(inversion.held) > 0)
+
+
+def explain_range(report: Report, found: Range, names: Sequence[str]) -> None:
+    """The same for a function of the parameters with these names."""
+    if ON_EDGE in found.statuses:
+        report.warn(_edge_note("or the function grows without settling"))
+    if NOT_CONVERGED in found.statuses:
+        report.warn(
+            "The search for an end did not converge, as happens at a kink of the function, "
+            "so the set may be too small. Make the function smooth, or make it a parameter."
+        )
+    on_bound = found.shadows[0].surface.bounds.reached_by(found.reached)
+    for name, shadow in zip(names, found.shadows, strict=True):
+        if found.intervals and on_bound[:, shadow.place].any():
+            report.note(_bound_note(name))
+        _explain_doubts(report, shadow, name)
+    # Where the bounds fix all that the function reads, no critical value has set that end.
+    is_fixed = on_bound[:, [shadow.place for shadow in found.shadows]].all(1)
+    _explain_held(report, found.shadows[0].test, bool(on_bound[~is_fixed].any()))
+
+
+def explain_region(
+    report: Report, shadows: Sequence[Inversion], names: Sequence[str], grid: PairVerdicts
+) -> None:
+    """The same for a region, from its shadow on each axis and its grid (side, side)."""
+    for name, shadow in zip(names, shadows, strict=True):
+        _explain_ends(report, shadow, name)
+        _explain_doubts(report, shadow, name)
+    if count := grid.is_undecided.sum():
+        report.warn(f"{count} pairs of the grid are undecided. {UNDECIDED}")
+    if grid.is_cramped.any() and not any(shadow.cramped for shadow in shadows):
+        report.warn(_cramped_note(int(grid.is_cramped.sum())))
+    test = shadows[0].test
+    at_ends = any(np.isin(shadow.held, test.free).any() for shadow in shadows)
+    at_border = grid.is_held[_border(grid.pvalue >= 1 - shadows[0].level)].any()
+    _explain_held(report, test, bool(at_ends or at_border))
+
+
+def _border(inside: Array) -> Array:
+    """The points of a grid that have a neighbour on the other side."""
+    padded = np.pad(inside, 1, mode="edge")
+    neighbours = [padded[:-2, 1:-1], padded[2:, 1:-1], padded[1:-1, :-2], padded[1:-1, 2:]]
+    return (np.array(neighbours) != inside).any(0)
+
+
+def _explain_ends(report: Report, inversion: Inversion, name: str) -> None:
     surface = inversion.surface
     ends = np.ravel(inversion.intervals)
     if surface.is_boxed and np.isinf(ends).any():
-        report.warn(edge_note(interval_text([inversion.axis.limits])))
+        report.warn(_edge_note(interval_text([inversion.axis.limits])))
     if set(ends[np.isfinite(ends)]) & set(surface.bounds.of(inversion.place)):
-        report.note(
-            f"The set ends at a bound of {name}. That end comes from the bound, not from the data."
-        )
-    if len(inversion.visited.value):
-        _explain_profile(report, inversion)
+        report.note(_bound_note(name))
 
 
-def _explain_profile(report: Report, inversion: Inversion) -> None:
-    test = inversion.test
-    if count := inversion.doubtful(NOT_CONVERGED):
-        effect = "The set may be too small"
-        if test.is_level_set:
-            effect = "They count as accepted, and the ends near them are unreliable"
-        report.warn(
-            f"The solver did not converge at {count} values. {effect}. Bounds on the nuisance "
-            "parameters may help."
-        )
-    if count := inversion.doubtful(ON_EDGE):
-        report.warn(
-            f"At {count} rejected values a nuisance parameter is on the edge of the search "
-            "box, so the set may be too small. Give bounds that hold its plausible values."
-        )
-    if not test.valid_on_bounds and len(inversion.held):
+def _explain_doubts(report: Report, inversion: Inversion, name: str) -> None:
+    if inversion.undecided:
+        report.warn(f"{name} is undecided in {interval_text(inversion.undecided)}. {UNDECIDED}")
+    if inversion.cramped:
+        report.warn(_cramped_note(inversion.cramped))
+
+
+def _explain_held(report: Report, test: RobustTest, is_held: bool) -> None:
+    if is_held and not test.valid_on_bounds:
         report.warn(ON_BOUND)
-    if not np.isfinite(inversion.visited.value).all():
-        report.note("The criterion is not finite at some values, which are left out of the set.")
+
+
+def _bound_note(name: str) -> str:
+    return f"The set ends at a bound of {name}. That end comes from the bound, not from the data."
+
+
+def _cramped_note(count: int) -> str:
+    return (
+        f"At {count} rejected values a nuisance parameter is on the edge of the search "
+        "box, so the set may be too small. Give bounds that hold its plausible values."
+    )
 
 
 def explain_test(report: Report, inversion: Inversion) -> None:

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from jaxgmm.core.backend import Array, eager
-from jaxgmm.core.errors import InputError
+from jaxgmm.core.errors import InputError, warn
 from jaxgmm.core.inference.pairs import PairTest
+from jaxgmm.results.notes import UNDECIDED
 from jaxgmm.results.plots import draw_region
 from jaxgmm.results.state import codecs
 from jaxgmm.results.state.stored import Stored, stored_by
@@ -26,7 +27,8 @@ class ConfidenceRegion(Summarized, Stored):
     Attributes
     ----------
     pvalues : DataFrame
-        The test's p-values on a grid of the first parameter by the second.
+        The test's p-values on a grid of the first parameter by the second, with NaN where the
+        criterion is not finite.
     is_empty : bool
 
     Examples
@@ -53,7 +55,10 @@ class ConfidenceRegion(Summarized, Stored):
 
     def _pvalue(self, pair: Array) -> Array:
         if self._pair_test is not None:
-            return self._pair_test.pvalues(pair)
+            verdict = self._pair_test.verdicts(pair, self._level)
+            if verdict.is_undecided[0]:
+                warn(f"This pair is undecided. {UNDECIDED}")
+            return verdict.pvalue
         from scipy.interpolate import RegularGridInterpolator
 
         axes = self.pvalues.index.to_numpy(), self.pvalues.columns.to_numpy()

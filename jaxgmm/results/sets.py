@@ -42,6 +42,9 @@ class ConfidenceSet(Summarized, Stored):
     ----------
     intervals : list of (float, float)
         The pieces in order, with ±inf for an unbounded end.
+    undecided : list of (float, float)
+        Ranges that are neither accepted nor rejected, because the criterion is not finite there or
+        the solver failed. They are not in the set. Usually there are none.
     is_empty, is_bounded : bool
     search_limits : (float, float) or None
         The range that was searched, or None if that was the whole line.
@@ -56,6 +59,7 @@ class ConfidenceSet(Summarized, Stored):
     """
 
     intervals: Intervals
+    undecided: Intervals
     search_limits: tuple[float, float] | None
     _name: str
     _method: str
@@ -66,7 +70,7 @@ class ConfidenceSet(Summarized, Stored):
 
     @property
     def is_empty(self) -> bool:
-        """Whether the test rejects every value, which is evidence against the model."""
+        """Whether no value is accepted. With none undecided, that rejects the model."""
         return not self.intervals
 
     @property
@@ -99,12 +103,19 @@ class ConfidenceSet(Summarized, Stored):
 
     def _summarize(self) -> Summary:
         facts = [("Set", interval_text(self.intervals))]
+        if self.undecided:
+            facts.append(("Undecided", interval_text(self.undecided)))
         if self.search_limits is not None:
             facts.append(("Searched", interval_text([self.search_limits])))
         title = f"{100 * self._level:g}% {self._method} confidence set for {self._name}"
         return Summary(title, facts + self._facts, None, [self._meaning(), *self._notes])
 
     def _meaning(self) -> str:
+        if self.undecided:
+            return (
+                "The set holds the values that are known to be accepted. It keeps its coverage "
+                "only together with the undecided ones."
+            )
         if self.is_empty and self.search_limits is not None:
             return (
                 "The set is empty: the test rejects every value in the range searched. If the "

@@ -217,7 +217,6 @@ def test_a_function_with_a_logarithmic_pole_is_endless():
     assert found.intervals[0][0] == -np.inf and np.isfinite(found.intervals[0][1])
 
 
-@pytest.mark.filterwarnings("ignore:The solver did not converge at")
 def test_two_equations_whose_covariance_is_singular_at_infinity():
     def moments(theta, row):
         errors = jnp.array([row["y"], row["w"]]) - theta["b"] * row["x"] - theta["g"] * row["v"]
@@ -226,7 +225,7 @@ def test_two_equations_whose_covariance_is_singular_at_infinity():
     model = jg.GMM(moments, iv_frame(other=0.0), {"b": np.zeros(2), "g": np.zeros(2)})
     found = model.confidence_set("b[0]")
     assert all(b in found for b in np.linspace(-4, 6, 11) if model.test({"b[0]": b}).pvalue > 0.05)
-    assert len(found.intervals) <= 3
+    assert len(found.intervals) == 1 and not found.undecided
 
 
 def test_pieces_that_touch_are_joined():

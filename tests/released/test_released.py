@@ -19,6 +19,8 @@ from .calls import CALLS, answers, made
 RELEASE = Path(__file__).parent / "0.1.0"
 LINES = (RELEASE / "record.jsonl").read_text(encoding="utf-8").splitlines()
 RECORD = {entry["call"]: entry for entry in map(json.loads, LINES)}
+# How the warnings end that the release should have given, and did not.
+NEW_WARNINGS = {"nonlinear region": "Give bounds that hold its plausible values."}
 PICKLED_CLASSES = {*jg.__all__, "Summary", "TestResult"}
 
 
@@ -39,6 +41,7 @@ def assert_answers(result, name):
 @pytest.mark.parametrize("name", CALLS)
 def test_a_call_answers_as_it_did_when_released(name):
     result, said = made(name)
+    said = [text for text in said if not text.endswith(NEW_WARNINGS.get(name, ()))]
     assert said == RECORD[name]["warnings"]
     assert_answers(result, name)
 

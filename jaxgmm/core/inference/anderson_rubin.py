@@ -9,7 +9,10 @@ from jaxgmm.core.solvers.solution import Solution
 class AndersonRubin(TabulatedTest):
     method = "ar"
     name = "Anderson-Rubin"
-    is_level_set = True
+
+    @property
+    def is_level_set(self) -> bool:
+        return True
 
     def statistic(self, criterion: Criterion, at: Solution) -> Array:
         return at.value

@@ -33,9 +33,6 @@ class RobustTest(ABC):
     method: ClassVar[str]  # the arguments that choose it
     critical: ClassVar[str]
     name: ClassVar[str]  # of the statistic
-    # It accepts exactly where Q is at most `cutoff`. That gives a set's search the profile's slope
-    # and exact formulas, and gives a function its set.
-    is_level_set: ClassVar[bool] = False
     valid_on_bounds: ClassVar[bool] = False  # when a true nuisance parameter is on one
     caveat: ClassVar[str | None] = None  # for a set's summary
 
@@ -46,6 +43,14 @@ class RobustTest(ABC):
     @abstractmethod
     def __call__(self, criterion: Criterion, at: Solution) -> Verdict:
         """At each point (batch,) of a profile."""
+
+    @property
+    def is_level_set(self) -> bool:
+        """Whether it accepts exactly where Q is at most `cutoff`.
+
+        That gives a set's search the profile's slope and exact formulas, and a function its set.
+        """
+        return False
 
     @property
     def excess(self) -> int:

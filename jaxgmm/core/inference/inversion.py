@@ -5,20 +5,25 @@ from functools import cached_property
 import numpy as np
 
 from jaxgmm.core.backend import Array, Places
-from jaxgmm.core.errors import NOT_CONVERGED
+from jaxgmm.core.errors import NOT_CONVERGED, NOT_FINITE, SUCCESS
+from jaxgmm.core.inference.doubt import is_cramped, is_undecided
 from jaxgmm.core.inference.interface import RobustTest
+from jaxgmm.core.inference.profile import Profile
 from jaxgmm.core.inference.surface import Surface
 from jaxgmm.core.solvers import roots
+from jaxgmm.core.solvers.intervals import around, with_fragments, without, without_slivers
 from jaxgmm.core.solvers.roots import Intervals
 from jaxgmm.core.solvers.solution import Solution, finite_or_inf
 
 _ERRORS = np.array([-12, -6, -4, -3, -2, -1, 0, 1, 2, 3, 4, 6, 12])  # first points near the CUE
 _BUDGET = 1500  # points of the profile
 _BUDGET_WITH_SEVERAL = 400  # nuisance parameters, with which each point costs more
-_OVERTURNABLE = 3  # times the cutoff; a solver that stopped further off is taken at its word
+_MOST_PASSES = 4  # a pass is repeated if a well that it found late has lowered its earlier points
 # In units of the smaller of the axis and the standard error.
 _RESOLUTION = 1e-10  # points this close are one
 _FLAT_RESOLUTION = 1e-6  # the same where the profile is flat, which only seeds a later search
+_SLIVER = 1e-6  # a piece or a gap that is narrower comes from rounding
+_PATCHY = 1e-2  # ends that crowd this close, to one another or to a failure, come from noise
 _DIFFERENCE = 1e-5  # the step for a slope that has no formula
 _FINEST = 1e-15  # the resolution of the coordinate itself
 
@@ -33,9 +38,15 @@ class Inversion:
         self.level = level
         self.cutoff = test.cutoff(level)
         self.axis = surface.axis(place)
-        # Every point of the profile that has been seen. An exact formula sees none.
-        self.visited = Solution(np.empty((0, surface.size)), np.empty(0), np.empty(0, int))
-        self.intervals = self._intervals(self._arcs())
+        self._profile = Profile(surface, place)
+        self.intervals: Intervals = []
+        # Where there is no witness for accepting, and the search cannot be trusted to reject.
+        self.undecided: Intervals = []
+        self.cramped = 0  # rejected points at which a wider box might have accepted
+        if test.is_level_set and (exact := self.axis.exact_arcs(self.cutoff)) is not None:
+            self.intervals = self._in_values(exact)
+        else:
+            self._search()
 
     @cached_property
     def wald(self) -> tuple[float, float]:
@@ -45,16 +56,21 @@ class Inversion:
 
     def curve(self, values: Array) -> Array:
         """What the test compares with `cutoff`, at some values of the parameter."""
-        return self.test.curve(self.surface.criterion, self._profile(values))
+        found = self._profile.at(values)
+        curve = self.test.curve(self.surface.criterion, found)
+        if self.test.is_level_set:
+            return curve
+        # Unlike Q, another statistic says nothing at a point that is not the minimum.
+        return np.where(np.isin(found.status, [NOT_CONVERGED, NOT_FINITE]), np.nan, curve)
 
-    def doubtful(self, status: int) -> int:
-        """How many rejections have this status, and are near enough to be overturned."""
-        seen = self.visited
-        return int(((seen.status == status) & self._is_near(seen.value)).sum())
+    @property
+    def visited(self) -> Solution:
+        """Every point of the profile that has been seen. An exact formula sees none."""
+        return self._profile.seen
 
     @property
     def held(self) -> Places:
-        """The nuisance parameters on a bound where the set ends, or at the CUE if it is empty."""
+        """The other parameters on a bound where the set ends, or at the CUE if it is empty."""
         seen = self.visited
         if not len(seen.value):
             return np.empty(0, int)
@@ -80,37 +96,47 @@ class Inversion:
             if not ((supported >= low) & (supported <= high)).any()
         ]
 
-    def _profile(self, values: Array) -> Solution:
-        found = self.surface.profile(np.array([self.place]), values[:, None])
-        self.visited = Solution.joined([self.visited, found])
-        return found
-
-    def _is_near(self, value: Array) -> Array:
-        return (value > self.cutoff) & (value < _OVERTURNABLE * self.cutoff)
-
     def _margin(self, u: Array) -> tuple[Array, Array]:
         """The profile less the cutoff. By the envelope theorem its slope is Q's at the minimum."""
-        found = self._profile(self.axis.value(u))
+        found = self._profile.at(self.axis.value(u))
         gradient = self.surface.criterion.derivatives(found.params).gradient
-        slope = gradient[:, self.place] * self.axis.stretch(u)
-        # Where the solver gave up, the value is only an upper bound, and rejects nothing.
-        unsure = self._is_near(found.value) & (found.status == NOT_CONVERGED)
-        return np.where(unsure, -1.0, found.value - self.cutoff), np.where(unsure, 0.0, slope)
+        return found.value - self.cutoff, gradient[:, self.place] * self.axis.stretch(u)
 
-    def _arcs(self) -> Intervals:
-        """The accepted ranges of the axis's coordinate."""
-        if self.test.is_level_set and (exact := self.axis.exact_arcs(self.cutoff)) is not None:
-            return exact
+    def _search(self) -> None:
         self._shorten_axis()
         scan = self._scan()
         unit = min(np.ptp(scan), np.nan_to_num(self.wald[1] / self.axis.scale, nan=1.0) or 1.0)
+        for _ in range(_MOST_PASSES):
+            revisions = self._profile.revisions
+            samples = self._sampled(scan, unit)
+            if self._profile.revisions == revisions:
+                break
+            scan = samples.x
+        self._conclude(samples, unit)
+
+    def _conclude(self, samples: roots.Samples, unit: float) -> None:
+        sliver = _SLIVER * unit
+        estimate = float(self.axis.coordinate(np.array(self.wald[0])))
+        arcs = without_slivers(roots.stretches(samples), self.axis.ends, sliver)
+        arcs = [(a, b) for a, b in arcs if b - a > sliver or a <= estimate <= b]
+
+        curve = samples.value + self.cutoff
+        status = self._profile.at(self.axis.value(samples.x)).status
+        unsure = without(around(samples.x, is_undecided(curve, status, self.cutoff)), arcs)
+        unsure = with_fragments([(a, b) for a, b in unsure if b - a > sliver], arcs, _PATCHY * unit)
+        self.intervals = self._in_values(without(arcs, unsure) if unsure else arcs)
+        self.undecided = self._in_values(unsure)
+        self.cramped = int(is_cramped(curve, status, self.cutoff).sum())
+
+    def _sampled(self, scan: Array, unit: float) -> roots.Samples:
+        """The test's curve less its cutoff, at enough points to settle its sign everywhere."""
 
         def refine(curve: roots.Curve, points: Array, resolution: float) -> roots.Samples:
             budget = _BUDGET_WITH_SEVERAL if self.surface.size > 2 else _BUDGET
             return roots.refine(curve, points, max(resolution * unit, _FINEST), budget)
 
         if self.test.is_level_set:
-            return roots.stretches(refine(self._margin, scan, _RESOLUTION))
+            return refine(self._margin, scan, _RESOLUTION)
         # A score statistic is zero wherever the profile is flat, with a piece around each place.
         step = _DIFFERENCE * unit
         last = float(scan.max())
@@ -119,14 +145,14 @@ class Inversion:
         margin = roots.differenced(
             lambda u: self.curve(self.axis.value(u)) - self.cutoff, step, last
         )
-        return roots.stretches(refine(margin, np.concatenate([scan, flat]), _RESOLUTION))
+        return refine(margin, np.concatenate([scan, flat]), _RESOLUTION)
 
     def _shorten_axis(self) -> None:
-        """Where V is singular at infinity, the farthest point that can be computed stands in."""
+        """Where V is singular at infinity, the farthest point that can be solved stands in."""
         while (shorter := self.axis.shortened()) is not None:
-            if np.isfinite(self._profile(self.axis.value(self.axis.ends)).value).all():
+            if (self._profile.at(self.axis.value(self.axis.ends)).status == SUCCESS).all():
                 return
-            self.visited = self.visited.take(slice(0))
+            self._profile = Profile(self.surface, self.place)
             self.axis = shorter
 
     def _scan(self) -> Array:
@@ -136,7 +162,7 @@ class Inversion:
         special = self.axis.coordinate(values[np.isfinite(values)])
         return np.concatenate([self.axis.scan(estimate, error), special])
 
-    def _intervals(self, arcs: Intervals) -> Intervals:
+    def _in_values(self, arcs: Intervals) -> Intervals:
         """A piece that reaches the end of the axis goes on to the bound, which may be infinite."""
         first, last = self.axis.ends
         lower, upper = self.surface.bounds.of(self.place)

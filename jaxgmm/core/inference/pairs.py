@@ -1,12 +1,21 @@
 """The test behind a confidence region."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxgmm.core.backend import Array
+from jaxgmm.core.inference.doubt import is_cramped, is_undecided
 from jaxgmm.core.inference.interface import RobustTest
 from jaxgmm.core.inference.surface import Surface
+
+
+class PairVerdicts(NamedTuple):
+    pvalue: Array  # (batch,): zero outside the bounds, and NaN where Q cannot be computed
+    is_undecided: Array
+    is_cramped: Array
+    is_held: Array  # whether a nuisance parameter is on a bound
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,10 +23,17 @@ class PairTest:
     surface: Surface
     test: RobustTest
 
-    def pvalues(self, pairs: Array) -> Array:
-        """At pairs (batch, 2). One outside the bounds, or where Q is not finite, gets zero."""
+    def verdicts(self, pairs: Array, level: float) -> PairVerdicts:
+        """At pairs (batch, 2)."""
         places = np.array(self.test.tested)
-        found = self.test(self.surface.criterion, self.surface.profile(places, pairs))
+        found = self.surface.profile(places, pairs)
+        statistic, pvalue = self.test(self.surface.criterion, found)
         bounds = self.surface.bounds
         inside = ((pairs >= bounds.lower[places]) & (pairs <= bounds.upper[places])).all(1)
-        return np.where(inside, np.nan_to_num(found.pvalue), 0.0)
+        cutoff = self.test.cutoff(level)
+        return PairVerdicts(
+            pvalue=np.where(inside, np.where(np.isfinite(statistic), pvalue, np.nan), 0.0),
+            is_undecided=inside & is_undecided(statistic, found.status, cutoff),
+            is_cramped=inside & is_cramped(statistic, found.status, cutoff),
+            is_held=np.asarray(bounds.reached_by(found.params)[:, self.test.free].any(1)),
+        )

@@ -43,19 +43,23 @@ _NOTICEABLE = 1e-2
 class Range(NamedTuple):
     intervals: Intervals  # the hull, or nothing
     statuses: list[int]  # of the search for each end
+    reached: Array  # (ends, p): where its finite ends are, or the CUE if it is empty
+    shadows: list[Inversion]  # the sets of the parameters that φ reads
 
 
 class _End(NamedTuple):
     value: float
     status: int
+    point: Array
 
 
 def function_range(
     surface: Surface, function: Smooth, places: Places, test: RobustTest, level: float
 ) -> Range:
-    points = _points_inside(surface, places, test, level)
+    shadows = [Inversion(surface, place, test, level) for place in places.tolist()]
+    points = _points_inside(surface, shadows, test.cutoff(level))
     if not len(points):
-        return Range([], [])
+        return Range([], [], surface.cue[None], shadows)
     values, gradients, _ = function(points)
     finite = np.isfinite(values)
     if not finite.any():
@@ -75,7 +79,8 @@ def function_range(
         climb = _Climb(surface, function, test.cutoff(level), centre, sign * spread)
         ends.append(climb.end(points[np.argsort(-sign * values)]))
     low, high = ends
-    return Range([(low.value, high.value)], [low.status, high.status])
+    reached = np.reshape([end.point for end in ends if np.isfinite(end.value)], (-1, surface.size))
+    return Range([(low.value, high.value)], [low.status, high.status], reached, shadows)
 
 
 def delta_error(gradient: Array, cov: Array) -> float:
@@ -84,14 +89,12 @@ def delta_error(gradient: Array, cov: Array) -> float:
     return float(np.sqrt(gradient[used] @ cov[np.ix_(used, used)] @ gradient[used]))
 
 
-def _points_inside(surface: Surface, places: Places, test: RobustTest, level: float) -> Array:
-    cutoff = test.cutoff(level)
+def _points_inside(surface: Surface, shadows: list[Inversion], cutoff: float) -> Array:
     values_at = surface.criterion.values
     wells = surface.wells.params
     candidates = [wells]
     is_unbounded = False
-    for place in places.tolist():
-        shadow = Inversion(surface, place, test, level)
+    for shadow in shadows:
         is_unbounded |= bool(np.isinf(shadow.intervals).any())
         if shadow.intervals:
             low, high = np.clip(shadow.intervals, *shadow.axis.value(shadow.axis.ends)).T
@@ -131,15 +134,16 @@ class _Climb:
             record = candidates[self._gain(candidates).argmax()]
             gains.append(float(self._gain(record[None])[0]))
             if gains[-1] > max(_ENDLESS, _DWARFS * np.abs(self.centre / self.unit)):
-                return _End(self.unit * np.inf, SUCCESS)
+                return _End(self.unit * np.inf, SUCCESS, record)
 
         converged = found.status[self._gain(points).argmax()] == SUCCESS
         escapes = not converged and self._is_escaping(gains, record, ranked[-1])
         if escapes or on_edge(record, box, self.surface.bounds).any():
-            return _End(self.unit * np.inf, ON_EDGE)
+            return _End(self.unit * np.inf, ON_EDGE, record)
         if not self.surface.is_boxed and self._goes_on(record, gains[-1]):
-            return _End(self.unit * np.inf, SUCCESS)
-        return _End(self.centre + gains[-1] * self.unit, SUCCESS if converged else NOT_CONVERGED)
+            return _End(self.unit * np.inf, SUCCESS, record)
+        status = SUCCESS if converged else NOT_CONVERGED
+        return _End(self.centre + gains[-1] * self.unit, status, record)
 
     def _gain(self, points: Array) -> Array:
         gain = (self.function(points).value - self.centre) / self.unit

@@ -92,6 +92,14 @@ class ScoreTest(RobustTest):
     def df(self) -> int:
         return len(self.tested)
 
+    @property
+    def is_level_set(self) -> bool:
+        """With as many moments as parameters, D spans them all, and the statistic is Q.
+
+        It is then taken as Q, since a projection would drop to zero wherever D is singular.
+        """
+        return not self.excess
+
 
 class KLM(ScoreTest, TabulatedTest):
     """The part of the AR statistic that lies along D."""
@@ -100,6 +108,8 @@ class KLM(ScoreTest, TabulatedTest):
     name = "KLM"
 
     def statistic(self, criterion: Criterion, at: Solution) -> Array:
+        if self.is_level_set:
+            return at.value
         return _from_scores(criterion, at, lambda scores: scores.klm)
 
     def spurious_above(self, level: float) -> float | None:
@@ -137,12 +147,12 @@ class CLR(ScoreTest):
     name = "CLR"
 
     def __call__(self, criterion: Criterion, at: Solution) -> Verdict:
+        if self.is_level_set:
+            return Verdict(at.value, ChiSquared(self.df).pvalue(at.value))
         return Verdict(*_from_scores(criterion, at, self._statistic_and_pvalue))
 
     def _statistic_and_pvalue(self, scores: _Scores) -> Array:
         xp = namespace(scores.klm)
-        if not self.excess:
-            return xp.stack([scores.klm, ChiSquared(self.df).pvalue(scores.klm)])
         rank = scores.rank()
         gap = scores.ar - rank
         radical = xp.sqrt(gap**2 + 4 * rank * scores.klm)

@@ -18,6 +18,8 @@ _FIRST_LOOKS = 2  # rounds in which every turn is followed: a narrow well shows 
 _TURNING_ROUNDS = 10  # noisy slopes would suggest turns without end
 _TURNS = 8  # followed in one round, and three times as many in the first looks
 _SLOW_ROUNDS = 4  # after which a crossing that the cubic has not settled is also cut in four
+_BRINK_ROUNDS = 3  # each finds four times as closely where the values stop being finite
+_BESIDE = 1000  # resolutions: near enough to show that a value fails at one point alone
 _MARGIN = 0.05  # of a gap; a new point stays this far from its ends, so that it tells something new
 
 
@@ -75,6 +77,7 @@ def refine(curve: Curve, x: Array, resolution: float, budget: int) -> Samples:
         samples = _merged(samples, new, *curve(new))
         gaps = _Gaps.between(samples)
         wanted = [_turns(gaps, number, resolution), *_crossings(gaps, number, resolution)]
+        wanted.append(_brinks(samples, number, resolution))
         new = np.setdiff1d(np.concatenate(wanted), samples.x)
         if not len(new) or len(samples.x) > budget:
             break
@@ -117,6 +120,20 @@ def _crossings(gaps: _Gaps, number: int, resolution: float) -> list[Array]:
             shares = np.append(shares, [0.25, 0.5, 0.75])
         points.append(gaps.left[k] + gaps.width[k] * shares)
     return points
+
+
+def _brinks(samples: Samples, number: int, resolution: float) -> Array:
+    """Between a value that is finite and one that is not, and right beside the latter."""
+    is_finite = np.isfinite(samples.value)
+    left = np.flatnonzero(is_finite[:-1] != is_finite[1:])
+    known = samples.x[left + is_finite[left + 1]]
+    unknown = samples.x[left + is_finite[left]]
+    is_wide = np.abs(known - unknown) > 2 * _BESIDE * resolution
+    if number >= _BRINK_ROUNDS or not is_wide.any():
+        return np.empty(0)
+    beside = unknown + np.sign(known - unknown) * _BESIDE * resolution
+    cuts = np.linspace(known, unknown, 5)[1:-1]
+    return np.vstack([cuts, beside])[:, is_wide].ravel()
 
 
 def zeros(samples: Samples) -> Array:

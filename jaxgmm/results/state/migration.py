@@ -163,7 +163,7 @@ def _impulse_response(old: State) -> State:
 
 
 def _confidence_set(old: State) -> State:
-    return {"picture": old["picture"]._asdict()}
+    return {"picture": old["picture"]._asdict(), "undecided": []}
 
 
 def _confidence_region(old: State) -> State:
