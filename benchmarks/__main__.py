@@ -7,7 +7,7 @@ import subprocess
 import sys
 from importlib import import_module, metadata
 
-SECTIONS = ("peers", "cold", "scaling", "search")
+SECTIONS = ("peers", "cold", "scaling", "search", "sets")
 PACKAGES = (
     "jax",
     "numpy",

@@ -1,0 +1,63 @@
+"""The search among the spaces of a system's residuals, against Q in the parameters themselves."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from benchmarks import sets
+from benchmarks.set_models import FAMILIES
+from jaxgmm.core.backend import eager
+from jaxgmm.core.criteria.affine.criterion import Affine
+from jaxgmm.core.criteria.system.criterion import System
+
+
+def drawn(family, seed):
+    rng = np.random.default_rng(seed)
+    case = FAMILIES[family].draw(rng)
+    model, units = case.disguised(rng)
+    order = [model._scalar(f"t{k}") for k in range(len(units))]
+    surface = eager(model._view)(np.array(order[:1])).surface
+    return case, surface, lambda thetas: thetas[:, order] / units
+
+
+@pytest.mark.parametrize(
+    ("family", "seed", "is_system"),
+    [
+        ("stacked", 0, True),
+        ("controlled", 0, True),
+        ("polynomial", 0, False),
+        ("equation", 0, False),
+    ],
+)
+def test_only_equations_that_share_no_parameter_are_a_system(family, seed, is_system):
+    _, surface, _ = drawn(family, seed)
+    assert isinstance(surface.criterion, System) == is_system
+
+
+@pytest.mark.parametrize("tested", [[0], [0, 1], [1, 4], [0, 2, 3, 5]])
+@eager
+def test_minima_are_those_of_the_general_search_and_of_the_rows(tested):
+    case, surface, plain = drawn("controlled", 0)
+    system = surface.criterion
+    general = Affine(system.form, system.long_run, system.bounds)
+    free = np.delete(system.everything, tested)
+    thetas = surface.cue * np.array([[1.0], [0.9], [1.2]])
+    found = system.profile(thetas, free, surface.steps)
+    assert (found.status == 0).all()
+    assert (found.params[:, tested] == thetas[:, tested]).all()
+    assert_allclose(found.value, sets.criterion(case, plain(found.params)), rtol=1e-7)
+    assert (found.value <= general.profile(thetas, free, surface.steps).value + 1e-7).all()
+    gradient = general.derivatives(found.params).gradient
+    assert_allclose((gradient * surface.cue)[:, free], 0, atol=1e-5)
+
+
+@pytest.mark.parametrize("method", ["klm", "jklm", "clr"])
+@eager
+def test_score_statistics_are_those_from_the_parameters_own_columns(method):
+    _, surface, _ = drawn("controlled", 0)
+    system = surface.criterion
+    general = Affine(system.form, system.long_run, system.bounds)
+    tested = np.array([2])
+    test = surface.choose_test(tested, method, "subset")
+    found = surface.profile(tested, surface.cue[tested] * np.array([[0.8], [1.3]]))
+    assert_allclose(test(system, found), test(general, found), rtol=1e-6)
