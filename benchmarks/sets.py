@@ -23,6 +23,7 @@ CASES = {f"sets_{name}": (family, 70) for name, family in FAMILIES.items()}
 
 LEVEL = 0.95
 FAR = 300.0  # the judge's reach, for parameters whose true size is 1
+ABSURD = 1e5  # a finite end beyond this comes from rounding
 MARGIN = 1e-3  # around an end, where either verdict is right
 SLACK = 1e-4  # in Q
 SAMPLED = 400
@@ -101,7 +102,8 @@ def judge(case: Case, rng: np.random.Generator) -> Outcome:
         theta = test.params[[f"t{k}" for k in range(size)]].to_numpy() / units
         return test.pvalue >= 1 - LEVEL, criterion(case, theta[None])[0]
 
-    faults = []
+    reported = abs(np.ravel(found.intervals) / units[0])
+    faults = [f"it ends at {end:.3g}" for end in reported if ABSURD < end < np.inf]
     ends = np.append(np.ravel(found.intervals) / units[0], undecided)
     for low, high in stretches(case, ends):
         middle = (low + high) / 2

@@ -50,6 +50,11 @@ def curved(theta, xp):
     return xp.stack([theta[0] + theta[1] ** 2 / 4, xp.sinh(theta[1])])
 
 
+def paired(theta, xp):
+    """Two equations of two moments, each with one of the coefficients free."""
+    return xp.repeat(xp.array([[theta[0], 1.0], [0.3, theta[1]]]), 2, 1)
+
+
 class Case(NamedTuple):
     build: Callable  # from the start
     link: Callable
@@ -57,10 +62,10 @@ class Case(NamedTuple):
     run: Callable = on_numpy
 
     def residual(self, theta):
-        return Y - X @ self.link(theta, np)
+        return (Y - (X @ self.link(theta, np)).T).T
 
     def total(self, theta):
-        return self.residual(theta) @ Z
+        return scores(self.residual(theta)).sum(0)
 
     def q(self, theta, root=None):
         total = self.total(theta)
@@ -75,8 +80,12 @@ class Case(NamedTuple):
         )
 
 
+def scores(residual):
+    return Z * residual.reshape(N, -1)
+
+
 def by_kernel(kernel):
-    return lambda e: (Z * e[:, None]).T @ kernel @ (Z * e[:, None])
+    return lambda e: scores(e).T @ kernel @ scores(e)
 
 
 @functools.cache
@@ -116,6 +125,7 @@ SEPARABLE = jg.Homoskedastic().bind(Rows(N))
 CASES = {
     "affine": general(Compiled, straight),
     "affine, traced": general(InTrace, straight),
+    "system": general(Compiled, paired),
     "compiled": general(Compiled, curved),
     "sampled": general(Sampled, curved),
     "nonlinear, traced": general(InTrace, curved),
@@ -173,6 +183,8 @@ def test_the_tangent_has_the_moments_first_and_spans_their_derivatives(case):
     total, variance = case.ask(lambda form, point: form.tangent(point[None]), POINT)
     chex.assert_shape([total, variance], [(1, 3, 4), (1, 3, 3, 4, 4)])
     assert_allclose(total[0, 0] @ np.linalg.solve(variance[0, 0, 0], total[0, 0]), case.q(POINT))
+    if case.link is paired:  # it recombines the moments; test_systems compares its statistics
+        return
     jacobian = approx_fprime(POINT, case.total, centered=True)
     assert_allclose(total[0].T @ np.linalg.lstsq(total[0].T, jacobian)[0], jacobian, atol=1e-7)
 

@@ -243,11 +243,12 @@ def test_a_region_that_is_not_finite_is_stepped_around():
     frame = count_frame()
     model, plain = jg.GMM(moments, frame, {"a": 5.0, "b": 3.0}), jg.GMM(exponential, frame, START)
     assert model.fit().j_test.statistic == approx(plain.fit().j_test.statistic)
-    assert_allclose(
-        model.confidence_set("b").intervals,
-        np.square(plain.confidence_set("b").intervals),
-        rtol=1e-6,
-    )
+    with pytest.warns(jg.EstimationWarning, match="b is undecided in"):
+        found = model.confidence_set("b")
+    assert_allclose(found.intervals, np.square(plain.confidence_set("b").intervals), rtol=1e-6)
+    assert_allclose(found.undecided, [(-np.inf, 0)], atol=0.01)
+    inside = jg.GMM(moments, frame, {"a": 5.0, "b": 3.0}, bounds={"b": (0, np.inf)})
+    assert_allclose(inside.confidence_set("b").intervals, found.intervals, rtol=1e-6)
 
 
 def test_vectorized_recursive_moments(rng):

@@ -100,7 +100,10 @@ class Criterion(ABC):
 
     @abstractmethod
     def tangent(self, thetas: Array) -> Reduction:
-        """Of the moments, followed by p columns that with them span their derivatives."""
+        """Of the moments, followed by p columns that with them span their derivatives.
+
+        The moments may be recombined by any invertible matrix, which changes no statistic.
+        """
 
     @abstractmethod
     def objective(self, root: Array | None) -> jax.tree_util.Partial:

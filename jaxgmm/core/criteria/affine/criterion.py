@@ -3,10 +3,11 @@
 import jax
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places, place
+from jaxgmm.core.backend import Array, Places, backend_of, place
 from jaxgmm.core.backend.linalg import orthonormalize, product
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.criteria.affine.axis import AngleAxis
+from jaxgmm.core.criteria.affine.chart import recentred
 from jaxgmm.core.criteria.affine.eigen import accepted_arcs
 from jaxgmm.core.criteria.affine.form import AffineForm
 from jaxgmm.core.criteria.affine.rounding import checked
@@ -81,7 +82,10 @@ class Affine(Criterion):
 
     def _minima(self, thetas: Array, free: Places) -> Solution:
         origins = place(thetas, free, self.form.centre[None, free])
-        found = affine_minima(self.form.restricted(origins, free), origins, free, self.bounds)
+        restricted = self.form.restricted(origins, free)
+        if backend_of(restricted.triangle).surely(len(free) > 0):
+            restricted = recentred(restricted)
+        found = affine_minima(restricted, origins, free, self.bounds)
         return checked(self.form, found, free, self.bounds)
 
     def _batch_size(self, free: Places) -> int:

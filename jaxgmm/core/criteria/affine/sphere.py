@@ -6,10 +6,9 @@ whitened coordinates of a reduction.
 
 from typing import NamedTuple
 
-from jaxgmm.core.backend import Array, Places, backend_of, diagonal, namespace, place, transpose
+from jaxgmm.core.backend import Array, Places, diagonal, namespace, place, transpose
 from jaxgmm.core.backend.arrays import outer
 from jaxgmm.core.backend.linalg import apply, product, solve_triangle
-from jaxgmm.core.criteria.affine.chart import recentred
 from jaxgmm.core.criteria.affine.circle import Arc, CircleSearch, minimize_on_circle
 from jaxgmm.core.criteria.reduction import Reduction
 from jaxgmm.core.criteria.whitening import Whitened
@@ -43,8 +42,6 @@ def affine_minima(
     the moments there. `search` serves a single free parameter.
     """
     xp = namespace(whitened.triangle)
-    if backend_of(whitened.triangle).surely(len(free) > 1):
-        whitened = recentred(whitened)
     start = origin[:, free]
     if not bounds.restrict_any(free):
         found = shift_minima(whitened, None, search)

@@ -9,8 +9,9 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places, diagonal, namespace, place
+from jaxgmm.core.backend import Array, Places, backend_of, diagonal, namespace, place
 from jaxgmm.core.covariance import LongRun
+from jaxgmm.core.criteria.affine.chart import recentred
 from jaxgmm.core.criteria.affine.circle import scan_circle
 from jaxgmm.core.criteria.affine.sphere import affine_minima
 from jaxgmm.core.criteria.interface import Axis, Criterion, Guide
@@ -78,6 +79,9 @@ class Nonlinear(Criterion):
             return Solution.at(thetas, self.values(thetas))
         if self._is_affine(free):
             restricted = self._evaluator.restricted(thetas, free)
+            # Each point's rows were whitened on their own, which is enough for one parameter.
+            if backend_of(restricted.triangle).surely(len(free) > 1):
+                restricted = recentred(restricted)
             return affine_minima(restricted, thetas, free, self.bounds).best()
         box = guide.box
         anchors = place(thetas, free, guide.anchor[None, free])[:, None]

@@ -30,7 +30,6 @@ class System(Affine):
         self.equations = equations
 
     def tangent(self, thetas: Array) -> Reduction:
-        """Of combinations of the moments, which no statistic can tell from the moments."""
         spaces = Spaces(self.equations, thetas, self.everything)
         return spaces.tangent(self.equations.residuals(thetas))
 
