@@ -12,7 +12,9 @@ from packaging.requirements import Requirement
 from jaxgmm.core.backend.versions import warn_if_jax_can_hang
 
 HANGS = {
-    "0.9.2": False,
+    "0.9.0.1": False,
+    "0.9.1": True,
+    "0.9.2": True,
     "0.10.0": True,
     "0.10.2": True,
     "0.11.0": True,
