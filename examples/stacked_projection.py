@@ -47,4 +47,4 @@ for strength in (0.6, 0.05):
         name = f"response[{h}]"
         found = np.round(model.confidence_set(name).intervals, 2).tolist()
         print(f"  {name} = {truth[h]:.2f}: AR set {found}, Wald {wald.loc[name].round(2).tolist()}")
-    print()
+    print(model.confidence_set("response[0]"), end="\n\n")
