@@ -15,8 +15,7 @@ from jaxgmm.core.inference.inversion import Inversion
 from jaxgmm.core.inference.pairs import PairTest, PairVerdicts
 from jaxgmm.core.inference.ranges import Smooth, delta_error, function_range
 from jaxgmm.core.inference.surface import Surface
-from jaxgmm.core.solvers.intervals import without
-from jaxgmm.core.solvers.roots import Intervals
+from jaxgmm.core.solvers.intervals import Intervals, without
 from jaxgmm.results import notes
 from jaxgmm.results.plots import SetPicture
 from jaxgmm.results.regions import ConfidenceRegion

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxgmm.core.solvers.roots import Intervals
+from jaxgmm.core.solvers.intervals import Intervals
 from jaxgmm.results.plots import SetPicture, draw_set
 from jaxgmm.results.state import codecs
 from jaxgmm.results.state.stored import Stored, stored_by

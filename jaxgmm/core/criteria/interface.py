@@ -13,8 +13,8 @@ from jaxgmm.core.criteria.linearization import Linearization
 from jaxgmm.core.criteria.reduction import Reduction
 from jaxgmm.core.errors import ON_EDGE
 from jaxgmm.core.solvers.bounds import Bounds, on_edge
+from jaxgmm.core.solvers.intervals import Intervals
 from jaxgmm.core.solvers.newton import EXACT, newton
-from jaxgmm.core.solvers.roots import Intervals
 from jaxgmm.core.solvers.solution import Derivatives, Solution
 from jaxgmm.core.solvers.tolerance import Tolerance
 

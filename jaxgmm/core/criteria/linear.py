@@ -17,8 +17,8 @@ from jaxgmm.core.criteria.reduction import Reduction
 from jaxgmm.core.linear.equation import LinearMoments
 from jaxgmm.core.linear.kclass import liml
 from jaxgmm.core.solvers.bounds import Bounds
+from jaxgmm.core.solvers.intervals import Intervals
 from jaxgmm.core.solvers.newton import newton
-from jaxgmm.core.solvers.roots import Intervals
 from jaxgmm.core.solvers.solution import Derivatives, Solution
 from jaxgmm.core.solvers.squares import minimize_squares
 from jaxgmm.core.solvers.tolerance import Tolerance

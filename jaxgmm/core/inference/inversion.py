@@ -11,8 +11,13 @@ from jaxgmm.core.inference.interface import RobustTest
 from jaxgmm.core.inference.profile import Profile
 from jaxgmm.core.inference.surface import Surface
 from jaxgmm.core.solvers import roots
-from jaxgmm.core.solvers.intervals import around, with_fragments, without, without_slivers
-from jaxgmm.core.solvers.roots import Intervals
+from jaxgmm.core.solvers.intervals import (
+    Intervals,
+    around,
+    with_fragments,
+    without,
+    without_slivers,
+)
 from jaxgmm.core.solvers.solution import Solution, finite_or_inf
 
 _ERRORS = np.array([-12, -6, -4, -3, -2, -1, 0, 1, 2, 3, 4, 6, 12])  # first points near the CUE

@@ -17,8 +17,8 @@ from jaxgmm.core.inference.interface import RobustTest
 from jaxgmm.core.inference.inversion import Inversion
 from jaxgmm.core.inference.surface import Surface
 from jaxgmm.core.solvers.bounds import on_edge
+from jaxgmm.core.solvers.intervals import Intervals
 from jaxgmm.core.solvers.newton import Objective, newton
-from jaxgmm.core.solvers.roots import Intervals
 from jaxgmm.core.solvers.solution import Derivatives
 
 Smooth: TypeAlias = Callable[[Array], Derivatives]  # φ at points (batch, p)

@@ -1,20 +1,29 @@
 """Unions of intervals, each a sorted list of pairs."""
 
+from typing import TypeAlias
+
 import numpy as np
 
-from jaxgmm.core.backend import Array
-from jaxgmm.core.solvers.roots import Intervals
+from jaxgmm.core.backend import Array, Places
+
+Intervals: TypeAlias = list[tuple[float, float]]
 
 _CROWD = 5  # ends; a narrow piece and its two neighbours have four
 
 
+def runs(marked: Array) -> Places:
+    """Where each run of marked entries starts, and where it has stopped: (runs, 2)."""
+    padded = np.array([False, *marked, False])
+    return np.flatnonzero(padded[1:] != padded[:-1]).reshape(-1, 2)
+
+
 def around(x: Array, marked: Array) -> Intervals:
     """Each run of marked points, out to the unmarked point on either side."""
-    padded = np.array([False, *marked, False])
-    edges = np.flatnonzero(padded[1:] != padded[:-1]).reshape(-1, 2)
     points = x.tolist()
-    runs = [(points[max(first - 1, 0)], points[min(stop, len(x) - 1)]) for first, stop in edges]
-    return joined(runs, 0.0)
+    widened = [
+        (points[max(first - 1, 0)], points[min(stop, len(x) - 1)]) for first, stop in runs(marked)
+    ]
+    return joined(widened, 0.0)
 
 
 def joined(pieces: Intervals, gap: float) -> Intervals:

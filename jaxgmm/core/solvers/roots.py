@@ -6,10 +6,10 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from jaxgmm.core.backend import Array
+from jaxgmm.core.solvers.intervals import Intervals, joined
 
 # points -> values and slopes; a value that is not finite counts as above zero
 Curve: TypeAlias = Callable[[Array], tuple[Array, Array]]
-Intervals: TypeAlias = list[tuple[float, float]]
 
 _CLOSE = 1e-7  # a value from which one more Newton step leaves about its square
 _FLAT = 1e-7  # a relative change over a gap that is noise in the slopes
@@ -154,10 +154,5 @@ def stretches(samples: Samples) -> Intervals:
         ends.insert(0, samples.x[0])
     if samples.value[-1] <= 0:
         ends.append(samples.x[-1])
-    pieces: Intervals = []
-    for low, high in zip(ends[::2], ends[1::2], strict=True):
-        # Two unsettled crossings around one positive point meet there.
-        if pieces and pieces[-1][1] >= low:
-            low, _ = pieces.pop()
-        pieces.append((low, high))
-    return pieces
+    # Two unsettled crossings around one positive point meet there.
+    return joined(list(zip(ends[::2], ends[1::2], strict=True)), 0.0)

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxgmm.core.backend import Array
 from jaxgmm.core.criteria.interface import Axis
-from jaxgmm.core.solvers.roots import Intervals
+from jaxgmm.core.solvers.intervals import Intervals
 
 _GRID = 65
 _GRID_BETWEEN_BOUNDS = 17  # even in the parameter itself

@@ -17,7 +17,7 @@ from jaxgmm.core.criteria.linearization import Linearization
 from jaxgmm.core.criteria.reduction import Reduction
 from jaxgmm.core.criteria.whitening import Whitened
 from jaxgmm.core.solvers.bounds import Bounds
-from jaxgmm.core.solvers.roots import Intervals
+from jaxgmm.core.solvers.intervals import Intervals
 from jaxgmm.core.solvers.scans import sphere_pattern
 from jaxgmm.core.solvers.solution import Derivatives, Solution
 from jaxgmm.core.solvers.squares import minimize_squares

@@ -8,7 +8,7 @@ import numpy as np
 from jaxgmm.core.backend import Array, diagonal
 from jaxgmm.core.backend.linalg import rescaled
 from jaxgmm.core.criteria.reduction import Reduction
-from jaxgmm.core.solvers.roots import Intervals
+from jaxgmm.core.solvers.intervals import Intervals, runs
 
 _NEARLY_REAL = 1e-6  # such a root counts as real: an angle too many costs one evaluation
 _AT_INFINITY = 1e-10  # an angle this near to ±π/2
@@ -53,9 +53,7 @@ def accepted_arcs(reduction: Reduction, cutoff: float) -> Intervals:
     ends = np.array(sorted({*_WHOLE_CIRCLE, *finite.tolist()}))
     middles = (ends[1:] + ends[:-1]) / 2
     inside = reduction.values(np.column_stack([np.sin(middles), np.cos(middles)])) <= cutoff
-    padded = np.array([False, *inside, False])
-    edges = np.flatnonzero(padded[1:] != padded[:-1])
-    return [(ends[first], ends[last]) for first, last in edges.reshape(-1, 2)]
+    return [(ends[first], ends[last]) for first, last in runs(inside)]
 
 
 def separable_arcs(reduction: Reduction, cutoff: float) -> Intervals:
