@@ -1,5 +1,6 @@
 """What a new user waits for: a fresh process, with no compile cache."""
 
+import os
 import subprocess
 import sys
 from collections.abc import Callable
@@ -36,12 +37,12 @@ emu.estimate(moments, measure, covariance=emu.IIDCovariance(), parameters=EulerP
 
 
 def _process(*arguments: str, given: str = "") -> float:
-    """The median of three whole runs."""
+    """The median of three whole runs. Python may keep bytecode, as for any installed package."""
+    env = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
 
     def run() -> None:
-        subprocess.run(
-            [sys.executable, *arguments], input=given, text=True, check=True, capture_output=True
-        )
+        command = [sys.executable, *arguments]
+        subprocess.run(command, input=given, text=True, check=True, capture_output=True, env=env)
 
     return sorted(once(run)[1] for _ in range(3))[1]
 

@@ -9,24 +9,58 @@ The examples in the docstrings assume these imports:
 >>> import jaxgmm as jg
 """
 
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
 from jaxgmm import core, datasets, designs
 from jaxgmm.core.backend import versions as _versions
 from jaxgmm.core.covariance import EWC, HAC, Cluster, Homoskedastic, Robust
 from jaxgmm.core.errors import EstimationError, EstimationWarning, InputError
-from jaxgmm.models.gmm import GMM
-from jaxgmm.models.iv import iv
-from jaxgmm.models.projections import local_projection, panel_projection
-from jaxgmm.models.switchback import switchback
-from jaxgmm.results.first_stage import FirstStage
-from jaxgmm.results.fit import Fit
-from jaxgmm.results.hypothesis import Test
-from jaxgmm.results.lags import LagEffects
-from jaxgmm.results.regions import ConfidenceRegion
-from jaxgmm.results.response import ImpulseResponse
-from jaxgmm.results.sets import ConfidenceSet
-from jaxgmm.results.simulation import Simulation
 from jaxgmm.results.state import migration as _migration
-from jaxgmm.simulation.runner import monte_carlo
+
+# A program uses few of these, so each is imported when it is first asked for.
+_MODULES = {
+    "GMM": "models.gmm",
+    "iv": "models.iv",
+    "local_projection": "models.projections",
+    "panel_projection": "models.projections",
+    "switchback": "models.switchback",
+    "FirstStage": "results.first_stage",
+    "Fit": "results.fit",
+    "Test": "results.hypothesis",
+    "LagEffects": "results.lags",
+    "ConfidenceRegion": "results.regions",
+    "ImpulseResponse": "results.response",
+    "ConfidenceSet": "results.sets",
+    "Simulation": "results.simulation",
+    "monte_carlo": "simulation.runner",
+}
+
+if _TYPE_CHECKING:
+    from jaxgmm.models.gmm import GMM
+    from jaxgmm.models.iv import iv
+    from jaxgmm.models.projections import local_projection, panel_projection
+    from jaxgmm.models.switchback import switchback
+    from jaxgmm.results.first_stage import FirstStage
+    from jaxgmm.results.fit import Fit
+    from jaxgmm.results.hypothesis import Test
+    from jaxgmm.results.lags import LagEffects
+    from jaxgmm.results.regions import ConfidenceRegion
+    from jaxgmm.results.response import ImpulseResponse
+    from jaxgmm.results.sets import ConfidenceSet
+    from jaxgmm.results.simulation import Simulation
+    from jaxgmm.simulation.runner import monte_carlo
+else:
+
+    def __getattr__(name: str) -> object:
+        if name not in _MODULES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        globals()[name] = getattr(_import_module(f"{__name__}.{_MODULES[name]}"), name)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *_MODULES})
+
 
 __version__ = "0.1.0"
 

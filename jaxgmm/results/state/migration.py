@@ -68,8 +68,9 @@ def register(package: str) -> None:
 
 
 def _module(name: str) -> ModuleType:
-    parent = sys.modules[name.rpartition(".")[0]]
-    if name in sys.modules or (hasattr(parent, "__path__") and find_spec(name)):
+    parent = name.rpartition(".")[0]
+    parent_module = _module(parent) if "." in parent else sys.modules[parent]
+    if name in sys.modules or (hasattr(parent_module, "__path__") and find_spec(name)):
         return import_module(name)
     return sys.modules.setdefault(name, ModuleType(name))
 
