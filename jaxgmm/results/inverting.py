@@ -126,7 +126,7 @@ def _confidence_set(
     def picture() -> SetPicture:
         estimate, error = wald()
         reach = float(multiplier(level, test.cov_df)) * error
-        x = _curve_points(intervals, (estimate, reach), limits or _WHOLE_LINE)
+        x = _curve_points(sorted(intervals + undecided), (estimate, reach), limits or _WHOLE_LINE)
         statistic = None if curve is None else np.asarray(curve(x))
         return SetPicture(x, statistic, test.cutoff(level), estimate, reach)
 

@@ -99,7 +99,8 @@ class ConfidenceSet(Summarized, Stored):
         >>> model.confidence_set("unemp").plot().get_xlabel()
         'unemp'
         """
-        return draw_set(ax, self._picture(), self.intervals, self._name, self._method, self._level)
+        pieces = self.intervals, self.undecided
+        return draw_set(ax, self._picture(), *pieces, self._name, self._method, self._level)
 
     def _summarize(self) -> Summary:
         facts = [("Set", interval_text(self.intervals))]

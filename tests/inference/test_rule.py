@@ -154,6 +154,7 @@ def test_overflow_is_undecided_and_each_remedy_decides_it():
     ((low, high),) = found.intervals
     assert found.undecided == [(high, 1000)]
     assert "rejects every other" not in found.summary()
+    assert "Undecided" in found.plot().get_legend_handles_labels()[1]
     assert pickle.loads(pickle.dumps(found)).undecided == found.undecided
     for stable, limit in [(True, 1000), (False, 50)]:
         remedied = smooth_maximum(stable, limit).confidence_set("a")
@@ -169,7 +170,7 @@ def test_overflow_is_undecided_for_a_function_and_a_region():
     with pytest.warns(jg.EstimationWarning, match="undecided"):
         region = model.confidence_region(("a", "c"))
     assert region.pvalues.iloc[-1].isna().all()
-    assert region.plot().get_xlabel() == "a"
+    assert "Undecided" in region.plot().get_legend_handles_labels()[1]
     with pytest.warns(jg.EstimationWarning, match="pair is undecided"):
         assert (900, 0.0) not in region
 

@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 
 from jaxgmm.core.backend import Array
-from jaxgmm.results.plots.style import BLUE, RED, labelled_axes, legend_above, percent
+from jaxgmm.results.plots.style import BLUE, RED, UNDECIDED, labelled_axes, legend_above, percent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _LEAST_PVALUE = 1e-300  # keeps the logarithm finite where a p-value underflows
 _ABOVE_ALL = 1  # no logarithm of a p-value is this high
+_NEXT_TO_KNOWN = 1e-6  # of the way from a point with a p-value to one without
 _REGION_OPACITY = 0.25  # the ellipse shows through it
 _ELLIPSE_POINTS = 200  # enough that no corners show
 
@@ -31,6 +32,7 @@ def draw_region(
     and `critical` is the Wald statistic on the ellipse.
     """
     ax = labelled_axes(ax, pvalues.index.name, pvalues.columns.name)
+    _shade_undecided(ax, pvalues)
     _shade_region(ax, pvalues, level)
     if np.isfinite(cov).all():
         x, y = _ellipse(estimate, cov, critical)
@@ -38,8 +40,18 @@ def draw_region(
     ax.plot(estimate[0], estimate[1], "o", color=RED, markersize=4, label="CUE")
     ax.set_xlim(pvalues.index[0], pvalues.index[-1])
     ax.set_ylim(pvalues.columns[0], pvalues.columns[-1])
-    legend_above(ax)
+    legend_above(ax, columns=4)
     return ax
+
+
+def _shade_undecided(ax: "Axes", pvalues: pd.DataFrame) -> None:
+    """Every cell of the grid with a corner that has no p-value, as no contour enters those."""
+    is_unknown = pvalues.isna().to_numpy().T.astype(float)
+    if is_unknown.any():
+        heights = [_NEXT_TO_KNOWN, 1]
+        colors = [UNDECIDED["facecolor"]]
+        ax.contourf(pvalues.index, pvalues.columns, is_unknown, heights, colors=colors)
+        ax.fill([], [], label="Undecided", **UNDECIDED)
 
 
 def _shade_region(ax: "Axes", pvalues: pd.DataFrame, level: float) -> None:
@@ -57,7 +69,7 @@ def _shade_region(ax: "Axes", pvalues: pd.DataFrame, level: float) -> None:
         ax.contour(x, y, height, [edge], colors=[BLUE], linestyles="solid")
 
     label = f"{percent(level)} Anderson-Rubin region"
-    if not any_accepted:
+    if not any_accepted and not np.isnan(height).any():
         label += " (empty)"
     ax.fill([], [], color=BLUE, alpha=_REGION_OPACITY, label=label)  # contours have no key
 

@@ -1,12 +1,20 @@
 """The picture of a confidence set for one parameter."""
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from jaxgmm.core.backend import Array
-from jaxgmm.results.plots.style import BLUE, INK, RED, labelled_axes, legend_above, percent
+from jaxgmm.core.solvers.intervals import Intervals
+from jaxgmm.results.plots.style import (
+    BLUE,
+    INK,
+    RED,
+    UNDECIDED,
+    labelled_axes,
+    legend_above,
+    percent,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -50,7 +58,8 @@ class _Heights(NamedTuple):
 def draw_set(
     ax: "Axes | None",
     profile: SetPicture,
-    intervals: Sequence[tuple[float, float]],
+    intervals: Intervals,
+    undecided: Intervals,
     name: str,
     method: str,
     level: float,
@@ -68,18 +77,19 @@ def draw_set(
         heights = _Heights(top, _SET_HEIGHT * top, _WALD_HEIGHT * top)
 
     label = f"{percent(level)} set"
-    if not intervals:
+    if not intervals and not undecided:
         label += " (empty)"
     ax.plot([], [], color=BLUE, linewidth=_BAR_WIDTH, label=label)  # one key for all the pieces
     for low, high in intervals:
         _draw_piece(ax, profile, low, high, heights.set_bar)
+    _shade_undecided(ax, profile, undecided)
     if np.isfinite(profile.reach):
         _draw_wald_interval(ax, profile, level, heights.wald_bar)
 
     ax.set_xlim(profile.x[0], profile.x[-1])
     ax.set_ylim(_BOTTOM * heights.top, heights.top)
     ax.set_yticks([tick for tick in ax.get_yticks() if 0 <= tick <= heights.top])
-    legend_above(ax, columns=4)
+    legend_above(ax, columns=3 if undecided else 4)
     return ax
 
 
@@ -116,6 +126,13 @@ def _draw_piece(ax: "Axes", picture: SetPicture, low: float, high: float, height
     right_marker = ">" if np.isinf(high) else "|"
     ax.plot(left, height, left_marker, color=BLUE, markersize=9, clip_on=False)
     ax.plot(right, height, right_marker, color=BLUE, markersize=9, clip_on=False)
+
+
+def _shade_undecided(ax: "Axes", picture: SetPicture, undecided: Intervals) -> None:
+    for low, high in np.clip(undecided, picture.x[0], picture.x[-1]):
+        ax.axvspan(low, high, **UNDECIDED)
+    if undecided:
+        ax.fill([], [], label="Undecided", **UNDECIDED)
 
 
 def _draw_wald_interval(ax: "Axes", picture: SetPicture, level: float, height: float) -> None:

@@ -1,6 +1,6 @@
 """The colours, axes and legend that all plots share."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -16,6 +16,8 @@ WIDTH = 6.6  # inches, about the width of the text on a page
 HEIGHT = 4.2
 HAIRLINE = 0.6  # points, for a line of reference that should not compete with the data
 BAND_OPACITY = 0.18  # light enough that overlapping bands show through each other
+# For values that a test neither accepts nor rejects. The edge keeps a narrow range in sight.
+UNDECIDED: dict[str, Any] = {"facecolor": "#E6E6E6", "edgecolor": "#999999", "linewidth": HAIRLINE}
 
 
 def literal(label: object) -> str:
