@@ -7,7 +7,7 @@ import subprocess
 import sys
 from importlib import import_module, metadata
 
-SECTIONS = ("peers", "cold", "scaling", "search", "sets")
+SECTIONS = ("peers", "structural", "cold", "scaling", "search", "sets")
 PACKAGES = (
     "jax",
     "numpy",
@@ -17,6 +17,7 @@ PACKAGES = (
     "statsmodels",
     "emu-gmm",
     "fastlp-py",
+    "pyblp",
 )
 
 

@@ -34,6 +34,7 @@ class Case(NamedTuple):
     theirs: Callable[[], Any]
     compare: Callable[[Any, Any], str]
     counts: tuple[int, int] = (1, 1)  # replications in one call of each
+    is_cold: bool = False  # whether our first call gives the ratio, with its compiles
 
 
 def within(tolerance: float) -> Callable[[Any, Any], str]:
@@ -411,16 +412,20 @@ CASES: dict[str, Callable[[], Case]] = {
 
 def measure(name: str) -> list[str]:
     warnings.simplefilter("ignore")
-    case = CASES[name]()
+    return compared(CASES[name]())
+
+
+def compared(case: Case) -> list[str]:
     ours, first, later = first_and_later(case.ours)
     theirs, peer_first, peer_later = first_and_later(case.theirs)
     later, peer_later = later / case.counts[0], peer_later / case.counts[1]
+    ratio = peer_later / (first if case.is_cold else later)
     times = map(shown, (first, later, peer_first, peer_later))
     return [
         case.work,
         case.peer,
         *times,
-        f"{float(f'{peer_later / later:.2g}'):g}",
+        f"{float(f'{ratio:.2g}'):g}",
         case.aim,
         case.compare(ours, theirs),
     ]

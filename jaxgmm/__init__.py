@@ -22,6 +22,7 @@ from jaxgmm.results.state import migration as _migration
 _MODULES = {
     "GMM": "models.gmm",
     "iv": "models.iv",
+    "minimum_distance": "models.distance",
     "local_projection": "models.projections",
     "panel_projection": "models.projections",
     "switchback": "models.switchback",
@@ -37,6 +38,7 @@ _MODULES = {
 }
 
 if _TYPE_CHECKING:
+    from jaxgmm.models.distance import minimum_distance
     from jaxgmm.models.gmm import GMM
     from jaxgmm.models.iv import iv
     from jaxgmm.models.projections import local_projection, panel_projection
@@ -68,7 +70,7 @@ __all__ = [
     "EWC", "GMM", "HAC", "Cluster", "ConfidenceRegion", "ConfidenceSet", "EstimationError",
     "EstimationWarning", "FirstStage", "Fit", "Homoskedastic", "ImpulseResponse", "InputError",
     "LagEffects", "Robust", "Simulation", "Test", "core", "datasets", "designs", "iv",
-    "local_projection", "monte_carlo", "panel_projection", "switchback",
+    "local_projection", "minimum_distance", "monte_carlo", "panel_projection", "switchback",
 ]  # fmt: skip
 
 _migration.register(__name__)

@@ -1,7 +1,8 @@
-"""What `GMM` and `iv` share: the robust tests and their sets."""
+"""What all models share: the robust tests and their sets."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,12 +12,15 @@ from jaxgmm.core.backend import Array, Places, eager
 from jaxgmm.core.checks import confidence_level, listing
 from jaxgmm.core.covariance import LongRun, definite, repair_note
 from jaxgmm.core.errors import MESSAGES, NOT_FINITE, SUCCESS, EstimationError, InputError
+from jaxgmm.core.estimators.searches import is_too_wide_to_scan
 from jaxgmm.core.inference.surface import Surface
 from jaxgmm.core.moments.functions import ParameterFunction
+from jaxgmm.core.solvers.scans import MOST_SCANNED
 from jaxgmm.models.specification import Specification
 from jaxgmm.results import inverting, notes
 from jaxgmm.results.hypothesis import Test
 from jaxgmm.results.inverting import Request
+from jaxgmm.results.progress import progress
 from jaxgmm.results.regions import ConfidenceRegion
 from jaxgmm.results.report import Report
 from jaxgmm.results.sets import ConfidenceSet
@@ -37,8 +41,9 @@ class _View(NamedTuple):
 class Model(ABC):
     """A new model gives `_long_run`, `_surface` and its own `fit`."""
 
-    def __init__(self, spec: Specification) -> None:
+    def __init__(self, spec: Specification, progress: bool | None = None) -> None:
         self._spec = spec
+        self._progress = progress
         self._layout = spec.layout
         self._surfaces: dict[tuple[int, ...], Surface] = {}
 
@@ -50,6 +55,9 @@ class Model(ABC):
     @abstractmethod
     def _surface(self, inner: Places, long_run: LongRun) -> Surface:
         """The criterion in the parameters `inner`, under that covariance or its fallback."""
+
+    def _working(self, title: str) -> AbstractContextManager[None]:
+        return progress(title, self._progress)
 
     def _inner(self, tested: Places) -> Places:
         """The parameters that remain in the criterion when these are tested."""
@@ -126,10 +134,11 @@ class Model(ABC):
         theta = np.clip(0.0, bounds.lower, bounds.upper)
         theta[tested] = values
         self._layout.check_inside(theta, bounds, "null value")
-        view = self._view(tested)
-        surface, test, _, report = self._request(view, method, critical, _USUAL_LEVEL)
-        found = surface.profile(view.places, values[None])
-        statistic, pvalue = (float(part[0]) for part in test(surface.criterion, found))
+        with self._working("Testing"):
+            view = self._view(tested)
+            surface, test, _, report = self._request(view, method, critical, _USUAL_LEVEL)
+            found = surface.profile(view.places, values[None])
+            statistic, pvalue = (float(part[0]) for part in test(surface.criterion, found))
         if not (np.isfinite(statistic) and np.isfinite(found.value[0])):
             raise EstimationError(f"The null cannot be tested. {MESSAGES[NOT_FINITE]}")
 
@@ -182,11 +191,12 @@ class Model(ABC):
         array([[-0.05,  0.37]])
         """
         level = confidence_level(level)
-        if callable(param):
-            return self._function_set(param, level, method, critical)
-        place = self._scalar(param)
-        request = self._request(self._view(np.array([place])), method, critical, level)
-        return inverting.parameter_set(request, self._layout.labels[place])
+        with self._working("Finding the set"):
+            if callable(param):
+                return self._function_set(param, level, method, critical)
+            place = self._scalar(param)
+            request = self._request(self._view(np.array([place])), method, critical, level)
+            return inverting.parameter_set(request, self._layout.labels[place])
 
     @eager
     def confidence_region(
@@ -219,8 +229,9 @@ class Model(ABC):
             raise InputError(
                 "A region needs two different parameters, as in confidence_region(('a', 'b'))."
             )
-        request = self._request(self._view(np.array(tested)), "ar", critical, level)
-        return inverting.region(request, [self._layout.labels[k] for k in tested])
+        with self._working("Finding the region"):
+            request = self._request(self._view(np.array(tested)), "ar", critical, level)
+            return inverting.region(request, [self._layout.labels[k] for k in tested])
 
     def _function_set(
         self, given: Callable[[Any], Any], level: float, method: str, critical: str
@@ -274,12 +285,15 @@ class Model(ABC):
 
     def _box_facts(self, surface: Surface, most: int = 6) -> Facts:
         """The range of a search that the bounds alone do not set."""
+        facts = []
+        if is_too_wide_to_scan(surface.criterion) and not surface.steps.search.is_local:
+            facts.append(("Search", f"no scan of more than {MOST_SCANNED} parameters at once"))
         if not surface.is_boxed or surface.bounds.is_box:
-            return []
+            return facts
         ranges = [
             "{} in [{:.4g}, {:.4g}]".format(name, *surface.steps.box.of(k))
             for k, name in enumerate(self._layout.labels[:most])
         ]
         if surface.size > most:
             ranges.append("...")
-        return [("Search box", ", ".join(ranges))]
+        return [*facts, ("Search box", ", ".join(ranges))]

@@ -25,6 +25,7 @@ from jaxgmm.frames.covariates import CovariateReader
 from jaxgmm.frames.selection import Selection
 from jaxgmm.results.fit import J_TEST, Fit
 from jaxgmm.results.hypothesis import Test, in_brief
+from jaxgmm.results.moments import MomentTable
 from jaxgmm.results.report import Report
 from jaxgmm.results.summary import Facts
 
@@ -32,19 +33,21 @@ from jaxgmm.results.summary import Facts
 class Fitted(NamedTuple):
     title: str
     estimate: Estimate
-    influence: Array  # (p, n): each row's contribution to the estimate's error
+    influence: Array | None  # (p, n): each row's contribution to the estimate's error
     long_run: LongRun
     excess: int  # of the moments over the parameters
+    moments: MomentTable
 
     def misspecified(self, influence: Array) -> "Fitted":
         """With the errors from an influence that holds even if the moment conditions do not."""
         variance = self.long_run.for_scores(influence).variance(influence)
-        cov = self.estimate.cov
-        cov = np.where(np.isfinite(cov), (variance + variance.T) / 2, cov)
+        return self.misspecified_cov((variance + variance.T) / 2)._replace(influence=influence)
+
+    def misspecified_cov(self, robust: Array) -> "Fitted":
+        cov = np.where(np.isfinite(self.estimate.cov), robust, self.estimate.cov)
         return self._replace(
             title=f"{self.title}, with errors robust to misspecification",
             estimate=self.estimate._replace(cov=cov),
-            influence=influence,
         )
 
 
@@ -63,7 +66,7 @@ class Specification:
     bounds: Bounds
     cov: Covariance
     rows: Rows
-    reader: CovariateReader
+    reader: CovariateReader | None  # None if the model has no frame
     facts: Facts  # about the sample
     notes: list[str]  # that every result repeats
 
@@ -102,9 +105,12 @@ class Specification:
         report.facts += shared.facts
         exact = "none, as the model is exactly identified"
         report.fact(J_TEST, in_brief(j_test) if fitted.excess else exact)
-        kept_cov = self.cov.detached(self.rows).pinned(long_run)
+        influence = None
+        if fitted.influence is not None:
+            kept_cov = self.cov.detached(self.rows).pinned(long_run)
+            influence = Influence(fitted.influence, kept_cov, self.rows, long_run.scale)
         return Fit(
-            nobs=self.rows.n,
+            nobs=None if influence is None else self.rows.n,
             converged=converged,
             j_test=j_test,
             _index=pd.Index(self.layout.labels),
@@ -116,7 +122,8 @@ class Specification:
             _facts=report.facts + own.facts,
             _notes=[*report.notes, *shared.notes, *own.notes, *long_run.caveats],
             _layout=self.layout,
-            _influence=Influence(fitted.influence, kept_cov, self.rows, long_run.scale),
+            _moments=fitted.moments,
+            _influence=influence,
             _reader=self.reader,
         )
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgmm.core.backend import Array, eager
-from jaxgmm.core.errors import warn
+from jaxgmm.core.errors import InputError, warn
 from jaxgmm.core.inference.adjustment import Influence, adjust
 from jaxgmm.frames.covariates import CovariateReader
 from jaxgmm.results.estimates import Estimates
@@ -36,8 +36,8 @@ class Adjustable(Estimates):
     """Estimates from one sample, with each row's influence on them."""
 
     _cov: Array
-    _influence: Influence = stored_by(codecs.INFLUENCE)
-    _reader: CovariateReader = stored_by(codecs.READER)
+    _influence: Influence | None = stored_by(codecs.INFLUENCE)
+    _reader: CovariateReader | None = stored_by(codecs.READER)
 
     @property
     def cov(self) -> pd.DataFrame:
@@ -73,6 +73,11 @@ class Adjustable(Estimates):
         Intercept      0.063             0.063
         x              0.084             0.097
         """
+        if self._reader is None or self._influence is None:
+            raise InputError(
+                "A minimum distance has no rows to adjust. Adjust the statistics, and pass their "
+                "new covariance."
+            )
         names, values = self._reader(covariates)
         found = adjust(self._influence, names, values)
         is_identified = np.isfinite(self._cov)

@@ -14,6 +14,7 @@ from jaxgmm.core.moments.functions import ParameterFunction
 from jaxgmm.core.moments.parameters import Layout
 from jaxgmm.results.adjustable import Adjustable
 from jaxgmm.results.hypothesis import Test, wald_test
+from jaxgmm.results.moments import MomentTable
 from jaxgmm.results.state import codecs
 from jaxgmm.results.state.stored import stored_by
 from jaxgmm.results.summary import Summary
@@ -27,10 +28,12 @@ class Fit(Adjustable):
 
     Attributes
     ----------
-    params, std_errors : Series
-    cov : DataFrame
-    nobs : int
-        The rows that were used.
+    params, std_errors, pvalues : Series
+    theta : pytree
+        The estimates, shaped like `start`.
+    cov, moments, sensitivity : DataFrame
+    nobs : int or None
+        The rows that were used. A minimum distance has none.
     converged : bool
     j_test : Test
         Hansen's test of the overidentifying restrictions.
@@ -42,11 +45,12 @@ class Fit(Adjustable):
     (201, True, 1)
     """
 
-    nobs: int
+    nobs: int | None
     converged: bool
     j_test: Test
     _df: int | None = None
     _layout: Layout = stored_by(codecs.LAYOUT)
+    _moments: MomentTable | None = stored_by(codecs.MOMENTS)
 
     @property
     def params(self) -> pd.Series:
@@ -57,6 +61,45 @@ class Fit(Adjustable):
     def std_errors(self) -> pd.Series:
         """Their standard errors. One that is not identified has an infinite one."""
         return pd.Series(self._errors, self._index, name="std_error", copy=True)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Of the Wald test that each parameter is zero."""
+        return pd.Series(self._pvalues, self._index, name="pvalue")
+
+    @property
+    def theta(self) -> Any:
+        """The estimates in the shape of `start`, without any fixed parameters."""
+        leaves = self._layout.leaves(np.array(self._values))
+        return self._layout.build([leaf if leaf.ndim else leaf[()] for leaf in leaves])
+
+    @property
+    @eager
+    def moments(self) -> pd.DataFrame:
+        """Each moment's mean at the estimate, with the test that it is zero.
+
+        The standard errors allow for the estimate having been fitted to these moments. One that
+        the estimate sets to zero has no test.
+        """
+        return self._moment_table.frame(self._df)
+
+    @property
+    def sensitivity(self) -> pd.DataFrame:
+        """The derivative of each estimate (rows) in each moment's mean or statistic (columns).
+
+        It is -(G'WG)⁻¹G'W, of Andrews, Gentzkow and Shapiro (2017, Quarterly Journal of Economics
+        132, 1553-1592). If the moments' true mean is η, the estimate's bias is about this times η.
+        """
+        table = self._moment_table
+        return pd.DataFrame(table.sensitivity, self._index, table.labels, copy=True)
+
+    @property
+    def _moment_table(self) -> MomentTable:
+        if self._moments is None:
+            raise EstimationError(
+                "This fit was pickled by jaxgmm 0.1, which did not keep its moments. Fit it again."
+            )
+        return self._moments
 
     @eager
     def tidy(self, level: float = 0.95) -> pd.DataFrame:

@@ -1,12 +1,12 @@
 """The entry point of a simulation: plan it, resume it, run it and collect it."""
 
 import os
-import sys
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from jaxgmm.core.checks import whole_number
 from jaxgmm.core.errors import InputError
+from jaxgmm.results.progress import QUIET_SECONDS, is_watched
 from jaxgmm.results.simulation import Simulation, simulation
 from jaxgmm.simulation.batches import Batch, Job
 from jaxgmm.simulation.executors import execute
@@ -20,8 +20,6 @@ from jaxgmm.simulation.workers import workers_of
 
 if TYPE_CHECKING:
     from tqdm import tqdm
-
-_QUIET_SECONDS = 2  # a shorter run shows no progress bar unless one is asked for
 
 
 def monte_carlo(
@@ -135,10 +133,10 @@ def monte_carlo(
 def _progress_bar(show: bool | None, collector: Collector) -> "tqdm":
     from tqdm import tqdm
 
-    delay = 0
+    delay = 0.0
     if show is None:
-        show = _is_watched()
-        delay = _QUIET_SECONDS
+        show = is_watched()
+        delay = QUIET_SECONDS
     return tqdm(
         total=collector.done.size,
         initial=int(collector.done.sum()),
@@ -147,9 +145,3 @@ def _progress_bar(show: bool | None, collector: Collector) -> "tqdm":
         delay=delay,
         disable=not show,
     )
-
-
-def _is_watched() -> bool:
-    """Say whether the output goes to a notebook or a terminal, and not to a log."""
-    in_notebook = "ipykernel" in sys.modules
-    return in_notebook or (hasattr(sys.stderr, "isatty") and sys.stderr.isatty())

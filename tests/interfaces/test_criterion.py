@@ -94,7 +94,7 @@ def traced_problem(link):
         return (row["y"] - row["x"] @ link(theta["b"], jnp)) * row["z"]
 
     data = {"y": Y, "x": X, "z": Z}
-    return problem_of(moments, data, {"b": np.zeros(2)}, HAC[0], None, False, None)
+    return problem_of(moments, data, {"b": np.zeros(2)}, HAC[0], None, False, None)[1]
 
 
 def general(evaluator, link):

@@ -130,11 +130,11 @@ def fit(
     2.0, with variance 0.4
     """
     estimator = choose_estimator(method)
-    problem = problem_of(moments, data, start, cov, bounds, vectorized, affine)
+    layout, problem = problem_of(moments, data, start, cov, bounds, vectorized, affine)
     program = problem.evaluator.program
     root = None if weight is None else weight_root(weight, program.moments)
     theta, *rest = staged(fit_task, estimator, problem, root=root, optimizer=optimizer)
-    return FitResult(program.layout.unflatten(theta), *rest)
+    return FitResult(layout.unflatten(theta), *rest)
 
 
 @in_float64
@@ -183,9 +183,8 @@ def test(
     >>> print(f"{found.statistic:.3f}, p-value {found.pvalue:.3f}")
     1.667, p-value 0.197
     """
-    problem = problem_of(moments, data, start, cov, bounds, vectorized, affine)
+    layout, problem = problem_of(moments, data, start, cov, bounds, vectorized, affine)
     program = problem.evaluator.program
-    layout = program.layout
     tested, values = layout.assign(null, "null")
     theta = place(problem.start, tested, values)
     layout.check_inside(theta, problem.bounds, "null value")

@@ -12,7 +12,7 @@ from jaxgmm.core.covariance import Covariance, Rows, checked
 from jaxgmm.core.criteria.choose import Problem, check_identified, check_invertible
 from jaxgmm.core.criteria.nonlinear.evaluator import InTrace
 from jaxgmm.core.errors import InputError
-from jaxgmm.core.moments.parameters import layout_of
+from jaxgmm.core.moments.parameters import Layout, layout_of
 from jaxgmm.core.moments.program import Sample
 from jaxgmm.core.moments.reading import Column, Offer, read_moments
 
@@ -25,7 +25,7 @@ def problem_of(
     bounds: Any,
     vectorized: bool,
     affine: bool | None,
-) -> Problem:
+) -> tuple[Layout, Problem]:
     checked(cov)
     index = _first_index(data)
     if hasattr(data, "columns"):  # a frame
@@ -42,7 +42,7 @@ def problem_of(
     layout.check_inside(theta, limits, "start")
     check_identified(program.moments, layout.size)
     check_invertible(cov.provisional().bind(rows), program.moments)
-    return Problem(InTrace.of(program, sample, rows.n), rows, cov, theta, limits, affine)
+    return layout, Problem(InTrace.of(program, sample, rows.n), rows, cov, theta, limits, affine)
 
 
 def rows_of(cov: Covariance, data: Any, n: int, index: Any = None) -> Rows:

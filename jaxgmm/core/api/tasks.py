@@ -15,7 +15,7 @@ from jaxgmm.core.covariance import LongRun, needs_fallback, with_fallback
 from jaxgmm.core.criteria.choose import Problem, criterion_on_rows
 from jaxgmm.core.criteria.interface import Criterion
 from jaxgmm.core.errors import NOT_FINITE, SUCCESS
-from jaxgmm.core.estimators import Estimation, Estimator, FirstStep, Steps
+from jaxgmm.core.estimators import Choices, Estimation, Estimator, FirstStep, Steps
 from jaxgmm.core.inference.interface import RobustTest
 from jaxgmm.core.solvers.implicit import implicit, stationarity
 from jaxgmm.core.solvers.solution import Solution
@@ -94,7 +94,7 @@ def test_task(settings: Settings, test: RobustTest, inputs: Inputs) -> tuple[Arr
 
 
 def _estimation(settings: Settings, inputs: Inputs) -> Estimation:
-    return Estimation(settings.problem(inputs), inputs.root, settings.optimizer)
+    return Estimation(settings.problem(inputs), Choices(inputs.root, settings.optimizer))
 
 
 def _decided(settings: Settings, inputs: Inputs, matrices: Callable[[Steps], Array]) -> Inputs:

@@ -92,8 +92,11 @@ class LongRun(ABC):
         """K x, so that V is x @ smooth(x).T."""
         assert not self.filters_scores, "prewhitening mixes the scores, so there is no K"
         series = self.prepare(scores)
-        smoothed = self._unfold(self.factors(series)[1], series.shape[-1])
-        return self.scale * self.preparation.transposed(smoothed)
+        return self.preparation.transposed(self.unfolded(self.factors(series)[1], series.shape[-1]))
+
+    def unfolded(self, right: Array, span: int) -> Array:
+        """From a series' right factor to what gives its covariance with any prepared series."""
+        return self.scale * self._unfold(right, span)
 
     # The same covariance for other uses
 

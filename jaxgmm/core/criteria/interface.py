@@ -31,6 +31,10 @@ class Guide(Protocol):
         """The two-step estimate."""
 
     @property
+    def centre(self) -> Array:
+        """An estimate around which to lay the box."""
+
+    @property
     def box(self) -> Bounds:
         """The criterion's own `box`, kept."""
 
@@ -78,6 +82,8 @@ class Criterion(ABC):
     A `root` is a matrix R that replaces V⁻¹ by the fixed weight R'R. None means Q itself.
     """
 
+    has_exact_hessian = True  # if not, it lacks the moments' own curvature
+
     def __init__(self, long_run: LongRun, moments: int, start: Array, bounds: Bounds) -> None:
         self.long_run = long_run
         self.moments = moments
@@ -119,9 +125,17 @@ class Criterion(ABC):
     def weighted(self, root: Array, start: Array) -> Solution:
         """The global minimum under a fixed weight."""
 
+    def weighted_minima(self, root: Array, start: Array) -> Solution:
+        """Local minima (starts,) under a fixed weight, with the global one among them."""
+        return self.weighted(root, start).take(None)
+
     def reweighted(self, root: Array, start: Array) -> Solution:
-        """The same, where `start` is the minimum under a weight that is nearly this one."""
+        """The minimum under a fixed weight that `start` leads down to."""
         return self.weighted(root, start)
+
+    def minimum_below(self, start: Array) -> Solution:
+        """The minimum (1,) of Q that `start` leads down to."""
+        return self._polish(start[None, None], self.everything, None, self.bounds).take(0)
 
     @abstractmethod
     def minima(self, guide: Guide) -> Solution:
@@ -164,6 +178,8 @@ class Criterion(ABC):
             limits.upper[None, free],
             precision=precision,
             rivals=rivals,
+            learns=not self.has_exact_hessian,
+            boldness=1.0 if root is None else 100.0,
         )
         return found._replace(params=place(starts, free, found.params)).grouped(batch)
 

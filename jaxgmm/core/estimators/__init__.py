@@ -7,12 +7,13 @@ from jaxgmm.core.estimators.methods import (
     Estimator,
     choose_estimator,
 )
-from jaxgmm.core.estimators.steps import Estimation, FirstStep, Steps
+from jaxgmm.core.estimators.steps import Choices, Estimation, FirstStep, Steps
 from jaxgmm.core.estimators.weights import weight_root
 
 __all__ = [
     "ESTIMATORS",
     "ONE_STEP",
+    "Choices",
     "Estimate",
     "Estimation",
     "Estimator",

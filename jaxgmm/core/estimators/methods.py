@@ -23,17 +23,18 @@ class Estimate(NamedTuple):
     statistic: Array  # Hansen's J
     status: Array
     bread: Array  # (p, d): the estimate's error is -bread @ (the moments' sum)
-    variance: Array  # V at the estimate
+    there: Linearization  # at the estimate
 
     def rests_on(self, steps: Steps) -> Array:
         """V at the first step and at the estimate."""
-        return namespace(self.variance).stack([steps.at_first.variance, self.variance])
+        return namespace(self.cov).stack([steps.at_first.variance, self.there.variance])
 
 
 class Estimator(ABC):
     title: str
     is_efficient = True
     keeps_first_step = False  # whether the estimate moves with the first step's
+    weight_label: str | None = None  # for the first step's weight, if the estimate depends on it
     minimizes_q = False  # and not the criterion under a fixed weight
 
     @abstractmethod
@@ -42,6 +43,10 @@ class Estimator(ABC):
     @abstractmethod
     def final_root(self, steps: Steps, theta: Array) -> Array | None:
         """The fixed weight under which the estimate θ is the minimum, or None for Q itself."""
+
+    def rivals(self, steps: Steps) -> Solution | None:
+        """The local minima (starts,) among which `solve` has chosen, as far as they are known."""
+        return steps.second_minima
 
     def estimate(self, steps: Steps) -> Estimate:
         return self.conclude(steps, self.solve(steps))
@@ -62,9 +67,13 @@ class Estimator(ABC):
 class OneStep(Estimator):
     title = "One-step GMM"
     is_efficient = False
+    weight_label = "Weight"
 
     def solve(self, steps: Steps) -> Solution:
         return steps.first
+
+    def rivals(self, steps: Steps) -> Solution:
+        return steps.first_minima
 
     def final_root(self, steps: Steps, theta: Array) -> Array:
         return steps.first_root
@@ -82,6 +91,7 @@ class OneStep(Estimator):
 class TwoStep(Estimator):
     title = "Two-step GMM"
     keeps_first_step = True
+    weight_label = "First weight"
 
     def solve(self, steps: Steps) -> Solution:
         return steps.second
@@ -136,7 +146,10 @@ class ContinuouslyUpdated(Estimator):
     minimizes_q = True
 
     def solve(self, steps: Steps) -> Solution:
-        return steps.search.cue(steps.criterion, steps, steps.lowest)
+        return steps.search.cue(steps)
+
+    def rivals(self, steps: Steps) -> Solution | None:
+        return steps.search.rivals(steps)
 
     def final_root(self, steps: Steps, theta: Array) -> None:
         return None
@@ -169,4 +182,4 @@ def _estimate(
     status = found.flagged(bread.unidentified.any(), UNIDENTIFIED).status
     status = xp.where(is_sound, status, NOT_FINITE)
     cov = bread.cov(variance)
-    return Estimate(found.params, cov, statistic, status, bread.matrix, there.variance)
+    return Estimate(found.params, cov, statistic, status, bread.matrix, there)

@@ -9,9 +9,12 @@ import numpy as np
 from jaxgmm.core.backend import Array
 from jaxgmm.core.backend.linalg import pseudo_inverse
 from jaxgmm.core.criteria.choose import Problem
+from jaxgmm.core.criteria.interface import Criterion
+from jaxgmm.core.estimators.methods import Estimate
 from jaxgmm.core.estimators.steps import Steps
 from jaxgmm.core.linear.equation import LinearMoments
 
+_STEP = 1e-4  # of a parameter's standard error, or of its size if that is smaller
 _FLAT = 1e-14  # a direction with less relative curvature is not identified
 
 
@@ -31,8 +34,32 @@ def general_influence(problem: Problem, steps: Steps, theta: Array, default_weig
         if long_run.preparation.center:
             scores = scores - scores.mean(-1, keepdims=True)
         rows -= (weighted_jacobian * weighted_total) @ (scores * long_run.smooth(scores))
-    slope = steps.criterion.derivatives(theta[None], root).hessian[0] / 2
+    slope = _hessian(steps.criterion, theta, root) / 2
     return -pseudo_inverse(slope, _FLAT) @ (rows - rows.mean(-1, keepdims=True))
+
+
+def distance_influence(steps: Steps, estimate: Estimate) -> Array:
+    """(p, d): each statistic's, in a minimum distance, where G and the weight are not random."""
+    root = steps.first_root
+    slope = _hessian(steps.criterion, estimate.params, root) / 2
+    return -pseudo_inverse(slope, _FLAT) @ estimate.there.jacobian.T @ root.T @ root
+
+
+def _hessian(criterion: Criterion, theta: Array, root: Array) -> Array:
+    """With the moments' own curvature, from differences of the gradient if it lacks that."""
+    known = criterion.derivatives(theta[None], root).hessian[0]
+    if criterion.has_exact_hessian:
+        return known
+    error = np.sqrt(np.diag(criterion.linearized(theta).efficient_cov()))
+    size = np.fmax(abs(theta), _STEP * np.where(np.isfinite(error), error, 1.0))
+    shifts = np.diag(_STEP * np.fmin(error, size))
+    ahead = criterion.bounds.clip(theta + shifts)
+    behind = criterion.bounds.clip(theta - shifts)
+    change = (
+        criterion.derivatives(ahead, root).gradient - criterion.derivatives(behind, root).gradient
+    )
+    hessian = change / np.diag(ahead - behind)[:, None]
+    return (hessian + hessian.T) / 2
 
 
 def linear_influence(

@@ -1,65 +1,157 @@
-"""Who minimises: the criterion's own search, or an optax optimiser."""
+"""Who minimises, and how widely: a scan of the whole range, one basin, or an optax optimiser."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
-from jaxgmm.core.backend import Array
+from jaxgmm.core.backend import Array, backend_of
 from jaxgmm.core.backend.linalg import inverse_root
+from jaxgmm.core.checks import choice
 from jaxgmm.core.criteria.interface import Criterion, Guide
-from jaxgmm.core.errors import LOCAL_MINIMUM
+from jaxgmm.core.errors import LOCAL_MINIMUM, SUCCESS
 from jaxgmm.core.solvers.optimizers import descend
 from jaxgmm.core.solvers.scans import MOST_SCANNED
-from jaxgmm.core.solvers.solution import Solution
+from jaxgmm.core.solvers.solution import Solution, finite_or_inf
 
 _MOST_FOR_NEWTON = 100  # parameters; beyond them L-BFGS needs fewer passes over the rows
 _HIGHER = 1e-3  # a value of Q this far above the lowest is another minimum
+_DEVIATIONS = 5  # of Q's χ² distribution, past which a point does not fit the moments
+
+
+class Record(Guide, Protocol):
+    """What a search may ask of an estimation's steps."""
+
+    @property
+    def criterion(self) -> Criterion: ...
+
+    @property
+    def nearest(self) -> Solution:
+        """The two-step estimate in the start's basin."""
+
+    @property
+    def minima(self) -> Solution: ...
+
+    def lowest(self) -> Solution: ...
 
 
 class Search:
     """The criterion's own global search."""
 
     precision = 1e-9  # in standard errors: how near to a minimum it can be expected to come
+    is_local = False
 
     def weighted(self, criterion: Criterion, root: Array, start: Array) -> Solution:
-        return criterion.weighted(root, start)
+        """Local minima (starts,) under a fixed weight."""
+        return criterion.weighted_minima(root, start)
 
     def reweighted(self, criterion: Criterion, root: Array, start: Array) -> Solution:
         return criterion.reweighted(root, start)
 
-    def cue(self, criterion: Criterion, guide: Guide, lowest: Callable[[], Solution]) -> Solution:
-        """`lowest` runs the criterion's own search."""
-        return lowest()
+    def minima(self, steps: Record) -> Solution:
+        """Local minima (starts,) of Q."""
+        return steps.criterion.minima(steps)
+
+    def cue(self, steps: Record) -> Solution:
+        return steps.lowest()
+
+    def rivals(self, steps: Record) -> Solution | None:
+        """The minima among which `cue` has chosen."""
+        return steps.minima
+
+    def centre(self, steps: Record) -> Array:
+        """Of the box. A two-step estimate that fits serves, and spares two global searches."""
+        criterion = steps.criterion
+        is_known = backend_of(criterion.start).surely(True)
+        if is_known and steps.nearest.status == SUCCESS and _fits(criterion, steps.nearest.value):
+            return steps.nearest.params
+        return steps.second.params
+
+
+class LocalSearch(Search):
+    """Down from the start, with no scan."""
+
+    is_local = True
+
+    def weighted(self, criterion: Criterion, root: Array, start: Array) -> Solution:
+        return criterion.reweighted(root, start).take(None)
+
+    def minima(self, steps: Record) -> Solution:
+        """Q is flat far from its wells, so a start that fits badly first takes the two steps."""
+        criterion = steps.criterion
+        at_start = criterion.derivatives(criterion.start[None]).value[0]
+        if not _fits(criterion, at_start):
+            found = criterion.minimum_below(steps.nearest.params)
+            if found.value[0] <= finite_or_inf(at_start):
+                return found
+        return criterion.minimum_below(criterion.start)
+
+    def cue(self, steps: Record) -> Solution:
+        return steps.minima.take(0)
+
+    def centre(self, steps: Record) -> Array:
+        return steps.minima.params[0]
 
 
 class OptaxSearch(Search):
+    """Fits by the optimiser. Whatever else there is to search, `own` does."""
+
     precision = 1e-4
 
-    def __init__(self, optimizer: Any) -> None:
+    def __init__(self, optimizer: Any, own: Search) -> None:
         self._optimizer = optimizer
+        self._own = own
+        self.is_local = own.is_local
 
-    def weighted(self, criterion: Criterion, root: Array | None, start: Array) -> Solution:
+    def weighted(self, criterion: Criterion, root: Array, start: Array) -> Solution:
+        return self._descend(criterion, root, start).take(None)
+
+    def reweighted(self, criterion: Criterion, root: Array, start: Array) -> Solution:
+        return self._descend(criterion, root, start)
+
+    def minima(self, steps: Record) -> Solution:
+        return self._own.minima(steps)
+
+    def cue(self, steps: Record) -> Solution:
+        """From the two-step estimate, and checked wherever the criterion's search is global."""
+        found = self._descend(steps.criterion, None, steps.second.params)
+        if self.is_local or is_too_wide_to_scan(steps.criterion):
+            return found
+        return found.flagged(found.value > steps.lowest().value + _HIGHER, LOCAL_MINIMUM)
+
+    def rivals(self, steps: Record) -> None:
+        return None
+
+    def centre(self, steps: Record) -> Array:
+        return steps.second.params
+
+    def _descend(self, criterion: Criterion, root: Array | None, start: Array) -> Solution:
         there = criterion.linearized(start)
         slopes = (inverse_root(there.variance) if root is None else root) @ there.jacobian
         objective = criterion.objective(root)
         n = criterion.long_run.n
         return descend(self._optimizer, objective, slopes.T @ slopes, start, criterion.bounds, n)
 
-    def reweighted(self, criterion: Criterion, root: Array, start: Array) -> Solution:
-        return self.weighted(criterion, root, start)
 
-    def cue(self, criterion: Criterion, guide: Guide, lowest: Callable[[], Solution]) -> Solution:
-        """From the two-step estimate, and checked wherever the criterion's search is global."""
-        found = self.weighted(criterion, None, guide.second.params)
-        if criterion.size > MOST_SCANNED and criterion.needs_box(criterion.everything):
-            return found
-        return found.flagged(found.value > lowest().value + _HIGHER, LOCAL_MINIMUM)
+GLOBAL = Search()
+SEARCHES = {"global": GLOBAL, "local": LocalSearch()}
 
 
-def search_for(criterion: Criterion, optimizer: Any) -> Search:
+def choose_search(search: object) -> Search:
+    return SEARCHES[choice("search", search, SEARCHES)]
+
+
+def search_for(criterion: Criterion, own: Search, optimizer: Any) -> Search:
     if optimizer is not None:
-        return OptaxSearch(optimizer)
+        return OptaxSearch(optimizer, own)
     if criterion.size > _MOST_FOR_NEWTON and criterion.needs_box(criterion.everything):
         import optax
 
-        return OptaxSearch(optax.lbfgs())
-    return Search()
+        return OptaxSearch(optax.lbfgs(), own)
+    return own
+
+
+def is_too_wide_to_scan(criterion: Criterion) -> bool:
+    return criterion.size > MOST_SCANNED and criterion.needs_box(criterion.everything)
+
+
+def _fits(criterion: Criterion, value: Array) -> bool:
+    moments = criterion.moments
+    return bool(value <= moments + _DEVIATIONS * (2 * moments) ** 0.5)

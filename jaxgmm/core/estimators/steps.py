@@ -10,7 +10,8 @@ from jaxgmm.core.criteria.choose import Problem, criterion_for
 from jaxgmm.core.criteria.interface import Criterion
 from jaxgmm.core.criteria.linearization import Linearization
 from jaxgmm.core.errors import ON_EDGE, SUCCESS
-from jaxgmm.core.estimators.searches import search_for
+from jaxgmm.core.estimators.searches import GLOBAL, SEARCHES, Search, search_for
+from jaxgmm.core.solvers import effort
 from jaxgmm.core.solvers.bounds import Bounds, on_edge
 from jaxgmm.core.solvers.solution import Solution
 
@@ -20,22 +21,26 @@ class FirstStep(NamedTuple):
     found: Solution
 
 
-class Steps:
-    """`root` is that of the user's first weight, and `given_first` a step that is already taken.
+class Choices(NamedTuple):
+    """The user's."""
 
-    It is also the `Guide` of its criterion's searches.
-    """
+    root: Array | None = None  # of the first step's weight
+    optimizer: Any = None
+    search: Search = GLOBAL
+
+
+class Steps:
+    """`given_first` is a step that is already taken. This is also the `Guide` of the searches."""
 
     def __init__(
         self,
         criterion: Criterion,
-        root: Array | None = None,
-        optimizer: Any = None,
+        choices: Choices | None = None,
         given_first: FirstStep | None = None,
     ) -> None:
+        self._root, optimizer, search = choices or Choices()
         self.criterion = criterion
-        self.search = search_for(criterion, optimizer)
-        self._root = root
+        self.search = search_for(criterion, search, optimizer)
         self._given_first = given_first
 
     @cached_property
@@ -45,19 +50,41 @@ class Steps:
         )
 
     @cached_property
-    def first(self) -> Solution:
+    def first_minima(self) -> Solution:
         if self._given_first:
-            return self._given_first.found
-        return self.search.weighted(self.criterion, self.first_root, self.criterion.start)
+            return self._given_first.found.take(None)
+        with effort.stage("first step"):
+            return self.search.weighted(self.criterion, self.first_root, self.criterion.start)
+
+    @cached_property
+    def first(self) -> Solution:
+        return self._given_first.found if self._given_first else self.first_minima.least()
 
     @cached_property
     def at_first(self) -> Linearization:
         return self.criterion.linearized(self.first.params)
 
     @cached_property
-    def second(self) -> Solution:
+    def second_minima(self) -> Solution:
         root = inverse_root(self.at_first.variance)
-        return after(self.first, self.search.weighted(self.criterion, root, self.first.params))
+        with effort.stage("second step"):
+            return self.search.weighted(self.criterion, root, self.first.params)
+
+    @cached_property
+    def second(self) -> Solution:
+        return after(self.first, self.second_minima.least())
+
+    @cached_property
+    def nearest(self) -> Solution:
+        """The two-step estimate in the start's basin."""
+        if self.search.is_local:
+            return self.second
+        local = Choices(self._root, search=SEARCHES["local"])
+        return Steps(self.criterion, local, self._given_first).second
+
+    @cached_property
+    def centre(self) -> Array:
+        return self.search.centre(self)
 
     @cached_property
     def box(self) -> Bounds:
@@ -70,10 +97,11 @@ class Steps:
     @cached_property
     def minima(self) -> Solution:
         """The local minima (starts,) of Q."""
-        return self.criterion.minima(self)
+        with effort.stage("CUE"):
+            return self.search.minima(self)
 
     def lowest(self) -> Solution:
-        found = self.minima.take(None).best().take(0)
+        found = self.minima.least()
         return found.flagged(on_edge(found.params, self.box, self.criterion.bounds).any(), ON_EDGE)
 
 
@@ -83,12 +111,11 @@ def after(earlier: Solution, found: Solution) -> Solution:
 
 
 class Estimation:
-    """A problem with the user's first weight and optimiser: its covariance, and its steps."""
+    """A problem with the user's choices: its covariance, and its steps."""
 
-    def __init__(self, problem: Problem, root: Array | None = None, optimizer: Any = None) -> None:
+    def __init__(self, problem: Problem, choices: Choices) -> None:
         self.problem = problem
-        self._root = root
-        self._optimizer = optimizer
+        self.choices = choices
         self._by_fallback: dict[bool, Steps] = {}
 
     @cached_property
@@ -98,7 +125,7 @@ class Estimation:
         if not problem.cov.needs_pilot:
             return None
         criterion = criterion_for(problem, problem.cov.provisional().bind(problem.rows))
-        steps = Steps(criterion, self._root, self._optimizer)
+        steps = Steps(criterion, self.choices)
         return FirstStep(steps.first_root, steps.first)
 
     @cached_property
@@ -109,7 +136,7 @@ class Estimation:
     def new_steps(self, long_run: LongRun) -> Steps:
         """Under `long_run` or its fallback."""
         criterion = criterion_for(self.problem, long_run)
-        return Steps(criterion, self._root, self._optimizer, self.given_first)
+        return Steps(criterion, self.choices, self.given_first)
 
     def steps(self, long_run: LongRun) -> Steps:
         """The same, kept. Only outside a trace is it known which of the two it is."""

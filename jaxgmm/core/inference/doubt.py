@@ -3,12 +3,64 @@
 Any point with a low enough Q is a witness for accepting, whether or not its solver converged.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from jaxgmm.core.backend import Array
+from jaxgmm.core.criteria.interface import Axis
 from jaxgmm.core.errors import NOT_CONVERGED, ON_EDGE
+from jaxgmm.core.solvers.intervals import Intervals, runs
+from jaxgmm.core.solvers.roots import Samples
+from jaxgmm.core.solvers.solution import Solution
 
 _OVERTURNABLE = 3  # times the cutoff; a solver that stopped further off is taken at its word
+# Times the cutoff. Below it Q is mostly noise, which makes valleys that come and go. Above it,
+# another valley would be a second solution of the moment conditions, which has a well.
+_ROUGH_GROUND = 3
+_SPACING = 1 / 12  # of the axis, between the points that get a search of their own
+
+
+class Doubts(NamedTuple):
+    """Where a profile that was only followed needs a global search."""
+
+    values: Array  # of the parameter, each to be searched on its own
+    stretches: Intervals  # each to be searched as a whole
+    ceiling: float  # a higher well of Q does not matter
+
+    @classmethod
+    def of_level_set(cls, axis: Axis, margins: Samples, found: Solution, cutoff: float) -> "Doubts":
+        """Accepted values have their witnesses, so only rejected ones are in doubt."""
+        is_rejected = margins.value > 0
+        ceiling = _ROUGH_GROUND * cutoff
+        is_rough = ~np.isfinite(found.value) | (found.value < ceiling)
+        has_failed = _is_near(found.value, cutoff) & (found.status == NOT_CONVERGED)
+        is_pressing = is_rejected & (_is_at_an_end(is_rejected) | has_failed)
+        chosen = _spaced(margins.x, is_pressing, is_rejected & is_rough)
+        values = axis.value(margins.x)
+        ranges = [(values[first], values[stop - 1]) for first, stop in runs(is_rejected)]
+        return cls(values[chosen], [(low, high) for low, high in ranges if low < high], ceiling)
+
+    @classmethod
+    def of_any_test(cls, axis: Axis, margins: Samples) -> "Doubts":
+        """Another statistic is right only at the global minimum, whatever its verdict."""
+        is_rejected = margins.value > 0
+        is_pressing = is_rejected & _is_at_an_end(is_rejected)
+        chosen = _spaced(margins.x, is_pressing, np.ones(len(margins.x), bool))
+        return cls(axis.value(margins.x)[chosen], [], np.inf)
+
+
+def _is_at_an_end(is_rejected: Array) -> Array:
+    differs = is_rejected[1:] != is_rejected[:-1]
+    return np.append(differs, False) | np.append(False, differs)
+
+
+def _spaced(x: Array, needed: Array, wanted: Array) -> Array:
+    """All the needed points, and those of the wanted ones that are not close to another."""
+    chosen = needed.copy()
+    for k in np.flatnonzero(wanted):
+        chosen[k] |= not (abs(x[chosen] - x[k]) < _SPACING * np.ptp(x)).any()
+    return chosen
 
 
 def is_undecided(curve: Array, status: Array, cutoff: float) -> Array:

@@ -1,14 +1,14 @@
 """The confidence set for one parameter."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from jaxgmm.core.backend import Array, Places
 from jaxgmm.core.errors import NOT_CONVERGED, NOT_FINITE, SUCCESS
-from jaxgmm.core.inference.doubt import is_cramped, is_undecided
+from jaxgmm.core.inference.doubt import Doubts, is_cramped, is_undecided
 from jaxgmm.core.inference.interface import RobustTest
-from jaxgmm.core.inference.profile import Profile
+from jaxgmm.core.inference.profile import profile_along
 from jaxgmm.core.inference.surface import Surface
 from jaxgmm.core.solvers import roots
 from jaxgmm.core.solvers.intervals import (
@@ -43,7 +43,7 @@ class Inversion:
         self.level = level
         self.cutoff = test.cutoff(level)
         self.axis = surface.axis(place)
-        self._profile = Profile(surface, place)
+        self._profile = profile_along(surface, place)
         self.intervals: Intervals = []
         # Where there is no witness for accepting, and the search cannot be trusted to reject.
         self.undecided: Intervals = []
@@ -114,10 +114,19 @@ class Inversion:
         for _ in range(_MOST_PASSES):
             revisions = self._profile.revisions
             samples = self._sampled(scan, unit)
+            wells = self._profile.confirm(partial(self._doubts, samples))
             if self._profile.revisions == revisions:
                 break
-            scan = samples.x
+            scan = np.append(samples.x, self.axis.coordinate(wells))
+        else:
+            samples = self._sampled(scan, unit)
         self._conclude(samples, unit)
+
+    def _doubts(self, samples: roots.Samples) -> Doubts:
+        if not self.test.is_level_set:
+            return Doubts.of_any_test(self.axis, samples)
+        found = self._profile.at(self.axis.value(samples.x))
+        return Doubts.of_level_set(self.axis, samples, found, self.cutoff)
 
     def _conclude(self, samples: roots.Samples, unit: float) -> None:
         sliver = _SLIVER * unit
@@ -157,7 +166,7 @@ class Inversion:
         while (shorter := self.axis.shortened()) is not None:
             if (self._profile.at(self.axis.value(self.axis.ends)).status == SUCCESS).all():
                 return
-            self._profile = Profile(self.surface, self.place)
+            self._profile = profile_along(self.surface, self.place)
             self.axis = shorter
 
     def _scan(self) -> Array:

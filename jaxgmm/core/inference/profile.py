@@ -1,21 +1,29 @@
 """The profile of Q along one parameter, in which neighbouring points share their minima.
 
-A global search can miss at one value a well that it finds at the next. So each point's minimum is
-also followed to its neighbours, for as long as that lowers any of them.
+A search can miss at one value a well that it finds at the next. So each point's minimum is also
+followed to its neighbours, for as long as that lowers any of them.
 """
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 
-from jaxgmm.core.backend import Array
+from jaxgmm.core.backend import Array, Places
+from jaxgmm.core.errors import NOT_FINITE
+from jaxgmm.core.inference.doubt import Doubts
 from jaxgmm.core.inference.surface import Surface
-from jaxgmm.core.solvers.solution import Solution
+from jaxgmm.core.solvers import effort
+from jaxgmm.core.solvers.intervals import Intervals, runs
+from jaxgmm.core.solvers.solution import Solution, is_clearly_below
 
 _MOST_SWEEPS = 40  # each carries a well one point further
 
 
-class Profile:
+class Profile(ABC):
     def __init__(self, surface: Surface, place: int) -> None:
         self._surface = surface
+        self._place = place
         self._tested = np.array([place])
         # Every point that has been seen, in the order of the parameter.
         self.seen = Solution(np.empty((0, surface.size)), np.empty(0), np.empty(0, int))
@@ -24,7 +32,7 @@ class Profile:
     @property
     def values(self) -> Array:
         """Of the parameter, at the points that have been seen."""
-        return self.seen.params[:, self._tested[0]]
+        return self.seen.params[:, self._place]
 
     def at(self, values: Array) -> Solution:
         new = np.setdiff1d(values, self.values)
@@ -32,31 +40,134 @@ class Profile:
             self._add(new)
         return self.seen.take(np.searchsorted(self.values, values))
 
-    def _add(self, new: Array) -> None:
-        found = self._surface.profile(self._tested, new[:, None])
-        found.params[:, self._tested[0]] = new  # even where the search has failed
-        order = np.argsort(np.append(self.values, new))
+    def confirm(self, find_doubts: Callable[[], Doubts]) -> Array:
+        """Look for lower minima where that matters. Gives the values at which wells turned up."""
+        return np.empty(0)
+
+    @abstractmethod
+    def _add(self, new: Array) -> None: ...
+
+    def _insert(self, values: Array, found: Solution) -> Array:
+        """Gives a mark for each point that has been seen: whether it is one of these."""
+        found.params[:, self._place] = values  # even where a search has failed
+        order = np.argsort(np.append(self.values, values))
         is_new = order >= len(self.values)
         self.seen = Solution.joined([self.seen, found]).take(order)
+        return is_new
+
+    def _follow(self, sources: Places, targets: Places) -> Solution:
+        values = self.values[targets, None]
+        return self._surface.follow(self.seen.params[sources], self._tested, values)
+
+    def _can_follow(self, sources: Places, targets: Places) -> Array:
+        seen = self.seen
+        return (targets >= 0) & (targets < len(seen.value)) & np.isfinite(seen.value[sources])
+
+
+class Searched(Profile):
+    """With a global search at each point, which is cheap where the nuisance enters affinely."""
+
+    def _add(self, new: Array) -> None:
+        is_new = self._insert(new, self._surface.profile(self._tested, new[:, None]))
         if self._surface.is_exact(self._tested):
             return
         # A new point both learns from its neighbours and teaches them.
         left = np.flatnonzero(is_new[:-1] | is_new[1:])
-        lowered = self._follow(np.append(left, left + 1), np.append(left + 1, left))
+        lowered = self._share(np.append(left, left + 1), np.append(left + 1, left))
         for _ in range(_MOST_SWEEPS):
             if not len(lowered):
                 break
             self.revisions += int((~is_new[lowered]).sum())
-            lowered = self._follow(np.tile(lowered, 2), np.append(lowered - 1, lowered + 1))
+            lowered = self._share(np.tile(lowered, 2), np.append(lowered - 1, lowered + 1))
 
-    def _follow(self, sources: Array, targets: Array) -> Array:
+    def _share(self, sources: Places, targets: Places) -> Places:
         """Carry the minimum at each source to its target. Gives the targets that this lowered."""
-        seen = self.seen
-        usable = (targets >= 0) & (targets < len(seen.value)) & np.isfinite(seen.value[sources])
-        sources = sources[usable]
-        targets = targets[usable]
-        if not len(targets):
-            return targets
-        values = self.values[targets, None]
-        found = self._surface.follow(seen.params[sources], self._tested, values)
-        return seen.lower(targets, found)
+        usable = self._can_follow(sources, targets)
+        if not usable.any():
+            return targets[usable]
+        return self.seen.lower(targets[usable], self._follow(sources[usable], targets[usable]))
+
+
+class Followed(Profile):
+    """Along the valleys that run out from the wells of Q, from each point to the next."""
+
+    def __init__(self, surface: Surface, place: int) -> None:
+        super().__init__(surface, place)
+        wells = surface.distinct_wells
+        values, lowest = np.unique(wells.params[:, place], return_index=True)
+        is_known = np.isfinite(values)
+        self._insert(values[is_known], wells.take(lowest[is_known]))
+
+    def _add(self, new: Array) -> None:
+        params = np.tile(self._surface.criterion.start, (len(new), 1))
+        unknown = Solution(params, np.full(len(new), np.inf), np.full(len(new), NOT_FINITE))
+        is_new = self._insert(new, unknown)
+        first, stop = runs(is_new).T
+        sources = np.append(first - 1, stop)
+        targets = np.append(first, stop - 1)
+        is_seen = (sources >= 0) & (sources < len(is_new))
+        with effort.stage("following the profile"):
+            self._advance(sources[is_seen], targets[is_seen], is_new)
+
+    def _advance(self, sources: Places, targets: Places, is_new: Array) -> None:
+        """Each front goes on in its direction for as long as it lowers the profile."""
+        while (usable := self._can_follow(sources, targets)).any():
+            sources = sources[usable]
+            targets = targets[usable]
+            found = self._follow(sources, targets)
+            lowered = self.seen.lower(targets, found)
+            self.revisions += int((~is_new[lowered]).sum())
+
+            # Two fronts that meet in one valley have nothing to tell each other's side.
+            is_lowest = ~is_clearly_below(self.seen.value[targets], found.value)
+            is_alone = np.bincount(targets, is_lowest)[targets] == 1
+            leads = np.isin(targets, lowered) & is_lowest & is_alone
+            # A front passes over new points at which Q cannot be computed.
+            passes = is_new[targets] & ~np.isfinite(self.seen.value[targets])
+            goes_on = leads | passes
+            ahead = targets + np.sign(targets - sources)
+            sources = np.where(leads, targets, sources)[goes_on]
+            targets = ahead[goes_on]
+
+
+class Confirmed(Followed):
+    """The same, with global searches where the set would change if a valley had been missed."""
+
+    def __init__(self, surface: Surface, place: int) -> None:
+        super().__init__(surface, place)
+        self._searched: Intervals = []
+
+    def confirm(self, find_doubts: Callable[[], Doubts]) -> Array:
+        values, stretches, ceiling = find_doubts()
+        with effort.stage("confirming rejections"):
+            if len(values):
+                self._learn(values, self._surface.profile(self._tested, values[:, None]))
+            wells = [self._search_between(low, high, ceiling) for low, high in stretches]
+        return np.concatenate([np.empty(0), *wells])
+
+    def _search_between(self, low: float, high: float, ceiling: float) -> Array:
+        """One search in all parameters covers a whole stretch, and what lies between its points."""
+        if any(first <= low and high <= last for first, last in self._searched):
+            return np.empty(0)
+        self._searched.append((low, high))
+        wells = self._surface.wells_between(self._place, low, high)
+        wells = wells.take(wells.value < ceiling)
+        return self._learn(wells.params[:, self._place], wells)
+
+    def _learn(self, values: Array, found: Solution) -> Array:
+        """Take in the minima that are lower, and follow them. Gives their values."""
+        self.at(values)
+        lowered = self.seen.lower(np.searchsorted(self.values, values), found)
+        self.revisions += len(lowered)
+        neighbours = np.append(lowered - 1, lowered + 1)
+        self._advance(np.tile(lowered, 2), neighbours, np.zeros(len(self.values), bool))
+        return self.values[lowered]
+
+
+def profile_along(surface: Surface, place: int) -> Profile:
+    tested = np.array([place])
+    if surface.is_exact(tested):
+        return Searched(surface, place)
+    if surface.steps.search.is_local:
+        return Followed(surface, place)
+    return Confirmed(surface, place) if surface.scans(tested) else Searched(surface, place)

@@ -1,6 +1,7 @@
 """A criterion as tests and sets see it, on known arrays."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -11,10 +12,13 @@ from jaxgmm.core.criteria.interface import Axis
 from jaxgmm.core.estimators import Steps
 from jaxgmm.core.inference.choose import choose_test
 from jaxgmm.core.inference.interface import RobustTest
+from jaxgmm.core.solvers.bounds import Bounds
 from jaxgmm.core.solvers.solution import Solution, finite_or_inf
 
 _FLAT = 1e-13  # a share of the largest curvature that is rounding
 _SAME_PLACE = 1e-3  # relative; two starts that end this close have found one well
+_FIRST_STRIDE = 2  # standard errors; each later stride of a local search doubles the way gone
+_MOST_STRIDES = 8
 _MOST_FOLLOWED = 8  # of the wells, from the lowest
 
 
@@ -25,6 +29,7 @@ class Surface:
         self.long_run = steps.criterion.long_run
         self.bounds = steps.criterion.bounds
         self.size = steps.criterion.size
+        self._known: dict[tuple[bytes, bytes], Solution] = {}  # by the tested places and values
 
     @property
     def is_boxed(self) -> bool:
@@ -34,15 +39,16 @@ class Surface:
     @cached_property
     def wells(self) -> Solution:
         """The local minima of Q over all parameters, the lowest first. There is at least one."""
-        found = self.steps.minima
-        count = max(int(np.isfinite(found.value).sum()), 1)
-        return found.take(np.argsort(found.value)[:count])
+        return _in_order(self.steps.minima)
 
     @cached_property
-    def _distinct_wells(self) -> Solution:
-        params = self.wells.params
-        is_same = np.isclose(params[:, None], params, rtol=_SAME_PLACE, atol=0.0).all(-1)
-        return self.wells.take(np.unique(is_same.argmax(1))[:_MOST_FOLLOWED])
+    def distinct_wells(self) -> Solution:
+        return _distinct(self.wells)
+
+    def wells_between(self, place: int, low: float, high: float) -> Solution:
+        """The distinct ones, with one parameter kept between two values."""
+        narrowed = _Narrowed(self.steps, self.steps.box.narrowed(place, low, high))
+        return _distinct(_in_order(self.criterion.minima(narrowed)))
 
     @property
     def cue(self) -> Array:
@@ -58,18 +64,32 @@ class Surface:
 
     def profile(self, tested: Places, values: Array) -> Solution:
         """The minimum of Q over the other parameters, at values (batch, tested)."""
+        if self.is_exact(tested):
+            return self._searched(tested, values)
+        keys = [(tested.tobytes(), point.tobytes()) for point in values]
+        new = [k for k, key in enumerate(keys) if key not in self._known]
+        if new:
+            found = self._lowest(tested, values[new])
+            self._known.update((keys[k], found.take([row])) for row, k in enumerate(new))
+        return Solution.joined([self._known[key] for key in keys])
+
+    def _searched(self, tested: Places, values: Array) -> Solution:
         thetas = np.tile(self.criterion.start, (len(values), 1))
         thetas[:, tested] = values
-        found = self.criterion.profile(thetas, self._free(tested), self.steps)
-        if self.is_exact(tested):
-            return found
-        # A scan can miss a narrow valley that runs out from one of the wells.
-        found = Solution(*map(np.array, found))
-        wells = self._distinct_wells
+        return self.criterion.profile(thetas, self._free(tested), self.steps)
+
+    def _lowest(self, tested: Places, values: Array) -> Solution:
+        """A scan can miss a narrow valley that runs out from one of the wells."""
+        found = Solution(*map(np.array, self._searched(tested, values)))
+        wells = self.distinct_wells
         points, sources = np.nonzero(wells.value < finite_or_inf(found.value)[:, None])
         if len(points):
             found.lower(points, self.follow(wells.params[sources], tested, values[points]))
         return found
+
+    def scans(self, tested: Places) -> bool:
+        """Whether `profile` scans a box at each value, which is costly."""
+        return self.criterion.needs_box(self._free(tested))
 
     def is_exact(self, tested: Places) -> bool:
         """Whether `profile` proves its minimum global."""
@@ -87,7 +107,13 @@ class Surface:
         starts = place(minima, tested, values)
         change = apply(pseudo_inverse(own, _FLAT), push)
         starts[:, free] -= np.where(np.isfinite(change), change, 0.0)
-        return self.criterion.descend(starts[:, None], free, self.steps)
+        found = Solution(*map(np.array, self.criterion.descend(starts[:, None], free, self.steps)))
+        # The forecast may have left the moments' domain, where staying put would not.
+        lost = np.flatnonzero(~np.isfinite(found.value))
+        if len(lost):
+            unmoved = place(minima[lost], tested, values[lost])
+            found.put(lost, self.criterion.descend(unmoved[:, None], free, self.steps))
+        return found
 
     def _free(self, tested: Places) -> Places:
         return np.delete(self.criterion.everything, tested)
@@ -100,3 +126,46 @@ class Surface:
 
     def probe(self) -> Array:
         return self.criterion.probe(self.steps)
+
+
+class LocalSurface(Surface):
+    """Its minima are those of the one valley that runs out from the CUE."""
+
+    def _lowest(self, tested: Places, values: Array) -> Solution:
+        origin = self.cue[tested]
+        errors = np.sqrt(np.diag(self.cue_cov))[tested]
+        distance = np.nan_to_num(abs(values - origin) / errors).max(-1)
+        strides = np.ceil(np.log2(np.maximum(distance / _FIRST_STRIDE, 1))).clip(0, _MOST_STRIDES)
+        points = np.tile(self.cue, (len(values), 1))
+        for left in range(int(strides.max()), 0, -1):
+            rows = np.flatnonzero(strides >= left)
+            found = self.follow(points[rows], tested, origin + (values[rows] - origin) / 2**left)
+            is_known = np.isfinite(found.value)
+            points[rows[is_known]] = found.params[is_known]
+        return self.follow(points, tested, values)
+
+
+def surface_of(steps: Steps) -> Surface:
+    return LocalSurface(steps) if steps.search.is_local else Surface(steps)
+
+
+class _Narrowed:
+    """A `Guide` with a smaller box."""
+
+    def __init__(self, steps: Steps, box: Bounds) -> None:
+        self._steps = steps
+        self.box = box
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._steps, name)
+
+
+def _in_order(minima: Solution) -> Solution:
+    count = max(int(np.isfinite(minima.value).sum()), 1)
+    return minima.take(np.argsort(minima.value)[:count])
+
+
+def _distinct(wells: Solution) -> Solution:
+    params = wells.params
+    is_same = np.isclose(params[:, None], params, rtol=_SAME_PLACE, atol=0.0).all(-1)
+    return wells.take(np.unique(is_same.argmax(1))[:_MOST_FOLLOWED])

@@ -7,7 +7,7 @@ from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.criteria.interface import Criterion
 from jaxgmm.core.criteria.linear import Classical, JointSeparable
 from jaxgmm.core.errors import UNIDENTIFIED, InputError
-from jaxgmm.core.estimators import ONE_STEP, Estimator, Steps
+from jaxgmm.core.estimators import ONE_STEP, Choices, Estimator, Steps
 from jaxgmm.core.iv.interface import LinearIV, Outcome
 from jaxgmm.core.linear.equation import Equation
 from jaxgmm.core.linear.kclass import kclass_cov, liml
@@ -23,7 +23,8 @@ class ClassicalIV(LinearIV):
     def fit(self, estimator: Estimator, root: Array | None, optimizer: Any) -> Outcome:
         criterion = JointSeparable(self.linear, self.long_run)
         if not estimator.is_efficient and root is not None:
-            return Outcome(estimator.estimate(Steps(criterion, root)), estimator.title, [], [])
+            steps = Steps(criterion, Choices(root))
+            return Outcome(estimator.estimate(steps), estimator.title, [], [])
         # The efficient weight is that of 2SLS, whatever the first step's.
         steps = Steps(criterion)
         title = "LIML" if estimator.minimizes_q else "2SLS"

@@ -11,11 +11,12 @@ from jaxgmm.core.criteria.affine.criterion import Affine
 from jaxgmm.core.criteria.affine.form import AffineForm
 from jaxgmm.core.criteria.interface import Criterion
 from jaxgmm.core.criteria.linear import Joint, JointOnRows, form_of, reduce_linear
+from jaxgmm.core.criteria.linearization import Linearization
 from jaxgmm.core.criteria.reduction import Reduction
 from jaxgmm.core.errors import NOT_FINITE, SUCCESS, InputError
-from jaxgmm.core.estimators import ONE_STEP, Estimate, Estimator, FirstStep, Steps
+from jaxgmm.core.estimators import ONE_STEP, Choices, Estimate, Estimator, FirstStep, Steps
 from jaxgmm.core.estimators.misspecification import linear_influence
-from jaxgmm.core.estimators.searches import OptaxSearch
+from jaxgmm.core.estimators.searches import GLOBAL, OptaxSearch
 from jaxgmm.core.iv.interface import LinearIV, Outcome
 from jaxgmm.core.linear.equation import Equation
 from jaxgmm.core.solvers.bounds import Bounds
@@ -41,33 +42,33 @@ class GeneralIV(LinearIV):
         title = estimator.title if estimator.is_efficient or root is not None else "2SLS"
         if not estimator.is_efficient or self.linear.moments == self.linear.size:
             estimate = self._one_step(root)
-            return Outcome(estimate, title, [estimate.variance], [])
+            return Outcome(estimate, title, [estimate.there.variance], [])
 
         # Only the CUE evaluates V often enough to repay a reduction, and on the rows it can be
         # neither prewhitened nor handed to optax.
         reduces = self._is_small or self.long_run.filters_scores or optimizer is not None
-        steps = Steps(self._joint(reduces=estimator.minimizes_q and reduces), root)
+        steps = Steps(self._joint(reduces=estimator.minimizes_q and reduces), Choices(root))
         first_variance = steps.at_first.variance
         eigenvalues = np.linalg.eigvalsh(first_variance)
         if eigenvalues[0] <= _SINGULAR * eigenvalues[-1]:
             cause = "The covariance of all the moments is singular"
             return self._with_controls_partialled(estimator, steps, cause)
         if estimator.minimizes_q and optimizer is not None:
-            found = OptaxSearch(optimizer).cue(steps.criterion, steps, steps.lowest)
+            found = OptaxSearch(optimizer, GLOBAL).cue(steps)
         else:
             found = estimator.solve(steps)
         if optimizer is None and self._ran_away(found):
             cause = "The controls' coefficients ran away"
             return self._with_controls_partialled(estimator, steps, cause)
         estimate = estimator.conclude(steps, found)
-        return Outcome(estimate, title, [first_variance, estimate.variance], [])
+        return Outcome(estimate, title, [first_variance, estimate.there.variance], [])
 
     def misspecified_influence(self, root: Array | None, theta: Array) -> Array:
         weight = np.eye(self.linear.moments) if root is None else root
         return linear_influence(self.linear, weight, theta, default_weight=root is None)
 
     def _one_step(self, root: Array | None) -> Estimate:
-        steps = Steps(self._joint(reduces=False), root)
+        steps = Steps(self._joint(reduces=False), Choices(root))
         estimate = ONE_STEP.estimate(steps)
         if self.linear.moments == self.linear.size or np.isfinite(estimate.statistic):
             return estimate
@@ -109,7 +110,8 @@ class GeneralIV(LinearIV):
         weighed_at = steps.first.params if estimator.keeps_first_step else theta
         variance = self.long_run.variance(linear.scores(weighed_at))
         cov = sandwich(bread, variance)
-        estimate = Estimate(theta, cov, inner.statistic, inner.status, bread, variance)
+        there = Linearization(linear.point(theta) @ linear.total, linear.jacobian, variance)
+        estimate = Estimate(theta, cov, inner.statistic, inner.status, bread, there)
         concern = (
             f"{cause}, as happens with a dummy that marks very few rows. So the controls were "
             "partialled out first, and their coefficients come from least squares given the others."

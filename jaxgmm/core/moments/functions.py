@@ -28,14 +28,14 @@ class ParameterFunction:
             raise InputError(f"Expected a function of the parameters, such as {example}.")
 
         def flat(*leaves: Array) -> Array:
-            parts = jax.tree.leaves(function(layout.build(leaves)))
+            parts = jax.tree.leaves(function(layout.seen(leaves)))
             return jnp.concatenate([jnp.ravel(jnp.asarray(part, float)) for part in parts])
 
         shapes = [jax.ShapeDtypeStruct(shape, float) for shape in layout.shapes]
         try:
             self._closed, output = trace_in_float64(flat, *shapes)
         except Exception as error:
-            raise explain(error, "function of the parameters", layout.names) from error
+            raise explain(error, "function of the parameters", layout.seen_names) from error
         is_read = live_inputs(self._closed.jaxpr, [True])
         self.places = np.flatnonzero(np.repeat(is_read, [len(own) for own in layout.places]))
         if not len(self.places):

@@ -12,7 +12,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from jaxgmm.core.moments.nesting import callee, opened, with_constants_as_inputs
+from jaxgmm.core.moments.nesting import callee, inner_jaxprs, opened, with_constants_as_inputs
 from jaxgmm.core.moments.sources import has_effects
 
 
@@ -76,6 +76,15 @@ def live_inputs(jaxpr: Jaxpr, outputs: Sequence[bool]) -> list[bool]:
 def without_dead_code(jaxpr: Jaxpr) -> Jaxpr:
     """With the same inputs and outputs."""
     return dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]
+
+
+def work(jaxpr: Any) -> int:
+    """About how many numbers it computes, with one turn of any `while_loop`."""
+    total = 0
+    for equation in opened(jaxpr).eqns:
+        inside = sum(map(work, inner_jaxprs(equation))) * equation.params.get("length", 1)
+        total += inside or sum(getattr(variable.aval, "size", 1) for variable in equation.outvars)
+    return total
 
 
 def is_float(variable: Any) -> bool:

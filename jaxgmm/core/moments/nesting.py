@@ -47,6 +47,19 @@ def inner_jaxprs(equation: JaxprEqn) -> Iterator[Any]:
                 yield inner
 
 
+def equations(jaxpr: Any) -> Iterator[JaxprEqn]:
+    """At any depth."""
+    for equation in opened(jaxpr).eqns:
+        yield equation
+        for inner in inner_jaxprs(equation):
+            yield from equations(inner)
+
+
+def has_loop(jaxpr: Any) -> bool:
+    """Whether it iterates until a condition is met, as a solver does."""
+    return any(equation.primitive.name == "while" for equation in equations(jaxpr))
+
+
 def with_inner_jaxprs(equation: JaxprEqn, change: Callable[[Any], Any]) -> JaxprEqn:
     """The equation with `change` applied to each jaxpr that it holds."""
 

@@ -1,16 +1,16 @@
 """Named parameters as one flat vector."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxgmm.core.backend import Array, Places, is_traced, namespace, place
 from jaxgmm.core.checks import unknown
 from jaxgmm.core.errors import InputError
+from jaxgmm.core.moments.trees import flatten, with_fixed
 from jaxgmm.core.solvers.bounds import Bounds
 
 
@@ -21,6 +21,13 @@ class Layout(NamedTuple):
     names: tuple[str, ...]  # of the leaves
     shapes: tuple[tuple[int, ...], ...]
     keys: tuple[Any, ...] = ()  # a dict's keys in the user's order, since JAX sorts them
+    others: tuple[tuple[int, Any], ...] = ()  # the leaves that are no parameters, by position
+    fixed: Mapping[Any, Any] | None = None  # what a function sees besides the pytree
+
+    @property
+    def bare(self) -> "Layout":
+        """With only what a traced program needs, so that other names and settings share it."""
+        return Layout(None, (), self.shapes)
 
     @property
     def size(self) -> int:
@@ -47,8 +54,19 @@ class Layout(NamedTuple):
 
     def build(self, leaves: Sequence[Any]) -> Any:
         """The user's pytree, from its leaves."""
-        tree = self.tree.unflatten(leaves)
+        every = list(leaves)
+        for position, value in self.others:
+            every.insert(position, value)
+        tree = self.tree.unflatten(every)
         return {key: tree[key] for key in self.keys} if self.keys else tree
+
+    def seen(self, leaves: Sequence[Any]) -> Any:
+        """The same with the fixed parameters, as a function gets it."""
+        return with_fixed(self.build(leaves), self.fixed or {})
+
+    @property
+    def seen_names(self) -> tuple[Any, ...]:
+        return (*self.names, *(self.fixed or ()))
 
     def unflatten(self, vector: Array) -> Any:
         return self.build(self.leaves(vector))
@@ -61,18 +79,22 @@ class Layout(NamedTuple):
             tight = [label.replace(" ", "") for label in self.labels]
             if name.replace(" ", "") in tight:
                 return np.array([tight.index(name.replace(" ", ""))])
+            if name in (leaf.name for leaf in flatten(self.fixed or {})[0]):
+                raise InputError(f"{name!r} is fixed. Move it from fixed to start to estimate it.")
         raise unknown("parameter", name, self.labels)
 
     def assign(self, values: Any, what: str) -> tuple[Places, Array]:
         """The places that a partial dict of parameters names, and its values."""
         if hasattr(values, "to_dict"):
             values = values.to_dict()
+        if not isinstance(values, Mapping) and not self.keys:  # a whole pytree, like the start
+            values = self._by_name(values)
         if not isinstance(values, Mapping) or not values:
             example = {self.labels[0]: 0.0}
             raise InputError(f"{what} must be a dict of parameter values, such as {example}.")
         found = []
         parts = []
-        for name, value in _named_leaves(values):
+        for name, value in _opened(_named_leaves(values), self.names):
             found.append(self.find(name))
             parts.append(_entries(value, len(found[-1]), name, what))
         places = np.concatenate(found)
@@ -82,6 +104,11 @@ class Layout(NamedTuple):
         if not is_traced(vector) and not np.isfinite(vector).all():
             raise InputError(f"{what} has a value that is not finite. Give finite numbers.")
         return places, vector
+
+    def _by_name(self, tree: Any) -> dict[str, Any] | None:
+        leaves = [leaf.value for leaf in flatten(tree)[0] if leaf.is_parameter]
+        is_like_start = tuple(map(np.shape, leaves)) == self.shapes
+        return dict(zip(self.names, leaves, strict=True)) if is_like_start else None
 
     def bounds(self, given: object) -> Bounds:
         """From a dict of (lower, upper), or None."""
@@ -125,16 +152,14 @@ def layout_of(start: Any) -> tuple[Layout, Array]:
     """The layout of a pytree, and its values (p,). A list of numbers counts as an array."""
     if hasattr(start, "to_dict"):
         start = start.to_dict()
-    paths, tree = jax.tree.flatten_with_path(start, is_leaf=_is_number_list)
-    names = []
-    leaves = []
-    for path, leaf in paths:
-        names.append(jax.tree_util.keystr(path, simple=True, separator="."))
-        leaves.append(_numbers(leaf, f"start[{names[-1]!r}]"))
+    every, tree = flatten(start)
+    names = tuple(leaf.name for leaf in every if leaf.is_parameter)
+    leaves = [_numbers(leaf.value, f"start[{leaf.name!r}]") for leaf in every if leaf.is_parameter]
+    others = tuple((k, leaf.value) for k, leaf in enumerate(every) if not leaf.is_parameter)
     if not sum(leaf.size for leaf in leaves):
         raise InputError('start has no parameters. Give a dict such as {"beta": 1.0}.')
     shapes = tuple(leaf.shape for leaf in leaves)
-    layout = Layout(tree, tuple(names), shapes, tuple(start) if isinstance(start, dict) else ())
+    layout = Layout(tree, names, shapes, tuple(start) if isinstance(start, dict) else (), others)
     vector = namespace(*leaves).concatenate([leaf.ravel() for leaf in leaves])
     if not is_traced(vector) and not np.isfinite(vector).all():
         label = layout.labels[np.isfinite(vector).argmin()]
@@ -142,8 +167,16 @@ def layout_of(start: Any) -> tuple[Layout, Array]:
     return layout, vector
 
 
-def _is_number_list(node: object) -> bool:
-    return isinstance(node, list) and all(np.isscalar(x) or _is_number_list(x) for x in node)
+def _opened(named: list[tuple[str, Any]], names: Sequence[str]) -> Iterator[tuple[str, Any]]:
+    """With a value for a whole branch, such as a named tuple, taken apart into its leaves."""
+    for name, value in named:
+        is_branch = name not in names and any(own.startswith(f"{name}.") for own in names)
+        if is_branch:
+            yield from (
+                (leaf.name, leaf.value) for leaf in flatten({name: value})[0] if leaf.is_parameter
+            )
+        else:
+            yield name, value
 
 
 def _named_leaves(values: Mapping[Any, Any], prefix: str = "") -> list[tuple[str, Any]]:

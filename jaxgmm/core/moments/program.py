@@ -1,6 +1,7 @@
 """A moment function as a program that takes its data as arguments."""
 
 from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -8,9 +9,12 @@ import numpy as np
 from jax.extend.core import Jaxpr
 
 from jaxgmm.core.backend import Array, Places, is_traced
+from jaxgmm.core.moments.guards import can_fail, guarded
 from jaxgmm.core.moments.integers import Check, Inspector, raise_for
-from jaxgmm.core.moments.jaxprs import Degree, degrees, live_inputs, without_dead_code
+from jaxgmm.core.moments.jaxprs import Degree, degrees, live_inputs, without_dead_code, work
+from jaxgmm.core.moments.nesting import has_loop
 from jaxgmm.core.moments.parameters import Layout
+from jaxgmm.core.moments.slopes import Differentiation, Moments, differentiation_for
 from jaxgmm.core.moments.sources import Sources, all_steps, own_sources, touches_ref
 from jaxgmm.core.moments.switches import Switch, roughest_switch
 from jaxgmm.core.moments.tracing import as_before
@@ -82,17 +86,60 @@ class Program:
         steps = all_steps(self.jaxpr, own_sources(len(self.jaxpr.invars)))
         return any(touches_ref(step.equation) for step in steps)
 
-    def scores(self, sample: Sample, theta: Array) -> Array:
-        """The moments of all rows, d by n."""
-        leaves = self.layout.leaves(theta)
+    @cached_property
+    def has_loop(self) -> bool:
+        return has_loop(self.jaxpr)
 
-        def evaluate(*columns: Array) -> Array:
-            inputs = self._inputs(sample.consts, leaves, columns)
+    @cached_property
+    def _work(self) -> int:
+        return work(self.jaxpr)
+
+    def work(self, sample: Sample) -> int:
+        """About how many numbers one evaluation computes."""
+        return self._work if self.vectorized else self._work * sample.length
+
+    @cached_property
+    def can_fail(self) -> bool:
+        """Whether it holds a loop that may never end, or a callback that may raise."""
+        return can_fail(self.jaxpr)
+
+    @cached_property
+    def differentiation(self) -> Differentiation:
+        """Raises if JAX cannot differentiate the function."""
+        rows = () if self.vectorized else (2,)
+        avals: list[Any] = [variable.aval for variable in self.jaxpr.invars[: self._leaves.start]]
+        consts = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]
+        used = [self._columns[k] for k in self.used]
+        columns = [jax.ShapeDtypeStruct((*rows, *aval.shape), aval.dtype) for aval in used]
+        shapes = Sample(consts, columns)  # type: ignore[arg-type]
+        return differentiation_for(self._bound, shapes, self.layout.size, self.vectorized)
+
+    def scores(self, sample: Sample, theta: Array) -> Array:
+        """The moments of all rows, d by n, with NaN where an inner solver fails."""
+        return self._guarded(lambda: self._bound(sample)(theta))
+
+    def columns(self, sample: Sample, theta: Array, which: Array) -> Array:
+        """(k, d, n): their derivative in each parameter of `which`, or for p, the moments."""
+        mode = self.differentiation
+        return self._guarded(lambda: mode.columns(self._bound(sample), theta, which))
+
+    def failure(self, sample: Sample, theta: Array) -> Exception | None:
+        """What a callback in the function raises at θ."""
+        try:
+            jax.block_until_ready(guarded(lambda: self._bound(sample)(theta), forgiving=False))
+        except Exception as error:  # the callback is the user's
+            return error
+        return None
+
+    def _bound(self, sample: Sample) -> Moments:
+        def evaluate(theta: Array, *columns: Array) -> Array:
+            inputs = self._inputs(sample.consts, self.layout.leaves(theta), columns)
             return jax.core.eval_jaxpr(self.jaxpr, [], *inputs)[0]
 
-        if self.vectorized:
-            return evaluate(*sample.columns).T
-        return jax.vmap(evaluate, out_axes=1)(*sample.columns)
+        return Moments(evaluate, sample.columns, self.vectorized)
+
+    def _guarded(self, compute: Callable[[], Array]) -> Array:
+        return guarded(compute) if self.can_fail else compute()
 
     def check_integers(self, sample: Sample, names: Sequence[Any]) -> None:
         """Raise for an index out of range or an overflow. `names` are the offered columns'."""

@@ -68,11 +68,12 @@ def read_moments(
     except Exception as error:
         if isinstance(error, KeyError) and error.args and error.args[0] in offer.withheld:
             raise offer.withheld[error.args[0]] from None
-        raise explain(error, "moment function", layout.names, offer.names) from error
+        raise explain(error, "moment function", layout.seen_names, offer.names) from error
     _check_precision(closed)
-    program = _program_for(closed, layout, vectorized)
+    program = _program_for(closed, layout.bare, vectorized)
     if not program.used:
         raise InputError('The moment function reads no data. Take values from its row: row["x"].')
+    _ = program.differentiation  # raises now, and traces the user's rules as they are now
     return Traced(program, [plain(const) for const in closed.consts])
 
 
@@ -100,7 +101,7 @@ def _trace(
     shapes = [column.shape if vectorized else column.shape[1:] for column in offer.columns]
 
     def flat(*arrays: Array) -> Array:
-        result = moments(layout.build(arrays[:leaves]), offer.build(arrays[leaves:]))
+        result = moments(layout.seen(arrays[:leaves]), offer.build(arrays[leaves:]))
         return _as_moments(result, rows)
 
     def trace(types: Types) -> ClosedJaxpr:

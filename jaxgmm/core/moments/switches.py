@@ -8,7 +8,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 
 from jaxgmm.core.moments.jaxprs import is_float
-from jaxgmm.core.moments.nesting import bodies, calls_jax
+from jaxgmm.core.moments.nesting import bodies, calls_jax, has_loop, inner_jaxprs
 from jaxgmm.core.moments.sources import Sources, Step, follow
 
 
@@ -35,6 +35,8 @@ def roughest_switch(jaxpr: Any, inputs: Sequence[Sources], params: Sources) -> S
 
 def _inner_switch(step: Step, params: Sources) -> Switch:
     equation = step.equation
+    if _is_a_solver(equation):
+        return Switch.NONE
     inside = (
         roughest_switch(body.jaxpr, step.inputs_of(body), params) for body in bodies(equation)
     )
@@ -47,7 +49,7 @@ def _inner_switch(step: Step, params: Sources) -> Switch:
 def _own_switch(step: Step, params: Sources) -> Switch:
     moves = [not params.isdisjoint(sources) for sources in step.operands]
     equation = step.equation
-    if not any(moves):
+    if not any(moves) or _is_a_solver(equation):
         return Switch.NONE
     if _makes_a_step(equation, moves):
         return Switch.STEP
@@ -55,6 +57,13 @@ def _own_switch(step: Step, params: Sources) -> Switch:
     counts = any(dtype in (np.int32, np.int64) for dtype in dtypes)
     chooses = counts or equation.primitive.name in _ORDERINGS | _CHOICES
     return Switch.CHOICE if chooses else Switch.NONE
+
+
+def _is_a_solver(equation: JaxprEqn) -> bool:
+    """A solver's tests and choices make no jump in its answer. Its derivative is checked instead."""
+    name = equation.primitive.name
+    has_rule = name.startswith(("custom_jvp", "custom_vjp"))
+    return name == "while" or (has_rule and any(map(has_loop, inner_jaxprs(equation))))
 
 
 def _makes_a_step(equation: JaxprEqn, moves: list[bool]) -> bool:

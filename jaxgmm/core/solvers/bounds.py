@@ -41,6 +41,12 @@ class Bounds:
         high = points >= spread_over(self.upper, points)
         return low | high
 
+    def narrowed(self, place: int, low: float, high: float) -> "Bounds":
+        """A box with other limits for one entry."""
+        is_own = np.arange(len(self.sides)) == place
+        lower = np.where(is_own, low, self.lower)
+        return Bounds(lower=lower, upper=np.where(is_own, high, self.upper), sides=self.sides)
+
     def boxed(self, centre: Array, reach: Array) -> "Bounds":
         """The same, with each absent bound at `reach` from `centre`."""
         xp = namespace(centre, self.lower, self.upper)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxgmm.core.backend import Array
 from jaxgmm.core.backend.linalg import pseudo_inverse
 from jaxgmm.core.solvers.bounds import Bounds
+from jaxgmm.core.solvers.gradients import reversible
 
 Inputs = TypeVar("Inputs")
 Outputs = TypeVar("Outputs")
@@ -48,4 +49,5 @@ def stationarity(objective: Callable[[Array], Array], theta: Array, bounds: Boun
     """The conditions for a minimum within bounds: on a bound, that the parameter stays there."""
     held_at = jnp.where(theta >= bounds.upper, bounds.upper, 0.0)
     held_at = jnp.where(theta <= bounds.lower, bounds.lower, held_at)
-    return jnp.where(bounds.reached_by(theta), theta - held_at, jax.grad(objective)(theta))
+    gradient = jax.grad(reversible(objective, theta))(theta)
+    return jnp.where(bounds.reached_by(theta), theta - held_at, gradient)

@@ -1,4 +1,4 @@
-"""Damped Newton steps with exact derivatives, for a batch of starts at once.
+"""Damped Newton steps for a batch of starts at once.
 
 The decrement, g'H⁻¹g, is twice the gain that a full step promises. For a function on the χ² scale
 it is also about the squared distance to the minimum in standard errors.
@@ -12,6 +12,7 @@ import numpy as np
 from jaxgmm.core.backend import Array, backend_of, diagonal, namespace, transpose
 from jaxgmm.core.backend.linalg import apply, rescaled
 from jaxgmm.core.errors import NOT_CONVERGED, NOT_FINITE, SUCCESS
+from jaxgmm.core.solvers.secant import learnt
 from jaxgmm.core.solvers.solution import Derivatives, Solution
 from jaxgmm.core.solvers.tolerance import Tolerance
 
@@ -28,9 +29,14 @@ _GROWTH = 3  # of the trust region after a step that is taken
 _SHRINKAGE = 4  # and after one that is not
 _LARGEST_RADIUS = 1e30  # keeps the radius from overflowing
 _SMALLEST_RADIUS = 1e-13  # a shorter step moves nothing
+_MEMORY = 0.5
 _FLAT = 1e-13  # the least eigenvalue of a Hessian with a unit diagonal that is not rounding
 _TINY = 1e-290  # a curvature or a radius that can still be divided by
 _PATIENCE = 20  # steps before a start can be given up for being slow
+# Squared distances from the leader, on the value's scale, at which a start has joined it.
+_NEAR = 0.25
+_NEAR_SHARE = 0.1  # of the leader's value, which under a fixed weight may have any scale
+_LEFT_OF_WAY = 0.1  # of the distance before the step; so a start that is merely on a flat goes on
 _LEAD = 1e-3  # by which a rival must be out of a slow start's reach
 
 
@@ -43,6 +49,8 @@ class _Step(NamedTuple):
 class _State(NamedTuple):
     point: Array  # (batch, p): the best so far
     local: Derivatives  # there
+    rest: Array | None  # what the Hessian there lacks, as far as that is known
+    units: Array  # (batch, p): the curvatures against which steps are measured
     trial: Array  # the point to try next
     radius: Array
     length: Array  # of the step to `trial`
@@ -61,6 +69,8 @@ def newton(
     steps: int = 200,
     precision: Tolerance = EXACT,
     rivals: int = 1,
+    learns: bool = False,
+    boldness: float = 1.0,
 ) -> Solution:
     """Minimise from each row of `starts` (batch, p), within bounds or on the unit sphere.
 
@@ -68,6 +78,10 @@ def newton(
     a start that is NaN is skipped. Steps are measured against the Hessian's diagonal, so the
     parameters' units never matter. Each `rivals` consecutive starts compete, and one that crawls
     too slowly to win is given up.
+
+    With `learns`, the objective is a sum of squares whose Hessian lacks a part, which is learnt
+    from the steps. Such steps are costly, so a start that is bound for the leader's well is
+    dropped, and comes back with an infinite value.
     """
     backend = backend_of(starts)
     xp = backend.xp
@@ -79,11 +93,21 @@ def newton(
         taken = ~state.done & _is_no_worse(tried, state.local.value)
         point = _where(taken, state.trial, state.point)
         local = Derivatives(*map(_where, [taken] * 3, tried, state.local))
-        radius = _next_radius(state, taken, local.value)
+        radius = _next_radius(state, taken, local.value, boldness)
+        rest = state.rest
+        model = local
+        if rest is not None:
+            updated = learnt(rest, state.trial - state.point, state.local, tried)
+            rest = _where(state.done, rest, updated)
+            model = local._replace(hessian=local.hessian + rest)
 
         pushes_down = (point <= lower) & (local.gradient > 0)
         pushes_up = (point >= upper) & (local.gradient < 0)
-        ahead = _damped_step(local, pushes_down | pushes_up, radius, on_sphere)
+        units = _units(model, on_sphere)
+        if learns:
+            faded = xp.where(taken, _MEMORY * local.value / state.local.value, 1.0)
+            units = xp.fmax(units, state.units * faded[:, None])
+        ahead = _damped_step(model, units, pushes_down | pushes_up, radius)
         trial = xp.clip(point + ahead.move, lower, upper)
         if on_sphere:
             trial = trial / xp.linalg.norm(trial, axis=-1, keepdims=True)
@@ -94,20 +118,34 @@ def newton(
         stuck = ~xp.isfinite(local.value) | (radius < _SMALLEST_RADIUS)
         beaten = taken & _is_beaten(state, local.value, steps, rivals)
         done = state.done | stalled | arrived | stuck | beaten
+        if learns and rivals > 1:
+            follows = ~state.done & _joins_a_rival(point, trial, model, rivals)
+            trails = local.value > _leaders(local.value, rivals) + _LEAD
+            done |= follows | (trails & _CONVERGED.covers(ahead.decrement, scale=local.value))
+            local = local._replace(value=xp.where(follows, np.inf, local.value))
         return _State(
-            point, local, trial, radius, ahead.length, ahead.decrement, done, state.number + 1
+            point=point,
+            local=local,
+            rest=rest,
+            units=units,
+            trial=trial,
+            radius=radius,
+            length=ahead.length,
+            decrement=ahead.decrement,
+            done=done,
+            number=state.number + 1,
         )
 
     def running(state: _State) -> Array:
         return ~state.done.all() & (state.number < steps)
 
-    end = backend.while_loop(running, step, _initial(starts))
+    end = backend.while_loop(running, step, _initial(starts, learns))
     value = end.local.value
     status = xp.where(_CONVERGED.covers(end.decrement, scale=value), SUCCESS, NOT_CONVERGED)
     return Solution(end.point, value, xp.where(xp.isfinite(value), status, NOT_FINITE))
 
 
-def _initial(starts: Array) -> _State:
+def _initial(starts: Array, learns: bool) -> _State:
     xp = namespace(starts)
     batch, size = starts.shape
     ones = xp.ones(batch)
@@ -115,6 +153,8 @@ def _initial(starts: Array) -> _State:
     return _State(
         point=starts,
         local=unknown,
+        rest=unknown.hessian if learns else None,
+        units=unknown.gradient,
         trial=starts,
         radius=ones,
         length=ones,
@@ -134,27 +174,57 @@ def _is_no_worse(tried: Derivatives, value: Array) -> Array:
     return namespace(value).isfinite(everything) & (tried.value <= value + _NO_WORSE.at(value))
 
 
-def _next_radius(state: _State, taken: Array, value: Array) -> Array:
+def _next_radius(state: _State, taken: Array, value: Array, boldness: float) -> Array:
     xp = namespace(value)
     grown = xp.minimum(_GROWTH * state.radius, _LARGEST_RADIUS)
     radius = xp.where(taken, grown, state.length / _SHRINKAGE)
     # A sum of squares is at most its root away from its minimum.
-    return xp.where(state.number == 0, 1 + xp.sqrt(xp.abs(value)), radius)
+    return xp.where(state.number == 0, boldness * (1 + xp.sqrt(xp.abs(value))), radius)
 
 
 def _is_beaten(state: _State, value: Array, steps: int, rivals: int) -> Array:
     """Whether a start, at its present pace, would end above where a rival already is."""
     reachable = value - (state.local.value - value) * (steps - state.number)
-    leader = namespace(value).repeat(value.reshape(-1, rivals).min(1), rivals)
-    return (state.number >= _PATIENCE) & (reachable > leader + _LEAD)
+    return (state.number >= _PATIENCE) & (reachable > _leaders(value, rivals) + _LEAD)
 
 
-def _damped_step(local: Derivatives, pinned: Array, radius: Array, on_sphere: bool) -> _Step:
+def _leaders(values: Array, rivals: int) -> Array:
+    """For each start, the lowest value among its rivals."""
+    return namespace(values).repeat(values.reshape(-1, rivals).min(1), rivals)
+
+
+def _joins_a_rival(point: Array, trial: Array, local: Derivatives, rivals: int) -> Array:
+    """Whether a start's next step covers most of the way to a lower rival's, and ends near it."""
+    xp = namespace(point)
+    size = point.shape[-1]
+    values = local.value.reshape(-1, rivals)
+    hessians = local.hessian.reshape(-1, rivals, size, size)
+    targets = trial.reshape(-1, 1, rivals, size)
+
+    def distances(points: Array) -> Array:
+        """(batch, start, rival), by the stricter of the two Hessians."""
+        gaps = points.reshape(-1, rivals, 1, size) - targets
+        by_start = ((gaps @ hessians) * gaps).sum(-1)
+        gaps = gaps.swapaxes(1, 2)
+        by_rival = ((gaps @ hessians) * gaps).sum(-1).swapaxes(1, 2)
+        return xp.maximum(abs(by_start), abs(by_rival)) / 2
+
+    near = xp.minimum(_NEAR, _NEAR_SHARE * values)[:, None]
+    is_bound_there = distances(trial) <= xp.minimum(near, _LEFT_OF_WAY * distances(point))
+    is_lower = values[:, None] < values[:, :, None]
+    return (is_bound_there & is_lower).any(-1).ravel()
+
+
+def _units(local: Derivatives, on_sphere: bool) -> Array:
     xp = namespace(local.gradient)
     curvature = xp.abs(diagonal(local.hessian))
     if on_sphere:
         curvature = xp.broadcast_to(curvature.max(-1, keepdims=True), curvature.shape)
-    curvature = xp.where(curvature > 0, curvature, local.gradient**2)
+    return xp.where(curvature > 0, curvature, local.gradient**2)
+
+
+def _damped_step(local: Derivatives, curvature: Array, pinned: Array, radius: Array) -> _Step:
+    xp = namespace(local.gradient)
     moves = ~pinned & (curvature > _TINY)
     scale = xp.where(moves, 1 / xp.sqrt(xp.where(moves, curvature, 1.0)), 0.0)
 

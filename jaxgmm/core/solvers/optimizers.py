@@ -12,6 +12,7 @@ from jaxgmm.core.backend import Array, diagonal, namespace
 from jaxgmm.core.backend.linalg import inverse_root
 from jaxgmm.core.errors import NOT_CONVERGED, NOT_FINITE, SUCCESS, InputError
 from jaxgmm.core.solvers.bounds import Bounds
+from jaxgmm.core.solvers.gradients import reversible
 from jaxgmm.core.solvers.solution import Solution
 
 _MOST_STEPS = 20_000
@@ -54,9 +55,25 @@ def descend(
         raise InputError(
             "optimizer must be an optax optimiser, such as optax.lbfgs() or optax.adam(0.01)."
         )
-    run = functools.partial(_descend, optax.with_extra_args_support(optimizer), n)
+    optimizer = optax.with_extra_args_support(optimizer)
+    _check_can_be_driven(optimizer, len(start))
+    run = functools.partial(_descend, optimizer, n)
     found = jax.jit(run)(objective, curvature, start, bounds)
     return Solution(*map(namespace(start).asarray, found))
+
+
+def _check_can_be_driven(optimizer: Any, size: int) -> None:
+    """Trace it on a plain function, so that any failure is the optimiser's own."""
+    try:
+        origin = jax.ShapeDtypeStruct((size,), float)
+        jax.eval_shape(lambda at: _iterate(optimizer, lambda point: point @ point, at, 1), origin)
+    except Exception as error:  # an optimiser may raise anything
+        reason = str(error).strip().partition("\n")[0]
+        raise InputError(
+            f"This optimizer cannot be used here ({type(error).__name__}: {reason}). It gets one "
+            "vector of parameters, with `value`, `grad` and `value_fn`, and runs in a compiled "
+            "loop. Use one such as optax.lbfgs() or optax.adam(0.01), or leave it out."
+        ) from error
 
 
 def _descend(
@@ -67,6 +84,7 @@ def _descend(
     start: Array,
     bounds: Bounds,
 ) -> Solution:
+    objective = reversible(objective, start)
     floor = jnp.where(diagonal(curvature) > 0, _RIDGE * diagonal(curvature), 1.0)
     to_parameters = inverse_root(curvature + jnp.diag(floor)) * n**0.5
     units = jnp.linalg.norm(to_parameters, axis=0)

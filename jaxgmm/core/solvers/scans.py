@@ -14,6 +14,7 @@ MOST_SCANNED = 10  # past this many dimensions no affordable scan is dense
 _MOST_NEIGHBOURS = 6  # that a dip must be no higher than
 _MOST_GOLDEN = 6  # in more dimensions the sequence's first few hundred points lie on a few lines
 _ON_FACES = 0.3  # about this share of a cube's points are moved out to its faces
+_FINER = 2  # times as dense along a typical axis, or that scan would only repeat the first
 _NEARBY = 3  # times a value's own size: the reach of a scan around it
 
 
@@ -121,8 +122,11 @@ def box_points(anchors: Array, free: Places, box: Bounds) -> Array:
 
     scans = [over(lower, upper)]
     spacing = (upper - lower) / len(pattern.points) ** (1 / len(free))
-    if backend.possibly((spacing > reach / 2).any()):
-        scans.append(over(xp.maximum(lower, centre - reach), xp.minimum(upper, centre + reach)))
+    low = xp.maximum(lower, centre - reach)
+    high = xp.minimum(upper, centre + reach)
+    is_finer = xp.log((upper - lower) / (high - low)).mean(-1) > np.log(_FINER)
+    if backend.possibly((is_finer & (spacing > reach / 2).any(-1)).any()):
+        scans.append(over(low, high))
     moved = xp.stack(scans, 1)
     copies = xp.broadcast_to(anchors[:, None, None], (*moved.shape[:-1], anchors.shape[-1]))
     return place(copies, free, moved)

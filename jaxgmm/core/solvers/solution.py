@@ -51,7 +51,7 @@ class Solution(NamedTuple):
         """`put` each rival in its row if it is clearly lower. Gives the rows that changed."""
         changed = set()
         for k, row in enumerate(rows):
-            if rivals.value[k] + _CLEARLY.at(rivals.value[k]) < finite_or_inf(self.value[row]):
+            if is_clearly_below(rivals.value[k], self.value[row]):
                 self.put(row, rivals.take(k))
                 changed.add(row)
         return np.array(sorted(changed), int)
@@ -69,10 +69,18 @@ class Solution(NamedTuple):
         rank = xp.where(tied, xp.where(self.status == SUCCESS, 0, 1), 2)
         return self.take((xp.arange(len(values)), rank.argmin(-1)))
 
+    def least(self) -> "Solution":
+        """The same, from (starts,) to one."""
+        return self.take(0) if len(self.value) == 1 else self.take(None).best().take(0)
+
     def flagged(self, where: Array | np.bool_, status: Array | int) -> "Solution":
         """With another status at some of the successes."""
         replaced = where & (self.status == SUCCESS)
         return self._replace(status=namespace(replaced).where(replaced, status, self.status))
+
+
+def is_clearly_below(values: Array, others: Array) -> Array:
+    return values + _CLEARLY.at(values) < finite_or_inf(others)
 
 
 def finite_or_inf(values: Array) -> Array:

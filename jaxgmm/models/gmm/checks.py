@@ -9,46 +9,88 @@ from jaxgmm.core.backend.linalg import dependent_rows, orthonormalize
 from jaxgmm.core.checks import listing
 from jaxgmm.core.criteria.choose import Problem, check_invertible
 from jaxgmm.core.errors import InputError, warn
-from jaxgmm.models.gmm.jumps import may_jump
+from jaxgmm.core.estimators.searches import Search
+from jaxgmm.core.moments.guards import MOST_TURNS, cause_of
+from jaxgmm.models.gmm import dependence
+from jaxgmm.models.gmm.jumps import has_false_slopes, may_jump
 
 _REDUNDANT = 3e-7  # of a moment's length; with less left, V is singular to working precision
 _NEARBY = 0.1  # of each parameter's size: the step to a second point
 _AFFINE = 1e-7  # of a moment's largest value: the error of a line through two points
 
 
-def check_moments(problem: Problem, name_of_row: Callable[[int], str]) -> list[str]:
+def check_moments(problem: Problem, search: Search, name_of_row: Callable[[int], str]) -> list[str]:
     """Raise for what cannot work, and return the warnings that were issued."""
     program = problem.evaluator.program
     check_invertible(problem.cov.provisional().bind(problem.rows), program.moments)
     scores = problem.evaluator.scores(problem.start)
-    _check_finite(scores, name_of_row)
-    size = np.where(problem.start == 0, 1.0, np.abs(problem.start))
-    direction = np.cos(1 + np.arange(len(size)))  # along which no two parameters move alike
-    nearby = problem.bounds.clip(problem.start + _NEARBY * size * direction)
+    _check_finite(problem, scores, name_of_row)
+    nearby = problem.bounds.clip(problem.start + _NEARBY * _direction(problem))
     _check_distinct(problem, scores, nearby)
     if problem.affine:
         _check_affine(problem, nearby)
-    if not may_jump(problem, size * direction):
-        return []
-    return [
-        warn(
-            "The moments use a comparison, a sign or a rounding of the parameters. If that makes "
-            "them jump, standard errors and any search over those parameters are unreliable: "
-            "smooth it, as with jax.nn.sigmoid."
-        )
-    ]
+    concerns = check_smoothness(problem, search)
+    if dependence.rows_depend_on_others(problem, nearby):
+        concerns.append(warn(dependence.WARNING))
+    return concerns
 
 
-def _check_finite(scores: Array, name_of_row: Callable[[int], str]) -> None:
+def check_smoothness(problem: Problem, search: Search) -> list[str]:
+    """Return the warnings that were issued."""
+    direction = _direction(problem)
+    if may_jump(problem, direction, search.is_local):
+        return [
+            warn(
+                "The moments use a comparison, a sign or a rounding of the parameters. If that "
+                "makes them jump, standard errors and any search over those parameters are "
+                "unreliable: smooth it, as with jax.nn.sigmoid."
+            )
+        ]
+    if problem.evaluator.program.has_loop and has_false_slopes(problem, direction):
+        return [
+            warn(
+                "JAX's derivative of the moments is not their finite difference, so estimates and "
+                "standard errors are unreliable. That happens with a bisection, a loose tolerance "
+                "or a wrong custom rule. Tighten the inner solver, and wrap it in "
+                "jax.lax.custom_root."
+            )
+        ]
+    return []
+
+
+def _direction(problem: Problem) -> Array:
+    """Of each parameter's own size, and along which no two of them move alike."""
+    size = np.where(problem.start == 0, 1.0, np.abs(problem.start))
+    return size * np.cos(1 + np.arange(len(size)))
+
+
+def _check_finite(problem: Problem, scores: Array, name_of_row: Callable[[int], str]) -> None:
     bad = ~np.isfinite(scores)
     if bad.any():
         rows = np.flatnonzero(bad.any(0))
         raise InputError(
             f"Moments {listing(np.flatnonzero(bad.any(1)).tolist())} (counting from 0) are "
             f"not finite at the start, in {len(rows):,} rows, first in {name_of_row(rows[0])}. "
-            "Choose another start, or look for a logarithm, root or power of a negative number, "
-            "or a division by zero."
+            f"{why_not_finite(problem)}"
         )
+
+
+def why_not_finite(problem: Problem) -> str:
+    """The likely cause, and the remedy."""
+    evaluator = problem.evaluator
+    program = evaluator.program
+    usual = (
+        "Choose another start, or look for a logarithm, root or power of a negative number, "
+        "or a division by zero."
+    )
+    if not program.can_fail:
+        return usual
+    if (error := program.failure(evaluator.form.sample, problem.start)) is not None:
+        return f"A solver or a callback in the function raised an error there: {cause_of(error)}"
+    return (
+        f"{usual} A while_loop also gives NaN if it cycles, or if it passes {MOST_TURNS:,} turns "
+        "with no integer counter of its own."
+    )
 
 
 def _check_distinct(problem: Problem, scores: Array, nearby: Array) -> None:

@@ -1,4 +1,4 @@
-"""Whether the moments jump as the parameters move."""
+"""Whether the moments jump as the parameters move, or change otherwise than JAX says."""
 
 from collections.abc import Callable
 
@@ -9,14 +9,18 @@ from jaxgmm.core.criteria.choose import Problem
 from jaxgmm.core.moments.switches import Switch
 
 _REACHES = (0.05, 1.0, 30.0, 1000.0)  # of the stretches around the start, in each parameter's size
+_LOCAL_REACHES = (0.05, 1.0)
 _BEHIND = 0.731  # of a reach: so no point of a stretch is the start, where a kink often lies
 _HALVINGS = 36  # by then even a steep smooth function is straight
 _NEGLIGIBLE = 1e-6  # of a moment's largest value: the least gap that counts, far above rounding
 _LOOK_BACK = 8  # halvings, over which a jump's gap stays, a kink's shrinks and a pole's grows
 _SAME_GAP = 2.0  # as a ratio
+_OFF_START = 0.01  # in each parameter's size, since slopes often vanish at a start of zeros
+_STEPS = (1e-4, 1e-3, 1e-2, 1e-6)  # one may be too short for a solver, and another too long
+_SAME_SLOPE = 0.01  # relative, over all rows of a moment
 
 
-def may_jump(problem: Problem, direction: Array) -> bool:
+def may_jump(problem: Problem, direction: Array, is_local: bool) -> bool:
     """A step in the program is taken at its word. A choice between pieces is tried for a gap."""
     switch = problem.evaluator.program.switch()
     if switch != Switch.CHOICE:
@@ -25,7 +29,23 @@ def may_jump(problem: Problem, direction: Array) -> bool:
     def scores_at(distance: float) -> Array:
         return problem.evaluator.scores(problem.bounds.clip(problem.start + distance * direction))
 
-    return any(_has_gap(scores_at, -_BEHIND * reach, reach) for reach in _REACHES)
+    reaches = _LOCAL_REACHES if is_local else _REACHES
+    return any(_has_gap(scores_at, -_BEHIND * reach, reach) for reach in reaches)
+
+
+def has_false_slopes(problem: Problem, direction: Array) -> bool:
+    """Whether the derivative near the start fails to give the change over every one of some steps."""
+    evaluator = problem.evaluator
+    centre = problem.bounds.clip(problem.start + _OFF_START * direction)
+    slopes = evaluator.columns(centre)[:-1]
+    for length in _STEPS:
+        ahead, behind = problem.bounds.clip(centre + np.outer([length, -length], direction))
+        change = evaluator.scores(ahead) - evaluator.scores(behind)
+        expected = np.tensordot(ahead - behind, slopes, 1)
+        sizes = np.linalg.norm([change - expected, change, expected], axis=-1)
+        if not (sizes[0] > _SAME_SLOPE * sizes[1:].max(0)).any():
+            return False
+    return True
 
 
 def _has_gap(scores_at: Callable[[float], Array], left: float, right: float) -> bool:

@@ -1,6 +1,5 @@
 """From a moment function and a frame to a program with its sample."""
 
-from collections import OrderedDict
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,24 +8,14 @@ from jaxgmm.core.backend import Array, Places
 from jaxgmm.core.covariance import Covariance
 from jaxgmm.core.covariance.rows import round_up
 from jaxgmm.core.criteria.choose import check_identified
-from jaxgmm.core.errors import InputError, warn
-from jaxgmm.core.moments.parameters import Layout, layout_of
+from jaxgmm.core.errors import warn
+from jaxgmm.core.moments.parameters import Layout
 from jaxgmm.core.moments.program import Program, Sample
 from jaxgmm.core.moments.reading import Column, Offer, Traced, read_moments
 from jaxgmm.core.solvers.bounds import Bounds
 from jaxgmm.frames.selection import Selection
 from jaxgmm.frames.timeline import Timeline
 from jaxgmm.models.specification import Specification
-
-
-def read_start(start: Any) -> tuple[Layout, Array]:
-    """The parameters keep the user's order, and a tuple of numbers counts as an array."""
-    if not hasattr(start, "items"):
-        raise InputError('start must be a dict of named parameters, such as {"beta": 1.0}.')
-    ordered = OrderedDict(
-        (name, list(value) if isinstance(value, tuple) else value) for name, value in start.items()
-    )
-    return layout_of(ordered)
 
 
 class Reading(NamedTuple):

@@ -24,6 +24,7 @@ from jaxgmm.core.covariance import (
 from jaxgmm.core.criteria.choose import check_invertible
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.estimators import weight_root
+from jaxgmm.core.estimators.diagnostics import moment_fit
 from jaxgmm.core.inference.surface import Surface
 from jaxgmm.core.iv import LinearIV, linear_iv
 from jaxgmm.core.linear.strength import Strength
@@ -37,6 +38,7 @@ from jaxgmm.models.model import Model
 from jaxgmm.models.specification import Fitted, Specification, read_estimator
 from jaxgmm.results.first_stage import FirstStage, weakness
 from jaxgmm.results.fit import Fit
+from jaxgmm.results.moments import MomentTable
 from jaxgmm.results.report import Report
 from jaxgmm.results.summary import number
 
@@ -175,16 +177,19 @@ class IV(Model):
                 raise InputError(f"{reason} fit('onestep') needs no inverse.")
             report.warn(f"{reason} Joint tests of that many restrictions cannot be made.")
 
-        long_run, outcome = definite(
-            self._long_run,
-            lambda long_run: self._under(long_run).fit(estimator, root, optimizer),
-            lambda outcome: np.array(outcome.variances),
-        )
+        with self._working("Fitting"):
+            long_run, outcome = definite(
+                self._long_run,
+                lambda long_run: self._under(long_run).fit(estimator, root, optimizer),
+                lambda outcome: np.array(outcome.variances),
+            )
         estimate = outcome.estimate
         is_ols = linear.size == linear.controls
         title = "OLS" if is_ols else outcome.title
         influence = -(estimate.bread @ linear.instruments) * linear.residual(estimate.params)
-        fitted = Fitted(title, estimate, influence, long_run, linear.moments - linear.size)
+        found = moment_fit(estimate, self._spec.rows.n, self._equation.to_raw)
+        table = MomentTable.of_means(pd.Index(self._instruments), found)
+        fitted = Fitted(title, estimate, influence, long_run, linear.moments - linear.size, table)
         if misspecified:
             influence = self._under(long_run).misspecified_influence(root, estimate.params)
             fitted = fitted.misspecified(influence)
@@ -192,6 +197,8 @@ class IV(Model):
         report.warn(*outcome.concerns)
         if long_run.is_fallback:
             report.warn(repair_note("at the estimate"))
+        if estimator.weight_label is not None and fitted.excess and title != "2SLS":
+            report.fact(estimator.weight_label, "that of 2SLS" if weight is None else "given")
         if not is_ols:
             effective = self._strength.effective
             label = "Effective F" if len(effective) == 1 else "Lowest effective F"

@@ -118,7 +118,7 @@ def _adjustable(old: State) -> State:
 def _fit(old: State) -> State:
     layout = old["layout"]
     tree = layout.tree.unflatten([0] * len(layout.names))
-    return _adjustable(old) | {"layout": layout._asdict() | {"tree": tree}}
+    return _adjustable(old) | {"layout": layout._asdict() | {"tree": tree}, "moments": None}
 
 
 def _lag_effects(old: State) -> State:

@@ -1,11 +1,13 @@
 """The evaluator for a search that NumPy drives.
 
-Each formula is compiled for a fixed number of points, so that one compile serves every batch.
+Each formula is compiled for a fixed number of points, and perhaps for one, so that two compiles
+serve every batch.
 """
 
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -14,57 +16,77 @@ from jaxgmm.core.backend import Array
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.criteria.linearization import Linearization
 from jaxgmm.core.criteria.nonlinear.evaluator import Evaluator
-from jaxgmm.core.criteria.nonlinear.form import RowForm, Weighting
+from jaxgmm.core.criteria.nonlinear.form import RowForm
 from jaxgmm.core.criteria.whitening import Whitened, whiten
 from jaxgmm.core.moments.program import Sample
+from jaxgmm.core.solvers import effort
 
-_POINTS = 8  # in one call, if they are small
-_SMALL_POINT = 50_000  # entries; a larger point gains nothing from sharing a call
+Result = TypeVar("Result")
+
+CALL_ENTRIES = 800_000  # that one call works on; fewer would not repay its fixed cost
+_LIGHT_CALL = 200_000  # entries; a call with more is worth a second compile, for single points
+_FEW = 0.2  # of a call's width; so few points are faster one at a time
+_WIDEST = 8  # points in one call
 
 
 class Compiled(Evaluator):
+    def __init__(self, form: RowForm) -> None:
+        super().__init__(form)
+        self._scanned: dict[bytes, Array] = {}
+
     def scores(self, theta: Array) -> Array:
-        return self._once(RowForm.scores, theta)[..., : self.form.long_run.n]
+        return self._once(RowForm.scores, theta)[:, : self.form.long_run.n]
 
     def columns(self, theta: Array) -> Array:
-        columns = self._once(RowForm.columns, theta, free=tuple(range(len(theta))))
-        return columns[..., : self.form.long_run.n]
+        return self._once(RowForm.columns, theta)[..., : self.form.long_run.n]
 
     def whitened(self, theta: Array, long_run: LongRun) -> Whitened:
         return whiten(self.columns(theta), long_run)
 
     def linearized(self, theta: Array) -> Linearization:
-        """From the formula that a search has already compiled."""
-        entries = self._entries_with_slopes
-        _, found = self._each(RowForm.derivatives, theta[None], entries, self._weighting(None))
-        return Linearization(*(part[0] for part in found))
+        """From formulas that the checks and a search have already compiled."""
+        sums = self._sums(theta[None])[0]
+        scores = self._once(RowForm.scores, theta)
+        return Linearization(sums[-1], sums[:-1].T, self.form.long_run.variance(scores))
 
-    def _weighting(self, root: Array | None) -> Weighting:
-        updating = np.asarray(root is None)
-        return Weighting(np.eye(self.program.moments) if root is None else root, updating)
-
-    def _each(
-        self, formula: Callable[..., Any], thetas: Array, entries: int, *args: Any, **static: Any
-    ) -> Any:
-        width = _POINTS if entries <= _SMALL_POINT else 1
-        return self._in_calls(formula, thetas, width, *args, **static)
-
-    def _once(self, formula: Callable[..., Any], theta: Array, **static: Any) -> Array:
-        return np.asarray(self._compiled(formula, False, static)(*self._arguments, theta))
-
-    def _in_calls(
-        self, formula: Callable[..., Any], thetas: Array, width: int, *args: Any, **static: Any
-    ) -> Any:
-        """`width` points to a call. The last call is filled with copies of the last point."""
-        run = self._compiled(formula, True, static)
-        count = len(thetas)
-        filled = thetas[np.minimum(np.arange(-(-count // width) * width), count - 1)]
-        parts = [
-            run(*self._arguments, filled[k : k + width], *args) for k in range(0, count, width)
+    def scan(self, thetas: Array, root: Array | None) -> Array:
+        """The steps with a fixed weight scan the same points, so their sums are kept."""
+        if root is None:
+            return super().scan(thetas, root)
+        keys = [points.tobytes() for points in thetas]
+        kept = self._scanned
+        totals = [
+            kept[key] if key in kept else self.totals(thetas[k]) for k, key in enumerate(keys)
         ]
+        self._scanned = dict(zip(keys, totals, strict=True))
+        return ((np.concatenate(totals) @ root.T) ** 2).sum(-1)
+
+    def _each(self, formula: Callable[..., Any], thetas: Array, entries: int, **static: Any) -> Any:
+        width = min(self._width(entries, CALL_ENTRIES), _WIDEST)
+        return self._reduced(_same, self._compiled(formula, static), thetas, width, entries)
+
+    def _reduced(
+        self,
+        reduce: Callable[[Any], Result],
+        run: Callable[..., Any],
+        thetas: Array,
+        width: int,
+        entries: int,
+    ) -> Result:
+        """reduce(the output of each call), joined. XLA works on the next call meanwhile."""
+        parts = []
+        pending: deque[tuple[Any, int]] = deque()
+        for points, count in _calls(thetas, width, has_narrow=width * entries > _LIGHT_CALL):
+            pending.append((run(*self._arguments, points), count))
+            if len(pending) > 1:
+                parts.append(reduce(_fetched(*pending.popleft())))
+        parts.append(reduce(_fetched(*pending.pop())))
         if len(parts) == 1:
-            return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], parts[0])
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
+            return parts[0]
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+
+    def _once(self, formula: Callable[..., Array], theta: Array) -> Array:
+        return _fetched(self._compiled(formula, {})(*self._arguments, theta[None]), 1)[0]
 
     @cached_property
     def _arguments(self) -> tuple[Sample, LongRun]:
@@ -72,17 +94,32 @@ class Compiled(Evaluator):
         with jax.ensure_compile_time_eval():
             return jax.device_put((self.form.sample, self.form.long_run))
 
-    def _compiled(
-        self, formula: Callable[..., Any], batched: bool, static: dict[str, Any]
-    ) -> Callable[..., Any]:
+    def _compiled(self, formula: Callable[..., Any], static: dict[str, Any]) -> Callable[..., Any]:
         program = self.program
 
-        def run(sample: Sample, long_run: LongRun, theta: Array, *args: Any) -> Any:
+        def run(sample: Sample, long_run: LongRun, thetas: Array) -> Any:
             form = RowForm(program=program, sample=sample, long_run=long_run)
+            if len(thetas) > 1:
+                return jax.vmap(lambda theta: formula(form, theta, **static))(thetas)
+            return jax.tree.map(lambda leaf: leaf[None], formula(form, thetas[0], **static))
 
-            def at(point: Array) -> Any:
-                return formula(form, point, *args, **static)
+        return program.derived((formula, *static.items()), lambda: jax.jit(run))
 
-            return jax.vmap(at)(theta) if batched else at(theta)
 
-        return program.derived((formula, batched, *static.items()), lambda: jax.jit(run))
+def _calls(thetas: Array, width: int, has_narrow: bool) -> Iterator[tuple[Array, int]]:
+    """The points of each call, and how many of them are not there only to fill it."""
+    for first in range(0, len(thetas), width):
+        points = thetas[first : first + width]
+        if has_narrow and len(points) <= _FEW * width:
+            yield from ((point[None], 1) for point in points)
+        else:
+            yield points[np.minimum(np.arange(width), len(points) - 1)], len(points)
+
+
+def _fetched(output: Any, count: int) -> Any:
+    effort.count(count)
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], output)
+
+
+def _same(output: Result) -> Result:
+    return output

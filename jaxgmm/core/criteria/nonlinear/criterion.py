@@ -30,6 +30,8 @@ _BOX_SIZES = 3  # and at least this many times the parameter's own size
 
 
 class Nonlinear(Criterion):
+    has_exact_hessian = False
+
     def __init__(
         self,
         evaluator: Evaluator,
@@ -58,9 +60,12 @@ class Nonlinear(Criterion):
         return jax.tree_util.Partial(RowForm.objective, self._evaluator.form, root)
 
     def weighted(self, root: Array, start: Array) -> Solution:
+        return self.weighted_minima(root, start).least()
+
+    def weighted_minima(self, root: Array, start: Array) -> Solution:
         scanned = self.bounds.boxed(self.start, nearby(self.start))
         starts = self._with_dips(start[None, None], self.everything, root, scanned)
-        return self._polish(starts, self.everything, root, self.bounds).best().take(0)
+        return self._polish(starts, self.everything, root, self.bounds).take(0)
 
     def reweighted(self, root: Array, start: Array) -> Solution:
         return self._polish(start[None, None], self.everything, root, self.bounds).take((0, 0))
@@ -99,7 +104,7 @@ class Nonlinear(Criterion):
         if self.bounds.is_box:
             return self.bounds
         xp = namespace(self.start)
-        estimate = guide.second.params
+        estimate = guide.centre
         centre = xp.where(xp.isfinite(estimate), estimate, self.start)
         size = xp.maximum(abs(centre), abs(self.start))
         size = xp.where(size > 0, size, 1.0)
@@ -110,7 +115,7 @@ class Nonlinear(Criterion):
     def anchor(self, guide: Guide) -> Array:
         """Q is flat far from its wells, and the criterion with a fixed weight leads into one."""
         if not self.bounds.is_box:
-            return guide.second.params  # which the box has needed already
+            return guide.centre  # which the box has needed already
         start = self.start[None, None]
         found = self._polish(start, self.everything, guide.first_root, self.bounds, ROUGH)
         return found.params[0, 0]
@@ -131,7 +136,7 @@ class Nonlinear(Criterion):
         if len(free) > MOST_SCANNED:
             return anchors[:, :1]
         points = box_points(anchors[:, 0], free, box)
-        values = self._evaluator.values(points.reshape(-1, self.size), root)
+        values = self._evaluator.scan(points.reshape(-1, *points.shape[2:]), root)
         return namespace(anchors).concatenate([anchors, box_dips(points, values, free)], 1)
 
     def _along_valleys(self, affine: int, guide: Guide) -> Array:

@@ -3,24 +3,24 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
-import numpy as np
+import jax
 
 from jaxgmm.core.backend import Array, Places
 from jaxgmm.core.covariance import LongRun, Robust, Rows
 from jaxgmm.core.criteria.linearization import Linearization
-from jaxgmm.core.criteria.nonlinear.form import RowForm, Weighting, in_batches
+from jaxgmm.core.criteria.nonlinear.algebra import weighted_derivatives
+from jaxgmm.core.criteria.nonlinear.form import MOST_ENTRIES, RowForm
 from jaxgmm.core.criteria.reduction import Reduction
 from jaxgmm.core.criteria.whitening import Whitened, whiten_at
 from jaxgmm.core.moments.program import Program, Sample
 from jaxgmm.core.solvers.solution import Derivatives
 
+_USUAL_WORK = 10  # numbers that an ordinary function computes for each that it returns
+
 
 class Evaluator(ABC):
-    # Whether `restricted` costs so little that a scan should solve an affine parameter exactly.
-    restricts_cheaply: ClassVar[bool] = False
-
     def __init__(self, form: RowForm) -> None:
         self.form = form
         self.program = form.program
@@ -34,14 +34,13 @@ class Evaluator(ABC):
     def under(self, long_run: LongRun) -> Self:
         return type(self)(replace(self.form, long_run=_fitted(long_run, self.form.sample)))
 
-    @abstractmethod
-    def _each(
-        self, formula: Callable[..., Any], thetas: Array, entries: int, *args: Any, **static: Any
-    ) -> Any:
-        """formula(form, θ, *args, **static) at each point, which needs about so many entries."""
+    def on(self, sample: Sample) -> Self:
+        """For other data of the same shapes."""
+        return type(self)(replace(self.form, sample=sample))
 
     @abstractmethod
-    def _weighting(self, root: Array | None) -> Weighting: ...
+    def _each(self, formula: Callable[..., Any], thetas: Array, entries: int, **static: Any) -> Any:
+        """formula(form, θ, **static) at each point, which needs about so many entries."""
 
     @abstractmethod
     def scores(self, theta: Array) -> Array:
@@ -58,15 +57,31 @@ class Evaluator(ABC):
     @abstractmethod
     def linearized(self, theta: Array) -> Linearization: ...
 
-    def values(self, thetas: Array, root: Array | None = None) -> Array:
-        return self._each(RowForm.value, thetas, self._entries, self._weighting(root))
+    def values(self, thetas: Array) -> Array:
+        return self._each(RowForm.value, thetas, self._entries)
+
+    def totals(self, thetas: Array) -> Array:
+        """S (batch, d)."""
+        return self._each(RowForm.total, thetas, self._entries)
+
+    def scan(self, thetas: Array, root: Array | None) -> Array:
+        """The criterion at points (scans, count, p), of which only the low ones need be exact."""
+        points = thetas.reshape(-1, thetas.shape[-1])
+        if root is None:
+            return self.values(points)
+        return ((self.totals(points) @ root.T) ** 2).sum(-1)
 
     def variances(self, thetas: Array) -> Array:
         return self._each(RowForm.variance, thetas, self._entries)
 
     def derivatives(self, thetas: Array, root: Array | None = None) -> Derivatives:
-        entries = self._entries_with_slopes
-        return self._each(RowForm.derivatives, thetas, entries, self._weighting(root))[0]
+        """The Hessian lacks the moments' own curvature."""
+        if root is None:
+            return self._each(RowForm.derivatives, thetas, self._entries_with_slopes)
+        return weighted_derivatives(self._sums(thetas), root)
+
+    def _sums(self, thetas: Array) -> Array:
+        return self._each(RowForm.sums, thetas, self._entries_with_slopes)
 
     def tangent(self, thetas: Array) -> Reduction:
         return self._each(RowForm.tangent, thetas, self._entries_with_slopes)
@@ -75,6 +90,19 @@ class Evaluator(ABC):
         """At each θ, in the shifts of free parameters that enter affinely."""
         entries = self._entries_with_slopes
         return self._each(RowForm.restricted, thetas, entries, free=tuple(free.tolist()))
+
+    @property
+    def restricts_cheaply(self) -> bool:
+        """Whether a scan should solve an affine parameter exactly at each of its points."""
+        return False
+
+    def _width(self, entries: int, room: int) -> int:
+        """How many points that give so many entries each to evaluate together."""
+        # Points that share a solver's loop wait for the slowest, and share its failures.
+        if self.program.has_loop or self.program.can_fail:
+            return 1
+        inner = self.program.work(self.form.sample) / (_USUAL_WORK * self._entries)
+        return max(int(room / (entries * max(inner, 1))), 1)
 
     @property
     def _entries(self) -> int:
@@ -88,19 +116,22 @@ class Evaluator(ABC):
 class InTrace(Evaluator):
     """Inside the caller's JAX program, where a batch of points is a vmap."""
 
-    def _each(
-        self, formula: Callable[..., Any], thetas: Array, entries: int, *args: Any, **static: Any
-    ) -> Any:
-        return in_batches(lambda theta: formula(self.form, theta, *args, **static), thetas, entries)
+    def _each(self, formula: Callable[..., Any], thetas: Array, entries: int, **static: Any) -> Any:
+        def at(theta: Array) -> Any:
+            return formula(self.form, theta, **static)
 
-    def _weighting(self, root: Array | None) -> Weighting:
-        return Weighting(np.eye(self.program.moments) if root is None else root, root is None)
+        width = self._width(entries, MOST_ENTRIES)
+        if width == 1 and len(thetas) > 1:
+            return jax.lax.map(at, thetas)
+        if width >= len(thetas):
+            return jax.vmap(at)(thetas)
+        return jax.lax.map(at, thetas, batch_size=width)
 
     def scores(self, theta: Array) -> Array:
         return self.form.scores(theta)
 
     def columns(self, theta: Array) -> Array:
-        return self.form.columns(theta, tuple(range(len(theta))))
+        return self.form.columns(theta)
 
     def whitened(self, theta: Array, long_run: LongRun) -> Whitened:
         return whiten_at(self.columns, theta, long_run)

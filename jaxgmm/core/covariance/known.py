@@ -1,0 +1,54 @@
+"""A covariance that is given as a matrix, for moments that have no rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxgmm.core.backend import Array, namespace
+from jaxgmm.core.backend.pytrees import pytree
+from jaxgmm.core.covariance.interface import Ceiling, Covariance, LongRun, Pilot
+from jaxgmm.core.covariance.preparation import Preparation
+from jaxgmm.core.covariance.rows import Rows
+
+
+@dataclass(frozen=True, eq=False)
+class Known(Covariance):
+    """For a sample of one row, whose moments have this covariance at every θ."""
+
+    matrix: np.ndarray
+    simulations: float | None = None  # samples of the data's size behind the model's side
+
+    def bind(self, rows: Rows, pilot: Pilot | None = None) -> LongRun:
+        factor = 1.0 if self.simulations is None else 1 + 1 / self.simulations
+        return Constant(preparation=Preparation(n=rows.n), matrix=factor * self.matrix)
+
+    def describe(self, long_run: LongRun) -> str:
+        if self.simulations is None:
+            return "given"
+        return f"given, times 1 + 1/{self.simulations:g} for the simulations"
+
+
+@pytree
+class Constant(LongRun):
+    matrix: Array
+
+    def variance(self, scores: Array) -> Array:
+        return namespace(scores).broadcast_to(self.matrix, (*scores.shape[:-2], *self.matrix.shape))
+
+    def factors(self, series: Array) -> tuple[Array, Array]:
+        """The moments' derivatives are not random, so nothing covaries."""
+        zeros = namespace(series).zeros_like(series)
+        return zeros, zeros
+
+    def _unfold(self, factor: Array, span: int) -> Array:
+        return factor
+
+    def pieces(self, n: int) -> float:
+        return np.inf
+
+    def shortfall(self, moments: int) -> None:
+        return None
+
+    @property
+    def ceiling(self) -> Ceiling | None:
+        return None

@@ -1,0 +1,53 @@
+"""What a fit can say about its moments, and about other minima."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxgmm.core.backend import Array
+from jaxgmm.core.criteria.interface import Criterion
+from jaxgmm.core.errors import SUCCESS
+from jaxgmm.core.estimators.methods import Estimate
+from jaxgmm.core.solvers.bounds import Bounds
+from jaxgmm.core.solvers.solution import Solution
+
+_EXACT = 1e-6  # of a moment's own error; with less left, the estimate sets that moment to zero
+_AS_WELL = 3.84  # a rise in Q that a 5% test of one restriction does not notice
+_COVERED = 1.96  # standard errors; the intervals already hold a minimum this near
+
+
+class MomentFit(NamedTuple):
+    means: Array  # (d,), at the estimate
+    errors: Array  # (d,): of those means, given that the estimate has been fitted to them
+    sensitivity: Array  # (p, d): the estimate's derivative in the means
+
+
+def moment_fit(estimate: Estimate, n: int, to_user: Array | None = None) -> MomentFit:
+    """The user's moments are `to_user` (d, d) times the criterion's."""
+    total, jacobian, variance = estimate.there
+    bread = estimate.bread
+    if to_user is not None:
+        total = to_user @ total
+        jacobian = to_user @ jacobian
+        variance = to_user @ variance @ to_user.T
+        bread = np.linalg.solve(to_user.T, bread.T).T
+    left = np.eye(len(total)) - jacobian @ bread
+    squares = ((left @ variance) * left).sum(1)
+    errors = np.sqrt(np.where(squares > _EXACT**2 * np.diag(variance), squares, 0.0))
+    is_identified = np.isfinite(np.diag(estimate.cov))
+    return MomentFit(total / n, errors / n, np.where(is_identified[:, None], -n * bread, np.nan))
+
+
+def second_minimum(
+    criterion: Criterion, estimate: Estimate, rivals: Solution, limits: Bounds
+) -> Solution | None:
+    """The lowest one, by Q, that fits about as well and that the intervals do not cover."""
+    errors = np.sqrt(np.diag(estimate.cov))
+    is_apart = (abs(rivals.params - estimate.params) > _COVERED * errors).any(1)
+    is_minimum = (rivals.status == SUCCESS) & ~limits.reached_by(rivals.params).any(1)
+    others = rivals.params[is_apart & is_minimum]
+    if not len(others):
+        return None
+    own, *values = criterion.values(np.concatenate([estimate.params[None], others]))
+    best = Solution.at(others, np.array(values)).least()
+    return best if best.value < own + _AS_WELL else None

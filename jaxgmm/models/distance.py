@@ -1,0 +1,261 @@
+"""`minimum_distance`, and the model that it returns.
+
+It is GMM on one row, whose moments are the statistics less the model's counterparts, with a
+covariance that is given.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxgmm.core.backend import Array, diagonal, eager
+from jaxgmm.core.backend.linalg import dependent_rows, orthonormalize, rescaled, sandwich
+from jaxgmm.core.checks import as_number, listing, numeric
+from jaxgmm.core.covariance import Covariance, Rows
+from jaxgmm.core.covariance.known import Known
+from jaxgmm.core.criteria.choose import Problem, evaluator_on_host
+from jaxgmm.core.errors import InputError
+from jaxgmm.core.estimators import Estimate, Estimator, Steps
+from jaxgmm.core.estimators.diagnostics import moment_fit
+from jaxgmm.core.estimators.misspecification import distance_influence
+from jaxgmm.core.estimators.searches import choose_search
+from jaxgmm.core.moments.program import Sample
+from jaxgmm.core.moments.reading import Column, Offer, read_moments
+from jaxgmm.models.gmm.checks import check_smoothness, why_not_finite
+from jaxgmm.models.specification import Fitted, Specification
+from jaxgmm.models.structural import Parameters, Structural
+from jaxgmm.results.moments import MomentTable
+from jaxgmm.results.progress import progress as working
+from jaxgmm.results.progress import read_progress
+
+# For the covariance scaled to a unit diagonal.
+_ASYMMETRY = 1e-6  # that a computed matrix may have
+_NEGATIVE = -1e-8  # an eigenvalue that is not a rounded zero
+_REDUNDANT = 1e-6  # of a statistic's error; with less of its own, the inverse is rounding
+
+
+def minimum_distance(
+    function: Callable[[Any], Any],
+    statistics: Any,
+    cov: Any,
+    start: Any,
+    *,
+    bounds: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, Any] | None = None,
+    simulations: float | None = None,
+    search: str = "global",
+    progress: bool | None = None,
+) -> "MinimumDistance":
+    """A model that matches statistics of the data, such as moments or impulse responses.
+
+    Its criterion is Q(θ) = (s - f(θ))' V⁻¹ (s - f(θ)), for statistics s with covariance V.
+
+    Parameters
+    ----------
+    function : callable
+        `function(theta)` gives the model's counterpart of `statistics`, in `jax.numpy`: a vector,
+        or a dict with their labels.
+    statistics : Series, dict or array, shape (d,)
+        The estimates to match.
+    cov : DataFrame or array, shape (d, d)
+        Their covariance, whose diagonal holds their squared standard errors.
+    start, bounds, fixed, search, progress
+        As in `GMM`.
+    simulations : number, optional
+        If `function` averages over simulated data, how many times as large as the real sample
+        those are. The covariance is multiplied by 1 + 1 / simulations.
+
+    Returns
+    -------
+    model
+        With `fit`, `test`, `confidence_set`, `confidence_region` and `criterion`. "onestep"
+        weights each statistic by its own precision, and the other fits all use V⁻¹.
+
+    References
+    ----------
+    Newey and McFadden (1994), Handbook of Econometrics 4, chapter 36. Duffie and Singleton (1993),
+    Econometrica 61, 929-952.
+
+    Examples
+    --------
+    >>> def response(theta):
+    ...     return theta["impact"] * theta["decay"] ** jnp.arange(3)
+    >>> start = {"impact": 1.0, "decay": 0.5}
+    >>> model = jg.minimum_distance(response, [2.1, 1.5, 1.2], 0.01 * np.eye(3), start)
+    >>> model.fit().params.round(2).to_dict()
+    {'impact': 2.08, 'decay': 0.75}
+    """
+    parameters = eager(Parameters.read)(start, bounds, fixed)
+    observed = _read_statistics(statistics)
+    known = Known(_read_cov(cov, observed.index, statistics), _read_simulations(simulations))
+    return MinimumDistance(function, observed, known, parameters, search, read_progress(progress))
+
+
+class MinimumDistance(Structural):
+    """What `minimum_distance` returns."""
+
+    _default_weight = "the inverse of each statistic's variance"
+
+    @eager
+    def __init__(
+        self,
+        function: Callable[[Any], Any],
+        observed: pd.Series,
+        cov: Known,
+        parameters: Parameters,
+        search: str,
+        progress: bool | None,
+    ) -> None:
+        chosen = choose_search(search)
+        layout, start, bounds = parameters
+        if len(observed) < layout.size:
+            raise InputError(
+                f"There are {len(observed)} statistics for {layout.size} parameters. Match more "
+                "statistics, or fix some parameters."
+            )
+        row = observed.to_numpy()[None]
+        offer = Offer(("statistics",), [Column(row.shape, row.dtype)], {})
+        spec = Specification(layout, bounds, cov, Rows(1), reader=None, facts=[], notes=[])
+        with working("Tracing the function", progress):
+            program, consts = read_moments(_gaps(function, observed.index), layout, offer, False)
+            sample = Sample(consts, [row])
+            program.check_integers(sample, offer.structure)
+            evaluator = evaluator_on_host(program, sample, 1)
+            # Affine moments are searched out to infinity by way of their rows' covariance.
+            problem = Problem(evaluator, spec.rows, cov, start, bounds, affine=False)
+            _check_finite(problem, observed.index)
+            spec.notes.extend(check_smoothness(problem, chosen))
+        super().__init__(spec, problem, chosen, progress)
+        self._observed = observed
+
+    def _fitted(self, estimator: Estimator, estimate: Estimate, steps: Steps) -> Fitted:
+        weighting = "Efficient" if estimator.is_efficient else "Weighted"
+        found = moment_fit(estimate, 1)
+        observed = self._observed.to_numpy()
+        table = MomentTable.of_statistics(self._observed.index, observed, found)
+        excess = len(observed) - self._layout.size
+        long_run = steps.criterion.long_run
+        return Fitted(f"{weighting} minimum distance", estimate, None, long_run, excess, table)
+
+    def _misspecified(self, fitted: Fitted, steps: Steps, default_weight: bool) -> Fitted:
+        influence = distance_influence(steps, fitted.estimate)
+        return fitted.misspecified_cov(sandwich(influence, fitted.estimate.there.variance))
+
+
+def _gaps(function: Callable[[Any], Any], labels: pd.Index) -> Callable[[Any, Any], Array]:
+    if not callable(function):
+        raise InputError("function must be a function of the parameters, such as lambda theta: ...")
+
+    def gaps(theta: Any, row: Any) -> Array:
+        values = function(theta)
+        if isinstance(values, Mapping):
+            if absent := [label for label in labels if label not in values]:
+                raise InputError(f"The function's dict lacks the statistics {listing(absent)}.")
+            values = [values[label] for label in labels]
+        values = jnp.atleast_1d(jnp.asarray(values, float))
+        if values.shape != labels.shape:
+            raise InputError(
+                f"The function returned shape {values.shape} for {len(labels)} statistics. It "
+                "must return a vector with one value for each, in their order."
+            )
+        return row["statistics"] - values
+
+    return gaps
+
+
+def _read_statistics(statistics: Any) -> pd.Series:
+    if isinstance(statistics, Mapping):
+        statistics = pd.Series(statistics)
+    values = np.atleast_1d(np.array(numeric(statistics, "statistics"), float))
+    if values.ndim != 1:
+        raise InputError(
+            f"statistics has shape {values.shape}. Make it one vector, in the order of cov's rows."
+        )
+    observed = pd.Series(values, statistics.index if isinstance(statistics, pd.Series) else None)
+    if not np.isfinite(values).all():
+        raise InputError(
+            f"The statistics {listing(observed.index[~np.isfinite(values)])} are not finite. "
+            "Leave them out, with their rows and columns of cov."
+        )
+    return observed
+
+
+def _read_cov(cov: Any, labels: pd.Index, statistics: Any) -> np.ndarray:
+    if isinstance(cov, pd.DataFrame) and isinstance(statistics, pd.Series | Mapping):
+        cov = _in_order(cov, labels)
+    if isinstance(cov, Covariance):
+        raise InputError("cov must be the statistics' covariance matrix, as a fit's .cov is.")
+    matrix = np.array(numeric(cov, "cov"), float)
+    size = len(labels)
+    if matrix.size == size == 1:
+        matrix = matrix.reshape(1, 1)
+    if matrix.shape != (size, size):
+        raise InputError(
+            f"cov has shape {matrix.shape}, and must be {size} by {size}. For independent "
+            "statistics, give numpy.diag(standard_errors**2)."
+        )
+    lacks_variance = ~(diagonal(matrix) > 0) | np.isinf(diagonal(matrix))
+    if lacks_variance.any():
+        raise InputError(
+            f"The statistics {listing(labels[lacks_variance])} have no positive, finite variance. "
+            "Leave them out, as with a response that is fixed on impact."
+        )
+    _check_definite(rescaled(matrix, diagonal(matrix) ** -0.5), labels)
+    return (matrix + matrix.T) / 2
+
+
+def _in_order(cov: pd.DataFrame, labels: pd.Index) -> pd.DataFrame:
+    """Matched by label. A frame that is only numbered, as the labels are not, keeps its order."""
+    axes = cov.index, cov.columns
+    if all(axis.equals(labels) for axis in axes):
+        return cov
+    if labels.is_unique and all(axis.is_unique and labels.isin(axis).all() for axis in axes):
+        return cov.reindex(index=labels, columns=labels)
+    if all(axis.equals(pd.RangeIndex(len(labels))) for axis in axes):
+        return cov
+    raise InputError(
+        "The rows and columns of cov do not have the labels of statistics. Give both the same "
+        "labels, or give cov.to_numpy() if the order is the same."
+    )
+
+
+def _check_definite(correlation: Array, labels: pd.Index) -> None:
+    if not np.allclose(correlation, correlation.T, rtol=0, atol=_ASYMMETRY):
+        raise InputError("cov must be finite and symmetric. Check how it was computed.")
+    values, vectors = np.linalg.eigh((correlation + correlation.T) / 2)
+    if values[0] < _NEGATIVE:
+        raise InputError(
+            "cov has a negative eigenvalue, so it is no covariance. Compute it from one sample, "
+            "and do not round it."
+        )
+    root = vectors * np.sqrt(np.maximum(values, 0))
+    if found := dependent_rows(orthonormalize(root)[1], _REDUNDANT):
+        raise InputError(
+            f"cov is singular: the statistic {listing(labels[found[-1:]])} is a linear combination "
+            f"of {listing(labels[found[:-1]])}. Leave it out. A VAR has only as many independent "
+            "responses as coefficients, and a bootstrap fewer than it has draws."
+        )
+
+
+def _read_simulations(simulations: Any) -> float | None:
+    if simulations is None:
+        return None
+    count = as_number(simulations)
+    if count is None or not 0 < count < np.inf:
+        raise InputError(
+            f"simulations must be a positive number, not {simulations!r}: the size of the "
+            "simulated sample over that of the real one."
+        )
+    return float(count)
+
+
+def _check_finite(problem: Problem, labels: pd.Index) -> None:
+    is_finite = np.isfinite(problem.evaluator.scores(problem.start)[:, 0])
+    if not is_finite.all():
+        raise InputError(
+            f"The function is not finite at the start, for {listing(labels[~is_finite])}. "
+            f"{why_not_finite(problem)}"
+        )

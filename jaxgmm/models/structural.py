@@ -1,0 +1,199 @@
+"""What `GMM` and `minimum_distance` share: reading the parameters, and fitting a user's function."""
+
+from abc import abstractmethod
+from collections import OrderedDict
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxgmm.core.backend import Array, Places, eager
+from jaxgmm.core.covariance import LongRun, definite, repair_note
+from jaxgmm.core.criteria.choose import Problem
+from jaxgmm.core.estimators import Choices, Estimate, Estimation, Estimator, Steps, weight_root
+from jaxgmm.core.estimators.diagnostics import second_minimum
+from jaxgmm.core.estimators.searches import Search
+from jaxgmm.core.inference.surface import Surface, surface_of
+from jaxgmm.core.moments.parameters import Layout, layout_of
+from jaxgmm.core.moments.trees import flatten, read_fixed
+from jaxgmm.core.solvers.bounds import Bounds
+from jaxgmm.models.model import Model
+from jaxgmm.models.specification import Fitted, Specification, read_estimator
+from jaxgmm.results.fit import Fit
+from jaxgmm.results.report import Report
+
+_SOLVED = 1e-4  # an exactly identified model whose Q is higher has no root where it was searched
+_MOST_SHOWN = 6  # values in one line of a summary
+_LOCAL = (
+    "The search was local: it followed the start's basin alone. A lower minimum elsewhere would "
+    "change an estimate, and make a test or a set reject values that it should accept."
+)
+
+
+class Parameters(NamedTuple):
+    layout: Layout
+    start: Array
+    bounds: Bounds
+
+    @classmethod
+    def read(cls, start: Any, bounds: Any, fixed: Any) -> "Parameters":
+        """A dict keeps the user's order, and a plain tuple in it counts as an array."""
+        if hasattr(start, "items"):
+            start = OrderedDict(
+                (name, list(value) if type(value) is tuple else value)
+                for name, value in start.items()
+            )
+        layout, theta = layout_of(start)
+        if layout.names == ("",):
+            layout = layout._replace(names=("theta",))
+        if fixed is not None:
+            layout = layout._replace(fixed=read_fixed(fixed, start))
+        limits = layout.bounds(bounds)
+        layout.check_inside(theta, limits, "start")
+        return cls(layout, theta, limits)
+
+
+class Structural(Model):
+    """A new one gives `_fitted`, `_misspecified` and the words for its default weight."""
+
+    _default_weight: str
+
+    def __init__(
+        self, spec: Specification, problem: Problem, search: Search, progress: bool | None
+    ) -> None:
+        super().__init__(spec, progress)
+        self._estimation = Estimation(problem, Choices(search=search))
+        self._by_weight: dict[bytes, Estimation] = {}
+        if held := _fixed_values(spec.layout):
+            spec.facts.append(("Fixed", held))
+        if search.is_local:
+            spec.facts.append(("Search", "local"))
+            spec.notes.append(_LOCAL)
+
+    @abstractmethod
+    def _fitted(self, estimator: Estimator, estimate: Estimate, steps: Steps) -> Fitted: ...
+
+    @abstractmethod
+    def _misspecified(self, fitted: Fitted, steps: Steps, default_weight: bool) -> Fitted: ...
+
+    @property
+    def _long_run(self) -> LongRun:
+        return self._estimation.long_run
+
+    def _surface(self, inner: Places, long_run: LongRun) -> Surface:
+        return surface_of(self._estimation.steps(long_run))
+
+    @eager
+    def fit(
+        self,
+        method: str = "cue",
+        *,
+        weight: Array | None = None,
+        optimizer: Any = None,
+        misspecified: bool = False,
+    ) -> Fit:
+        """Estimate the parameters.
+
+        Parameters
+        ----------
+        method : {"cue", "twostep", "iterated", "onestep"}, default "cue"
+            The estimator. The continuously updated one is the minimum of Q.
+        weight : array, shape (d, d), optional
+            The first step's weight, by default the inverse of Ω's diagonal at the start.
+        optimizer : optax optimiser, optional
+            In place of the built-in search.
+        misspecified : bool, default False
+            For "onestep": errors that hold even if the moment conditions do not.
+
+        Returns
+        -------
+        Fit
+
+        References
+        ----------
+        Hansen, Heaton and Yaron (1996), Journal of Business & Economic Statistics 14, 262-280.
+
+        Examples
+        --------
+        >>> def moments(theta, row):
+        ...     return row["infl"] - theta["mean"]
+        >>> model = jg.GMM(moments, jg.datasets.us_macro(), {"mean": 0.0}, cov=jg.HAC(lags=4))
+        >>> model.fit("twostep").std_errors.round(2).to_dict()
+        {'mean': 0.42}
+        """
+        estimator = read_estimator(method, misspecified)
+        estimation = self._estimation_with(weight, optimizer)
+
+        def estimated(long_run: LongRun) -> tuple[Estimate, Steps]:
+            steps = estimation.steps(long_run)
+            return estimator.estimate(steps), steps
+
+        with self._working("Fitting"):
+            _, (estimate, steps) = definite(
+                estimation.long_run, estimated, lambda found: Estimate.rests_on(*found)
+            )
+            fitted = self._fitted(estimator, estimate, steps)
+            if misspecified:
+                fitted = self._misspecified(fitted, steps, weight is None)
+        return self._spec.fit(fitted, self._report(estimator, fitted, steps, weight is None))
+
+    def _estimation_with(self, weight: Array | None, optimizer: Any) -> Estimation:
+        """One that has made its steps already, if there is such."""
+        if weight is None and optimizer is None:
+            return self._estimation
+        problem = self._estimation.problem
+        root = None if weight is None else weight_root(weight, problem.evaluator.program.moments)
+        choices = self._estimation.choices._replace(root=root, optimizer=optimizer)
+        if root is None or optimizer is not None:
+            return Estimation(problem, choices)
+        return self._by_weight.setdefault(root.tobytes(), Estimation(problem, choices))
+
+    def _report(
+        self, estimator: Estimator, fitted: Fitted, steps: Steps, default_weight: bool
+    ) -> Report:
+        estimate = fitted.estimate
+        report = Report()
+        report.fact("Moments", steps.criterion.moments)
+        if estimator.weight_label is not None:
+            report.fact(estimator.weight_label, self._default_weight if default_weight else "given")
+        if estimator.minimizes_q and not steps.search.is_local:
+            report.facts += self._box_facts(Surface(steps))
+        if fitted.long_run.is_fallback:
+            report.warn(repair_note("at the estimate"))
+        if not fitted.excess and estimator.is_efficient and estimate.statistic > _SOLVED:
+            report.warn(
+                "The model is exactly identified, but no value that was searched sets the "
+                f"moments to zero: Q is {estimate.statistic:.4g}."
+            )
+        report.warn(*self._rival_notes(estimator, estimate, steps))
+        report.note("These intervals assume strong identification. confidence_set() does not.")
+        return report
+
+    def _rival_notes(self, estimator: Estimator, estimate: Estimate, steps: Steps) -> list[str]:
+        rivals = estimator.rivals(steps)
+        if rivals is None or len(rivals.value) == 1:
+            return []
+        limits = steps.box if estimator.minimizes_q else steps.criterion.bounds
+        rival = second_minimum(steps.criterion, estimate, rivals, limits)
+        if rival is None:
+            return []
+        pairs = zip(self._layout.labels, rival.params, strict=True)
+        place = _shortened([f"{label} = {value:.4g}" for label, value in pairs])
+        return [
+            f"A second minimum fits about as well: Q is {rival.value:.3f} at {place}. The standard "
+            "errors take no account of it. Use confidence_set(), or give bounds that rule it out."
+        ]
+
+
+def _fixed_values(layout: Layout) -> str:
+    leaves, _ = flatten(layout.fixed or {})
+    return _shortened(
+        [
+            f"{name} = {value:g}" if isinstance(value, int | float | np.number) else name
+            for name, value, _ in leaves
+        ]
+    )
+
+
+def _shortened(parts: list[str]) -> str:
+    shown = parts if len(parts) <= _MOST_SHOWN else [*parts[:_MOST_SHOWN], "..."]
+    return ", ".join(shown)
