@@ -28,7 +28,10 @@ class Births:
     def criterion(self, theta: np.ndarray) -> float:
         scores = (self._y * np.exp(-self._x @ theta) - 1)[:, None] * self._z
         total = scores.sum(0)
-        return total @ np.linalg.solve(scores.T @ scores, total)
+        try:
+            return total @ np.linalg.solve(scores.T @ scores, total)
+        except np.linalg.LinAlgError:  # at a far step of the line search
+            return float(len(scores))
 
     def scipy_cue(self) -> Any:
         return minimize(self.criterion, [*self.start.values()], method="BFGS")

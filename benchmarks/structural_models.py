@@ -33,7 +33,10 @@ def births() -> pd.DataFrame:
 
 
 def birth_start(frame: pd.DataFrame) -> dict[str, float]:
-    return {"const": float(np.log(frame.bwghtlbs.mean()))} | dict.fromkeys(REGRESSORS, 0.0)
+    """Least squares in logarithms."""
+    x = np.c_[np.ones(len(frame)), frame[REGRESSORS]]
+    coefficients = np.linalg.lstsq(x, np.log(frame.bwghtlbs))[0]
+    return dict(zip(["const", *REGRESSORS], coefficients.tolist(), strict=True))
 
 
 def birth_moments(theta: Any, row: Any) -> Any:

@@ -155,7 +155,7 @@ class Structural(Model):
         report.fact("Moments", steps.criterion.moments)
         if estimator.weight_label is not None:
             report.fact(estimator.weight_label, self._default_weight if default_weight else "given")
-        if estimator.minimizes_q and not steps.search.is_local:
+        if estimator.minimizes_q:
             report.facts += self._box_facts(Surface(steps))
         if fitted.long_run.is_fallback:
             report.warn(repair_note("at the estimate"))

@@ -16,7 +16,7 @@ from jaxgmm.core.solvers.bounds import Bounds, on_edge
 from jaxgmm.core.solvers.intervals import Intervals
 from jaxgmm.core.solvers.newton import EXACT, newton
 from jaxgmm.core.solvers.solution import Derivatives, Solution
-from jaxgmm.core.solvers.tolerance import Tolerance
+from jaxgmm.core.solvers.tolerance import Precision
 
 
 class Guide(Protocol):
@@ -133,9 +133,9 @@ class Criterion(ABC):
         """The minimum under a fixed weight that `start` leads down to."""
         return self.weighted(root, start)
 
-    def minimum_below(self, start: Array) -> Solution:
+    def minimum_below(self, start: Array, limits: Bounds) -> Solution:
         """The minimum (1,) of Q that `start` leads down to."""
-        return self._polish(start[None, None], self.everything, None, self.bounds).take(0)
+        return self._polish(start[None, None], self.everything, None, limits).take(0)
 
     @abstractmethod
     def minima(self, guide: Guide) -> Solution:
@@ -149,10 +149,12 @@ class Criterion(ABC):
         """Whether `profile` proves its minimum global, on known arrays."""
         return not len(free)
 
-    def descend(self, starts: Array, free: Places, guide: Guide) -> Solution:
+    def descend(
+        self, starts: Array, free: Places, guide: Guide, precision: Precision = EXACT
+    ) -> Solution:
         """For each row of starts (batch, starts, p), the lowest minimum that they lead down to."""
         limits = guide.box if self.needs_box(free) else self.bounds
-        found = self._polish(starts, free, None, limits).best()
+        found = self._polish(starts, free, None, limits, precision).best()
         return found.flagged(on_edge(found.params, limits, self.bounds)[:, free].any(-1), ON_EDGE)
 
     def _polish(
@@ -161,7 +163,7 @@ class Criterion(ABC):
         free: Places,
         root: Array | None,
         limits: Bounds,
-        precision: Tolerance = EXACT,
+        precision: Precision = EXACT,
     ) -> Solution:
         """Local minima over the free parameters, from each of (batch, starts, p)."""
         batch, rivals, _ = starts.shape

@@ -74,20 +74,16 @@ class LocalSearch(Search):
         return criterion.reweighted(root, start).take(None)
 
     def minima(self, steps: Record) -> Solution:
+        return steps.criterion.minimum_below(steps.centre, steps.box)
+
+    def centre(self, steps: Record) -> Array:
         """Q is flat far from its wells, so a start that fits badly first takes the two steps."""
         criterion = steps.criterion
         at_start = criterion.derivatives(criterion.start[None]).value[0]
-        if not _fits(criterion, at_start):
-            found = criterion.minimum_below(steps.nearest.params)
-            if found.value[0] <= finite_or_inf(at_start):
-                return found
-        return criterion.minimum_below(criterion.start)
-
-    def cue(self, steps: Record) -> Solution:
-        return steps.minima.take(0)
-
-    def centre(self, steps: Record) -> Array:
-        return steps.minima.params[0]
+        if _fits(criterion, at_start):
+            return criterion.start
+        after_steps = criterion.derivatives(steps.nearest.params[None]).value[0]
+        return steps.nearest.params if after_steps < finite_or_inf(at_start) else criterion.start
 
 
 class OptaxSearch(Search):
@@ -120,7 +116,7 @@ class OptaxSearch(Search):
         return None
 
     def centre(self, steps: Record) -> Array:
-        return steps.second.params
+        return self._own.centre(steps) if self.is_local else steps.second.params
 
     def _descend(self, criterion: Criterion, root: Array | None, start: Array) -> Solution:
         there = criterion.linearized(start)

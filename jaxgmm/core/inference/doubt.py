@@ -11,6 +11,7 @@ from jaxgmm.core.backend import Array
 from jaxgmm.core.criteria.interface import Axis
 from jaxgmm.core.errors import NOT_CONVERGED, ON_EDGE
 from jaxgmm.core.solvers.intervals import Intervals, runs
+from jaxgmm.core.solvers.newton import EXACT
 from jaxgmm.core.solvers.roots import Samples
 from jaxgmm.core.solvers.solution import Solution
 
@@ -18,7 +19,22 @@ _OVERTURNABLE = 3  # times the cutoff; a solver that stopped further off is take
 # Times the cutoff. Below it Q is mostly noise, which makes valleys that come and go. Above it,
 # another valley would be a second solution of the moment conditions, which has a well.
 _ROUGH_GROUND = 3
+# Shares of the distance to the cutoff that a descent may leave. Under it, the point is a witness.
+_LEFT_UNDER = 1e-2
+_LEFT_OVER = 1e-6
 _SPACING = 1 / 12  # of the axis, between the points that get a search of their own
+
+
+class Decisive(NamedTuple):
+    """The precision that settles whether a minimum is under a cutoff, and is exact beside it."""
+
+    cutoff: float
+
+    def covers(self, amount: Array, *, scale: Array) -> Array:
+        margin = scale - self.cutoff
+        share = np.where(margin < 0, _LEFT_UNDER, _LEFT_OVER)
+        enough = share * np.minimum(abs(margin), margin**2)
+        return (amount <= enough) | EXACT.covers(amount, scale=scale)
 
 
 class Doubts(NamedTuple):

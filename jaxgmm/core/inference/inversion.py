@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxgmm.core.backend import Array, Places
 from jaxgmm.core.errors import NOT_CONVERGED, NOT_FINITE, SUCCESS
-from jaxgmm.core.inference.doubt import Doubts, is_cramped, is_undecided
+from jaxgmm.core.inference.doubt import Decisive, Doubts, is_cramped, is_undecided
 from jaxgmm.core.inference.interface import RobustTest
 from jaxgmm.core.inference.profile import profile_along
 from jaxgmm.core.inference.surface import Surface
@@ -18,6 +18,7 @@ from jaxgmm.core.solvers.intervals import (
     without,
     without_slivers,
 )
+from jaxgmm.core.solvers.newton import EXACT
 from jaxgmm.core.solvers.solution import Solution, finite_or_inf
 
 _ERRORS = np.array([-12, -6, -4, -3, -2, -1, 0, 1, 2, 3, 4, 6, 12])  # first points near the CUE
@@ -43,7 +44,8 @@ class Inversion:
         self.level = level
         self.cutoff = test.cutoff(level)
         self.axis = surface.axis(place)
-        self._profile = profile_along(surface, place)
+        self._precision = Decisive(self.cutoff) if test.is_level_set else EXACT
+        self._profile = profile_along(surface, place, self._precision)
         self.intervals: Intervals = []
         # Where there is no witness for accepting, and the search cannot be trusted to reject.
         self.undecided: Intervals = []
@@ -166,7 +168,7 @@ class Inversion:
         while (shorter := self.axis.shortened()) is not None:
             if (self._profile.at(self.axis.value(self.axis.ends)).status == SUCCESS).all():
                 return
-            self._profile = profile_along(self.surface, self.place)
+            self._profile = profile_along(self.surface, self.place, self._precision)
             self.axis = shorter
 
     def _scan(self) -> Array:

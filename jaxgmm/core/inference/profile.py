@@ -15,13 +15,16 @@ from jaxgmm.core.inference.doubt import Doubts
 from jaxgmm.core.inference.surface import Surface
 from jaxgmm.core.solvers import effort
 from jaxgmm.core.solvers.intervals import Intervals, runs
+from jaxgmm.core.solvers.newton import EXACT
 from jaxgmm.core.solvers.solution import Solution, is_clearly_below
+from jaxgmm.core.solvers.tolerance import Precision
 
 _MOST_SWEEPS = 40  # each carries a well one point further
 
 
 class Profile(ABC):
-    def __init__(self, surface: Surface, place: int) -> None:
+    def __init__(self, surface: Surface, place: int, precision: Precision = EXACT) -> None:
+        self._precision = precision
         self._surface = surface
         self._place = place
         self._tested = np.array([place])
@@ -57,7 +60,7 @@ class Profile(ABC):
 
     def _follow(self, sources: Places, targets: Places) -> Solution:
         values = self.values[targets, None]
-        return self._surface.follow(self.seen.params[sources], self._tested, values)
+        return self._surface.follow(self.seen.params[sources], self._tested, values, self._precision)
 
     def _can_follow(self, sources: Places, targets: Places) -> Array:
         seen = self.seen
@@ -91,8 +94,8 @@ class Searched(Profile):
 class Followed(Profile):
     """Along the valleys that run out from the wells of Q, from each point to the next."""
 
-    def __init__(self, surface: Surface, place: int) -> None:
-        super().__init__(surface, place)
+    def __init__(self, surface: Surface, place: int, precision: Precision) -> None:
+        super().__init__(surface, place, precision)
         wells = surface.distinct_wells
         values, lowest = np.unique(wells.params[:, place], return_index=True)
         is_known = np.isfinite(values)
@@ -133,8 +136,8 @@ class Followed(Profile):
 class Confirmed(Followed):
     """The same, with global searches where the set would change if a valley had been missed."""
 
-    def __init__(self, surface: Surface, place: int) -> None:
-        super().__init__(surface, place)
+    def __init__(self, surface: Surface, place: int, precision: Precision) -> None:
+        super().__init__(surface, place, precision)
         self._searched: Intervals = []
 
     def confirm(self, find_doubts: Callable[[], Doubts]) -> Array:
@@ -164,10 +167,13 @@ class Confirmed(Followed):
         return self.values[lowered]
 
 
-def profile_along(surface: Surface, place: int) -> Profile:
+def profile_along(surface: Surface, place: int, precision: Precision) -> Profile:
+    """`precision` is what the caller needs of a minimum that is costly."""
     tested = np.array([place])
     if surface.is_exact(tested):
         return Searched(surface, place)
     if surface.steps.search.is_local:
-        return Followed(surface, place)
-    return Confirmed(surface, place) if surface.scans(tested) else Searched(surface, place)
+        return Followed(surface, place, precision)
+    if surface.scans(tested):
+        return Confirmed(surface, place, precision)
+    return Searched(surface, place)

@@ -13,7 +13,9 @@ from jaxgmm.core.estimators import Steps
 from jaxgmm.core.inference.choose import choose_test
 from jaxgmm.core.inference.interface import RobustTest
 from jaxgmm.core.solvers.bounds import Bounds
+from jaxgmm.core.solvers.newton import EXACT
 from jaxgmm.core.solvers.solution import Solution, finite_or_inf
+from jaxgmm.core.solvers.tolerance import Precision
 
 _FLAT = 1e-13  # a share of the largest curvature that is rounding
 _SAME_PLACE = 1e-3  # relative; two starts that end this close have found one well
@@ -95,24 +97,27 @@ class Surface:
         """Whether `profile` proves its minimum global."""
         return self.criterion.is_exact(self._free(tested))
 
-    def follow(self, minima: Array, tested: Places, values: Array) -> Solution:
+    def follow(
+        self, minima: Array, tested: Places, values: Array, precision: Precision = EXACT
+    ) -> Solution:
         """From each of some minima (batch, p) to the one in its valley at other tested values."""
         free = self._free(tested)
         hessian = self.criterion.derivatives(minima).hessian[:, free]
         hessian = np.where(np.isfinite(hessian), hessian, 0.0)
         # A parameter on a bound stays there. The others keep Q's gradient at zero, to first order.
-        moves = ~self.bounds.reached_by(minima)[:, free]
+        moves = ~self.steps.box.reached_by(minima)[:, free]
         own = hessian[:, :, free] * outer(moves)
         push = apply(hessian[:, :, tested], values - minima[:, tested])
         starts = place(minima, tested, values)
         change = apply(pseudo_inverse(own, _FLAT), push)
         starts[:, free] -= np.where(np.isfinite(change), change, 0.0)
-        found = Solution(*map(np.array, self.criterion.descend(starts[:, None], free, self.steps)))
+        found = self.criterion.descend(starts[:, None], free, self.steps, precision)
+        found = Solution(*map(np.array, found))
         # The forecast may have left the moments' domain, where staying put would not.
         lost = np.flatnonzero(~np.isfinite(found.value))
         if len(lost):
             unmoved = place(minima[lost], tested, values[lost])
-            found.put(lost, self.criterion.descend(unmoved[:, None], free, self.steps))
+            found.put(lost, self.criterion.descend(unmoved[:, None], free, self.steps, precision))
         return found
 
     def _free(self, tested: Places) -> Places:

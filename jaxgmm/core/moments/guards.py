@@ -19,6 +19,7 @@ from jaxgmm.core.moments.nesting import (
     constants_of,
     equations,
     opened,
+    spelled_out,
     with_inner_jaxprs,
     with_parts,
 )
@@ -39,10 +40,13 @@ def can_fail(jaxpr: Any, forgiving: bool = True) -> bool:
     return any(_guard_for(equation, forgiving) for equation in equations(jaxpr))
 
 
-def guarded(function: Callable[[], Array], forgiving: bool = True) -> Array:
-    """function(), or NaN where a loop in it is endless or, if `forgiving`, a callback raises."""
-    closed = jax.make_jaxpr(function)()
-    return _evaluate(_with_guards(closed, forgiving))[0]
+def guarded(function: Callable[..., Array], *args: Any, forgiving: bool = True) -> Array:
+    """function(*args), or NaN where a loop is endless or, if `forgiving`, a callback raises.
+
+    The result is for evaluating: a custom derivative may not survive.
+    """
+    closed = spelled_out(function, *args)
+    return _evaluate(_with_guards(closed, forgiving), *jax.tree.leaves(args))[0]
 
 
 def cause_of(error: Exception) -> str:

@@ -55,6 +55,11 @@ def equations(jaxpr: Any) -> Iterator[JaxprEqn]:
             yield from equations(inner)
 
 
+def spelled_out(function: Callable[..., Any], *args: Any) -> ClosedJaxpr:
+    """A jaxpr with every step in sight. Newer versions of JAX keep a custom_root as one step."""
+    return jax.jit(lambda *given: function(*given)).trace(*args).lojax.jaxpr
+
+
 def has_loop(jaxpr: Any) -> bool:
     """Whether it iterates until a condition is met, as a solver does."""
     return any(equation.primitive.name == "while" for equation in equations(jaxpr))

@@ -1,7 +1,7 @@
 """A moment function as a program that takes its data as arguments."""
 
 from collections.abc import Callable, Hashable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -12,7 +12,7 @@ from jaxgmm.core.backend import Array, Places, is_traced
 from jaxgmm.core.moments.guards import can_fail, guarded
 from jaxgmm.core.moments.integers import Check, Inspector, raise_for
 from jaxgmm.core.moments.jaxprs import Degree, degrees, live_inputs, without_dead_code, work
-from jaxgmm.core.moments.nesting import has_loop
+from jaxgmm.core.moments.nesting import has_loop, spelled_out
 from jaxgmm.core.moments.parameters import Layout
 from jaxgmm.core.moments.slopes import Differentiation, Moments, differentiation_for
 from jaxgmm.core.moments.sources import Sources, all_steps, own_sources, touches_ref
@@ -87,12 +87,20 @@ class Program:
         return any(touches_ref(step.equation) for step in steps)
 
     @cached_property
+    def _steps(self) -> Any:
+        """The jaxpr, with every step in sight."""
+        if not getattr(self.jaxpr, "is_high", False):
+            return self.jaxpr
+        shapes = map(_shape_of, self.jaxpr.invars)
+        return spelled_out(partial(jax.core.eval_jaxpr, self.jaxpr, []), *shapes)
+
+    @cached_property
     def has_loop(self) -> bool:
-        return has_loop(self.jaxpr)
+        return has_loop(self._steps)
 
     @cached_property
     def _work(self) -> int:
-        return work(self.jaxpr)
+        return work(self._steps)
 
     def work(self, sample: Sample) -> int:
         """About how many numbers one evaluation computes."""
@@ -101,14 +109,13 @@ class Program:
     @cached_property
     def can_fail(self) -> bool:
         """Whether it holds a loop that may never end, or a callback that may raise."""
-        return can_fail(self.jaxpr)
+        return can_fail(self._steps)
 
     @cached_property
     def differentiation(self) -> Differentiation:
         """Raises if JAX cannot differentiate the function."""
         rows = () if self.vectorized else (2,)
-        avals: list[Any] = [variable.aval for variable in self.jaxpr.invars[: self._leaves.start]]
-        consts = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]
+        consts = [_shape_of(variable) for variable in self.jaxpr.invars[: self._leaves.start]]
         used = [self._columns[k] for k in self.used]
         columns = [jax.ShapeDtypeStruct((*rows, *aval.shape), aval.dtype) for aval in used]
         shapes = Sample(consts, columns)  # type: ignore[arg-type]
@@ -116,20 +123,33 @@ class Program:
 
     def scores(self, sample: Sample, theta: Array) -> Array:
         """The moments of all rows, d by n, with NaN where an inner solver fails."""
-        return self._guarded(lambda: self._bound(sample)(theta))
+        return self._guarded(self._scores, sample, theta)
+
+    def differentiable_scores(self, sample: Sample, theta: Array) -> Array:
+        """The same, with the function's own derivatives, which guards may lose."""
+        if not self.can_fail:
+            return self._scores(sample, theta)
+        tried = self.scores(*jax.lax.stop_gradient((sample, theta)))
+        works = jax.numpy.isfinite(tried).all()
+        return jax.lax.cond(works, self._scores, lambda *_: tried, sample, theta)
 
     def columns(self, sample: Sample, theta: Array, which: Array) -> Array:
         """(k, d, n): their derivative in each parameter of `which`, or for p, the moments."""
-        mode = self.differentiation
-        return self._guarded(lambda: mode.columns(self._bound(sample), theta, which))
+        return self._guarded(self._slopes, sample, theta, which)
 
     def failure(self, sample: Sample, theta: Array) -> Exception | None:
         """What a callback in the function raises at θ."""
         try:
-            jax.block_until_ready(guarded(lambda: self._bound(sample)(theta), forgiving=False))
+            jax.block_until_ready(guarded(self._scores, sample, theta, forgiving=False))
         except Exception as error:  # the callback is the user's
             return error
         return None
+
+    def _scores(self, sample: Sample, theta: Array) -> Array:
+        return self._bound(sample)(theta)
+
+    def _slopes(self, sample: Sample, theta: Array, which: Array) -> Array:
+        return self.differentiation.columns(self._bound(sample), theta, which)
 
     def _bound(self, sample: Sample) -> Moments:
         def evaluate(theta: Array, *columns: Array) -> Array:
@@ -138,8 +158,8 @@ class Program:
 
         return Moments(evaluate, sample.columns, self.vectorized)
 
-    def _guarded(self, compute: Callable[[], Array]) -> Array:
-        return guarded(compute) if self.can_fail else compute()
+    def _guarded(self, compute: Callable[..., Array], *args: Any) -> Array:
+        return guarded(compute, *args) if self.can_fail else compute(*args)
 
     def check_integers(self, sample: Sample, names: Sequence[Any]) -> None:
         """Raise for an index out of range or an overflow. `names` are the offered columns'."""
@@ -189,6 +209,10 @@ class Program:
             for k, unread in enumerate(self._columns)
         ]
         return [*consts, *leaves, *data]
+
+
+def _shape_of(variable: Any) -> Any:
+    return jax.ShapeDtypeStruct(variable.aval.shape, variable.aval.dtype)
 
 
 def _zeros_if_traced(array: Array) -> Array:

@@ -14,7 +14,7 @@ from jaxgmm.core.backend.linalg import apply, rescaled
 from jaxgmm.core.errors import NOT_CONVERGED, NOT_FINITE, SUCCESS
 from jaxgmm.core.solvers.secant import learnt
 from jaxgmm.core.solvers.solution import Derivatives, Solution
-from jaxgmm.core.solvers.tolerance import Tolerance
+from jaxgmm.core.solvers.tolerance import Precision, Tolerance
 
 # (points, which rows of the batch they are) -> the function's derivatives there
 Objective: TypeAlias = Callable[[Array, Array], Derivatives]
@@ -67,7 +67,7 @@ def newton(
     *,
     on_sphere: bool = False,
     steps: int = 200,
-    precision: Tolerance = EXACT,
+    precision: Precision = EXACT,
     rivals: int = 1,
     learns: bool = False,
     boldness: float = 1.0,
@@ -141,7 +141,8 @@ def newton(
 
     end = backend.while_loop(running, step, _initial(starts, learns))
     value = end.local.value
-    status = xp.where(_CONVERGED.covers(end.decrement, scale=value), SUCCESS, NOT_CONVERGED)
+    is_near = _CONVERGED.covers(end.decrement, scale=value)
+    status = xp.where(is_near | precision.covers(end.decrement, scale=value), SUCCESS, NOT_CONVERGED)
     return Solution(end.point, value, xp.where(xp.isfinite(value), status, NOT_FINITE))
 
 

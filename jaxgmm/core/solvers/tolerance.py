@@ -1,8 +1,13 @@
 """A threshold with a relative and an absolute part."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from jaxgmm.core.backend import Array, namespace
+
+
+class Precision(Protocol):
+    def covers(self, amount: Array, *, scale: Array) -> Array:
+        """Whether what may be left to gain at the value `scale` does not matter."""
 
 
 class Tolerance(NamedTuple):

@@ -18,9 +18,11 @@ from jaxgmm.core.criteria.reduction import Reduction
 from jaxgmm.core.criteria.whitening import Whitened
 from jaxgmm.core.solvers.bounds import Bounds
 from jaxgmm.core.solvers.intervals import Intervals
+from jaxgmm.core.solvers.newton import EXACT
 from jaxgmm.core.solvers.scans import sphere_pattern
 from jaxgmm.core.solvers.solution import Derivatives, Solution
 from jaxgmm.core.solvers.squares import minimize_squares
+from jaxgmm.core.solvers.tolerance import Precision
 
 _BATCH_ENTRIES = 2e7  # that one batch of a profile may hold
 _LARGE_REDUCTION = 4000  # entries; past them, copying it for each start costs more than it saves
@@ -74,8 +76,11 @@ class Affine(Criterion):
         parts = [self._minima(thetas[k : k + step], free) for k in range(0, len(thetas), step)]
         return Solution.joined([part.best() for part in parts])
 
-    def descend(self, starts: Array, free: Places, guide: Guide) -> Solution:
-        return checked(self.form, super().descend(starts, free, guide), free, self.bounds)
+    def descend(
+        self, starts: Array, free: Places, guide: Guide, precision: Precision = EXACT
+    ) -> Solution:
+        found = super().descend(starts, free, guide, precision)
+        return checked(self.form, found, free, self.bounds)
 
     def is_exact(self, free: Places) -> bool:
         return len(free) <= 1

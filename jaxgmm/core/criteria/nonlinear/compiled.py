@@ -20,11 +20,13 @@ from jaxgmm.core.criteria.nonlinear.form import RowForm
 from jaxgmm.core.criteria.whitening import Whitened, whiten
 from jaxgmm.core.moments.program import Sample
 from jaxgmm.core.solvers import effort
+from jaxgmm.core.solvers.solution import Derivatives
 
 Result = TypeVar("Result")
 
 CALL_ENTRIES = 800_000  # that one call works on; fewer would not repay its fixed cost
 _LIGHT_CALL = 200_000  # entries; a call with more is worth a second compile, for single points
+_KEPT_ENTRIES = 100_000  # in the Hessians that are kept
 _FEW = 0.2  # of a call's width; so few points are faster one at a time
 _WIDEST = 8  # points in one call
 
@@ -33,6 +35,7 @@ class Compiled(Evaluator):
     def __init__(self, form: RowForm) -> None:
         super().__init__(form)
         self._scanned: dict[bytes, Array] = {}
+        self._recent: dict[bytes, tuple[Array, ...]] = {}
 
     def scores(self, theta: Array) -> Array:
         return self._once(RowForm.scores, theta)[:, : self.form.long_run.n]
@@ -48,6 +51,22 @@ class Compiled(Evaluator):
         sums = self._sums(theta[None])[0]
         scores = self._once(RowForm.scores, theta)
         return Linearization(sums[-1], sums[:-1].T, self.form.long_run.variance(scores))
+
+    def derivatives(self, thetas: Array, root: Array | None = None) -> Derivatives:
+        """Those of Q are kept, since a profile's slope and its next step ask for them again."""
+        if root is not None:
+            return super().derivatives(thetas, root)
+        keys = [theta.tobytes() for theta in thetas]
+        if all(key in self._recent for key in keys):
+            return Derivatives(*map(np.array, zip(*map(self._recent.__getitem__, keys), strict=True)))
+        found = self._updated_derivatives(thetas)
+        if len(self._recent) * thetas.shape[-1] ** 2 > _KEPT_ENTRIES:
+            self._recent = {}
+        self._recent.update(zip(keys, zip(*found, strict=True), strict=True))
+        return found
+
+    def _updated_derivatives(self, thetas: Array) -> Derivatives:
+        return super().derivatives(thetas)
 
     def scan(self, thetas: Array, root: Array | None) -> Array:
         """The steps with a fixed weight scan the same points, so their sums are kept."""

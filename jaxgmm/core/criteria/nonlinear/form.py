@@ -58,13 +58,15 @@ class RowForm:
         return self.long_run.variance(self.scores(theta))
 
     def objective(self, root: Array | None, theta: Array) -> Array:
-        scores = self.scores(theta)
+        """For autodiff to go through."""
+        scores = self._without_padding(self.program.differentiable_scores(self.sample, theta))
         if root is None:
             return quadratic_form(self.long_run.variance(scores), scores.sum(-1))
         return ((root @ scores.sum(-1)) ** 2).sum()
 
     def value(self, theta: Array) -> Array:
-        return self.objective(None, theta)
+        scores = self.scores(theta)
+        return quadratic_form(self.long_run.variance(scores), scores.sum(-1))
 
     def sums(self, theta: Array) -> Array:
         """Of `columns` over the rows: (p + 1, d)."""

@@ -64,9 +64,7 @@ class Sampled(Compiled):
     def variances(self, thetas: Array) -> Array:
         return self._from_scores(self.form.long_run.variance, thetas)
 
-    def derivatives(self, thetas: Array, root: Array | None = None) -> Derivatives:
-        if root is not None:
-            return super().derivatives(thetas, root)
+    def _updated_derivatives(self, thetas: Array) -> Derivatives:
         long_run = self.form.long_run
 
         def algebra(columns: Array) -> Derivatives:

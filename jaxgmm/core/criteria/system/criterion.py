@@ -8,7 +8,9 @@ from jaxgmm.core.criteria.interface import Guide
 from jaxgmm.core.criteria.reduction import Reduction
 from jaxgmm.core.criteria.system.equations import Equations, find_equations
 from jaxgmm.core.criteria.system.spaces import Spaces
+from jaxgmm.core.solvers.newton import EXACT
 from jaxgmm.core.solvers.solution import Solution
+from jaxgmm.core.solvers.tolerance import Precision
 
 # A start is LIML's answer when noise of this size, in standard errors, is added to the moments.
 # The starts then gather where identification is strong, and spread where it is weak.
@@ -33,9 +35,11 @@ class System(Affine):
         spaces = Spaces(self.equations, thetas, self.everything)
         return spaces.tangent(self.equations.residuals(thetas))
 
-    def descend(self, starts: Array, free: Places, guide: Guide) -> Solution:
+    def descend(
+        self, starts: Array, free: Places, guide: Guide, precision: Precision = EXACT
+    ) -> Solution:
         if not self._moves_among_spaces(free):
-            return super().descend(starts, free, guide)
+            return super().descend(starts, free, guide, precision)
         thetas = starts.reshape(-1, self.size)
         spaces = Spaces(self.equations, thetas, free)
         found = spaces.descend(self.equations.residuals(thetas))
