@@ -1,4 +1,4 @@
-"""What `GMM` and `minimum_distance` share: reading the parameters, and fitting a user's function."""
+"""What `GMM` and `minimum_distance` share: the parameters, and the fit of a user's function."""
 
 from abc import abstractmethod
 from collections import OrderedDict

@@ -2,17 +2,20 @@
 
 from dataclasses import dataclass
 
+import jax
 import numpy as np
 
 from jaxgmm.core.backend import Array, Places, namespace
 from jaxgmm.core.covariance import Covariance, LongRun, Pilot, Rows
 from jaxgmm.core.criteria.affine.criterion import Affine
+from jaxgmm.core.criteria.affine.origin import reduced_near_solution
 from jaxgmm.core.criteria.interface import Criterion
 from jaxgmm.core.criteria.nonlinear.compiled import Compiled
 from jaxgmm.core.criteria.nonlinear.criterion import Nonlinear
 from jaxgmm.core.criteria.nonlinear.evaluator import Evaluator
 from jaxgmm.core.criteria.nonlinear.sampled import Sampled, is_small
 from jaxgmm.core.criteria.system.criterion import best_suited
+from jaxgmm.core.criteria.whitening import Whitened
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.moments.jaxprs import Degree
 from jaxgmm.core.moments.program import Program, Sample
@@ -52,10 +55,19 @@ class Problem:
 
 
 def criterion_for(problem: Problem, long_run: LongRun) -> Criterion:
-    if not problem.is_affine(np.arange(len(problem.start))):
+    everything = np.arange(len(problem.start))
+    if not problem.is_affine(everything):
         return criterion_on_rows(problem, long_run)
-    whitened = problem.evaluator.whitened(problem.start, long_run)
-    return best_suited(Affine.around(problem.start, whitened, long_run, problem.bounds))
+
+    def reduce(origins: Array) -> Whitened:
+        return jax.tree.map(
+            lambda part: part[None], problem.evaluator.whitened(origins[0], long_run)
+        )
+
+    found = reduced_near_solution(reduce, problem.start[None], everything)
+    centre, whitened, _ = jax.tree.map(lambda part: part[0], found)
+    affine = Affine.around(centre, whitened, long_run, problem.bounds, problem.start)
+    return best_suited(affine)
 
 
 def criterion_on_rows(problem: Problem, long_run: LongRun) -> Criterion:

@@ -18,6 +18,10 @@ from jaxgmm.core.solvers.newton import EXACT, newton
 from jaxgmm.core.solvers.solution import Derivatives, Solution
 from jaxgmm.core.solvers.tolerance import Precision
 
+# Under a fixed weight the full Gauss-Newton step is tried first. The moments may be so correlated
+# that a damped one would move every parameter to do the work of a single one.
+_BOLD = 100.0
+
 
 class Guide(Protocol):
     """What earlier steps of an estimation tell a search. Each is computed only if it is read."""
@@ -181,7 +185,7 @@ class Criterion(ABC):
             precision=precision,
             rivals=rivals,
             learns=not self.has_exact_hessian,
-            boldness=1.0 if root is None else 100.0,
+            boldness=1.0 if root is None else _BOLD,
         )
         return found._replace(params=place(starts, free, found.params)).grouped(batch)
 

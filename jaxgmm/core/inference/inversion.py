@@ -14,6 +14,7 @@ from jaxgmm.core.solvers import roots
 from jaxgmm.core.solvers.intervals import (
     Intervals,
     around,
+    joined,
     with_fragments,
     without,
     without_slivers,
@@ -46,6 +47,7 @@ class Inversion:
         self.axis = surface.axis(place)
         self._precision = Decisive(self.cutoff) if test.is_level_set else EXACT
         self._profile = profile_along(surface, place, self._precision)
+        self._budget = _BUDGET_WITH_SEVERAL if surface.size > 2 else _BUDGET
         self.intervals: Intervals = []
         # Where there is no witness for accepting, and the search cannot be trusted to reject.
         self.undecided: Intervals = []
@@ -139,6 +141,8 @@ class Inversion:
         curve = samples.value + self.cutoff
         status = self._profile.at(self.axis.value(samples.x)).status
         unsure = without(around(samples.x, is_undecided(curve, status, self.cutoff)), arcs)
+        if len(samples.x) > self._budget:
+            unsure = joined(sorted(unsure + roots.unsettled(samples, _PATCHY * unit)), 0.0)
         unsure = with_fragments([(a, b) for a, b in unsure if b - a > sliver], arcs, _PATCHY * unit)
         self.intervals = self._in_values(without(arcs, unsure) if unsure else arcs)
         self.undecided = self._in_values(unsure)
@@ -148,8 +152,7 @@ class Inversion:
         """The test's curve less its cutoff, at enough points to settle its sign everywhere."""
 
         def refine(curve: roots.Curve, points: Array, resolution: float) -> roots.Samples:
-            budget = _BUDGET_WITH_SEVERAL if self.surface.size > 2 else _BUDGET
-            return roots.refine(curve, points, max(resolution * unit, _FINEST), budget)
+            return roots.refine(curve, points, max(resolution * unit, _FINEST), self._budget)
 
         if self.test.is_level_set:
             return refine(self._margin, scan, _RESOLUTION)

@@ -60,7 +60,9 @@ class Profile(ABC):
 
     def _follow(self, sources: Places, targets: Places) -> Solution:
         values = self.values[targets, None]
-        return self._surface.follow(self.seen.params[sources], self._tested, values, self._precision)
+        return self._surface.follow(
+            self.seen.params[sources], self._tested, values, self._precision
+        )
 
     def _can_follow(self, sources: Places, targets: Places) -> Array:
         seen = self.seen

@@ -143,7 +143,7 @@ class _Climb:
         if not self.surface.is_boxed and self._goes_on(record, gains[-1]):
             return _End(self.unit * np.inf, SUCCESS, record)
         status = SUCCESS if converged else NOT_CONVERGED
-        return _End(self.centre + gains[-1] * self.unit, status, record)
+        return _End(float(self.function(record[None]).value[0]), status, record)
 
     def _gain(self, points: Array) -> Array:
         gain = (self.function(points).value - self.centre) / self.unit

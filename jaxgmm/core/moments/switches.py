@@ -60,7 +60,7 @@ def _own_switch(step: Step, params: Sources) -> Switch:
 
 
 def _is_a_solver(equation: JaxprEqn) -> bool:
-    """A solver's tests and choices make no jump in its answer. Its derivative is checked instead."""
+    """A solver's choices make no jump in its answer. Its derivative is checked instead."""
     name = equation.primitive.name
     has_rule = name.startswith(("custom_jvp", "custom_vjp"))
     return name == "while" or (has_rule and any(map(has_loop, inner_jaxprs(equation))))

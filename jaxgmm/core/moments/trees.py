@@ -62,7 +62,7 @@ def _is_declared_integer(node: Any, key: Any, value: Any) -> bool:
 
 
 def read_fixed(fixed: Any, start: Any, prefix: str = "") -> dict[Any, Any]:
-    """A copy of the `fixed` argument, with NumPy's numbers in place of Python's floats and lists."""
+    """A copy of the `fixed` argument, with NumPy's numbers for Python's floats and lists."""
     if hasattr(fixed, "to_dict"):
         fixed = fixed.to_dict()
     if not isinstance(fixed, Mapping):

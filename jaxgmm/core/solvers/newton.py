@@ -29,13 +29,15 @@ _GROWTH = 3  # of the trust region after a step that is taken
 _SHRINKAGE = 4  # and after one that is not
 _LARGEST_RADIUS = 1e30  # keeps the radius from overflowing
 _SMALLEST_RADIUS = 1e-13  # a shorter step moves nothing
+# The least share of its curvature, beside the value's, that a parameter keeps at each step. One
+# whose effect fades would otherwise take ever longer steps, and be lost where it has none.
 _MEMORY = 0.5
 _FLAT = 1e-13  # the least eigenvalue of a Hessian with a unit diagonal that is not rounding
 _TINY = 1e-290  # a curvature or a radius that can still be divided by
 _PATIENCE = 20  # steps before a start can be given up for being slow
-# Squared distances from the leader, on the value's scale, at which a start has joined it.
+# Squared distances from a rival, on the value's scale, at which a start has joined it.
 _NEAR = 0.25
-_NEAR_SHARE = 0.1  # of the leader's value, which under a fixed weight may have any scale
+_NEAR_SHARE = 0.1  # of the rival's value, which under a fixed weight may have any scale
 _LEFT_OF_WAY = 0.1  # of the distance before the step; so a start that is merely on a flat goes on
 _LEAD = 1e-3  # by which a rival must be out of a slow start's reach
 
@@ -80,8 +82,8 @@ def newton(
     too slowly to win is given up.
 
     With `learns`, the objective is a sum of squares whose Hessian lacks a part, which is learnt
-    from the steps. Such steps are costly, so a start that is bound for the leader's well is
-    dropped, and comes back with an infinite value.
+    from the steps. Such steps are costly, so a start that is bound for a lower rival's well is
+    dropped, and comes back with an infinite value. `boldness` widens the first trust region.
     """
     backend = backend_of(starts)
     xp = backend.xp
@@ -142,7 +144,9 @@ def newton(
     end = backend.while_loop(running, step, _initial(starts, learns))
     value = end.local.value
     is_near = _CONVERGED.covers(end.decrement, scale=value)
-    status = xp.where(is_near | precision.covers(end.decrement, scale=value), SUCCESS, NOT_CONVERGED)
+    status = xp.where(
+        is_near | precision.covers(end.decrement, scale=value), SUCCESS, NOT_CONVERGED
+    )
     return Solution(end.point, value, xp.where(xp.isfinite(value), status, NOT_FINITE))
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from jaxgmm.core.backend import Array
-from jaxgmm.core.solvers.intervals import Intervals, joined
+from jaxgmm.core.solvers.intervals import Intervals, joined, runs
 
 # points -> values and slopes; a value that is not finite counts as above zero
 Curve: TypeAlias = Callable[[Array], tuple[Array, Array]]
@@ -84,13 +84,22 @@ def refine(curve: Curve, x: Array, resolution: float, budget: int) -> Samples:
     return samples
 
 
+def unsettled(samples: Samples, resolution: float) -> Intervals:
+    """The gaps that `refine` would still look into, had its budget not run out."""
+    gaps = _Gaps.between(samples)
+    turns = _turns(gaps, _FIRST_LOOKS, resolution, most=len(gaps.left))
+    is_open = gaps.crosses & (gaps.width > resolution) & (gaps.nearest > _CLOSE)
+    is_open[np.searchsorted(samples.x, turns) - 1] = True
+    return [(samples.x[first], samples.x[stop]) for first, stop in runs(is_open)]
+
+
 def _merged(samples: Samples, x: Array, value: Array, slope: Array) -> Samples:
     added = Samples(x, np.where(np.isfinite(value), value, np.inf), slope)
     order = np.argsort(np.concatenate([samples.x, x]))
     return Samples(*(np.concatenate(pair)[order] for pair in zip(samples, added, strict=True)))
 
 
-def _turns(gaps: _Gaps, number: int, resolution: float) -> Array:
+def _turns(gaps: _Gaps, number: int, resolution: float, most: int = _TURNS) -> Array:
     """Where the cubic comes nearest to zero, in gaps whose ends are on the same side of it."""
     if number >= _TURNING_ROUNDS:
         return np.empty(0)
@@ -104,7 +113,7 @@ def _turns(gaps: _Gaps, number: int, resolution: float) -> Array:
         worthwhile &= (2 * gaps.change > gaps.nearest) & (gaps.nearest > _CLOSE)
     places = np.flatnonzero(worthwhile)
     by_promise = np.argsort((gaps.nearest - gaps.change)[places])
-    places = places[by_promise[: 3 * _TURNS if is_first_look else _TURNS]]
+    places = places[by_promise[: 3 * most if is_first_look else most]]
     return (gaps.left + gaps.width * np.clip(turn, _MARGIN, 1 - _MARGIN))[places]
 
 

@@ -34,7 +34,7 @@ def may_jump(problem: Problem, direction: Array, is_local: bool) -> bool:
 
 
 def has_false_slopes(problem: Problem, direction: Array) -> bool:
-    """Whether the derivative near the start fails to give the change over every one of some steps."""
+    """Whether the derivative near the start misses the change over a step of every length."""
     evaluator = problem.evaluator
     centre = problem.bounds.clip(problem.start + _OFF_START * direction)
     slopes = evaluator.columns(centre)[:-1]

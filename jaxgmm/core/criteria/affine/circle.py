@@ -8,6 +8,7 @@ import numpy as np
 from jaxgmm.core.backend import Array, backend_of, namespace, place
 from jaxgmm.core.backend.linalg import unrolled_quadratic_form
 from jaxgmm.core.criteria.affine.eigen import crossings
+from jaxgmm.core.criteria.affine.rounding import ROUGH, relative_error
 from jaxgmm.core.criteria.reduction import Reduction
 from jaxgmm.core.errors import NOT_CONVERGED, NOT_FINITE, SUCCESS
 from jaxgmm.core.solvers.scans import lowest
@@ -21,6 +22,10 @@ _CLOSE = 1e-6  # a Newton step that leaves about its square
 _FLAT = 1e-14  # a relative difference across the steps that is rounding
 _NARROW = 1e-9  # a bracket that the differences cannot resolve
 _MOST_STEPS = 60  # enough for bisection alone
+_WELL_POSED = 1e-11  # Q's relative error at infinity, under which the proof covers the way there
+_DECADES = np.linspace(-11, -1, 41)  # of the angles from infinity that are tried otherwise
+_ZOOM_POINTS = 21
+_ZOOMS = 0.1 ** np.arange(5)  # each looks between the lowest point's neighbours
 _LOWER = Tolerance(relative=1e-8, absolute=1e-9)  # a dip must be this much lower to matter
 
 
@@ -107,7 +112,29 @@ def minimize_on_circle(reduction: Reduction, arc: Arc | None) -> Solution:
         if len(ends):
             own = reduction.take(slice(k, k + 1))
             found.put(k, _proved(own, found.take(k), Arc(arc.low[k], arc.high[k])))
+    at_infinity = relative_error(reduction, np.broadcast_to([1.0, 0.0], (batch, 1, 2)))
+    for k in np.flatnonzero(~(at_infinity[:, 0] < _WELL_POSED)):
+        far = _far_dip(reduction.take(slice(k, k + 1)), Arc(arc.low[k], arc.high[k]))
+        if far.value < _just_under(found.value[k]):
+            found.put((k, found.value[k].argmax()), far)
     return found
+
+
+def _far_dip(reduction: Reduction, arc: Arc) -> Solution:
+    """Where V is nearly singular at infinity, Q changes over each decade of the way there."""
+    sides = np.repeat([-1.0, 1.0], len(_DECADES))
+    decades = np.tile(_DECADES, 2)
+    for spacing in np.diff(_DECADES)[0] * _ZOOMS:
+        angles = np.clip(sides * (np.pi / 2 - 10**decades), arc.low, arc.high)
+        directions = np.column_stack([np.sin(angles), np.cos(angles)])[None]
+        is_known = relative_error(reduction, directions)[0] < ROUGH
+        values = np.where(is_known, finite_or_inf(reduction.values(directions)[0]), np.inf)
+        best = values.argmin()
+        if values[best] == np.inf:
+            break
+        decades = decades[best] + spacing * np.linspace(-1, 1, _ZOOM_POINTS)
+        sides = np.full(_ZOOM_POINTS, sides[best])
+    return Solution.at(angles[best], values[best])
 
 
 def _just_under(values: Array) -> Array:

@@ -34,17 +34,25 @@ _GAP_WITH_SEVERAL = 1e-5
 
 
 class Affine(Criterion):
-    def __init__(self, form: AffineForm, long_run: LongRun, bounds: Bounds) -> None:
-        super().__init__(long_run, form.reduction.total.shape[-1], form.centre, bounds)
+    def __init__(
+        self, form: AffineForm, long_run: LongRun, bounds: Bounds, start: Array | None = None
+    ) -> None:
+        start = form.centre if start is None else start
+        super().__init__(long_run, form.reduction.total.shape[-1], start, bounds)
         self.form = form
 
     @classmethod
     def around(
-        cls, centre: Array, whitened: Whitened, long_run: LongRun, bounds: Bounds | None = None
+        cls,
+        centre: Array,
+        whitened: Whitened,
+        long_run: LongRun,
+        bounds: Bounds | None = None,
+        start: Array | None = None,
     ) -> "Affine":
         """From a column for the shift of each parameter from `centre`, then the moments there."""
         form = AffineForm(reduction=whitened.reduction, triangle=whitened.triangle, centre=centre)
-        return cls(form, long_run, bounds or Bounds.none(len(centre)))
+        return cls(form, long_run, bounds or Bounds.none(len(centre)), start)
 
     def linearized(self, theta: Array) -> Linearization:
         return self.form.linearized(theta)

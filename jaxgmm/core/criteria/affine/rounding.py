@@ -5,13 +5,14 @@ import numpy as np
 from jaxgmm.core.backend import Array, Places, backend_of, namespace
 from jaxgmm.core.backend.linalg import inverse_root
 from jaxgmm.core.criteria.affine.form import AffineForm
+from jaxgmm.core.criteria.reduction import Reduction
 from jaxgmm.core.errors import NOT_CONVERGED, NOT_FINITE
 from jaxgmm.core.solvers.bounds import Bounds
 from jaxgmm.core.solvers.solution import Solution
 
 # Relative errors of Q.
-_ROUGH = 1e-4  # past this, a minimum does not count as converged
-_NOISE = 1e-2  # and past this, it is no witness either
+ROUGH = 1e-4  # past this, a minimum does not count as converged
+NOISE = 1e-2  # and past this, it is no witness either
 _RETREATS = 4.0 ** -np.arange(24)  # shares of the way out; the last undoes any finite shift
 
 
@@ -22,7 +23,7 @@ def checked(form: AffineForm, found: Solution, free: Places, bounds: Bounds) -> 
     thetas = found.params.reshape(-1, len(form.centre))
     value = found.value.ravel()
     error = _relative_error(form, thetas)
-    is_rough = xp.isfinite(value) & ~(error < _ROUGH)
+    is_rough = xp.isfinite(value) & ~(error < ROUGH)
     if backend.surely(is_rough.any() & (len(free) > 0)):
         thetas = thetas.copy()
         value = value.copy()
@@ -31,7 +32,7 @@ def checked(form: AffineForm, found: Solution, free: Places, bounds: Bounds) -> 
         value[is_rough] = form.reduction.values(form.direction(thetas[is_rough]))
         error = _relative_error(form, thetas)
 
-    is_known = error < _NOISE
+    is_known = error < NOISE
     status = xp.where(is_rough, NOT_CONVERGED, found.status.ravel())
     return Solution(
         thetas.reshape(found.params.shape),
@@ -46,14 +47,29 @@ def _retreated(form: AffineForm, theta: Array, free: Places, bounds: Bounds) -> 
     line: Array = np.tile(theta, (len(_RETREATS), 1))
     line[:, free] -= np.outer(1 - _RETREATS, shift)
     line = bounds.clip(line)
-    return line[(_relative_error(form, line) < _ROUGH).argmax()]
+    return line[(_relative_error(form, line) < ROUGH).argmax()]
 
 
 def _relative_error(form: AffineForm, thetas: Array) -> Array:
-    """Of Q at (batch, p), roughly."""
-    xp = namespace(thetas, form.triangle)
-    directions = form.direction(thetas)
-    sizes = xp.sqrt(xp.abs(xp.einsum("iidd->id", form.reduction.variance)))
-    root = inverse_root(form.reduction.variances(directions))
+    return relative_error(form.reduction, form.direction(thetas))
+
+
+def relative_error(reduction: Reduction, directions: Array) -> Array:
+    """Of Q at directions (..., points, k), roughly."""
+    xp = namespace(directions, reduction.total)
+    sizes = xp.sqrt(xp.abs(xp.einsum("...iidd->...id", reduction.variance)))
+    root = inverse_root(reduction.variances(directions))
     parts = xp.abs(directions) @ sizes
-    return np.finfo(float).eps * ((root * parts[:, None]) ** 2).sum((1, 2))
+    return np.finfo(float).eps * ((root * parts[..., None, :]) ** 2).sum((-1, -2))
+
+
+def graded(found: Solution, error: Array) -> Solution:
+    """With the status and the value that so large a relative error leaves each minimum."""
+    xp = namespace(error)
+    is_known = error < NOISE
+    status = xp.where(error < ROUGH, found.status, NOT_CONVERGED)
+    return Solution(
+        found.params,
+        xp.where(is_known, found.value, np.inf),
+        xp.where(is_known & xp.isfinite(found.value), status, NOT_FINITE),
+    )

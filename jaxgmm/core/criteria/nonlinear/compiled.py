@@ -25,7 +25,7 @@ from jaxgmm.core.solvers.solution import Derivatives
 Result = TypeVar("Result")
 
 CALL_ENTRIES = 800_000  # that one call works on; fewer would not repay its fixed cost
-_LIGHT_CALL = 200_000  # entries; a call with more is worth a second compile, for single points
+LIGHT_CALL = 200_000  # entries; a call with more is worth a second compile, for single points
 _KEPT_ENTRIES = 100_000  # in the Hessians that are kept
 _FEW = 0.2  # of a call's width; so few points are faster one at a time
 _WIDEST = 8  # points in one call
@@ -34,7 +34,6 @@ _WIDEST = 8  # points in one call
 class Compiled(Evaluator):
     def __init__(self, form: RowForm) -> None:
         super().__init__(form)
-        self._scanned: dict[bytes, Array] = {}
         self._recent: dict[bytes, tuple[Array, ...]] = {}
 
     def scores(self, theta: Array) -> Array:
@@ -58,7 +57,9 @@ class Compiled(Evaluator):
             return super().derivatives(thetas, root)
         keys = [theta.tobytes() for theta in thetas]
         if all(key in self._recent for key in keys):
-            return Derivatives(*map(np.array, zip(*map(self._recent.__getitem__, keys), strict=True)))
+            return Derivatives(
+                *map(np.array, zip(*map(self._recent.__getitem__, keys), strict=True))
+            )
         found = self._updated_derivatives(thetas)
         if len(self._recent) * thetas.shape[-1] ** 2 > _KEPT_ENTRIES:
             self._recent = {}
@@ -67,18 +68,6 @@ class Compiled(Evaluator):
 
     def _updated_derivatives(self, thetas: Array) -> Derivatives:
         return super().derivatives(thetas)
-
-    def scan(self, thetas: Array, root: Array | None) -> Array:
-        """The steps with a fixed weight scan the same points, so their sums are kept."""
-        if root is None:
-            return super().scan(thetas, root)
-        keys = [points.tobytes() for points in thetas]
-        kept = self._scanned
-        totals = [
-            kept[key] if key in kept else self.totals(thetas[k]) for k, key in enumerate(keys)
-        ]
-        self._scanned = dict(zip(keys, totals, strict=True))
-        return ((np.concatenate(totals) @ root.T) ** 2).sum(-1)
 
     def _each(self, formula: Callable[..., Any], thetas: Array, entries: int, **static: Any) -> Any:
         width = min(self._width(entries, CALL_ENTRIES), _WIDEST)
@@ -92,20 +81,22 @@ class Compiled(Evaluator):
         width: int,
         entries: int,
     ) -> Result:
-        """reduce(the output of each call), joined. XLA works on the next call meanwhile."""
+        """reduce(the calls' output), piece by piece. XLA works on the next piece meanwhile."""
+        step = width * max(LIGHT_CALL // (width * entries), 1)  # points that are reduced together
+        has_narrow = width * entries > LIGHT_CALL
         parts = []
-        pending: deque[tuple[Any, int]] = deque()
-        for points, count in _calls(thetas, width, has_narrow=width * entries > _LIGHT_CALL):
-            pending.append((run(*self._arguments, points), count))
+        pending: deque[list[tuple[Any, int]]] = deque()
+        for first in range(0, len(thetas), step):
+            calls = _calls(thetas[first : first + step], width, has_narrow)
+            pending.append([(run(*self._arguments, points), count) for points, count in calls])
             if len(pending) > 1:
-                parts.append(reduce(_fetched(*pending.popleft())))
-        parts.append(reduce(_fetched(*pending.pop())))
-        if len(parts) == 1:
-            return parts[0]
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+                parts.append(reduce(_fetched(pending.popleft())))
+        parts.append(reduce(_fetched(pending.pop())))
+        return _joined(parts)
 
     def _once(self, formula: Callable[..., Array], theta: Array) -> Array:
-        return _fetched(self._compiled(formula, {})(*self._arguments, theta[None]), 1)[0]
+        output = self._compiled(formula, {})(*self._arguments, theta[None])
+        return _fetched([(output, 1)])[0]
 
     @cached_property
     def _arguments(self) -> tuple[Sample, LongRun]:
@@ -135,9 +126,18 @@ def _calls(thetas: Array, width: int, has_narrow: bool) -> Iterator[tuple[Array,
             yield points[np.minimum(np.arange(width), len(points) - 1)], len(points)
 
 
-def _fetched(output: Any, count: int) -> Any:
-    effort.count(count)
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], output)
+def _fetched(calls: list[tuple[Any, int]]) -> Any:
+    def real_part(output: Any, count: int) -> Any:
+        effort.count(count)
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], output)
+
+    return _joined([real_part(*call) for call in calls])
+
+
+def _joined(parts: list[Result]) -> Result:
+    if len(parts) == 1:
+        return parts[0]
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
 def _same(output: Result) -> Result:

@@ -5,20 +5,25 @@ range around the two-step estimate. Parameters that enter affinely need no box.
 """
 
 from collections.abc import Callable
+from functools import cached_property
 
 import jax
 import numpy as np
 
 from jaxgmm.core.backend import Array, Places, backend_of, diagonal, namespace, place
+from jaxgmm.core.backend.linalg import apply
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.criteria.affine.chart import recentred
 from jaxgmm.core.criteria.affine.circle import scan_circle
+from jaxgmm.core.criteria.affine.origin import reduced_near_solution
+from jaxgmm.core.criteria.affine.rounding import graded, relative_error
 from jaxgmm.core.criteria.affine.sphere import affine_minima
 from jaxgmm.core.criteria.interface import Axis, Criterion, Guide
 from jaxgmm.core.criteria.linearization import Linearization
 from jaxgmm.core.criteria.nonlinear.axis import BoxAxis
 from jaxgmm.core.criteria.nonlinear.evaluator import Evaluator
 from jaxgmm.core.criteria.nonlinear.form import RowForm
+from jaxgmm.core.criteria.nonlinear.scanning import Scanner, scanner_for
 from jaxgmm.core.criteria.reduction import Reduction
 from jaxgmm.core.solvers.bounds import Bounds
 from jaxgmm.core.solvers.newton import ROUGH
@@ -43,6 +48,10 @@ class Nonlinear(Criterion):
         super().__init__(long_run, evaluator.program.moments, start, bounds)
         self._evaluator = evaluator.under(long_run)
         self._is_affine = is_affine
+
+    @cached_property
+    def _scanner(self) -> Scanner:
+        return scanner_for(self._evaluator, self.start)
 
     def linearized(self, theta: Array) -> Linearization:
         return self._evaluator.linearized(theta)
@@ -83,16 +92,27 @@ class Nonlinear(Criterion):
         if not len(free):
             return Solution.at(thetas, self.values(thetas))
         if self._is_affine(free):
-            restricted = self._evaluator.restricted(thetas, free)
-            # Each point's rows were whitened on their own, which is enough for one parameter.
-            if backend_of(restricted.triangle).surely(len(free) > 1):
-                restricted = recentred(restricted)
-            return affine_minima(restricted, thetas, free, self.bounds).best()
+            return self._affine_profile(thetas, free)
         box = guide.box
         anchors = place(thetas, free, guide.anchor[None, free])[:, None]
         guided = self._polish(anchors, free, guide.first_root, box, ROUGH).params
         anchors = namespace(anchors).concatenate([guided, anchors], 1)
         return self.descend(self._with_dips(anchors, free, None, box), free, guide)
+
+    def _affine_profile(self, thetas: Array, free: Places) -> Solution:
+        origins, restricted, is_noise = reduced_near_solution(
+            lambda at: self._evaluator.restricted(at, free), thetas, free
+        )
+        backend = backend_of(restricted.triangle)
+        # Each point's rows were whitened on their own, which is enough for one parameter.
+        if backend.surely(len(free) > 1):
+            restricted = recentred(restricted)
+        found = affine_minima(restricted, origins, free, self.bounds).best()
+        if not backend.surely(True):
+            return found
+        shifts = np.column_stack([(found.params - origins)[:, free], np.ones(len(origins))])
+        error = relative_error(restricted.reduction, apply(restricted.triangle, shifts)[:, None])
+        return graded(found, np.where(is_noise, np.inf, error[:, 0]))
 
     def is_exact(self, free: Places) -> bool:
         return not len(free) or (len(free) == 1 and self._is_affine(free))
@@ -136,7 +156,7 @@ class Nonlinear(Criterion):
         if len(free) > MOST_SCANNED:
             return anchors[:, :1]
         points = box_points(anchors[:, 0], free, box)
-        values = self._evaluator.scan(points.reshape(-1, *points.shape[2:]), root)
+        values = self._scanner.values(points.reshape(-1, self.size), root)
         return namespace(anchors).concatenate([anchors, box_dips(points, values, free)], 1)
 
     def _along_valleys(self, affine: int, guide: Guide) -> Array:

@@ -64,13 +64,6 @@ class Evaluator(ABC):
         """S (batch, d)."""
         return self._each(RowForm.total, thetas, self._entries)
 
-    def scan(self, thetas: Array, root: Array | None) -> Array:
-        """The criterion at points (scans, count, p), of which only the low ones need be exact."""
-        points = thetas.reshape(-1, thetas.shape[-1])
-        if root is None:
-            return self.values(points)
-        return ((self.totals(points) @ root.T) ** 2).sum(-1)
-
     def variances(self, thetas: Array) -> Array:
         return self._each(RowForm.variance, thetas, self._entries)
 

@@ -19,7 +19,7 @@ from jaxgmm.core.criteria.nonlinear.algebra import (
     tangent_of,
     updated_derivatives,
 )
-from jaxgmm.core.criteria.nonlinear.compiled import CALL_ENTRIES, Compiled
+from jaxgmm.core.criteria.nonlinear.compiled import CALL_ENTRIES, LIGHT_CALL, Compiled
 from jaxgmm.core.criteria.nonlinear.form import MOST_ENTRIES, RowForm
 from jaxgmm.core.criteria.reduction import Reduction
 from jaxgmm.core.criteria.whitening import Whitened, whiten
@@ -29,7 +29,7 @@ from jaxgmm.core.solvers.solution import Derivatives
 Result = TypeVar("Result")
 
 _WIDEST_SCORES = 64  # points in one call
-_WIDEST_COLUMNS = 56
+_WIDEST_COLUMNS = 16
 
 
 def is_small(program: Program, sample: Sample) -> bool:
@@ -39,10 +39,11 @@ def is_small(program: Program, sample: Sample) -> bool:
 class Sampled(Compiled):
     @property
     def restricts_cheaply(self) -> bool:
-        return self._width(self._entries_with_slopes, CALL_ENTRIES) >= _WIDEST_COLUMNS
+        return self._width(self._entries_with_slopes, LIGHT_CALL) >= _WIDEST_COLUMNS
 
     def scores(self, theta: Array) -> Array:
-        return self._from_scores(np.asarray, theta[None])[0, :, : self.form.long_run.n]
+        """Where derivatives cost next to nothing, they spare a compile."""
+        return self.columns(theta)[-1] if self.restricts_cheaply else super().scores(theta)
 
     def columns(self, theta: Array) -> Array:
         return self._from_columns(np.asarray, theta[None])[0, ..., : self.form.long_run.n]
