@@ -50,9 +50,8 @@ class Births:
 
         grid = cue.x[-1] + np.linspace(-0.025, 0.025, 101)
         signs = np.sign([excess(value) for value in grid])
-        return [
-            brentq(excess, grid[k], grid[k + 1], xtol=1e-9) for k in np.diff(signs).nonzero()[0]
-        ]
+        (crossings,) = np.diff(signs).nonzero()
+        return [brentq(excess, grid[k], grid[k + 1], xtol=1e-9) for k in crossings]
 
 
 def birth_cue(search: str, aim: str) -> Case:

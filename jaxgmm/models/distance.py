@@ -14,7 +14,7 @@ import pandas as pd
 from jaxgmm.core.backend import Array, diagonal, eager
 from jaxgmm.core.backend.linalg import dependent_rows, orthonormalize, rescaled, sandwich
 from jaxgmm.core.checks import as_number, listing, numeric
-from jaxgmm.core.covariance import Covariance, Rows
+from jaxgmm.core.covariance import Rows
 from jaxgmm.core.covariance.known import Known
 from jaxgmm.core.criteria.choose import Problem, evaluator_on_host
 from jaxgmm.core.errors import InputError
@@ -37,6 +37,7 @@ _NEGATIVE = -1e-8  # an eigenvalue that is not a rounded zero
 _REDUNDANT = 1e-6  # of a statistic's error; with less of its own, the inverse is rounding
 
 
+@eager
 def minimum_distance(
     function: Callable[[Any], Any],
     statistics: Any,
@@ -88,7 +89,7 @@ def minimum_distance(
     >>> model.fit().params.round(2).to_dict()
     {'impact': 2.08, 'decay': 0.75}
     """
-    parameters = eager(Parameters.read)(start, bounds, fixed)
+    parameters = Parameters.read(start, bounds, fixed)
     observed = _read_statistics(statistics)
     known = Known(_read_cov(cov, observed.index, statistics), _read_simulations(simulations))
     return MinimumDistance(function, observed, known, parameters, search, read_progress(progress))
@@ -99,7 +100,6 @@ class MinimumDistance(Structural):
 
     _default_weight = "the inverse of each statistic's variance"
 
-    @eager
     def __init__(
         self,
         function: Callable[[Any], Any],
@@ -186,9 +186,7 @@ def _read_statistics(statistics: Any) -> pd.Series:
 def _read_cov(cov: Any, labels: pd.Index, statistics: Any) -> np.ndarray:
     if isinstance(cov, pd.DataFrame) and isinstance(statistics, pd.Series | Mapping):
         cov = _in_order(cov, labels)
-    if isinstance(cov, Covariance):
-        raise InputError("cov must be the statistics' covariance matrix, as a fit's .cov is.")
-    matrix = np.array(numeric(cov, "cov"), float)
+    matrix = np.array(numeric(cov, "cov, the statistics' covariance matrix,"), float)
     size = len(labels)
     if matrix.size == size == 1:
         matrix = matrix.reshape(1, 1)

@@ -11,7 +11,7 @@ from jaxgmm.core.backend import Array, eager
 from jaxgmm.core.distributions import multiplier
 from jaxgmm.core.errors import MESSAGES, NOT_FINITE, EstimationError
 from jaxgmm.core.inference.interface import RobustTest
-from jaxgmm.core.inference.inversion import Inversion
+from jaxgmm.core.inference.inversion import inversion_of
 from jaxgmm.core.inference.pairs import PairTest, PairVerdicts
 from jaxgmm.core.inference.ranges import Smooth, delta_error, function_range
 from jaxgmm.core.inference.surface import Surface
@@ -48,7 +48,7 @@ class _Pieces(NamedTuple):
 
 def parameter_set(request: Request, name: str) -> ConfidenceSet:
     surface, test, level, report = request
-    inversion = Inversion(surface, test.tested[0], test, level)
+    inversion = inversion_of(surface, test.tested[0], test, level)
     seen = inversion.visited.value
     if not inversion.intervals and len(seen) and not np.isfinite(seen).any():
         raise EstimationError(f"No set can be found. {MESSAGES[NOT_FINITE]}")
@@ -150,7 +150,7 @@ def region(request: Request, names: Sequence[str]) -> ConfidenceRegion:
     estimate = surface.cue[places]
     cov = surface.cue_cov[np.ix_(places, places)]
     ellipse = surface.long_run.reference(2).critical_value(level)
-    shadows = [Inversion(surface, place, test, level) for place in test.tested]
+    shadows = [inversion_of(surface, place, test, level) for place in test.tested]
     is_cheap = surface.size == 2 or (surface.size == 3 and not surface.is_boxed)
     count = _FINE_GRID if is_cheap else _COARSE_GRID
     axes = []

@@ -6,7 +6,7 @@ import warnings
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import TWO, iv_frame
+from helpers import TWO, criterion, grid_minimum, iv_frame
 from numpy.testing import assert_allclose
 from pytest import approx
 
@@ -15,6 +15,7 @@ from benchmarks import sets
 from benchmarks.set_models import FAMILIES
 from jaxgmm.core.criteria.affine import sphere
 from jaxgmm.core.errors import NOT_CONVERGED
+from jaxgmm.core.inference import inversion
 
 
 def slow(*values):
@@ -190,6 +191,83 @@ def test_a_point_where_the_moments_are_zero_over_zero_leaves_no_sliver(bounds, p
         return jg.GMM(moments, data, {"a": 0.5}, bounds={"a": bounds}).confidence_set("a")
 
     assert_allclose(box_cox(exact=False).intervals, box_cox(exact=True).intervals, atol=1e-7)
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_a_start_in_the_wrong_units_changes_no_set_of_a_system(shared):
+    z1, z2, z3, u, e1, e2 = np.random.default_rng(6).standard_normal((6, 160))
+    x = z1 / 2 + z2 / 4 + u
+    data = {"z": np.c_[z1, z2, z3], "x": x, "y": np.c_[x / 2 + u + e1, -x - u / 2 + e2]}
+
+    def moments(theta, row):
+        slopes = jnp.array([theta["a"], 1e10 * theta["b"] + shared * theta["a"]])
+        return jnp.kron(row["y"] - slopes * row["x"], row["z"])
+
+    sets = [jg.GMM(moments, data, dict.fromkeys("ab", at)).confidence_set("a") for at in (0, 1)]
+    assert sets[0].is_bounded
+    assert_allclose(sets[1].intervals, sets[0].intervals, rtol=1e-7)
+
+
+def instrumented(error, bounds, seed=0):
+    z1, z2, v, e = np.random.default_rng(seed).standard_normal((4, 300))
+    growth = np.exp(0.02 + 0.006 * z1 + 0.04 * v)
+    data = {
+        "z": np.c_[np.ones(300), z1, z2],
+        "y": np.exp(3 + 0.1 * z1 + 0.6 * v + 0.2 * e),
+        "growth": growth,
+        "R": 1.01 * growth**2 * np.exp(0.05 * e),
+    }
+    start = {"a": 0.9, "b": 0.5}
+    return jg.GMM(lambda t, row: error(t, row) * row["z"], data, start, bounds=bounds), data
+
+
+def test_a_residual_that_cancels_to_nearly_nothing_is_solved_or_undecided():
+    """Far below zero, a Box-Cox outcome is -1/b plus a trace of y. That once gave slivers."""
+    bounds = {"a": (-100, 100), "b": (-40, 3)}
+    model, data = instrumented(lambda t, r: (r["y"] ** t["b"] - 1) / t["b"] - t["a"], bounds)
+    with pytest.warns(jg.EstimationWarning, match="b is undecided"):
+        found = model.confidence_set("b")
+    ((low, _),) = found.intervals
+    assert found.undecided == [(-40, low)] and low < -14
+    trace = data["y"] ** -14.0 / (data["y"] ** -14.0).mean()
+    dense = grid_minimum(lambda c: criterion((trace - np.tan(c))[:, None] * data["z"]), -1.57, 1.57)
+    assert model.test({"b": -14.0}).statistic == approx(dense.fun, rel=1e-3)
+
+
+def euler_error(theta, row):
+    return theta["a"] * row["R"] * row["growth"] ** -theta["b"] - 1
+
+
+@pytest.mark.parametrize(("seed", "b"), [(0, 400.0), (0, -150.0), (1, -150.0)])
+def test_a_well_that_is_wide_only_in_the_logarithm_is_found(seed, b):
+    model, data = instrumented(euler_error, {"a": (0, 3), "b": (-300, 600)}, seed)
+
+    def q(log_a):
+        scores = euler_error({"a": np.exp(log_a), "b": b}, data)[:, None] * data["z"]
+        return (np.linalg.qr(scores)[0].sum(0) ** 2).sum()
+
+    assert model.test({"b": b}).statistic == approx(grid_minimum(q, -60, 1, 2000).fun, rel=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:b is undecided", "ignore:A nuisance parameter is on")
+def test_absurdly_wide_bounds_leave_a_klm_set_as_it_was_near_the_estimate():
+    sets = []
+    for limits in [(-20, 40), (-200, 2000)]:
+        model, _ = instrumented(euler_error, {"a": (0, 3), "b": limits})
+        ends = np.ravel(model.confidence_set("b", method="klm").intervals)
+        sets.append(ends[abs(ends) < 20])
+    assert_allclose(*sets, rtol=1e-6)
+
+
+def test_a_search_that_runs_out_of_points_says_what_it_left_open(monkeypatch):
+    model = jg.iv(TWO, iv_frame())
+    expected = model.confidence_set("x").intervals
+    monkeypatch.setattr(inversion, "_BUDGET", 10)
+    with pytest.warns(jg.EstimationWarning, match="x is undecided"):
+        found = jg.iv(TWO, iv_frame()).confidence_set("x")
+    for end in np.ravel(expected):
+        assert any(low <= end <= high for low, high in found.undecided)
 
 
 def bounded(**bounds):

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxgmm as jg
 from jaxgmm.core.covariance import Covariance, LongRun, Pilot, Rows
+from jaxgmm.core.covariance.known import Constant, Known
 
 from .conftest import implementations
 
@@ -66,8 +67,9 @@ def bound(cov):
 
 
 def test_every_implementation_is_here():
-    assert {type(cov) for cov in CHOICES} == implementations(Covariance)
-    assert {type(bound(cov)) for cov in CHOICES} == implementations(LongRun)
+    """A known covariance has no rows to weight. The tests of minimum distance cover it."""
+    assert {type(cov) for cov in CHOICES} | {Known} == implementations(Covariance)
+    assert {type(bound(cov)) for cov in CHOICES} | {Constant} == implementations(LongRun)
 
 
 @every_case

@@ -166,7 +166,15 @@ def test_values_and_derivatives(case, root):
     chex.assert_shape([value, gradient, hessian, q], [(1,), (1, 2), (1, 2, 2), (1,)])
     assert_allclose([value[0], q[0]], [dense(POINT), case.q(POINT)])
     assert_allclose(gradient[0], approx_fprime(POINT, dense, centered=True), rtol=1e-6)
-    assert_allclose(hessian[0], approx_hess(POINT, dense), rtol=1e-5)
+    # Nonlinear moments give the Hessian of the affine ones that are tangent to them.
+    slopes = approx_fprime(POINT, lambda at: case.link(at, np).ravel(), centered=True)
+
+    def tangent(theta, xp):
+        level = case.link(POINT, np)
+        return level + (slopes @ (theta - POINT)).reshape(level.shape)
+
+    flat = case._replace(link=tangent)
+    assert_allclose(hessian[0], approx_hess(POINT, lambda at: flat.q(at, root)), rtol=1e-5)
     assert_allclose(case.build(np.zeros(2)).objective(root)(jnp.asarray(POINT)), dense(POINT))
 
 

@@ -20,7 +20,7 @@ from jaxgmm.core.solvers.intervals import (
     without_slivers,
 )
 from jaxgmm.core.solvers.newton import EXACT
-from jaxgmm.core.solvers.solution import Solution, finite_or_inf
+from jaxgmm.core.solvers.solution import Solution
 
 _ERRORS = np.array([-12, -6, -4, -3, -2, -1, 0, 1, 2, 3, 4, 6, 12])  # first points near the CUE
 _BUDGET = 1500  # points of the profile
@@ -33,6 +33,14 @@ _SLIVER = 1e-6  # a piece or a gap that is narrower comes from rounding
 _PATCHY = 1e-2  # ends that crowd this close, to one another or to a failure, come from noise
 _DIFFERENCE = 1e-5  # the step for a slope that has no formula
 _FINEST = 1e-15  # the resolution of the coordinate itself
+
+
+def inversion_of(surface: Surface, place: int, test: RobustTest, level: float) -> "Inversion":
+    """Kept, since a function's set and a region ask for those of the parameters again."""
+    key = place, test, level
+    if key not in surface.inversions:
+        surface.inversions[key] = Inversion(surface, place, test, level)
+    return surface.inversions[key]
 
 
 class Inversion:
@@ -80,14 +88,14 @@ class Inversion:
     @property
     def held(self) -> Places:
         """The other parameters on a bound where the set ends, or at the CUE if it is empty."""
-        seen = self.visited
+        seen = self.visited.take(np.isfinite(self.visited.value))
         if not len(seen.value):
             return np.empty(0, int)
         low, high = self.axis.limits
         ends = [end for end in np.ravel(self.intervals) if low < end < high]
         rows = [abs(seen.params[:, self.place] - end).argmin() for end in ends]
         if not self.intervals:
-            rows = [finite_or_inf(seen.value).argmin()]
+            rows = [seen.value.argmin()]
         on_bound = self.surface.bounds.reached_by(seen.params[np.array(rows, int)]).any(0)
         return np.setdiff1d(np.flatnonzero(on_bound), self.place)
 
@@ -125,6 +133,7 @@ class Inversion:
         else:
             samples = self._sampled(scan, unit)
         self._conclude(samples, unit)
+        self._profile.precision = EXACT  # for the points of a plot
 
     def _doubts(self, samples: roots.Samples) -> Doubts:
         if not self.test.is_level_set:

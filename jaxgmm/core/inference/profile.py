@@ -24,7 +24,7 @@ _MOST_SWEEPS = 40  # each carries a well one point further
 
 class Profile(ABC):
     def __init__(self, surface: Surface, place: int, precision: Precision = EXACT) -> None:
-        self._precision = precision
+        self.precision = precision
         self._surface = surface
         self._place = place
         self._tested = np.array([place])
@@ -60,9 +60,7 @@ class Profile(ABC):
 
     def _follow(self, sources: Places, targets: Places) -> Solution:
         values = self.values[targets, None]
-        return self._surface.follow(
-            self.seen.params[sources], self._tested, values, self._precision
-        )
+        return self._surface.follow(self.seen.params[sources], self._tested, values, self.precision)
 
     def _can_follow(self, sources: Places, targets: Places) -> Array:
         seen = self.seen

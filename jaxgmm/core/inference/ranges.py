@@ -14,7 +14,7 @@ from jaxgmm.core.backend import Array, Places
 from jaxgmm.core.backend.arrays import outer
 from jaxgmm.core.errors import NOT_CONVERGED, ON_EDGE, SUCCESS, EstimationError
 from jaxgmm.core.inference.interface import RobustTest
-from jaxgmm.core.inference.inversion import Inversion
+from jaxgmm.core.inference.inversion import Inversion, inversion_of
 from jaxgmm.core.inference.surface import Surface
 from jaxgmm.core.solvers.bounds import on_edge
 from jaxgmm.core.solvers.intervals import Intervals
@@ -56,7 +56,7 @@ class _End(NamedTuple):
 def function_range(
     surface: Surface, function: Smooth, places: Places, test: RobustTest, level: float
 ) -> Range:
-    shadows = [Inversion(surface, place, test, level) for place in places.tolist()]
+    shadows = [inversion_of(surface, place, test, level) for place in places.tolist()]
     points = _points_inside(surface, shadows, test.cutoff(level))
     if not len(points):
         return Range([], [], surface.cue[None], shadows)

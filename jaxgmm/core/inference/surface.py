@@ -1,5 +1,6 @@
 """A criterion as tests and sets see it, on known arrays."""
 
+from collections.abc import Hashable
 from functools import cached_property
 from typing import Any
 
@@ -31,6 +32,7 @@ class Surface:
         self.long_run = steps.criterion.long_run
         self.bounds = steps.criterion.bounds
         self.size = steps.criterion.size
+        self.inversions: dict[Hashable, Any] = {}  # see `inversion_of`
         self._known: dict[tuple[bytes, bytes], Solution] = {}  # by the tested places and values
 
     @property

@@ -15,10 +15,12 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 
 from jaxgmm.core.backend import Array
+from jaxgmm.core.moments.callbacks import guarded_callback
 from jaxgmm.core.moments.nesting import (
     constants_of,
     equations,
     opened,
+    shape_of,
     spelled_out,
     with_inner_jaxprs,
     with_parts,
@@ -36,8 +38,8 @@ class _Loop(NamedTuple):
     turns: Array
 
 
-def can_fail(jaxpr: Any, forgiving: bool = True) -> bool:
-    return any(_guard_for(equation, forgiving) for equation in equations(jaxpr))
+def can_fail(jaxpr: Any) -> bool:
+    return any(_is_callback(each) or _may_be_endless(each) for each in equations(jaxpr))
 
 
 def guarded(function: Callable[..., Array], *args: Any, forgiving: bool = True) -> Array:
@@ -61,49 +63,33 @@ def _evaluate(closed: Any, *inputs: Array) -> list[Array]:
 
 
 def _with_guards(jaxpr: Any, forgiving: bool) -> Any:
-    if not can_fail(jaxpr, forgiving):
+    if not can_fail(jaxpr):
         return jaxpr
     return with_parts(jaxpr, eqns=[_with_guard(each, forgiving) for each in opened(jaxpr).eqns])
 
 
 def _with_guard(equation: JaxprEqn, forgiving: bool) -> JaxprEqn:
     equation = with_inner_jaxprs(equation, lambda inner: _with_guards(inner, forgiving))
-    guard = _guard_for(equation, forgiving)
-    if guard is None:
+    if _is_callback(equation):
+        guard = functools.partial(guarded_callback, equation, forgiving)
+    elif _may_be_endless(equation):
+        guard = functools.partial(_finite_loop, equation)
+    else:
         return equation
-    avals: list[Any] = [operand.aval for operand in equation.invars]
-    shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]
-    (call,) = jax.make_jaxpr(jax.jit(functools.partial(guard, equation)))(*shapes).eqns
+    (call,) = jax.make_jaxpr(jax.jit(guard))(*map(shape_of, equation.invars)).eqns
     return call.replace(invars=equation.invars, outvars=equation.outvars)
 
 
-def _guard_for(equation: JaxprEqn, forgiving: bool) -> Callable[..., Sequence[Array]] | None:
-    name = equation.primitive.name
-    if name == "pure_callback" and forgiving:
-        return _forgiving_callback
-    if name == "while" and not equation.effects and not _counts(equation):
-        return _finite_loop
-    return None
+def _is_callback(equation: JaxprEqn) -> bool:
+    return equation.primitive.name == "pure_callback"
 
 
-def _counts(loop: JaxprEqn) -> bool:
-    """Whether it carries an integer, with which it can set a limit of its own."""
-    avals: list[Any] = [variable.aval for variable in loop.outvars]
-    return any(jnp.issubdtype(aval.dtype, jnp.integer) for aval in avals)
-
-
-def _forgiving_callback(equation: JaxprEqn, *operands: Array) -> Sequence[Array]:
-    avals: list[Any] = [variable.aval for variable in equation.outvars]
-    results = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]
-    callback = equation.params["callback"]
-
-    def forgiving(*values: Array) -> list[Array]:
-        try:
-            return list(callback(*values))
-        except Exception:  # a model reports it if it happens at the start
-            return [np.full(each.shape, _lost(each.dtype), each.dtype) for each in results]
-
-    return jax.pure_callback(forgiving, results, *operands, vmap_method="sequential")
+def _may_be_endless(equation: JaxprEqn) -> bool:
+    """A loop that carries an integer can set a limit of its own."""
+    if equation.primitive.name != "while" or equation.effects:
+        return False
+    dtypes = [shape_of(variable).dtype for variable in equation.outvars]
+    return not any(jnp.issubdtype(dtype, jnp.integer) for dtype in dtypes)
 
 
 def _finite_loop(equation: JaxprEqn, *operands: Array) -> Sequence[Array]:
@@ -132,8 +118,7 @@ def _finite_loop(equation: JaxprEqn, *operands: Array) -> Sequence[Array]:
     earlier = jax.lax.stop_gradient(carry)
     start = _Loop(carry, goes_on(carry), earlier, jnp.zeros((), bool), jnp.zeros((), int))
     end = jax.lax.while_loop(running, turn, start)
-    lost = [jnp.full_like(part, _lost(part.dtype)) if _is_inexact(part) else part for part in carry]
-    return _chosen(end.is_running, lost, end.carry)
+    return _chosen(end.is_running, [_lost(part) for part in carry], end.carry)
 
 
 def _chosen(where: Array, these: Sequence[Array], those: Sequence[Array]) -> list[Array]:
@@ -153,9 +138,5 @@ def _are_equal(these: Sequence[Array], those: Sequence[Array], rows: tuple[int, 
     return same
 
 
-def _is_inexact(array: Array) -> bool:
-    return jnp.issubdtype(array.dtype, jnp.inexact)
-
-
-def _lost(dtype: Any) -> float:
-    return np.nan if jnp.issubdtype(dtype, jnp.inexact) else 0
+def _lost(array: Array) -> Array:
+    return jnp.full_like(array, np.nan) if jnp.issubdtype(array.dtype, jnp.inexact) else array

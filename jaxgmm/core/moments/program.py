@@ -12,7 +12,7 @@ from jaxgmm.core.backend import Array, Places, is_traced
 from jaxgmm.core.moments.guards import can_fail, guarded
 from jaxgmm.core.moments.integers import Check, Inspector, raise_for
 from jaxgmm.core.moments.jaxprs import Degree, degrees, live_inputs, without_dead_code, work
-from jaxgmm.core.moments.nesting import has_loop, spelled_out
+from jaxgmm.core.moments.nesting import has_loop, shape_of, spelled_out
 from jaxgmm.core.moments.parameters import Layout
 from jaxgmm.core.moments.slopes import Differentiation, Moments, differentiation_for
 from jaxgmm.core.moments.sources import Sources, all_steps, own_sources, touches_ref
@@ -91,7 +91,7 @@ class Program:
         """The jaxpr, with every step in sight."""
         if not getattr(self.jaxpr, "is_high", False):
             return self.jaxpr
-        shapes = map(_shape_of, self.jaxpr.invars)
+        shapes = map(shape_of, self.jaxpr.invars)
         return spelled_out(partial(jax.core.eval_jaxpr, self.jaxpr, []), *shapes)
 
     @cached_property
@@ -115,7 +115,7 @@ class Program:
     def differentiation(self) -> Differentiation:
         """Raises if JAX cannot differentiate the function."""
         rows = () if self.vectorized else (2,)
-        consts = [_shape_of(variable) for variable in self.jaxpr.invars[: self._leaves.start]]
+        consts = [shape_of(variable) for variable in self.jaxpr.invars[: self._leaves.start]]
         used = [self._columns[k] for k in self.used]
         columns = [jax.ShapeDtypeStruct((*rows, *aval.shape), aval.dtype) for aval in used]
         shapes = Sample(consts, columns)  # type: ignore[arg-type]
@@ -209,10 +209,6 @@ class Program:
             for k, unread in enumerate(self._columns)
         ]
         return [*consts, *leaves, *data]
-
-
-def _shape_of(variable: Any) -> Any:
-    return jax.ShapeDtypeStruct(variable.aval.shape, variable.aval.dtype)
 
 
 def _zeros_if_traced(array: Array) -> Array:

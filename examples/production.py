@@ -1,0 +1,51 @@
+"""A production function by the proxy method of Ackerberg, Caves and Frazer (2015).
+
+The first stage is stacked with the second, so the errors and the sets allow for its noise.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+import jaxgmm as jg
+
+
+def simulated_firms(firms=400, years=6):
+    rng = np.random.default_rng(0)
+    productivity, wage, capital = rng.normal(size=(3, firms)) * [[0.3], [0.5], [1.0]]
+    frames = []
+    for year in range(years):
+        capital = 0.7 * capital + 0.5 * productivity + rng.normal(0, 0.5, firms)
+        productivity = 0.7 * productivity + rng.normal(0, 0.2, firms)
+        wage = 0.8 * wage + rng.normal(0, 0.3, firms)
+        labour = productivity + 0.3 * capital - wage + rng.normal(0, 0.1, firms)
+        planned = 0.6 * labour + 0.4 * capital + productivity
+        columns = {"l": labour, "k": capital, "m": planned + 0.2 * productivity}
+        output = planned + rng.normal(0, 0.1, firms)
+        frames.append(pd.DataFrame({"firm": range(firms), "year": year, "y": output, **columns}))
+    frame = pd.concat(frames, ignore_index=True)
+    return frame.join(frame.groupby("firm")[["l", "k", "m"]].shift().add_suffix("_lag"))
+
+
+def moments(theta, row):
+    now = jnp.array([1.0, row["l"], row["k"], row["m"]])
+    before = jnp.array([1.0, row["l_lag"], row["k_lag"], row["m_lag"]])
+    elasticities = jnp.array([0.0, theta["labour"], theta["capital"], 0.0])
+    noise = row["y"] - now @ theta["first"]
+    # Productivity is planned output less what the inputs explain, and follows an AR(1).
+    net = theta["first"] - elasticities
+    innovation = now @ net - theta["drift"] - theta["persistence"] * (before @ net)
+    return jnp.concatenate([noise * now, innovation * jnp.append(before, row["k"])])
+
+
+def returns_to_scale(theta):
+    return theta["labour"] + theta["capital"]
+
+
+start = {"labour": 0.5, "capital": 0.5, "persistence": 0.5, "drift": 0.0, "first": np.zeros(4)}
+# Such a model has a second solution, in which labour takes on the role of productivity.
+bounds = {"labour": (0, 1), "capital": (0, 1), "persistence": (0, 1)}
+model = jg.GMM(moments, simulated_firms(), start, bounds=bounds, cov=jg.Cluster("firm"))
+fit = model.fit()
+print("The true elasticities are 0.6 and 0.4.", fit, fit.moments.round(3), sep="\n\n")
+print(model.confidence_set("labour"), model.confidence_set(returns_to_scale), sep="\n\n")
