@@ -17,7 +17,7 @@ def simulated_firms(firms=400, years=6):
     for year in range(years):
         capital = 0.7 * capital + 0.5 * productivity + rng.normal(0, 0.5, firms)
         productivity = 0.7 * productivity + rng.normal(0, 0.2, firms)
-        wage = 0.8 * wage + rng.normal(0, 0.3, firms)
+        wage = 0.3 * wage + rng.normal(0, 0.5, firms)
         labour = productivity + 0.3 * capital - wage + rng.normal(0, 0.1, firms)
         planned = 0.6 * labour + 0.4 * capital + productivity
         columns = {"l": labour, "k": capital, "m": planned + 0.2 * productivity}

@@ -223,7 +223,7 @@ def instrumented(error, bounds, seed=0):
 
 def test_a_residual_that_cancels_to_nearly_nothing_is_solved_or_undecided():
     """Far below zero, a Box-Cox outcome is -1/b plus a trace of y. That once gave slivers."""
-    bounds = {"a": (-100, 100), "b": (-40, 3)}
+    bounds = {"a": (-100, 100), "b": (-40, 1)}
     model, data = instrumented(lambda t, r: (r["y"] ** t["b"] - 1) / t["b"] - t["a"], bounds)
     with pytest.warns(jg.EstimationWarning, match="b is undecided"):
         found = model.confidence_set("b")

@@ -51,7 +51,7 @@ def _hessian(criterion: Criterion, theta: Array, root: Array) -> Array:
     if criterion.has_exact_hessian:
         return known
     error = np.sqrt(np.diag(criterion.linearized(theta).efficient_cov()))
-    size = np.fmax(abs(theta), _STEP * np.where(np.isfinite(error), error, 1.0))
+    size = np.fmax(np.abs(theta), _STEP * np.where(np.isfinite(error), error, 1.0))
     shifts = np.diag(_STEP * np.fmin(error, size))
     ahead = criterion.bounds.clip(theta + shifts)
     behind = criterion.bounds.clip(theta - shifts)

@@ -33,7 +33,7 @@ class Decisive(NamedTuple):
     def covers(self, amount: Array, *, scale: Array) -> Array:
         margin = scale - self.cutoff
         share = np.where(margin < 0, _LEFT_UNDER, _LEFT_OVER)
-        enough = share * np.minimum(abs(margin), margin**2)
+        enough = share * np.minimum(np.abs(margin), margin**2)
         return (amount <= enough) | EXACT.covers(amount, scale=scale)
 
 
@@ -54,7 +54,9 @@ class Doubts(NamedTuple):
         is_pressing = is_rejected & (_is_at_an_end(is_rejected) | has_failed)
         chosen = _spaced(margins.x, is_pressing, is_rejected & is_rough)
         values = axis.value(margins.x)
-        ranges = [(values[first], values[stop - 1]) for first, stop in runs(is_rejected)]
+        ranges = [
+            (float(values[first]), float(values[stop - 1])) for first, stop in runs(is_rejected)
+        ]
         return cls(values[chosen], [(low, high) for low, high in ranges if low < high], ceiling)
 
     @classmethod

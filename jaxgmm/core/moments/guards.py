@@ -105,7 +105,7 @@ def _finite_loop(equation: JaxprEqn, *operands: Array) -> Sequence[Array]:
         stepped = _evaluate(params["body_jaxpr"], *operands[first:second], *state.carry)
         carry = _chosen(state.is_running, stepped, state.carry)
         is_running = goes_on(carry)
-        is_cycling = (is_running & _are_equal(carry, state.earlier, is_running.shape)).any()
+        is_cycling = jnp.any(is_running & _are_equal(carry, state.earlier, is_running.shape))
         turns = state.turns + 1
         is_power_of_two = (turns & state.turns) == 0
         earlier = _chosen(is_power_of_two, jax.lax.stop_gradient(carry), state.earlier)

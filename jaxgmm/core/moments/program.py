@@ -146,7 +146,7 @@ class Program:
         return None
 
     def _scores(self, sample: Sample, theta: Array) -> Array:
-        return self._bound(sample)(theta)
+        return self._bound(sample).scores(theta)
 
     def _slopes(self, sample: Sample, theta: Array, which: Array) -> Array:
         return self.differentiation.columns(self._bound(sample), theta, which)

@@ -25,7 +25,7 @@ class Moments(NamedTuple):
     columns: list[Array]
     vectorized: bool
 
-    def __call__(self, theta: Array) -> Array:
+    def scores(self, theta: Array) -> Array:
         """g (d, n)."""
         if self.vectorized:
             return self.function(theta, *self.columns).T
@@ -47,7 +47,7 @@ class Forward(Differentiation):
         def along(place: Array) -> Array:
             direction = (jnp.arange(len(theta)) == place).astype(float)
             # One formula for both, since XLA is slow to join large arrays.
-            scores, change = jax.jvp(moments, (theta,), (direction,))
+            scores, change = jax.jvp(moments.scores, (theta,), (direction,))
             return jnp.where(place == len(theta), scores, change)
 
         return jax.vmap(along)(which)
@@ -80,7 +80,7 @@ class ReverseTransposed(_Reverse):
     """The backward pass is linear, so its own backward pass runs forward again."""
 
     def _with_slopes(self, moments: Moments, theta: Array) -> tuple[Array, Array]:
-        scores, pull_back = jax.vjp(moments, theta)
+        scores, pull_back = jax.vjp(moments.scores, theta)
         _, push = jax.vjp(lambda weights: pull_back(weights)[0], jnp.zeros_like(scores))
         return scores, jax.lax.map(push, jnp.eye(len(theta)))[0]
 
@@ -93,7 +93,7 @@ class ReverseWithDifferences(_Reverse):
     """
 
     def _with_slopes(self, moments: Moments, theta: Array) -> tuple[Array, Array]:
-        scores, pull_back = jax.vjp(moments, theta)
+        scores, pull_back = jax.vjp(moments.scores, theta)
         count, n = scores.shape
 
         def summed(weights: Array) -> Array:
@@ -101,11 +101,11 @@ class ReverseWithDifferences(_Reverse):
 
         sums = jax.lax.map(summed, jnp.eye(count)).T  # (p, d)
         # The change in each parameter that would move some moment by its own size.
-        reach = jnp.nanmin(abs(scores).sum(-1)[None] / abs(sums), -1)
-        steps = _STEP * jnp.fmin(reach, jnp.maximum(abs(theta), 1.0))
+        reach = jnp.nanmin(jnp.abs(scores).sum(-1)[None] / abs(sums), -1)
+        steps = _STEP * jnp.fmin(reach, jnp.maximum(jnp.abs(theta), 1.0))
 
         def difference(shift: Array) -> Array:
-            ahead, behind = jax.lax.map(moments, jnp.stack([theta + shift, theta - shift]))
+            ahead, behind = jax.lax.map(moments.scores, jnp.stack([theta + shift, theta - shift]))
             return (ahead - behind) / (2 * shift.sum())
 
         slopes = jax.lax.map(difference, jnp.diag(steps))

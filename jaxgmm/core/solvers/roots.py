@@ -19,6 +19,7 @@ _TURNING_ROUNDS = 10  # noisy slopes would suggest turns without end
 _TURNS = 8  # followed in one round, and three times as many in the first looks
 _SLOW_ROUNDS = 4  # after which a crossing that the cubic has not settled is also cut in four
 _BRINK_ROUNDS = 3  # each finds four times as closely where the values stop being finite
+_MOST_BRINKS = 6  # edges between an accepted value and a failure, that are found exactly
 _BESIDE = 1000  # resolutions: near enough to show that a value fails at one point alone
 _MARGIN = 0.05  # of a gap; a new point stays this far from its ends, so that it tells something new
 
@@ -38,6 +39,7 @@ class _Gaps(NamedTuple):
     nearest: Array  # the end value that is nearer zero, without its sign
     change: Array  # over the gap, at the steeper end's slope
     crosses: Array
+    has_failure: Array  # whether an end is not finite
 
     @classmethod
     def between(cls, samples: Samples) -> "_Gaps":
@@ -55,7 +57,12 @@ class _Gaps(NamedTuple):
             nearest=np.minimum(np.abs(first), np.abs(last)),
             change=np.maximum(np.abs(first_slope), np.abs(last_slope)),
             crosses=(first <= 0) != (last <= 0),
+            has_failure=np.isinf(first) | np.isinf(last),
         )
+
+    def are_open(self, resolution: float) -> Array:
+        """Whether each holds a crossing that is not settled."""
+        return self.crosses & (self.width > resolution) & (self.nearest > _CLOSE)
 
 
 def differenced(function: Callable[[Array], Array], step: float, high: float) -> Curve:
@@ -88,9 +95,10 @@ def unsettled(samples: Samples, resolution: float) -> Intervals:
     """The gaps that `refine` would still look into, had its budget not run out."""
     gaps = _Gaps.between(samples)
     turns = _turns(gaps, _FIRST_LOOKS, resolution, most=len(gaps.left))
-    is_open = gaps.crosses & (gaps.width > resolution) & (gaps.nearest > _CLOSE)
+    is_open = gaps.are_open(resolution)
     is_open[np.searchsorted(samples.x, turns) - 1] = True
-    return [(samples.x[first], samples.x[stop]) for first, stop in runs(is_open)]
+    x = samples.x.tolist()
+    return [(x[first], x[stop]) for first, stop in runs(is_open)]
 
 
 def _merged(samples: Samples, x: Array, value: Array, slope: Array) -> Samples:
@@ -119,8 +127,13 @@ def _turns(gaps: _Gaps, number: int, resolution: float, most: int = _TURNS) -> A
 
 def _crossings(gaps: _Gaps, number: int, resolution: float) -> list[Array]:
     """The cubic's roots, in gaps over which the sign changes."""
+    is_open = gaps.are_open(resolution)
+    # Rounding can decide whether a value is finite, and then each cut finds more such edges.
+    is_brink = is_open & gaps.has_failure
+    if number >= _SLOW_ROUNDS and is_brink.sum() > _MOST_BRINKS:
+        is_open &= ~is_brink
     points = []
-    for k in np.flatnonzero(gaps.crosses & (gaps.width > resolution) & (gaps.nearest > _CLOSE)):
+    for k in np.flatnonzero(is_open):
         cubic = gaps.cubic[:, k]
         roots = np.roots(cubic) if np.isfinite(cubic).all() else np.empty(0)
         shares = roots.real[(roots.imag == 0) & (roots.real > 0) & (roots.real < 1)]

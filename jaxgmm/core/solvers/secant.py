@@ -29,7 +29,7 @@ def learnt(rest: Array, step: Array, before: Derivatives, after: Derivatives) ->
     shrunk = rest * xp.where(is_stale, abs(measured / expected), 1.0)[:, None, None]
 
     # Any axis would fit the step. The gradient's change does so best, if it points along the step.
-    units = abs(diagonal(known)) + abs(diagonal(shrunk))
+    units = xp.abs(diagonal(known)) + xp.abs(diagonal(shrunk))
     length = (units * step**2).sum(-1)
     size = xp.where(units > 0, change**2 / units, 0.0).sum(-1)
     is_aligned = (change * step).sum(-1) > _ALIGNED * xp.sqrt(length * size)
@@ -41,6 +41,6 @@ def learnt(rest: Array, step: Array, before: Derivatives, after: Derivatives) ->
 
     gain = before.value - after.value
     is_usable = xp.isfinite(updated).all((1, 2)) & (length > _SHORTEST * before.value)
-    is_usable &= abs(gain) <= _FAST * before.value
+    is_usable &= xp.abs(gain) <= _FAST * before.value
     updated = xp.where(is_usable[:, None, None], updated, rest)
     return xp.where((gain > _FAST * before.value)[:, None, None], 0.0, updated)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, namespace
+from jaxgmm.core.backend import Array, Places, namespace
 from jaxgmm.core.errors import NOT_FINITE, SUCCESS
 from jaxgmm.core.solvers.tolerance import Tolerance
 
@@ -47,7 +47,7 @@ class Solution(NamedTuple):
         for whole, part in zip(self, other, strict=True):
             whole[index] = part
 
-    def lower(self, rows: Array, rivals: "Solution") -> Array:
+    def lower(self, rows: Array, rivals: "Solution") -> Places:
         """`put` each rival in its row if it is clearly lower. Gives the rows that changed."""
         changed = set()
         for k, row in enumerate(rows):

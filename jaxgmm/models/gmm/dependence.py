@@ -38,7 +38,7 @@ def rows_depend_on_others(problem: Problem, theta: Array) -> bool:
 
     before = evaluator.scores(theta)[:, watched]
     after = evaluator.on(sample._replace(columns=columns)).scores(theta)[:, watched]
-    return bool((abs(after - before) > _MOVED * abs(before).max(1, keepdims=True)).any())
+    return bool((abs(after - before) > _MOVED * np.abs(before).max(1, keepdims=True)).any())
 
 
 def _positions(rows: Rows) -> np.ndarray:

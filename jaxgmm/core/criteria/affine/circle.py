@@ -113,7 +113,7 @@ def minimize_on_circle(reduction: Reduction, arc: Arc | None) -> Solution:
             own = reduction.take(slice(k, k + 1))
             found.put(k, _proved(own, found.take(k), Arc(arc.low[k], arc.high[k])))
     at_infinity = relative_error(reduction, np.broadcast_to([1.0, 0.0], (batch, 1, 2)))
-    for k in np.flatnonzero(~(at_infinity[:, 0] < _WELL_POSED)):
+    for k in np.flatnonzero(~(at_infinity[:, 0] < _WELL_POSED)).tolist():
         far = _far_dip(reduction.take(slice(k, k + 1)), Arc(arc.low[k], arc.high[k]))
         if far.value < _just_under(found.value[k]):
             found.put((k, found.value[k].argmax()), far)

@@ -54,7 +54,7 @@ def _at_least_squares(whitened: Whitened) -> tuple[Array, Array]:
     """The shifts (batch, m), and each moment's size there (batch, d)."""
     triangle = whitened.triangle
     shifts = -solve_triangle(triangle[:, :-1, :-1], triangle[:, :-1, -1:])[..., 0]
-    own = abs(diagonal(whitened.reduction.variance[:, -1, -1]))
+    own = np.abs(diagonal(whitened.reduction.variance[:, -1, -1]))
     return shifts, own * triangle[:, -1, -1:] ** 2
 
 

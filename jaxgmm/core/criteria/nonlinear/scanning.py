@@ -60,7 +60,7 @@ class Screening(Remembering):
     def values(self, points: Array, root: Array | None) -> Array:
         if root is None:
             rough = self._part.values(points)
-            noise = np.full(len(points), self._part.program.moments)
+            noise: Array = np.full(len(points), self._part.program.moments)
             values = self._growth * rough
         else:
             rough = ((self._part.totals(points) @ root.T) ** 2).sum(-1)
