@@ -7,6 +7,7 @@ covariance that is given.
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -117,19 +118,28 @@ class MinimumDistance(Structural):
                 "statistics, or fix some parameters."
             )
         row = observed.to_numpy()[None]
-        offer = Offer(("statistics",), [Column(row.shape, row.dtype)], {})
+        offer = Offer(jax.tree.structure(0), [Column(row.shape, row.dtype)], {})
         spec = Specification(layout, bounds, cov, Rows(1), reader=None, facts=[], notes=[])
         with working("Tracing the function", progress):
             program, consts = read_moments(_gaps(function, observed.index), layout, offer, False)
             sample = Sample(consts, [row])
-            program.check_integers(sample, offer.structure)
+            program.check_integers(sample, ())
             evaluator = evaluator_on_host(program, sample, 1)
             # Affine moments are searched out to infinity by way of their rows' covariance.
             problem = Problem(evaluator, spec.rows, cov, start, bounds, affine=False)
             _check_finite(problem, observed.index)
-            spec.notes.extend(check_smoothness(problem, chosen))
+            spec.notes.extend(check_smoothness(problem, chosen, layout.labels))
         super().__init__(spec, problem, chosen, progress)
         self._observed = observed
+
+    def _root_of(self, weight: Any) -> Array:
+        if isinstance(weight, pd.DataFrame) and self._has_labels:
+            weight = _in_order(weight, self._observed.index, "weight")
+        return super()._root_of(weight)
+
+    @property
+    def _has_labels(self) -> bool:
+        return not isinstance(self._observed.index, pd.RangeIndex)
 
     def _fitted(self, estimator: Estimator, estimate: Estimate, steps: Steps) -> Fitted:
         weighting = "Efficient" if estimator.is_efficient else "Weighted"
@@ -149,7 +159,7 @@ def _gaps(function: Callable[[Any], Any], labels: pd.Index) -> Callable[[Any, An
     if not callable(function):
         raise InputError("function must be a function of the parameters, such as lambda theta: ...")
 
-    def gaps(theta: Any, row: Any) -> Array:
+    def gaps(theta: Any, statistics: Array) -> Array:
         values = function(theta)
         if isinstance(values, Mapping):
             if absent := [label for label in labels if label not in values]:
@@ -161,13 +171,17 @@ def _gaps(function: Callable[[Any], Any], labels: pd.Index) -> Callable[[Any, An
                 f"The function returned shape {values.shape} for {len(labels)} statistics. It "
                 "must return a vector with one value for each, in their order."
             )
-        return row["statistics"] - values
+        return statistics - values
 
     return gaps
 
 
 def _read_statistics(statistics: Any) -> pd.Series:
     if isinstance(statistics, Mapping):
+        if any(map(np.ndim, statistics.values())):
+            raise InputError(
+                "A dict of statistics holds one number for each. Join arrays into one."
+            )
         statistics = pd.Series(statistics)
     values = np.atleast_1d(np.array(numeric(statistics, "statistics"), float))
     if values.ndim != 1:
@@ -185,7 +199,7 @@ def _read_statistics(statistics: Any) -> pd.Series:
 
 def _read_cov(cov: Any, labels: pd.Index, statistics: Any) -> np.ndarray:
     if isinstance(cov, pd.DataFrame) and isinstance(statistics, pd.Series | Mapping):
-        cov = _in_order(cov, labels)
+        cov = _in_order(cov, labels, "cov")
     matrix = np.array(numeric(cov, "cov, the statistics' covariance matrix,"), float)
     size = len(labels)
     if matrix.size == size == 1:
@@ -205,18 +219,18 @@ def _read_cov(cov: Any, labels: pd.Index, statistics: Any) -> np.ndarray:
     return (matrix + matrix.T) / 2
 
 
-def _in_order(cov: pd.DataFrame, labels: pd.Index) -> pd.DataFrame:
+def _in_order(matrix: pd.DataFrame, labels: pd.Index, name: str) -> pd.DataFrame:
     """Matched by label. A frame that is only numbered, as the labels are not, keeps its order."""
-    axes = cov.index, cov.columns
+    axes = matrix.index, matrix.columns
     if all(axis.equals(labels) for axis in axes):
-        return cov
+        return matrix
     if labels.is_unique and all(axis.is_unique and labels.isin(axis).all() for axis in axes):
-        return cov.reindex(index=labels, columns=labels)
+        return matrix.reindex(index=labels, columns=labels)
     if all(axis.equals(pd.RangeIndex(len(labels))) for axis in axes):
-        return cov
+        return matrix
     raise InputError(
-        "The rows and columns of cov do not have the labels of statistics. Give both the same "
-        "labels, or give cov.to_numpy() if the order is the same."
+        f"The rows and columns of {name} do not have the labels of statistics. Give both the same "
+        f"labels, or give {name}.to_numpy() if the order is the same."
     )
 
 

@@ -141,11 +141,14 @@ class Structural(Model):
         if weight is None and optimizer is None:
             return self._estimation
         problem = self._estimation.problem
-        root = None if weight is None else weight_root(weight, problem.evaluator.program.moments)
+        root = None if weight is None else self._root_of(weight)
         choices = self._estimation.choices._replace(root=root, optimizer=optimizer)
         if root is None or optimizer is not None:
             return Estimation(problem, choices)
         return self._by_weight.setdefault(root.tobytes(), Estimation(problem, choices))
+
+    def _root_of(self, weight: Any) -> Array:
+        return weight_root(weight, self._estimation.problem.evaluator.program.moments)
 
     def _report(
         self, estimator: Estimator, fitted: Fitted, steps: Steps, default_weight: bool

@@ -94,6 +94,14 @@ def within_firms(u, rows):
     return u - sums[:, 0] / sums[:, 1]
 
 
+def within_stretches(u, rows):
+    return (u.reshape(4, -1) - u.reshape(4, -1).mean(1, keepdims=True)).ravel()
+
+
+def by_frequency(u, rows):
+    return u - jnp.zeros(40).at[rows["firm"]].add(1.0)[rows["firm"]]
+
+
 def vectorised(transform, **options):
     def moments(theta, rows):
         return rows["z0"] * transform(rows["y"] - theta["b"] * rows["x"], rows)
@@ -101,7 +109,9 @@ def vectorised(transform, **options):
     return jg.GMM(moments, iv_frame(), {"b": 0.0}, vectorized=True, **options)
 
 
-@pytest.mark.parametrize("transform", [demeaned, regressed, within_firms])
+@pytest.mark.parametrize(
+    "transform", [demeaned, regressed, within_firms, within_stretches, by_frequency]
+)
 def test_rows_that_depend_on_distant_rows_are_warned_of(transform):
     with pytest.warns(jg.EstimationWarning, match="depend on distant rows"):
         model = vectorised(transform)
@@ -116,5 +126,5 @@ def test_lags_leads_recursions_and_whole_clusters_are_not():
         return jnp.roll(u, 4) + jnp.roll(u, -4)
 
     models = [vectorised(recursion), vectorised(shifted)]
-    for model in [*models, vectorised(within_firms, cov=jg.Cluster("firm"))]:
+    for model in [*models, vectorised(within_firms, cov=jg.Cluster(("year", "firm")))]:
         assert "distant rows" not in model.fit().summary()

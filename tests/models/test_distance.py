@@ -84,6 +84,9 @@ def test_labels_decide_the_order(model):
 
     fit = jg.minimum_distance(by_label, OBSERVED[order], COV, START).fit()
     assert_allclose(fit.params, model.fit().params)
+    weight = pd.DataFrame(np.diag([1.0, 2, 3, 4]), LABELS, LABELS)
+    both = [model.fit("onestep", weight=each).params for each in (weight, weight.iloc[::-1, ::-1])]
+    assert_allclose(*both)
     copy = pickle.loads(pickle.dumps(fit))
     assert_allclose(copy.sensitivity[LABELS], model.fit().sensitivity, rtol=1e-7)
     assert copy.nobs is None

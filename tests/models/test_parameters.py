@@ -23,10 +23,6 @@ class Mean(eqx.Module):
     powers: int
 
 
-def link(index):
-    return jnp.exp(index)
-
-
 def by_attribute(theta, row):
     return exponential({"a": theta.a, "b": theta.b}, row)
 
@@ -63,7 +59,7 @@ def test_fixed_values_can_be_nested_arrays_and_settings(plain):
         return exponential({"a": level, "b": theta["b"]}, row)[: theta["count"]]
 
     levels = np.array([1.0, 1.0])
-    fixed = {"mean": {"levels": levels}, "count": 4}
+    fixed = {"mean.levels": levels, "count": 4}
     frame = FRAME.assign(group=np.arange(len(FRAME)) % 2)
     model = jg.GMM(moments, frame, {"mean": {"a": -1.0}, "b": 0.0}, fixed=fixed)
     levels += 5  # too late to matter
@@ -74,6 +70,8 @@ def test_fixed_values_can_be_nested_arrays_and_settings(plain):
     ("start", "fixed", "message"),
     [
         ({"a": 0.0, "b": 0.0}, {"a": 1.0}, "'a' is in both start and fixed"),
+        ({"t": {"a": 0.0, "b": 0.0}}, {"t.a": 1.0}, "'t.a' is in both"),
+        ({"b": np.zeros(2)}, {"b[1]": 1.0}, "cannot hold the entry"),
         ({"b": 0.0}, {"a": np.nan}, "not finite"),
         ({"b": 0.0}, ["a"], "fixed must be a dict"),
         (Pair(0.0, 0.0), {"c": 1.0}, "start is a Pair"),
@@ -95,7 +93,7 @@ def test_a_fixed_parameter_cannot_be_tested():
         (by_attribute, Pair(0, 0.0), ["a", "b"]),
         (lambda t, row: by_attribute(t["p"], row), {"p": Pair(0.0, 0.0)}, ["p.a", "p.b"]),
         (lambda t, row: by_attribute(Pair(*t), row), np.zeros(2), ["theta[0]", "theta[1]"]),
-        (by_module, Mean(0, np.zeros(1), link, 2), ["a", "b[0]"]),
+        (by_module, Mean(0, np.zeros(1), jnp.exp, 2), ["a", "b[0]"]),
     ],
 )
 def test_any_pytree_goes_in_and_comes_back(moments, start, labels, plain):

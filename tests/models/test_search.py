@@ -50,6 +50,13 @@ def test_with_one_basin_both_searches_agree_and_every_local_result_says_so():
     assert_allclose(*results, rtol=1e-6)
 
 
+def test_a_local_search_leaves_a_start_that_has_no_slope():
+    data = {"x": 2 + np.random.default_rng(0).standard_normal(400)}
+    model = jg.GMM(lambda t, row: row["x"] - t["a"] ** 2, data, {"a": 0.0}, search="local")
+    for method in ("cue", "onestep"):
+        assert_allclose(model.fit(method).params, data["x"].mean() ** 0.5)
+
+
 def evaluations(call):
     with effort.recorded() as record:
         call()

@@ -37,9 +37,9 @@ def game(n=300):
 
 def loop(a, c):
     def step(state):
-        return jax.nn.sigmoid(a + c * state[0]), state[0]
+        return jax.nn.sigmoid(a + c * state[0]), state[0], state[2] + 1  # it counts, with no limit
 
-    start = 0.5 + 0 * a, 0 * a - 1.0
+    start = 0.5 + 0 * a, 0 * a - 1.0, 0
     return jax.lax.while_loop(lambda state: abs(state[0] - state[1]).max() > 1e-14, step, start)[0]
 
 
@@ -161,9 +161,10 @@ def test_core_steps_around_them_too(name, expected):
 @pytest.mark.parametrize(
     ("solve", "cause"), [(loop, "if it cycles"), slow(optimistix, "maximum number of steps")]
 )
-def test_a_solver_that_fails_at_the_start_is_named(solve, cause):
+def test_a_solver_that_fails_at_the_start_is_named(solve, cause, capfd):
     with pytest.raises(jg.InputError, match=cause):
         jg.GMM(moments_with(solve), game(), {"b": 1.0, "c": -40.0})
+    assert capfd.readouterr() == ("", "")
 
 
 @pytest.mark.slow
@@ -228,6 +229,17 @@ def test_a_callback_gets_and_gives_all_digits_and_may_raise_far_out():
     assert_allclose(fit.params, np.log(data["y"].mean()), rtol=1e-12)
     with pytest.raises(jg.InputError, match="raised an error there: ValueError: too low"):
         jg.GMM(moments, data, {"a": -4.0}, vectorized=True)
+
+
+def test_a_wrong_rule_is_named_however_small_its_start():
+    function = jax.custom_jvp(jnp.sinh)
+    function.defjvp(lambda a, change: (jnp.sinh(*a), 2 * jnp.cosh(*a) * change[0]))
+
+    def moments(theta, row):
+        return (row["y"] - theta["a"] - function(theta["b"] * row["x"])) * jnp.array([1, row["x"]])
+
+    with pytest.warns(jg.EstimationWarning, match="moments in 'b' is not their finite difference"):
+        jg.GMM(moments, game(), {"a": 1.0, "b": 1e-4})
 
 
 def test_a_bisection_is_warned_of_and_the_remedy_works(expected):

@@ -2,7 +2,9 @@
 
 from typing import Any, Protocol
 
-from jaxgmm.core.backend import Array, backend_of
+import numpy as np
+
+from jaxgmm.core.backend import Array, is_traced
 from jaxgmm.core.backend.linalg import inverse_root
 from jaxgmm.core.checks import choice
 from jaxgmm.core.criteria.interface import Criterion, Guide
@@ -13,6 +15,7 @@ from jaxgmm.core.solvers.solution import Solution, finite_or_inf
 
 _MOST_FOR_NEWTON = 100  # parameters; beyond them L-BFGS needs fewer passes over the rows
 _HIGHER = 1e-3  # a value of Q this far above the lowest is another minimum
+_NUDGE = 0.01  # of a parameter's size
 _DEVIATIONS = 5  # of Q's χ² distribution, past which a point does not fit the moments
 
 
@@ -21,6 +24,9 @@ class Record(Guide, Protocol):
 
     @property
     def criterion(self) -> Criterion: ...
+
+    @property
+    def start(self) -> Array: ...
 
     @property
     def nearest(self) -> Solution:
@@ -37,6 +43,11 @@ class Search:
 
     precision = 1e-9  # in standard errors: how near to a minimum it can be expected to come
     is_local = False
+
+    def start(self, criterion: Criterion) -> Array:
+        """From where the first step sets out."""
+        is_alone = is_too_wide_to_scan(criterion) and not is_traced(criterion.start)
+        return _off_the_flat(criterion) if is_alone else criterion.start
 
     def weighted(self, criterion: Criterion, root: Array, start: Array) -> Solution:
         """Local minima (starts,) under a fixed weight."""
@@ -59,8 +70,9 @@ class Search:
     def centre(self, steps: Record) -> Array:
         """Of the box. A two-step estimate that fits serves, and spares two global searches."""
         criterion = steps.criterion
-        is_known = backend_of(criterion.start).surely(True)
-        if is_known and steps.nearest.status == SUCCESS and _fits(criterion, steps.nearest.value):
+        if is_traced(criterion.start):
+            return steps.second.params
+        if steps.nearest.status == SUCCESS and _fits(criterion, steps.nearest.value):
             return steps.nearest.params
         return steps.second.params
 
@@ -69,6 +81,9 @@ class LocalSearch(Search):
     """Down from the start, with no scan."""
 
     is_local = True
+
+    def start(self, criterion: Criterion) -> Array:
+        return _off_the_flat(criterion)
 
     def weighted(self, criterion: Criterion, root: Array, start: Array) -> Solution:
         return criterion.reweighted(root, start).take(None)
@@ -79,11 +94,11 @@ class LocalSearch(Search):
     def centre(self, steps: Record) -> Array:
         """Q is flat far from its wells, so a start that fits badly first takes the two steps."""
         criterion = steps.criterion
-        at_start = criterion.derivatives(criterion.start[None]).value[0]
+        at_start = criterion.derivatives(steps.start[None]).value[0]
         if _fits(criterion, at_start):
-            return criterion.start
+            return steps.start
         after_steps = criterion.derivatives(steps.nearest.params[None]).value[0]
-        return steps.nearest.params if after_steps < finite_or_inf(at_start) else criterion.start
+        return steps.nearest.params if after_steps < finite_or_inf(at_start) else steps.start
 
 
 class OptaxSearch(Search):
@@ -95,6 +110,9 @@ class OptaxSearch(Search):
         self._optimizer = optimizer
         self._own = own
         self.is_local = own.is_local
+
+    def start(self, criterion: Criterion) -> Array:
+        return self._own.start(criterion)
 
     def weighted(self, criterion: Criterion, root: Array, start: Array) -> Solution:
         return self._descend(criterion, root, start).take(None)
@@ -146,6 +164,21 @@ def search_for(criterion: Criterion, own: Search, optimizer: Any) -> Search:
 
 def is_too_wide_to_scan(criterion: Criterion) -> bool:
     return criterion.size > MOST_SCANNED and criterion.needs_box(criterion.everything)
+
+
+def _off_the_flat(criterion: Criterion) -> Array:
+    """The start, or a point beside it if some parameter has no slope there to follow.
+
+    That is so at a = 0 for a², and for a loop that starts at its own solution.
+    """
+    start = criterion.start
+    is_flat = ~criterion.linearized(start).jacobian.any(0)
+    if not is_flat.any():
+        return start
+    step = _NUDGE * is_flat * np.where(start == 0, 1.0, np.abs(start))
+    ahead = criterion.bounds.clip(start + step)
+    moved = np.where(ahead == start, criterion.bounds.clip(start - step), ahead)
+    return moved if np.isfinite(criterion.linearized(moved).total).all() else start
 
 
 def _fits(criterion: Criterion, value: Array) -> bool:

@@ -44,6 +44,10 @@ class Steps:
         self._given_first = given_first
 
     @cached_property
+    def start(self) -> Array:
+        return self.search.start(self.criterion)
+
+    @cached_property
     def first_root(self) -> Array:
         return (
             self._given_first.root if self._given_first else self.criterion.first_root(self._root)
@@ -54,7 +58,7 @@ class Steps:
         if self._given_first:
             return self._given_first.found.take(None)
         with effort.stage("first step"):
-            return self.search.weighted(self.criterion, self.first_root, self.criterion.start)
+            return self.search.weighted(self.criterion, self.first_root, self.start)
 
     @cached_property
     def first(self) -> Solution:

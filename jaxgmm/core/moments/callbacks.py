@@ -18,24 +18,35 @@ from jaxgmm.core.moments.nesting import shape_of
 _WIDE = (np.float64, np.int64, np.uint64)
 
 
-def guarded_callback(equation: JaxprEqn, forgiving: bool, *operands: Array) -> Sequence[Array]:
+def guarded_callback(
+    equation: JaxprEqn, errors: list[Exception] | None, *operands: Array
+) -> Sequence[Array]:
+    """The callback's results, and whether it has failed.
+
+    Its own operands are followed by such flags of earlier callbacks. After one that has failed it
+    is not run: Equinox follows an error with a callback that waits for the keyboard.
+    """
     given = [shape_of(variable) for variable in equation.invars]
     results = [shape_of(variable) for variable in equation.outvars]
     callback = equation.params["callback"]
+    lost = [_written(_lost(each), each) for each in results]
 
-    def on_host(*words: Array) -> list[np.ndarray]:
+    def on_host(words: list[Array], flags: list[Array]) -> tuple[list[np.ndarray], np.bool_]:
+        if any(map(np.any, map(np.asarray, flags))):
+            return lost, np.True_
         with jax.enable_x64(True):
             values = jax.device_put(list(map(_read, words, given)), jax.devices("cpu")[0])
             try:
-                return list(map(_written, callback(*values), results))
-            except Exception:
-                if not forgiving:
-                    raise
-                return [_written(_lost(each), each) for each in results]
+                return list(map(_written, callback(*values), results)), np.False_
+            except Exception as error:  # the callback is the user's
+                if errors is not None:
+                    errors.append(error)
+                return lost, np.True_
 
-    shapes = jax.eval_shape(lambda arrays: list(map(_split, arrays)), results)
-    words = jax.pure_callback(on_host, shapes, *map(_split, operands), vmap_method="sequential")
-    return list(map(_joined, words, results))
+    shapes = jax.eval_shape(lambda arrays: (list(map(_split, arrays)), jnp.array(False)), results)
+    inputs = list(map(_split, operands[: len(given)])), list(operands[len(given) :])
+    words, has_failed = jax.pure_callback(on_host, shapes, *inputs, vmap_method="sequential")
+    return [*map(_joined, words, results), has_failed]
 
 
 def _split(array: Array) -> Array:

@@ -5,17 +5,17 @@ such as optimistix raises an error from a callback.
 """
 
 import functools
-import re
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn
+from jax.extend.core import JaxprEqn, Literal
 
 from jaxgmm.core.backend import Array
 from jaxgmm.core.moments.callbacks import guarded_callback
+from jaxgmm.core.moments.jaxprs import live_inputs
 from jaxgmm.core.moments.nesting import (
     constants_of,
     equations,
@@ -26,14 +26,13 @@ from jaxgmm.core.moments.nesting import (
     with_parts,
 )
 
-MOST_TURNS = 100_000  # of a loop that does not count its own
-_RAISED = re.compile(r"[\w.]*(Error|Exception): ")
+MOST_TURNS = 100_000  # of a loop that sets no limit of its own
 
 
 class _Loop(NamedTuple):
     carry: list[Array]
     is_running: Array  # a scalar, or one for each row where the loop runs over rows
-    earlier: list[Array]  # the carry after the last turn whose number was a power of two
+    earlier: list[Array]  # what decides, after the last turn whose number was a power of two
     is_cycling: Array
     turns: Array
 
@@ -42,42 +41,48 @@ def can_fail(jaxpr: Any) -> bool:
     return any(_is_callback(each) or _may_be_endless(each) for each in equations(jaxpr))
 
 
-def guarded(function: Callable[..., Array], *args: Any, forgiving: bool = True) -> Array:
-    """function(*args), or NaN where a loop is endless or, if `forgiving`, a callback raises.
+def guarded(
+    function: Callable[..., Array], *args: Any, errors: list[Exception] | None = None
+) -> Array:
+    """function(*args), or NaN where a loop is endless or a callback raises.
 
-    The result is for evaluating: a custom derivative may not survive.
+    `errors` collects what is raised. The result is for evaluating: a custom derivative
+    may not survive.
     """
     closed = spelled_out(function, *args)
-    return _evaluate(_with_guards(closed, forgiving), *jax.tree.leaves(args))[0]
-
-
-def cause_of(error: Exception) -> str:
-    """The callback's own words, out of the traceback that JAX puts in its message."""
-    lines = str(error).strip().splitlines() or [type(error).__name__]
-    raised = [line for line in lines if _RAISED.match(line)]
-    return (raised or lines)[-1].strip()
+    return _evaluate(_with_guards(closed, errors), *jax.tree.leaves(args))[0]
 
 
 def _evaluate(closed: Any, *inputs: Array) -> list[Array]:
     return jax.core.eval_jaxpr(opened(closed), constants_of(closed), *inputs)
 
 
-def _with_guards(jaxpr: Any, forgiving: bool) -> Any:
+def _with_guards(jaxpr: Any, errors: list[Exception] | None) -> Any:
     if not can_fail(jaxpr):
         return jaxpr
-    return with_parts(jaxpr, eqns=[_with_guard(each, forgiving) for each in opened(jaxpr).eqns])
+    # For each value, the flags that say whether a callback behind it has failed.
+    flags: dict[Any, list[Any]] = {}
+    steps = []
+    for given in opened(jaxpr).eqns:
+        step = with_inner_jaxprs(given, lambda inner: _with_guards(inner, errors))
+        operands = [operand for operand in given.invars if not isinstance(operand, Literal)]
+        behind = list(dict.fromkeys(flag for each in operands for flag in flags.get(each, [])))
+        if _is_callback(given):
+            step = _replaced(step, functools.partial(guarded_callback, step, errors), behind)
+            behind = step.outvars[-1:]
+        elif _may_be_endless(given):
+            step = _replaced(step, functools.partial(_finite_loop, step), [])
+        flags.update(dict.fromkeys(given.outvars, behind))
+        steps.append(step)
+    return with_parts(jaxpr, eqns=steps)
 
 
-def _with_guard(equation: JaxprEqn, forgiving: bool) -> JaxprEqn:
-    equation = with_inner_jaxprs(equation, lambda inner: _with_guards(inner, forgiving))
-    if _is_callback(equation):
-        guard = functools.partial(guarded_callback, equation, forgiving)
-    elif _may_be_endless(equation):
-        guard = functools.partial(_finite_loop, equation)
-    else:
-        return equation
-    (call,) = jax.make_jaxpr(jax.jit(guard))(*map(shape_of, equation.invars)).eqns
-    return call.replace(invars=equation.invars, outvars=equation.outvars)
+def _replaced(equation: JaxprEqn, function: Callable[..., Any], more: list[Any]) -> JaxprEqn:
+    """A call of a function with `more` operands than the equation, and perhaps more results."""
+    operands = [*equation.invars, *more]
+    (call,) = jax.make_jaxpr(jax.jit(function))(*map(shape_of, operands)).eqns
+    results = [*equation.outvars, *call.outvars[len(equation.outvars) :]]
+    return call.replace(invars=operands, outvars=results)
 
 
 def _is_callback(equation: JaxprEqn) -> bool:
@@ -85,11 +90,22 @@ def _is_callback(equation: JaxprEqn) -> bool:
 
 
 def _may_be_endless(equation: JaxprEqn) -> bool:
-    """A loop that carries an integer can set a limit of its own."""
+    """A loop whose condition rests on an integer is taken to set a limit of its own."""
     if equation.primitive.name != "while" or equation.effects:
         return False
-    dtypes = [shape_of(variable).dtype for variable in equation.outvars]
+    dtypes = [shape_of(equation.outvars[k]).dtype for k in _deciding(equation)]
     return not any(jnp.issubdtype(dtype, jnp.integer) for dtype in dtypes)
+
+
+def _deciding(loop: JaxprEqn) -> list[int]:
+    """The places in a loop's carry that its condition depends on, now or after some turns."""
+    count = len(loop.outvars)
+    marked = np.array(live_inputs(opened(loop.params["cond_jaxpr"]), [True])[-count:])
+    while True:
+        grown = marked | live_inputs(opened(loop.params["body_jaxpr"]), marked.tolist())[-count:]
+        if (grown == marked).all():
+            return np.flatnonzero(marked).tolist()
+        marked = grown
 
 
 def _finite_loop(equation: JaxprEqn, *operands: Array) -> Sequence[Array]:
@@ -98,6 +114,11 @@ def _finite_loop(equation: JaxprEqn, *operands: Array) -> Sequence[Array]:
     first = params["cond_nconsts"]
     second = first + params["body_nconsts"]
 
+    places = _deciding(equation)
+
+    def deciding(carry: list[Array]) -> list[Array]:
+        return jax.lax.stop_gradient([carry[k] for k in places])
+
     def goes_on(carry: list[Array]) -> Array:
         return _evaluate(params["cond_jaxpr"], *operands[:first], *carry)[0]
 
@@ -105,17 +126,19 @@ def _finite_loop(equation: JaxprEqn, *operands: Array) -> Sequence[Array]:
         stepped = _evaluate(params["body_jaxpr"], *operands[first:second], *state.carry)
         carry = _chosen(state.is_running, stepped, state.carry)
         is_running = goes_on(carry)
-        is_cycling = jnp.any(is_running & _are_equal(carry, state.earlier, is_running.shape))
+        is_cycling = jnp.any(
+            is_running & _are_equal(deciding(carry), state.earlier, is_running.shape)
+        )
         turns = state.turns + 1
         is_power_of_two = (turns & state.turns) == 0
-        earlier = _chosen(is_power_of_two, jax.lax.stop_gradient(carry), state.earlier)
+        earlier = _chosen(is_power_of_two, deciding(carry), state.earlier)
         return _Loop(carry, is_running, earlier, is_cycling, turns)
 
     def running(state: _Loop) -> Array:
         return state.is_running.any() & ~state.is_cycling & (state.turns < MOST_TURNS)
 
     carry = list(operands[second:])
-    earlier = jax.lax.stop_gradient(carry)
+    earlier = deciding(carry)
     start = _Loop(carry, goes_on(carry), earlier, jnp.zeros((), bool), jnp.zeros((), int))
     end = jax.lax.while_loop(running, turn, start)
     return _chosen(end.is_running, [_lost(part) for part in carry], end.carry)

@@ -1,5 +1,6 @@
 """Named parameters as one flat vector."""
 
+import dataclasses
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -153,6 +154,11 @@ def layout_of(start: Any) -> tuple[Layout, Array]:
     if hasattr(start, "to_dict"):
         start = start.to_dict()
     every, tree = flatten(start)
+    if every and not every[0].name and dataclasses.is_dataclass(start):
+        raise InputError(
+            f"start is a {type(start).__name__}, which JAX cannot look into. Use a named tuple, or "
+            "decorate the class with jax.tree_util.register_dataclass."
+        )
     names = tuple(leaf.name for leaf in every if leaf.is_parameter)
     leaves = [_numbers(leaf.value, f"start[{leaf.name!r}]") for leaf in every if leaf.is_parameter]
     others = tuple((k, leaf.value) for k, leaf in enumerate(every) if not leaf.is_parameter)

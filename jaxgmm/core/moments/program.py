@@ -12,7 +12,7 @@ from jaxgmm.core.backend import Array, Places, is_traced
 from jaxgmm.core.moments.guards import can_fail, guarded
 from jaxgmm.core.moments.integers import Check, Inspector, raise_for
 from jaxgmm.core.moments.jaxprs import Degree, degrees, live_inputs, without_dead_code, work
-from jaxgmm.core.moments.nesting import has_loop, shape_of, spelled_out
+from jaxgmm.core.moments.nesting import equations, has_loop, shape_of, spelled_out
 from jaxgmm.core.moments.parameters import Layout
 from jaxgmm.core.moments.slopes import Differentiation, Moments, differentiation_for
 from jaxgmm.core.moments.sources import Sources, all_steps, own_sources, touches_ref
@@ -20,6 +20,8 @@ from jaxgmm.core.moments.switches import Switch, roughest_switch
 from jaxgmm.core.moments.tracing import as_before
 
 Derived = TypeVar("Derived")
+
+_OWN_DERIVATIVES = ("custom_jvp", "custom_vjp", "stop_gradient")
 
 
 class Sample(NamedTuple):
@@ -112,6 +114,13 @@ class Program:
         return can_fail(self._steps)
 
     @cached_property
+    def may_have_false_slopes(self) -> bool:
+        """Whether autodiff can miss the function's true derivative."""
+        names = {equation.primitive.name for equation in equations(self.jaxpr)}
+        has_rule = any(name.startswith(_OWN_DERIVATIVES) for name in names)
+        return has_rule or self.has_loop or self.switch() != Switch.NONE
+
+    @cached_property
     def differentiation(self) -> Differentiation:
         """Raises if JAX cannot differentiate the function."""
         rows = () if self.vectorized else (2,)
@@ -139,11 +148,9 @@ class Program:
 
     def failure(self, sample: Sample, theta: Array) -> Exception | None:
         """What a callback in the function raises at θ."""
-        try:
-            jax.block_until_ready(guarded(self._scores, sample, theta, forgiving=False))
-        except Exception as error:  # the callback is the user's
-            return error
-        return None
+        errors: list[Exception] = []
+        jax.block_until_ready(guarded(self._scores, sample, theta, errors=errors))
+        return errors[0] if errors else None
 
     def _scores(self, sample: Sample, theta: Array) -> Array:
         return self._bound(sample).scores(theta)

@@ -73,7 +73,12 @@ def read_fixed(fixed: Any, start: Any, prefix: str = "") -> dict[Any, Any]:
             'one, as in start={"model": ...}.'
         )
     found = {}
-    for key, value in fixed.items():
+    for key, value in _nested(fixed, start).items():
+        if isinstance(key, str) and key.endswith("]") and key.partition("[")[0] in start:
+            raise InputError(
+                f"fixed cannot hold the entry {prefix + key!r} of an array in start. Make the "
+                "entry a parameter of its own, and join the array in the function."
+            )
         if isinstance(value, Mapping) and isinstance(start.get(key, {}), Mapping):
             found[key] = read_fixed(value, start.get(key, {}), f"{prefix}{key}.")
         elif key in start:
@@ -83,6 +88,19 @@ def read_fixed(fixed: Any, start: Any, prefix: str = "") -> dict[Any, Any]:
             )
         else:
             found[key] = _own_copy(value, f"{prefix}{key}")
+    return found
+
+
+def _nested(fixed: Mapping[Any, Any], start: Mapping[Any, Any]) -> dict[Any, Any]:
+    """With a path such as "a.b" into start as a dict in a dict, and a Series as a dict."""
+    found: dict[Any, Any] = {}
+    for key, given in fixed.items():
+        value = given.to_dict() if hasattr(given, "to_dict") else given
+        head, dot, rest = str(key).partition(".")
+        if dot and head in start and key not in start:
+            key, value = head, {rest: value}
+        is_addition = isinstance(value, Mapping) and isinstance(found.get(key), Mapping)
+        found[key] = {**found[key], **value} if is_addition else value
     return found
 
 

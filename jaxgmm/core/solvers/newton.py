@@ -12,7 +12,8 @@ import numpy as np
 from jaxgmm.core.backend import Array, backend_of, diagonal, namespace, transpose
 from jaxgmm.core.backend.linalg import apply, rescaled
 from jaxgmm.core.errors import NOT_CONVERGED, NOT_FINITE, SUCCESS
-from jaxgmm.core.solvers.secant import learnt
+from jaxgmm.core.solvers.rivals import is_too_slow, joins_a_rival, trails
+from jaxgmm.core.solvers.secant import Memory, NoMemory
 from jaxgmm.core.solvers.solution import Derivatives, Solution
 from jaxgmm.core.solvers.tolerance import Precision, Tolerance
 
@@ -29,17 +30,8 @@ _GROWTH = 3  # of the trust region after a step that is taken
 _SHRINKAGE = 4  # and after one that is not
 _LARGEST_RADIUS = 1e30  # keeps the radius from overflowing
 _SMALLEST_RADIUS = 1e-13  # a shorter step moves nothing
-# The least share of its curvature, beside the value's, that a parameter keeps at each step. One
-# whose effect fades would otherwise take ever longer steps, and be lost where it has none.
-_MEMORY = 0.5
 _FLAT = 1e-13  # the least eigenvalue of a Hessian with a unit diagonal that is not rounding
 _TINY = 1e-290  # a curvature or a radius that can still be divided by
-_PATIENCE = 20  # steps before a start can be given up for being slow
-# Squared distances from a rival, on the value's scale, at which a start has joined it.
-_NEAR = 0.25
-_NEAR_SHARE = 0.1  # of the rival's value, which under a fixed weight may have any scale
-_LEFT_OF_WAY = 0.1  # of the distance before the step; so a start that is merely on a flat goes on
-_LEAD = 1e-3  # by which a rival must be out of a slow start's reach
 
 
 class _Step(NamedTuple):
@@ -51,8 +43,7 @@ class _Step(NamedTuple):
 class _State(NamedTuple):
     point: Array  # (batch, p): the best so far
     local: Derivatives  # there
-    rest: Array | None  # what the Hessian there lacks, as far as that is known
-    units: Array  # (batch, p): the curvatures against which steps are measured
+    memory: NoMemory | Memory
     trial: Array  # the point to try next
     radius: Array
     length: Array  # of the step to `trial`
@@ -96,20 +87,13 @@ def newton(
         point = _where(taken, state.trial, state.point)
         local = Derivatives(*map(_where, [taken] * 3, tried, state.local))
         radius = _next_radius(state, taken, local.value, boldness)
-        rest = state.rest
-        model = local
-        if rest is not None:
-            updated = learnt(rest, state.trial - state.point, state.local, tried)
-            rest = _where(state.done, rest, updated)
-            model = local._replace(hessian=local.hessian + rest)
+        memory = state.memory.after(state.trial - state.point, state.local, tried, state.done)
+        model = memory.completed(local)
+        memory = memory.with_units(_units(model, on_sphere), local.value / state.local.value, taken)
 
         pushes_down = (point <= lower) & (local.gradient > 0)
         pushes_up = (point >= upper) & (local.gradient < 0)
-        units = _units(model, on_sphere)
-        if learns:
-            faded = xp.where(taken, _MEMORY * local.value / state.local.value, 1.0)
-            units = xp.fmax(units, state.units * faded[:, None])
-        ahead = _damped_step(model, units, pushes_down | pushes_up, radius)
+        ahead = _damped_step(model, memory.units, pushes_down | pushes_up, radius)
         trial = xp.clip(point + ahead.move, lower, upper)
         if on_sphere:
             trial = trial / xp.linalg.norm(trial, axis=-1, keepdims=True)
@@ -118,18 +102,17 @@ def newton(
         stalled = ~improved & _ROUNDING.covers(ahead.decrement, scale=local.value)
         arrived = precision.covers(ahead.decrement, scale=local.value)
         stuck = ~xp.isfinite(local.value) | (radius < _SMALLEST_RADIUS)
-        beaten = taken & _is_beaten(state, local.value, steps, rivals)
+        beaten = taken & is_too_slow(state.local.value, local.value, state.number, steps, rivals)
         done = state.done | stalled | arrived | stuck | beaten
-        if learns and rivals > 1:
-            follows = ~state.done & _joins_a_rival(point, trial, model, rivals)
-            trails = local.value > _leaders(local.value, rivals) + _LEAD
-            done |= follows | (trails & _CONVERGED.covers(ahead.decrement, scale=local.value))
+        if learns and rivals > 1 and backend.possibly((~done).any()):
+            follows = ~state.done & joins_a_rival(point, trial, model, rivals)
+            has_converged = _CONVERGED.covers(ahead.decrement, scale=local.value)
+            done |= follows | (has_converged & trails(local.value, local.value, rivals))
             local = local._replace(value=xp.where(follows, np.inf, local.value))
         return _State(
             point=point,
             local=local,
-            rest=rest,
-            units=units,
+            memory=memory,
             trial=trial,
             radius=radius,
             length=ahead.length,
@@ -144,9 +127,8 @@ def newton(
     end = backend.while_loop(running, step, _initial(starts, learns))
     value = end.local.value
     is_near = _CONVERGED.covers(end.decrement, scale=value)
-    status = xp.where(
-        is_near | precision.covers(end.decrement, scale=value), SUCCESS, NOT_CONVERGED
-    )
+    is_near |= precision.covers(end.decrement, scale=value)
+    status = xp.where(is_near, SUCCESS, NOT_CONVERGED)
     return Solution(end.point, value, xp.where(xp.isfinite(value), status, NOT_FINITE))
 
 
@@ -158,8 +140,7 @@ def _initial(starts: Array, learns: bool) -> _State:
     return _State(
         point=starts,
         local=unknown,
-        rest=unknown.hessian if learns else None,
-        units=unknown.gradient,
+        memory=Memory(unknown.gradient, unknown.hessian) if learns else NoMemory(unknown.gradient),
         trial=starts,
         radius=ones,
         length=ones,
@@ -185,39 +166,6 @@ def _next_radius(state: _State, taken: Array, value: Array, boldness: float) -> 
     radius = xp.where(taken, grown, state.length / _SHRINKAGE)
     # A sum of squares is at most its root away from its minimum.
     return xp.where(state.number == 0, boldness * (1 + xp.sqrt(xp.abs(value))), radius)
-
-
-def _is_beaten(state: _State, value: Array, steps: int, rivals: int) -> Array:
-    """Whether a start, at its present pace, would end above where a rival already is."""
-    reachable = value - (state.local.value - value) * (steps - state.number)
-    return (state.number >= _PATIENCE) & (reachable > _leaders(value, rivals) + _LEAD)
-
-
-def _leaders(values: Array, rivals: int) -> Array:
-    """For each start, the lowest value among its rivals."""
-    return namespace(values).repeat(values.reshape(-1, rivals).min(1), rivals)
-
-
-def _joins_a_rival(point: Array, trial: Array, local: Derivatives, rivals: int) -> Array:
-    """Whether a start's next step covers most of the way to a lower rival's, and ends near it."""
-    xp = namespace(point)
-    size = point.shape[-1]
-    values = local.value.reshape(-1, rivals)
-    hessians = local.hessian.reshape(-1, rivals, size, size)
-    targets = trial.reshape(-1, 1, rivals, size)
-
-    def distances(points: Array) -> Array:
-        """(batch, start, rival), by the stricter of the two Hessians."""
-        gaps = points.reshape(-1, rivals, 1, size) - targets
-        by_start = ((gaps @ hessians) * gaps).sum(-1)
-        gaps = gaps.swapaxes(1, 2)
-        by_rival = ((gaps @ hessians) * gaps).sum(-1).swapaxes(1, 2)
-        return xp.maximum(abs(by_start), abs(by_rival)) / 2
-
-    near = xp.minimum(_NEAR, _NEAR_SHARE * values)[:, None]
-    is_bound_there = distances(trial) <= xp.minimum(near, _LEFT_OF_WAY * distances(point))
-    is_lower = values[:, None] < values[:, :, None]
-    return (is_bound_there & is_lower).any(-1).ravel()
 
 
 def _units(local: Derivatives, on_sphere: bool) -> Array:

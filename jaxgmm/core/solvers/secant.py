@@ -5,17 +5,62 @@ update is Dennis, Gay and Welsch's (1981). As in Fletcher and Xu (1987), it is d
 known part alone makes fast progress.
 """
 
-from jaxgmm.core.backend import Array, diagonal, namespace, transpose
+from typing import NamedTuple, Self
+
+from jaxgmm.core.backend import Array, backend_of, diagonal, namespace, transpose
 from jaxgmm.core.backend.arrays import outer
 from jaxgmm.core.backend.linalg import apply
 from jaxgmm.core.solvers.solution import Derivatives
 
+# The least share of its curvature, beside the value's, that a parameter keeps at each step. One
+# whose effect fades would otherwise take ever longer steps, and be lost where it has none.
+_KEPT = 0.5
 _FAST = 0.2  # a share of the value; a step that changes it by more was too long to measure with
 _SHORTEST = 1e-20  # a squared length on the value's scale, at which a difference is rounding
 _ALIGNED = 0.05  # the least cosine between a step and the change in the gradient
 
 
-def learnt(rest: Array, step: Array, before: Derivatives, after: Derivatives) -> Array:
+class NoMemory(NamedTuple):
+    """For a solver whose Hessian is exact."""
+
+    units: Array  # (batch, p): the curvatures against which steps are measured
+
+    def after(self, step: Array, before: Derivatives, tried: Derivatives, done: Array) -> Self:
+        return self
+
+    def completed(self, local: Derivatives) -> Derivatives:
+        return local
+
+    def with_units(self, units: Array, ratio: Array, taken: Array) -> Self:
+        return self._replace(units=units)
+
+
+class Memory(NamedTuple):
+    """What a solver keeps from its earlier steps."""
+
+    units: Array
+    rest: Array  # (batch, p, p): what the Hessian lacks, as far as that is known
+
+    def after(self, step: Array, before: Derivatives, tried: Derivatives, done: Array) -> Self:
+        """A step that is refused has measured the curvature too."""
+        backend = backend_of(step)
+        measures = ~done & backend.xp.isfinite(before.value)
+        if not backend.possibly(measures.any()):
+            return self
+        rest = _learnt(self.rest, step, before, tried)
+        return self._replace(rest=backend.xp.where(measures[:, None, None], rest, self.rest))
+
+    def completed(self, local: Derivatives) -> Derivatives:
+        return local._replace(hessian=local.hessian + self.rest)
+
+    def with_units(self, units: Array, ratio: Array, taken: Array) -> Self:
+        """`ratio` is of the value after a step that is `taken` to that before."""
+        xp = namespace(units)
+        kept = xp.where(taken, _KEPT * ratio, 1.0)
+        return self._replace(units=xp.fmax(units, self.units * kept[:, None]))
+
+
+def _learnt(rest: Array, step: Array, before: Derivatives, after: Derivatives) -> Array:
     """The unknown part (batch, p, p), updated by a step (batch, p) between two points."""
     xp = namespace(rest, step)
     known = (before.hessian + after.hessian) / 2

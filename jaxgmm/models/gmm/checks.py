@@ -10,16 +10,18 @@ from jaxgmm.core.checks import listing
 from jaxgmm.core.criteria.choose import Problem, check_invertible
 from jaxgmm.core.errors import InputError, warn
 from jaxgmm.core.estimators.searches import Search
-from jaxgmm.core.moments.guards import MOST_TURNS, cause_of
+from jaxgmm.core.moments.guards import MOST_TURNS
 from jaxgmm.models.gmm import dependence
-from jaxgmm.models.gmm.jumps import has_false_slopes, may_jump
+from jaxgmm.models.gmm.jumps import false_slopes, may_jump
 
 _REDUNDANT = 3e-7  # of a moment's length; with less left, V is singular to working precision
 _NEARBY = 0.1  # of each parameter's size: the step to a second point
 _AFFINE = 1e-7  # of a moment's largest value: the error of a line through two points
 
 
-def check_moments(problem: Problem, search: Search, name_of_row: Callable[[int], str]) -> list[str]:
+def check_moments(
+    problem: Problem, search: Search, labels: list[str], name_of_row: Callable[[int], str]
+) -> list[str]:
     """Raise for what cannot work, and return the warnings that were issued."""
     program = problem.evaluator.program
     check_invertible(problem.cov.provisional().bind(problem.rows), program.moments)
@@ -29,13 +31,13 @@ def check_moments(problem: Problem, search: Search, name_of_row: Callable[[int],
     _check_distinct(problem, scores, nearby)
     if problem.affine:
         _check_affine(problem, nearby)
-    concerns = check_smoothness(problem, search)
+    concerns = check_smoothness(problem, search, labels)
     if dependence.rows_depend_on_others(problem, nearby):
         concerns.append(warn(dependence.WARNING))
     return concerns
 
 
-def check_smoothness(problem: Problem, search: Search) -> list[str]:
+def check_smoothness(problem: Problem, search: Search, labels: list[str]) -> list[str]:
     """Return the warnings that were issued."""
     direction = _direction(problem)
     if may_jump(problem, direction, search.is_local):
@@ -46,13 +48,15 @@ def check_smoothness(problem: Problem, search: Search) -> list[str]:
                 "unreliable: smooth it, as with jax.nn.sigmoid."
             )
         ]
-    if problem.evaluator.program.has_loop and has_false_slopes(problem, direction):
+    if problem.evaluator.program.may_have_false_slopes and (
+        wrong := false_slopes(problem, direction)
+    ):
         return [
             warn(
-                "JAX's derivative of the moments is not their finite difference, so estimates and "
-                "standard errors are unreliable. That happens with a bisection, a loose tolerance "
-                "or a wrong custom rule. Tighten the inner solver, and wrap it in "
-                "jax.lax.custom_root."
+                f"JAX's derivative of the moments in {listing(labels[k] for k in wrong)} is not "
+                "their finite difference, so estimates and standard errors are unreliable. Check "
+                "any custom rule. Tighten any inner solver, and wrap it in jax.lax.custom_root: a "
+                "bisection has no derivative of its own."
             )
         ]
     return []
@@ -86,10 +90,11 @@ def why_not_finite(problem: Problem) -> str:
     if not program.can_fail:
         return usual
     if (error := program.failure(evaluator.form.sample, problem.start)) is not None:
-        return f"A solver or a callback in the function raised an error there: {cause_of(error)}"
+        reason = f"{type(error).__name__}: {str(error).strip()}".partition("\n")[0]
+        return f"A solver or a callback in the function raised an error there: {reason}"
     return (
         f"{usual} A while_loop also gives NaN if it cycles, or if it passes {MOST_TURNS:,} turns "
-        "with no integer counter of its own."
+        "with no limit of its own on an integer counter."
     )
 
 

@@ -17,7 +17,9 @@ _LOOK_BACK = 8  # halvings, over which a jump's gap stays, a kink's shrinks and 
 _SAME_GAP = 2.0  # as a ratio
 _OFF_START = 0.01  # in each parameter's size, since slopes often vanish at a start of zeros
 _STEPS = (1e-4, 1e-3, 1e-2, 1e-6)  # one may be too short for a solver, and another too long
-_SAME_SLOPE = 0.01  # relative, over all rows of a moment
+_SAME_SLOPE = 0.01  # relative, over all rows and moments
+_ROUNDING = 1e-8  # of the moments, for a step of a parameter's own size: no effect at all
+_MOST_CHECKED = 30  # parameters
 
 
 def may_jump(problem: Problem, direction: Array, is_local: bool) -> bool:
@@ -33,19 +35,24 @@ def may_jump(problem: Problem, direction: Array, is_local: bool) -> bool:
     return any(_has_gap(scores_at, -_BEHIND * reach, reach) for reach in reaches)
 
 
-def has_false_slopes(problem: Problem, direction: Array) -> bool:
-    """Whether the derivative near the start misses the change over a step of every length."""
+def false_slopes(problem: Problem, direction: Array) -> list[int]:
+    """The parameters whose derivative near the start misses the change over every step."""
     evaluator = problem.evaluator
     centre = problem.bounds.clip(problem.start + _OFF_START * direction)
-    slopes = evaluator.columns(centre)[:-1]
-    for length in _STEPS:
-        ahead, behind = problem.bounds.clip(centre + np.outer([length, -length], direction))
-        change = evaluator.scores(ahead) - evaluator.scores(behind)
-        expected = np.tensordot(ahead - behind, slopes, 1)
-        sizes = np.linalg.norm([change - expected, change, expected], axis=-1)
-        if not (sizes[0] > _SAME_SLOPE * sizes[1:].max(0)).any():
-            return False
-    return True
+    *slopes, scores = evaluator.columns(centre)
+    scale = np.linalg.norm(scores, axis=-1, keepdims=True)
+    scale = np.where(scale > 0, scale, 1.0)
+
+    def misses(place: int, length: float) -> bool:
+        step = length * direction * (np.arange(len(centre)) == place)
+        ahead, behind = problem.bounds.clip(centre + np.array([step, -step]))
+        change = (evaluator.scores(ahead) - evaluator.scores(behind)) / scale
+        expected = (ahead - behind)[place] * slopes[place] / scale
+        gap, *sizes = np.linalg.norm([change - expected, change, expected], axis=(1, 2))
+        return bool(gap > _SAME_SLOPE * max(sizes) + _ROUNDING * length)
+
+    places = np.unique(np.linspace(0, len(centre) - 1, _MOST_CHECKED).astype(int)).tolist()
+    return [place for place in places if all(misses(place, length) for length in _STEPS)]
 
 
 def _has_gap(scores_at: Callable[[float], Array], left: float, right: float) -> bool:

@@ -100,7 +100,9 @@ class GMM(Structural):
             )
             evaluator = evaluator_on_host(program, sample, len(kept))
             problem = Problem(evaluator, spec.rows, cov, theta, limits, affine)
-            concerns = check_moments(problem, chosen, lambda row: timeline.name_of(kept[row]))
+            concerns = check_moments(
+                problem, chosen, layout.labels, lambda row: timeline.name_of(kept[row])
+            )
         spec.notes.extend(concerns)
         super().__init__(spec, problem, chosen, progress)
 

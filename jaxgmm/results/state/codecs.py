@@ -4,11 +4,8 @@ Only what cannot be computed again is stored. A covariance, for one, is kept as 
 bound to its rows anew.
 """
 
-import pickle
-from collections import OrderedDict
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxgmm.core.covariance import Covariance, Robust, Rows, with_fallback
@@ -26,53 +23,15 @@ from jaxgmm.core.inference.choose import choose_test
 from jaxgmm.core.inference.horizons import Horizon, Horizons, Regression
 from jaxgmm.core.inference.pairs import PairTest
 from jaxgmm.core.inference.surface import Surface
-from jaxgmm.core.moments.parameters import Layout
 from jaxgmm.core.solvers.bounds import Bounds
 from jaxgmm.frames.columns import Table
 from jaxgmm.frames.covariates import CovariateReader
 from jaxgmm.results.moments import MomentTable
 from jaxgmm.results.plots import SetPicture
+from jaxgmm.results.state.layouts import dump_layout, load_layout
 from jaxgmm.results.state.stored import Codec
 
 State = dict[str, Any]
-
-
-def _dump_layout(layout: Layout) -> State:
-    """The pytree is kept as the user's own containers, with a zero for each leaf.
-
-    One that cannot be pickled, as a local class or a lambda cannot, becomes a dict by name.
-    """
-    others = tuple((position, _without_jax(value)) for position, value in layout.others)
-    fixed = {key: _without_jax(value) for key, value in (layout.fixed or {}).items()}
-    state = layout._asdict() | {
-        "tree": layout.tree.unflatten([0] * layout.tree.num_leaves),
-        "others": others,
-        "fixed": {key: value for key, value in fixed.items() if _can_be_pickled(value)},
-    }
-    if _can_be_pickled(state):
-        return state
-    flat = OrderedDict.fromkeys(layout.names, 0)
-    return state | {"tree": flat, "keys": layout.names, "others": ()}
-
-
-def _without_jax(tree: Any) -> Any:
-    def plain(leaf: Any) -> Any:
-        is_array = isinstance(leaf, jax.Array) and isinstance(leaf.dtype, np.dtype)
-        return np.asarray(leaf) if is_array else leaf
-
-    return jax.tree.map(plain, tree)
-
-
-def _can_be_pickled(value: Any) -> bool:
-    try:
-        pickle.dumps(value)
-    except Exception:  # an object of the user's may raise anything
-        return False
-    return True
-
-
-def _load_layout(state: State) -> Layout:
-    return Layout(**state | {"tree": jax.tree.structure(state["tree"])})
 
 
 def _dump_reader(reader: CovariateReader) -> State:
@@ -192,7 +151,7 @@ def _load_pair_test(state: State) -> PairTest:
     return PairTest(Surface(Steps(criterion)), test)
 
 
-LAYOUT = Codec(_dump_layout, _load_layout)
+LAYOUT = Codec(dump_layout, load_layout)
 MOMENTS = Codec(MomentTable._asdict, lambda state: MomentTable(**state))
 READER = Codec(_dump_reader, _load_reader)
 INFLUENCE = Codec(_dump_influence, _load_influence)

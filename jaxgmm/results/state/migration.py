@@ -118,7 +118,8 @@ def _adjustable(old: State) -> State:
 def _fit(old: State) -> State:
     layout = old["layout"]
     tree = layout.tree.unflatten([0] * len(layout.names))
-    return _adjustable(old) | {"layout": layout._asdict() | {"tree": tree}, "moments": None}
+    stored = layout._asdict() | {"tree": tree, "others": [], "functions": {}, "fixed": {}}
+    return _adjustable(old) | {"layout": stored, "moments": None}
 
 
 def _lag_effects(old: State) -> State:

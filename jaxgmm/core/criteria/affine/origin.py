@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places, backend_of, diagonal, place
+from jaxgmm.core.backend import Array, Places, diagonal, is_traced, place
 from jaxgmm.core.backend.linalg import solve_triangle
 from jaxgmm.core.criteria.whitening import Whitened
 
@@ -31,11 +31,10 @@ def reduced_near_solution(
 ) -> Reduced:
     """`reduce` gives the reductions at a batch of origins. Under a trace they stay."""
     whitened = reduce(origins)
-    backend = backend_of(whitened.triangle)
-    is_noise = backend.xp.zeros(len(origins), bool)
+    is_noise = np.zeros(len(origins), bool)
+    if is_traced(whitened):
+        return Reduced(origins, whitened, is_noise)
     for _ in range(_MOST_MOVES):
-        if not backend.surely(True):
-            break
         shifts, sizes = _at_least_squares(whitened)
         at_origin = _sizes(whitened, np.zeros_like(shifts), 1.0)
         rows = np.flatnonzero((at_origin > _CANCELLED * sizes).any(1) & ~is_noise)

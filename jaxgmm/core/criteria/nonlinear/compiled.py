@@ -57,9 +57,8 @@ class Compiled(Evaluator):
             return super().derivatives(thetas, root)
         keys = [theta.tobytes() for theta in thetas]
         if all(key in self._recent for key in keys):
-            return Derivatives(
-                *map(np.array, zip(*map(self._recent.__getitem__, keys), strict=True))
-            )
+            kept = [self._recent[key] for key in keys]
+            return Derivatives(*map(np.array, zip(*kept, strict=True)))
         found = self._updated_derivatives(thetas)
         if len(self._recent) * thetas.shape[-1] ** 2 > _KEPT_ENTRIES:
             self._recent = {}

@@ -10,7 +10,7 @@ from functools import cached_property
 import jax
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places, backend_of, diagonal, namespace, place
+from jaxgmm.core.backend import Array, Places, backend_of, diagonal, is_traced, namespace, place
 from jaxgmm.core.backend.linalg import apply
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.criteria.affine.chart import recentred
@@ -103,12 +103,11 @@ class Nonlinear(Criterion):
         origins, restricted, is_noise = reduced_near_solution(
             lambda at: self._evaluator.restricted(at, free), thetas, free
         )
-        backend = backend_of(restricted.triangle)
         # Each point's rows were whitened on their own, which is enough for one parameter.
-        if backend.surely(len(free) > 1):
+        if backend_of(restricted.triangle).surely(len(free) > 1):
             restricted = recentred(restricted)
         found = affine_minima(restricted, origins, free, self.bounds).best()
-        if not backend.surely(True):
+        if is_traced(found):
             return found
         shifts = np.column_stack([(found.params - origins)[:, free], np.ones(len(origins))])
         error = relative_error(restricted.reduction, apply(restricted.triangle, shifts)[:, None])

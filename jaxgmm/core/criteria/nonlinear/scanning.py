@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, backend_of, diagonal
+from jaxgmm.core.backend import Array, diagonal, is_traced
 from jaxgmm.core.backend.linalg import sandwich
 from jaxgmm.core.criteria.nonlinear.evaluator import Evaluator
 
@@ -74,7 +74,7 @@ class Screening(Remembering):
 
 
 def scanner_for(evaluator: Evaluator, start: Array) -> Scanner:
-    if not backend_of(start).surely(True):
+    if is_traced(start):
         return Scanner(evaluator)
     long_run = evaluator.form.long_run
     is_large = min(long_run.pieces(long_run.n), long_run.n) >= _PIECES_PER_ROW * _SUBSAMPLE
