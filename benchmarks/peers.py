@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxgmm as jg
 from benchmarks import data
-from benchmarks.timing import first_and_later, shown
+from benchmarks.timing import MOST_CALLS, first_and_later, shown
 from jaxgmm.replications import demo
 
 COLUMNS = (
@@ -86,7 +86,7 @@ def hac_cue() -> Case:
     )
 
 
-def euler_cue() -> Case:
+def euler_cue(is_built: bool = False) -> Case:
     import emu_gmm as emu
     from emu_gmm.examples.euler import EulerParams
 
@@ -120,14 +120,13 @@ def euler_cue() -> Case:
     def compare(*found: Any) -> str:
         return no_higher(*map(model().criterion, found))
 
-    return Case(
-        "Euler CUE, with our global search",
-        "emu-gmm",
-        "1",
-        lambda: model().fit().params,
-        theirs,
-        compare,
-    )
+    if not is_built:
+        work = "Euler CUE, with our global search"
+        return Case(work, "emu-gmm", "1", lambda: model().fit().params, theirs, compare)
+    # A model keeps its steps, so each call gets one that has made none.
+    unused = [model() for _ in range(MOST_CALLS)]
+    work = "The same, with our model built beforehand as the peer's is"
+    return Case(work, "emu-gmm", "1", lambda: unused.pop().fit().params, theirs, compare)
 
 
 def euler_set() -> Case:
@@ -399,7 +398,10 @@ def randomization() -> Case:
 
 
 CASES: dict[str, Callable[[], Case]] = {
-    **{case.__name__: case for case in (hac_cue, euler_cue, euler_set, linear_set, bartlett)},
+    "hac_cue": hac_cue,
+    "euler_cue": euler_cue,
+    "euler_built": lambda: euler_cue(is_built=True),
+    **{case.__name__: case for case in (euler_set, linear_set, bartlett)},
     **{
         f"{case.__name__}_{n}": (lambda case=case, n=n: case(n))
         for case in (nkpc_loop, nkpc_draws)

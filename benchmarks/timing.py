@@ -6,6 +6,8 @@ from collections.abc import Callable
 from time import perf_counter
 from typing import Any
 
+MOST_CALLS = 10
+
 
 def once(work: Callable[[], Any]) -> tuple[Any, float]:
     start = perf_counter()
@@ -16,7 +18,7 @@ def first_and_later(work: Callable[[], Any]) -> tuple[Any, float, float]:
     """The result, the first call's seconds, and the median of up to nine later calls."""
     result, first = once(work)
     later = [once(work)[1]]
-    while len(later) < 9 and sum(later) < 3:
+    while len(later) < MOST_CALLS - 1 and sum(later) < 3:
         later.append(once(work)[1])
     return result, first, sorted(later)[(len(later) - 1) // 2]
 

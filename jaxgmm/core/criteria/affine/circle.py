@@ -23,6 +23,7 @@ _FLAT = 1e-14  # a relative difference across the steps that is rounding
 _NARROW = 1e-9  # a bracket that the differences cannot resolve
 _MOST_STEPS = 60  # enough for bisection alone
 _WELL_POSED = 1e-11  # Q's relative error at infinity, under which the proof covers the way there
+_NO_WORSE_POSED = 100  # times that error at least squares; then it is the instruments' own
 _DECADES = np.linspace(-11, -1, 41)  # of the angles from infinity that are tried otherwise
 _ZOOM_POINTS = 21
 _ZOOMS = 0.1 ** np.arange(5)  # each looks between the lowest point's neighbours
@@ -112,8 +113,9 @@ def minimize_on_circle(reduction: Reduction, arc: Arc | None) -> Solution:
         if len(ends):
             own = reduction.take(slice(k, k + 1))
             found.put(k, _proved(own, found.take(k), Arc(arc.low[k], arc.high[k])))
-    at_infinity = relative_error(reduction, np.broadcast_to([1.0, 0.0], (batch, 1, 2)))
-    for k in np.flatnonzero(~(at_infinity[:, 0] < _WELL_POSED)).tolist():
+    at_infinity, at_centre = relative_error(reduction, np.tile(np.eye(2), (batch, 1, 1))).T
+    is_covered = at_infinity < np.maximum(_WELL_POSED, _NO_WORSE_POSED * at_centre)
+    for k in np.flatnonzero(~is_covered).tolist():
         far = _far_dip(reduction.take(slice(k, k + 1)), Arc(arc.low[k], arc.high[k]))
         if far.value < _just_under(found.value[k]):
             found.put((k, found.value[k].argmax()), far)
@@ -130,7 +132,7 @@ def _far_dip(reduction: Reduction, arc: Arc) -> Solution:
         is_known = relative_error(reduction, directions)[0] < ROUGH
         values = np.where(is_known, finite_or_inf(reduction.values(directions)[0]), np.inf)
         best = values.argmin()
-        if values[best] == np.inf:
+        if values[best] == np.inf or decades[best] >= _DECADES[-1]:  # which the scan has covered
             break
         decades = decades[best] + spacing * np.linspace(-1, 1, _ZOOM_POINTS)
         sides = np.full(_ZOOM_POINTS, sides[best])

@@ -27,6 +27,7 @@ Result = TypeVar("Result")
 CALL_ENTRIES = 800_000  # that one call works on; fewer would not repay its fixed cost
 LIGHT_CALL = 200_000  # entries; a call with more is worth a second compile, for single points
 _KEPT_ENTRIES = 100_000  # in the Hessians that are kept
+_SMALL_SAMPLE = 4000  # entries, which are sent with each call faster than they are placed once
 _FEW = 0.2  # of a call's width; so few points are faster one at a time
 _WIDEST = 8  # points in one call
 
@@ -100,8 +101,11 @@ class Compiled(Evaluator):
     @cached_property
     def _arguments(self) -> tuple[Sample, LongRun]:
         """On the device, and without the program, which JAX's global caches would keep alive."""
+        arguments = self.form.sample, self.form.long_run
+        if sum(map(np.size, jax.tree.leaves(arguments))) <= _SMALL_SAMPLE:
+            return arguments
         with jax.ensure_compile_time_eval():
-            return jax.device_put((self.form.sample, self.form.long_run))
+            return jax.device_put(arguments)
 
     def _compiled(self, formula: Callable[..., Any], static: dict[str, Any]) -> Callable[..., Any]:
         program = self.program

@@ -37,6 +37,8 @@ def is_small(program: Program, sample: Sample) -> bool:
 
 
 class Sampled(Compiled):
+    _last: tuple[bytes, Array] = b"", np.empty(0)
+
     @property
     def restricts_cheaply(self) -> bool:
         return self._width(self._entries_with_slopes, LIGHT_CALL) >= _WIDEST_COLUMNS
@@ -46,10 +48,18 @@ class Sampled(Compiled):
         return self.columns(theta)[-1] if self.restricts_cheaply else super().scores(theta)
 
     def columns(self, theta: Array) -> Array:
-        return self._from_columns(np.asarray, theta[None])[0, ..., : self.form.long_run.n]
+        return self._columns_at(theta)[..., : self.form.long_run.n]
+
+    def _columns_at(self, theta: Array) -> Array:
+        """The last are kept, since the steps that follow a search ask about the same point."""
+        key, columns = self._last
+        if key != theta.tobytes():
+            (columns,) = self._from_columns(np.asarray, theta[None])
+            self._last = theta.tobytes(), columns
+        return columns
 
     def linearized(self, theta: Array) -> Linearization:
-        (columns,) = self._from_columns(np.asarray, theta[None])
+        columns = self._columns_at(theta)
         sums = row_sums(columns)
         return Linearization(sums[-1], sums[:-1].T, self.form.long_run.variance(columns[-1]))
 
