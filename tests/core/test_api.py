@@ -146,6 +146,7 @@ def test_tracing_in_32_bits_says_what_to_do():
         jax.jit(lambda: jg.core.fit(linear, data, ZEROS, method="onestep"))()
 
 
+@pytest.mark.slow
 def test_lowers_for_cuda_with_no_host_callback(x64):
     data = arrays(count_frame())
 

@@ -130,7 +130,8 @@ def test_a_custom_derivative_keeps_the_globals_of_its_model(set_rate):
 
     early = model()
     set_rate(2.0)
-    late = model()
+    with pytest.warns(jg.EstimationWarning, match="not their finite difference"):
+        late = model()
     set_rate(7.0)
     error = Y.std() / len(Y) ** 0.5
     assert [each.fit().std_errors["m"] for each in (early, late)] == approx([error, error / 2])

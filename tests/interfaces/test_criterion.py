@@ -197,7 +197,13 @@ def test_the_tangent_has_the_moments_first_and_spans_their_derivatives(case):
     assert_allclose(total[0].T @ np.linalg.lstsq(total[0].T, jacobian)[0], jacobian, atol=1e-7)
 
 
-@every_case
+@pytest.mark.parametrize(
+    "case",
+    [
+        pytest.param(case, id=name, marks=[pytest.mark.slow] if case.run is on_jax else [])
+        for name, case in CASES.items()
+    ],
+)
 def test_minima_equal_a_simplex_search(case):
     def question(form, point):
         steps = Steps(form)

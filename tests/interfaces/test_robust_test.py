@@ -34,6 +34,7 @@ def test_every_implementation_can_be_chosen():
 
 
 @every_test
+@pytest.mark.slow
 def test_traced_and_eager_agree(kind):
     data = {name: FRAME[name].to_numpy() for name in FRAME}
     found = jax.jit(lambda b: jg.core.test(linear, data, ZEROS, {"b": b}, **options(kind)))(0.8)

@@ -228,6 +228,7 @@ def test_an_optimizer_that_fails_says_so():
     ("moments", "frame", "start"),
     [(exponential, count_frame(), START), (linear, iv_frame(), ZEROS)],
 )
+@pytest.mark.slow
 def test_an_estimate_on_a_bound_warns(moments, frame, start, optimizer):
     model = jg.GMM(moments, frame, start, bounds={"b": (-0.1, 0.4)})
     with pytest.warns(jg.EstimationWarning, match="'b' is on a bound"):

@@ -261,6 +261,7 @@ def test_a_sampler_must_use_its_key_and_the_designs_codes():
             found.randomization_test(sampler=sampler)
 
 
+@pytest.mark.slow
 def test_a_sampler_is_traced_as_it_is_now():
     found = run(experiment(100))
     share = [0.5]

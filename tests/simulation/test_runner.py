@@ -121,6 +121,7 @@ def test_bad_input_is_explained(trial, options, words):
         jg.monte_carlo(trial, **{"reps": 5} | options)
 
 
+@pytest.mark.slow
 def test_a_batch_lowers_for_cuda_with_no_host_callback():
     cell = cells_of({"n": [50], "gamma": [0.5]}, ())[0]
     job = Job(nkpc_tests, seed=0)
