@@ -6,7 +6,7 @@ import warnings
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import TWO, criterion, grid_minimum, iv_frame
+from helpers import TWO, criterion, grid_minimum, iv_frame, linear, simplex
 from numpy.testing import assert_allclose
 from pytest import approx
 
@@ -206,6 +206,17 @@ def test_a_start_in_the_wrong_units_changes_no_set_of_a_system(shared):
     sets = [jg.GMM(moments, data, dict.fromkeys("ab", at)).confidence_set("a") for at in (0, 1)]
     assert sets[0].is_bounded
     assert_allclose(sets[1].intervals, sets[0].intervals, rtol=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore:A second minimum")
+def test_with_few_clusters_the_cue_is_no_higher_than_the_well_at_two_steps():
+    frame = iv_frame().assign(group=lambda f: f.firm % 5).drop([50, 51, 99])
+    model = jg.GMM(linear, frame, {"b": 0.0, "g": 0.0}, cov=jg.Cluster("group"))
+
+    def q(theta):
+        return model.criterion(dict(zip("bg", theta, strict=True)))
+
+    assert model.fit().j_test.statistic <= simplex(q, model.fit("twostep").params).fun + 1e-6
 
 
 def instrumented(error, bounds, seed=0):

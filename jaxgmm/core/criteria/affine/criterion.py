@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places, backend_of, place
+from jaxgmm.core.backend import Array, Places, backend_of, is_traced, place
 from jaxgmm.core.backend.linalg import orthonormalize, product
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.criteria.affine.axis import AngleAxis
@@ -77,7 +77,12 @@ class Affine(Criterion):
         return minimize_squares(rows, self.form.centre, self.bounds)
 
     def minima(self, guide: Guide) -> Solution:
-        return self._minima(self.start[None], self.everything).take(0)
+        """With few clusters Q is flat but for one narrow well, to which only two steps lead."""
+        found = self._minima(self.start[None], self.everything).take(0)
+        if self.is_exact(self.everything) or is_traced(found):
+            return found
+        guided = self.descend(guide.second.params[None, None], self.everything, guide)
+        return Solution.joined([found, guided])
 
     def profile(self, thetas: Array, free: Places, guide: Guide) -> Solution:
         step = self._batch_size(free)
