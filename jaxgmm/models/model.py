@@ -1,7 +1,7 @@
 """What all models share: the robust tests and their sets."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
@@ -45,7 +45,7 @@ class Model(ABC):
         self._spec = spec
         self._progress = progress
         self._layout = spec.layout
-        self._surfaces: dict[tuple[int, ...], Surface] = {}
+        self._surfaces: dict[Hashable, Surface] = {}
 
     @property
     @abstractmethod
@@ -92,7 +92,7 @@ class Model(ABC):
             labels = listing(self._layout.labels[k] for k in absent)
             raise InputError(f"params lacks {labels}. To profile those out, use test().")
         theta = values[np.argsort(given)]
-        value = self._view(given).surface.criterion.values(theta[None])[0]
+        value = self._view(given, self._long_run).surface.criterion.values(theta[None])[0]
         if not np.isfinite(value):
             raise EstimationError(MESSAGES[NOT_FINITE])
         return float(value)
@@ -139,6 +139,12 @@ class Model(ABC):
             surface, test, _, report = self._request(view, method, critical, _USUAL_LEVEL)
             found = surface.profile(view.places, values[None])
             statistic, pvalue = (float(part[0]) for part in test(surface.criterion, found))
+            if self._spec.cov.has_twin_for_tests:
+                view = self._view(tested, self._long_run)
+                surface, _, _, report = self._request(view, method, critical, _USUAL_LEVEL)
+                report.note(notes.CENTRED_PVALUE)
+                found = surface.profile(view.places, values[None])
+                statistic = float(found.value[0])
         if not (np.isfinite(statistic) and np.isfinite(found.value[0])):
             raise EstimationError(f"The null cannot be tested. {MESSAGES[NOT_FINITE]}")
 
@@ -263,12 +269,14 @@ class Model(ABC):
             )
         return int(places[0])
 
-    def _view(self, tested: Places) -> _View:
+    def _view(self, tested: Places, given: LongRun | None = None) -> _View:
+        """By default, under the covariance that gives p-values."""
+        long_run = given or self._long_run.for_tests()
         inner = self._inner(tested)
-        key = tuple(inner.tolist())
+        key = long_run.variant, *inner.tolist()
         if key not in self._surfaces:
             _, self._surfaces[key] = definite(
-                self._long_run, lambda long_run: self._surface(inner, long_run), Surface.probe
+                long_run, lambda used: self._surface(inner, used), Surface.probe
             )
         surface = self._surfaces[key]
         report = self._spec.report(surface.long_run)

@@ -37,6 +37,7 @@ class Fitted(NamedTuple):
     long_run: LongRun
     excess: int  # of the moments over the parameters
     moments: MomentTable
+    twin: Estimate | None = None  # under the covariance that gives p-values, if that is another
 
     def misspecified(self, influence: Array) -> "Fitted":
         """With the errors from an influence that holds even if the moment conditions do not."""
@@ -69,6 +70,7 @@ class Specification:
     reader: CovariateReader | None  # None if the model has no frame
     facts: Facts  # about the sample
     notes: list[str]  # that every result repeats
+    absorbed: int = 0  # effects that count as coefficients in a small sample
 
     @classmethod
     def read(
@@ -97,7 +99,9 @@ class Specification:
         if status == NOT_FINITE:
             raise EstimationError(f"The fit failed. {MESSAGES[NOT_FINITE]}")
         converged = status in (SUCCESS, UNIDENTIFIED)
-        errors = np.sqrt(np.diag(estimate.cov))
+        correction = long_run.correction(self.layout.size + self.absorbed)
+        cov = correction.factor * estimate.cov
+        errors = np.sqrt(np.diag(cov))
         shared = self.report(long_run)
         j_test = _j_test(fitted, shared.facts)
 
@@ -108,7 +112,8 @@ class Specification:
         influence = None
         if fitted.influence is not None:
             kept_cov = self.cov.detached(self.rows).pinned(long_run)
-            influence = Influence(fitted.influence, kept_cov, self.rows, long_run.scale)
+            scale = correction.factor * long_run.scale
+            influence = Influence(fitted.influence, kept_cov, self.rows, scale)
         return Fit(
             nobs=None if influence is None else self.rows.n,
             converged=converged,
@@ -116,13 +121,13 @@ class Specification:
             _index=pd.Index(self.layout.labels),
             _values=estimate.params,
             _errors=errors,
-            _cov=estimate.cov,
-            _df=long_run.cov_df,
+            _cov=cov,
+            _df=None if correction.df is None else int(correction.df),
             _title=fitted.title,
             _facts=report.facts + own.facts,
             _notes=[*report.notes, *shared.notes, *own.notes, *long_run.caveats],
             _layout=self.layout,
-            _moments=fitted.moments,
+            _moments=fitted.moments._replace(errors=correction.factor**0.5 * fitted.moments.errors),
             _influence=influence,
             _reader=self.reader,
         )
@@ -150,5 +155,6 @@ def _j_test(fitted: Fitted, facts: Facts) -> Test:
     if not fitted.excess:
         return Test(0.0, 0, np.nan, None, title, facts)
     statistic = fitted.estimate.statistic
-    pvalue = fitted.long_run.reference(fitted.excess).pvalue(statistic)
+    tested = (fitted.twin or fitted.estimate).statistic
+    pvalue = fitted.long_run.references.of(fitted.excess).pvalue(tested)
     return Test(float(statistic), fitted.excess, float(pvalue), None, title, facts)

@@ -132,6 +132,8 @@ class Structural(Model):
                 estimation.long_run, estimated, lambda found: Estimate.rests_on(*found)
             )
             fitted = self._fitted(estimator, estimate, steps)
+            if fitted.excess and self._spec.cov.has_twin_for_tests:
+                fitted = fitted._replace(twin=estimated(fitted.long_run.for_tests())[0])
             if misspecified:
                 fitted = self._misspecified(fitted, steps, weight is None)
         return self._spec.fit(fitted, self._report(estimator, fitted, steps, weight is None))

@@ -94,7 +94,7 @@ def _weights(periods: int, horizons: int) -> _Weights:
         n = periods - h
         long_run = EWC().bind(Rows(n))
         cosines[h, :n, :n] = long_run.variance(np.eye(n))
-        df[h] = long_run.cov_df
+        df[h] = long_run.references.cov_df
         bartlett[h, :n, :n] = driscoll_kraay(n).bind(Rows(n)).variance(np.eye(n))
     return _Weights(cosines, df, bartlett)
 

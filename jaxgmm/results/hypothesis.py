@@ -61,7 +61,7 @@ def wald_test(
     title: str,
     values: Array,
     cov: Array,
-    cov_df: int | None,
+    cov_df: float | None,
     facts: Sequence[tuple[str, str]] = (),
     notes: Sequence[str] = (),
     table: pd.DataFrame | None = None,

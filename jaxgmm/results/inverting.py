@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgmm.core.backend import Array, eager
-from jaxgmm.core.distributions import multiplier
+from jaxgmm.core.distributions import multiplier, reference
 from jaxgmm.core.errors import MESSAGES, NOT_FINITE, EstimationError
 from jaxgmm.core.inference.interface import RobustTest
 from jaxgmm.core.inference.inversion import inversion_of
@@ -118,14 +118,15 @@ def _confidence_set(
     wald: Callable[[], tuple[float, float]],
     curve: Callable[[Array], Array] | None = None,
 ) -> ConfidenceSet:
-    _, test, level, report = request
+    surface, test, level, report = request
     intervals, undecided = pieces
 
     @functools.cache
     @eager
     def picture() -> SetPicture:
         estimate, error = wald()
-        reach = float(multiplier(level, test.cov_df)) * error
+        factor, df = surface.long_run.correction(surface.size)
+        reach = float(multiplier(level, df) * factor**0.5) * error
         x = _curve_points(sorted(intervals + undecided), (estimate, reach), limits or _WHOLE_LINE)
         statistic = None if curve is None else np.asarray(curve(x))
         return SetPicture(x, statistic, test.cutoff(level), estimate, reach)
@@ -149,7 +150,8 @@ def region(request: Request, names: Sequence[str]) -> ConfidenceRegion:
     places = np.array(test.tested)
     estimate = surface.cue[places]
     cov = surface.cue_cov[np.ix_(places, places)]
-    ellipse = surface.long_run.reference(2).critical_value(level)
+    factor, df = surface.long_run.correction(surface.size)
+    ellipse = float(factor) * reference(2, df).critical_value(level)
     shadows = [inversion_of(surface, place, test, level) for place in test.tested]
     is_cheap = surface.size == 2 or (surface.size == 3 and not surface.is_boxed)
     count = _FINE_GRID if is_cheap else _COARSE_GRID

@@ -23,6 +23,7 @@ UNDECIDED = (
     "solver did not converge. Such values are left out without being rejected. Give bounds that "
     "hold only plausible values, or write the moments so that they stay finite."
 )
+CENTRED_PVALUE = "The p-value is that of the same statistic under the centred covariance."
 _AMPLE = 2  # times the critical value; a ceiling above this weakens no test
 
 
@@ -34,8 +35,7 @@ def ceiling_notes(long_run: LongRun, test: RobustTest, level: float) -> list[str
     return [
         f"An uncentred statistic cannot exceed about {ceiling.value:.0f}, {ceiling.cause}, and the "
         f"critical value is {cutoff:.1f}. That alone weakens the test and can make a set wide or "
-        f"unbounded. Consider {ceiling.remedy}, or center=True, which rejects too often in small "
-        "samples."
+        f"unbounded. Consider {ceiling.remedy}, or small=True, which allows for it."
     ]
 
 

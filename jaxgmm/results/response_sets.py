@@ -35,8 +35,8 @@ def _sets_at(
     if horizon.regression.is_exact:
         pairs = zip(names, horizon.regression.estimate.tolist(), strict=True)
         return [point_set(name, value, level, report) for name, value in pairs]
-    long_run, surface = definite(horizon.long_run, horizon.surface, Surface.probe)
-    if long_run is not horizon.long_run:
+    long_run, surface = definite(horizon.long_run.for_tests(), horizon.surface, Surface.probe)
+    if long_run.is_fallback and not horizon.long_run.is_fallback:
         report.warn(repair_note("at some values of the response"))
     sets = []
     for place, name in enumerate(names):

@@ -1,17 +1,19 @@
 """`fit`, `test` and `long_run_cov`."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from jaxgmm.core.api.inputs import problem_of, rows_of
 from jaxgmm.core.api.staging import staged
 from jaxgmm.core.api.tasks import fit_task, test_task
-from jaxgmm.core.backend import Array, backend_of, in_float64, place
+from jaxgmm.core.backend import Array, backend_of, in_float64, is_traced, namespace, place
 from jaxgmm.core.checks import numeric
 from jaxgmm.core.covariance import Covariance, Pilot, Robust, checked
-from jaxgmm.core.errors import InputError
+from jaxgmm.core.errors import SUCCESS, InputError
 from jaxgmm.core.estimators import choose_estimator, weight_root
 from jaxgmm.core.inference.choose import choose_test
+from jaxgmm.core.references import FewPieces
 
 _ROBUST = Robust()
 
@@ -44,7 +46,8 @@ def long_run_cov(scores: Array, cov: Covariance) -> Array:
     Returns
     -------
     array, shape (d, d)
-        As the formula gives it: a two-way clustered matrix may be indefinite.
+        As the formula gives it: a two-way clustered matrix may be indefinite, and `small` changes
+        nothing.
 
     Examples
     --------
@@ -188,7 +191,13 @@ def test(
     tested, values = layout.assign(null, "null")
     theta = place(problem.start, tested, values)
     layout.check_inside(theta, problem.bounds, "null value")
-    cov_df = cov.provisional().bind(problem.rows).cov_df
-    chosen = choose_test(method, critical, program.moments, layout.size, tested, cov_df)
-    statistic, pvalue, theta, status = staged(test_task, chosen, problem, null=theta)
-    return TestResult(statistic, pvalue, layout.unflatten(theta), status)
+    references = cov.provisional().bind(problem.rows).references
+    if is_traced(references.cov_df):  # the task finds the true ones, and these only stand in
+        references = FewPieces(problem.rows.n, problem.rows.n)
+    chosen = choose_test(method, critical, program.moments, layout.size, tested, references)
+    statistic, pvalue, found, status = staged(test_task, chosen, problem, null=theta)
+    if cov.has_twin_for_tests:
+        twin = replace(problem, is_for_tests=True)
+        _, pvalue, _, second = staged(test_task, chosen, twin, null=theta)
+        status = namespace(status).where(status == SUCCESS, second, status)
+    return TestResult(statistic, pvalue, layout.unflatten(found), status)

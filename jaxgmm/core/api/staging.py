@@ -39,12 +39,14 @@ class Settings:
     rows: Rows  # without their clusters' labels
     cov: Covariance
     affine: bool | None
+    is_for_tests: bool
     optimizer: Any
 
     def problem(self, inputs: Inputs) -> Problem:
         evaluator = InTrace.of(self.program, inputs.sample, self.rows.n)
         rows = self.rows._replace(clusters=inputs.clusters)
-        return Problem(evaluator, rows, self.cov, inputs.start, inputs.bounds, self.affine)
+        options = self.affine, self.is_for_tests
+        return Problem(evaluator, rows, self.cov, inputs.start, inputs.bounds, *options)
 
 
 def staged(
@@ -59,7 +61,8 @@ def staged(
     """task(settings, choice, inputs), where `choice` is the estimator or the test."""
     program = problem.evaluator.program
     rows = problem.rows._replace(clusters=())
-    settings = Settings(program, rows, problem.cov.detached(rows), problem.affine, optimizer)
+    options = problem.affine, problem.is_for_tests
+    settings = Settings(program, rows, problem.cov.detached(rows), *options, optimizer)
     sample = problem.evaluator.form.sample
     inputs = Inputs(sample, problem.rows.clusters, problem.start, problem.bounds, root, null)
 
@@ -67,7 +70,7 @@ def staged(
         return jax.jit(lambda inputs: task(settings, choice, inputs))
 
     cov_key = value_key(settings.cov.state())
-    key: Any = (task, choice, rows, type(settings.cov), cov_key, problem.affine)
+    key: Any = (task, choice, rows, type(settings.cov), cov_key, options)
     is_known = cov_key.is_complete and optimizer is None  # nothing tells two optimisers apart
     run = program.derived(key, build) if is_known else build()
     try:

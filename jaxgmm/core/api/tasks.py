@@ -5,6 +5,7 @@ depends on that: through a two-step weight, or through a covariance's automatic 
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -48,7 +49,9 @@ def fit_task(settings: Settings, estimator: Estimator, inputs: Inputs) -> tuple[
         return found.params, found.cov, found.statistic
 
     result, status = implicit(solve, conditions, outputs, inputs)
-    return *result, status
+    theta, cov, statistic = result
+    correction = settings.cov.provisional().bind(settings.problem(inputs).rows).correction(size)
+    return theta, correction.factor * cov, statistic, status
 
 
 def test_task(settings: Settings, test: RobustTest, inputs: Inputs) -> tuple[Array, ...]:
@@ -87,6 +90,7 @@ def test_task(settings: Settings, test: RobustTest, inputs: Inputs) -> tuple[Arr
         _, (theta, value, first), status = solve(inputs)
     problem = settings.problem(inputs)
     criterion = _on_rows(problem, problem.long_run_at(first), inputs)
+    test = replace(test, references=criterion.references)
     verdict = test(criterion, Solution(theta, value, status).take(None))
     finite = jnp.isfinite(verdict.statistic[0])
     statistic, pvalue = (jnp.where(finite, part[0], jnp.nan) for part in verdict)

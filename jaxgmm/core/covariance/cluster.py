@@ -1,22 +1,23 @@
 """One-way and two-way clusters."""
 
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, backend_of, namespace
+from jaxgmm.core.backend import Array, backend_of, is_traced, namespace
 from jaxgmm.core.backend.pytrees import pytree, static
-from jaxgmm.core.covariance.interface import Covariance, LongRun, Pilot
+from jaxgmm.core.covariance.interface import Correction, Covariance, LongRun, Pilot
 from jaxgmm.core.covariance.preparation import Preparation
 from jaxgmm.core.covariance.rows import Rows, round_up
 from jaxgmm.core.errors import InputError
+from jaxgmm.core.references import FewPieces, References
 
 _FEW_CLUSTERS = 20  # below this, a fit's summary doubts the normal approximation
 _LONGEST_LIST_OF_WAYS = 3  # three ways get their own error; a longer list is taken for labels
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Cluster(Covariance):
     """Any dependence within clusters: Ω = n⁻¹ Σ_c s_c s_c', where s_c sums cluster c's moments.
 
@@ -29,6 +30,9 @@ class Cluster(Covariance):
         Column names, or arrays with a label for each row.
     center : bool, default False
         Subtract the moments' mean first.
+    small : bool, default False
+        Allow for a small sample: Stata's factor and t intervals for estimates, and an F
+        distribution for the AR and J tests.
 
     References
     ----------
@@ -43,9 +47,12 @@ class Cluster(Covariance):
 
     by: Any
     center: bool = False
+    _: KW_ONLY
+    small: bool = False
 
     def __post_init__(self) -> None:
         self._check_flags("center", hint=' Two-way clusters are a pair: Cluster(("a", "b")).')
+        self._check_flags("small")
         if not 1 <= len(self.ways) <= 2:
             raise InputError(
                 f"Cluster takes one or two columns or arrays of labels, not {len(self.ways)}. "
@@ -76,11 +83,12 @@ class Cluster(Covariance):
         if min(way.size for way in ways) < 2:
             raise InputError("All rows are in one cluster. Cluster on a column that varies.")
         preparation = Preparation(n=rows.n, center=bool(self.center))
+        small = bool(self.small)
         if len(ways) == 1:
-            return OneWay(preparation=preparation, ways=ways)
+            return OneWay(preparation=preparation, ways=ways, is_small=small)
         first, second = ways
         intersection = Groups.of(first.codes * second.size + second.codes)
-        return TwoWay(preparation=preparation, ways=ways, intersection=intersection)
+        return TwoWay(preparation=preparation, ways=ways, intersection=intersection, is_small=small)
 
     def describe(self, long_run: LongRun) -> str:
         assert isinstance(long_run, Clustered)
@@ -108,6 +116,13 @@ class Groups:
     def sums(self, series: Array) -> Array:
         return backend_of(series, self.codes).group_sums(series, self.codes, self.size)
 
+    @property
+    def count(self) -> Any:
+        """Under a trace, `size` may be only a bound on it."""
+        if not is_traced(self.codes):
+            return self.size
+        return (self.sums(namespace(self.codes).ones(len(self.codes))) > 0).sum()
+
     def padded(self, length: int) -> "Groups":
         codes = backend_of(self.codes).pad(self.codes, 0, length - len(self.codes))
         return Groups(codes=codes, size=round_up(self.size))
@@ -132,6 +147,30 @@ class Clustered(LongRun):
         ways = tuple(way.padded(length) for way in self.ways)
         return replace(super().padded(length), ways=ways)
 
+    @property
+    def _count(self) -> Any:
+        counts = [way.count for way in self.ways]
+        return namespace(*counts).asarray(counts).min()
+
+    @property
+    def references(self) -> References:
+        if not self.is_small:
+            return super().references
+        from_mean = 0.0 if self.preparation.center else self._from_mean
+        return FewPieces(self._count, self._count - 1, from_mean)
+
+    @property
+    def _from_mean(self) -> Any:
+        """The share of S S' that V loses when each way's sums are centred on their own mean."""
+        return sum(1 / way.count for way in self.ways)
+
+    def correction(self, coefficients: int) -> Correction:
+        by_rows = super().correction(coefficients)
+        if not self.is_small:
+            return by_rows
+        count = self._count
+        return Correction(by_rows.factor * (1 - 1 / self.n) * count / (count - 1), count - 1)
+
     def first_stage_factor(self, n: int, instruments: int) -> float:
         return (n - instruments) / (n - 1) * (self.clusters - 1) / self.clusters
 
@@ -145,9 +184,12 @@ class Clustered(LongRun):
 
     @property
     def caveats(self) -> list[str]:
-        if self.clusters >= _FEW_CLUSTERS:
+        if self.clusters >= _FEW_CLUSTERS or self.is_small:
             return []
-        return [f"With only {self.clusters} clusters, the normal approximation may be poor."]
+        return [
+            f"With only {self.clusters} clusters, the normal approximation may be poor. Consider "
+            "small=True."
+        ]
 
 
 @pytree
@@ -182,6 +224,10 @@ class TwoWay(Clustered):
 
     def padded(self, length: int) -> Self:
         return replace(super().padded(length), intersection=self.intersection.padded(length))
+
+    @property
+    def _from_mean(self) -> Any:
+        return super()._from_mean + self.overlap / self.intersection.count
 
     def fallback(self, when: Array | bool = True) -> LongRun:
         """The sum of the one-way matrices, which is never indefinite and is conservative."""

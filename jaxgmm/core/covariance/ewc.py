@@ -12,6 +12,7 @@ from jaxgmm.core.covariance.interface import Covariance, LongRun, Pilot
 from jaxgmm.core.covariance.preparation import Preparation
 from jaxgmm.core.covariance.rows import Rows
 from jaxgmm.core.errors import InputError
+from jaxgmm.core.references import FixedTerms, References
 
 _ROUNDING = 1e-9  # keeps a rule that gives a whole number from being rounded up past it
 
@@ -53,13 +54,14 @@ class EWC(Covariance):
         return Cosines(preparation=Preparation.in_time(rows, center=True), terms=terms)
 
     def describe(self, long_run: LongRun) -> str:
-        return f"EWC, {long_run.cov_df} cosine terms, {long_run.centring}, F and t critical values"
+        terms = long_run.references.cov_df
+        return f"EWC, {terms} cosine terms, {long_run.centring}, F and t critical values"
 
     def centered(self) -> Covariance:
         return self
 
     def joint(self, long_runs: Sequence[LongRun]) -> Covariance:
-        return EWC(min(long_run.cov_df for long_run in long_runs if long_run.cov_df))
+        return EWC(min(long_run.references.cov_df for long_run in long_runs))
 
 
 @pytree
@@ -80,8 +82,8 @@ class Cosines(LongRun):
         return self.terms
 
     @property
-    def cov_df(self) -> int:
-        return self.terms
+    def references(self) -> References:
+        return FixedTerms(self.terms)
 
     def shortfall(self, moments: int) -> str | None:
         if self.n <= moments or self.terms >= moments:

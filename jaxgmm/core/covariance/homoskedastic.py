@@ -1,6 +1,6 @@
 """Independent errors with one variance."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar
 
 from jaxgmm.core.backend import Array, namespace
@@ -10,13 +10,20 @@ from jaxgmm.core.covariance.preparation import Preparation
 from jaxgmm.core.covariance.robust import Independent
 from jaxgmm.core.covariance.rows import Rows
 from jaxgmm.core.errors import InputError
+from jaxgmm.core.references import Asymptotic, References
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Homoskedastic(Covariance):
     """Independent errors with one variance, Ω = σ² Z'Z / n, for `iv` only.
 
     Under it the CUE is LIML, the two-step estimator is 2SLS and J is Sargan's statistic.
+
+    Parameters
+    ----------
+    small : bool, default False
+        Allow for a small sample: Stata's factor and t intervals for estimates, and the classical F
+        distribution for the AR test.
 
     References
     ----------
@@ -30,10 +37,16 @@ class Homoskedastic(Covariance):
     'LIML'
     """
 
+    _: KW_ONLY
+    small: bool = False
+
     needs_linear_model: ClassVar[bool] = True
 
+    def __post_init__(self) -> None:
+        self._check_flags("small")
+
     def bind(self, rows: Rows, pilot: Pilot | None = None) -> LongRun:
-        return Separable(preparation=Preparation(n=rows.n))
+        return Separable(preparation=Preparation(n=rows.n), is_small=bool(self.small))
 
     def describe(self, long_run: LongRun) -> str:
         return f"homoskedastic, no lags, {long_run.centring}"
@@ -51,6 +64,11 @@ class Separable(Independent):
     def product_variance(self, errors: Array, instruments: Array) -> Array:
         xp = namespace(errors, instruments)
         return self.scale * xp.kron(errors @ errors.T / self.n, instruments @ instruments.T)
+
+    @property
+    def references(self) -> References:
+        """Sargan's J stays χ²."""
+        return Asymptotic()
 
     @property
     def ceiling(self) -> Ceiling | None:

@@ -7,16 +7,17 @@ then S'V⁻¹S, and n drops out of every formula.
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from jaxgmm.core.backend import Array, transpose
+from jaxgmm.core.backend.pytrees import static
 from jaxgmm.core.covariance.preparation import Preparation
 from jaxgmm.core.covariance.rows import Rows
-from jaxgmm.core.distributions import Distribution, reference
 from jaxgmm.core.errors import InputError
+from jaxgmm.core.references import Asymptotic, Classical, FewPieces, References
 
 
 class Pilot(NamedTuple):
@@ -37,6 +38,13 @@ class Ceiling(NamedTuple):
     remedy: str
 
 
+class Correction(NamedTuple):
+    """For the errors of estimates."""
+
+    factor: Any  # of their covariance
+    df: Any  # of their t distribution, or None for the normal
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LongRun(ABC):
     """A covariance with nothing left to estimate.
@@ -47,6 +55,7 @@ class LongRun(ABC):
     preparation: Preparation
     scale: float = 1.0  # a degrees-of-freedom factor
     bandwidth: Array | float | None = None  # of a kernel in time
+    is_small: bool = static(default=False)  # whether inference allows for a small sample
 
     # V's rank is at most `pieces`. Under a kernel that count is only a rough one.
     pieces_limit_rank: ClassVar[bool] = True
@@ -133,13 +142,36 @@ class LongRun(ABC):
         return self.preparation.n
 
     @property
-    def cov_df(self) -> int | None:
-        """V's own degrees of freedom, or None if it counts as exact."""
-        return None
+    def references(self) -> References:
+        """For the AR and J statistics, under `for_tests`."""
+        if not self.is_small:
+            return Asymptotic()
+        pieces = self.pieces(self.n)
+        return FewPieces(pieces, pieces - 1, 0.0 if self.preparation.center else 1 / pieces)
 
-    def reference(self, restrictions: int) -> Distribution:
-        """The distribution of a quadratic form in V's inverse."""
-        return reference(restrictions, self.cov_df)
+    def classical_references(self, residual_df: int) -> References:
+        """The same, if V is an error variance on so many degrees of freedom times Z'Z."""
+        return Classical(residual_df) if self.is_small else Asymptotic()
+
+    def for_tests(self) -> Self:
+        """The covariance whose statistic gives the p-value."""
+        return self
+
+    @property
+    def variant(self) -> tuple[bool, bool]:
+        """What tells it from its fallback, and from `for_tests`."""
+        return self.is_fallback, self.preparation.center
+
+    def correction(self, coefficients: int) -> Correction:
+        """Stata's, for a regression with so many. It replaces any `scale`."""
+        if not self.is_small:
+            return Correction(1.0, self.references.cov_df)
+        left = self.n - coefficients
+        if left < 1:
+            raise InputError(
+                f"small=True needs more than {self.n} rows for {coefficients} coefficients."
+            )
+        return Correction(self.n / left / self.scale, left)
 
     def first_stage_factor(self, n: int, instruments: int) -> float:
         """ivreg2's small-sample factor for an F statistic. `instruments` counts controls too."""
@@ -156,7 +188,7 @@ class LongRun(ABC):
 
     @property
     def ceiling(self) -> Ceiling | None:
-        if self.preparation.center:
+        if self.preparation.center or self.is_small:
             return None
         return Ceiling(self.pieces(self.n), *self._ceiling_words)
 
@@ -167,7 +199,9 @@ class LongRun(ABC):
 
     @property
     def centring(self) -> str:
-        return "centred" if self.preparation.center else "uncentred"
+        """In words, with any allowance for a small sample."""
+        words = "centred" if self.preparation.center else "uncentred"
+        return f"{words}, small-sample t and F" if self.is_small else words
 
 
 class Covariance(ABC):
@@ -189,6 +223,14 @@ class Covariance(ABC):
     def describe(self, long_run: LongRun) -> str:
         """In words, for summaries."""
 
+    def __repr__(self) -> str:
+        """A simulation's draws depend on this, so `small` shows only where it is set."""
+        options = {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
+        if not options.get("small"):
+            options.pop("small", None)
+        shown = ", ".join(f"{name}={value!r}" for name, value in options.items())
+        return f"{type(self).__name__}({shown})"
+
     # What it needs from a model
 
     @property
@@ -198,6 +240,11 @@ class Covariance(ABC):
     def provisional(self) -> "Covariance":
         """What serves until there is a pilot."""
         return self
+
+    @property
+    def has_twin_for_tests(self) -> bool:
+        """Whether `LongRun.for_tests` may be another covariance."""
+        return False
 
     @property
     def ways(self) -> list[Any]:

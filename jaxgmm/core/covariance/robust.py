@@ -1,6 +1,6 @@
 """Independent rows."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 
 from jaxgmm.core.backend import Array, backend_of
 from jaxgmm.core.backend.pytrees import pytree
@@ -9,7 +9,7 @@ from jaxgmm.core.covariance.preparation import Preparation
 from jaxgmm.core.covariance.rows import Rows
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Robust(Covariance):
     """Independent rows with any heteroskedasticity: Ω = n⁻¹ Σ g_t g_t'.
 
@@ -18,6 +18,9 @@ class Robust(Covariance):
     center : bool, default False
         Subtract the moments' mean first. That gives tests more power, and makes them reject too
         often in small samples.
+    small : bool, default False
+        Allow for a small sample: Stata's factor and t intervals for estimates, and an F
+        distribution for the AR and J tests.
 
     References
     ----------
@@ -31,12 +34,15 @@ class Robust(Covariance):
     """
 
     center: bool = False
+    _: KW_ONLY
+    small: bool = False
 
     def __post_init__(self) -> None:
-        self._check_flags("center")
+        self._check_flags("center", "small")
 
     def bind(self, rows: Rows, pilot: Pilot | None = None) -> LongRun:
-        return Independent(preparation=Preparation(n=rows.n, center=bool(self.center)))
+        preparation = Preparation(n=rows.n, center=bool(self.center))
+        return Independent(preparation=preparation, is_small=bool(self.small))
 
     def allows_padding(self, rows: Rows) -> bool:
         return True

@@ -34,6 +34,7 @@ class Problem:
     start: Array
     bounds: Bounds
     affine: bool | None = None  # the user's word, in place of what the jaxpr proves
+    is_for_tests: bool = False  # whether the covariance is the one that gives p-values
 
     def is_affine(self, free: Places) -> bool:
         """Whether to treat the moments as affine in these parameters jointly."""
@@ -46,6 +47,10 @@ class Problem:
 
     def long_run_at(self, theta: Array) -> LongRun:
         """The covariance, with any automatic settings taken at θ."""
+        long_run = self._bound_at(theta)
+        return long_run.for_tests() if self.is_for_tests else long_run
+
+    def _bound_at(self, theta: Array) -> LongRun:
         if not self.cov.needs_pilot:
             return self.cov.bind(self.rows)
         scores = self.evaluator.scores(theta)

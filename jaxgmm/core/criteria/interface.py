@@ -12,6 +12,7 @@ from jaxgmm.core.criteria.affine.form import AffineForm
 from jaxgmm.core.criteria.linearization import Linearization
 from jaxgmm.core.criteria.reduction import Reduction
 from jaxgmm.core.errors import ON_EDGE
+from jaxgmm.core.references import References
 from jaxgmm.core.solvers.bounds import Bounds, on_edge
 from jaxgmm.core.solvers.intervals import Intervals
 from jaxgmm.core.solvers.newton import EXACT, newton
@@ -95,6 +96,11 @@ class Criterion(ABC):
         self.bounds = bounds
         self.size = len(start)
         self.everything = np.arange(self.size)
+
+    @property
+    def references(self) -> References:
+        """For a test on this criterion."""
+        return self.long_run.references
 
     # Evaluation, at one θ (p,) or at a batch of them (batch, p)
 

@@ -16,6 +16,7 @@ from jaxgmm.core.criteria.linearization import Linearization
 from jaxgmm.core.criteria.reduction import Reduction
 from jaxgmm.core.linear.equation import LinearMoments
 from jaxgmm.core.linear.kclass import liml
+from jaxgmm.core.references import References
 from jaxgmm.core.solvers.bounds import Bounds
 from jaxgmm.core.solvers.intervals import Intervals
 from jaxgmm.core.solvers.newton import newton
@@ -160,6 +161,11 @@ class Classical(Affine):
         left_over = (np.eye(linear.size + 1) - linear.total @ linear.total.T) / df
         reduction = Reduction(linear.total, left_over[:, :, None, None] * np.eye(linear.moments))
         super().__init__(form_of(linear, reduction), long_run, Bounds.none(linear.size))
+        self._df = df
+
+    @property
+    def references(self) -> References:
+        return self.long_run.classical_references(self._df)
 
     def is_exact(self, free: Places) -> bool:
         """Q is a ratio of two quadratic forms, whose minimum is among the search's starts."""

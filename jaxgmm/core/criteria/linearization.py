@@ -6,8 +6,10 @@ import numpy as np
 
 from jaxgmm.core.backend import Array, diagonal, namespace
 from jaxgmm.core.backend.linalg import (
+    apply,
     inverse_root,
     least_squares_map,
+    orthonormalize,
     product,
     sandwich,
     solve_triangle,
@@ -42,6 +44,13 @@ class Linearization(NamedTuple):
         shares = abs(solve_triangle(triangle, triangle)) * lengths[:, None]
         involved = (lost[None] & (shares > _INVOLVED * lengths[None])).any(-1)
         return Bread(product(to_coefficients, root), lost | involved)
+
+    def efficient_j(self) -> Array:
+        """Hansen's J after one efficient step on these linear moments."""
+        root = inverse_root(self.variance)
+        whitened = apply(root, self.total)
+        basis, _ = orthonormalize(product(root, self.jacobian).T)
+        return ((whitened - apply(basis.T, apply(basis, whitened))) ** 2).sum()
 
     def efficient_cov(self) -> Array:
         """(G'V⁻¹G)⁻¹."""

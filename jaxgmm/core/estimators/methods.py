@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxgmm.core.backend import Array, backend_of, diagonal, namespace
-from jaxgmm.core.backend.linalg import apply, inverse_root, orthonormalize, product, sandwich
+from jaxgmm.core.backend.linalg import apply, inverse_root, sandwich
 from jaxgmm.core.checks import choice
 from jaxgmm.core.criteria.linearization import Bread, Linearization
 from jaxgmm.core.errors import NOT_CONVERGED, NOT_FINITE, UNIDENTIFIED
@@ -81,10 +81,7 @@ class OneStep(Estimator):
     def conclude(self, steps: Steps, found: Solution) -> Estimate:
         there = steps.criterion.linearized(found.params)
         # Only an efficient weight gives a χ², so J is taken after one linearised efficient step.
-        root = inverse_root(there.variance)
-        whitened = apply(root, there.total)
-        basis, _ = orthonormalize(product(root, there.jacobian).T)
-        statistic = ((whitened - apply(basis.T, apply(basis, whitened))) ** 2).sum()
+        statistic = there.efficient_j()
         return _estimate(found, there, there.bread(steps.first_root), there.variance, statistic)
 
 

@@ -120,7 +120,7 @@ class Estimation:
     def __init__(self, problem: Problem, choices: Choices) -> None:
         self.problem = problem
         self.choices = choices
-        self._by_fallback: dict[bool, Steps] = {}
+        self._by_variant: dict[tuple[bool, bool], Steps] = {}
 
     @cached_property
     def given_first(self) -> FirstStep | None:
@@ -138,12 +138,12 @@ class Estimation:
         return self.problem.long_run_at(theta)
 
     def new_steps(self, long_run: LongRun) -> Steps:
-        """Under `long_run` or its fallback."""
+        """Under `long_run`, or one of its variants."""
         criterion = criterion_for(self.problem, long_run)
         return Steps(criterion, self.choices, self.given_first)
 
     def steps(self, long_run: LongRun) -> Steps:
-        """The same, kept. Only outside a trace is it known which of the two it is."""
-        if long_run.is_fallback not in self._by_fallback:
-            self._by_fallback[long_run.is_fallback] = self.new_steps(long_run)
-        return self._by_fallback[long_run.is_fallback]
+        """The same, kept. Only outside a trace is it known which variant it is."""
+        if long_run.variant not in self._by_variant:
+            self._by_variant[long_run.variant] = self.new_steps(long_run)
+        return self._by_variant[long_run.variant]

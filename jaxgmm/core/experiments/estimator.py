@@ -58,6 +58,11 @@ class Experiment:
         self._outcomes = roots * outcome
         self._controls = Span(roots[:, :, None] * controls)
 
+    @property
+    def coefficients(self) -> int:
+        """In each regression."""
+        return len(self.controls) + (self._factor.shape[-2] if self._method.is_joint else 1)
+
     def regressors(self, path: Array) -> Array:
         """(arms, terms, rows), for any path of assignments."""
         return self.terms.normalized(path) * self._factor

@@ -1,17 +1,18 @@
 """The tests that `method` and `critical` can name."""
 
-from jaxgmm.core.backend import Places
+from jaxgmm.core.backend import Places, is_traced
 from jaxgmm.core.checks import choice, listing
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.inference.anderson_rubin import ProjectionAR, SubsetAR
 from jaxgmm.core.inference.interface import RobustTest
 from jaxgmm.core.inference.score import CLR, JKLM, KLM
+from jaxgmm.core.references import References
 
 TESTS: list[type[RobustTest]] = [SubsetAR, ProjectionAR, KLM, JKLM, CLR]
 
 
 def choose_test(
-    method: str, critical: str, moments: int, size: int, tested: Places, cov_df: int | None
+    method: str, critical: str, moments: int, size: int, tested: Places, references: References
 ) -> RobustTest:
     choice("method", method, dict.fromkeys(kind.method for kind in TESTS))
     choice("critical", critical, dict.fromkeys(kind.critical for kind in TESTS))
@@ -22,4 +23,15 @@ def choose_test(
         raise InputError(f"critical={critical!r} exists for method={methods} only.")
     # With no nuisance parameter, all of a statistic's critical values are the same.
     kind = offered.get(critical, offered["subset"])
-    return kind(moments, size, tuple(tested.tolist()), cov_df)
+    test = kind(moments, size, tuple(tested.tolist()), references)
+    if references.cov_df is not None and not is_traced(references.cov_df):
+        _check_room(test.df, references.cov_df)
+    return test
+
+
+def _check_room(restrictions: int, cov_df: float) -> None:
+    if restrictions > cov_df:
+        raise InputError(
+            f"The test has {restrictions} degrees of freedom, and the covariance only about "
+            f"{cov_df:.3g}. Use fewer moments, or a shorter bandwidth."
+        )

@@ -21,6 +21,7 @@ from jaxgmm.core.covariance import (
     repair_note,
     with_fallback,
 )
+from jaxgmm.core.covariance.interface import Correction
 from jaxgmm.core.criteria.affine.criterion import Affine
 from jaxgmm.core.criteria.whitening import whiten
 from jaxgmm.core.distributions import ChiSquared
@@ -45,6 +46,7 @@ class Regression:
     # One of these gives the influence on the estimates. Prewhitening needs it through the moments.
     bread: Array | None = None  # (terms, d)
     own_influence: Array | None = None  # (terms, observations)
+    coefficients: int = 0  # with the controls', for a small sample's correction
 
     @property
     def is_exact(self) -> bool:
@@ -70,6 +72,10 @@ class Horizon:
     cov: Covariance  # detached, and with its bandwidth pinned
     long_run: LongRun
 
+    @property
+    def correction(self) -> Correction:
+        return self.long_run.correction(self.regression.coefficients)
+
     def surface(self, long_run: LongRun) -> Surface:
         whitened = whiten(self.regression.products, long_run)
         return Surface(Steps(Affine.around(self.regression.estimate, whitened, long_run)))
@@ -90,7 +96,8 @@ def bind_horizon(regression: Regression, cov: Covariance) -> tuple[Horizon, Arra
     )
     check_variances(variance)
     kept = cov.detached(regression.rows).pinned(long_run)
-    return Horizon(regression, kept, long_run), np.sqrt(np.diag(variance))
+    horizon = Horizon(regression, kept, long_run)
+    return horizon, np.sqrt(horizon.correction.factor * np.diag(variance))
 
 
 def check_variances(cov: Array) -> None:
@@ -113,9 +120,10 @@ class Horizons:
     rows: Rows  # of all horizons' observations
 
     @property
-    def cov_df(self) -> int | None:
+    def cov_df(self) -> float | None:
         """For a joint test."""
-        return min((h.long_run.cov_df for h in self.each if h.long_run.cov_df), default=None)
+        each = [horizon.long_run.references.cov_df for horizon in self.each]
+        return min(filter(None, each), default=None)
 
     def correlation(self, adjusted: Sequence[Adjusted] | None = None) -> Array:
         """Of the estimates, from one covariance for all horizons."""
@@ -133,7 +141,7 @@ class Horizons:
         nulls = path.reshape(-1, len(self.each)).T
         moments = [horizon.moments_at(null) for horizon, null in zip(self.each, nulls, strict=True)]
         totals = by_term([part.sum(-1) for part in moments])
-        pairs = zip(self.each, moments, strict=True)
+        pairs = list(zip(self.each, moments, strict=True))
         stacked = self._stacked([horizon.long_run.prepare(part) for horizon, part in pairs])
         live = stacked.any(1)  # an exact fit that the path agrees with restricts nothing
         df = int(live.sum())
@@ -145,7 +153,11 @@ class Horizons:
                 f"The covariance of the joint test's {df} moments is singular. Use fewer horizons "
                 "or instruments."
             )
-        pvalue = long_run.reference(df).pvalue(statistic)
+        tested = statistic
+        if self.each[0].cov.has_twin_for_tests:
+            twins = [horizon.long_run.for_tests().prepare(part) for horizon, part in pairs]
+            tested = quadratic_form(long_run.gram(self._stacked(twins)[live]), totals[live])
+        pvalue = long_run.references.of(df).pvalue(tested)
         return PathTest(float(statistic), df, float(pvalue), concerns)
 
     def adjust(self, names: list[str], covariates: Array) -> list[Adjusted]:
@@ -154,7 +166,8 @@ class Horizons:
         found = []
         for horizon in self.each:
             regression = horizon.regression
-            influence = Influence(regression.influence(), horizon.cov, regression.rows)
+            scale = horizon.correction.factor
+            influence = Influence(regression.influence(), horizon.cov, regression.rows, scale)
             found.append(adjust(influence, names, covariates[:, regression.places], alarms))
         return found
 
@@ -184,7 +197,12 @@ class Horizons:
         fewest = min(horizon.regression.rows.n for horizon in self.each)
         pieces = long_run.pieces(self.rows.n)
         # Only an F reference is still valid with as many moments as pieces.
-        if df >= fewest or df > pieces or (df == pieces and long_run.cov_df is None):
+        room = long_run.references.cov_df or pieces
+        if (
+            df >= fewest
+            or df > min(room, pieces)
+            or (df == pieces and long_run.references.is_exact)
+        ):
             raise InputError(
                 f"The joint test has {df} moments, more than the sample supports: the shortest "
                 f"regression has {fewest} observations, and there are about {pieces:.0f} "

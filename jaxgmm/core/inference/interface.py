@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxgmm.core.backend import Array, Places
 from jaxgmm.core.criteria.interface import Criterion
-from jaxgmm.core.distributions import ChiSquared, Distribution, reference
+from jaxgmm.core.distributions import ChiSquared, Distribution
+from jaxgmm.core.references import References
 from jaxgmm.core.solvers.solution import Solution
 
 
@@ -28,7 +29,7 @@ class RobustTest(ABC):
     moments: int
     size: int  # of all parameters
     tested: tuple[int, ...]  # the places of those that the null fixes
-    cov_df: int | None
+    references: References
 
     method: ClassVar[str]  # the arguments that choose it
     critical: ClassVar[str]
@@ -88,7 +89,7 @@ class TabulatedTest(RobustTest):
 
     @property
     def distribution(self) -> Distribution:
-        return reference(self.df, self.cov_df)
+        return self.references.of(self.df)
 
     def __call__(self, criterion: Criterion, at: Solution) -> Verdict:
         statistic = self.statistic(criterion, at)

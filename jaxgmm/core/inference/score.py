@@ -14,6 +14,7 @@ from jaxgmm.core.criteria.whitening import Whitened
 from jaxgmm.core.distributions import ChiSquared, clr_pvalue
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.inference.interface import RobustTest, TabulatedTest, Verdict
+from jaxgmm.core.references import References
 from jaxgmm.core.solvers.solution import Solution
 
 _BATCH_ENTRIES = 2e7  # that the points which are handled together may need
@@ -80,12 +81,12 @@ def _from_scores(criterion: Criterion, at: Solution, compute: Callable[[_Scores]
 class ScoreTest(RobustTest):
     critical = "subset"
 
-    def __init__(self, moments: int, size: int, tested: tuple[int, ...], cov_df: int | None):
-        super().__init__(moments, size, tested, cov_df)
-        if cov_df is not None:
+    def __init__(self, moments: int, size: int, tested: tuple[int, ...], references: References):
+        super().__init__(moments, size, tested, references)
+        if not references.is_exact:
             raise InputError(
-                f"The {self.name} test has no known distribution under EWC. Use method='ar', or "
-                "HAC."
+                f"The {self.name} test has no known distribution under {references.name}. Use "
+                "method='ar', or a covariance without that, such as HAC() or Robust()."
             )
 
     @property
@@ -126,8 +127,8 @@ class JKLM(ScoreTest, TabulatedTest):
         "parameter."
     )
 
-    def __init__(self, moments: int, size: int, tested: tuple[int, ...], cov_df: int | None):
-        super().__init__(moments, size, tested, cov_df)
+    def __init__(self, moments: int, size: int, tested: tuple[int, ...], references: References):
+        super().__init__(moments, size, tested, references)
         if not self.excess:
             raise InputError("JKLM needs more moments than parameters. Use method='ar'.")
 

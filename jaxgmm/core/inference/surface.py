@@ -64,7 +64,7 @@ class Surface:
 
     def choose_test(self, tested: Places, method: str, critical: str) -> RobustTest:
         moments = self.criterion.moments
-        return choose_test(method, critical, moments, self.size, tested, self.long_run.cov_df)
+        return choose_test(method, critical, moments, self.size, tested, self.criterion.references)
 
     def profile(self, tested: Places, values: Array) -> Solution:
         """The minimum of Q over the other parameters, at values (batch, tested)."""

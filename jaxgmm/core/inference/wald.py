@@ -15,7 +15,7 @@ _DRAWS = 5000  # at a time, for a sup-t width
 _BATCHES = 20
 
 
-def wald(values: Array, cov: Array, cov_df: int | None) -> tuple[float, float]:
+def wald(values: Array, cov: Array, cov_df: float | None) -> tuple[float, float]:
     """The statistic and the p-value of the test that `values` are all zero."""
     whitened = inverse_root(cov) @ values
     correlation = rescaled(cov, np.diag(cov) ** -0.5)

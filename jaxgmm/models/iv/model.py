@@ -3,6 +3,7 @@
 import sys
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -122,12 +123,14 @@ class IV(Model):
             self._costly_effects = read.effects.rank_outside(spec.rows.clusters)
             factors = ", ".join(map(str, absorbed))
             spec.facts.append(("Absorbed", f"{factors}: {read.effects.rank:,} effects"))
+            # Effects within clusters cost nothing, but for the constant that they replace.
+            spec = replace(spec, absorbed=max(self._costly_effects, 1))
         super().__init__(spec)
         self._equation = read.equation
         self._linear = read.equation.linear
         self._instruments = read.instruments
         self._residual_df = read.residual_df
-        self._by_fallback: dict[bool, LinearIV] = {}
+        self._by_variant: dict[tuple[bool, bool], LinearIV] = {}
 
     @eager
     def fit(
@@ -190,6 +193,9 @@ class IV(Model):
         found = moment_fit(estimate, self._spec.rows.n, self._equation.to_raw)
         table = MomentTable.of_means(pd.Index(self._instruments), found)
         fitted = Fitted(title, estimate, influence, long_run, linear.moments - linear.size, table)
+        if fitted.excess and self._spec.cov.has_twin_for_tests:
+            twin = self._under(long_run.for_tests()).fit(estimator, root, optimizer)
+            fitted = fitted._replace(twin=twin.estimate)
         if misspecified:
             influence = self._under(long_run).misspecified_influence(root, estimate.params)
             fitted = fitted.misspecified(influence)
@@ -272,10 +278,10 @@ class IV(Model):
         return Strength(inner.instruments, inner.regressors, self._long_run.scaled(1.0), factor)
 
     def _under(self, long_run: LongRun) -> LinearIV:
-        key = long_run.is_fallback
-        if key not in self._by_fallback:
-            self._by_fallback[key] = linear_iv(self._equation, long_run, self._residual_df)
-        return self._by_fallback[key]
+        key = long_run.variant
+        if key not in self._by_variant:
+            self._by_variant[key] = linear_iv(self._equation, long_run, self._residual_df)
+        return self._by_variant[key]
 
     def _inner(self, tested: Places) -> Places:
         everything = np.arange(self._layout.size)

@@ -60,7 +60,9 @@ class LocalRegression:
     def _horizon(self, fit: LinearFit, products: Array, mask: Array, cov: Covariance) -> HorizonFit:
         places = np.flatnonzero(mask)
         rows = self.rows.take(places)
-        regression = Regression(places, rows, fit.estimate, products[..., places], bread=fit.bread)
+        count = len(self.controls) + len(fit.estimate)
+        own = products[..., places]
+        regression = Regression(places, rows, fit.estimate, own, fit.bread, coefficients=count)
         horizon, errors = bind_horizon(regression, cov)
         if self.instruments is None:
             return HorizonFit(horizon, errors, rows.n)

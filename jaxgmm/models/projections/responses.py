@@ -55,7 +55,7 @@ class HorizonFit(NamedTuple):
 
     @property
     def df(self) -> Array | None:
-        cov_df = self.horizon.long_run.cov_df
+        cov_df = self.horizon.correction.df
         if self.refined_df is not None or cov_df is None:
             return self.refined_df
         return np.full(len(self.errors), cov_df)

@@ -131,6 +131,8 @@ def switchback(
         cov.bind(rows, Pilot(influence)), lambda long_run: long_run.variance(influence)
     )
     check_variances(joint)
+    correction = long_run.correction(experiment.coefficients)
+    joint = correction.factor * joint
 
     report = _report(design, options)
     report.fact("Covariance", cov.describe(long_run))
@@ -149,14 +151,14 @@ def switchback(
         _values=estimate,
         _errors=np.sqrt(np.diag(joint)),
         _cov=joint,
-        _df=long_run.cov_df,
+        _df=correction.df,
         _outcome=str(outcome),
         _title=f"Effects of {treatment} on {outcome}, by lag",
         _facts=report.facts,
         _notes=report.notes,
         _randomization=Randomization(experiment, detached, rows),
         _one_total=bool(options.blocks),
-        _influence=Influence(influence, detached.pinned(long_run), rows),
+        _influence=Influence(influence, detached.pinned(long_run), rows, correction.factor),
         _reader=CovariateReader(timeline.table, timeline.order[kept]),
     )
 

@@ -23,6 +23,7 @@ from jaxgmm.core.inference.choose import choose_test
 from jaxgmm.core.inference.horizons import Horizon, Horizons, Regression
 from jaxgmm.core.inference.pairs import PairTest
 from jaxgmm.core.inference.surface import Surface
+from jaxgmm.core.references import References
 from jaxgmm.core.solvers.bounds import Bounds
 from jaxgmm.frames.columns import Table
 from jaxgmm.frames.covariates import CovariateReader
@@ -128,7 +129,7 @@ def _dump_pair_test(pair_test: PairTest) -> State | None:
         "tested": list(test.tested),
         "method": test.method,
         "critical": test.critical,
-        "cov_df": test.cov_df,
+        "references": test.references.state(),
     }
 
 
@@ -146,7 +147,7 @@ def _load_pair_test(state: State) -> PairTest:
         criterion.moments,
         criterion.size,
         tested,
-        state["cov_df"],
+        References.from_state(state["references"]),
     )
     return PairTest(Surface(Steps(criterion)), test)
 

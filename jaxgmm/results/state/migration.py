@@ -174,6 +174,9 @@ def _confidence_region(old: State) -> State:
     surface = old["pvalue"].surface
     plan = old["pvalue"].plan
     criterion = surface.criterion
+    references: State = {"kind": "Asymptotic"}
+    if plan.terms is not None:
+        references = {"kind": "FixedTerms", "terms": plan.terms}
     pair_test = {
         "total": criterion.reduced.total,
         "variance": criterion.reduced.variance,
@@ -185,7 +188,7 @@ def _confidence_region(old: State) -> State:
         "tested": old["pvalue"].places.tolist(),
         "method": "ar",
         "critical": "subset" if plan.df == plan.excess + 2 else "projection",
-        "cov_df": plan.terms,
+        "references": references,
     }
     return {"pair_test": pair_test}
 

@@ -22,7 +22,7 @@ _SHORTEST_BANDWIDTH = 1e-3  # a rule can give zero, which lags are divided by
 _ABSURD_BANDWIDTH = 1e3  # times the rows
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class HAC(Covariance):
     """A kernel estimate that allows for heteroskedasticity and autocorrelation.
 
@@ -41,6 +41,9 @@ class HAC(Covariance):
         Filter the moments by a VAR(1) first.
     center : bool, default False
         Subtract the moments' mean first.
+    small : bool, default False
+        Allow for a small sample: Stata's factor and t intervals for estimates, and an F
+        distribution for the AR and J tests.
 
     References
     ----------
@@ -60,11 +63,12 @@ class HAC(Covariance):
     bandwidth: float | str | None = None
     prewhiten: bool = False
     center: bool = False
+    small: bool = False
 
     uses_time: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        self._check_flags("center", "prewhiten")
+        self._check_flags("center", "prewhiten", "small")
         if not callable(self.kernel):
             choice("kernel", self.kernel, KERNELS)
         if self.lags is not None:
@@ -104,7 +108,11 @@ class HAC(Covariance):
         return bool(self.prewhiten) or self._given_bandwidth is None
 
     def provisional(self) -> Covariance:
-        return Robust(self.center) if self.needs_pilot else self
+        return Robust(self.center, small=self.small) if self.needs_pilot else self
+
+    @property
+    def has_twin_for_tests(self) -> bool:
+        return self.small and not self.center
 
     def allows_padding(self, rows: Rows) -> bool:
         return not rows.has_gaps
@@ -150,16 +158,23 @@ class HAC(Covariance):
 
     def _filter(self, preparation: Preparation, bandwidth: Array | float, span: int) -> LongRun:
         is_whole = backend_of(bandwidth).surely((bandwidth % 1 == 0) & (bandwidth <= span))
+        shared: dict[str, Any] = {
+            "preparation": preparation,
+            "bandwidth": bandwidth,
+            "is_small": bool(self.small),
+        }
         if self.kernel == "bartlett" and is_whole:
             if bandwidth == 1:
-                return Independent(preparation=preparation, bandwidth=bandwidth)
-            return Window(preparation=preparation, bandwidth=bandwidth, width=int(bandwidth))
+                return Independent(**shared)
+            return Window(**shared, width=int(bandwidth), energy=KERNELS["bartlett"].energy)
         if isinstance(self.kernel, str):
             weights = KERNELS[self.kernel].weights(bandwidth, span)
+            energy = KERNELS[self.kernel].energy
         else:
             weights = own_weights(self.kernel, float(bandwidth), span)
+            energy = float((2 * (weights**2).sum() - 1) / max(float(bandwidth), 1.0))
         convolution = Shifts if len(weights) <= _MOST_SHIFTS + 1 else Fourier
-        return convolution(preparation=preparation, bandwidth=bandwidth, weights=weights)
+        return convolution(**shared, weights=weights, energy=energy)
 
     def describe(self, long_run: LongRun) -> str:
         bandwidth = _bandwidth_of(long_run)
@@ -183,7 +198,8 @@ class HAC(Covariance):
 
     def joint(self, long_runs: Sequence[LongRun]) -> Covariance:
         """Mixed bandwidths need not give a positive definite matrix, so the longest serves all."""
-        return HAC(kernel=self.kernel, bandwidth=max(map(_bandwidth_of, long_runs)))
+        longest = max(map(_bandwidth_of, long_runs))
+        return HAC(kernel=self.kernel, bandwidth=longest, small=self.small)
 
     def detached(self, rows: Rows) -> Covariance:
         bandwidth = self._given_bandwidth

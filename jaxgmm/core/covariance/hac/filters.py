@@ -9,17 +9,33 @@ from jaxgmm.core.backend.pytrees import pytree, static
 from jaxgmm.core.covariance.interface import LongRun
 from jaxgmm.core.covariance.robust import windowed_products
 from jaxgmm.core.covariance.rows import round_up
+from jaxgmm.core.references import FewPieces, References
 
 _LARGE_SERIES = 160_000  # entries; beyond them the moving sums should be made in blocks
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Filter(LongRun):
+    energy: float = static()  # the integral of the kernel's square
+
     pieces_limit_rank: ClassVar[bool] = False
     _ceiling_words: ClassVar[tuple[str, str]] = (
         "the rows over the bandwidth",
         "a shorter bandwidth",
     )
+
+    @property
+    def references(self) -> References:
+        if not self.is_small:
+            return super().references
+        pieces = self.n / namespace(self.bandwidth).maximum(self.bandwidth, 1.0)
+        return FewPieces(pieces, pieces / self.energy)
+
+    def for_tests(self) -> Self:
+        """Under a kernel, no formula takes the uncentred statistic to the centred one."""
+        if not self.is_small or self.preparation.center:
+            return self
+        return replace(self, preparation=replace(self.preparation, center=True))
 
 
 @pytree

@@ -40,6 +40,7 @@ class Kernel(NamedTuple):
     order: int  # its characteristic exponent
     constant: float  # in the optimal bandwidth (Andrews 1991)
     pilot_rate: float  # of Newey and West's (1994) pilot lags
+    energy: float  # the integral of its square over the whole line
 
     def weights(self, bandwidth: Array | float, span: int) -> Array:
         """Trailing zeros are left out where the bandwidth is known."""
@@ -50,9 +51,9 @@ class Kernel(NamedTuple):
 
 
 KERNELS = {
-    "bartlett": Kernel("Bartlett", bartlett, True, 1, 1.1447, 2 / 9),
-    "parzen": Kernel("Parzen", parzen, True, 2, 2.6614, 4 / 25),
-    "qs": Kernel("quadratic-spectral", quadratic_spectral, False, 2, 1.3221, 2 / 25),
+    "bartlett": Kernel("Bartlett", bartlett, True, 1, 1.1447, 2 / 9, 2 / 3),
+    "parzen": Kernel("Parzen", parzen, True, 2, 2.6614, 4 / 25, 151 / 280),
+    "qs": Kernel("quadratic-spectral", quadratic_spectral, False, 2, 1.3221, 2 / 25, 1.0),
 }
 
 

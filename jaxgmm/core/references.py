@@ -1,0 +1,123 @@
+"""How a quadratic form in a covariance's inverse is read, for any number of restrictions."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from jaxgmm.core.backend import Array, namespace
+from jaxgmm.core.distributions import ChiSquared, Distribution, Hotelling
+
+
+class References(ABC):
+    is_exact: ClassVar[bool] = False  # whether the covariance counts as known
+    name: ClassVar[str]  # of the choice that gives them, for messages
+
+    @abstractmethod
+    def of(self, restrictions: int) -> Distribution: ...
+
+    @property
+    def cov_df(self) -> Any:
+        """The covariance's own degrees of freedom, which limit the restrictions, or None."""
+        return None
+
+    def state(self) -> dict[str, Any]:
+        return {"kind": type(self).__name__, **vars(self)}
+
+    @staticmethod
+    def from_state(state: dict[str, Any]) -> "References":
+        options = dict(state)
+        kinds: dict[str, Any] = {kind.__name__: kind for kind in References.__subclasses__()}
+        return kinds[options.pop("kind")](**options)
+
+
+@dataclass(frozen=True)
+class Asymptotic(References):
+    is_exact = True
+    name = "a large sample"
+
+    def of(self, restrictions: int) -> Distribution:
+        return ChiSquared(restrictions)
+
+
+@dataclass(frozen=True)
+class FixedTerms(References):
+    """For a mean of so many independent outer products."""
+
+    terms: int
+
+    name = "EWC"
+
+    def of(self, restrictions: int) -> Distribution:
+        return Hotelling(restrictions, self.terms)
+
+    @property
+    def cov_df(self) -> int:
+        return self.terms
+
+
+@dataclass(frozen=True)
+class FewPieces(References):
+    """Hotelling's test, for a sum of so many pieces about their own mean (Sun 2014, Hwang 2021)."""
+
+    pieces: Any
+    df: Any
+    from_mean: Any = 0.0  # c, where V holds c S S'; centred, a statistic U is U / (1 - c U)
+
+    name = "small=True"
+
+    def of(self, restrictions: int) -> Distribution:
+        return _Shrunk(restrictions, self)
+
+    @property
+    def cov_df(self) -> Any:
+        return self.df
+
+
+@dataclass(frozen=True)
+class Classical(References):
+    """The F test, for an error variance on so many degrees of freedom."""
+
+    df: int
+
+    name = "small=True"
+
+    def of(self, restrictions: int) -> Distribution:
+        return _Rescaled(restrictions, self.df)
+
+
+@dataclass(frozen=True)
+class _Shrunk(Distribution):
+    sample: FewPieces
+
+    def _upper_tail(self, statistic: Array) -> Array:
+        room = 1 - self.sample.from_mean * statistic
+        centred = namespace(room).where(room <= 0, np.inf, statistic / room)
+        return Hotelling(self.df, self.sample.df).pvalue(centred * (1 - 1 / self.sample.pieces))
+
+    def critical_value(self, level: float) -> float:
+        pieces = self.sample.pieces
+        centred = Hotelling(self.df, self.sample.df).critical_value(level) / (1 - 1 / pieces)
+        return float(centred / (1 + self.sample.from_mean * centred))
+
+
+@dataclass(frozen=True)
+class _Rescaled(Distribution):
+    """The statistic over `df` is F(df, residual_df)."""
+
+    residual_df: int
+
+    def _upper_tail(self, statistic: Array) -> Array:
+        return self._hotelling.pvalue(statistic * self._factor)
+
+    def critical_value(self, level: float) -> float:
+        return self._hotelling.critical_value(level) / self._factor
+
+    @property
+    def _hotelling(self) -> Hotelling:
+        return Hotelling(self.df, self.residual_df + self.df - 1)
+
+    @property
+    def _factor(self) -> float:
+        return (self.residual_df + self.df - 1) / self.residual_df
