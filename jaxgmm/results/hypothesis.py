@@ -24,6 +24,8 @@ class Test(Summarized, Stored):
     pvalue : float
     params : Series or None
         The minimiser under the null, where the test has one.
+    table : DataFrame or None
+        The restrictions of `wald`, or the horizons of `test_equal`.
 
     Examples
     --------
@@ -42,6 +44,11 @@ class Test(Summarized, Stored):
     _facts: Sequence[tuple[str, str]] = ()
     _notes: Sequence[str] = ()
     _table: pd.DataFrame | None = None
+
+    @property
+    def table(self) -> pd.DataFrame | None:
+        """What the statistic is made of, where the test has parts."""
+        return None if self._table is None else self._table.copy()
 
     def _summarize(self) -> Summary:
         own = [

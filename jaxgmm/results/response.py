@@ -14,13 +14,16 @@ from jaxgmm.core.checks import confidence_level, unknown
 from jaxgmm.core.distributions import multiplier, two_sided
 from jaxgmm.core.errors import InputError, warn
 from jaxgmm.core.inference.horizons import Horizons, by_term
+from jaxgmm.core.inference.largest_t import Differences
 from jaxgmm.core.inference.wald import restricted, sup_t_width
 from jaxgmm.frames.covariates import CovariateReader
 from jaxgmm.results.adjustable import adjustment_remarks
 from jaxgmm.results.estimates import Estimates
 from jaxgmm.results.hypothesis import Test, in_brief, wald_test
 from jaxgmm.results.plots import draw_response
+from jaxgmm.results.report import Report
 from jaxgmm.results.response_arguments import read_path, read_restrictions
+from jaxgmm.results.response_comparison import comparison, read_horizons
 from jaxgmm.results.response_sets import response_sets
 from jaxgmm.results.sets import ConfidenceSet
 from jaxgmm.results.state import codecs
@@ -29,6 +32,8 @@ from jaxgmm.results.summary import Facts, Summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_PINNED = 1e-10  # of the terms' own variance: what a restriction leaves of their difference's
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -152,17 +157,24 @@ class ImpulseResponse(Estimates):
         return Test(found.statistic, found.df, found.pvalue, None, title, self._model_facts, notes)
 
     @eager
-    def test_equal(self, a: str, b: str) -> Test:
-        """The Wald test that two terms, such as two states, respond alike at every horizon.
+    def test_equal(self, a: str, b: str, horizons: Any = None) -> Test:
+        """Test that two terms, such as two states, respond alike at every horizon.
+
+        The statistic is the largest |t| of their differences, with each residual divided by
+        √(1 - leverage). Its distribution is simulated from their correlation, with the noise in
+        each standard error.
 
         Parameters
         ----------
         a, b : str
             The terms, as the table names them.
+        horizons : list of int, optional
+            Those to test. By default, all.
 
         Returns
         -------
         Test
+            `df` counts the horizons, and `table` has each one's difference and p-values.
 
         Examples
         --------
@@ -183,21 +195,28 @@ class ImpulseResponse(Estimates):
                 raise unknown("term", name, terms.unique())
         if a == b:
             raise InputError(f"test_equal needs two different terms, and got {a!r} twice.")
-        identity = np.eye(len(terms))
-        contrast = identity[terms == a] - identity[terms == b]
-        is_random = abs(contrast) @ self._errors > 0  # a horizon that fits exactly tests nothing
-        contrast = contrast[is_random]
-        notes = []
+        chosen = read_horizons(horizons, len(self._horizons.each))
+        report = Report(list(self._facts))
         if self._is_instrumented:
-            notes.append("This is a Wald test, so it needs strong instruments.")
-        return wald_test(
-            f"Wald test that {a} and {b} respond alike",
-            contrast @ self._values,
-            sandwich(contrast, self._cov),
-            self._horizons.cov_df,
-            self._facts,
-            notes,
-        )
+            report.note("This test needs strong instruments.")
+        weights = 1.0 * (terms.unique() == a) - (terms.unique() == b)
+        title = f"Largest t test that {a} and {b} respond alike"
+        return comparison(title, self._differences(weights), chosen, report)
+
+    def _differences(self, weights: Array) -> Differences:
+        found = self._horizons.differences(weights)
+        if self._df is not None:
+            own = np.reshape(self._df, (len(weights), -1))[weights != 0].min(0)
+            found = found._replace(df=np.minimum(found.df, own))
+        if self._given_correlation is None:
+            return found
+        # After `adjust` or `restrict`, the covariance no longer comes from the rows alone.
+        contrast = np.kron(weights, np.eye(len(found.values)))
+        cov = sandwich(contrast, self._cov)
+        squares = np.diag(cov)
+        is_random = squares > _PINNED * (abs(contrast) @ self._errors) ** 2
+        errors = np.sqrt(np.where(is_random, squares, 0.0))
+        return Differences(contrast @ self._values, errors, rescaled(cov, 1 / errors), found.df)
 
     @eager
     def restrict(self, C: Any, r: Any = 0) -> "ImpulseResponse":

@@ -6,6 +6,7 @@ from helpers import assert_rate, bartlett, criterion, residualize
 from linearmodels.iv import IV2SLS
 from numpy.testing import assert_allclose
 from pytest import approx
+from scipy import stats
 from scipy.signal import lfilter
 
 import jaxgmm as jg
@@ -160,11 +161,18 @@ def test_a_state_is_interacted_with_everything(state):
     keys = [(f"{state}=1", 1), (f"{state}=0", 1)]
     assert_allclose(found.table.loc[keys, "estimate"], fit.params[["x1", "x0"]])
     assert_allclose(found.cov.loc[keys, keys], fit.cov.loc[["x1", "x0"], ["x1", "x0"]], atol=1e-12)
-    contrast = np.c_[np.eye(2), -np.eye(2)]
-    gap = contrast @ found.table.estimate
-    assert found.test_equal(f"{state}=1", f"{state}=0").statistic == approx(
-        gap @ np.linalg.solve(contrast @ found.cov @ contrast.T, gap)
+
+    regressors = np.c_[both(controls), both(rows[["x"]])]
+    fitted = regressors - residualize(regressors, np.c_[both(controls), both(rows[["z"]])])
+    to_estimates = np.linalg.pinv(fitted)
+    refined = fit.resids / np.sqrt(1 - np.diag(fitted @ to_estimates))
+    error = np.linalg.norm((to_estimates[-2] - to_estimates[-1]) * refined)
+    ratio = (fit.params["x1"] - fit.params["x0"]) / error
+    alone = found.test_equal(f"{state}=1", f"{state}=0", horizons=[1])
+    assert_allclose(
+        [alone.statistic, alone.pvalue], [abs(ratio), 2 * stats.t.sf(abs(ratio), len(rows) - 1)]
     )
+    assert_allclose(found.test_equal(f"{state}=1", f"{state}=0").table.statistic[1], ratio)
     assert all(found.table.estimate[key] in own for key, own in found.confidence_sets().items())
 
 
@@ -279,3 +287,41 @@ def test_a_states_set_is_that_of_its_own_rows_even_at_infinity(strength, seed):
     for value in (0, 1):
         own = jg.iv("y ~ [x ~ z]", frame[frame.on == value]).confidence_set("x")
         assert_allclose(sets[f"on={value}", 0].intervals, own.intervals, rtol=1e-6)
+
+
+def alike_states(rng, periods=500):
+    x, u = rng.standard_normal((2, periods))
+    y = lfilter([1], [1, -0.8], x + u)
+    return pd.DataFrame({"y": y, "x": x, "s": np.arange(periods) // 25 % 2, "c": np.roll(u, -9)})
+
+
+def test_the_largest_t_has_the_tail_of_a_multivariate_normal_in_a_long_sample(rng):
+    found = jg.local_projection(alike_states(rng, 5000), "y", "x", horizons=3, lags=1, state="s")
+    contrast = np.c_[np.eye(4), -np.eye(4)]
+    for result in (found, found.adjust("c")):
+        test = result.test_equal("s=1", "s=0")
+        cov = contrast @ result.cov.to_numpy() @ contrast.T
+        reach = test.statistic * np.sqrt(np.diag(cov))
+        inside = stats.multivariate_normal(cov=cov, seed=0).cdf(reach, lower_limit=-reach)
+        assert test.pvalue == approx(1 - inside, abs=0.01)
+        assert test.pvalue == test.table.joint_pvalue.min()
+
+
+def test_comparing_states_skips_what_is_restricted_and_checks_its_horizons(rng):
+    found = jg.local_projection(alike_states(rng), "y", "x", horizons=1, lags=1, state="s")
+    restricted = found.restrict([1, 0, -1, 0])
+    assert restricted.test_equal("s=1", "s=0").table.index.tolist() == [1]
+    with pytest.raises(jg.EstimationError, match="no sampling error"):
+        restricted.test_equal("s=1", "s=0", [0])
+    for horizons, message in [(1, "must list"), ([2], "from 0 to 1"), ([], "from 0 to 1")]:
+        with pytest.raises(jg.InputError, match=message):
+            found.test_equal("s=1", "s=0", horizons)
+
+
+@pytest.mark.slow
+def test_states_that_are_alike_are_told_apart_one_time_in_twenty(rng):
+    def rejects():
+        found = jg.local_projection(alike_states(rng), "y", "x", horizons=12, state="s")
+        return found.test_equal("s=1", "s=0").pvalue < 0.05
+
+    assert_rate([rejects() for _ in range(200)], 0.05)

@@ -202,5 +202,4 @@ def test_the_ar_test_holds_its_size_and_has_power(design):
         model = jg.iv("y ~ 0 + [x + v ~ z0 + z1 + z2 + z3]", frame, cov=CHOICES[design](small=True))
         rejected.append([model.test({"x": value}).pvalue < 0.05 for value in (0.0, -1.0)])
     size, power = np.mean(rejected, 0)
-    print(design, size, power)
     assert size <= 0.05 + 3 * np.sqrt(0.05 * 0.95 / 400) and power > 3 * 0.05

@@ -149,6 +149,11 @@ class LongRun(ABC):
         pieces = self.pieces(self.n)
         return FewPieces(pieces, pieces - 1, 0.0 if self.preparation.center else 1 / pieces)
 
+    @property
+    def degrees_of_freedom(self) -> float:
+        """About how many squares V is a mean of."""
+        return float(replace(self, is_small=True).references.cov_df)
+
     def classical_references(self, residual_df: int) -> References:
         """The same, if V is an error variance on so many degrees of freedom times Z'Z."""
         return Classical(residual_df) if self.is_small else Asymptotic()

@@ -5,7 +5,7 @@ Vectors over all horizons run over horizons within terms, like an impulse respon
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -28,9 +28,11 @@ from jaxgmm.core.distributions import ChiSquared
 from jaxgmm.core.errors import EstimationError, InputError, warn
 from jaxgmm.core.estimators import Steps
 from jaxgmm.core.inference.adjustment import FALSE_ALARMS, Adjusted, Influence, adjust
+from jaxgmm.core.inference.largest_t import Differences
 from jaxgmm.core.inference.surface import Surface
 from jaxgmm.core.solvers.tolerance import Tolerance
 
+_LEAST_LEFT = 1e-8  # of a residual's variance; a row that is fitted exactly has a zero score
 _SAME_VALUE = Tolerance(relative=1e-9, absolute=1e-9)  # a null that agrees with an exact fit
 
 
@@ -47,6 +49,7 @@ class Regression:
     bread: Array | None = None  # (terms, d)
     own_influence: Array | None = None  # (terms, observations)
     coefficients: int = 0  # with the controls', for a small sample's correction
+    leverage: Array | None = None  # (observations,), where there are terms to compare
 
     @property
     def is_exact(self) -> bool:
@@ -57,6 +60,12 @@ class Regression:
     def pilot(self) -> Pilot:
         """An exact fit has no scores, and then any series serves a bandwidth rule."""
         return Pilot(self.products[0 if self.is_exact else -1])
+
+    def with_leverage(self) -> "Regression":
+        if self.leverage is None:
+            return self
+        inflation = np.maximum(1 - self.leverage, _LEAST_LEFT) ** -0.5
+        return replace(self, products=self.products * inflation, leverage=None)
 
     def influence(self, long_run: LongRun | None = None) -> Array:
         """(terms, observations), or prepared for a covariance."""
@@ -132,9 +141,31 @@ class Horizons:
         else:
             pairs = zip(self.each, adjusted, strict=True)
             series = [horizon.long_run.preparation.spaced(one.residuals) for horizon, one in pairs]
+        return self._correlation_of(series)
+
+    def _correlation_of(self, series: Sequence[Array]) -> Array:
         variance = _joint_variance(self._long_run(), self._stacked(series))
         scale = np.where(np.diag(variance) > 0, np.diag(variance) ** -0.5, 0.0)
         return sandwich(np.diag(scale), variance)
+
+    def differences(self, weights: Array) -> Differences:
+        """Of the terms, by weights (terms,). Each residual is divided by √(1 - its leverage)."""
+        series = []
+        errors = []
+        for horizon in self.each:
+            refined = horizon.regression.with_leverage().influence(horizon.long_run)
+            series.append(weights[None] @ refined)
+            errors.append(np.sqrt(horizon.long_run.gram(series[-1])[0, 0]))
+        return Differences(
+            values=np.array([weights @ horizon.regression.estimate for horizon in self.each]),
+            errors=np.array(errors),
+            correlation=self._correlation_of(series),
+            df=self.degrees_of_freedom,
+        )
+
+    @property
+    def degrees_of_freedom(self) -> Array:
+        return np.array([horizon.long_run.degrees_of_freedom for horizon in self.each])
 
     def test(self, path: Array) -> PathTest:
         """The AR test that stacks every horizon's moments at the null."""

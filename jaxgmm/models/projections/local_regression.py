@@ -1,11 +1,12 @@
 """A time series' regressions, a batch of horizons at a time, with zeros in the rows each lacks."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, diagonal
+from jaxgmm.core.backend import Array, diagonal, transpose
+from jaxgmm.core.backend.linalg import orthonormalize
 from jaxgmm.core.checks import listing
 from jaxgmm.core.covariance import Covariance, Rows
 from jaxgmm.core.errors import InputError
@@ -52,17 +53,20 @@ class LocalRegression:
         residual = np.where(is_exact[:, None], 0.0, fit.residual)
         errors = np.concatenate([-fit.regressors, residual[:, None]], 1)
         products = errors[:, :, None] * fit.instruments[:, None]
-        return [
-            self._horizon(LinearFit(*(part[h] for part in fit)), products[h], masks[h], cov)
-            for h, cov in enumerate(covs)
-        ]
+        leverages = _leverages(fit, controls) if x.shape[1] > 1 else [None] * len(covs)
+        fits = [LinearFit(*(part[h] for part in fit)) for h in range(len(covs))]
+        return list(map(self._horizon, fits, products, masks, covs, leverages))
 
-    def _horizon(self, fit: LinearFit, products: Array, mask: Array, cov: Covariance) -> HorizonFit:
+    def _horizon(
+        self, fit: LinearFit, products: Array, mask: Array, cov: Covariance, leverage: Array | None
+    ) -> HorizonFit:
         places = np.flatnonzero(mask)
         rows = self.rows.take(places)
         count = len(self.controls) + len(fit.estimate)
         own = products[..., places]
         regression = Regression(places, rows, fit.estimate, own, fit.bread, coefficients=count)
+        if leverage is not None:
+            regression = replace(regression, leverage=leverage[places])
         horizon, errors = bind_horizon(regression, cov)
         if self.instruments is None:
             return HorizonFit(horizon, errors, rows.n)
@@ -99,3 +103,10 @@ class LocalRegression:
                 f"The instruments are exactly unrelated to the {self.shock_names[k]} at horizon "
                 f"{h}. Use others."
             )
+
+
+def _leverages(fit: LinearFit, controls: CrossProducts) -> list[Array | None]:
+    """(n,) for each horizon, in the regression on the controls and the first stage's fits."""
+    basis, _ = orthonormalize(fit.regressors @ transpose(fit.instruments))
+    by_controls = (controls.inverse @ controls.controls * controls.controls).sum(-2)
+    return list(by_controls + ((basis @ fit.instruments) ** 2).sum(-2))
