@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxgmm as jg
 from benchmarks import data
-from benchmarks.timing import MOST_CALLS, first_and_later, shown
+from benchmarks.timing import MOST_CALLS, in_turns, shown
 from jaxgmm.replications import demo
 
 COLUMNS = (
@@ -418,8 +418,7 @@ def measure(name: str) -> list[str]:
 
 
 def compared(case: Case) -> list[str]:
-    ours, first, later = first_and_later(case.ours)
-    theirs, peer_first, peer_later = first_and_later(case.theirs)
+    (ours, first, later), (theirs, peer_first, peer_later) = in_turns(case.ours, case.theirs)
     later, peer_later = later / case.counts[0], peer_later / case.counts[1]
     ratio = peer_later / (first if case.is_cold else later)
     times = map(shown, (first, later, peer_first, peer_later))

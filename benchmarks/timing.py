@@ -3,10 +3,12 @@
 import resource
 import sys
 from collections.abc import Callable
+from statistics import median_low
 from time import perf_counter
-from typing import Any
+from typing import Any, NamedTuple
 
 MOST_CALLS = 10
+_PATIENCE = 3  # seconds of later calls, after which no more are made
 
 
 def once(work: Callable[[], Any]) -> tuple[Any, float]:
@@ -14,13 +16,24 @@ def once(work: Callable[[], Any]) -> tuple[Any, float]:
     return work(), perf_counter() - start
 
 
-def first_and_later(work: Callable[[], Any]) -> tuple[Any, float, float]:
-    """The result, the first call's seconds, and the median of up to nine later calls."""
-    result, first = once(work)
-    later = [once(work)[1]]
-    while len(later) < MOST_CALLS - 1 and sum(later) < 3:
-        later.append(once(work)[1])
-    return result, first, sorted(later)[(len(later) - 1) // 2]
+class Timing(NamedTuple):
+    result: Any
+    first: float  # seconds
+    later: float  # the median of up to nine calls
+
+
+def in_turns(*works: Callable[[], Any]) -> list[Timing]:
+    """The later calls alternate, so that a change in the machine's speed falls on all alike."""
+    firsts = [once(work) for work in works]
+    later: list[list[float]] = [[] for _ in works]
+    for _ in range(MOST_CALLS - 1):
+        for work, times in zip(works, later, strict=True):
+            if sum(times) < _PATIENCE:
+                times.append(once(work)[1])
+    return [
+        Timing(result, first, median_low(times))
+        for (result, first), times in zip(firsts, later, strict=True)
+    ]
 
 
 def shown(seconds: float) -> str:

@@ -82,7 +82,13 @@ class LongRun(ABC):
 
     def gram(self, series: Array) -> Array:
         """V (..., k, k) for prepared series."""
-        left, right = self.factors(series)
+        return self._gram_of(*self.factors(series))
+
+    def variance_of(self, left: Array, right: Array) -> Array:
+        """`variance`, from the factors of the prepared scores."""
+        return self._gram_of(left, right)
+
+    def _gram_of(self, left: Array, right: Array) -> Array:
         gram = left @ transpose(right)
         if left is not right:
             gram = (gram + transpose(gram)) / 2

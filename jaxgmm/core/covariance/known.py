@@ -35,6 +35,9 @@ class Constant(LongRun):
     def variance(self, scores: Array) -> Array:
         return namespace(scores).broadcast_to(self.matrix, (*scores.shape[:-2], *self.matrix.shape))
 
+    def variance_of(self, left: Array, right: Array) -> Array:
+        return self.variance(left)
+
     def factors(self, series: Array) -> tuple[Array, Array]:
         """The moments' derivatives are not random, so nothing covaries."""
         zeros = namespace(series).zeros_like(series)

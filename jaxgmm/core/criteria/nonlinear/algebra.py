@@ -29,7 +29,7 @@ class Level(NamedTuple):
     def of(cls, long_run: LongRun, scores: Array) -> "Level":
         series = long_run.prepare(scores)
         left, right = long_run.factors(series)
-        root = inverse_root(long_run.variance(scores))
+        root = inverse_root(long_run.variance_of(left, right))
         whitened = apply(root, row_sums(scores))
         v = apply(transpose(root), whitened)
         smoothed = long_run.unfolded(_combined(v, right), series.shape[-1])
