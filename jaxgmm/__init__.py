@@ -17,6 +17,7 @@ from jaxgmm.core.backend import versions as _versions
 from jaxgmm.core.covariance import EWC, HAC, Cluster, Homoskedastic, Robust
 from jaxgmm.core.errors import EstimationError, EstimationWarning, InputError
 from jaxgmm.results.state import migration as _migration
+from jaxgmm.simulation import forks as _forks
 
 # A program uses few of these, so each is imported when it is first asked for.
 _MODULES = {
@@ -75,3 +76,4 @@ __all__ = [
 
 _migration.register(__name__)
 _versions.warn_if_jax_can_hang()
+_forks.watch_forks()

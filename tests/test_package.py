@@ -97,7 +97,7 @@ before = dict(jax.config.values)
 import jaxgmm
 assert dict(jax.config.values) == before
 assert not {"formulaic", "matplotlib", "optax", "scipy.stats", "tqdm"} & set(sys.modules)
-assert not {"jaxgmm.models.iv", "jaxgmm.simulation"} & set(sys.modules)
+assert not {"jaxgmm.models.iv", "jaxgmm.simulation.runner"} & set(sys.modules)
 assert set(jaxgmm.__all__) <= set(dir(jaxgmm)) and not hasattr(jaxgmm, "absent")
 jaxgmm.iv("realcons ~ realgdp", jaxgmm.datasets.us_macro()).fit()
 assert jax.numpy.ones(1).dtype == "float32"

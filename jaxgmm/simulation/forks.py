@@ -33,5 +33,7 @@ def _note_fork() -> None:
     _is_unsafe_fork = _is_unsafe_fork or has_started
 
 
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_note_fork)
+def watch_forks() -> None:
+    """Call this on import, since a pool may fork long before the first simulation."""
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=_note_fork)

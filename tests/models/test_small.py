@@ -182,9 +182,11 @@ def dependent_sample(rng, design):
         noise = lfilter([1], [1, -0.5], rng.standard_normal((7, 100)))
         columns = {}
     else:
-        firm, year = np.indices((10, 12)).reshape(2, -1)
-        noise = rng.standard_normal((7, 120)) + rng.standard_normal((7, 10))[:, firm]
-        noise += (design == "two-way") * rng.standard_normal((7, 12))[:, year]
+        # With two ways of 10 and 12, the matrix needs its repair and the test hardly ever rejects.
+        firms = 10 if design == "cluster" else 20
+        firm, year = np.indices((firms, firms + 2)).reshape(2, -1)
+        noise = rng.standard_normal((7, len(firm))) + rng.standard_normal((7, firms))[:, firm]
+        noise += (design == "two-way") * rng.standard_normal((7, firms + 2))[:, year]
         columns = {"firm": firm, "year": year}
     *z, u, e1, e2 = noise
     columns |= {"x": z[0] + u / 2 + e1, "v": 2 * z[1] + u / 2 + e2, "y": u}
