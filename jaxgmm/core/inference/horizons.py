@@ -155,7 +155,9 @@ class Horizons:
         for horizon in self.each:
             refined = horizon.regression.with_leverage().influence(horizon.long_run)
             series.append(weights[None] @ refined)
-            errors.append(np.sqrt(horizon.long_run.gram(series[-1])[0, 0]))
+            variance = horizon.long_run.gram(series[-1])
+            check_variances(variance)
+            errors.append(np.sqrt(variance[0, 0]))
         return Differences(
             values=np.array([weights @ horizon.regression.estimate for horizon in self.each]),
             errors=np.array(errors),
