@@ -6,7 +6,7 @@ from concurrent import futures
 from typing import Any, TypeAlias
 
 from jaxgmm.core.errors import EstimationError, InputError
-from jaxgmm.core.moments.nesting import inner_jaxprs, once_per_jaxpr, opened
+from jaxgmm.core.moments.nesting import equations, once_per_jaxpr
 from jaxgmm.simulation.batches import Batch, Job
 from jaxgmm.simulation.outputs import Outputs
 from jaxgmm.simulation.parcels import ARGUMENTS_REMEDY
@@ -84,8 +84,4 @@ def _checking_callbacks(job: Job, receive: _Receiver) -> _Receiver:
 @once_per_jaxpr
 def _calls_python(jaxpr: Any) -> bool:
     """Whether some value in it comes from a callback."""
-    return any(
-        ("callback" in equation.params and bool(equation.outvars))
-        or any(map(_calls_python, inner_jaxprs(equation)))
-        for equation in opened(jaxpr).eqns
-    )
+    return any("callback" in each.params and bool(each.outvars) for each in equations(jaxpr))

@@ -9,7 +9,7 @@ Shapes are stated beside each array, in these letters:
 Series lie along the last axis, so the moments of a sample are d by n.
 """
 
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -22,6 +22,16 @@ Places: TypeAlias = NDArray[np.intp]  # positions that are known even under a tr
 def is_traced(tree: object) -> bool:
     """Whether any leaf is a stand-in under jit, vmap or grad, whose value cannot be read."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def on_host(tree: Any) -> Any:
+    """With NumPy's arrays for JAX's. Random keys, functions and settings stay as they are."""
+
+    def plain(leaf: Any) -> Any:
+        is_array = isinstance(leaf, jax.Array) and isinstance(leaf.dtype, np.dtype)
+        return np.asarray(leaf) if is_array else leaf
+
+    return jax.tree.map(plain, tree)
 
 
 def transpose(matrices: Array) -> Array:

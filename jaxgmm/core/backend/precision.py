@@ -7,7 +7,7 @@ from typing import ParamSpec, TypeVar
 import jax
 import numpy as np
 
-from jaxgmm.core.backend.arrays import is_traced
+from jaxgmm.core.backend.arrays import is_traced, on_host
 from jaxgmm.core.errors import InputError
 
 Arguments = ParamSpec("Arguments")
@@ -44,7 +44,7 @@ def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
         if not is_traced((args, kwargs)):
             result = eager(function)(*args, **kwargs)
             if not is_traced(result):
-                return jax.tree.map(_on_host, result)
+                return on_host(result)
         raise InputError(
             f"{function.__name__}() is being traced in JAX's 32-bit mode, and needs 64 bits. Put "
             "your jit, vmap or grad call inside `with jax.enable_x64(True):`, or run "
@@ -52,12 +52,3 @@ def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
         )
 
     return wrapped
-
-
-def _on_host(leaf: object) -> object:
-    """A pytree of parameters may also hold functions and settings, which stay as they are."""
-    return (
-        np.asarray(leaf)
-        if isinstance(leaf, jax.Array) and isinstance(leaf.dtype, np.dtype)
-        else leaf
-    )

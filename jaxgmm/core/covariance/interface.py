@@ -155,14 +155,14 @@ class LongRun(ABC):
         pieces = self.pieces(self.n)
         return FewPieces(pieces, pieces - 1, 0.0 if self.preparation.center else 1 / pieces)
 
+    def classical_references(self, residual_df: int) -> References:
+        """The same, if V is an error variance on so many degrees of freedom times Z'Z."""
+        return Classical(residual_df) if self.is_small else Asymptotic()
+
     @property
     def degrees_of_freedom(self) -> float:
         """About how many squares V is a mean of."""
         return float(replace(self, is_small=True).references.cov_df)
-
-    def classical_references(self, residual_df: int) -> References:
-        """The same, if V is an error variance on so many degrees of freedom times Z'Z."""
-        return Classical(residual_df) if self.is_small else Asymptotic()
 
     def for_tests(self) -> Self:
         """The covariance whose statistic gives the p-value."""

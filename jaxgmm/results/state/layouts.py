@@ -7,8 +7,8 @@ from importlib import import_module
 from typing import Any
 
 import jax
-import numpy as np
 
+from jaxgmm.core.backend.arrays import on_host
 from jaxgmm.core.moments.parameters import Layout
 
 _FUNCTION_HOMES = ("jax.numpy", "jax.nn")  # whose functions cannot be pickled, and have names
@@ -20,8 +20,8 @@ def dump_layout(layout: Layout) -> dict[str, Any]:
     One that cannot be pickled, as a local class or a lambda cannot, becomes a dict by name.
     """
     named = {position: _name_of(value) for position, value in layout.others if _name_of(value)}
-    others = [(k, None if k in named else _without_jax(value)) for k, value in layout.others]
-    fixed = {key: _without_jax(value) for key, value in (layout.fixed or {}).items()}
+    others = [(k, None if k in named else on_host(value)) for k, value in layout.others]
+    fixed = {key: on_host(value) for key, value in (layout.fixed or {}).items()}
     state = layout._asdict() | {
         "tree": layout.tree.unflatten([0] * layout.tree.num_leaves),
         "others": others,
@@ -46,14 +46,6 @@ def _name_of(value: Any) -> tuple[str, str] | None:
     name = getattr(value, "__name__", "")
     homes = [home for home in _FUNCTION_HOMES if getattr(sys.modules[home], name, None) is value]
     return (homes[0], name) if homes and name else None
-
-
-def _without_jax(tree: Any) -> Any:
-    def plain(leaf: Any) -> Any:
-        is_array = isinstance(leaf, jax.Array) and isinstance(leaf.dtype, np.dtype)
-        return np.asarray(leaf) if is_array else leaf
-
-    return jax.tree.map(plain, tree)
 
 
 def _can_be_pickled(value: Any) -> bool:
