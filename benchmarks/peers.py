@@ -1,5 +1,6 @@
 """Our time beside a peer's on the same work, with a check that the answers agree."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -86,14 +87,15 @@ def hac_cue() -> Case:
     )
 
 
-def euler_cue(is_built: bool = False) -> Case:
+def euler_cue(form: str) -> Case:
     import emu_gmm as emu
     from emu_gmm.examples.euler import EulerParams
 
     frame = demo.euler_frame().dropna()
+    guess = {"beta": 1.0, "gamma": 1.0}
 
     def model() -> jg.GMM:
-        return jg.GMM(demo.euler, frame, {"beta": 1.0, "gamma": 1.0}, bounds=BOUNDS)
+        return jg.GMM(demo.euler, frame, guess, bounds=BOUNDS)
 
     def moments(row: Any, theta: Any) -> Any:
         return demo.euler(
@@ -101,32 +103,36 @@ def euler_cue(is_built: bool = False) -> Case:
             {name: row[k] for k, name in enumerate(frame)},
         )
 
-    start, measure, built = (
-        EulerParams(1.0, 1.0),
-        emu.EmpiricalMeasure.from_arrays(frame.to_numpy(), M=4),
-        [],
-    )
+    start = EulerParams(1.0, 1.0)
+    measure = emu.EmpiricalMeasure.from_arrays(frame.to_numpy(), M=4)
+
+    @functools.cache
+    def estimator() -> Any:
+        options = {"measure": measure, "covariance": emu.IIDCovariance(), "parameters": start}
+        return emu.build_estimator(moments, **options)
 
     def theirs() -> Any:
-        if not built:
-            built.append(
-                emu.build_estimator(
-                    moments, measure=measure, covariance=emu.IIDCovariance(), parameters=start
-                )
-            )
-        found = built[0](start, measure).theta_hat
+        found = estimator()(start, measure).theta_hat
         return {"beta": float(found.beta), "gamma": float(found.gamma)}
 
     def compare(*found: Any) -> str:
         return no_higher(*map(model().criterion, found))
 
-    if not is_built:
-        work = "Euler CUE, with our global search"
-        return Case(work, "emu-gmm", "1", lambda: model().fit().params, theirs, compare)
-    # A model keeps its steps, so each call gets one that has made none.
-    unused = [model() for _ in range(MOST_CALLS)]
-    work = "The same, with our model built beforehand as the peer's is"
-    return Case(work, "emu-gmm", "1", lambda: unused.pop().fit().params, theirs, compare)
+    def built() -> Callable[[], Any]:
+        unused = [model() for _ in range(MOST_CALLS)]  # a model keeps its steps
+        return lambda: unused.pop().fit().params
+
+    def jitted() -> Callable[[], Any]:
+        fit = jax.jit(lambda rows: jg.core.fit(demo.euler, rows, guess, bounds=BOUNDS).params)
+        columns = {name: frame[name].to_numpy() for name in frame}
+        return lambda: jax.tree.map(float, fit(columns))
+
+    work, make = {
+        "whole": ("Euler CUE, with our global search", lambda: lambda: model().fit().params),
+        "built": ("The same, with our model built beforehand as the peer's is", built),
+        "jitted": ("The same as `core.fit` under `jit`", jitted),
+    }[form]
+    return Case(work, "emu-gmm", "1", make(), theirs, compare)
 
 
 def euler_set() -> Case:
@@ -399,8 +405,9 @@ def randomization() -> Case:
 
 CASES: dict[str, Callable[[], Case]] = {
     "hac_cue": hac_cue,
-    "euler_cue": euler_cue,
-    "euler_built": lambda: euler_cue(is_built=True),
+    "euler_cue": lambda: euler_cue("whole"),
+    "euler_built": lambda: euler_cue("built"),
+    "euler_jitted": lambda: euler_cue("jitted"),
     **{case.__name__: case for case in (euler_set, linear_set, bartlett)},
     **{
         f"{case.__name__}_{n}": (lambda case=case, n=n: case(n))

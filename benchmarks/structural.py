@@ -44,7 +44,12 @@ class Births:
 
         def excess(cigs: float) -> float:
             nonlocal others
-            found = minimize(lambda at: self.criterion(np.append(at, cigs)), others, method="BFGS")
+            found = minimize(
+                lambda at: self.criterion(np.append(at, cigs)),
+                others,
+                method="BFGS",
+                options={"gtol": 1e-2},  # the default is lost in the differences' noise, and slow
+            )
             others = found.x
             return found.fun - critical
 

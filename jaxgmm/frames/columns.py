@@ -64,11 +64,17 @@ class Table:
 
     def numbers(self, name: Hashable) -> np.ndarray:
         """Return a column (n,) or a block (n, ...) as floats, with NaN for a missing value."""
-        if isinstance(name, Hashable) and name in self.blocks:
-            block = self.blocks[name]
-            values = to_floats(pd.Series(block.ravel()), name).reshape(block.shape)
+        return self._floats(self._given(name), name)
+
+    def _given(self, name: Hashable) -> pd.Series | np.ndarray:
+        is_block = isinstance(name, Hashable) and name in self.blocks
+        return self.blocks[name] if is_block else self.series(name)
+
+    def _floats(self, given: pd.Series | np.ndarray, name: Hashable) -> np.ndarray:
+        if isinstance(given, np.ndarray):
+            values = to_floats(pd.Series(given.ravel()), name).reshape(given.shape)
         else:
-            values = to_floats(self.series(name), name)
+            values = to_floats(given, name)
         infinite = np.isinf(values)
         if infinite.any():
             rows = np.nonzero(infinite)[0]
@@ -80,8 +86,7 @@ class Table:
 
     def vector(self, name: Hashable) -> np.ndarray:
         """Return a column (n,) as floats, where a block will not do."""
-        self.series(name)  # it refuses a block
-        return self.numbers(name)
+        return self._floats(self.series(name), name)
 
     def kinds(self) -> tuple[dict[Hashable, Kind], dict[Hashable, InputError]]:
         """Return the kind of each numeric column, and the error that each other one would give."""
@@ -89,8 +94,8 @@ class Table:
         unusable = {}
         for name in self.names:
             try:
-                given = self.blocks[name] if name in self.blocks else self.series(name)
-                values = self.numbers(name)
+                given = self._given(name)
+                values = self._floats(given, name)
             except InputError as error:
                 unusable[name] = error
             else:

@@ -12,7 +12,7 @@ from jaxgmm.core.distributions import multiplier, reference
 from jaxgmm.core.errors import MESSAGES, NOT_FINITE, EstimationError
 from jaxgmm.core.inference.interface import RobustTest
 from jaxgmm.core.inference.inversion import inversion_of
-from jaxgmm.core.inference.pairs import PairTest, PairVerdicts
+from jaxgmm.core.inference.pairs import PairTest
 from jaxgmm.core.inference.ranges import Smooth, delta_error, function_range
 from jaxgmm.core.inference.surface import Surface
 from jaxgmm.core.solvers.intervals import Intervals, without
@@ -161,8 +161,8 @@ def region(request: Request, names: Sequence[str]) -> ConfidenceRegion:
         low, high = _window(shadow.intervals, wald, shadow.axis.limits)
         axes.append(pd.Index(np.linspace(low, high, count), name=names[k]))
     pair_test = PairTest(surface, test)
-    pairs = np.stack(np.meshgrid(*map(np.asarray, axes), indexing="ij"), -1).reshape(-1, 2)
-    grid = PairVerdicts(*(part.reshape(count, count) for part in pair_test.verdicts(pairs, level)))
+    seeds = np.concatenate([surface.distinct_wells.params, *(s.witnesses for s in shadows)])
+    grid = pair_test.on_grid([axis.to_numpy() for axis in axes], seeds, level)
 
     own = Report(notes=[*report.notes, *notes.ceiling_notes(surface.long_run, test, level)])
     for name, shadow in zip(names, shadows, strict=True):

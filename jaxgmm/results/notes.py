@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxgmm.core.backend import Array
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.errors import NOT_CONVERGED, ON_EDGE
+from jaxgmm.core.inference.grid import border
 from jaxgmm.core.inference.interface import RobustTest
 from jaxgmm.core.inference.inversion import Inversion
 from jaxgmm.core.inference.pairs import PairVerdicts
@@ -85,15 +85,8 @@ def explain_region(
         report.warn(_cramped_note(int(grid.is_cramped.sum())))
     test = shadows[0].test
     at_ends = any(np.isin(shadow.held, test.free).any() for shadow in shadows)
-    at_border = grid.is_held[_border(grid.pvalue >= 1 - shadows[0].level)].any()
+    at_border = grid.is_held[border(grid.pvalue >= 1 - shadows[0].level)].any()
     _explain_held(report, test, bool(at_ends or at_border))
-
-
-def _border(inside: Array) -> Array:
-    """The points of a grid that have a neighbour on the other side."""
-    padded = np.pad(inside, 1, mode="edge")
-    neighbours = [padded[:-2, 1:-1], padded[2:, 1:-1], padded[1:-1, :-2], padded[1:-1, 2:]]
-    return (np.array(neighbours) != inside).any(0)
 
 
 def _explain_ends(report: Report, inversion: Inversion, name: str) -> None:

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import jaxgmm as jg
 from jaxgmm.core.criteria.nonlinear import scanning
+from jaxgmm.core.inference.surface import Surface
 from jaxgmm.core.solvers import effort
 from jaxgmm.core.solvers.newton import newton
 from jaxgmm.core.solvers.solution import Derivatives
@@ -137,3 +138,34 @@ def test_a_long_call_shows_progress_where_someone_watches(where, capsys, monkeyp
         while "first step" not in shown:
             shown += capsys.readouterr().err
     assert "Long" in shown and "Short" not in shown and "Refused" not in shown
+
+
+@pytest.mark.filterwarnings("ignore::jaxgmm.EstimationWarning")
+@pytest.mark.parametrize("search", ["global", "local"])
+def test_a_region_follows_the_profile_and_agrees_with_a_search_at_each_pair(search, monkeypatch):
+    rng = np.random.default_rng(4)
+    z = rng.normal(size=(300, 3))
+    x = z[:, :2] + 0.5 * rng.normal(size=(300, 2))
+    data = {"z": z, "x": x, "y": x[:, 0] + np.exp(0.5 * x[:, 1]) + rng.normal(size=300)}
+
+    def moments(theta, row):
+        fitted = theta["a"] + theta["b"] * row["x"][0] + jnp.exp(theta["c"] * row["x"][1])
+        return (row["y"] - fitted) * jnp.append(row["z"], 1.0)
+
+    def model(search):
+        start = {"a": 0.0, "b": 1.0, "c": 0.4}
+        return jg.GMM(moments, data, start, bounds={"c": (-3, 3)}, search=search)
+
+    searched = []
+    original = Surface._searched
+
+    def counting(self, tested, values):
+        searched.extend(values if len(tested) == 2 else [])
+        return original(self, tested, values)
+
+    monkeypatch.setattr(Surface, "_searched", counting)
+    pvalues = model(search).confidence_region(("a", "b")).pvalues
+    assert len(searched) <= (0.15 * pvalues.size if search == "global" else 0)
+    reference = model("global")
+    for (a, b), pvalue in pvalues.iloc[3::4, 3::4].stack().items():
+        assert pvalue == pytest.approx(reference.test({"a": a, "b": b}).pvalue, abs=1e-8)

@@ -22,7 +22,8 @@ _ROUGH_GROUND = 3
 # Shares of the distance to the cutoff that a descent may leave. Under it, the point is a witness.
 _LEFT_UNDER = 1e-2
 _LEFT_OVER = 1e-6
-_SPACING = 1 / 12  # of the axis, between the points that get a search of their own
+# Of the axis, between the points that get a search of their own. It widens as Q leaves the cutoff.
+_SPACING = 1 / 12
 
 
 class Decisive(NamedTuple):
@@ -48,23 +49,25 @@ class Doubts(NamedTuple):
     def of_level_set(cls, axis: Axis, margins: Samples, found: Solution, cutoff: float) -> "Doubts":
         """Accepted values have their witnesses, so only rejected ones are in doubt."""
         is_rejected = margins.value > 0
-        ceiling = _ROUGH_GROUND * cutoff
-        is_rough = ~np.isfinite(found.value) | (found.value < ceiling)
         has_failed = _is_near(found.value, cutoff) & (found.status == NOT_CONVERGED)
         is_pressing = is_rejected & (_is_at_an_end(is_rejected) | has_failed)
-        chosen = _spaced(margins.x, is_pressing, is_rejected & is_rough)
+        is_wanted = is_rejected & is_rough(found.value, cutoff)
+        heights = np.where(np.isfinite(found.value), found.value / cutoff, 1.0)
+        chosen = _spaced(margins.x, is_pressing, is_wanted, _SPACING * heights)
         values = axis.value(margins.x)
         ranges = [
             (float(values[first]), float(values[stop - 1])) for first, stop in runs(is_rejected)
         ]
-        return cls(values[chosen], [(low, high) for low, high in ranges if low < high], ceiling)
+        stretches = [(low, high) for low, high in ranges if low < high]
+        return cls(values[chosen], stretches, _ROUGH_GROUND * cutoff)
 
     @classmethod
     def of_any_test(cls, axis: Axis, margins: Samples) -> "Doubts":
         """Another statistic is right only at the global minimum, whatever its verdict."""
         is_rejected = margins.value > 0
         is_pressing = is_rejected & _is_at_an_end(is_rejected)
-        chosen = _spaced(margins.x, is_pressing, np.ones(len(margins.x), bool))
+        everywhere = np.ones(len(margins.x), bool)
+        chosen = _spaced(margins.x, is_pressing, everywhere, _SPACING * everywhere)
         return cls(axis.value(margins.x)[chosen], [], np.inf)
 
 
@@ -73,12 +76,17 @@ def _is_at_an_end(is_rejected: Array) -> Array:
     return np.append(differs, False) | np.append(False, differs)
 
 
-def _spaced(x: Array, needed: Array, wanted: Array) -> Array:
+def _spaced(x: Array, needed: Array, wanted: Array, spacing: Array) -> Array:
     """All the needed points, and those of the wanted ones that are not close to another."""
     chosen = needed.copy()
     for k in np.flatnonzero(wanted):
-        chosen[k] |= not (abs(x[chosen] - x[k]) < _SPACING * np.ptp(x)).any()
+        chosen[k] |= not (abs(x[chosen] - x[k]) < spacing[k] * np.ptp(x)).any()
     return chosen
+
+
+def is_rough(values: Array, cutoff: float) -> Array:
+    """Where Q is low enough for valleys to come and go, or is not known."""
+    return ~np.isfinite(values) | (values < _ROUGH_GROUND * cutoff)
 
 
 def is_undecided(curve: Array, status: Array, cutoff: float) -> Array:

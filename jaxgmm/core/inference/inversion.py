@@ -86,6 +86,11 @@ class Inversion:
         return self._profile.seen
 
     @property
+    def witnesses(self) -> Array:
+        """The points (many, p) that have been seen where Q is at most the cutoff."""
+        return self.visited.params[self.visited.value <= self.cutoff]
+
+    @property
     def held(self) -> Places:
         """The other parameters on a bound where the set ends, or at the CUE if it is empty."""
         seen = self.visited.take(np.isfinite(self.visited.value))

@@ -1,14 +1,17 @@
 """The test behind a confidence region."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxgmm.core.backend import Array
+from jaxgmm.core.backend import Array, Places
 from jaxgmm.core.inference.doubt import is_cramped, is_undecided
+from jaxgmm.core.inference.grid import profile_on_grid
 from jaxgmm.core.inference.interface import RobustTest
 from jaxgmm.core.inference.surface import Surface
+from jaxgmm.core.solvers.solution import Solution
 
 
 class PairVerdicts(NamedTuple):
@@ -25,8 +28,21 @@ class PairTest:
 
     def verdicts(self, pairs: Array, level: float) -> PairVerdicts:
         """At pairs (batch, 2)."""
-        places = np.array(self.test.tested)
-        found = self.surface.profile(places, pairs)
+        return self._judged(pairs, self.surface.profile(self._places, pairs), level)
+
+    def on_grid(self, axes: Sequence[Array], seeds: Array, level: float) -> PairVerdicts:
+        """At every pair (side, side) from two axes. `seeds` (few, p) are minima that are known."""
+        pairs = np.stack(np.meshgrid(*axes, indexing="ij"), -1)
+        found = profile_on_grid(self.surface, self._places, pairs, seeds, self.test.cutoff(level))
+        verdicts = self._judged(pairs.reshape(-1, 2), found, level)
+        return PairVerdicts(*(part.reshape(pairs.shape[:2]) for part in verdicts))
+
+    @property
+    def _places(self) -> Places:
+        return np.array(self.test.tested)
+
+    def _judged(self, pairs: Array, found: Solution, level: float) -> PairVerdicts:
+        places = self._places
         statistic, pvalue = self.test(self.surface.criterion, found)
         bounds = self.surface.bounds
         inside = ((pairs >= bounds.lower[places]) & (pairs <= bounds.upper[places])).all(1)

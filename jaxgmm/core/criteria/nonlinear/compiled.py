@@ -26,6 +26,7 @@ Result = TypeVar("Result")
 
 CALL_ENTRIES = 800_000  # that one call works on; fewer would not repay its fixed cost
 LIGHT_CALL = 200_000  # entries; a call with more is worth a second compile, for single points
+_CACHED_ENTRIES = 60_000  # that are reduced together; more would leave the processor's cache
 _KEPT_ENTRIES = 100_000  # in the Hessians that are kept
 _SMALL_SAMPLE = 4000  # entries, which are sent with each call faster than they are placed once
 _FEW = 0.2  # of a call's width; so few points are faster one at a time
@@ -82,7 +83,7 @@ class Compiled(Evaluator):
         entries: int,
     ) -> Result:
         """reduce(the calls' output), piece by piece. XLA works on the next piece meanwhile."""
-        step = width * max(LIGHT_CALL // (width * entries), 1)  # points that are reduced together
+        step = width * max(_CACHED_ENTRIES // (width * entries), 1)
         has_narrow = width * entries > LIGHT_CALL
         parts = []
         pending: deque[list[tuple[Any, int]]] = deque()
