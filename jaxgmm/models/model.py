@@ -111,9 +111,10 @@ class Model(ABC):
             The values of the parameters that are tested.
         method : {"ar", "klm", "jklm", "clr"}, default "ar"
             The statistic. KLM and CLR have more power when the moments are many.
-        critical : {"subset", "projection"}, default "subset"
-            "subset" takes a degree of freedom for each other parameter. "projection" gives AR one
-            for every moment, which is always valid.
+        critical : {"subset", "conditional", "projection"}, default "subset"
+            "subset" takes a degree of freedom for each other parameter. For AR, "projection" gives
+            one for every moment, which is always valid and loses power. "conditional" simulates a
+            critical value from this sample, which is valid too and keeps the power.
 
         Returns
         -------
@@ -136,12 +137,12 @@ class Model(ABC):
         self._layout.check_inside(theta, bounds, "null value")
         with self._working("Testing"):
             view = self._view(tested)
-            surface, test, _, report = self._request(view, method, critical, _USUAL_LEVEL)
+            surface, test, _, report, _ = self._request(view, method, critical, _USUAL_LEVEL)
             found = surface.profile(view.places, values[None])
-            statistic, pvalue = (float(part[0]) for part in test(surface.criterion, found))
+            statistic, pvalue = (float(part[0]) for part in test(surface.steps, found))
             if self._spec.cov.has_twin_for_tests:
                 view = self._view(tested, self._long_run)
-                surface, _, _, report = self._request(view, method, critical, _USUAL_LEVEL)
+                surface, _, _, report, _ = self._request(view, method, critical, _USUAL_LEVEL)
                 report.note(notes.CENTRED_PVALUE)
                 found = surface.profile(view.places, values[None])
                 statistic = float(found.value[0])
@@ -153,6 +154,7 @@ class Model(ABC):
         if not test.valid_on_bounds and surface.bounds.reached_by(found.params[0])[test.free].any():
             report.warn(notes.ON_BOUND)
         report.note(*notes.ceiling_notes(surface.long_run, test, _USUAL_LEVEL))
+        report.note(*notes.close_call_notes(test, statistic, _USUAL_LEVEL))
         labels = self._layout.labels
         stated = (f"{labels[k]} = {value:g}" for k, value in zip(tested, values, strict=True))
         facts = [("Null", ", ".join(stated)), *report.facts]
@@ -252,8 +254,8 @@ class Model(ABC):
         request = self._request(view._replace(places=view.places[:1]), method, critical, level)
         if not request.test.is_level_set:
             raise InputError(
-                "A set for a function exists for method='ar' only. Or make the function a "
-                "parameter."
+                "A set for a function exists for method='ar' only, with critical='subset' or "
+                "'projection'. Or make the function a parameter."
             )
         name = getattr(given, "__name__", "<lambda>").replace("<lambda>", "the function")
         labels = [self._layout.labels[k] for k in function.places]
@@ -289,7 +291,7 @@ class Model(ABC):
         test = surface.choose_test(view.places, method, critical)
         if surface.criterion.needs_box(test.free):
             view.report.facts += self._box_facts(surface)
-        return Request(surface, test, level, view.report)
+        return Request(surface, test, level, view.report, self._spec.coefficients)
 
     def _box_facts(self, surface: Surface, most: int = 6) -> Facts:
         """The range of a search that the bounds alone do not set."""

@@ -87,6 +87,10 @@ class Specification:
         reader = CovariateReader(timeline.table, timeline.order[kept])
         return cls(layout, bounds, cov, rows, reader, selection.facts(f"{len(kept):,}"), notes)
 
+    @property
+    def coefficients(self) -> int:
+        return self.layout.size + self.absorbed
+
     def report(self, long_run: LongRun) -> Report:
         """What every result of the model starts from."""
         return Report([("Covariance", self.cov.describe(long_run)), *self.facts], list(self.notes))
@@ -99,7 +103,7 @@ class Specification:
         if status == NOT_FINITE:
             raise EstimationError(f"The fit failed. {MESSAGES[NOT_FINITE]}")
         converged = status in (SUCCESS, UNIDENTIFIED)
-        correction = long_run.correction(self.layout.size + self.absorbed)
+        correction = long_run.correction(self.coefficients)
         cov = correction.factor * estimate.cov
         errors = np.sqrt(np.diag(cov))
         shared = self.report(long_run)

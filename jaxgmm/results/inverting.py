@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxgmm.core.backend import Array, eager
+from jaxgmm.core.backend import eager
 from jaxgmm.core.distributions import multiplier, reference
 from jaxgmm.core.errors import MESSAGES, NOT_FINITE, EstimationError
 from jaxgmm.core.inference.interface import RobustTest
-from jaxgmm.core.inference.inversion import inversion_of
+from jaxgmm.core.inference.inversion import Inversion, inversion_of
 from jaxgmm.core.inference.pairs import PairTest
 from jaxgmm.core.inference.ranges import Smooth, delta_error, function_range
 from jaxgmm.core.inference.surface import Surface
@@ -39,6 +39,7 @@ class Request(NamedTuple):
     test: RobustTest
     level: float
     report: Report
+    coefficients: int  # with those that are partialled out, for a small sample's Wald interval
 
 
 class _Pieces(NamedTuple):
@@ -47,7 +48,7 @@ class _Pieces(NamedTuple):
 
 
 def parameter_set(request: Request, name: str) -> ConfidenceSet:
-    surface, test, level, report = request
+    surface, test, level, report, _ = request
     inversion = inversion_of(surface, test.tested[0], test, level)
     seen = inversion.visited.value
     if not inversion.intervals and len(seen) and not np.isfinite(seen).any():
@@ -63,7 +64,7 @@ def parameter_set(request: Request, name: str) -> ConfidenceSet:
         _Pieces(inversion.intervals, inversion.undecided),
         limits if np.isfinite(limits).any() else None,
         lambda: inversion.wald,
-        inversion.curve,
+        inversion,
     )
 
 
@@ -71,7 +72,7 @@ def function_set(
     request: Request, name: str, function: Smooth, read: Mapping[str, int]
 ) -> ConfidenceSet:
     """`read` gives the name and the place of each parameter that the function reads."""
-    surface, test, level, report = request
+    surface, test, level, report, _ = request
     found = function_range(surface, function, np.array([*read.values()]), test, level)
     intervals = found.intervals
     is_doubtful = any(shadow.undecided for shadow in found.shadows)
@@ -116,20 +117,21 @@ def _confidence_set(
     pieces: _Pieces,
     limits: Limits | None,
     wald: Callable[[], tuple[float, float]],
-    curve: Callable[[Array], Array] | None = None,
+    inversion: Inversion | None = None,
 ) -> ConfidenceSet:
-    surface, test, level, report = request
+    surface, test, level, report, _ = request
     intervals, undecided = pieces
 
     @functools.cache
     @eager
     def picture() -> SetPicture:
         estimate, error = wald()
-        factor, df = surface.long_run.correction(surface.size)
+        factor, df = surface.long_run.correction(request.coefficients)
         reach = float(multiplier(level, df) * factor**0.5) * error
         x = _curve_points(sorted(intervals + undecided), (estimate, reach), limits or _WHOLE_LINE)
-        statistic = None if curve is None else np.asarray(curve(x))
-        return SetPicture(x, statistic, test.cutoff(level), estimate, reach)
+        if inversion is None:
+            return SetPicture(x, None, test.cutoff(level), estimate, reach)
+        return SetPicture(x, np.asarray(inversion.curve(x)), inversion.critical(x), estimate, reach)
 
     return ConfidenceSet(
         intervals=intervals,
@@ -145,40 +147,40 @@ def _confidence_set(
 
 
 def region(request: Request, names: Sequence[str]) -> ConfidenceRegion:
-    """The grid is fitted to the region's shadow on each axis, which is a set at the same cutoff."""
-    surface, test, level, report = request
+    """The grid is fitted to the region's shadow on each axis, which is a set at the same cutoff.
+
+    Where the critical value moves, the shadows are those of the test's envelope.
+    """
+    surface, test, level, report, coefficients = request
     places = np.array(test.tested)
     estimate = surface.cue[places]
     cov = surface.cue_cov[np.ix_(places, places)]
-    factor, df = surface.long_run.correction(surface.size)
+    factor, df = surface.long_run.correction(coefficients)
     ellipse = float(factor) * reference(2, df).critical_value(level)
-    shadows = [inversion_of(surface, place, test, level) for place in test.tested]
-    is_cheap = surface.size == 2 or (surface.size == 3 and not surface.is_boxed)
-    count = _FINE_GRID if is_cheap else _COARSE_GRID
+    shadows = [inversion_of(surface, place, *test.envelope(level)) for place in test.tested]
+    has_cheap_minima = surface.size == 2 or (surface.size == 3 and not surface.is_boxed)
+    count = _FINE_GRID if has_cheap_minima and test.is_level_set else _COARSE_GRID
     axes = []
     for k, shadow in enumerate(shadows):
         wald = float(estimate[k]), float(np.sqrt(ellipse * cov[k, k]))
         low, high = _window(shadow.intervals, wald, shadow.axis.limits)
         axes.append(pd.Index(np.linspace(low, high, count), name=names[k]))
-    pair_test = PairTest(surface, test)
+    pair_test = PairTest(surface, test.at_level(level))
     seeds = np.concatenate([surface.distinct_wells.params, *(s.witnesses for s in shadows)])
     grid = pair_test.on_grid([axis.to_numpy() for axis in axes], seeds, level)
 
     own = Report(notes=[*report.notes, *notes.ceiling_notes(surface.long_run, test, level)])
+    extent = "Range of" if test.is_level_set else "Limits on"
     for name, shadow in zip(names, shadows, strict=True):
-        own.fact(f"Range of {name}", interval_text(shadow.intervals))
+        own.fact(f"{extent} {name}", interval_text(shadow.intervals))
     own.fact("Degrees of freedom", test.df)
+    if not test.is_level_set:
+        own.fact("Critical value", test.describe_cutoff(level))
     notes.explain_region(own, shadows, names, grid)
     is_empty = not shadows[0].intervals
-    if is_empty and not shadows[0].undecided:
-        own.note(
-            "The region is empty: the data reject the model's moment conditions at every pair."
-        )
-    elif any(np.isinf(shadow.intervals).any() for shadow in shadows):
-        own.note(
-            "The region is unbounded, or reaches the edge of the search. The grid and the plot "
-            "show a part of it."
-        )
+    if not (is_empty or test.is_level_set or (grid.pvalue >= 1 - level).any()):
+        is_empty = not (pair_test.verdicts(seeds[:, places], level).pvalue >= 1 - level).any()
+    notes.explain_extent(own, shadows, is_empty)
     return ConfidenceRegion(
         pvalues=pd.DataFrame(grid.pvalue, *axes),
         is_empty=is_empty,

@@ -16,7 +16,13 @@ from jaxgmm.results.sets import interval_text
 
 ON_BOUND = (
     "A nuisance parameter is on its bound. If its true value is at or near that bound, the subset "
-    "critical value is too small: use the AR test with critical='projection', or widen the bound."
+    "critical value is too small: use the AR test with critical='conditional' or 'projection', or "
+    "widen the bound."
+)
+_CLOSE_CALL = (
+    "The subset critical value rejects at 5%, and the projection, which is always valid, does not. "
+    "The subset one can be too small when a nuisance parameter is weakly identified: "
+    "critical='conditional' settles it."
 )
 UNDECIDED = (
     "There the criterion is not finite, as on overflow or outside the moments' domain, or the "
@@ -37,6 +43,14 @@ def ceiling_notes(long_run: LongRun, test: RobustTest, level: float) -> list[str
         f"critical value is {cutoff:.1f}. That alone weakens the test and can make a set wide or "
         f"unbounded. Consider {ceiling.remedy}, or small=True, which allows for it."
     ]
+
+
+def close_call_notes(test: RobustTest, statistic: float, level: float) -> list[str]:
+    """Where the verdict rests on the degrees of freedom that the nuisance parameters take."""
+    if not (test.is_level_set and len(test.free) and test.references.is_exact):
+        return []
+    projection = test.references.of(test.moments).critical_value(level)
+    return [_CLOSE_CALL] if test.cutoff(level) < statistic <= projection else []
 
 
 def _edge_note(what: str) -> str:
@@ -87,6 +101,19 @@ def explain_region(
     at_ends = any(np.isin(shadow.held, test.free).any() for shadow in shadows)
     at_border = grid.is_held[border(grid.pvalue >= 1 - shadows[0].level)].any()
     _explain_held(report, test, bool(at_ends or at_border))
+
+
+def explain_extent(report: Report, shadows: Sequence[Inversion], is_empty: bool) -> None:
+    """Add that a region is empty, or reaches beyond its grid."""
+    if is_empty and not shadows[0].undecided:
+        report.note(
+            "The region is empty: the data reject the model's moment conditions at every pair."
+        )
+    elif any(np.isinf(shadow.intervals).any() for shadow in shadows):
+        report.note(
+            "The region is unbounded, or reaches the edge of the search. The grid and the plot "
+            "show a part of it."
+        )
 
 
 def _explain_ends(report: Report, inversion: Inversion, name: str) -> None:

@@ -41,5 +41,6 @@ def _sets_at(
     sets = []
     for place, name in enumerate(names):
         test = surface.choose_test(np.array([place]), "ar", "subset")
-        sets.append(parameter_set(Request(surface, test, level, report), name))
+        request = Request(surface, test, level, report, horizon.regression.coefficients)
+        sets.append(parameter_set(request, name))
     return sets

@@ -164,8 +164,8 @@ def test(
         The values of the parameters that are tested.
     method : {"ar", "klm", "jklm", "clr"}, default "ar"
         The statistic.
-    critical : {"subset", "projection"}, default "subset"
-        "projection" gives AR a degree of freedom for every moment, which is always valid.
+    critical : {"subset", "conditional", "projection"}, default "subset"
+        As in `GMM.test`. The conditional p-value is simulated, and its derivative is NaN.
 
     Returns
     -------

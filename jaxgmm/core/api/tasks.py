@@ -17,8 +17,8 @@ from jaxgmm.core.criteria.choose import Problem, criterion_on_rows
 from jaxgmm.core.criteria.interface import Criterion
 from jaxgmm.core.errors import NOT_FINITE, SUCCESS
 from jaxgmm.core.estimators import Choices, Estimation, Estimator, FirstStep, Steps
-from jaxgmm.core.inference.interface import RobustTest
-from jaxgmm.core.solvers.implicit import implicit, stationarity
+from jaxgmm.core.inference.interface import RobustTest, Verdict
+from jaxgmm.core.solvers.implicit import implicit, stationarity, without_derivative
 from jaxgmm.core.solvers.solution import Solution
 
 
@@ -88,13 +88,26 @@ def test_task(settings: Settings, test: RobustTest, inputs: Inputs) -> tuple[Arr
         (theta, value, first), status = implicit(solve, conditions, outputs, inputs)
     else:
         _, (theta, value, first), status = solve(inputs)
-    problem = settings.problem(inputs)
-    criterion = _on_rows(problem, problem.long_run_at(first), inputs)
-    test = replace(test, references=criterion.references)
-    verdict = test(criterion, Solution(theta, value, status).take(None))
+    verdict = _verdict(settings, test, inputs, first, Solution(theta, value, status))
     finite = jnp.isfinite(verdict.statistic[0])
     statistic, pvalue = (jnp.where(finite, part[0], jnp.nan) for part in verdict)
     return statistic, pvalue, theta, jnp.where(finite, status, NOT_FINITE)
+
+
+def _verdict(
+    settings: Settings, test: RobustTest, inputs: Inputs, first: Array, at: Solution
+) -> Verdict:
+    """A batch of one."""
+
+    def judge(inputs: Inputs, first: Array, at: Solution) -> Verdict:
+        problem = settings.problem(inputs)
+        criterion = _on_rows(problem, problem.long_run_at(first), inputs)
+        return replace(test, references=criterion.references)(Steps(criterion), at.take(None))
+
+    if test.has_derivative:
+        return judge(inputs, first, at)
+    pvalue = judge(*jax.lax.stop_gradient((inputs, first, at))).pvalue
+    return Verdict(at.value[None], without_derivative(pvalue, at.value[None]))
 
 
 def _estimation(settings: Settings, inputs: Inputs) -> Estimation:

@@ -88,6 +88,10 @@ class LongRun(ABC):
         """`variance`, from the factors of the prepared scores."""
         return self._gram_of(left, right)
 
+    def covariance_of(self, left: Array, right: Array) -> Array:
+        """Of the moments at two points, from the left factor of one and the right of the other."""
+        return self.scale * left @ transpose(right)
+
     def _gram_of(self, left: Array, right: Array) -> Array:
         gram = left @ transpose(right)
         if left is not right:

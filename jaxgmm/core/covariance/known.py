@@ -38,6 +38,10 @@ class Constant(LongRun):
     def variance_of(self, left: Array, right: Array) -> Array:
         return self.variance(left)
 
+    def covariance_of(self, left: Array, right: Array) -> Array:
+        """All points share the statistics' error."""
+        return self.variance(left @ right.swapaxes(-1, -2))
+
     def factors(self, series: Array) -> tuple[Array, Array]:
         """The moments' derivatives are not random, so nothing covaries."""
         zeros = namespace(series).zeros_like(series)

@@ -10,6 +10,7 @@ from jaxgmm.core.backend import Array, Places, diagonal, namespace, place
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.criteria.affine.form import AffineForm
 from jaxgmm.core.criteria.linearization import Linearization
+from jaxgmm.core.criteria.nuisance import Nuisance
 from jaxgmm.core.criteria.reduction import Reduction
 from jaxgmm.core.errors import ON_EDGE
 from jaxgmm.core.references import References
@@ -120,6 +121,10 @@ class Criterion(ABC):
 
         The moments may be recombined by any invertible matrix, which changes no statistic.
         """
+
+    @abstractmethod
+    def nuisance(self, theta: Array, free: Places, guide: Guide) -> Nuisance:
+        """In the free parameters, where θ (p,) is the minimum over them."""
 
     @abstractmethod
     def objective(self, root: Array | None) -> jax.tree_util.Partial:

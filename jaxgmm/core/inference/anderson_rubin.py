@@ -1,7 +1,7 @@
 """The Anderson-Rubin statistic, the profile of Q itself, with its two critical values."""
 
 from jaxgmm.core.backend import Array
-from jaxgmm.core.criteria.interface import Criterion
+from jaxgmm.core.estimators import Steps
 from jaxgmm.core.inference.interface import TabulatedTest
 from jaxgmm.core.solvers.solution import Solution
 
@@ -14,7 +14,7 @@ class AndersonRubin(TabulatedTest):
     def is_level_set(self) -> bool:
         return True
 
-    def statistic(self, criterion: Criterion, at: Solution) -> Array:
+    def statistic(self, steps: Steps, at: Solution) -> Array:
         return at.value
 
 

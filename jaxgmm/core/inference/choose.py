@@ -4,11 +4,12 @@ from jaxgmm.core.backend import Places, is_traced
 from jaxgmm.core.checks import choice, listing
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.inference.anderson_rubin import ProjectionAR, SubsetAR
+from jaxgmm.core.inference.conditional import ConditionalAR
 from jaxgmm.core.inference.interface import RobustTest
 from jaxgmm.core.inference.score import CLR, JKLM, KLM
 from jaxgmm.core.references import References
 
-TESTS: list[type[RobustTest]] = [SubsetAR, ProjectionAR, KLM, JKLM, CLR]
+TESTS: list[type[RobustTest]] = [SubsetAR, ProjectionAR, ConditionalAR, KLM, JKLM, CLR]
 
 
 def choose_test(
@@ -22,7 +23,7 @@ def choose_test(
         methods = listing(kind.method for kind in TESTS if kind.critical == critical)
         raise InputError(f"critical={critical!r} exists for method={methods} only.")
     # With no nuisance parameter, all of a statistic's critical values are the same.
-    kind = offered.get(critical, offered["subset"])
+    kind = offered[critical if has_nuisance else "subset"]
     test = kind(moments, size, tuple(tested.tolist()), references)
     if references.cov_df is not None and not is_traced(references.cov_df):
         _check_room(test.df, references.cov_df)

@@ -2,13 +2,13 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, final
+from typing import ClassVar, NamedTuple, Self, final
 
 import numpy as np
 
 from jaxgmm.core.backend import Array, Places
-from jaxgmm.core.criteria.interface import Criterion
 from jaxgmm.core.distributions import ChiSquared, Distribution
+from jaxgmm.core.estimators import Steps
 from jaxgmm.core.references import References
 from jaxgmm.core.solvers.solution import Solution
 
@@ -16,6 +16,17 @@ from jaxgmm.core.solvers.solution import Solution
 class Verdict(NamedTuple):
     statistic: Array  # (batch,)
     pvalue: Array
+
+
+class Envelope(NamedTuple):
+    """A test at a level, which accepts all that another one does."""
+
+    test: "RobustTest"
+    level: float
+
+    @property
+    def cutoff(self) -> float:
+        return self.test.cutoff(self.level)
 
 
 @dataclass(frozen=True)
@@ -35,6 +46,7 @@ class RobustTest(ABC):
     critical: ClassVar[str]
     name: ClassVar[str]  # of the statistic
     valid_on_bounds: ClassVar[bool] = False  # when a true nuisance parameter is on one
+    has_derivative: ClassVar[bool] = True  # whether autodiff gives that of its p-value
     caveat: ClassVar[str | None] = None  # for a set's summary
 
     @property
@@ -42,7 +54,7 @@ class RobustTest(ABC):
     def df(self) -> int: ...
 
     @abstractmethod
-    def __call__(self, criterion: Criterion, at: Solution) -> Verdict:
+    def __call__(self, steps: Steps, at: Solution) -> Verdict:
         """At each point (batch,) of a profile."""
 
     @property
@@ -65,15 +77,27 @@ class RobustTest(ABC):
     def title(self) -> str:
         return f"{self.critical} {self.name}" if len(self.free) else self.name
 
-    def curve(self, criterion: Criterion, at: Solution) -> Array:
+    def curve(self, steps: Steps, at: Solution) -> Array:
         """What a set compares with `cutoff`: by default, the χ² value with the test's p-value."""
-        return ChiSquared(self.df).statistic_at(self(criterion, at).pvalue)
+        return ChiSquared(self.df).statistic_at(self(steps, at).pvalue)
 
     def cutoff(self, level: float) -> float:
         return ChiSquared(self.df).critical_value(level)
 
     def describe_cutoff(self, level: float) -> str:
         return "different at each value"
+
+    def at_level(self, level: float) -> Self:
+        """With any settings that depend on the level of a set."""
+        return self
+
+    def envelope(self, level: float) -> Envelope:
+        """A level set around this test's, if there is one, outside which nothing need be tested."""
+        return Envelope(self, level)
+
+    def critical_values(self, steps: Steps, at: Solution, level: float) -> Array:
+        """For the statistic at each point, where a test has a level set for its envelope."""
+        return np.full(len(at.value), self.cutoff(level))
 
     def spurious_above(self, level: float) -> float | None:
         """For a test that also accepts where Q is merely flat: the Q that shows such a place."""
@@ -85,18 +109,18 @@ class TabulatedTest(RobustTest):
     """One whose `distribution` is the same at every null, and gives its p-value and its cutoff."""
 
     @abstractmethod
-    def statistic(self, criterion: Criterion, at: Solution) -> Array: ...
+    def statistic(self, steps: Steps, at: Solution) -> Array: ...
 
     @property
     def distribution(self) -> Distribution:
         return self.references.of(self.df)
 
-    def __call__(self, criterion: Criterion, at: Solution) -> Verdict:
-        statistic = self.statistic(criterion, at)
+    def __call__(self, steps: Steps, at: Solution) -> Verdict:
+        statistic = self.statistic(steps, at)
         return Verdict(statistic, self.distribution.pvalue(statistic))
 
-    def curve(self, criterion: Criterion, at: Solution) -> Array:
-        return self.statistic(criterion, at)
+    def curve(self, steps: Steps, at: Solution) -> Array:
+        return self.statistic(steps, at)
 
     @final
     def cutoff(self, level: float) -> float:

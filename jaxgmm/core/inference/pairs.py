@@ -33,7 +33,9 @@ class PairTest:
     def on_grid(self, axes: Sequence[Array], seeds: Array, level: float) -> PairVerdicts:
         """At every pair (side, side) from two axes. `seeds` (few, p) are minima that are known."""
         pairs = np.stack(np.meshgrid(*axes, indexing="ij"), -1)
-        found = profile_on_grid(self.surface, self._places, pairs, seeds, self.test.cutoff(level))
+        found = profile_on_grid(
+            self.surface, self._places, pairs, seeds, self.test.envelope(level).cutoff
+        )
         verdicts = self._judged(pairs.reshape(-1, 2), found, level)
         return PairVerdicts(*(part.reshape(pairs.shape[:2]) for part in verdicts))
 
@@ -43,10 +45,10 @@ class PairTest:
 
     def _judged(self, pairs: Array, found: Solution, level: float) -> PairVerdicts:
         places = self._places
-        statistic, pvalue = self.test(self.surface.criterion, found)
+        statistic, pvalue = self.test.at_level(level)(self.surface.steps, found)
         bounds = self.surface.bounds
         inside = ((pairs >= bounds.lower[places]) & (pairs <= bounds.upper[places])).all(1)
-        cutoff = self.test.cutoff(level)
+        cutoff = self.test.envelope(level).cutoff
         return PairVerdicts(
             pvalue=np.where(inside, np.where(np.isfinite(statistic), pvalue, np.nan), 0.0),
             is_undecided=inside & is_undecided(statistic, found.status, cutoff),

@@ -13,6 +13,7 @@ from jaxgmm.core.criteria.reduction import Reduction
 from jaxgmm.core.criteria.whitening import Whitened
 from jaxgmm.core.distributions import ChiSquared, clr_pvalue
 from jaxgmm.core.errors import InputError
+from jaxgmm.core.estimators import Steps
 from jaxgmm.core.inference.interface import RobustTest, TabulatedTest, Verdict
 from jaxgmm.core.references import References
 from jaxgmm.core.solvers.solution import Solution
@@ -108,10 +109,10 @@ class KLM(ScoreTest, TabulatedTest):
     method = "klm"
     name = "KLM"
 
-    def statistic(self, criterion: Criterion, at: Solution) -> Array:
+    def statistic(self, steps: Steps, at: Solution) -> Array:
         if self.is_level_set:
             return at.value
-        return _from_scores(criterion, at, lambda scores: scores.klm)
+        return _from_scores(steps.criterion, at, lambda scores: scores.klm)
 
     def spurious_above(self, level: float) -> float | None:
         return ChiSquared(self.df + self.excess).critical_value(level) if self.excess else None
@@ -136,8 +137,8 @@ class JKLM(ScoreTest, TabulatedTest):
     def df(self) -> int:
         return self.excess
 
-    def statistic(self, criterion: Criterion, at: Solution) -> Array:
-        rest = _from_scores(criterion, at, lambda scores: scores.ar - scores.klm)
+    def statistic(self, steps: Steps, at: Solution) -> Array:
+        rest = _from_scores(steps.criterion, at, lambda scores: scores.ar - scores.klm)
         return namespace(rest).maximum(rest, 0.0)
 
 
@@ -147,10 +148,10 @@ class CLR(ScoreTest):
     method = "clr"
     name = "CLR"
 
-    def __call__(self, criterion: Criterion, at: Solution) -> Verdict:
+    def __call__(self, steps: Steps, at: Solution) -> Verdict:
         if self.is_level_set:
             return Verdict(at.value, ChiSquared(self.df).pvalue(at.value))
-        return Verdict(*_from_scores(criterion, at, self._statistic_and_pvalue))
+        return Verdict(*_from_scores(steps.criterion, at, self._statistic_and_pvalue))
 
     def _statistic_and_pvalue(self, scores: _Scores) -> Array:
         xp = namespace(scores.klm)

@@ -27,6 +27,10 @@ class Bounds:
     def restrict_any(self, places: Places) -> bool:
         return any(self.sides[k] for k in places)
 
+    def take(self, places: Places) -> "Bounds":
+        sides = tuple(self.sides[k] for k in places)
+        return Bounds(lower=self.lower[places], upper=self.upper[places], sides=sides)
+
     def of(self, place: int) -> tuple[float, float]:
         return float(self.lower[place]), float(self.upper[place])
 

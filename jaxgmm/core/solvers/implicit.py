@@ -51,3 +51,14 @@ def stationarity(objective: Callable[[Array], Array], theta: Array, bounds: Boun
     held_at = jnp.where(theta <= bounds.lower, bounds.lower, held_at)
     gradient = jax.grad(reversible(objective, theta))(theta)
     return jnp.where(bounds.reached_by(theta), theta - held_at, gradient)
+
+
+@jax.custom_jvp
+def without_derivative(value: Array, source: Array) -> Array:
+    """`value`, whose derivative is NaN, and not a silent zero, in whatever moves `source`."""
+    return value
+
+
+@without_derivative.defjvp
+def _unknown_derivative(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
+    return primals[0], tangents[1] * jnp.nan

@@ -15,6 +15,7 @@ _MOST_NEIGHBOURS = 6  # that a dip must be no higher than
 _MOST_GOLDEN = 6  # in more dimensions the sequence's first few hundred points lie on a few lines
 _ON_FACES = 0.3  # about this share of a cube's points are moved out to its faces
 _FINER = 2  # times as dense along a typical axis, or that scan would only repeat the first
+_REPULSIONS = 40
 _NEARBY = 3  # times a value's own size: the reach of a scan around it
 
 
@@ -70,6 +71,19 @@ def sphere_pattern(size: int) -> Pattern:
     points = np.vectorize(NormalDist().inv_cdf)(_even_points(count, size + 1))
     points /= np.linalg.norm(points, axis=1, keepdims=True)
     return Pattern(points, _nearest(np.argsort(-abs(points @ points.T)), size), starts)
+
+
+@lru_cache
+def even_directions(count: int, size: int) -> np.ndarray:
+    """Unit vectors (count, size) that have repelled one another, for averages over the sphere."""
+    directions = np.random.RandomState(0).standard_normal((count, size))  # its stream is frozen
+    sharpness = min(4, 8 / size**0.5)  # of the force, against the cosines' spread
+    for _ in range(_REPULSIONS):
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+        forces = np.exp(sharpness * directions @ directions.T) * (1 - np.eye(count))
+        crowd = forces @ directions / forces.sum(1, keepdims=True)
+        directions -= crowd - (crowd * directions).sum(1, keepdims=True) * directions
+    return directions / np.linalg.norm(directions, axis=1, keepdims=True)
 
 
 def lowest(values: Array, count: int) -> tuple[Array, Array]:

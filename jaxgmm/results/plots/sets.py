@@ -42,7 +42,7 @@ class SetPicture(NamedTuple):
 
     x: np.ndarray  # (points,) values of the parameter, rising from one edge of the view
     statistic: Array | None  # (points,) at those values, or None if the set has no curve
-    critical: float
+    critical: Array | float  # at each of those values, if it moves
     estimate: float
     reach: float  # the Wald interval's half-width, or NaN if there is none
 
@@ -72,8 +72,9 @@ def draw_set(
     else:
         curve = np.where(np.isfinite(profile.statistic), profile.statistic, np.nan)
         ax.plot(profile.x, curve, color=INK, label="Profile")
-        ax.axhline(profile.critical, color=INK, linestyle=":", linewidth=1, label="Critical value")
-        top = _top_of_view(curve, profile.critical)
+        critical = np.broadcast_to(profile.critical, curve.shape)
+        ax.plot(profile.x, critical, ":", color=INK, linewidth=1, label="Critical value")
+        top = _top_of_view(curve, float(np.nanmax(critical, initial=0)))
         heights = _Heights(top, _SET_HEIGHT * top, _WALD_HEIGHT * top)
 
     label = f"{percent(level)} set"

@@ -10,10 +10,12 @@ from jaxgmm.core.criteria.affine.axis import AngleAxis
 from jaxgmm.core.criteria.affine.chart import recentred
 from jaxgmm.core.criteria.affine.eigen import accepted_arcs
 from jaxgmm.core.criteria.affine.form import AffineForm
+from jaxgmm.core.criteria.affine.nuisance import AffineNuisance
 from jaxgmm.core.criteria.affine.rounding import checked
 from jaxgmm.core.criteria.affine.sphere import affine_minima, shifts_of
 from jaxgmm.core.criteria.interface import Axis, Criterion, Guide
 from jaxgmm.core.criteria.linearization import Linearization
+from jaxgmm.core.criteria.nuisance import Nuisance
 from jaxgmm.core.criteria.reduction import Reduction
 from jaxgmm.core.criteria.whitening import Whitened
 from jaxgmm.core.solvers.bounds import Bounds
@@ -66,6 +68,10 @@ class Affine(Criterion):
     def tangent(self, thetas: Array) -> Reduction:
         return self.form.tangent(thetas)
 
+    def nuisance(self, theta: Array, free: Places, guide: Guide) -> Nuisance:
+        origins, restricted = self._restricted(theta[None], free)
+        return AffineNuisance(restricted, origins[0], free, self.bounds)
+
     def objective(self, root: Array | None) -> jax.tree_util.Partial:
         return jax.tree_util.Partial(AffineForm.objective, self.form, root)
 
@@ -98,11 +104,16 @@ class Affine(Criterion):
     def is_exact(self, free: Places) -> bool:
         return len(free) <= 1
 
-    def _minima(self, thetas: Array, free: Places) -> Solution:
+    def _restricted(self, thetas: Array, free: Places) -> tuple[Array, Whitened]:
+        """The origins of the free parameters' shifts, and the reductions in those."""
         origins = place(thetas, free, self.form.centre[None, free])
         restricted = self.form.restricted(origins, free)
         if backend_of(restricted.triangle).surely(len(free) > 0):
             restricted = recentred(restricted)
+        return origins, restricted
+
+    def _minima(self, thetas: Array, free: Places) -> Solution:
+        origins, restricted = self._restricted(thetas, free)
         found = affine_minima(restricted, origins, free, self.bounds)
         return checked(self.form, found, free, self.bounds)
 

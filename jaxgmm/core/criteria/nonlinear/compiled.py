@@ -70,9 +70,18 @@ class Compiled(Evaluator):
     def _updated_derivatives(self, thetas: Array) -> Derivatives:
         return super().derivatives(thetas)
 
-    def _each(self, formula: Callable[..., Any], thetas: Array, entries: int, **static: Any) -> Any:
+    def _each(
+        self,
+        formula: Callable[..., Any],
+        thetas: Array,
+        entries: int,
+        *shared: Array,
+        **static: Any,
+    ) -> Any:
         width = min(self._width(entries, CALL_ENTRIES), _WIDEST)
-        return self._reduced(_same, self._compiled(formula, static), thetas, width, entries)
+        compiled = self._compiled(formula, static)
+        placed = jax.device_put(shared) if shared else ()
+        return self._reduced(_same, lambda *own: compiled(*own, *placed), thetas, width, entries)
 
     def _reduced(
         self,
@@ -111,11 +120,12 @@ class Compiled(Evaluator):
     def _compiled(self, formula: Callable[..., Any], static: dict[str, Any]) -> Callable[..., Any]:
         program = self.program
 
-        def run(sample: Sample, long_run: LongRun, thetas: Array) -> Any:
+        def run(sample: Sample, long_run: LongRun, thetas: Array, *shared: Array) -> Any:
             form = RowForm(program=program, sample=sample, long_run=long_run)
             if len(thetas) > 1:
-                return jax.vmap(lambda theta: formula(form, theta, **static))(thetas)
-            return jax.tree.map(lambda leaf: leaf[None], formula(form, thetas[0], **static))
+                return jax.vmap(lambda theta: formula(form, theta, *shared, **static))(thetas)
+            alone = formula(form, thetas[0], *shared, **static)
+            return jax.tree.map(lambda leaf: leaf[None], alone)
 
         return program.derived((formula, *static.items()), lambda: jax.jit(run))
 

@@ -15,7 +15,8 @@ from jaxgmm.core.backend.linalg import apply
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.criteria.affine.chart import recentred
 from jaxgmm.core.criteria.affine.circle import scan_circle
-from jaxgmm.core.criteria.affine.origin import reduced_near_solution
+from jaxgmm.core.criteria.affine.nuisance import AffineNuisance
+from jaxgmm.core.criteria.affine.origin import Reduced, reduced_near_solution
 from jaxgmm.core.criteria.affine.rounding import graded, relative_error
 from jaxgmm.core.criteria.affine.sphere import affine_minima
 from jaxgmm.core.criteria.interface import Axis, Criterion, Guide
@@ -23,7 +24,9 @@ from jaxgmm.core.criteria.linearization import Linearization
 from jaxgmm.core.criteria.nonlinear.axis import BoxAxis
 from jaxgmm.core.criteria.nonlinear.evaluator import Evaluator
 from jaxgmm.core.criteria.nonlinear.form import RowForm
+from jaxgmm.core.criteria.nonlinear.nuisance import NuisanceOnRows
 from jaxgmm.core.criteria.nonlinear.scanning import Scanner, scanner_for
+from jaxgmm.core.criteria.nuisance import Nuisance
 from jaxgmm.core.criteria.reduction import Reduction
 from jaxgmm.core.solvers.bounds import Bounds
 from jaxgmm.core.solvers.newton import ROUGH
@@ -65,6 +68,18 @@ class Nonlinear(Criterion):
     def tangent(self, thetas: Array) -> Reduction:
         return self._evaluator.tangent(thetas)
 
+    def nuisance(self, theta: Array, free: Places, guide: Guide) -> Nuisance:
+        if self._is_affine(free):  # the minimum may be near infinity, which is no origin
+            origin = place(theta, free, self.start[free])
+            origins, restricted, _ = self._reduced(origin[None], free)
+            return AffineNuisance(restricted, origins[0], free, self.bounds)
+
+        def wells() -> Solution:
+            starts = self._with_dips(theta[None, None], free, None, guide.box)
+            return self._polish(starts, free, None, guide.box, ROUGH).take(0)
+
+        return NuisanceOnRows(self._evaluator, theta, free, self.bounds, guide.box, wells)
+
     def objective(self, root: Array | None) -> jax.tree_util.Partial:
         return jax.tree_util.Partial(RowForm.objective, self._evaluator.form, root)
 
@@ -93,19 +108,27 @@ class Nonlinear(Criterion):
             return Solution.at(thetas, self.values(thetas))
         if self._is_affine(free):
             return self._affine_profile(thetas, free)
+        return self.descend(self._starts(thetas, free, guide), free, guide)
+
+    def _starts(self, thetas: Array, free: Places, guide: Guide) -> Array:
+        """(batch, starts, p), for a search over the free parameters."""
         box = guide.box
         anchors = place(thetas, free, guide.anchor[None, free])[:, None]
         guided = self._polish(anchors, free, guide.first_root, box, ROUGH).params
         anchors = namespace(anchors).concatenate([guided, anchors], 1)
-        return self.descend(self._with_dips(anchors, free, None, box), free, guide)
+        return self._with_dips(anchors, free, None, box)
 
-    def _affine_profile(self, thetas: Array, free: Places) -> Solution:
-        origins, restricted, is_noise = reduced_near_solution(
+    def _reduced(self, thetas: Array, free: Places) -> Reduced:
+        reduced = reduced_near_solution(
             lambda at: self._evaluator.restricted(at, free), thetas, free
         )
         # Each point's rows were whitened on their own, which is enough for one parameter.
-        if backend_of(restricted.triangle).surely(len(free) > 1):
-            restricted = recentred(restricted)
+        if backend_of(reduced.whitened.triangle).surely(len(free) > 1):
+            return reduced._replace(whitened=recentred(reduced.whitened))
+        return reduced
+
+    def _affine_profile(self, thetas: Array, free: Places) -> Solution:
+        origins, restricted, is_noise = self._reduced(thetas, free)
         found = affine_minima(restricted, origins, free, self.bounds).best()
         if is_traced(found):
             return found

@@ -7,11 +7,12 @@ from typing import Any, Self
 
 import jax
 
-from jaxgmm.core.backend import Array, Places
+from jaxgmm.core.backend import Array, Places, namespace
 from jaxgmm.core.covariance import LongRun, Robust, Rows
 from jaxgmm.core.criteria.linearization import Linearization
 from jaxgmm.core.criteria.nonlinear.algebra import weighted_derivatives
 from jaxgmm.core.criteria.nonlinear.form import MOST_ENTRIES, RowForm
+from jaxgmm.core.criteria.nuisance import Across, Along
 from jaxgmm.core.criteria.reduction import Reduction
 from jaxgmm.core.criteria.whitening import Whitened, whiten_at
 from jaxgmm.core.moments.program import Program, Sample
@@ -39,8 +40,15 @@ class Evaluator(ABC):
         return type(self)(replace(self.form, sample=sample))
 
     @abstractmethod
-    def _each(self, formula: Callable[..., Any], thetas: Array, entries: int, **static: Any) -> Any:
-        """formula(form, θ, **static) at each point, which needs about so many entries."""
+    def _each(
+        self,
+        formula: Callable[..., Any],
+        thetas: Array,
+        entries: int,
+        *shared: Array,
+        **static: Any,
+    ) -> Any:
+        """formula(form, θ, *shared, **static) at each point, which needs about so many entries."""
 
     @abstractmethod
     def scores(self, theta: Array) -> Array:
@@ -84,6 +92,18 @@ class Evaluator(ABC):
         entries = self._entries_with_slopes
         return self._each(RowForm.restricted, thetas, entries, free=tuple(free.tolist()))
 
+    def across(self, thetas: Array, anchors: Array) -> Across:
+        return self._each(RowForm.across, thetas, self._entries, self._right_factors(anchors))
+
+    def along(self, thetas: Array, anchors: Array, which: Array, free: Places) -> Along:
+        points = namespace(thetas, which).column_stack([thetas, which])
+        entries = self._entries_with_slopes
+        factors = self._right_factors(anchors)
+        return self._each(RowForm.along, points, entries, factors, free=tuple(free.tolist()))
+
+    def _right_factors(self, thetas: Array) -> Array:
+        return self._each(RowForm.right_factor, thetas, self._entries)
+
     @property
     def restricts_cheaply(self) -> bool:
         """Whether a scan should solve an affine parameter exactly at each of its points."""
@@ -109,9 +129,16 @@ class Evaluator(ABC):
 class InTrace(Evaluator):
     """Inside the caller's JAX program, where a batch of points is a vmap."""
 
-    def _each(self, formula: Callable[..., Any], thetas: Array, entries: int, **static: Any) -> Any:
+    def _each(
+        self,
+        formula: Callable[..., Any],
+        thetas: Array,
+        entries: int,
+        *shared: Array,
+        **static: Any,
+    ) -> Any:
         def at(theta: Array) -> Any:
-            return formula(self.form, theta, **static)
+            return formula(self.form, theta, *shared, **static)
 
         width = self._width(entries, MOST_ENTRIES)
         if width == 1 and len(thetas) > 1:

@@ -6,7 +6,7 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from jaxgmm.core.backend import Array
+from jaxgmm.core.backend import Array, namespace
 from jaxgmm.core.backend.arrays import spread_over
 from jaxgmm.core.backend.linalg import quadratic_form
 from jaxgmm.core.backend.pytrees import pytree, static
@@ -19,6 +19,7 @@ from jaxgmm.core.criteria.nonlinear.algebra import (
     tangent_of,
     updated_derivatives,
 )
+from jaxgmm.core.criteria.nuisance import Across, Along
 from jaxgmm.core.criteria.reduction import Reduction
 from jaxgmm.core.criteria.whitening import Whitened, whiten_at
 from jaxgmm.core.moments.program import Program, Sample
@@ -104,6 +105,30 @@ class RowForm:
 
     def tangent(self, theta: Array) -> Reduction:
         return tangent_of(self.long_run, self.columns(theta))
+
+    def right_factor(self, theta: Array) -> Array:
+        return self.long_run.factors(self.long_run.prepare(self.scores(theta)))[1]
+
+    def across(self, theta: Array, anchors: Array) -> Across:
+        """`anchors` (few, d, columns) holds the `right_factor` of each."""
+        scores = self.scores(theta)
+        left, right = self.long_run.factors(self.long_run.prepare(scores))
+        cross = self.long_run.covariance_of(left[None], anchors)
+        return Across(row_sums(scores), self.long_run.variance_of(left, right), cross)
+
+    def along(self, point: Array, anchors: Array, free: tuple[int, ...]) -> Along:
+        """`point` is θ, followed by the place of its anchor."""
+        long_run = self.long_run
+        columns = self.columns(point[:-1], free)
+        left, right = long_run.factors(long_run.prepare(columns))
+
+        def against(factor: Array) -> Array:
+            slopes = long_run.scale * left[:-1] @ factor.T
+            return namespace(left).concatenate(
+                [slopes, long_run.covariance_of(left[-1], factor)[None]]
+            )
+
+        return Along(row_sums(columns), against(right[-1]), against(anchors[point[-1].astype(int)]))
 
     def restricted(self, theta: Array, free: tuple[int, ...]) -> Whitened:
         return whiten_at(lambda at: self.columns(at, free), theta, self.long_run)

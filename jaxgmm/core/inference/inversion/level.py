@@ -1,11 +1,11 @@
-"""The confidence set for one parameter."""
+"""The set on which Q is at most a cutoff, by the search that all sets share."""
 
 from functools import cached_property, partial
 
 import numpy as np
 
 from jaxgmm.core.backend import Array, Places
-from jaxgmm.core.errors import NOT_CONVERGED, NOT_FINITE, SUCCESS
+from jaxgmm.core.errors import SUCCESS
 from jaxgmm.core.inference.doubt import Decisive, Doubts, is_cramped, is_undecided
 from jaxgmm.core.inference.interface import RobustTest
 from jaxgmm.core.inference.profile import profile_along
@@ -26,25 +26,16 @@ _ERRORS = np.array([-12, -6, -4, -3, -2, -1, 0, 1, 2, 3, 4, 6, 12])  # first poi
 _BUDGET = 1500  # points of the profile
 _BUDGET_WITH_SEVERAL = 400  # nuisance parameters, with which each point costs more
 _MOST_PASSES = 4  # a pass is repeated if a well that it found late has lowered its earlier points
-# In units of the smaller of the axis and the standard error.
-_RESOLUTION = 1e-10  # points this close are one
-_FLAT_RESOLUTION = 1e-6  # the same where the profile is flat, which only seeds a later search
-_SLIVER = 1e-6  # a piece or a gap that is narrower comes from rounding
-_PATCHY = 1e-2  # ends that crowd this close, to one another or to a failure, come from noise
-_DIFFERENCE = 1e-5  # the step for a slope that has no formula
+_PATCHY = 1e-2  # units; ends that crowd this close, to one another or to a failure, come from noise
 _FINEST = 1e-15  # the resolution of the coordinate itself
-
-
-def inversion_of(surface: Surface, place: int, test: RobustTest, level: float) -> "Inversion":
-    """Kept, since a function's set and a region ask for those of the parameters again."""
-    key = place, test, level
-    if key not in surface.inversions:
-        surface.inversions[key] = Inversion(surface, place, test, level)
-    return surface.inversions[key]
 
 
 class Inversion:
     """The values of parameter `place` that a test accepts at `level`."""
+
+    # In units of the smaller of the axis and the standard error.
+    resolution = 1e-10  # points this close are one
+    sliver = 1e-6  # a piece or a gap that is narrower comes from rounding
 
     def __init__(self, surface: Surface, place: int, test: RobustTest, level: float) -> None:
         self.surface = surface
@@ -72,13 +63,12 @@ class Inversion:
         return float(self.surface.cue[self.place]), float(np.sqrt(variance))
 
     def curve(self, values: Array) -> Array:
-        """What the test compares with `cutoff`, at some values of the parameter."""
-        found = self._profile.at(values)
-        curve = self.test.curve(self.surface.criterion, found)
-        if self.test.is_level_set:
-            return curve
-        # Unlike Q, another statistic says nothing at a point that is not the minimum.
-        return np.where(np.isin(found.status, [NOT_CONVERGED, NOT_FINITE]), np.nan, curve)
+        """What the test compares with its critical value, at some values of the parameter."""
+        return self.test.curve(self.surface.steps, self._profile.at(values))
+
+    def critical(self, values: Array) -> Array | float:
+        """What a plot draws against `curve`, at values that rise across its view."""
+        return self.cutoff
 
     @property
     def visited(self) -> Solution:
@@ -141,13 +131,11 @@ class Inversion:
         self._profile.precision = EXACT  # for the points of a plot
 
     def _doubts(self, samples: roots.Samples) -> Doubts:
-        if not self.test.is_level_set:
-            return Doubts.of_any_test(self.axis, samples)
         found = self._profile.at(self.axis.value(samples.x))
         return Doubts.of_level_set(self.axis, samples, found, self.cutoff)
 
     def _conclude(self, samples: roots.Samples, unit: float) -> None:
-        sliver = _SLIVER * unit
+        sliver = self.sliver * unit
         estimate = float(self.axis.coordinate(np.array(self.wald[0])))
         arcs = without_slivers(roots.stretches(samples), self.axis.ends, sliver)
         arcs = [(a, b) for a, b in arcs if b - a > sliver or a <= estimate <= b]
@@ -164,21 +152,10 @@ class Inversion:
 
     def _sampled(self, scan: Array, unit: float) -> roots.Samples:
         """The test's curve less its cutoff, at enough points to settle its sign everywhere."""
+        return self._refined(self._margin, scan, self.resolution * unit)
 
-        def refine(curve: roots.Curve, points: Array, resolution: float) -> roots.Samples:
-            return roots.refine(curve, points, max(resolution * unit, _FINEST), self._budget)
-
-        if self.test.is_level_set:
-            return refine(self._margin, scan, _RESOLUTION)
-        # A score statistic is zero wherever the profile is flat, with a piece around each place.
-        step = _DIFFERENCE * unit
-        last = float(scan.max())
-        slope = roots.differenced(lambda u: self._margin(u)[1] * unit, step, last)
-        flat = roots.zeros(refine(slope, scan, _FLAT_RESOLUTION))
-        margin = roots.differenced(
-            lambda u: self.curve(self.axis.value(u)) - self.cutoff, step, last
-        )
-        return refine(margin, np.concatenate([scan, flat]), _RESOLUTION)
+    def _refined(self, curve: roots.Curve, points: Array, resolution: float) -> roots.Samples:
+        return roots.refine(curve, points, max(resolution, _FINEST), self._budget)
 
     def _shorten_axis(self) -> None:
         """Where V is singular at infinity, the farthest point that can be solved stands in."""

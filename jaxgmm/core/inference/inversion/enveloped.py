@@ -1,0 +1,60 @@
+"""The set of Q under a critical value that is simulated at each value, and never passes a limit.
+
+Beyond that limit nothing is simulated. Under it, the margin is on the χ² scale of the p-value,
+which moves nearly as Q does, so Q's slope serves the search.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from jaxgmm.core.backend import Array
+from jaxgmm.core.inference.doubt import Doubts
+from jaxgmm.core.inference.inversion.level import Inversion
+from jaxgmm.core.solvers import roots
+
+_CRITICAL_POINTS = 25  # at which a plot's critical value is simulated
+
+
+class EnvelopedInversion(Inversion):
+    # The simulation's own error moves an end by about a hundredth of a standard error.
+    resolution = 1e-4
+    sliver = 1e-2
+
+    def curve(self, values: Array) -> Array:
+        return self._profile.at(values).value
+
+    def critical(self, values: Array) -> Array:
+        """Joined by lines from a few of the values, and from the set's ends, where it is Q."""
+        ends = np.ravel(self.intervals)
+        ends = ends[(ends > self.axis.limits[0]) & (ends < self.axis.limits[1])]
+        few = np.linspace(values[0], values[-1], _CRITICAL_POINTS)
+        simulated = self.test.critical_values(self.surface.steps, self._profile.at(few), self.level)
+        known = np.append(few, ends)
+        order = np.argsort(known)
+        return np.interp(values, known[order], np.append(simulated, self.curve(ends))[order])
+
+    @cached_property
+    def _limit(self) -> float:
+        return self.test.envelope(self.level).cutoff
+
+    @cached_property
+    def _margins(self) -> dict[tuple[float, float], float]:
+        """By the parameter's value and Q, which a later pass may have lowered."""
+        return {}
+
+    def _margin(self, u: Array) -> tuple[Array, Array]:
+        _, slope = super()._margin(u)
+        found = self._profile.at(self.axis.value(u))
+        margin = found.value - self._limit
+        for k in np.flatnonzero(margin <= 0):
+            key = float(found.params[k, self.place]), float(found.value[k])
+            if key not in self._margins:
+                (curve,) = self.test.curve(self.surface.steps, found.take([k]))
+                self._margins[key] = curve - self.cutoff
+            margin[k] = self._margins[key]
+        return margin, slope
+
+    def _doubts(self, samples: roots.Samples) -> Doubts:
+        found = self._profile.at(self.axis.value(samples.x))
+        return Doubts.of_level_set(self.axis, samples, found, self._limit)
