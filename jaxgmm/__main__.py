@@ -10,7 +10,7 @@ from jaxgmm import __version__
 from jaxgmm.core.errors import EstimationError, InputError
 from jaxgmm.designs.panels import KINDS
 from jaxgmm.designs.processes import VOLATILITIES
-from jaxgmm.replications import adjustment, demo, nkpc, panel, switchback
+from jaxgmm.replications import adjustment, demo, nkpc, panel, size, switchback
 from jaxgmm.replications.options import Options
 
 _LEAST_COUNT = 2  # a variance needs two observations
@@ -39,6 +39,10 @@ def _folder_flags(parser: ArgumentParser) -> None:
         metavar="FOLDER",
         help="where to save figures (default: here)",
     )
+    _checkpoint_flag(parser)
+
+
+def _checkpoint_flag(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--checkpoint",
         type=Path,
@@ -85,7 +89,24 @@ def _panel_flags(parser: ArgumentParser) -> None:
     )
 
 
+def _size_flags(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--part",
+        dest="parts",
+        choices=size.PARTS,
+        nargs="+",
+        default=size.PARTS,
+        help="(default: all of them)",
+    )
+
+
 STUDIES = {
+    "size": Study(
+        "size and power of every test, over designs in which tests often fail",
+        size.run,
+        reps=2000,
+        flags=[_checkpoint_flag, _size_flags],
+    ),
     "nkpc": Study(
         "size and power of the t, subset AR and subset KLM tests in a Phillips curve",
         nkpc.run,
@@ -127,7 +148,7 @@ def _parser() -> ArgumentParser:
         "--plot", type=Path, metavar="FILE", help="save the confidence set's plot"
     )
 
-    about_studies = f"rerun a paper's simulation: {', '.join(STUDIES)}"
+    about_studies = f"rerun a simulation study: {', '.join(STUDIES)}"
     replicate = commands.add_parser("replicate", help=about_studies, description=about_studies)
     studies = replicate.add_subparsers(dest="study", required=True)
     for name, study in STUDIES.items():

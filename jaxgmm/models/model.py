@@ -39,7 +39,7 @@ class _View(NamedTuple):
 
 
 class Model(ABC):
-    """A new model gives `_long_run`, `_surface` and its own `fit`."""
+    """A new model gives `_long_run`, `_surface`, `_scores` and its own `fit`."""
 
     def __init__(self, spec: Specification, progress: bool | None = None) -> None:
         self._spec = spec
@@ -66,6 +66,14 @@ class Model(ABC):
     def _completed(self, inner: Places, values: Array) -> Array:
         """All parameters, from those that remained."""
         return values
+
+    @abstractmethod
+    def _scores(self, inner: Places, values: Array) -> Array:
+        """The moments (d, n) of the criterion in the parameters `inner`, at values of those."""
+
+    def _effective_f(self) -> float | None:
+        """The instruments' strength, where the model has a measure of it."""
+        return None
 
     @eager
     def criterion(self, params: Mapping[str, Any]) -> float:
@@ -155,6 +163,7 @@ class Model(ABC):
             report.warn(notes.ON_BOUND)
         report.note(*notes.ceiling_notes(surface.long_run, test, _USUAL_LEVEL))
         report.note(*notes.close_call_notes(test, statistic, _USUAL_LEVEL))
+        self._check_persistence(view, lambda: view.surface.steps.nearest.params)
         labels = self._layout.labels
         stated = (f"{labels[k]} = {value:g}" for k, value in zip(tested, values, strict=True))
         facts = [("Null", ", ".join(stated)), *report.facts]
@@ -203,8 +212,8 @@ class Model(ABC):
             if callable(param):
                 return self._function_set(param, level, method, critical)
             place = self._scalar(param)
-            request = self._request(self._view(np.array([place])), method, critical, level)
-            return inverting.parameter_set(request, self._layout.labels[place])
+            request = self._set_request(self._view(np.array([place])), method, critical, level)
+            return inverting.parameter_set(request, self._layout.labels[place], self._effective_f)
 
     @eager
     def confidence_region(
@@ -238,7 +247,7 @@ class Model(ABC):
                 "A region needs two different parameters, as in confidence_region(('a', 'b'))."
             )
         with self._working("Finding the region"):
-            request = self._request(self._view(np.array(tested)), "ar", critical, level)
+            request = self._set_request(self._view(np.array(tested)), "ar", critical, level)
             return inverting.region(request, [self._layout.labels[k] for k in tested])
 
     def _function_set(
@@ -251,7 +260,7 @@ class Model(ABC):
             )
         view = self._view(function.places)
         # The null fixes one number, as it would for one parameter.
-        request = self._request(view._replace(places=view.places[:1]), method, critical, level)
+        request = self._set_request(view._replace(places=view.places[:1]), method, critical, level)
         if not request.test.is_level_set:
             raise InputError(
                 "A set for a function exists for method='ar' only, with critical='subset' or "
@@ -292,6 +301,19 @@ class Model(ABC):
         if surface.criterion.needs_box(test.free):
             view.report.facts += self._box_facts(surface)
         return Request(surface, test, level, view.report, self._spec.coefficients)
+
+    def _set_request(self, view: _View, method: str, critical: str, level: float) -> Request:
+        request = self._request(view, method, critical, level)
+        self._check_persistence(view, lambda: view.surface.cue)
+        return request
+
+    def _check_persistence(self, view: _View, point: Callable[[], Array]) -> None:
+        """At an estimate, as a false null adds persistence. `point` is called only if needed."""
+
+        def scores() -> Array:
+            return self._scores(view.inner, point())
+
+        view.report.warn(*self._spec.persistence_concerns(scores, view.surface.long_run))
 
     def _box_facts(self, surface: Surface, most: int = 6) -> Facts:
         """The range of a search that the bounds alone do not set."""

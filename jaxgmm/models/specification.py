@@ -1,7 +1,8 @@
 """What a model has read from its arguments and its frame, and the report of a fit on that."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,10 +20,12 @@ from jaxgmm.core.errors import (
 )
 from jaxgmm.core.estimators import Estimate, Estimator, choose_estimator
 from jaxgmm.core.inference.adjustment import Influence
+from jaxgmm.core.inference.support import carriers_of, persistence_of
 from jaxgmm.core.moments.parameters import Layout
 from jaxgmm.core.solvers.bounds import Bounds
 from jaxgmm.frames.covariates import CovariateReader
 from jaxgmm.frames.selection import Selection
+from jaxgmm.results.cautions import few_carriers, is_few, short_bandwidth
 from jaxgmm.results.fit import J_TEST, Fit
 from jaxgmm.results.hypothesis import Test, in_brief
 from jaxgmm.results.moments import MomentTable
@@ -37,6 +40,7 @@ class Fitted(NamedTuple):
     long_run: LongRun
     excess: int  # of the moments over the parameters
     moments: MomentTable
+    shares: Array | None = None  # (p, n): each row's part in the information about each estimate
     twin: Estimate | None = None  # under the covariance that gives p-values, if that is another
 
     def misspecified(self, influence: Array) -> "Fitted":
@@ -71,6 +75,9 @@ class Specification:
     facts: Facts  # about the sample
     notes: list[str]  # that every result repeats
     absorbed: int = 0  # effects that count as coefficients in a small sample
+    incidental: frozenset[str] = (
+        frozenset()
+    )  # the intercept, and a category's or a spline's columns
 
     @classmethod
     def read(
@@ -107,14 +114,16 @@ class Specification:
         cov = correction.factor * estimate.cov
         errors = np.sqrt(np.diag(cov))
         shared = self.report(long_run)
-        j_test = _j_test(fitted, shared.facts)
+        j_test = self._j_test(fitted, shared.facts)
 
         report = self._concerns(estimate, errors, converged)
         report.facts += shared.facts
-        exact = "none, as the model is exactly identified"
-        report.fact(J_TEST, in_brief(j_test) if fitted.excess else exact)
+        report.fact(J_TEST, _j_in_brief(j_test))
+        report.note(*j_test._notes)
+        self._check_carriers(report, fitted)
         influence = None
         if fitted.influence is not None:
+            report.warn(*self.persistence_concerns(lambda: fitted.influence, long_run))
             kept_cov = self.cov.detached(self.rows).pinned(long_run)
             scale = correction.factor * long_run.scale
             influence = Influence(fitted.influence, kept_cov, self.rows, scale)
@@ -136,6 +145,33 @@ class Specification:
             _reader=self.reader,
         )
 
+    def persistence_concerns(self, scores: Callable[[], Any], long_run: LongRun) -> list[str]:
+        """`scores` gives series (k, n), and is called only under a covariance in time."""
+        return short_bandwidth(persistence_of(scores(), long_run)) if self.cov.uses_time else []
+
+    def _check_carriers(self, report: Report, fitted: Fitted) -> None:
+        """Incidental coefficients are seldom reported, so they get a note and no warning."""
+        if fitted.shares is None or fitted.long_run.is_separable:
+            return
+        carriers = carriers_of(fitted.shares, fitted.long_run)
+        labels = np.array(self.layout.labels)
+        is_incidental = np.array([label in self.incidental for label in self.layout.labels])
+        for say, chosen in ((report.warn, ~is_incidental), (report.note, is_incidental)):
+            marked = is_few(carriers) & chosen
+            say(*few_carriers(labels[marked].tolist(), carriers.counts[marked], fitted.long_run))
+
+    def _j_test(self, fitted: Fitted, facts: Facts) -> Test:
+        title = "J test of the overidentifying restrictions"
+        if not fitted.excess:
+            return Test(0.0, 0, np.nan, None, title, facts, [])
+        statistic = fitted.estimate.statistic
+        tested = (fitted.twin or fitted.estimate).statistic
+        pvalue = float(fitted.long_run.references.of(fitted.excess).pvalue(tested))
+        notes = (
+            [] if np.isfinite(pvalue) else [f"The J test cannot be computed. {_why_no_j(fitted)}"]
+        )
+        return Test(float(statistic), fitted.excess, pvalue, None, title, facts, notes)
+
     def _concerns(self, estimate: Estimate, errors: Array, converged: bool) -> Report:
         """What a reader must see first."""
         report = Report()
@@ -154,11 +190,21 @@ class Specification:
         return report
 
 
-def _j_test(fitted: Fitted, facts: Facts) -> Test:
-    title = "J test of the overidentifying restrictions"
-    if not fitted.excess:
-        return Test(0.0, 0, np.nan, None, title, facts)
-    statistic = fitted.estimate.statistic
-    tested = (fitted.twin or fitted.estimate).statistic
-    pvalue = fitted.long_run.references.of(fitted.excess).pvalue(tested)
-    return Test(float(statistic), fitted.excess, float(pvalue), None, title, facts)
+def _j_in_brief(test: Test) -> str:
+    if not test.df:
+        return "none, as the model is exactly identified"
+    return in_brief(test) if np.isfinite(test.pvalue) else "cannot be computed: see the note"
+
+
+def _why_no_j(fitted: Fitted) -> str:
+    if reason := fitted.long_run.shortfall(len(fitted.estimate.there.total)):
+        return reason
+    if np.isfinite(fitted.estimate.statistic):
+        return (
+            f"It has {fitted.excess} degrees of freedom, and the covariance only about "
+            f"{fitted.long_run.degrees_of_freedom:.3g}. Use fewer moments, or a shorter bandwidth."
+        )
+    return (
+        "The moments' covariance is singular at the estimate, as when an instrument marks rows "
+        "or clusters that are fitted exactly. Drop that instrument."
+    )

@@ -82,6 +82,9 @@ class Structural(Model):
     def _surface(self, inner: Places, long_run: LongRun) -> Surface:
         return surface_of(self._estimation.steps(long_run))
 
+    def _scores(self, inner: Places, values: Array) -> Array:
+        return self._estimation.problem.evaluator.scores(values)
+
     @eager
     def fit(
         self,

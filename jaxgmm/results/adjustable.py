@@ -8,12 +8,18 @@ import numpy as np
 import pandas as pd
 
 from jaxgmm.core.backend import Array, eager
+from jaxgmm.core.backend.linalg import sandwich
+from jaxgmm.core.covariance import Pilot
+from jaxgmm.core.distributions import reference
 from jaxgmm.core.errors import InputError, warn
 from jaxgmm.core.inference.adjustment import Influence, adjust
+from jaxgmm.core.inference.support import support_of
 from jaxgmm.frames.covariates import CovariateReader
 from jaxgmm.results.estimates import Estimates
+from jaxgmm.results.hypothesis import Test, wald_test
 from jaxgmm.results.state import codecs
 from jaxgmm.results.state.stored import stored_by
+from jaxgmm.results.summary import Facts
 
 ADJUSTED_FOR = "Adjusted for"
 _NOTE = (
@@ -35,6 +41,7 @@ def adjustment_remarks(
 class Adjustable(Estimates):
     """Estimates from one sample, with each row's influence on them."""
 
+    _df: int | None = None
     _cov: Array
     _influence: Influence | None = stored_by(codecs.INFLUENCE)
     _reader: CovariateReader | None = stored_by(codecs.READER)
@@ -43,6 +50,35 @@ class Adjustable(Estimates):
     def cov(self) -> pd.DataFrame:
         """The covariance of the estimates, as a frame."""
         return self._square(self._cov)
+
+    def _wald_test(
+        self,
+        title: str,
+        values: Array,
+        slopes: Array,
+        facts: Facts,
+        table: pd.DataFrame | None = None,
+    ) -> Test:
+        """That `values` are zero, given their derivatives (values, estimates).
+
+        A `table` of the values gains their standard errors.
+        """
+        matters = slopes.any(0)  # an estimate that does not may have an infinite variance
+        slopes = slopes[:, matters]
+        cov = sandwich(slopes, self._cov[np.ix_(matters, matters)])
+        if table is not None:
+            table = table.assign(std_error=np.sqrt(np.diag(cov)))
+        usual = reference(len(values), self._df)
+        support = None
+        if self._influence is not None:
+            every, choice, rows, scale = self._influence
+            series = slopes @ every[matters]
+            long_run = choice.bind(rows, Pilot(series))
+            if not long_run.is_separable:
+                support = support_of(series, long_run, len(every), scale)
+            elif self._df is not None:
+                usual = long_run.classical_references(self._df).of(len(values))
+        return wald_test(title, values, cov, usual, support, facts, table)
 
     @eager
     def adjust(self, covariates: Any) -> Self:

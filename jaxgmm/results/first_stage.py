@@ -7,7 +7,7 @@ import pandas as pd
 from jaxgmm.results.state.stored import Stored
 from jaxgmm.results.summary import Facts, Summarized, Summary, number
 
-_WEAK = 10.0  # Staiger and Stock's rule of thumb
+WEAK = 10.0  # Staiger and Stock's rule of thumb
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -56,10 +56,10 @@ class FirstStage(Summarized, Stored):
 
 def weakness(effective_f: float, remedy: str = "confidence_set()") -> list[str]:
     """A note, if the instruments are weak."""
-    if effective_f >= _WEAK:
+    if effective_f >= WEAK:
         return []
     return [
         f"Identification is weak: the effective F is as low as {effective_f:.1f}, under "
-        f"{_WEAK:.0f}. The standard errors and Wald intervals may mislead. Use {remedy}, which "
+        f"{WEAK:.0f}. The standard errors and Wald intervals may mislead. Use {remedy}, which "
         "stays valid."
     ]

@@ -8,12 +8,11 @@ import numpy as np
 import pandas as pd
 
 from jaxgmm.core.backend import eager
-from jaxgmm.core.backend.linalg import sandwich
 from jaxgmm.core.errors import EstimationError
 from jaxgmm.core.moments.functions import ParameterFunction
 from jaxgmm.core.moments.parameters import Layout
 from jaxgmm.results.adjustable import Adjustable
-from jaxgmm.results.hypothesis import Test, wald_test
+from jaxgmm.results.hypothesis import Test
 from jaxgmm.results.moments import MomentTable
 from jaxgmm.results.state import codecs
 from jaxgmm.results.state.stored import stored_by
@@ -48,7 +47,6 @@ class Fit(Adjustable):
     nobs: int | None
     converged: bool
     j_test: Test
-    _df: int | None = None
     _layout: Layout = stored_by(codecs.LAYOUT)
     _moments: MomentTable | None = stored_by(codecs.MOMENTS)
 
@@ -128,6 +126,8 @@ class Fit(Adjustable):
     def wald(self, function: Callable[[Any], Any]) -> Test:
         """Test that a function of the parameters is zero, by the delta method.
 
+        For several restrictions, the p-value is Hotelling's where the usual one would be too small.
+
         Parameters
         ----------
         function : callable
@@ -150,13 +150,11 @@ class Fit(Adjustable):
             raise EstimationError(
                 "The function or its derivative is not finite at the estimate. Check its domain."
             )
-        # A parameter that does not matter may have an infinite variance.
-        matters = jacobian.any(0)
-        places = traced.places[matters]
-        cov = sandwich(jacobian[:, matters], self._cov[np.ix_(places, places)])
-        table = pd.DataFrame({"estimate": values, "std_error": np.sqrt(np.diag(cov))})
+        slopes = np.zeros((len(values), len(self._values)))
+        slopes[:, traced.places] = jacobian
+        table = pd.DataFrame({"estimate": values})
         title = "Wald test that the function is zero"
-        return wald_test(title, values, cov, self._df, self._facts_but(J_TEST), table=table)
+        return self._wald_test(title, values, slopes, self._facts_but(J_TEST), table)
 
     def _summarize(self) -> Summary:
         return self._summary(self.tidy())

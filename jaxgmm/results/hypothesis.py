@@ -7,9 +7,14 @@ import numpy as np
 import pandas as pd
 
 from jaxgmm.core.backend import Array
+from jaxgmm.core.distributions import Distribution
+from jaxgmm.core.inference.support import Support
 from jaxgmm.core.inference.wald import wald
+from jaxgmm.results.report import Report
 from jaxgmm.results.state.stored import Stored
 from jaxgmm.results.summary import Summarized, Summary, number, probability
+
+_BEYOND_REPAIR = 0.15  # the usual test's size, past which the corrected one's reached 10% to 18%
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -68,11 +73,27 @@ def wald_test(
     title: str,
     values: Array,
     cov: Array,
-    cov_df: float | None,
+    usual: Distribution,
+    support: Support | None,
     facts: Sequence[tuple[str, str]] = (),
-    notes: Sequence[str] = (),
     table: pd.DataFrame | None = None,
 ) -> Test:
     """The test that `values` are all zero."""
-    statistic, pvalue = wald(np.asarray(values), cov, cov_df)
-    return Test(statistic, len(values), pvalue, None, title, facts, notes, table)
+    found = wald(np.asarray(values), cov, usual, support)
+    report = Report(list(facts))
+    if support is not None and found.is_corrected:
+        report.facts.insert(0, ("Uncorrected p-value", probability(found.usual)))
+        report.note(
+            f"The p-value is Hotelling's, as the covariance of the {len(values)} restrictions has "
+            f"only about {support.df:.0f} degrees of freedom. The uncorrected test would reject a "
+            f"true null about {found.usual_size:.0%} of the time."
+        )
+    if found.usual_size > _BEYOND_REPAIR:
+        report.warn(
+            f"The sample says too little about the covariance of {len(values)} restrictions, so "
+            "even the corrected p-value is rough. Test fewer, or use a test that imposes the "
+            "null: test() with small=True, or randomization_test()."
+        )
+    return Test(
+        found.statistic, len(values), found.pvalue, None, title, report.facts, report.notes, table
+    )

@@ -47,7 +47,10 @@ class _Pieces(NamedTuple):
     undecided: Intervals
 
 
-def parameter_set(request: Request, name: str) -> ConfidenceSet:
+def parameter_set(
+    request: Request, name: str, strength: Callable[[], float | None]
+) -> ConfidenceSet:
+    """`strength` gives the effective F: infinity for least squares, and None if there is none."""
     surface, test, level, report, _ = request
     inversion = inversion_of(surface, test.tested[0], test, level)
     seen = inversion.visited.value
@@ -57,6 +60,8 @@ def parameter_set(request: Request, name: str) -> ConfidenceSet:
     report.note(*notes.ceiling_notes(surface.long_run, test, level))
     notes.explain_search(report, inversion, name)
     notes.explain_test(report, inversion)
+    if np.isinf(inversion.intervals).any():
+        notes.explain_unbounded(report, inversion, strength())
     limits = inversion.axis.limits
     return _confidence_set(
         request._replace(report=report),

@@ -14,7 +14,7 @@ from jaxgmm.core.errors import EstimationError, InputError
 from jaxgmm.core.experiments.redraws import Randomization
 from jaxgmm.results.adjustable import ADJUSTED_FOR, Adjustable
 from jaxgmm.results.estimates import Estimates
-from jaxgmm.results.hypothesis import Test, wald_test
+from jaxgmm.results.hypothesis import Test
 from jaxgmm.results.plots import draw_lags
 from jaxgmm.results.state import codecs
 from jaxgmm.results.state.stored import stored_by
@@ -45,7 +45,6 @@ class LagEffects(Adjustable):
     [0.5, 0.3, 0.2]
     """
 
-    _df: int | None = None
     _outcome: str
     _randomization: Randomization = stored_by(codecs.RANDOMIZATION)
     _one_total: bool  # exposure blocks add up across terms
@@ -58,6 +57,8 @@ class LagEffects(Adjustable):
     @eager
     def joint_test(self, lags: Sequence[int] | None = None) -> Test:
         """The Wald test that the effects at some lags are zero, in every term.
+
+        The p-value is Hotelling's where the usual one would be too small.
 
         Parameters
         ----------
@@ -76,8 +77,8 @@ class LagEffects(Adjustable):
         True
         """
         tested, null = self._tested(lags)
-        cov = self._cov[np.ix_(tested, tested)]
-        return wald_test(f"Wald test that {null}", self._values[tested], cov, self._df, self._facts)
+        slopes = np.eye(len(self._values))[tested]
+        return self._wald_test(f"Wald test that {null}", self._values[tested], slopes, self._facts)
 
     @eager
     def total(self, level: float = 0.95) -> pd.Series | pd.DataFrame:

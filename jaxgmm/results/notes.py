@@ -11,8 +11,9 @@ from jaxgmm.core.inference.interface import RobustTest
 from jaxgmm.core.inference.inversion import Inversion
 from jaxgmm.core.inference.pairs import PairVerdicts
 from jaxgmm.core.inference.ranges import Range
+from jaxgmm.results.first_stage import WEAK
 from jaxgmm.results.report import Report
-from jaxgmm.results.sets import interval_text
+from jaxgmm.results.sets import UNBOUNDED_BY, interval_text
 
 ON_BOUND = (
     "A nuisance parameter is on its bound. If its true value is at or near that bound, the subset "
@@ -146,6 +147,31 @@ def _cramped_note(count: int) -> str:
         f"At {count} rejected values a nuisance parameter is on the edge of the search "
         "box, so the set may be too small. Give bounds that hold its plausible values."
     )
+
+
+def explain_unbounded(report: Report, inversion: Inversion, effective_f: float | None) -> None:
+    """Add that the covariance, and not weak identification, makes a set unbounded, if it does."""
+    long_run = inversion.surface.long_run
+    ceiling = long_run.ceiling
+    if ceiling is None:
+        return
+    # Far out, a centred statistic would be about the first stage's Wald statistic.
+    is_strong = effective_f is not None and effective_f > max(WEAK, _AMPLE * inversion.cutoff)
+    if not (is_strong or ceiling.value <= inversion.cutoff):
+        return
+    report.fact(UNBOUNDED_BY, ceiling.limit)
+    if is_strong:
+        report.note(
+            f"Weak instruments are not the cause{_strength_words(effective_f)}. The AR statistic "
+            "estimates its variance at each value, and cannot exceed the number of independent "
+            f"pieces in which the instruments vary. There are at most {ceiling.value:.0f}, "
+            f"{ceiling.cause}, and fewer with rare events. A bounded set needs more data, or "
+            f"{ceiling.remedy}."
+        )
+
+
+def _strength_words(effective_f: float | None) -> str:
+    return "" if effective_f in (None, np.inf) else f": the effective F is {effective_f:.0f}"
 
 
 def explain_test(report: Report, inversion: Inversion) -> None:

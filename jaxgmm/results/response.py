@@ -11,7 +11,7 @@ import pandas as pd
 from jaxgmm.core.backend import Array, eager
 from jaxgmm.core.backend.linalg import rescaled, sandwich
 from jaxgmm.core.checks import confidence_level, unknown
-from jaxgmm.core.distributions import multiplier, two_sided
+from jaxgmm.core.distributions import multiplier, reference, two_sided
 from jaxgmm.core.errors import InputError, warn
 from jaxgmm.core.inference.horizons import Horizons, by_term
 from jaxgmm.core.inference.largest_t import Differences
@@ -80,6 +80,8 @@ class ImpulseResponse(Estimates):
     def bands(self, level: float = 0.95) -> pd.DataFrame:
         """Sup-t bands, which cover every row of the table at once.
 
+        They allow for the noise and the bias in each standard error, which matter far in the tails.
+
         Parameters
         ----------
         level : float, default 0.95
@@ -101,8 +103,11 @@ class ImpulseResponse(Estimates):
         True
         """
         width = sup_t_width(self._correlation, confidence_level(level))
-        # With t critical values, each row keeps the tail probability that the normal band gives it.
-        return self._interval(multiplier(float(1 - two_sided(width)), self._df))
+        bias, df = self._horizons.supports()
+        if self._df is not None:
+            df = np.minimum(df, self._df)
+        # Each row keeps, in its own t distribution, the tail that the normal band gives it.
+        return self._interval(multiplier(float(1 - two_sided(width)), df) / np.sqrt(bias))
 
     @eager
     def confidence_sets(self, level: float = 0.95) -> dict[Any, ConfidenceSet]:
@@ -126,7 +131,9 @@ class ImpulseResponse(Estimates):
         array([[-0.1 ,  0.35]])
         """
         horizons = self._unrestricted("confidence_sets()")
-        return response_sets(horizons, self._index, confidence_level(level), self._model_facts)
+        return response_sets(
+            horizons, self._index, confidence_level(level), self._model_facts, self._effective_f
+        )
 
     @eager
     def test(self, path: Any) -> Test:
@@ -244,11 +251,14 @@ class ImpulseResponse(Estimates):
         """
         matrix, target = read_restrictions(C, r, self._index)
         gap = matrix @ self._values - target
-        test = wald_test("", gap, sandwich(matrix, self._cov), self._horizons.cov_df)
+        usual = reference(len(gap), self._horizons.cov_df)
+        support = self._horizons.support(matrix)
+        test = wald_test("", gap, sandwich(matrix, self._cov), usual, support)
         found = restricted(self._values, self._cov, matrix, gap)
+        caveat = "The estimates and errors hold only if the restrictions do."
         fact = ("Restrictions", f"Wald statistic {in_brief(test)}")
         return replace(
-            self._with(fact, ["The estimates and errors hold only if the restrictions do."]),
+            self._with(fact, [caveat, *test._notes]),
             _values=found.values,
             _errors=found.errors,
             _unadjusted=None,

@@ -15,6 +15,8 @@ from jaxgmm.results.summary import Facts, Summarized, Summary
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+UNBOUNDED_BY = "Unbounded by"  # a fact, where weak identification is not the cause
+
 _FEWEST_DIGITS = 4
 _MOST_DIGITS = 15
 _DIGITS_OF_WIDTH = 3  # that the printed ends of a narrow piece still show
@@ -127,11 +129,10 @@ class ConfidenceSet(Summarized, Stored):
                 "The set is empty: the test rejects every value, so the data reject the model's "
                 "moment conditions. This is evidence against the model, not a precise estimate."
             )
+        limit = dict(self._facts).get(UNBOUNDED_BY)
+        cause = "as happens when identification is weak" if limit is None else f"because of {limit}"
         if self.intervals == [(-np.inf, np.inf)]:
-            return (
-                "The set is the whole line: the data rule out no value, as happens when "
-                "identification is weak."
-            )
+            return f"The set is the whole line: the data rule out no value, {cause}."
         pieces = len(self.intervals)
         if pieces == 1 and self.is_bounded:
             searched = "" if self.search_limits is None else " that was searched"
@@ -140,7 +141,7 @@ class ConfidenceSet(Summarized, Stored):
         if self.is_bounded:
             return shape + "Report them all."
         unbounded = (
-            "It is unbounded: the data cannot rule out extreme values, as happens when "
-            "identification is weak. Report it as it is, and not a Wald interval."
+            f"It is unbounded: the data cannot rule out extreme values, {cause}. Report it as it "
+            "is, and not a Wald interval."
         )
         return shape + unbounded if pieces > 1 else unbounded

@@ -9,6 +9,7 @@ from benchmarks.set_models import FAMILIES
 from jaxgmm.core.backend import eager
 from jaxgmm.core.criteria.affine.criterion import Affine
 from jaxgmm.core.criteria.system.criterion import System
+from jaxgmm.core.estimators import Steps
 
 
 def drawn(family, seed):
@@ -60,4 +61,4 @@ def test_score_statistics_are_those_from_the_parameters_own_columns(method):
     tested = np.array([2])
     test = surface.choose_test(tested, method, "subset")
     found = surface.profile(tested, surface.cue[tested] * np.array([[0.8], [1.3]]))
-    assert_allclose(test(system, found), test(general, found), rtol=1e-6)
+    assert_allclose(test(Steps(system), found), test(Steps(general), found), rtol=1e-6)

@@ -274,7 +274,7 @@ def test_absurdly_wide_bounds_leave_a_klm_set_as_it_was_near_the_estimate():
 def test_a_search_that_runs_out_of_points_says_what_it_left_open(monkeypatch):
     model = jg.iv(TWO, iv_frame())
     expected = model.confidence_set("x").intervals
-    monkeypatch.setattr(inversion, "_BUDGET", 10)
+    monkeypatch.setattr(inversion.level, "_BUDGET", 10)
     with pytest.warns(jg.EstimationWarning, match="x is undecided"):
         found = jg.iv(TWO, iv_frame()).confidence_set("x")
     for end in np.ravel(expected):

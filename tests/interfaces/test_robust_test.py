@@ -39,7 +39,10 @@ def test_traced_and_eager_agree(kind):
     data = {name: FRAME[name].to_numpy() for name in FRAME}
     found = jax.jit(lambda b: jg.core.test(linear, data, ZEROS, {"b": b}, **options(kind)))(0.8)
     expected = model().test({"b": 0.8}, **options(kind))
-    assert_allclose([found.statistic, found.pvalue], [expected.statistic, expected.pvalue], 1e-6)
+    assert_allclose(found.statistic, expected.statistic, 1e-6)
+    # A simulated p-value rests on fixed points, which differ a little between the two routes.
+    simulation_error = 0 if kind.has_derivative else 5e-4
+    assert_allclose(found.pvalue, expected.pvalue, rtol=1e-6, atol=simulation_error)
 
 
 @every_test
@@ -61,7 +64,7 @@ def test_a_new_critical_value_needs_only_its_class(monkeypatch):
         name = "Anderson-Rubin"
         df = 3
 
-        def statistic(self, criterion, at):
+        def statistic(self, steps, at):
             return at.value / 2
 
     monkeypatch.setattr(choose, "TESTS", [*choose.TESTS, Halved])

@@ -386,14 +386,15 @@ def test_moments_that_jump_warn():
         )
 
 
-def test_a_nuisance_on_its_bound_warns_unless_the_projection_is_used():
+def test_a_nuisance_on_its_bound_warns_unless_the_critical_value_allows_for_it():
     model = jg.GMM(linear, iv_frame(), {"b": 0.0, "g": 0.6}, bounds={"g": (0.5, None)})
     for call in (
         lambda **options: model.test({"b": 1.0}, **options),
         lambda **options: model.confidence_set("b", **options),
     ):
-        with pytest.warns(jg.EstimationWarning, match="critical='projection'"):
+        with pytest.warns(jg.EstimationWarning, match="critical='conditional' or 'projection'"):
             call()
+        assert "on its bound" not in call(critical="conditional").summary()
         assert "on its bound" not in call(critical="projection").summary()
 
 

@@ -169,9 +169,9 @@ def test_a_state_is_interacted_with_everything(state):
     error = np.linalg.norm((to_estimates[-2] - to_estimates[-1]) * refined)
     ratio = (fit.params["x1"] - fit.params["x0"]) / error
     alone = found.test_equal(f"{state}=1", f"{state}=0", horizons=[1])
-    assert_allclose(
-        [alone.statistic, alone.pvalue], [abs(ratio), 2 * stats.t.sf(abs(ratio), len(rows) - 1)]
-    )
+    shares = ((to_estimates[-2] - to_estimates[-1]) * refined / error) ** 2
+    df = 1 / (1 / (len(rows) - 1) + ((shares**2).sum() - 3 / (len(rows) + 2)) / 2)
+    assert_allclose([alone.statistic, alone.pvalue], [abs(ratio), 2 * stats.t.sf(abs(ratio), df)])
     assert_allclose(found.test_equal(f"{state}=1", f"{state}=0").table.statistic[1], ratio)
     assert all(found.table.estimate[key] in own for key, own in found.confidence_sets().items())
 

@@ -134,7 +134,12 @@ class Clustered(LongRun):
 
     ways: tuple[Groups, ...]
 
-    _ceiling_words: ClassVar[tuple[str, str]] = ("the number of clusters", "more clusters")
+    unit_name: ClassVar[str] = "clusters"
+    _ceiling_words: ClassVar[tuple[str, str, str]] = (
+        "the number of clusters",
+        "more clusters",
+        "too few clusters",
+    )
 
     @property
     def clusters(self) -> int:
@@ -142,6 +147,9 @@ class Clustered(LongRun):
 
     def pieces(self, n: int) -> float:
         return self.clusters
+
+    def units(self, scores: Array) -> Array:
+        return min(self.ways, key=lambda way: way.size).sums(scores)
 
     def padded(self, length: int) -> Self:
         ways = tuple(way.padded(length) for way in self.ways)

@@ -82,6 +82,10 @@ class Cosines(LongRun):
         return self.terms
 
     @property
+    def shrinkage(self) -> float:
+        return 1.0
+
+    @property
     def references(self) -> References:
         return FixedTerms(self.terms)
 

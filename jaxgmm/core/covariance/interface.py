@@ -36,6 +36,7 @@ class Ceiling(NamedTuple):
     value: float
     cause: str
     remedy: str
+    limit: str  # what the ceiling comes from
 
 
 class Correction(NamedTuple):
@@ -61,7 +62,12 @@ class LongRun(ABC):
     pieces_limit_rank: ClassVar[bool] = True
     # V is an error variance times Z'Z, so it exists only through `product_variance`.
     is_separable: ClassVar[bool] = False
-    _ceiling_words: ClassVar[tuple[str, str]] = ("the number of rows", "fewer moments")
+    unit_name: ClassVar[str] = "rows"  # of what `units` gives
+    _ceiling_words: ClassVar[tuple[str, str, str]] = (
+        "the number of rows",
+        "fewer moments",
+        "too few informative rows",
+    )
 
     @abstractmethod
     def factors(self, series: Array) -> tuple[Array, Array]:
@@ -106,6 +112,10 @@ class LongRun(ABC):
         """V (k d, k d) of every product of an error (k, n) and an instrument (d, n)."""
         series = self.prepare(errors[:, None] * instruments[None])
         return self.gram(series.reshape(len(errors) * len(instruments), -1))
+
+    def units(self, scores: Array) -> Array:
+        """Summed into the smallest parts that it does not take to be one."""
+        return scores
 
     def smooth(self, scores: Array) -> Array:
         """K x, so that V is x @ smooth(x).T."""
@@ -167,6 +177,11 @@ class LongRun(ABC):
     def degrees_of_freedom(self) -> float:
         """About how many squares V is a mean of."""
         return float(replace(self, is_small=True).references.cov_df)
+
+    @property
+    def shrinkage(self) -> float:
+        """The share of V that is left for scores that sum to zero."""
+        return 1 - 1 / max(self.pieces(self.n), 2)
 
     def for_tests(self) -> Self:
         """The covariance whose statistic gives the p-value."""

@@ -29,6 +29,7 @@ from jaxgmm.core.errors import EstimationError, InputError, warn
 from jaxgmm.core.estimators import Steps
 from jaxgmm.core.inference.adjustment import FALSE_ALARMS, Adjusted, Influence, adjust
 from jaxgmm.core.inference.largest_t import Differences
+from jaxgmm.core.inference.support import Support, support_of
 from jaxgmm.core.inference.surface import Surface
 from jaxgmm.core.solvers.tolerance import Tolerance
 
@@ -67,6 +68,12 @@ class Regression:
         inflation = np.maximum(1 - self.leverage, _LEAST_LEFT) ** -0.5
         return replace(self, products=self.products * inflation, leverage=None)
 
+    @property
+    def shares(self) -> Array:
+        """Each observation's part (terms, observations) in the information about each term."""
+        slopes = self.products[:-1]
+        return np.einsum("kd,kdn->kn", np.linalg.pinv(slopes.sum(-1).T), slopes)
+
     def influence(self, long_run: LongRun | None = None) -> Array:
         """(terms, observations), or prepared for a covariance."""
         series = self.products[-1] if self.own_influence is None else self.own_influence
@@ -84,6 +91,11 @@ class Horizon:
     @property
     def correction(self) -> Correction:
         return self.long_run.correction(self.regression.coefficients)
+
+    def support(self, series: Array) -> Support:
+        """For the influence (q, observations) of some of its estimates."""
+        coefficients = self.regression.coefficients
+        return support_of(series, self.long_run, coefficients, self.correction.factor)
 
     def surface(self, long_run: LongRun) -> Surface:
         whitened = whiten(self.regression.products, long_run)
@@ -152,9 +164,11 @@ class Horizons:
         """Of the terms, by weights (terms,). Each residual is divided by √(1 - its leverage)."""
         series = []
         errors = []
+        df = []
         for horizon in self.each:
-            refined = horizon.regression.with_leverage().influence(horizon.long_run)
-            series.append(weights[None] @ refined)
+            refined = horizon.regression.with_leverage()
+            series.append(weights[None] @ refined.influence(horizon.long_run))
+            df.append(horizon.support(weights[None] @ refined.influence()).df)
             variance = horizon.long_run.gram(series[-1])
             check_variances(variance)
             errors.append(np.sqrt(variance[0, 0]))
@@ -162,12 +176,24 @@ class Horizons:
             values=np.array([weights @ horizon.regression.estimate for horizon in self.each]),
             errors=np.array(errors),
             correlation=self._correlation_of(series),
-            df=self.degrees_of_freedom,
+            df=np.array(df),
         )
 
-    @property
-    def degrees_of_freedom(self) -> Array:
-        return np.array([horizon.long_run.degrees_of_freedom for horizon in self.each])
+    def supports(self) -> tuple[Array, Array]:
+        """The bias and the degrees of freedom of each estimate's variance."""
+        each = [
+            [horizon.support(series[None]) for series in horizon.regression.influence()]
+            for horizon in self.each
+        ]
+        bias, df = np.moveaxis(np.array(each), -1, 0)
+        return by_term(bias), by_term(df)
+
+    def support(self, matrix: Array) -> Support:
+        """For some combinations (q, estimates) of the estimates."""
+        series = [horizon.regression.influence(horizon.long_run) for horizon in self.each]
+        coefficients = max(horizon.regression.coefficients for horizon in self.each)
+        scale = self.each[0].correction.factor
+        return support_of(matrix @ self._stacked(series), self._long_run(), coefficients, scale)
 
     def test(self, path: Array) -> PathTest:
         """The AR test that stacks every horizon's moments at the null."""
@@ -190,6 +216,9 @@ class Horizons:
         if self.each[0].cov.has_twin_for_tests:
             twins = [horizon.long_run.for_tests().prepare(part) for horizon, part in pairs]
             tested = quadratic_form(long_run.gram(self._stacked(twins)[live]), totals[live])
+        if self.each[0].long_run.preparation.center:
+            # Centred, it is a Wald statistic, for which χ² is far too small with many moments.
+            long_run = replace(long_run, is_small=True)
         pvalue = long_run.references.of(df).pvalue(tested)
         return PathTest(float(statistic), df, float(pvalue), concerns)
 

@@ -6,17 +6,35 @@ import numpy as np
 
 from jaxgmm.core.backend import Array
 from jaxgmm.core.backend.linalg import inverse_root, rescaled, sandwich
-from jaxgmm.core.distributions import multiplier, reference
+from jaxgmm.core.distributions import Distribution, Hotelling, multiplier
 from jaxgmm.core.errors import EstimationError
+from jaxgmm.core.inference.support import Support
 
 _SINGULAR = 1e-12  # an eigenvalue of a correlation matrix
 _PINNED = 1e-12  # of its former variance: what a restriction leaves of an estimate that it fixes
+_LEVEL = 0.95
+_TOLERATED = 0.06  # a size up to which the usual p-value stays, as other programs print it
 _DRAWS = 5000  # at a time, for a sup-t width
 _BATCHES = 20
 
 
-def wald(values: Array, cov: Array, cov_df: float | None) -> tuple[float, float]:
-    """The statistic and the p-value of the test that `values` are all zero."""
+class Wald(NamedTuple):
+    statistic: float
+    pvalue: float
+    usual: float  # the p-value before any correction
+    usual_size: float  # about how often that one would reject a true null at 5%
+
+    @property
+    def is_corrected(self) -> bool:
+        return self.usual_size > _TOLERATED
+
+
+def wald(values: Array, cov: Array, usual: Distribution, support: Support | None) -> Wald:
+    """The test that `values` are all zero.
+
+    Several restrictions are read as in Hotelling's test if the `usual` distribution would reject
+    too often. One restriction keeps the p-value that agrees with its interval.
+    """
     whitened = inverse_root(cov) @ values
     correlation = rescaled(cov, np.diag(cov) ** -0.5)
     if not np.isfinite(whitened).all() or np.linalg.eigvalsh(correlation)[0] < _SINGULAR:
@@ -26,7 +44,16 @@ def wald(values: Array, cov: Array, cov_df: float | None) -> tuple[float, float]
             "clusters or cosine terms. Test fewer restrictions."
         )
     statistic = whitened @ whitened
-    return float(statistic), float(reference(len(values), cov_df).pvalue(statistic))
+    pvalue = float(usual.pvalue(statistic))
+    plain = Wald(float(statistic), pvalue, pvalue, 1 - _LEVEL)
+    if support is None or len(values) == 1:
+        return plain
+    hotelling = Hotelling(len(values), max(support.df, len(values)))
+    size = hotelling.pvalue(np.array(usual.critical_value(_LEVEL) * support.bias))
+    found = plain._replace(usual_size=float(size))
+    if not found.is_corrected:
+        return found
+    return found._replace(pvalue=max(float(hotelling.pvalue(statistic * support.bias)), pvalue))
 
 
 def sup_t_width(correlation: Array, level: float) -> float:

@@ -10,13 +10,19 @@ import numpy as np
 
 from jaxgmm.core.backend import Array, Places
 from jaxgmm.core.errors import InputError
+from jaxgmm.core.moments.constants import plain
 from jaxgmm.core.moments.integers import Inspector, raise_for
 from jaxgmm.core.moments.jacobians import jacobian_of
 from jaxgmm.core.moments.jaxprs import live_inputs
+from jaxgmm.core.moments.keys import derivative_key
+from jaxgmm.core.moments.nesting import with_constants_as_inputs
 from jaxgmm.core.moments.parameters import Layout
+from jaxgmm.core.moments.recent import Recent
 from jaxgmm.core.moments.sources import NONE, own_sources
-from jaxgmm.core.moments.tracing import explain, trace_in_float64
+from jaxgmm.core.moments.tracing import afresh, explain, trace_in_float64
 from jaxgmm.core.solvers.solution import Derivatives
+
+_linearizers: Recent[Callable[..., Any]] = Recent(8)
 
 
 class ParameterFunction:
@@ -44,6 +50,7 @@ class ParameterFunction:
             )
         self.size: int = output.shape[0]
         self._layout = layout
+        self._jaxpr = with_constants_as_inputs(self._closed)
         self._check_indexes()
 
     def _check_indexes(self) -> None:
@@ -55,14 +62,23 @@ class ParameterFunction:
             raise_for(readings, "function of the parameters", columns={})
 
     def _at(self, read: Array) -> Array:
-        theta = jnp.zeros(self._layout.size).at[self.places].set(read)
-        leaves = self._layout.leaves(theta)
-        return jax.core.eval_jaxpr(self._closed.jaxpr, self._closed.consts, *leaves)[0]
+        return _value(self._jaxpr, self._layout, self.places, self._closed.consts, read)
 
     def linearized(self, theta: Array) -> tuple[np.ndarray, np.ndarray]:
-        """The values (size,), and their Jacobian (size, places)."""
-        run = jax.jit(lambda read: (self._at(read), jacobian_of(self._at, read)))
-        value, jacobian = run(theta[self.places])
+        """The values (size,), and their Jacobian (size, places). A loop over fits compiles once."""
+        layout = self._layout.bare
+        at = functools.partial(_value, self._jaxpr, layout, self.places)
+
+        def build() -> Callable[..., Any]:
+            def both(consts: list[Array], read: Array) -> tuple[Array, Array]:
+                return at(consts, read), jacobian_of(functools.partial(at, consts), read)
+
+            return jax.jit(both)
+
+        with afresh():
+            key = derivative_key(self._jaxpr)
+        run = _linearizers.get((key, layout), build) if key.is_complete else build()
+        value, jacobian = run(list(map(plain, self._closed.consts)), theta[self.places])
         return np.asarray(value), np.asarray(jacobian)
 
     def derivatives(self, within: Places) -> Callable[[Array], Derivatives]:
@@ -80,3 +96,8 @@ class ParameterFunction:
             return Derivatives(*map(np.array, zip(*each, strict=True)))
 
         return evaluate
+
+
+def _value(jaxpr: Any, layout: Layout, places: Places, consts: Any, read: Array) -> Array:
+    theta = jnp.zeros(layout.size).at[places].set(read)
+    return jax.core.eval_jaxpr(jaxpr, [], *consts, *layout.leaves(theta))[0]

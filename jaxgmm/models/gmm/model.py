@@ -3,11 +3,13 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxgmm.core.backend import Array, eager
 from jaxgmm.core.covariance import Covariance, Robust, checked
 from jaxgmm.core.criteria.choose import Problem, evaluator_on_host
+from jaxgmm.core.criteria.nonlinear.sampled import is_small
 from jaxgmm.core.estimators import Estimate, Estimator, Steps
 from jaxgmm.core.estimators.diagnostics import moment_fit
 from jaxgmm.core.estimators.misspecification import general_influence
@@ -113,7 +115,12 @@ class GMM(Structural):
         labels = pd.RangeIndex(moments, name="moment")
         table = MomentTable.of_means(labels, moment_fit(estimate, problem.rows.n))
         excess = moments - self._layout.size
-        return Fitted(estimator.title, estimate, influence, steps.criterion.long_run, excess, table)
+        shares = None
+        if is_small(problem.evaluator.program, problem.evaluator.form.sample):
+            slopes = problem.evaluator.columns(estimate.params)[:-1]
+            shares = np.einsum("pd,pdn->pn", estimate.bread, slopes)
+        long_run = steps.criterion.long_run
+        return Fitted(estimator.title, estimate, influence, long_run, excess, table, shares)
 
     def _misspecified(self, fitted: Fitted, steps: Steps, default_weight: bool) -> Fitted:
         problem = self._estimation.problem

@@ -118,6 +118,8 @@ class IV(Model):
         bounds = Bounds.none(layout.size)
         spec = Specification.read(layout, bounds, cov, selection, read.kept, read.notes)
         spec.facts.insert(0, ("Formula", " ".join(formula.split())))
+        incidental = (name for name in layout.labels if name == "Intercept" or name.endswith("]"))
+        spec = replace(spec, incidental=frozenset(incidental))
         self._costly_effects = 0
         if read.effects is not None:
             self._costly_effects = read.effects.rank_outside(spec.rows.clusters)
@@ -189,10 +191,12 @@ class IV(Model):
         estimate = outcome.estimate
         is_ols = linear.size == linear.controls
         title = "OLS" if is_ols else outcome.title
-        influence = -(estimate.bread @ linear.instruments) * linear.residual(estimate.params)
+        weights = estimate.bread @ linear.instruments
+        influence = -weights * linear.residual(estimate.params)
         found = moment_fit(estimate, self._spec.rows.n, self._equation.to_raw)
         table = MomentTable.of_means(pd.Index(self._instruments), found)
-        fitted = Fitted(title, estimate, influence, long_run, linear.moments - linear.size, table)
+        excess = linear.moments - linear.size
+        fitted = Fitted(title, estimate, influence, long_run, excess, table, weights**2)
         if fitted.excess and self._spec.cov.has_twin_for_tests:
             twin = self._under(long_run.for_tests()).fit(estimator, root, optimizer)
             fitted = fitted._replace(twin=twin.estimate)
@@ -291,6 +295,14 @@ class IV(Model):
 
     def _completed(self, inner: Places, values: Array) -> Array:
         return self._equation.completed(inner, values)
+
+    def _scores(self, inner: Places, values: Array) -> Array:
+        excluded = self._linear.instruments[min(int(inner[0]), self._linear.controls) :]
+        return excluded * self._linear.residual(self._completed(inner, values))
+
+    def _effective_f(self) -> float | None:
+        is_ols = self._linear.size == self._linear.controls
+        return np.inf if is_ols else min(self._strength.effective)
 
     def _surface(self, inner: Places, long_run: LongRun) -> Surface:
         partialled = self._layout.size - len(inner)

@@ -23,6 +23,7 @@ from jaxgmm.models.projections.responses import (
     Labels,
     Response,
     impulse_response,
+    persistence_concerns,
 )
 from jaxgmm.results.report import Report
 from jaxgmm.results.response import ImpulseResponse
@@ -105,6 +106,7 @@ def local_projection(
 
     fits = _fit_horizons(series, columns, labels.terms, used, rows, covs)
     report = _report(columns, fits, covs, series.selections[0])
+    report.warn(*persistence_concerns(fits))
     reader = CovariateReader(timeline.table, timeline.order[used])
     return impulse_response(fits, rows, labels, report, reader)
 

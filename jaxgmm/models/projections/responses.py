@@ -10,8 +10,10 @@ import pandas as pd
 from jaxgmm.core.backend import Array
 from jaxgmm.core.covariance import Rows, repair_note
 from jaxgmm.core.inference.horizons import Horizon, Horizons, by_term
+from jaxgmm.core.inference.support import carriers_of, persistence_of
 from jaxgmm.frames.covariates import CovariateReader
 from jaxgmm.frames.timeline import Timeline
+from jaxgmm.results.cautions import few_carriers, is_few, short_bandwidth
 from jaxgmm.results.first_stage import weakness
 from jaxgmm.results.report import Report
 from jaxgmm.results.response import ImpulseResponse
@@ -82,6 +84,7 @@ def impulse_response(
         report.note(*weakness(by_term(strengths).min(), "confidence_sets()"))
     if repaired := [h for h, horizon in enumerate(horizons) if horizon.long_run.is_fallback]:
         report.warn(repair_note(f"at horizons {repaired}"))
+    report.warn(*_few_carriers(horizons, labels.terms))
     return ImpulseResponse(
         _index=_index(labels.terms, len(fits)),
         _values=by_term([horizon.regression.estimate for horizon in horizons]),
@@ -97,6 +100,20 @@ def impulse_response(
         _horizons=Horizons(horizons, rows),
         _reader=reader,
     )
+
+
+def _few_carriers(horizons: list[Horizon], terms: Sequence[str]) -> list[str]:
+    each = [carriers_of(horizon.regression.shares, horizon.long_run) for horizon in horizons]
+    counts = np.array([np.where(is_few(found), found.counts, np.inf) for found in each]).min(0)
+    marked = np.flatnonzero(np.isfinite(counts))
+    return few_carriers([terms[k] for k in marked.tolist()], counts[marked], horizons[0].long_run)
+
+
+def persistence_concerns(fits: list[HorizonFit]) -> list[str]:
+    """At the worst horizon, for observations that are periods."""
+    horizons = (fit.horizon for fit in fits if not fit.horizon.cov.ways)
+    each = [persistence_of(one.regression.influence(), one.long_run) for one in horizons]
+    return short_bandwidth(min(each, key=lambda found: found.captured)) if each else []
 
 
 def _index(terms: Sequence[str], count: int) -> pd.Index:

@@ -4,15 +4,17 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxgmm.core.backend import Array, eager
 from jaxgmm.core.checks import choice, whole_number
-from jaxgmm.core.covariance import HAC, Covariance, Pilot, checked, definite, repair_note
+from jaxgmm.core.covariance import HAC, Covariance, LongRun, Pilot, checked, definite, repair_note
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.experiments.estimator import METHODS
 from jaxgmm.core.experiments.redraws import Randomization
 from jaxgmm.core.inference.adjustment import Influence
 from jaxgmm.core.inference.horizons import check_variances
+from jaxgmm.core.inference.support import carriers_of, persistence_of
 from jaxgmm.frames.columns import Table, names_of
 from jaxgmm.frames.covariates import CovariateReader
 from jaxgmm.frames.selection import Selection
@@ -20,6 +22,7 @@ from jaxgmm.frames.timeline import Timeline
 from jaxgmm.models.switchback.design import Design, read_design
 from jaxgmm.models.switchback.exposures import read_exposures
 from jaxgmm.models.switchback.sample import Options, collinearity, effect_index, read_experiment
+from jaxgmm.results.cautions import few_carriers, is_few, short_bandwidth
 from jaxgmm.results.lags import LagEffects
 from jaxgmm.results.report import Report
 
@@ -138,6 +141,9 @@ def switchback(
     report.fact("Covariance", cov.describe(long_run))
     report.facts += selection.facts(f"{rows.n:,}")
     report.warn(*design.assignment.concerns(design.arms, timeline.source(1)))
+    report.warn(*_few_carriers(experiment.regressors(design.assignment.observed), index, long_run))
+    if cov.uses_time:
+        report.warn(*short_bandwidth(persistence_of(influence, long_run)))
     if long_run.is_fallback:
         report.warn(repair_note("at the estimate"))
     if rows.n < _ROWS_PER_EFFECT * options.effects_per_arm:
@@ -161,6 +167,15 @@ def switchback(
         _influence=Influence(influence, detached.pinned(long_run), rows, correction.factor),
         _reader=CovariateReader(timeline.table, timeline.order[kept]),
     )
+
+
+def _few_carriers(regressors: Array, index: pd.Index, long_run: LongRun) -> list[str]:
+    carriers = carriers_of(regressors.reshape(len(index), -1) ** 2, long_run)
+    marked = is_few(carriers)
+    names = [
+        f"lag {key}" if index.nlevels == 1 else "{} at lag {}".format(*key) for key in index[marked]
+    ]
+    return few_carriers(names, carriers.counts[marked], long_run)
 
 
 def _check_terms(design: Design, lags: int, interactions: bool, has_exposures: bool) -> None:

@@ -1,6 +1,6 @@
 """The picture of a confidence set for one parameter."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -42,7 +42,7 @@ class SetPicture(NamedTuple):
 
     x: np.ndarray  # (points,) values of the parameter, rising from one edge of the view
     statistic: Array | None  # (points,) at those values, or None if the set has no curve
-    critical: Array | float  # at each of those values, if it moves
+    critical: np.ndarray | float  # at each of those values, if it moves
     estimate: float
     reach: float  # the Wald interval's half-width, or NaN if there is none
 
@@ -72,9 +72,8 @@ def draw_set(
     else:
         curve = np.where(np.isfinite(profile.statistic), profile.statistic, np.nan)
         ax.plot(profile.x, curve, color=INK, label="Profile")
-        critical = np.broadcast_to(profile.critical, curve.shape)
-        ax.plot(profile.x, critical, ":", color=INK, linewidth=1, label="Critical value")
-        top = _top_of_view(curve, float(np.nanmax(critical, initial=0)))
+        _draw_critical_value(ax, profile)
+        top = _top_of_view(curve, float(np.nanmax(profile.critical, initial=0)))
         heights = _Heights(top, _SET_HEIGHT * top, _WALD_HEIGHT * top)
 
     label = f"{percent(level)} set"
@@ -92,6 +91,19 @@ def draw_set(
     ax.set_yticks([tick for tick in ax.get_yticks() if 0 <= tick <= heights.top])
     legend_above(ax, columns=3 if undecided else 4)
     return ax
+
+
+def _draw_critical_value(ax: "Axes", picture: SetPicture) -> None:
+    style: dict[str, Any] = {
+        "color": INK,
+        "linestyle": ":",
+        "linewidth": 1,
+        "label": "Critical value",
+    }
+    if isinstance(picture.critical, np.ndarray):
+        ax.plot(picture.x, picture.critical, **style)
+    else:
+        ax.axhline(picture.critical, **style)
 
 
 def _statistic_label(method: str) -> str:

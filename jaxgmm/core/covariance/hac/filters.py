@@ -19,9 +19,10 @@ class Filter(LongRun):
     energy: float = static()  # the integral of the kernel's square
 
     pieces_limit_rank: ClassVar[bool] = False
-    _ceiling_words: ClassVar[tuple[str, str]] = (
+    _ceiling_words: ClassVar[tuple[str, str, str]] = (
         "the rows over the bandwidth",
-        "a shorter bandwidth",
+        "a shorter bandwidth, down to none with Robust() if lags serve as controls",
+        "the long bandwidth",
     )
 
     @property

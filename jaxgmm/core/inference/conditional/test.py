@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, backend_of, namespace
+from jaxgmm.core.backend import Array, backend_of, is_traced, namespace
 from jaxgmm.core.distributions import ChiSquared, Distribution
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.estimators import Steps
@@ -18,6 +18,7 @@ from jaxgmm.core.solvers.scans import even_directions, lowest
 from jaxgmm.core.solvers.solution import Solution
 
 _FIRST_STEP = 0.001
+_DF_PER_MOMENT = 5  # with half as many, a 5% test rejected 10% of the time
 _ROUGH_DIRECTIONS = 48  # for every candidate, to find those with the largest p-values
 _FINALISTS = 3
 _DIRECTIONS = 256  # for those; a p-value near 0.05 is then off by about 0.0005
@@ -35,11 +36,18 @@ class ConditionalAR(RobustTest):
     has_derivative = False
 
     def __post_init__(self) -> None:
-        if not self.references.is_exact:
+        if not is_traced(self._has_room) and not self._has_room:
             raise InputError(
-                f"The conditional critical value is not offered under {self.references.name}. Use "
-                "critical='projection', which is always valid, or a covariance without that."
+                f"Under {self.references.name}, the conditional test needs a covariance with "
+                f"{_DF_PER_MOMENT} degrees of freedom for each of the {self.moments} moments, and "
+                f"there are {self.references.cov_df:.3g}. Use critical='projection', which is "
+                "always valid, or fewer moments."
             )
+
+    @property
+    def _has_room(self) -> Array | bool:
+        cov_df = self.references.cov_df
+        return cov_df is None or cov_df >= _DF_PER_MOMENT * self.moments
 
     @property
     def df(self) -> int:
@@ -82,7 +90,8 @@ class ConditionalAR(RobustTest):
         if backend.possibly(has_candidates):
             simulated = self._largest_tail(self._redraws(steps, at.params), at.value)
             tail = backend.xp.where(has_candidates, backend.xp.fmin(simulated, projection), tail)
-        return backend.xp.minimum(self.first_step + tail, 1.0)
+        pvalue = backend.xp.minimum(self.first_step + tail, 1.0)
+        return backend.xp.where(self._has_room, pvalue, np.nan)  # as traced clusters cannot raise
 
     @property
     def _radial(self) -> Distribution:

@@ -24,7 +24,7 @@ class EnvelopedInversion(Inversion):
     def curve(self, values: Array) -> Array:
         return self._profile.at(values).value
 
-    def critical(self, values: Array) -> Array:
+    def critical(self, values: Array) -> np.ndarray:
         """Joined by lines from a few of the values, and from the set's ends, where it is Q."""
         ends = np.ravel(self.intervals)
         ends = ends[(ends > self.axis.limits[0]) & (ends < self.axis.limits[1])]

@@ -66,7 +66,7 @@ class Inversion:
         """What the test compares with its critical value, at some values of the parameter."""
         return self.test.curve(self.surface.steps, self._profile.at(values))
 
-    def critical(self, values: Array) -> Array | float:
+    def critical(self, values: Array) -> np.ndarray | float:
         """What a plot draws against `curve`, at values that rise across its view."""
         return self.cutoff
 

@@ -1,0 +1,46 @@
+"""What a result says when its sample cannot support its covariance."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxgmm.core.backend import Array
+from jaxgmm.core.checks import listing
+from jaxgmm.core.covariance import LongRun
+from jaxgmm.core.inference.support import Carriers, Persistence
+
+_FEW = 8  # carriers; with so many events a 5% t test rejects about 11% of the time
+_FEW_SHARE = 0.2  # of those available. A normal regressor has a third of them.
+_LEAST_CAPTURED = 0.6  # of the variance, which would make a 5% test reject 13% of the time
+_AIMED_AT = 0.8  # the share that the advised bandwidth captures
+
+
+def is_few(carriers: Carriers) -> Array:
+    return carriers.counts < min(_FEW, _FEW_SHARE * carriers.available)
+
+
+def few_carriers(names: Sequence[str], counts: Array, long_run: LongRun) -> list[str]:
+    """For estimates that `is_few` has marked."""
+    if not len(names):
+        return []
+    return [
+        f"A few {long_run.unit_name} carry the estimate of {listing(names)}: in effect as few as "
+        f"{np.min(counts):.1f}, as with rare events or outliers. A robust error is then "
+        "estimated from those alone, and may be far too small. Pool more events, or report the "
+        "estimate without its error."
+    ]
+
+
+def short_bandwidth(persistence: Persistence) -> list[str]:
+    rho, captured = persistence
+    if captured >= _LEAST_CAPTURED:
+        return []
+    # Bartlett's weights miss about this over the bandwidth, of an AR(1)'s long-run variance.
+    missed = 2 * rho / (1 - rho**2)
+    return [
+        f"The scores are more persistent than the covariance allows for. At their autocorrelation "
+        f"of {rho:.2f} it captures about {max(captured, 0):.0%} of their variance, so tests may "
+        f"reject far too often. Use HAC(lags={math.ceil(missed / (1 - _AIMED_AT))}, small=True) if "
+        "the sample is several times as long, or HAC(prewhiten=True), or add lags as controls."
+    ]
