@@ -7,7 +7,7 @@ import subprocess
 import sys
 from importlib import import_module, metadata
 
-SECTIONS = ("peers", "structural", "cold", "scaling", "search", "sets")
+SECTIONS = ("peers", "structural", "batches", "cold", "scaling", "search", "sets")
 PACKAGES = (
     "jax",
     "numpy",

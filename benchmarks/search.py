@@ -32,9 +32,11 @@ def nonlinear(theta: Any, row: Any) -> Any:
     return (row["y"] - theta["b"] - jnp.exp(row["w"] @ theta["g"]) + 1) * row["z"]
 
 
-def sample(rng: np.random.Generator, size: int) -> dict[str, np.ndarray]:
+def sample(
+    rng: np.random.Generator, size: int, moments: int | None = None
+) -> dict[str, np.ndarray]:
     """Nearly irrelevant instruments, strong endogeneity and heteroskedasticity."""
-    z, common = rng.standard_normal((ROWS, size + 4)), rng.standard_normal((ROWS, 1))
+    z, common = rng.standard_normal((ROWS, moments or size + 4)), rng.standard_normal((ROWS, 1))
     noise = (0.8 * common + 0.6 * rng.standard_normal((ROWS, size + 1))) * np.exp(
         z[:, : size + 1] / 2
     )

@@ -64,6 +64,11 @@ def _nkpc_flags(parser: ArgumentParser) -> None:
         action="store_false",
         help="skip the power curves, which use a fifth of --reps",
     )
+    parser.add_argument(
+        "--conditional",
+        action="store_true",
+        help="add the conditional test to the tables, which takes about fifty times as long",
+    )
 
 
 def _panel_flags(parser: ArgumentParser) -> None:

@@ -9,13 +9,16 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import lru_cache
 
+import jax
 import numpy as np
 
 from jaxgmm.core.backend import Array, backend_of, namespace
 from jaxgmm.core.backend.arrays import spread_over
-from jaxgmm.core.backend.choice import NUMPY
+from jaxgmm.core.backend.choice import JAX, NUMPY
 
 _TINY = 1e-300  # stands in for a zero that would be divided by or inverted
+_LARGEST = 1e30  # critical value
+_HALVINGS = 64
 _CLR_NODES = 128  # of the quadrature
 
 
@@ -36,6 +39,18 @@ class Distribution(ABC):
 
     @abstractmethod
     def critical_value(self, level: float) -> float: ...
+
+    def traced_critical_value(self, level: float) -> Array:
+        """By bisection, for degrees of freedom that only a compiled program knows."""
+
+        def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            low, high = ends
+            middle = JAX.xp.sqrt(low * high)
+            is_under = self.pvalue(middle) > 1 - level
+            return JAX.xp.where(is_under, middle, low), JAX.xp.where(is_under, high, middle)
+
+        low, high = JAX.xp.array([1 / _LARGEST, _LARGEST])
+        return jax.lax.fori_loop(0, _HALVINGS, halve, (low, high))[1]
 
 
 @dataclass(frozen=True)

@@ -54,6 +54,7 @@ NOT_FINITE = 2
 UNIDENTIFIED = 3
 ON_EDGE = 4
 LOCAL_MINIMUM = 5
+TOO_MANY_PIECES = 6
 
 MESSAGES = {
     NOT_CONVERGED: (
@@ -77,6 +78,7 @@ MESSAGES = {
         "The optimizer stopped above the lowest value of the criterion. Leave it out to use the "
         "built-in global search."
     ),
+    TOO_MANY_PIECES: "The set has more pieces than there is room for. Raise `pieces`.",
 }
 
 _PACKAGE = str(Path(__file__).parent.parent)

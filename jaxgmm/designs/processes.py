@@ -110,6 +110,8 @@ def nkpc(
     # This is the curve solved forward, in terms of the gap's last two values.
     expected_inflation = correlation * ((rho1 + gamma * rho2) * gap[1:-1] + rho2 * gap[:-2])
     inflation = expected_inflation + eta[2:]
+    # XLA would compute the two series anew for each lag that is cut from them.
+    inflation, gap = jax.lax.optimization_barrier((inflation, gap))
     return _nkpc_sample(inflation, gap, n, instruments)
 
 

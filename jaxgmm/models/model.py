@@ -211,7 +211,7 @@ class Model(ABC):
         with self._working("Finding the set"):
             if callable(param):
                 return self._function_set(param, level, method, critical)
-            place = self._scalar(param)
+            place = self._layout.scalar(param)
             request = self._set_request(self._view(np.array([place])), method, critical, level)
             return inverting.parameter_set(request, self._layout.labels[place], self._effective_f)
 
@@ -241,7 +241,7 @@ class Model(ABC):
         True
         """
         level = confidence_level(level)
-        tested = [] if isinstance(params, str) else [self._scalar(name) for name in params]
+        tested = [] if isinstance(params, str) else [self._layout.scalar(name) for name in params]
         if len(tested) != 2 or tested[0] == tested[1]:
             raise InputError(
                 "A region needs two different parameters, as in confidence_region(('a', 'b'))."
@@ -270,15 +270,6 @@ class Model(ABC):
         labels = [self._layout.labels[k] for k in function.places]
         read = dict(zip(labels, view.places.tolist(), strict=True))
         return inverting.function_set(request, name, function.derivatives(view.places), read)
-
-    def _scalar(self, name: Any) -> int:
-        places = self._layout.find(name)
-        if len(places) != 1:
-            raise InputError(
-                f"{name!r} has {len(places)} entries. Name one, such as "
-                f"{self._layout.labels[places[0]]!r}."
-            )
-        return int(places[0])
 
     def _view(self, tested: Places, given: LongRun | None = None) -> _View:
         """By default, under the covariance that gives p-values."""

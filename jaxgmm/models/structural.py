@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places, eager
+from jaxgmm.core.backend import Array, Places, devices, eager
 from jaxgmm.core.covariance import LongRun, definite, repair_note
 from jaxgmm.core.criteria.choose import Problem
 from jaxgmm.core.estimators import Choices, Estimate, Estimation, Estimator, Steps, weight_root
@@ -65,6 +65,8 @@ class Structural(Model):
         self._by_weight: dict[bytes, Estimation] = {}
         if held := _fixed_values(spec.layout):
             spec.facts.append(("Fixed", held))
+        if device := devices.accelerator():
+            spec.facts.append(("Device", device))
         if search.is_local:
             spec.facts.append(("Search", "local"))
             spec.notes.append(_LOCAL)

@@ -63,12 +63,12 @@ _POWER_THINNING = 5  # the curves have more cells and longer samples, so fewer r
 _CURVE_STYLES = {"t": (RED, ":"), "AR": (BLUE, "-"), "KLM": (GREEN, "--")}
 
 
-def run(options: Options, volatility: str, figures: bool) -> None:
+def run(options: Options, volatility: str, figures: bool, conditional: bool = False) -> None:
     """Print the tables and save the figures, for one kind of volatility or for "both"."""
     kinds = VOLATILITIES if volatility == "both" else (volatility,)
     for kind in kinds:
         for number in INSTRUMENTS:
-            print(size_table(options, number, kind), end="\n\n")
+            print(size_table(options, number, kind, conditional), end="\n\n")
     if not figures:
         return
     thinned = options._replace(reps=max(options.reps // _POWER_THINNING, 1))
@@ -104,12 +104,22 @@ def nkpc_tests(key: Array, n: int, **design: Any) -> dict[str, Array]:
     }
 
 
+def nkpc_conditional(key: Array, n: int, **design: Any) -> dict[str, Array]:
+    """Draw the same sample, and say whether the conditional test rejects."""
+    start = {"gamma": NULL_GAMMA, "slope": 0.0}
+    data = nkpc(key, n, **design)
+    found = core.test(nkpc_moments, data, start, {"gamma": NULL_GAMMA}, critical="conditional")
+    return {"conditional": found.pvalue < SIZE, "status": found.status}
+
+
 def nkpc_power(key: Array, **design: Any) -> dict[str, Array]:
     """Run the same tests on a sample as long as the power curves use."""
     return nkpc_tests(key, POWER_PERIODS, **design)
 
 
-def size_table(options: Options, number: int, volatility: str) -> Summary:
+def size_table(
+    options: Options, number: int, volatility: str, conditional: bool = False
+) -> Summary:
     """Simulate Table 1 or 2, and set each rate beside the paper's."""
     instruments = INSTRUMENTS[number]
     shared: Grid = {"instruments": [instruments], "volatility": [volatility]}
@@ -121,6 +131,11 @@ def size_table(options: Options, number: int, volatility: str) -> Summary:
     cells = [labels[: len(GRID)] for labels in rates.index[:: len(TESTS)]]
     index = pd.MultiIndex.from_tuples(cells, names=["T", "rho2", "correlation"])
     table = pd.DataFrame(np.reshape(entries, (-1, len(TESTS))), index, list(TESTS))
+    failed = rates["failed"].sum()
+    if conditional:  # which the paper does not have
+        own = options.simulate(nkpc_conditional, GRID | shared).summary()
+        table["conditional"] = list(map("{:.3f} ({:.3f})".format, own["mean"], own["mc_error"]))
+        failed += own["failed"].sum()
 
     title = (
         f"Table {number}: size of {SIZE:.0%} tests, {instruments} instruments, "
@@ -128,7 +143,7 @@ def size_table(options: Options, number: int, volatility: str) -> Summary:
     )
     facts = [
         ("Replications", f"{options.reps:,} a cell"),
-        ("Failed", f"{rates['failed'].sum():,}"),
+        ("Failed", f"{failed:,}"),
     ]
     note = (
         "Each entry is our rate, its Monte Carlo error, and the printed rate. A star marks a "

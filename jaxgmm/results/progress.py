@@ -10,7 +10,7 @@ from jaxgmm.core.errors import InputError
 from jaxgmm.core.solvers.effort import Effort, recorded
 
 QUIET_SECONDS = 2.0  # a shorter call shows nothing, unless progress is asked for
-_REFRESH_SECONDS = 0.5
+REFRESH_SECONDS = 0.5
 
 
 def is_watched() -> bool:
@@ -58,6 +58,6 @@ def _display(title: str, effort: Effort, delay: float, finished: threading.Event
         return ", ".join(parts)
 
     with tqdm(desc=state(), bar_format="{desc}") as line:
-        while not finished.wait(_REFRESH_SECONDS):
+        while not finished.wait(REFRESH_SECONDS):
             line.set_description_str(state())
         line.set_description_str(state())

@@ -34,6 +34,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _PINNED = 1e-10  # of the terms' own variance: what a restriction leaves of their difference's
+_TWO_WAY_BANDS = (
+    "Two-way clustered errors are noisier than the bands allow for: with 30 units and 100 periods, "
+    "95% bands covered 87% of the time. Cluster by period alone, as inference='t-lahr' does."
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -103,6 +107,8 @@ class ImpulseResponse(Estimates):
         True
         """
         width = sup_t_width(self._correlation, confidence_level(level))
+        if len(self._horizons.rows.clusters) > 1:
+            warn(_TWO_WAY_BANDS)
         bias, df = self._horizons.supports()
         if self._df is not None:
             df = np.minimum(df, self._df)

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxgmm.core.backend import Array
+from jaxgmm.core.backend.devices import share_accelerator
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.moments.recent import Recent
 from jaxgmm.simulation.batches import Job, Task
@@ -55,6 +56,7 @@ class Parcel:
 
     def run(self, task: Task) -> Outputs:
         refuse_forked_worker()
+        share_accelerator()
         return _received.get(self._token, self._open).run(task)
 
     def _open(self) -> "_ReceivedJob":

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax
 
-from jaxgmm.core.backend.threads import cpu_threads
+from jaxgmm.core.backend.devices import cpu_threads
 from jaxgmm.core.errors import InputError, warn
 from jaxgmm.simulation.batches import Batch, Job
 from jaxgmm.simulation.cells import Cell

@@ -2,13 +2,13 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from jaxgmm.core.checks import whole_number
 from jaxgmm.core.errors import InputError
-from jaxgmm.results.progress import QUIET_SECONDS, is_watched
 from jaxgmm.results.simulation import Simulation, simulation
 from jaxgmm.simulation.batches import Batch, Job
+from jaxgmm.simulation.display import displayed
 from jaxgmm.simulation.executors import execute
 from jaxgmm.simulation.generator import LARGEST_SEED, MOST_REPLICATIONS
 from jaxgmm.simulation.grid import cells_of
@@ -17,9 +17,6 @@ from jaxgmm.simulation.planning import plan_run
 from jaxgmm.simulation.resuming import resume
 from jaxgmm.simulation.tracing import Trial
 from jaxgmm.simulation.workers import workers_of
-
-if TYPE_CHECKING:
-    from tqdm import tqdm
 
 
 def monte_carlo(
@@ -62,8 +59,8 @@ def monte_carlo(
         A folder that keeps each finished batch. The same call then resumes where it stopped, and
         one with a larger `reps` or grid reuses what is there.
     progress : bool, optional
-        Whether to show a progress bar. By default one appears after 2 seconds, on a terminal or in
-        a notebook.
+        Whether to show a progress bar, which also says when the trial is being compiled. By default
+        one appears after 2 seconds, on a terminal or in a notebook.
 
     Returns
     -------
@@ -114,34 +111,17 @@ def monte_carlo(
     workers = workers_of(executor)
 
     job = Job(trial, seed)
-    plan = plan_run(job, cells, reps, batch_size, has_executor=executor is not None)
-    collector = Collector(plan.schemas, reps)
-    store = None if checkpoint is None else resume(checkpoint, job, plan, collector)
-
-    with _progress_bar(progress, collector) as bar:
+    with displayed(reps * len(cells), progress) as display:
+        plan = plan_run(job, cells, reps, batch_size, has_executor=executor is not None)
+        collector = Collector(plan.schemas, reps)
+        store = None if checkpoint is None else resume(checkpoint, job, plan, collector)
+        display.start_from(int(collector.done.sum()))
 
         def receive(batch: Batch, outputs: Outputs) -> None:
             if store is not None:
                 store.write(batch, outputs)
             collector.add(batch.place, batch.start, outputs)
-            bar.update(batch.stop - batch.start)
+            display.advance(batch.stop - batch.start)
 
         execute(job, plan.batches(collector), workers, receive)
     return simulation([cell.values for cell in cells], collector.outputs, reps)
-
-
-def _progress_bar(show: bool | None, collector: Collector) -> "tqdm":
-    from tqdm import tqdm
-
-    delay = 0.0
-    if show is None:
-        show = is_watched()
-        delay = QUIET_SECONDS
-    return tqdm(
-        total=collector.done.size,
-        initial=int(collector.done.sum()),
-        unit="rep",
-        unit_scale=True,
-        delay=delay,
-        disable=not show,
-    )

@@ -82,8 +82,7 @@ class CompiledTrial:
         with generator_settings():
             with self._compiling:
                 if (width, steps) not in self._compiled:
-                    lowered = self.function(width, steps).lower(arguments)
-                    self._compiled[width, steps] = lowered.compile()
+                    self._compiled[width, steps] = _compile(self.function(width, steps), arguments)
             outputs = self._compiled[width, steps](arguments)
         length = draws.stop - draws.start
         return {name: _in_order(values, length) for name, values in outputs.items()}
@@ -146,6 +145,19 @@ class CompiledTrial:
 
 
 _trials: Recent[CompiledTrial] = Recent(_KEPT_TRIALS)
+_compilers: set[int] = set()  # the threads that are compiling one now
+
+
+def is_compiling() -> bool:
+    return bool(_compilers)
+
+
+def _compile(function: jax.stages.Wrapped, arguments: BatchArguments) -> jax.stages.Compiled:
+    _compilers.add(threading.get_ident())
+    try:
+        return function.lower(arguments).compile()
+    finally:
+        _compilers.discard(threading.get_ident())
 
 
 def compiled_trial(program: TracedTrial) -> CompiledTrial:

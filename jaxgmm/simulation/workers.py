@@ -13,7 +13,7 @@ from importlib import import_module, util
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from jaxgmm.core.backend.threads import cpu_threads
+from jaxgmm.core.backend.devices import cpu_threads
 from jaxgmm.core.errors import InputError
 from jaxgmm.simulation.batches import Job, Task
 from jaxgmm.simulation.forks import refuse_forking_pool

@@ -1,21 +1,27 @@
-"""`fit`, `test` and `long_run_cov`."""
+"""`fit`, `test`, `confidence_set` and `long_run_cov`."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxgmm.core.api.inputs import problem_of, rows_of
+from jaxgmm.core.api.sets import SetRequest, set_task
 from jaxgmm.core.api.staging import staged
 from jaxgmm.core.api.tasks import fit_task, test_task
-from jaxgmm.core.backend import Array, backend_of, in_float64, is_traced, namespace, place
-from jaxgmm.core.checks import numeric
+from jaxgmm.core.backend import Array, Places, backend_of, in_float64, is_traced, namespace, place
+from jaxgmm.core.checks import confidence_level, numeric, whole_number
 from jaxgmm.core.covariance import Covariance, Pilot, Robust, checked
+from jaxgmm.core.criteria.choose import Problem
 from jaxgmm.core.errors import SUCCESS, InputError
 from jaxgmm.core.estimators import choose_estimator, weight_root
 from jaxgmm.core.inference.choose import choose_test
+from jaxgmm.core.inference.interface import RobustTest
 from jaxgmm.core.references import FewPieces
 
 _ROBUST = Robust()
+_MOST_PIECES = 100
 
 
 class FitResult(NamedTuple):
@@ -29,6 +35,12 @@ class TestResult(NamedTuple):
     statistic: Array
     pvalue: Array
     params: Any  # the minimiser under the null
+    status: Array
+
+
+class SetResult(NamedTuple):
+    intervals: Array  # (pieces, 2), in order and then NaN
+    count: Array  # type: ignore[assignment]  # of the set's pieces
     status: Array
 
 
@@ -187,17 +199,84 @@ def test(
     1.667, p-value 0.197
     """
     layout, problem = problem_of(moments, data, start, cov, bounds, vectorized, affine)
-    program = problem.evaluator.program
     tested, values = layout.assign(null, "null")
     theta = place(problem.start, tested, values)
     layout.check_inside(theta, problem.bounds, "null value")
-    references = cov.provisional().bind(problem.rows).references
-    if is_traced(references.cov_df):  # the task finds the true ones, and these only stand in
-        references = FewPieces(problem.rows.n, problem.rows.n)
-    chosen = choose_test(method, critical, program.moments, layout.size, tested, references)
+    chosen = _chosen_test(problem, method, critical, tested)
     statistic, pvalue, found, status = staged(test_task, chosen, problem, null=theta)
     if cov.has_twin_for_tests:
         twin = replace(problem, is_for_tests=True)
         _, pvalue, _, second = staged(test_task, chosen, twin, null=theta)
         status = namespace(status).where(status == SUCCESS, second, status)
     return TestResult(statistic, pvalue, layout.unflatten(found), status)
+
+
+@in_float64
+def confidence_set(
+    moments: Callable[[Any, Any], Array],
+    data: Any,
+    start: Any,
+    param: str,
+    *,
+    level: float = 0.95,
+    cov: Covariance = _ROBUST,
+    bounds: Mapping[str, Any] | None = None,
+    critical: str = "subset",
+    pieces: int = 4,
+    vectorized: bool = False,
+    affine: bool | None = None,
+) -> SetResult:
+    """All values of a parameter that the AR test accepts, as one compiled program like `fit`.
+
+    An end's derivative is implicit: minus that of Q in the input, over that of Q in the parameter.
+    An end that is infinite or unused has a zero one, and one of a conditional set has NaN.
+
+    Parameters
+    ----------
+    moments, data, start, cov, bounds, vectorized, affine
+        As in `fit`.
+    param : str
+        The parameter's name.
+    level : float, default 0.95
+        The coverage. It must be a plain number.
+    critical : {"subset", "conditional", "projection"}, default "subset"
+        As in `test`.
+    pieces : int, default 4
+        The room for intervals.
+
+    Returns
+    -------
+    named tuple
+        `intervals` (pieces, 2), in order, with ±inf for an unbounded end and NaN where unused; the
+        `count` of the set's pieces; and `status`, which is 0 on success and 6 if they had no room.
+
+    References
+    ----------
+    Stock and Wright (2000), Econometrica 68, 1055-1096.
+
+    Examples
+    --------
+    >>> def moments(theta, row):
+    ...     return row["y"] - theta["mean"]
+    >>> found = jg.core.confidence_set(moments, {"y": np.arange(9.0)}, {"mean": 0.0}, "mean")
+    >>> int(found.count), np.round(found.intervals[0], 2).tolist()
+    (1, [1.77, 6.23])
+    """
+    if is_traced(level):
+        raise InputError("level cannot be traced. Give a plain number, or make it static.")
+    level = confidence_level(level)
+    pieces = whole_number("pieces", pieces, 1, _MOST_PIECES)
+    layout, problem = problem_of(moments, data, start, cov, bounds, vectorized, affine)
+    tested = np.array([layout.scalar(param)])
+    request = SetRequest(
+        _chosen_test(problem, "ar", critical, tested).at_level(level), level, pieces
+    )
+    return SetResult(*staged(set_task, request, replace(problem, is_for_tests=True)))
+
+
+def _chosen_test(problem: Problem, method: str, critical: str, tested: Places) -> RobustTest:
+    references = problem.cov.provisional().bind(problem.rows).references
+    if is_traced(references.cov_df):  # the task finds the true ones, and these only stand in
+        references = FewPieces(problem.rows.n, problem.rows.n)
+    moments = problem.evaluator.program.moments
+    return choose_test(method, critical, moments, len(problem.start), tested, references)

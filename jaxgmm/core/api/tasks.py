@@ -4,19 +4,24 @@ The unknown x of each is its own parameters, followed by the first step's estima
 depends on that: through a two-step weight, or through a covariance's automatic settings.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 
+from jaxgmm.core.api.rebuilding import (
+    decided,
+    estimation_of,
+    first_conditions,
+    given,
+    on_rows,
+    steps_after,
+)
 from jaxgmm.core.api.staging import Inputs, Settings
 from jaxgmm.core.backend import Array, place
-from jaxgmm.core.covariance import LongRun, needs_fallback, with_fallback
-from jaxgmm.core.criteria.choose import Problem, criterion_on_rows
-from jaxgmm.core.criteria.interface import Criterion
-from jaxgmm.core.errors import NOT_FINITE, SUCCESS
-from jaxgmm.core.estimators import Choices, Estimation, Estimator, FirstStep, Steps
+from jaxgmm.core.covariance import with_fallback
+from jaxgmm.core.errors import NOT_FINITE
+from jaxgmm.core.estimators import Estimator, Steps
 from jaxgmm.core.inference.interface import RobustTest, Verdict
 from jaxgmm.core.solvers.implicit import implicit, stationarity, without_derivative
 from jaxgmm.core.solvers.solution import Solution
@@ -27,10 +32,10 @@ def fit_task(settings: Settings, estimator: Estimator, inputs: Inputs) -> tuple[
     size = len(inputs.start)
     adapts = settings.cov.needs_pilot and estimator.is_efficient
     has_first = estimator.keeps_first_step or adapts
-    inputs = _decided(settings, inputs, lambda steps: estimator.estimate(steps).rests_on(steps))
+    inputs = decided(settings, inputs, lambda steps: estimator.estimate(steps).rests_on(steps))
 
     def solve(inputs: Inputs) -> tuple[Array, tuple[Array, ...], Array]:
-        estimation = _estimation(settings, inputs)
+        estimation = estimation_of(settings, inputs)
         steps = estimation.new_steps(with_fallback(estimation.long_run, inputs.falls_back))
         found = estimator.estimate(steps)
         x = jnp.concatenate([found.params, steps.first.params]) if has_first else found.params
@@ -38,14 +43,14 @@ def fit_task(settings: Settings, estimator: Estimator, inputs: Inputs) -> tuple[
 
     def conditions(x: Array, inputs: Inputs) -> Array:
         theta = x[:size]
-        steps = _steps_after(settings, inputs, first=x[-size:])
+        steps = steps_after(settings, inputs, first=x[-size:])
         objective = steps.criterion.objective(estimator.final_root(steps, theta))
         own = stationarity(objective, theta, inputs.bounds)
-        return jnp.concatenate([own, _first_conditions(steps)]) if has_first else own
+        return jnp.concatenate([own, first_conditions(steps)]) if has_first else own
 
     def outputs(x: Array, inputs: Inputs) -> tuple[Array, ...]:
-        steps = _steps_after(settings, inputs, first=x[-size:])
-        found = estimator.conclude(steps, _given(x[:size]))
+        steps = steps_after(settings, inputs, first=x[-size:])
+        found = estimator.conclude(steps, given(x[:size]))
         return found.params, found.cov, found.statistic
 
     result, status = implicit(solve, conditions, outputs, inputs)
@@ -58,12 +63,12 @@ def test_task(settings: Settings, test: RobustTest, inputs: Inputs) -> tuple[Arr
     """The statistic, its p-value, the minimiser under the null and the status."""
     free = test.free
     has_first = settings.cov.needs_pilot
-    inputs = _decided(settings, inputs, lambda steps: steps.criterion.probe(steps))
+    inputs = decided(settings, inputs, lambda steps: steps.criterion.probe(steps))
 
     def solve(inputs: Inputs) -> tuple[Array, tuple[Array, ...], Array]:
         assert inputs.null is not None
-        estimation = _estimation(settings, inputs)
-        criterion = _on_rows(estimation.problem, estimation.long_run, inputs)
+        estimation = estimation_of(settings, inputs)
+        criterion = on_rows(estimation.problem, estimation.long_run, inputs)
         steps = Steps(criterion, given_first=estimation.given_first)
         found = steps.criterion.profile(inputs.null[None], free, steps).take(0)
         first = steps.first.params if has_first else found.params[:0]
@@ -72,13 +77,13 @@ def test_task(settings: Settings, test: RobustTest, inputs: Inputs) -> tuple[Arr
 
     def unpack(x: Array, inputs: Inputs) -> tuple[Steps, Array]:
         assert inputs.null is not None
-        steps = _steps_after(settings, inputs, first=x[len(free) :])
+        steps = steps_after(settings, inputs, first=x[len(free) :])
         return steps, place(inputs.null, free, x[: len(free)])
 
     def conditions(x: Array, inputs: Inputs) -> Array:
         steps, theta = unpack(x, inputs)
         own = stationarity(steps.criterion.objective(None), theta, inputs.bounds)[free]
-        return jnp.concatenate([own, _first_conditions(steps)]) if has_first else own
+        return jnp.concatenate([own, first_conditions(steps)]) if has_first else own
 
     def outputs(x: Array, inputs: Inputs) -> tuple[Array, ...]:
         steps, theta = unpack(x, inputs)
@@ -101,45 +106,10 @@ def _verdict(
 
     def judge(inputs: Inputs, first: Array, at: Solution) -> Verdict:
         problem = settings.problem(inputs)
-        criterion = _on_rows(problem, problem.long_run_at(first), inputs)
+        criterion = on_rows(problem, problem.long_run_at(first), inputs)
         return replace(test, references=criterion.references)(Steps(criterion), at.take(None))
 
     if test.has_derivative:
         return judge(inputs, first, at)
     pvalue = judge(*jax.lax.stop_gradient((inputs, first, at))).pvalue
     return Verdict(at.value[None], without_derivative(pvalue, at.value[None]))
-
-
-def _estimation(settings: Settings, inputs: Inputs) -> Estimation:
-    return Estimation(settings.problem(inputs), Choices(inputs.root, settings.optimizer))
-
-
-def _decided(settings: Settings, inputs: Inputs, matrices: Callable[[Steps], Array]) -> Inputs:
-    """With `falls_back` decided from the matrices that the result rests on."""
-    estimation = _estimation(settings, jax.lax.stop_gradient(inputs))
-    provisional = settings.cov.provisional().bind(estimation.problem.rows)
-    falls_back = needs_fallback(
-        provisional, lambda: matrices(estimation.new_steps(estimation.long_run))
-    )
-    return inputs._replace(falls_back=falls_back)
-
-
-def _on_rows(problem: Problem, long_run: LongRun, inputs: Inputs) -> Criterion:
-    return criterion_on_rows(problem, with_fallback(long_run, inputs.falls_back))
-
-
-def _given(theta: Array) -> Solution:
-    return Solution(theta, jnp.asarray(jnp.nan), jnp.asarray(SUCCESS))
-
-
-def _steps_after(settings: Settings, inputs: Inputs, first: Array) -> Steps:
-    """With the first step's estimate given, and no loop that autodiff could not go through."""
-    problem = settings.problem(inputs)
-    provisional = _on_rows(problem, problem.cov.provisional().bind(problem.rows), inputs)
-    given_first = FirstStep(provisional.first_root(inputs.root), _given(first))
-    return Steps(_on_rows(problem, problem.long_run_at(first), inputs), given_first=given_first)
-
-
-def _first_conditions(steps: Steps) -> Array:
-    objective = steps.criterion.objective(steps.first_root)
-    return stationarity(objective, steps.first.params, steps.criterion.bounds)

@@ -34,6 +34,11 @@ def on_host(tree: Any) -> Any:
     return jax.tree.map(plain, tree)
 
 
+def on_host_if_known(array: Array) -> Array:
+    """For a small setting, so that what it enters later does not move to a device."""
+    return array if is_traced(array) else np.asarray(array)
+
+
 def transpose(matrices: Array) -> Array:
     return matrices.swapaxes(-1, -2)
 

@@ -44,6 +44,15 @@ class Backend(ABC):
     ) -> Arrays:
         """`compute(rows)` for a batch. An inactive row may keep its `former` results instead."""
 
+    @property
+    @abstractmethod
+    def pays_for_idle_rows(self) -> bool:
+        """Whether an inactive row takes as much time as an active one would."""
+
+    @abstractmethod
+    def stored(self, array: Array) -> Array:
+        """The same, computed once. XLA would repeat cheap steps for each use of their result."""
+
     @abstractmethod
     def stop_gradient(self, arrays: State) -> State: ...
 

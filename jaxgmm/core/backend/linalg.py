@@ -1,12 +1,13 @@
 """Batched linear algebra in which a singular matrix gives NaN or a zero, never an exception."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from jaxgmm.core.backend.arrays import Array, diagonal, transpose
 from jaxgmm.core.backend.choice import backend_of, namespace
-from jaxgmm.core.backend.shared import PIVOT, SPAN
+from jaxgmm.core.backend.shared import PIVOT, SPAN, UNROLL
 
 _CONTRIBUTES = 1e-6  # a smaller share of a dependent row is rounding, and names no culprit
 
@@ -49,9 +50,14 @@ def quadratic_form(matrix: Array, vector: Array) -> Array:
 
 
 def unrolled_quadratic_form(
-    entry: Callable[[int, int], Array], element: Callable[[int], Array], size: int
+    entry: Callable[[Any, Any], Array], element: Callable[[Any], Array], size: int
 ) -> Array:
-    """The same, by elimination on one entry at a time, which vectorises over a large batch."""
+    """The same, by elimination on one entry at a time, which vectorises over a large batch.
+
+    Given arrays of places, the two functions put those axes before the batch's.
+    """
+    if size > UNROLL:
+        return _after_peeling(entry, element, size)
     matrix = [[entry(i, j) for j in range(i + 1)] for i in range(size)]
     vector = [element(i) for i in range(size)]
     floors = [PIVOT * matrix[i][i] for i in range(size)]
@@ -66,6 +72,33 @@ def unrolled_quadratic_form(
             for j in range(k + 1, i + 1):
                 matrix[i][j] = matrix[i][j] - ratio * matrix[j][k]
     return sum(terms[1:], terms[0])
+
+
+def _after_peeling(
+    entry: Callable[[Any, Any], Array], element: Callable[[Any], Array], size: int
+) -> Array:
+    """A loop eliminates the first rows, and leaves as many as are worth writing out."""
+    every = np.arange(size)
+    matrix = entry(every[:, None], every[None])
+    backend = backend_of(matrix)
+    xp = backend.xp
+    floors = PIVOT * entry(every, every)
+    peeled = size - UNROLL
+
+    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        k, matrix, vector, total = state
+        row = matrix[k]
+        inverse = 1 / xp.where(row[k] > floors[k], row[k], np.nan)
+        ratios = row * inverse[None]
+        total = total + vector[k] ** 2 * inverse
+        return k + 1, matrix - ratios[:, None] * row[None], vector - ratios * vector[k][None], total
+
+    start = xp.zeros((), int), matrix, element(every), xp.zeros(matrix.shape[2:])
+    _, matrix, vector, total = backend.while_loop(lambda state: state[0] < peeled, step, start)
+    rest = matrix[peeled:, peeled:]
+    return total + unrolled_quadratic_form(
+        lambda i, j: rest[i, j], vector[peeled:].__getitem__, UNROLL
+    )
 
 
 def pseudo_inverse(matrix: Array, cutoff: float) -> Array:

@@ -11,12 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgmm.core.backend import shared
+from jaxgmm.core.backend import devices, shared
 from jaxgmm.core.backend.arrays import Array, Places, transpose
 from jaxgmm.core.backend.interface import Arrays, Backend, State, Stretch
 
 _FUSED_PRODUCT = 2048  # multiplications; up to here one fused loop beats a batched matrix product
 _WRITTEN_SUM = 3  # terms; up to here a sum that is written out beats a reduction
+_LARGEST_PEELED = 16  # rows; about here a call to LAPACK for each matrix is as fast
 _NATIVE_WINDOW = 16  # up to this width XLA's own window beats doubling, whose slices fuse badly
 
 
@@ -39,6 +40,13 @@ class JaxBackend(Backend):
         self, compute: Callable[[Array], Arrays], active: Array, former: Arrays
     ) -> Arrays:
         return compute(jnp.arange(len(active)))
+
+    @property
+    def pays_for_idle_rows(self) -> bool:
+        return devices.accelerator() is None  # on which the rows run side by side
+
+    def stored(self, array: Array) -> Array:
+        return jax.lax.optimization_barrier(array)
 
     def stop_gradient(self, arrays: State) -> State:
         return jax.lax.stop_gradient(arrays)
@@ -97,7 +105,7 @@ class JaxBackend(Backend):
         return basis, jnp.triu(basis @ transpose(rows))
 
     def unrolling_pays(self, size: int, count: int) -> bool:
-        return size <= shared.UNROLL
+        return size <= _LARGEST_PEELED
 
     def pad(self, series: Array, before: int, after: int) -> Array:
         return jnp.pad(series, [(0, 0)] * (series.ndim - 1) + [(before, after)])

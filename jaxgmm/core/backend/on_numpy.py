@@ -48,6 +48,13 @@ class NumPyBackend(Backend):
             whole[rows] = part
         return type(former)(*results)
 
+    @property
+    def pays_for_idle_rows(self) -> bool:
+        return False
+
+    def stored(self, array: Array) -> Array:
+        return array
+
     def stop_gradient(self, arrays: State) -> State:
         return arrays
 

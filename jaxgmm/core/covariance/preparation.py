@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from jaxgmm.core.backend import Array, backend_of, namespace
-from jaxgmm.core.backend.arrays import spread_over
+from jaxgmm.core.backend.arrays import on_host_if_known, spread_over
 from jaxgmm.core.backend.linalg import least_squares_map
 from jaxgmm.core.backend.pytrees import pytree, static
 from jaxgmm.core.covariance.rows import Rows
@@ -81,7 +81,7 @@ class Preparation:
         """The same, with a VAR(1) fitted to these scores (d, n)."""
         series = self.spaced(scores)
         to_coefficients, _ = least_squares_map(series[:, :-1] * self.follows(series.shape[-1]))
-        return replace(self, var=(to_coefficients @ series[:, 1:].T).T)
+        return replace(self, var=on_host_if_known(to_coefficients @ series[:, 1:].T).T)
 
     def padded(self, length: int) -> Self:
         real = np.ones(self.n)

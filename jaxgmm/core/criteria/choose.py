@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places, namespace
+from jaxgmm.core.backend import Array, Places, devices, namespace
 from jaxgmm.core.covariance import Covariance, LongRun, Pilot, Rows
 from jaxgmm.core.criteria.affine.criterion import Affine
 from jaxgmm.core.criteria.affine.origin import reduced_near_solution
 from jaxgmm.core.criteria.interface import Criterion
 from jaxgmm.core.criteria.nonlinear.compiled import Compiled
 from jaxgmm.core.criteria.nonlinear.criterion import Nonlinear
+from jaxgmm.core.criteria.nonlinear.device import OnDevice
 from jaxgmm.core.criteria.nonlinear.evaluator import Evaluator
 from jaxgmm.core.criteria.nonlinear.sampled import Sampled, is_small
 from jaxgmm.core.criteria.system.criterion import best_suited
@@ -82,7 +83,9 @@ def criterion_on_rows(problem: Problem, long_run: LongRun) -> Criterion:
 
 def evaluator_on_host(program: Program, sample: Sample, n: int) -> Evaluator:
     """For a search that NumPy drives."""
-    kind = Sampled if is_small(program, sample) else Compiled
+    kind: type[Evaluator] = Sampled if is_small(program, sample) else Compiled
+    if n > 1 and devices.accelerator() is not None:
+        kind = OnDevice
     return kind.of(program, sample, n)
 
 

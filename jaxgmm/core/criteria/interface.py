@@ -1,7 +1,7 @@
 """What estimators, tests and sets may ask of a criterion."""
 
 from abc import ABC, abstractmethod
-from typing import Protocol
+from typing import Any, Protocol
 
 import jax
 import numpy as np
@@ -52,8 +52,8 @@ class Guide(Protocol):
 class Axis(ABC):
     """A coordinate u for one parameter, in which a set's search is even and has finite ends."""
 
-    limits: tuple[float, float]  # of the parameter; they may be infinite
-    scale: float  # the parameter's typical change for a unit of u
+    limits: tuple[Any, Any]  # of the parameter; they may be infinite
+    scale: Any  # the parameter's typical change for a unit of u
 
     @abstractmethod
     def value(self, u: Array) -> Array: ...
@@ -66,12 +66,16 @@ class Axis(ABC):
         """The derivative of `value`."""
 
     @abstractmethod
-    def scan(self, estimate: float, error: float) -> Array:
-        """The coordinates at which a search starts."""
+    def scan(self, estimate: Array, error: Array) -> Array:
+        """The coordinates at which a search starts. Under a trace, some may be NaN."""
 
     @property
     def ends(self) -> Array:
-        return self.coordinate(np.array(self.limits))
+        return self.coordinate(namespace(*self.limits).stack(self.limits))
+
+    def is_far(self, u: Array) -> Array:
+        """Whether a coordinate is beyond the ends of the shortest axis."""
+        return namespace(u).zeros(u.shape, bool)
 
     def exact_arcs(self, cutoff: float) -> Intervals | None:
         """The ranges of u where the profile is at most `cutoff`, if a formula gives them."""
@@ -168,7 +172,7 @@ class Criterion(ABC):
         self, starts: Array, free: Places, guide: Guide, precision: Precision = EXACT
     ) -> Solution:
         """For each row of starts (batch, starts, p), the lowest minimum that they lead down to."""
-        limits = guide.box if self.needs_box(free) else self.bounds
+        limits = self.limits(free, guide)
         found = self._polish(starts, free, None, limits, precision).best()
         return found.flagged(on_edge(found.params, limits, self.bounds)[:, free].any(-1), ON_EDGE)
 
@@ -216,6 +220,11 @@ class Criterion(ABC):
     def needs_box(self, free: Places) -> bool:
         """Whether a search over these parameters stays in `box`, short of what the bounds allow."""
         return False
+
+    def limits(self, free: Places, guide: Guide) -> Bounds:
+        """Of a search over these parameters. Where their own bounds serve, no box is laid."""
+        is_confined = self.bounds.take(free).is_box or not self.needs_box(free)
+        return self.bounds if is_confined else guide.box
 
     def box(self, guide: Guide) -> Bounds:
         return self.bounds

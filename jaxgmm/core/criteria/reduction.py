@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, diagonal, namespace, transpose
+from jaxgmm.core.backend import Array, backend_of, diagonal, namespace, transpose
 from jaxgmm.core.backend.arrays import outer
 from jaxgmm.core.backend.linalg import apply, inverse_root, product, quadratic_form
 from jaxgmm.core.covariance import LongRun
@@ -23,6 +23,7 @@ class Reduction(NamedTuple):
     def of(cls, columns: Array, long_run: LongRun) -> "Reduction":
         """From G, (..., k, d, n)."""
         *batch, k, d, n = columns.shape
+        columns = backend_of(columns).stored(columns)
         gram = long_run.gram(long_run.prepare(columns).reshape(*batch, k * d, -1))
         # A matrix product is the faster way to sum, in XLA and in BLAS.
         total = columns.reshape(-1, n) @ namespace(columns).ones(n)

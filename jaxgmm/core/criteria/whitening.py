@@ -7,7 +7,6 @@ parts, a reduction has lost digits. The columns are then rotated and reduced aga
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxgmm.core.backend import Array, Backend, backend_of, diagonal, namespace, transpose
@@ -41,34 +40,31 @@ class _Pass(NamedTuple):
 
 def whiten(columns: Array, long_run: LongRun) -> Whitened:
     """For G (..., k, d, n)."""
-    return _whiten(backend_of(columns), lambda _: columns, columns.shape, long_run)
+    backend = backend_of(columns)
+
+    def in_pass(state: _Pass) -> Array:
+        if backend.surely(state.number == 0):
+            return columns
+        return (state.forward @ columns.reshape(*columns.shape[:-2], -1)).reshape(columns.shape)
+
+    return _whiten(backend, in_pass, columns.shape[:-1], long_run)
 
 
-def whiten_at(columns: Callable[[Array], Array], theta: Array, long_run: LongRun) -> Whitened:
-    """For G as a JAX function of θ.
-
-    It is called inside the loop of passes. XLA then cannot fuse it with whatever made the data,
-    which is much slower.
-    """
-
-    def in_pass(number: Array) -> Array:
-        # This changes nothing, except that XLA cannot hoist the columns out of the loop.
-        return columns(JAX.xp.where(number < 0, 0.0, theta))
-
-    return _whiten(JAX, in_pass, jax.eval_shape(columns, theta).shape, long_run)
+def whiten_combined(
+    combined: Callable[[Array], Array], shape: tuple[int, int], long_run: LongRun
+) -> Whitened:
+    """For G (k, d, n), as a JAX function that gives any combinations (k, k) of its columns."""
+    return _whiten(JAX, lambda state: combined(state.forward), shape, long_run)
 
 
 def _whiten(
-    backend: Backend, in_pass: Callable[[Array], Array], shape: tuple[int, ...], long_run: LongRun
+    backend: Backend, in_pass: Callable[[_Pass], Array], shape: tuple[int, ...], long_run: LongRun
 ) -> Whitened:
     xp = backend.xp
-    *batch, k, d, _ = shape
+    *batch, k, d = shape
 
     def one_pass(state: _Pass) -> _Pass:
-        columns = in_pass(state.number)
-        if backend.possibly(state.number > 0):
-            columns = (state.forward @ columns.reshape(*batch, k, -1)).reshape(shape)
-        return _after(state, Reduction.of(columns, long_run), long_run.n)
+        return _after(state, Reduction.of(in_pass(state), long_run), long_run.n)
 
     def running(state: _Pass) -> Array:
         return ~state.is_precise & (state.number < _MOST_PASSES)

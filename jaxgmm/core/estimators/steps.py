@@ -3,7 +3,7 @@
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from jaxgmm.core.backend import Array
+from jaxgmm.core.backend import Array, Places
 from jaxgmm.core.backend.linalg import inverse_root
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.criteria.choose import Problem, criterion_for
@@ -103,6 +103,11 @@ class Steps:
         """The local minima (starts,) of Q."""
         with effort.stage("CUE"):
             return self.search.minima(self)
+
+    def settle(self, free: Places) -> None:
+        """Take now the steps that a profile over these parameters reads."""
+        if self.criterion.needs_box(free):
+            _ = self.box, self.anchor, self.first_root
 
     def lowest(self) -> Solution:
         found = self.minima.least()

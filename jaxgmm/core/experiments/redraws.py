@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgmm.core.backend import Array, Places, eager, namespace
+from jaxgmm.core.backend.devices import cpu_threads
 from jaxgmm.core.backend.linalg import quadratic_form
-from jaxgmm.core.backend.threads import cpu_threads
 from jaxgmm.core.covariance import Covariance, Pilot, Rows, needs_fallback, with_fallback
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.experiments.estimator import Experiment

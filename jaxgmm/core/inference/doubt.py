@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxgmm.core.backend import Array
+from jaxgmm.core.backend import Array, namespace
 from jaxgmm.core.criteria.interface import Axis
 from jaxgmm.core.errors import NOT_CONVERGED, ON_EDGE
+from jaxgmm.core.solvers.gaps import Samples
 from jaxgmm.core.solvers.intervals import Intervals, runs
 from jaxgmm.core.solvers.newton import EXACT
-from jaxgmm.core.solvers.roots import Samples
 from jaxgmm.core.solvers.solution import Solution
 
 _OVERTURNABLE = 3  # times the cutoff; a solver that stopped further off is taken at its word
@@ -89,15 +89,15 @@ def is_rough(values: Array, cutoff: float) -> Array:
     return ~np.isfinite(values) | (values < _ROUGH_GROUND * cutoff)
 
 
-def is_undecided(curve: Array, status: Array, cutoff: float) -> Array:
+def is_undecided(curve: Array, status: Array, cutoff: Array | float) -> Array:
     """Where the test's curve cannot be computed, or rejects at a point that may be no minimum."""
-    return ~np.isfinite(curve) | (_is_near(curve, cutoff) & (status == NOT_CONVERGED))
+    return ~namespace(curve).isfinite(curve) | (_is_near(curve, cutoff) & (status == NOT_CONVERGED))
 
 
-def is_cramped(curve: Array, status: Array, cutoff: float) -> Array:
+def is_cramped(curve: Array, status: Array, cutoff: Array | float) -> Array:
     """Where it rejects with a nuisance parameter on the edge of the search's box."""
     return _is_near(curve, cutoff) & (status == ON_EDGE)
 
 
-def _is_near(curve: Array, cutoff: float) -> Array:
+def _is_near(curve: Array, cutoff: Array | float) -> Array:
     return (curve > cutoff) & (curve < _OVERTURNABLE * cutoff)

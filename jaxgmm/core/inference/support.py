@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxgmm.core.backend import Array
+from jaxgmm.core.backend import Array, namespace
 from jaxgmm.core.backend.linalg import orthonormalize
 from jaxgmm.core.covariance import LongRun
 
@@ -56,8 +56,9 @@ def persistence_of(scores: Array, long_run: LongRun) -> Persistence:
     if long_run.filters_scores:
         return Persistence(0.0, 1.0)
     series = long_run.preparation.spaced(scores - scores.mean(-1, keepdims=True))
-    products = np.einsum("kt,kt->k", series[:, 1:], series[:, :-1])
-    each = np.nan_to_num(products / np.einsum("kt,kt->k", series, series))
+    xp = namespace(series)
+    products = xp.einsum("kt,kt->k", series[:, 1:], series[:, :-1])
+    each = xp.nan_to_num(products / xp.einsum("kt,kt->k", series, series))
     rho = min(float(each.max()), _HIGHEST)
     if rho * long_run.n**0.5 < _CLEARLY:
         return Persistence(rho, 1.0)

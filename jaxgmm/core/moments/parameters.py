@@ -84,6 +84,15 @@ class Layout(NamedTuple):
                 raise InputError(f"{name!r} is fixed. Move it from fixed to start to estimate it.")
         raise unknown("parameter", name, self.labels)
 
+    def scalar(self, name: Any) -> int:
+        """The place of the one entry with that name."""
+        places = self.find(name)
+        if len(places) != 1:
+            raise InputError(
+                f"{name!r} has {len(places)} entries. Name one, such as {self.labels[places[0]]!r}."
+            )
+        return int(places[0])
+
     def assign(self, values: Any, what: str) -> tuple[Places, Array]:
         """The places that a partial dict of parameters names, and its values."""
         if hasattr(values, "to_dict"):

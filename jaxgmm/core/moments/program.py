@@ -146,6 +146,14 @@ class Program:
         """(k, d, n): their derivative in each parameter of `which`, or for p, the moments."""
         return self._guarded(self._slopes, sample, theta, which)
 
+    def combined(self, sample: Sample, theta: Array, which: Array, weights: Array) -> Array:
+        """Combinations of `columns` that end with the moments, by weights (k, k)."""
+
+        def compute(sample: Sample, theta: Array, weights: Array) -> Array:
+            return self.differentiation.combined(self._bound(sample), theta, which, weights)
+
+        return self._guarded(compute, sample, theta, weights)
+
     def failure(self, sample: Sample, theta: Array) -> Exception | None:
         """What a callback in the function raises at θ."""
         errors: list[Exception] = []

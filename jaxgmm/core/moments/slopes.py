@@ -41,8 +41,22 @@ class Differentiation(ABC):
     def columns(self, moments: Moments, theta: Array, which: Array) -> Array:
         """(k, d, n): the derivative of g in each parameter of `which` (k,), or for p, g itself."""
 
+    def combined(self, moments: Moments, theta: Array, which: Array, weights: Array) -> Array:
+        """The combinations, by `weights` (k, k), of columns that end with g itself."""
+        return jnp.tensordot(weights, self.columns(moments, theta, which), 1)
+
 
 class Forward(Differentiation):
+    def combined(self, moments: Moments, theta: Array, which: Array, weights: Array) -> Array:
+        """As derivatives along other directions, which spares a pass over the rows."""
+
+        def along(own: Array) -> Array:
+            direction = jnp.zeros(len(theta)).at[which[:-1]].set(own[:-1])
+            scores, change = jax.jvp(moments.scores, (theta,), (direction,))
+            return change + own[-1] * scores
+
+        return jax.vmap(along)(weights)
+
     def columns(self, moments: Moments, theta: Array, which: Array) -> Array:
         def along(place: Array) -> Array:
             direction = (jnp.arange(len(theta)) == place).astype(float)

@@ -1,10 +1,10 @@
 """Lower and upper limits on a vector."""
 
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places, namespace
+from jaxgmm.core.backend import Array, Places, is_traced, namespace
 from jaxgmm.core.backend.arrays import spread_over
 from jaxgmm.core.backend.pytrees import pytree, static
 
@@ -31,8 +31,10 @@ class Bounds:
         sides = tuple(self.sides[k] for k in places)
         return Bounds(lower=self.lower[places], upper=self.upper[places], sides=sides)
 
-    def of(self, place: int) -> tuple[float, float]:
-        return float(self.lower[place]), float(self.upper[place])
+    def of(self, place: int) -> tuple[Any, Any]:
+        """As floats, where they are known."""
+        pair = self.lower[place], self.upper[place]
+        return pair if is_traced(pair) else (float(pair[0]), float(pair[1]))
 
     def clip(self, points: Array) -> Array:
         lower = spread_over(self.lower, points)

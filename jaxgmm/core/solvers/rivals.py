@@ -4,7 +4,6 @@ A batch holds groups of `rivals` consecutive starts, and only the lowest of a gr
 """
 
 from jaxgmm.core.backend import Array, namespace
-from jaxgmm.core.solvers.solution import Derivatives
 
 _PATIENCE = 20  # steps before a start can be given up for being slow
 _LEAD = 1e-3  # by which a rival must be out of a start's reach
@@ -20,18 +19,18 @@ def trails(reachable: Array, values: Array, rivals: int) -> Array:
     return reachable > leaders + _LEAD
 
 
-def is_too_slow(before: Array, values: Array, taken: Array, most: int, rivals: int) -> Array:
+def is_too_slow(gain: Array, values: Array, taken: Array, most: int, rivals: int) -> Array:
     """Whether at its present pace it would still trail when `most` steps are taken."""
-    reachable = values - (before - values) * (most - taken)
+    reachable = values - gain * (most - taken)
     return (taken >= _PATIENCE) & trails(reachable, values, rivals)
 
 
-def joins_a_rival(point: Array, trial: Array, local: Derivatives, rivals: int) -> Array:
+def joins_a_rival(point: Array, trial: Array, value: Array, hessian: Array, rivals: int) -> Array:
     """Whether a start's next step covers most of the way to a lower rival's, and ends near it."""
     xp = namespace(point)
     size = point.shape[-1]
-    values = local.value.reshape(-1, rivals)
-    hessians = local.hessian.reshape(-1, rivals, size, size)
+    values = value.reshape(-1, rivals)
+    hessians = hessian.reshape(-1, rivals, size, size)
     targets = trial.reshape(-1, 1, rivals, size)
 
     def distances(points: Array) -> Array:

@@ -121,7 +121,7 @@ def box_points(anchors: Array, free: Places, box: Bounds) -> Array:
     """The pattern over a box, as (batch, scans, points, p), with the anchors' other entries.
 
     A box may be so wide that values of the anchor's own size fall between two points. A second
-    scan then covers those.
+    scan then covers those. Under a trace it is always there, and NaN if it is not needed.
     """
     backend = backend_of(anchors)
     xp = backend.xp
@@ -139,8 +139,9 @@ def box_points(anchors: Array, free: Places, box: Bounds) -> Array:
     low = xp.maximum(lower, centre - reach)
     high = xp.minimum(upper, centre + reach)
     is_finer = xp.log((upper - lower) / (high - low)).mean(-1) > np.log(_FINER)
-    if backend.possibly((is_finer & (spacing > reach / 2).any(-1)).any()):
-        scans.append(over(low, high))
+    is_needed = (is_finer & (spacing > reach / 2).any(-1)).any()
+    if backend.possibly(is_needed):
+        scans.append(xp.where(is_needed, over(low, high), np.nan))
     moved = xp.stack(scans, 1)
     copies = xp.broadcast_to(anchors[:, None, None], (*moved.shape[:-1], anchors.shape[-1]))
     return place(copies, free, moved)

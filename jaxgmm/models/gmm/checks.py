@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxgmm.core.backend import Array
+from jaxgmm.core.backend import Array, namespace
 from jaxgmm.core.backend.linalg import dependent_rows, orthonormalize
 from jaxgmm.core.checks import listing
 from jaxgmm.core.criteria.choose import Problem, check_invertible
@@ -69,7 +69,7 @@ def _direction(problem: Problem) -> Array:
 
 
 def _check_finite(problem: Problem, scores: Array, name_of_row: Callable[[int], str]) -> None:
-    bad = ~np.isfinite(scores)
+    bad = ~namespace(scores).isfinite(scores)
     if bad.any():
         rows = np.flatnonzero(bad.any(0))
         raise InputError(
@@ -100,13 +100,14 @@ def why_not_finite(problem: Problem) -> str:
 
 def _check_distinct(problem: Problem, scores: Array, nearby: Array) -> None:
     def redundant(series: Array) -> list[int]:
-        return dependent_rows(orthonormalize(series)[1], _REDUNDANT)
+        return dependent_rows(np.asarray(orthonormalize(series)[1]), _REDUNDANT)
 
     if not redundant(scores):
         return
     # The moments may coincide at this start alone.
-    elsewhere = np.nan_to_num(problem.evaluator.scores(nearby), posinf=0, neginf=0)
-    found = redundant(np.concatenate([scores, elsewhere], 1))
+    xp = namespace(scores)
+    elsewhere = xp.nan_to_num(problem.evaluator.scores(nearby), posinf=0, neginf=0)
+    found = redundant(xp.concatenate([scores, elsewhere], 1))
     if len(found) == 1:
         raise InputError(
             f"Moment {found[0]} (counting from 0) is zero in every row, so it is redundant. "
@@ -121,9 +122,11 @@ def _check_distinct(problem: Problem, scores: Array, nearby: Array) -> None:
 
 def _check_affine(problem: Problem, nearby: Array) -> None:
     step = np.append(nearby - problem.start, 1)
-    predicted = np.tensordot(step, problem.evaluator.columns(problem.start), 1)
-    error = np.abs(problem.evaluator.scores(nearby) - predicted)
-    if not (error <= _AFFINE * np.abs(predicted).max(1, keepdims=True)).all():
+    columns = problem.evaluator.columns(problem.start)
+    xp = namespace(columns)
+    predicted = xp.tensordot(step, columns, 1)
+    error = xp.abs(problem.evaluator.scores(nearby) - predicted)
+    if not (error <= _AFFINE * xp.abs(predicted).max(1, keepdims=True)).all():
         raise InputError(
             "affine=True, but the moments are not affine in the parameters. Leave `affine` out."
         )

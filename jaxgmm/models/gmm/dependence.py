@@ -6,7 +6,7 @@ do no harm, so only distant rows count: later ones are replaced, and earlier one
 
 import numpy as np
 
-from jaxgmm.core.backend import Array
+from jaxgmm.core.backend import Array, namespace
 from jaxgmm.core.criteria.choose import Problem
 
 _FEWEST_ROWS = 16  # with fewer, a lead would pass for a distant row
@@ -53,7 +53,8 @@ def _moves(problem: Problem, theta: Array, before: Array, watched: Array, change
     sample = problem.evaluator.form.sample
     other = sample._replace(columns=[column[taken] for column in sample.columns])
     change = (problem.evaluator.on(other).scores(theta) - before)[:, watched]
-    return bool((np.abs(change) > _MOVED * np.abs(before).max(1, keepdims=True)).any())
+    xp = namespace(change)
+    return bool((xp.abs(change) > _MOVED * xp.abs(before).max(1, keepdims=True)).any())
 
 
 def _positions(labels: Array) -> np.ndarray:

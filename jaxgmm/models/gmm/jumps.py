@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxgmm.core.backend import Array
+from jaxgmm.core.backend import Array, namespace
 from jaxgmm.core.criteria.choose import Problem
 from jaxgmm.core.moments.switches import Switch
 
@@ -40,15 +40,18 @@ def false_slopes(problem: Problem, direction: Array) -> list[int]:
     evaluator = problem.evaluator
     centre = problem.bounds.clip(problem.start + _OFF_START * direction)
     *slopes, scores = evaluator.columns(centre)
-    scale = np.linalg.norm(scores, axis=-1, keepdims=True)
-    scale = np.where(scale > 0, scale, 1.0)
+    xp = namespace(scores)
+    scale = xp.linalg.norm(scores, axis=-1, keepdims=True)
+    scale = xp.where(scale > 0, scale, 1.0)
 
     def misses(place: int, length: float) -> bool:
         step = length * direction * (np.arange(len(centre)) == place)
         ahead, behind = problem.bounds.clip(centre + np.array([step, -step]))
         change = (evaluator.scores(ahead) - evaluator.scores(behind)) / scale
         expected = (ahead - behind)[place] * slopes[place] / scale
-        gap, *sizes = np.linalg.norm([change - expected, change, expected], axis=(1, 2))
+        gap, *sizes = (
+            float(xp.linalg.norm(part)) for part in (change - expected, change, expected)
+        )
         return bool(gap > _SAME_SLOPE * max(sizes) + _ROUNDING * length)
 
     places = np.unique(np.linspace(0, len(centre) - 1, _MOST_CHECKED).astype(int)).tolist()
@@ -83,4 +86,5 @@ def _has_gap(scores_at: Callable[[float], Array], left: float, right: float) -> 
 
 def _largest(series: Array) -> Array:
     """For each moment, among the rows where it is finite."""
-    return np.where(np.isfinite(series), np.abs(series), 0.0).max(-1)
+    xp = namespace(series)
+    return np.asarray(xp.where(xp.isfinite(series), xp.abs(series), 0.0).max(-1))

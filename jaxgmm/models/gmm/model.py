@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxgmm.core.backend import Array, eager
+from jaxgmm.core.backend import Array, eager, namespace
 from jaxgmm.core.covariance import Covariance, Robust, checked
 from jaxgmm.core.criteria.choose import Problem, evaluator_on_host
 from jaxgmm.core.criteria.nonlinear.sampled import is_small
@@ -111,18 +111,18 @@ class GMM(Structural):
     def _fitted(self, estimator: Estimator, estimate: Estimate, steps: Steps) -> Fitted:
         problem = self._estimation.problem
         moments = steps.criterion.moments
-        influence = -estimate.bread @ problem.evaluator.scores(estimate.params)
+        influence = np.asarray(-estimate.bread @ problem.evaluator.scores(estimate.params))
         labels = pd.RangeIndex(moments, name="moment")
         table = MomentTable.of_means(labels, moment_fit(estimate, problem.rows.n))
         excess = moments - self._layout.size
         shares = None
         if is_small(problem.evaluator.program, problem.evaluator.form.sample):
             slopes = problem.evaluator.columns(estimate.params)[:-1]
-            shares = np.einsum("pd,pdn->pn", estimate.bread, slopes)
+            shares = np.asarray(namespace(slopes).einsum("pd,pdn->pn", estimate.bread, slopes))
         long_run = steps.criterion.long_run
         return Fitted(estimator.title, estimate, influence, long_run, excess, table, shares)
 
     def _misspecified(self, fitted: Fitted, steps: Steps, default_weight: bool) -> Fitted:
         problem = self._estimation.problem
         influence = general_influence(problem, steps, fitted.estimate.params, default_weight)
-        return fitted.misspecified(influence)
+        return fitted.misspecified(np.asarray(influence))

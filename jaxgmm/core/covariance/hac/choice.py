@@ -7,6 +7,7 @@ from numbers import Real
 from typing import Any, ClassVar
 
 from jaxgmm.core.backend import Array, backend_of
+from jaxgmm.core.backend.arrays import on_host_if_known
 from jaxgmm.core.checks import choice, counted, whole_number
 from jaxgmm.core.covariance.hac.bandwidths import RULES
 from jaxgmm.core.covariance.hac.filters import Fourier, Shifts, Window
@@ -148,6 +149,7 @@ class HAC(Covariance):
             series = pilot.emphasis @ series
         rule = RULES[self._rule]
         bandwidth = rule(KERNELS[str(self.kernel)], series, preparation.n, self.prewhiten)
+        bandwidth = on_host_if_known(bandwidth)
         backend = backend_of(bandwidth)
         if backend.surely(~backend.xp.isfinite(bandwidth)):
             raise EstimationError(

@@ -1,7 +1,7 @@
 """The global minimum over one affine parameter, as an angle with a = (sin, cos)."""
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -21,6 +21,7 @@ _STEP = 1e-4  # of the central differences; in whitened angles their error is ne
 _CLOSE = 1e-6  # a Newton step that leaves about its square
 _FLAT = 1e-14  # a relative difference across the steps that is rounding
 _NARROW = 1e-9  # a bracket that the differences cannot resolve
+_WIDEST = 1.55  # a turn whose tangent is still moderate
 _MOST_STEPS = 60  # enough for bisection alone
 _WELL_POSED = 1e-11  # Q's relative error at infinity, under which the proof covers the way there
 _NO_WORSE_POSED = 100  # times that error at least squares; then it is the instruments' own
@@ -39,7 +40,7 @@ CircleSearch: TypeAlias = Callable[[Reduction, Arc | None], Solution]
 
 
 class _State(NamedTuple):
-    angle: Array
+    turn: Array  # the tangent of the angle from the start
     bracket: Arc
     value: Array
     done: Array
@@ -53,23 +54,33 @@ def circle_values(reduction: Reduction, angles: Array) -> Array:
 
 
 def _values(reduction: Reduction, sin: Array, cos: Array) -> Array:
-    total, variance = reduction
-    backend = backend_of(sin, total)
-    if not backend.unrolling_pays(total.shape[-1], sin.size):
-        return reduction.values(backend.xp.stack([sin, cos], -1))
-    sin_sin = sin * sin
-    sin_cos = sin * cos
-    cos_cos = cos * cos
+    """At directions (batch, ...)."""
+    backend = backend_of(sin, reduction.total)
+    xp = backend.xp
+    moments = reduction.total.shape[-1]
+    if not backend.unrolling_pays(moments, sin.size):
+        directions = xp.stack([sin, cos], -1).reshape(len(sin), -1, 2)
+        return reduction.values(directions).reshape(-1, *sin.shape[1:])
+    # The batch goes last, and is followed by the points' axes.
+    total, variance = (
+        xp.moveaxis(part, 0, -1)[..., *(None,) * (sin.ndim - 1)] for part in reduction
+    )
+    blocks = variance[0, 0], variance[0, 1] + variance[1, 0], variance[1, 1]
+    weights = sin * sin, sin * cos, cos * cos
 
-    def entry(i: int, j: int) -> Array:
-        block = variance[:, :, :, i, j, None]
-        mixed = block[:, 0, 1] + block[:, 1, 0]
-        return sin_sin * block[:, 0, 0] + sin_cos * mixed + cos_cos * block[:, 1, 1]
+    def entry(i: Any, j: Any) -> Array:
+        return _weighted([block[i, j] for block in blocks], weights)
 
-    def element(i: int) -> Array:
-        return sin * total[:, 0, i, None] + cos * total[:, 1, i, None]
+    def element(i: Any) -> Array:
+        return _weighted([total[0, i], total[1, i]], (sin, cos))
 
-    return unrolled_quadratic_form(entry, element, total.shape[-1])
+    return unrolled_quadratic_form(entry, element, moments)
+
+
+def _weighted(parts: Sequence[Array], weights: Sequence[Array]) -> Array:
+    extra = (None,) * (parts[0].ndim - weights[0].ndim)
+    terms = [part * weight[extra] for part, weight in zip(parts, weights, strict=True)]
+    return sum(terms[1:], terms[0])
 
 
 def scan_circle(reduction: Reduction, arc: Arc | None) -> Solution:
@@ -95,10 +106,14 @@ def scan_circle(reduction: Reduction, arc: Arc | None) -> Solution:
     inner = scan[:, 1:-1]
     is_dip = inner <= backend.moving_minimum(scan)
     places, found = lowest(xp.where(is_dip, inner, np.inf), _STARTS)
-    angles = xp.minimum(first + spacing * xp.where(found, places, places[:, :1]), limits.high)
+    places = xp.where(found, places, places[:, :1])
+    angles = xp.minimum(first + spacing * places, limits.high)
     low = xp.maximum(angles - spacing, limits.low)
     high = xp.minimum(angles + spacing, limits.high)
-    return _polish(reduction, angles, Arc(low, high))
+    left, middle, right = (xp.take_along_axis(scan, places + k, 1) for k in range(3))
+    vertex = xp.nan_to_num((left - right) / (2 * (left + right - 2 * middle)), posinf=0, neginf=0)
+    is_inner = (low < angles) & (angles < high)
+    return _polish(reduction, angles + xp.where(is_inner, spacing * vertex, 0.0), Arc(low, high))
 
 
 def minimize_on_circle(reduction: Reduction, arc: Arc | None) -> Solution:
@@ -150,32 +165,35 @@ def _polish(reduction: Reduction, angles: Array, bracket: Arc) -> Solution:
     """Newton steps on central differences, kept inside a shrinking bracket.
 
     Values alone are used because their unrolled form compiles quickly and runs in tens of
-    nanoseconds, which the unrolled derivatives do not.
+    nanoseconds, which the unrolled derivatives do not. Q does not change with a direction's length,
+    so the steps are taken in the tangent of the turn, and need no sine of their own.
     """
     backend = backend_of(angles)
     xp = backend.xp
-    turns = np.tan(np.repeat([-_STEP, 0.0, _STEP], angles.shape[-1]))[None]
+    sin = xp.sin(angles)
+    cos = xp.cos(angles)
 
     def step(state: _State) -> _State:
-        sin = xp.tile(xp.sin(state.angle), (1, 3))
-        cos = xp.tile(xp.cos(state.angle), (1, 3))
-        values = _values(reduction, sin + cos * turns, cos - sin * turns)
-        left, value, right = xp.split(finite_or_inf(values), 3, -1)
+        turns = state.turn[:, None] + np.array([-_STEP, 0.0, _STEP])[None, :, None]
+        values = _values(
+            reduction, sin[:, None] + cos[:, None] * turns, cos[:, None] - sin[:, None] * turns
+        )
+        left, value, right = xp.moveaxis(finite_or_inf(values), 1, 0)
         slope = (right - left) / (2 * _STEP)
         curvature = (right + left - 2 * value) / _STEP**2
 
-        low = xp.where(slope < 0, state.angle, state.bracket.low)
-        high = xp.where(slope < 0, state.bracket.high, state.angle)
-        trial = state.angle - slope / curvature
+        low = xp.where(slope < 0, state.turn, state.bracket.low)
+        high = xp.where(slope < 0, state.bracket.high, state.turn)
+        trial = state.turn - slope / curvature
         inside = (curvature > 0) & (trial >= low) & (trial <= high)
-        close = inside & (abs(trial - state.angle) < _CLOSE)
+        close = inside & (abs(trial - state.turn) < _CLOSE)
         flat = abs(right - left) <= _FLAT * value
         stays = state.done | (flat & ~close) | ~xp.isfinite(value)
         moved = xp.where(inside, trial, (low + high) / 2)
         # The last step is not evaluated: its parabola gives the value.
         gain = xp.where(close, slope**2 / (2 * curvature), 0.0)
         return _State(
-            angle=xp.where(stays, state.angle, moved),
+            turn=xp.where(stays, state.turn, moved),
             bracket=Arc(low, high),
             value=xp.where(state.done, state.value, xp.maximum(value - gain, 0.0)),
             done=stays | close | (high - low < _NARROW),
@@ -185,10 +203,14 @@ def _polish(reduction: Reduction, angles: Array, bracket: Arc) -> Solution:
     def running(state: _State) -> Array:
         return ~state.done.all() & (state.number < _MOST_STEPS)
 
-    start = _State(angles, bracket, angles * 0, xp.zeros(angles.shape, bool), xp.zeros((), int))
-    end = backend.while_loop(running, step, start)
+    room = Arc(*(xp.tan(xp.clip(end - angles, -_WIDEST, _WIDEST)) for end in bracket))
+    zeros = xp.zeros(angles.shape)
+    end = backend.while_loop(
+        running, step, _State(zeros, room, zeros, zeros > 0, xp.zeros((), int))
+    )
     status = xp.where(end.done, SUCCESS, NOT_CONVERGED)
-    return Solution(end.angle, end.value, xp.where(end.value < np.inf, status, NOT_FINITE))
+    found = angles + xp.arctan(end.turn)
+    return Solution(found, end.value, xp.where(end.value < np.inf, status, NOT_FINITE))
 
 
 def _proved(reduction: Reduction, found: Solution, arc: Arc) -> Solution:

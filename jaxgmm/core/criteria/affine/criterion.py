@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places, backend_of, is_traced, place
+from jaxgmm.core.backend import Array, Places, backend_of, is_traced, namespace, place
 from jaxgmm.core.backend.linalg import orthonormalize, product
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.criteria.affine.axis import AngleAxis
@@ -136,16 +136,17 @@ class Affine(Criterion):
     def axis(self, place: int, guide: Guide) -> Axis:
         basis, triangle = self._with_last(place)
         (slope, offset), (_, last) = triangle[-2:, -2:]
-        is_regular = (np.diag(triangle) > 0).all()
+        xp = namespace(triangle)
 
         def solve(cutoff: float) -> Intervals | None:
-            return self._exact_arcs(basis, cutoff) if is_regular else None
+            return self._exact_arcs(basis, cutoff) if (np.diag(triangle) > 0).all() else None
 
         return AngleAxis(
             limits=self.bounds.of(place),
-            centre=float(self.form.centre[place] - (offset / slope if slope else 0.0)),
-            scale=float(last / slope if slope and last else 1.0),
+            centre=self.form.centre[place] - xp.where(slope > 0, offset / slope, 0.0),
+            scale=xp.where((slope > 0) & (last > 0), last / slope, 1.0),
             gap=_GAP_WITH_SEVERAL if self.size > 2 else _GAP,
+            is_bounded=self.bounds.sides[place] == 2,
             solve=solve,
         )
 

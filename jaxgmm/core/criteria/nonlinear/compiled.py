@@ -28,12 +28,14 @@ CALL_ENTRIES = 800_000  # that one call works on; fewer would not repay its fixe
 LIGHT_CALL = 200_000  # entries; a call with more is worth a second compile, for single points
 _CACHED_ENTRIES = 60_000  # that are reduced together; more would leave the processor's cache
 _KEPT_ENTRIES = 100_000  # in the Hessians that are kept
-_SMALL_SAMPLE = 4000  # entries, which are sent with each call faster than they are placed once
 _FEW = 0.2  # of a call's width; so few points are faster one at a time
-_WIDEST = 8  # points in one call
 
 
 class Compiled(Evaluator):
+    call_entries = CALL_ENTRIES
+    widest = 8  # points in one call
+    small_sample = 4000  # entries, which are sent with each call faster than they are placed once
+
     def __init__(self, form: RowForm) -> None:
         super().__init__(form)
         self._recent: dict[bytes, tuple[Array, ...]] = {}
@@ -78,7 +80,7 @@ class Compiled(Evaluator):
         *shared: Array,
         **static: Any,
     ) -> Any:
-        width = min(self._width(entries, CALL_ENTRIES), _WIDEST)
+        width = min(self._width(entries, self.call_entries), self.widest)
         compiled = self._compiled(formula, static)
         placed = jax.device_put(shared) if shared else ()
         return self._reduced(_same, lambda *own: compiled(*own, *placed), thetas, width, entries)
@@ -105,14 +107,17 @@ class Compiled(Evaluator):
         return _joined(parts)
 
     def _once(self, formula: Callable[..., Array], theta: Array) -> Array:
-        output = self._compiled(formula, {})(*self._arguments, theta[None])
+        return self._kept(self._compiled(formula, {})(*self._arguments, theta[None]))
+
+    def _kept(self, output: Array) -> Array:
+        """Where a result with an entry for each row goes, from a call on one point."""
         return _fetched([(output, 1)])[0]
 
     @cached_property
     def _arguments(self) -> tuple[Sample, LongRun]:
         """On the device, and without the program, which JAX's global caches would keep alive."""
         arguments = self.form.sample, self.form.long_run
-        if sum(map(np.size, jax.tree.leaves(arguments))) <= _SMALL_SAMPLE:
+        if sum(map(np.size, jax.tree.leaves(arguments))) <= self.small_sample:
             return arguments
         with jax.ensure_compile_time_eval():
             return jax.device_put(arguments)

@@ -74,11 +74,13 @@ class Nonlinear(Criterion):
             origins, restricted, _ = self._reduced(origin[None], free)
             return AffineNuisance(restricted, origins[0], free, self.bounds)
 
-        def wells() -> Solution:
-            starts = self._with_dips(theta[None, None], free, None, guide.box)
-            return self._polish(starts, free, None, guide.box, ROUGH).take(0)
+        box = self.limits(free, guide)
 
-        return NuisanceOnRows(self._evaluator, theta, free, self.bounds, guide.box, wells)
+        def wells() -> Solution:
+            starts = self._with_dips(theta[None, None], free, None, box)
+            return self._polish(starts, free, None, box, ROUGH).take(0)
+
+        return NuisanceOnRows(self._evaluator, theta, free, self.bounds, box, wells)
 
     def objective(self, root: Array | None) -> jax.tree_util.Partial:
         return jax.tree_util.Partial(RowForm.objective, self._evaluator.form, root)
@@ -112,8 +114,10 @@ class Nonlinear(Criterion):
 
     def _starts(self, thetas: Array, free: Places, guide: Guide) -> Array:
         """(batch, starts, p), for a search over the free parameters."""
-        box = guide.box
-        anchors = place(thetas, free, guide.anchor[None, free])[:, None]
+        box = self.limits(free, guide)
+        # A compiled program cannot know whether an estimate is at hand, and so makes none for this.
+        is_alone = box is self.bounds and is_traced(thetas)
+        anchors = (thetas if is_alone else place(thetas, free, guide.anchor[None, free]))[:, None]
         guided = self._polish(anchors, free, guide.first_root, box, ROUGH).params
         anchors = namespace(anchors).concatenate([guided, anchors], 1)
         return self._with_dips(anchors, free, None, box)
@@ -178,7 +182,7 @@ class Nonlinear(Criterion):
         if len(free) > MOST_SCANNED:
             return anchors[:, :1]
         points = box_points(anchors[:, 0], free, box)
-        values = self._scanner.values(points.reshape(-1, self.size), root)
+        values = self._scanner.scans(points, root)
         return namespace(anchors).concatenate([anchors, box_dips(points, values, free)], 1)
 
     def _along_valleys(self, affine: int, guide: Guide) -> Array:

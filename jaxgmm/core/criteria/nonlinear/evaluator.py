@@ -14,7 +14,7 @@ from jaxgmm.core.criteria.nonlinear.algebra import weighted_derivatives
 from jaxgmm.core.criteria.nonlinear.form import MOST_ENTRIES, RowForm
 from jaxgmm.core.criteria.nuisance import Across, Along
 from jaxgmm.core.criteria.reduction import Reduction
-from jaxgmm.core.criteria.whitening import Whitened, whiten_at
+from jaxgmm.core.criteria.whitening import Whitened
 from jaxgmm.core.moments.program import Program, Sample
 from jaxgmm.core.solvers.solution import Derivatives
 
@@ -154,7 +154,7 @@ class InTrace(Evaluator):
         return self.form.columns(theta)
 
     def whitened(self, theta: Array, long_run: LongRun) -> Whitened:
-        return whiten_at(self.columns, theta, long_run)
+        return self.under(long_run).form.restricted(theta, tuple(range(len(theta))))
 
     def linearized(self, theta: Array) -> Linearization:
         return self.form.linearized(theta)

@@ -21,7 +21,7 @@ from jaxgmm.core.criteria.nonlinear.algebra import (
 )
 from jaxgmm.core.criteria.nuisance import Across, Along
 from jaxgmm.core.criteria.reduction import Reduction
-from jaxgmm.core.criteria.whitening import Whitened, whiten_at
+from jaxgmm.core.criteria.whitening import Whitened, whiten_combined
 from jaxgmm.core.moments.program import Program, Sample
 from jaxgmm.core.solvers.solution import Derivatives
 
@@ -131,4 +131,9 @@ class RowForm:
         return Along(row_sums(columns), against(right[-1]), against(anchors[point[-1].astype(int)]))
 
     def restricted(self, theta: Array, free: tuple[int, ...]) -> Whitened:
-        return whiten_at(lambda at: self.columns(at, free), theta, self.long_run)
+        which = np.array([*free, len(theta)])
+
+        def combined(weights: Array) -> Array:
+            return self._without_padding(self.program.combined(self.sample, theta, which, weights))
+
+        return whiten_combined(combined, (len(which), self.program.moments), self.long_run)

@@ -1,5 +1,7 @@
 """The criterion at the many points of a scan, of which only the low ones need be exact."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxgmm.core.backend import Array, diagonal, is_traced
@@ -15,6 +17,10 @@ class Scanner:
     def __init__(self, evaluator: Evaluator) -> None:
         self._evaluator = evaluator
 
+    def scans(self, points: Array, root: Array | None) -> Array:
+        """At the points (batch, scans, count, p) from `box_points`."""
+        return self.values(points.reshape(-1, points.shape[-1]), root)
+
     def values(self, points: Array, root: Array | None) -> Array:
         """At points (count, p), under a fixed weight or Q's own."""
         if root is None:
@@ -23,6 +29,20 @@ class Scanner:
 
     def _totals(self, points: Array) -> Array:
         return self._evaluator.totals(points)
+
+
+class Skipping(Scanner):
+    """Under a trace a second scan always has its place, and is NaN where it is not needed."""
+
+    def scans(self, points: Array, root: Array | None) -> Array:
+        batch, scans, count, size = points.shape
+        needed = jnp.isfinite(points[:, :, 0]).all(-1).any(0).sum()
+
+        def scan(k: Array, values: jax.Array) -> jax.Array:
+            own = self.values(points[:, k].reshape(-1, size), root)
+            return values.at[:, k].set(own.reshape(batch, count))
+
+        return jax.lax.fori_loop(0, needed, scan, jnp.full((batch, scans, count), np.inf))
 
 
 class Remembering(Scanner):
@@ -75,7 +95,7 @@ class Screening(Remembering):
 
 def scanner_for(evaluator: Evaluator, start: Array) -> Scanner:
     if is_traced(start):
-        return Scanner(evaluator)
+        return Skipping(evaluator)
     long_run = evaluator.form.long_run
     is_large = min(long_run.pieces(long_run.n), long_run.n) >= _PIECES_PER_ROW * _SUBSAMPLE
     if is_large and not evaluator.program.vectorized:

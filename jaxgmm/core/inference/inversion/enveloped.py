@@ -1,19 +1,33 @@
 """The set of Q under a critical value that is simulated at each value, and never passes a limit.
 
-Beyond that limit nothing is simulated. Under it, the margin is on the χ² scale of the p-value,
-which moves nearly as Q does, so Q's slope serves the search.
+Beyond that limit nothing is simulated. Under it, the margin is a logarithm of the p-value that
+moves nearly as Q does, so Q's slope serves the search.
 """
 
 from functools import cached_property
 
 import numpy as np
 
-from jaxgmm.core.backend import Array
+from jaxgmm.core.backend import Array, namespace
+from jaxgmm.core.distributions import ChiSquared
+from jaxgmm.core.estimators import Steps
 from jaxgmm.core.inference.doubt import Doubts
+from jaxgmm.core.inference.interface import RobustTest
 from jaxgmm.core.inference.inversion.level import Inversion
-from jaxgmm.core.solvers import roots
+from jaxgmm.core.solvers.gaps import Samples
+from jaxgmm.core.solvers.solution import Solution
 
+_NUDGE = 0.01  # of a χ² statistic, to find how fast its p-value falls
 _CRITICAL_POINTS = 25  # at which a plot's critical value is simulated
+
+
+def simulated_margin(test: RobustTest, steps: Steps, at: Solution, level: float) -> Array:
+    """Positive where the test rejects. Near zero it would be Q less the cutoff, under a χ²."""
+    usual = ChiSquared(test.df)
+    tail = usual.pvalue(np.array(usual.critical_value(level) + _NUDGE))
+    rate = np.log((1 - level) / tail) / _NUDGE
+    pvalue = test(steps, at).pvalue
+    return namespace(pvalue).log((1 - level) / pvalue) / rate
 
 
 class EnvelopedInversion(Inversion):
@@ -50,11 +64,13 @@ class EnvelopedInversion(Inversion):
         for k in np.flatnonzero(margin <= 0):
             key = float(found.params[k, self.place]), float(found.value[k])
             if key not in self._margins:
-                (curve,) = self.test.curve(self.surface.steps, found.take([k]))
-                self._margins[key] = curve - self.cutoff
+                steps = self.surface.steps
+                (self._margins[key],) = simulated_margin(
+                    self.test, steps, found.take([k]), self.level
+                )
             margin[k] = self._margins[key]
         return margin, slope
 
-    def _doubts(self, samples: roots.Samples) -> Doubts:
+    def _doubts(self, samples: Samples) -> Doubts:
         found = self._profile.at(self.axis.value(samples.x))
         return Doubts.of_level_set(self.axis, samples, found, self._limit)

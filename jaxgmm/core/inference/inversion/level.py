@@ -4,13 +4,15 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places
+from jaxgmm.core.backend import Array, Places, namespace
+from jaxgmm.core.criteria.interface import Axis
 from jaxgmm.core.errors import SUCCESS
 from jaxgmm.core.inference.doubt import Decisive, Doubts, is_cramped, is_undecided
 from jaxgmm.core.inference.interface import RobustTest
 from jaxgmm.core.inference.profile import profile_along
 from jaxgmm.core.inference.surface import Surface
 from jaxgmm.core.solvers import roots
+from jaxgmm.core.solvers.gaps import Samples
 from jaxgmm.core.solvers.intervals import (
     Intervals,
     around,
@@ -22,12 +24,30 @@ from jaxgmm.core.solvers.intervals import (
 from jaxgmm.core.solvers.newton import EXACT
 from jaxgmm.core.solvers.solution import Solution
 
-_ERRORS = np.array([-12, -6, -4, -3, -2, -1, 0, 1, 2, 3, 4, 6, 12])  # first points near the CUE
+_ERRORS = np.array([-12, -6, -4, -3, -2, -1, 1, 2, 3, 4, 6, 12])  # first points near the CUE
 _BUDGET = 1500  # points of the profile
 _BUDGET_WITH_SEVERAL = 400  # nuisance parameters, with which each point costs more
 _MOST_PASSES = 4  # a pass is repeated if a well that it found late has lowered its earlier points
 _PATCHY = 1e-2  # units; ends that crowd this close, to one another or to a failure, come from noise
 _FINEST = 1e-15  # the resolution of the coordinate itself
+
+
+def first_points(axis: Axis, wells: Array, error: Array) -> Array:
+    """Coordinates, some of which may be NaN, from the CUE's `error` and the minima, lowest first.
+
+    Pieces can be narrower than any grid, so the minima of Q are always among the points.
+    """
+    xp = namespace(wells, error)
+    values = xp.concatenate([wells, wells[0] + error * _ERRORS])
+    special = axis.coordinate(xp.where(xp.isfinite(values), values, np.nan))
+    return xp.concatenate([axis.scan(wells[0], error), special])
+
+
+def unit_of(axis: Axis, error: Array) -> Array:
+    """The smaller of the axis and the standard error, as a change in the coordinate."""
+    xp = namespace(error)
+    first, last = axis.ends
+    return xp.minimum(last - first, xp.where(error > 0, error / axis.scale, 1.0))
 
 
 class Inversion:
@@ -116,8 +136,10 @@ class Inversion:
 
     def _search(self) -> None:
         self._shorten_axis()
-        scan = self._scan()
-        unit = min(np.ptp(scan), np.nan_to_num(self.wald[1] / self.axis.scale, nan=1.0) or 1.0)
+        error = np.array(self.wald[1])
+        scan = first_points(self.axis, self.surface.wells.params[:, self.place], error)
+        scan = scan[np.isfinite(scan)]
+        unit = float(unit_of(self.axis, error))
         for _ in range(_MOST_PASSES):
             revisions = self._profile.revisions
             samples = self._sampled(scan, unit)
@@ -130,11 +152,11 @@ class Inversion:
         self._conclude(samples, unit)
         self._profile.precision = EXACT  # for the points of a plot
 
-    def _doubts(self, samples: roots.Samples) -> Doubts:
+    def _doubts(self, samples: Samples) -> Doubts:
         found = self._profile.at(self.axis.value(samples.x))
         return Doubts.of_level_set(self.axis, samples, found, self.cutoff)
 
-    def _conclude(self, samples: roots.Samples, unit: float) -> None:
+    def _conclude(self, samples: Samples, unit: float) -> None:
         sliver = self.sliver * unit
         estimate = float(self.axis.coordinate(np.array(self.wald[0])))
         arcs = without_slivers(roots.stretches(samples), self.axis.ends, sliver)
@@ -150,11 +172,11 @@ class Inversion:
         self.undecided = self._in_values(unsure)
         self.cramped = int(is_cramped(curve, status, self.cutoff).sum())
 
-    def _sampled(self, scan: Array, unit: float) -> roots.Samples:
+    def _sampled(self, scan: Array, unit: float) -> Samples:
         """The test's curve less its cutoff, at enough points to settle its sign everywhere."""
         return self._refined(self._margin, scan, self.resolution * unit)
 
-    def _refined(self, curve: roots.Curve, points: Array, resolution: float) -> roots.Samples:
+    def _refined(self, curve: roots.Curve, points: Array, resolution: float) -> Samples:
         return roots.refine(curve, points, max(resolution, _FINEST), self._budget)
 
     def _shorten_axis(self) -> None:
@@ -164,13 +186,6 @@ class Inversion:
                 return
             self._profile = profile_along(self.surface, self.place, self._precision)
             self.axis = shorter
-
-    def _scan(self) -> Array:
-        """Pieces can be narrower than any grid, so the minima of Q are always among the points."""
-        estimate, error = self.wald
-        values = np.append(self.surface.wells.params[:, self.place], estimate + error * _ERRORS)
-        special = self.axis.coordinate(values[np.isfinite(values)])
-        return np.concatenate([self.axis.scan(estimate, error), special])
 
     def _in_values(self, arcs: Intervals) -> Intervals:
         """A piece that reaches the end of the axis goes on to the bound, which may be infinite."""

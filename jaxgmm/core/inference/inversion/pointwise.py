@@ -7,6 +7,7 @@ from jaxgmm.core.errors import NOT_CONVERGED, NOT_FINITE
 from jaxgmm.core.inference.doubt import Doubts
 from jaxgmm.core.inference.inversion.level import Inversion
 from jaxgmm.core.solvers import roots
+from jaxgmm.core.solvers.gaps import Samples
 
 # In units of the smaller of the axis and the standard error.
 _FLAT_RESOLUTION = 1e-6  # of the places where the profile is flat, which only seed a later search
@@ -19,10 +20,10 @@ class PointwiseInversion(Inversion):
         status = self._profile.at(values).status
         return np.where(np.isin(status, [NOT_CONVERGED, NOT_FINITE]), np.nan, super().curve(values))
 
-    def _doubts(self, samples: roots.Samples) -> Doubts:
+    def _doubts(self, samples: Samples) -> Doubts:
         return Doubts.of_any_test(self.axis, samples)
 
-    def _sampled(self, scan: Array, unit: float) -> roots.Samples:
+    def _sampled(self, scan: Array, unit: float) -> Samples:
         """A score statistic is zero wherever the profile is flat, with a piece around each zero."""
         step = _DIFFERENCE * unit
         last = float(scan.max())
