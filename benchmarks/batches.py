@@ -22,7 +22,7 @@ START = {"b": 0.0, "g": np.zeros(1)}
 NULL = {"b": 0.0}
 BOUNDS = {"g": (-search.LIMIT, search.LIMIT)}
 RELEASE = "fe0da15"  # 0.1.0
-_TOGETHER = 16  # samples in one step of a batch
+_TOGETHER = 8  # samples in one step, about as many as `monte_carlo` takes of these
 
 
 def _samples(count: int, moments: int = 5) -> list[dict[str, np.ndarray]]:

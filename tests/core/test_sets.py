@@ -154,7 +154,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tests.core.test_sets import START, assert_same, draw, linear
 
 jax.config.update("jax_enable_x64", True)
-samples = jax.vmap(draw)(jax.random.split(jax.random.key(0), 8), np.linspace(0, 0.8, 8), np.arange(8) // 7)
+keys = jax.random.split(jax.random.key(0), 8)
+samples = jax.vmap(draw)(keys, np.linspace(0, 0.8, 8), np.arange(8) // 7)
 halves = NamedSharding(Mesh(np.array(jax.devices()), ("reps",)), PartitionSpec("reps"))
 run = jax.jit(jax.vmap(lambda data: jg.core.confidence_set(linear, data, START, "b")))
 found = run(jax.device_put(samples, halves))

@@ -67,7 +67,12 @@ put = jax.device_put
 jax.device_put = lambda tree: put(tree, both)
 kind = type(put(np.zeros(1), both))
 fetch, longest = kind.__array__, []
-kind.__array__ = lambda self, *a, **k: longest.append(max(self.shape, default=0)) or fetch(self, *a, **k)
+
+def watched(self, *args, **kwargs):
+    longest.append(max(self.shape, default=0))
+    return fetch(self, *args, **kwargs)
+
+kind.__array__ = watched
 
 for build in MODELS.values():
     longest.clear()

@@ -398,6 +398,7 @@ def test_a_nuisance_on_its_bound_warns_unless_the_critical_value_allows_for_it()
         assert "on its bound" not in call(critical="projection").summary()
 
 
+@pytest.mark.filterwarnings("ignore:The scores are more persistent")
 def test_an_unbounded_nuisance_stays_in_the_box_that_the_result_names():
     from jaxgmm.replications.demo import euler, euler_frame
 

@@ -160,6 +160,10 @@ class Criterion(ABC):
     def minima(self, guide: Guide) -> Solution:
         """Local minima (starts,) of Q, with the global one among them."""
 
+    def narrow_minima(self, guide: Guide) -> Solution:
+        """Those of `minima` that the scan of a set could pass over, or all of them."""
+        return self.minima(guide)
+
     @abstractmethod
     def profile(self, thetas: Array, free: Places, guide: Guide) -> Solution:
         """The global minimum of Q over the free parameters, with the others as in each θ."""

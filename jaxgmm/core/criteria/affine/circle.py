@@ -53,17 +53,16 @@ def circle_values(reduction: Reduction, angles: Array) -> Array:
     return _values(reduction, xp.sin(angles), xp.cos(angles))
 
 
-def _values(reduction: Reduction, sin: Array, cos: Array) -> Array:
-    """At directions (batch, ...)."""
+def _values(reduction: Reduction, sin: Array, cos: Array, batch_axis: int = 0) -> Array:
+    """At directions (batch, points) or (points, batch). The last axis is vectorised."""
     backend = backend_of(sin, reduction.total)
     xp = backend.xp
     moments = reduction.total.shape[-1]
     if not backend.unrolling_pays(moments, sin.size):
-        directions = xp.stack([sin, cos], -1).reshape(len(sin), -1, 2)
-        return reduction.values(directions).reshape(-1, *sin.shape[1:])
-    # The batch goes last, and is followed by the points' axes.
+        directions = xp.stack([sin, cos], -1).swapaxes(0, batch_axis)
+        return reduction.values(directions).swapaxes(0, batch_axis)
     total, variance = (
-        xp.moveaxis(part, 0, -1)[..., *(None,) * (sin.ndim - 1)] for part in reduction
+        xp.expand_dims(xp.moveaxis(part, 0, -1), -1 - batch_axis) for part in reduction
     )
     blocks = variance[0, 0], variance[0, 1] + variance[1, 0], variance[1, 1]
     weights = sin * sin, sin * cos, cos * cos
@@ -170,15 +169,20 @@ def _polish(reduction: Reduction, angles: Array, bracket: Arc) -> Solution:
     """
     backend = backend_of(angles)
     xp = backend.xp
-    sin = xp.sin(angles)
-    cos = xp.cos(angles)
+    # The starts are few, so a batch of several goes last.
+    batch_axis = int(len(angles) > 1)
+    starts_axis = 1 - batch_axis
+    angles, *ends = (part.swapaxes(0, batch_axis) for part in (angles, *bracket))
+    sin, cos = (
+        xp.concatenate([backend.stored(part)] * 3, starts_axis)
+        for part in (xp.sin(angles), xp.cos(angles))
+    )
 
     def step(state: _State) -> _State:
-        turns = state.turn[:, None] + np.array([-_STEP, 0.0, _STEP])[None, :, None]
-        values = _values(
-            reduction, sin[:, None] + cos[:, None] * turns, cos[:, None] - sin[:, None] * turns
-        )
-        left, value, right = xp.moveaxis(finite_or_inf(values), 1, 0)
+        turns = xp.concatenate([state.turn - _STEP, state.turn, state.turn + _STEP], starts_axis)
+        turns = backend.stored(turns)
+        values = _values(reduction, sin + cos * turns, cos - sin * turns, batch_axis)
+        left, value, right = xp.split(finite_or_inf(values), 3, starts_axis)
         slope = (right - left) / (2 * _STEP)
         curvature = (right + left - 2 * value) / _STEP**2
 
@@ -203,14 +207,14 @@ def _polish(reduction: Reduction, angles: Array, bracket: Arc) -> Solution:
     def running(state: _State) -> Array:
         return ~state.done.all() & (state.number < _MOST_STEPS)
 
-    room = Arc(*(xp.tan(xp.clip(end - angles, -_WIDEST, _WIDEST)) for end in bracket))
-    zeros = xp.zeros(angles.shape)
+    room = Arc(*(xp.tan(xp.clip(end - angles, -_WIDEST, _WIDEST)) for end in ends))
+    zeros = 0 * angles
     end = backend.while_loop(
         running, step, _State(zeros, room, zeros, zeros > 0, xp.zeros((), int))
     )
-    status = xp.where(end.done, SUCCESS, NOT_CONVERGED)
-    found = angles + xp.arctan(end.turn)
-    return Solution(found, end.value, xp.where(end.value < np.inf, status, NOT_FINITE))
+    status = xp.where(end.value < np.inf, xp.where(end.done, SUCCESS, NOT_CONVERGED), NOT_FINITE)
+    found = angles + xp.arctan(end.turn), end.value, status
+    return Solution(*(part.swapaxes(0, batch_axis) for part in found))
 
 
 def _proved(reduction: Reduction, found: Solution, arc: Arc) -> Solution:

@@ -90,6 +90,10 @@ class Affine(Criterion):
         guided = self.descend(guide.second.params[None, None], self.everything, guide)
         return Solution.joined([found, guided])
 
+    def narrow_minima(self, guide: Guide) -> Solution:
+        """Such a well needs strong identification or few clusters, and two steps lead to it."""
+        return self.descend(guide.second.params[None, None], self.everything, guide)
+
     def profile(self, thetas: Array, free: Places, guide: Guide) -> Solution:
         step = self._batch_size(free)
         parts = [self._minima(thetas[k : k + step], free) for k in range(0, len(thetas), step)]

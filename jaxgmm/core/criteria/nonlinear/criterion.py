@@ -119,8 +119,11 @@ class Nonlinear(Criterion):
         is_alone = box is self.bounds and is_traced(thetas)
         anchors = (thetas if is_alone else place(thetas, free, guide.anchor[None, free]))[:, None]
         guided = self._polish(anchors, free, guide.first_root, box, ROUGH).params
-        anchors = namespace(anchors).concatenate([guided, anchors], 1)
-        return self._with_dips(anchors, free, None, box)
+        if is_alone:
+            return self._with_dips(guided, free, None, box)
+        return self._with_dips(
+            namespace(anchors).concatenate([guided, anchors], 1), free, None, box
+        )
 
     def _reduced(self, thetas: Array, free: Places) -> Reduced:
         reduced = reduced_near_solution(

@@ -48,7 +48,7 @@ class CompiledInversion:
         steps.settle(test.free)
 
     def ends(self, pieces: int) -> Ends:
-        minima = self._steps.minima
+        minima = self._criterion.narrow_minima(self._steps)
         places, _ = lowest(finite_or_inf(minima.value), min(_WELLS, len(minima.value)))
         wells = minima.take(places)
         variance = self._criterion.linearized(wells.params[0]).efficient_cov()
