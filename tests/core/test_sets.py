@@ -15,7 +15,10 @@ import jaxgmm as jg
 
 START = {"b": 0.0, "g": 0.0}
 slow = pytest.mark.slow
-pytestmark = pytest.mark.filterwarnings("ignore::jaxgmm.EstimationWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::jaxgmm.EstimationWarning"),
+    pytest.mark.usefixtures("x64"),
+]
 
 
 def linear(theta, row):
@@ -39,6 +42,7 @@ def assert_same(found, model, tolerance=1e-6, **options):
     assert np.isnan(found.intervals[len(expected) :]).all()
 
 
+@slow
 def test_a_batch_of_strong_weak_and_empty_sets_equals_the_models():
     keys = jax.random.split(jax.random.key(0), 24)
     samples = jax.vmap(draw)(

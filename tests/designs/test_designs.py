@@ -157,6 +157,20 @@ def test_replications_run(arguments, words, figures, tmp_path, capsys, monkeypat
     assert words in capsys.readouterr().out and len(list(tmp_path.glob("*.png"))) == figures
 
 
+@pytest.mark.slow
+def test_the_size_table_shows_every_test_and_marks_those_refused(capsys, monkeypatch):
+    from jaxgmm.replications import size
+
+    monkeypatch.setattr(
+        size, "DESIGNS", [d for d in size.DESIGNS if "10 clusters, small" in str(d)]
+    )
+    main(["replicate", "size", "--reps", "4", "--part", "clusters", "joint"])
+    lines = capsys.readouterr().out.splitlines()
+    rates = next(line for line in lines if line.startswith("10 clusters")).split()[-8:]
+    assert [rate == "-" for rate in rates] == [0, 0, 1, 0, 1, 1, 0, 1]
+    assert any("joint_test" in line for line in lines)
+
+
 def test_the_bundled_data_equal_statsmodels():
     from statsmodels.datasets import macrodata
 

@@ -193,7 +193,7 @@ def test_what_it_does_not_cover_is_refused_with_a_remedy_that_works():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("moments", "nuisances"), [(linear, 2), (exponential, 1)])
-def test_a_compiled_batch_equals_the_model(moments, nuisances):
+def test_a_compiled_batch_equals_the_model(moments, nuisances, x64):
     data = regression(nuisances, 0.3)
     options = {"bounds": {"g": (0.0, 1.0)}}
     nulls = np.array([-0.05, 0.0, 0.2, 3.0])
@@ -209,7 +209,7 @@ def test_a_compiled_batch_equals_the_model(moments, nuisances):
 
 
 @pytest.mark.slow
-def test_the_statistic_has_a_derivative_and_the_pvalue_says_that_it_has_none():
+def test_the_statistic_has_a_derivative_and_the_pvalue_says_that_it_has_none(x64):
     def both(b):
         found = jg.core.test(difference, rotation(), ZEROS, {"b": b}, **CONDITIONAL)
         return found.statistic, found.pvalue

@@ -32,7 +32,7 @@ def test_inverses_and_quadratic_forms(run, size, rng):
 
     def unrolled(matrices, vectors):
         return linalg.unrolled_quadratic_form(
-            lambda i, j: matrices[:, i, j], lambda i: vectors[:, i], size
+            lambda i, j: matrices.transpose(1, 2, 0)[i, j], lambda i: vectors.T[i], size
         )
 
     assert_allclose(run(unrolled, matrices, vectors), expected)

@@ -20,6 +20,7 @@ from jaxgmm.core.criteria.affine.criterion import Affine
 from jaxgmm.core.criteria.choose import Problem, criterion_for
 from jaxgmm.core.criteria.interface import Criterion
 from jaxgmm.core.criteria.nonlinear.compiled import Compiled
+from jaxgmm.core.criteria.nonlinear.device import OnDevice
 from jaxgmm.core.criteria.nonlinear.evaluator import Evaluator, InTrace
 from jaxgmm.core.criteria.nonlinear.sampled import Sampled
 from jaxgmm.core.estimators import ESTIMATORS, Estimator, Steps
@@ -149,7 +150,7 @@ every_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 def test_every_implementation_is_here():
     built = [case.build(np.zeros(2)) for case in CASES.values()]
     assert set(map(type, built)) == implementations(Criterion)
-    assert {InTrace, Compiled, Sampled} == implementations(Evaluator)
+    assert {InTrace, Compiled, Sampled, OnDevice} == implementations(Evaluator)
     assert set(map(type, ESTIMATORS.values())) == implementations(Estimator)
 
 
@@ -237,4 +238,5 @@ def test_an_axis_is_a_smooth_change_of_variable(name):
     u = axis.coordinate(np.array([0.5, 1.5]))
     assert_allclose(axis.value(u), [0.5, 1.5])
     assert_allclose((axis.value(u + 1e-7) - axis.value(u - 1e-7)) / 2e-7, axis.stretch(u), 1e-6)
-    assert_allclose([axis.scan(1.0, 0.1).min(), axis.scan(1.0, 0.1).max()], axis.ends)
+    scan = axis.scan(1.0, 0.1)
+    assert_allclose([np.nanmin(scan), np.nanmax(scan)], axis.ends)

@@ -97,7 +97,8 @@ def test_failures_are_counted_and_arrays_get_columns():
 
 def test_progress_bar(capsys):
     jg.monte_carlo(mean_test, 10, grid=GRID, progress=True)
-    assert "100%" in capsys.readouterr().err
+    shown = capsys.readouterr().err
+    assert "100%" in shown and "Tracing the trial" in shown and "Compiling" in shown
 
 
 @pytest.mark.parametrize(

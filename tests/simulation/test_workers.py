@@ -179,3 +179,11 @@ with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
 def test_a_fork_is_refused_whatever_started_jax():
     folder = os.path.dirname(trials.__file__)
     assert subprocess.run([sys.executable, "-c", FORKED], cwd=folder, timeout=120).returncode == 0
+
+
+@pytest.mark.slow
+def test_a_worker_does_not_claim_a_whole_accelerator(monkeypatch):
+    monkeypatch.delenv("XLA_PYTHON_CLIENT_PREALLOCATE", raising=False)
+    with process_pool() as pool:
+        jg.monte_carlo(trials.shifted_draw, 4, executor=pool)
+        assert pool.submit(os.getenv, "XLA_PYTHON_CLIENT_PREALLOCATE").result() == "false"

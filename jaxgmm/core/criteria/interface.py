@@ -67,7 +67,7 @@ class Axis(ABC):
 
     @abstractmethod
     def scan(self, estimate: Array, error: Array) -> Array:
-        """The coordinates at which a search starts. Under a trace, some may be NaN."""
+        """The coordinates at which a search starts, among which may be NaN."""
 
     @property
     def ends(self) -> Array:
