@@ -289,6 +289,7 @@ class Model(ABC):
     def _request(self, view: _View, method: str, critical: str, level: float) -> Request:
         surface = view.surface
         test = surface.choose_test(view.places, method, critical)
+        view.report.warn(*notes.sample_concerns(surface.long_run, test))
         if surface.criterion.needs_box(test.free):
             view.report.facts += self._box_facts(surface)
         return Request(surface, test, level, view.report, self._spec.coefficients)

@@ -1,6 +1,6 @@
 """What a model has read from its arguments and its frame, and the report of a fit on that."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -123,7 +123,8 @@ class Specification:
         self._check_carriers(report, fitted)
         influence = None
         if fitted.influence is not None:
-            report.warn(*self.persistence_concerns(lambda: fitted.influence, long_run))
+            labels = self.layout.labels
+            report.warn(*self.persistence_concerns(lambda: fitted.influence, long_run, labels))
             kept_cov = self.cov.detached(self.rows).pinned(long_run)
             scale = correction.factor * long_run.scale
             influence = Influence(fitted.influence, kept_cov, self.rows, scale)
@@ -145,9 +146,13 @@ class Specification:
             _reader=self.reader,
         )
 
-    def persistence_concerns(self, scores: Callable[[], Any], long_run: LongRun) -> list[str]:
+    def persistence_concerns(
+        self, scores: Callable[[], Any], long_run: LongRun, names: Sequence[str] = ()
+    ) -> list[str]:
         """`scores` gives series (k, n), and is called only under a covariance in time."""
-        return short_bandwidth(persistence_of(scores(), long_run)) if self.cov.uses_time else []
+        if not self.cov.uses_time:
+            return []
+        return short_bandwidth(persistence_of(scores(), long_run), names)
 
     def _check_carriers(self, report: Report, fitted: Fitted) -> None:
         """Incidental coefficients are seldom reported, so they get a note and no warning."""

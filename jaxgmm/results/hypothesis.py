@@ -92,7 +92,7 @@ def wald_test(
         report.warn(
             f"The sample says too little about the covariance of {len(values)} restrictions, so "
             "even the corrected p-value is rough. Test fewer, or use a test that imposes the "
-            "null: test() with small=True, or randomization_test()."
+            "null: a model's test() with small=True, or a switchback's randomization_test()."
         )
     return Test(
         found.statistic, len(values), found.pvalue, None, title, report.facts, report.notes, table

@@ -32,6 +32,7 @@ UNDECIDED = (
 )
 CENTRED_PVALUE = "The p-value is that of the same statistic under the centred covariance."
 _AMPLE = 2  # times the critical value; a ceiling above this weakens no test
+_REMOTE = 10  # times it; a ceiling above this is not what leaves a set unbounded
 
 
 def ceiling_notes(long_run: LongRun, test: RobustTest, level: float) -> list[str]:
@@ -43,6 +44,20 @@ def ceiling_notes(long_run: LongRun, test: RobustTest, level: float) -> list[str
         f"An uncentred statistic cannot exceed about {ceiling.value:.0f}, {ceiling.cause}, and the "
         f"critical value is {cutoff:.1f}. That alone weakens the test and can make a set wide or "
         f"unbounded. Consider {ceiling.remedy}, or small=True, which allows for it."
+    ]
+
+
+def sample_concerns(long_run: LongRun, test: RobustTest) -> list[str]:
+    """For a test that takes the covariance to be exact, and suffers if it is not."""
+    if not (test.df_per_moment and test.references.is_exact and long_run.is_estimated):
+        return []
+    available = long_run.degrees_of_freedom
+    if available >= test.df_per_moment * test.moments:
+        return []
+    return [
+        f"The {test.critical} test needs a covariance with {test.df_per_moment} degrees of freedom "
+        f"for each of the {test.moments} moments, and there are about {available:.3g}. It may "
+        "reject twice as often as it should. Use small=True with critical='projection'."
     ]
 
 
@@ -153,25 +168,33 @@ def explain_unbounded(report: Report, inversion: Inversion, effective_f: float |
     """Add that the covariance, and not weak identification, makes a set unbounded, if it does."""
     long_run = inversion.surface.long_run
     ceiling = long_run.ceiling
-    if ceiling is None:
-        return
     # Far out, a centred statistic would be about the first stage's Wald statistic.
     is_strong = effective_f is not None and effective_f > max(WEAK, _AMPLE * inversion.cutoff)
-    if not (is_strong or ceiling.value <= inversion.cutoff):
+    if ceiling is None or ceiling.value > _REMOTE * inversion.cutoff:
+        if is_strong:
+            report.fact(UNBOUNDED_BY, f"too few informative {long_run.unit_name}")
+            report.note(
+                f"{_not_weak(effective_f)} stays small if a few {long_run.unit_name} carry the "
+                "instruments, as with rare events. A bounded set needs more such events."
+            )
         return
-    report.fact(UNBOUNDED_BY, ceiling.limit)
+    if is_strong or ceiling.value <= inversion.cutoff:
+        report.fact(UNBOUNDED_BY, ceiling.limit)
     if is_strong:
         report.note(
-            f"Weak instruments are not the cause{_strength_words(effective_f)}. The AR statistic "
-            "estimates its variance at each value, and cannot exceed the number of independent "
-            f"pieces in which the instruments vary. There are at most {ceiling.value:.0f}, "
-            f"{ceiling.cause}, and fewer with rare events. A bounded set needs more data, or "
-            f"{ceiling.remedy}."
+            f"{_not_weak(effective_f)} cannot exceed the number of independent pieces in which "
+            f"the instruments vary. There are at most {ceiling.value:.0f}, {ceiling.cause}, and "
+            f"fewer with rare events. A bounded set needs more data, or {ceiling.remedy}."
         )
 
 
-def _strength_words(effective_f: float | None) -> str:
-    return "" if effective_f in (None, np.inf) else f": the effective F is {effective_f:.0f}"
+def _not_weak(effective_f: float | None) -> str:
+    """The start of a note, up to what the statistic does."""
+    strength = "" if effective_f in (None, np.inf) else f": the effective F is {effective_f:.0f}"
+    return (
+        f"Weak instruments are not the cause{strength}. The AR statistic estimates its variance at "
+        "each value, and"
+    )
 
 
 def explain_test(report: Report, inversion: Inversion) -> None:

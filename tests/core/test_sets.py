@@ -176,3 +176,15 @@ def test_a_batch_sharded_over_two_devices_equals_the_models():
     env = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "PYTHONPATH": paths}
     code = ON_TWO_DEVICES.replace("tests.core.test_sets", __name__)
     subprocess.run([sys.executable, "-c", code], check=True, env=env, timeout=600)
+
+
+@pytest.mark.slow
+def test_pieces_far_narrower_than_the_scan_are_all_found():
+    def moments(theta, row):
+        return row["y"] - jnp.cos(1.2 * theta["w"])
+
+    data = {"y": np.cos(1.0) + 0.01 * np.random.default_rng(0).normal(size=2000)}
+    found = jg.core.confidence_set(moments, data, {"w": 1.0}, "w", bounds={"w": (0, 10)})
+    roots = np.array([1, 2 * np.pi - 1, 2 * np.pi + 1, 4 * np.pi - 1]) / 1.2
+    assert found.status == 0
+    np.testing.assert_allclose(np.mean(found.intervals, 1), roots, atol=2e-3)

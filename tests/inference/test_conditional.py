@@ -5,6 +5,7 @@ import pickle
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import TWO, bartlett, iv_frame, same
 from numpy.testing import assert_allclose
@@ -229,3 +230,32 @@ def test_it_holds_its_size_where_the_subset_test_does_not():
 
     rates = jg.monte_carlo(trial, 1500).draws.mean()
     assert rates["subset"] > 0.1 and 0.025 < rates["conditional"] < 0.062
+
+
+def test_few_clusters_get_a_warning_whose_remedy_gets_none():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(300, 7)), columns=["y", "x", "w", "a", "b", "c", "d"])
+    frame["firm"] = np.arange(300) % 8
+
+    def run(small, critical):
+        model = jg.iv("y ~ [x + w ~ a + b + c + d]", frame, cov=jg.Cluster("firm", small=small))
+        return model.test({"x": 0.0}, critical=critical)
+
+    with pytest.warns(jg.EstimationWarning, match="5 degrees of freedom.*about 7.*projection"):
+        run(False, "conditional")
+    assert run(True, "projection").pvalue > 0.05
+
+
+@pytest.mark.parametrize("statistics", [[0.5, 0.5, 2.4], [1.5, 1.5, 2.4], [1, -1, 1, 1, 2.4]])
+def test_variances_written_as_squares_get_the_p_value_of_their_bounds(statistics):
+    count = len(statistics) - 1
+    model = jg.minimum_distance(
+        lambda theta: jnp.append(theta["sd"] ** 2, theta["b"]),
+        np.array(statistics, float),
+        np.eye(count + 1),
+        {"b": 0.0, "sd": np.ones(count)},
+    )
+    test = model.test({"b": 0.0}, critical="conditional")
+    binding = np.arange(count + 1)
+    chi_bar = stats.binom.pmf(binding, count, 0.5) @ stats.chi2.sf(test.statistic, 1 + binding)
+    assert chi_bar - 0.003 < test.pvalue < stats.chi2.sf(test.statistic, count + 1) + 0.0011

@@ -158,3 +158,16 @@ def test_a_set_that_the_bandwidth_leaves_unbounded_does_not_blame_the_instrument
     assert words(jg.HAC(4))[0]
     is_bounded, text = words(jg.HAC(4), strength=0.01)
     assert not is_bounded and "identification is weak" in text
+
+
+@pytest.mark.parametrize("cov", [jg.Robust(), jg.HAC(4), jg.Robust(small=True)])
+@pytest.mark.filterwarnings("ignore:A few rows")
+def test_a_set_that_rare_events_leave_unbounded_blames_neither_lags_nor_strength(cov):
+    rng = np.random.default_rng(0)
+    z = 1.0 * (np.arange(300) % 100 == 50)
+    x = 10 * z + rng.normal(size=300)
+    frame = {"y": x + rng.normal(size=300), "x": x, "z": z}
+    found = jg.iv("y ~ [x ~ z]", frame, cov=cov).confidence_set("x")
+    text = " ".join(found.summary().split())
+    assert not found.is_bounded and "because of too few informative rows" in text
+    assert "bandwidth" not in text and "is weak" not in text

@@ -62,6 +62,7 @@ class LongRun(ABC):
     pieces_limit_rank: ClassVar[bool] = True
     # V is an error variance times Z'Z, so it exists only through `product_variance`.
     is_separable: ClassVar[bool] = False
+    is_estimated: ClassVar[bool] = True  # from the rows, and not given
     unit_name: ClassVar[str] = "rows"  # of what `units` gives
     _ceiling_words: ClassVar[tuple[str, str, str]] = (
         "the number of rows",

@@ -1,6 +1,7 @@
 """A covariance that is given as a matrix, for moments that have no rows."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -31,6 +32,8 @@ class Known(Covariance):
 @pytree
 class Constant(LongRun):
     matrix: Array
+
+    is_estimated: ClassVar[bool] = False
 
     def variance(self, scores: Array) -> Array:
         return namespace(scores).broadcast_to(self.matrix, (*scores.shape[:-2], *self.matrix.shape))

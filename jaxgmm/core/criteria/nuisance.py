@@ -4,7 +4,7 @@ A *point* is a value of those. An *anchor* is a point whose moments the others' 
 """
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from jaxgmm.core.backend import Array
 from jaxgmm.core.solvers.bounds import Bounds
@@ -28,6 +28,8 @@ class Along(NamedTuple):
 
 
 class Nuisance(ABC):
+    may_fold: ClassVar[bool] = False  # whether the moments can turn back, as a square does at zero
+
     def __init__(self, bounds: Bounds, limits: Bounds) -> None:
         self.bounds = bounds  # the user's
         self.limits = limits  # of a search

@@ -47,6 +47,7 @@ class RobustTest(ABC):
     name: ClassVar[str]  # of the statistic
     valid_on_bounds: ClassVar[bool] = False  # when a true nuisance parameter is on one
     has_derivative: ClassVar[bool] = True  # whether autodiff gives that of its p-value
+    df_per_moment: ClassVar[int] = 0  # of the covariance, that it needs to hold its size
     caveat: ClassVar[str | None] = None  # for a set's summary
 
     @property

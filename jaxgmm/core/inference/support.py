@@ -49,6 +49,7 @@ def carriers_of(shares: Array, long_run: LongRun) -> Carriers:
 class Persistence(NamedTuple):
     autocorrelation: float
     captured: float  # the share of the long-run variance that the covariance's weights would see
+    place: int = 0  # of the series
 
 
 def persistence_of(scores: Array, long_run: LongRun) -> Persistence:
@@ -66,4 +67,4 @@ def persistence_of(scores: Array, long_run: LongRun) -> Persistence:
     lags = abs(np.arange(span) - span // 2)
     weights = long_run.unfolded(long_run.factors(1.0 * (lags == 0)[None])[1], span)[0]
     seen = weights @ rho**lags / weights[span // 2]
-    return Persistence(rho, float(seen * (1 - rho) / (1 + rho)))
+    return Persistence(rho, float(seen * (1 - rho) / (1 + rho)), int(each.argmax()))

@@ -13,6 +13,8 @@ from jaxgmm.core.solvers.solution import Solution
 class NuisanceOnRows(Nuisance):
     """`theta` (p,) is the minimum under the null, and `search` finds the other local ones."""
 
+    may_fold = True
+
     def __init__(
         self,
         evaluator: Evaluator,

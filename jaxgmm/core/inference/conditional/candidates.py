@@ -14,7 +14,7 @@ from jaxgmm.core.solvers.scans import even_directions, lowest
 from jaxgmm.core.solvers.solution import finite_or_inf
 
 _WELLS = 3  # that get points of their own, the global minimum among them
-_MOST_SPECIAL = 8  # candidates at a well or on a bound
+_MOST_SPECIAL = 8  # candidates at a well, on a fold or on a bound
 _ORDINARY = 12  # candidates, spread over all the other plausible points
 # Around a well, in standard errors. A true value is within about 3.5 of them, and a draw's minimum
 # as far again from that.
@@ -44,7 +44,8 @@ def lay_out(
     slopes, _ = whitened_slopes(there.total, there.own, inverse_root(there.own[:, -1]))
     roots = inverse_root(product(slopes, transpose(slopes)))
 
-    special = xp.concatenate([wells, _on_bounds(nuisance, estimate, slopes[0], roots[0])])
+    on_bounds = _on_bounds(nuisance, estimate, slopes[0], roots[0])
+    special = xp.concatenate([wells, _on_folds(nuisance, estimate, slopes[0]), on_bounds])
     around = wells[:, None] + product(_offsets(len(wells), len(estimate)), roots)
     ordinary = around.reshape(-1, len(estimate))
     if not is_local:
@@ -101,6 +102,15 @@ def _on_bounds(nuisance: Nuisance, estimate: Array, slopes: Array, root: Array) 
     residuals = (moved - estimate[None]) @ slopes
     every = xp.broadcast_to(slopes, (len(moved), *slopes.shape))
     return moved + gauss_newton(every, residuals, is_held)
+
+
+def _on_folds(nuisance: Nuisance, estimate: Array, slopes: Array) -> Array:
+    """With the parameters near zero set to it, where a variance written as sd² has its bound."""
+    xp = namespace(estimate, slopes)
+    if not nuisance.may_fold or len(estimate) == 1:  # one line is scanned densely
+        return xp.zeros((0, len(estimate)))
+    distances = abs(estimate) * xp.sqrt((slopes**2).sum(-1)) / 2  # in errors of the square
+    return xp.stack([xp.where(distances < reach, 0.0, estimate) for reach in _CORNERS])
 
 
 def _thinned(points: Array, moments: int) -> Array:

@@ -18,7 +18,6 @@ from jaxgmm.core.solvers.scans import even_directions, lowest
 from jaxgmm.core.solvers.solution import Solution
 
 _FIRST_STEP = 0.001
-_DF_PER_MOMENT = 5  # with half as many, a 5% test rejected 10% of the time
 _ROUGH_DIRECTIONS = 48  # for every candidate, to find those with the largest p-values
 _FINALISTS = 3
 _DIRECTIONS = 256  # for those; a p-value near 0.05 is then off by about 0.0005
@@ -34,20 +33,21 @@ class ConditionalAR(RobustTest):
     name = "Anderson-Rubin"
     valid_on_bounds = True
     has_derivative = False
+    df_per_moment = 5  # with half as many, a 5% test rejected 10% of the time
 
     def __post_init__(self) -> None:
         if not is_traced(self._has_room) and not self._has_room:
             raise InputError(
                 f"Under {self.references.name}, the conditional test needs a covariance with "
-                f"{_DF_PER_MOMENT} degrees of freedom for each of the {self.moments} moments, and "
-                f"there are {self.references.cov_df:.3g}. Use critical='projection', which is "
+                f"{self.df_per_moment} degrees of freedom for each of the {self.moments} moments, "
+                f"and there are {self.references.cov_df:.3g}. Use critical='projection', which is "
                 "always valid, or fewer moments."
             )
 
     @property
     def _has_room(self) -> Array | bool:
         cov_df = self.references.cov_df
-        return cov_df is None or cov_df >= _DF_PER_MOMENT * self.moments
+        return cov_df is None or cov_df >= self.df_per_moment * self.moments
 
     @property
     def df(self) -> int:

@@ -53,7 +53,8 @@ class CompiledInversion:
         wells = minima.take(places)
         variance = self._criterion.linearized(wells.params[0]).efficient_cov()
         error = jnp.sqrt(variance[self._place, self._place])
-        scan = first_points(self._axis, wells.params[:, self._place], error)
+        seeds = self._with_first_minima(wells.params[:, self._place], error)
+        scan = first_points(self._axis, seeds, error)
         kind = Inversion if self._test.is_level_set else EnvelopedInversion
         resolution = kind.resolution * unit_of(self._axis, error)
         refined = refine_in_rounds(partial(self._margin, wells.params[0]), scan, resolution, pieces)
@@ -62,6 +63,14 @@ class CompiledInversion:
         status = self._status(refined, values, wells.value[0])
         status = jnp.where(count > pieces, TOO_MANY_PIECES, status)
         return Ends(values, thetas, is_crossing, count, status)
+
+    def _with_first_minima(self, wells: Array, error: Array) -> Array:
+        """Q is flat beside a very narrow well, where the criterion with a fixed weight is not."""
+        if not self._criterion.needs_box(self._criterion.everything):
+            return wells
+        others = self._steps.first_minima.params[:, self._place]
+        is_known = (jnp.abs(others[:, None] - wells[None]) < error).any(1)
+        return jnp.concatenate([wells, jnp.where(is_known, np.nan, others)])
 
     def _margin(self, cue: Array, u: Array) -> tuple[Samples, Solution]:
         """A point at NaN costs no search, as a solver skips such a start."""
