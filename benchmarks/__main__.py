@@ -18,6 +18,7 @@ PACKAGES = (
     "emu-gmm",
     "fastlp-py",
     "pyblp",
+    "pyfixest",
 )
 
 

@@ -23,6 +23,17 @@ def linear(n: int, regressors: int, instruments: int, levels: int = 0) -> tuple[
     return pd.DataFrame(columns), f"y ~ 1 + [{' + '.join(xs)} ~ {' + '.join(zs)}]"
 
 
+def firms(n: int) -> pd.DataFrame:
+    """For 2SLS with effects: a firm for every 20 rows, and 50 years."""
+    rng = np.random.default_rng(0)
+    z, w, error, noise = rng.standard_normal((4, n))
+    firm, year = rng.integers(n // 20, size=n), rng.integers(50, size=n)
+    x = z + error / 2 + noise + np.sin(firm)
+    y = x + w + error + np.cos(firm) + year / 10
+    columns = {"y": y, "x": x, "z": z, "w": w, "firm": firm, "year": year}
+    return pd.DataFrame(columns | {"weight": rng.uniform(0.5, 2, n)})
+
+
 def series(n: int) -> pd.DataFrame:
     """An outcome, a shock with its instrument, and a switched treatment."""
     rng = np.random.default_rng(0)

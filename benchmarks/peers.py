@@ -207,6 +207,25 @@ def linear_set() -> Case:
     )
 
 
+def absorbed(weights: str | None) -> Case:
+    import pyfixest
+
+    frame = data.firms(1_000_000)
+
+    def ours() -> Any:
+        options = {"cov": jg.Cluster("firm", small=True), "sample_weights": weights}
+        fit = jg.iv("y ~ w + [x ~ z]", frame, absorb=["firm", "year"], **options).fit("2sls")
+        return fit.params["x"], fit.std_errors["x"]
+
+    def theirs() -> Any:
+        formula = "y ~ w | firm + year | x ~ z"
+        fit = pyfixest.feols(formula, frame, vcov={"CRV1": "firm"}, weights=weights)
+        return fit.coef()["x"], fit.se()["x"]
+
+    work = "2SLS: a million rows, two absorbed factors, clusters" + (", weights" if weights else "")
+    return Case(work, "pyfixest", "5", ours, theirs, within(1e-8))
+
+
 def bartlett() -> Case:
     from statsmodels.stats.sandwich_covariance import S_hac_simple
 
@@ -409,6 +428,8 @@ CASES: dict[str, Callable[[], Case]] = {
     "euler_built": lambda: euler_cue("built"),
     "euler_jitted": lambda: euler_cue("jitted"),
     **{case.__name__: case for case in (euler_set, linear_set, bartlett)},
+    "absorbed": lambda: absorbed(None),
+    "absorbed_weighted": lambda: absorbed("weight"),
     **{
         f"{case.__name__}_{n}": (lambda case=case, n=n: case(n))
         for case in (nkpc_loop, nkpc_draws)

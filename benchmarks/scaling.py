@@ -58,6 +58,16 @@ def iv(n: int, regressors: int = 1, instruments: int = 20, absorb: bool = False)
     return work
 
 
+def absorbed(n: int) -> Work:
+    frame = data.firms(n)
+    return lambda: jg.iv("y ~ w + [x ~ z]", frame, absorb=["firm", "year"]).fit("2sls")
+
+
+def dummies(n: int) -> Work:
+    frame = data.firms(n).assign(group=np.arange(n) % 2000)
+    return lambda: jg.iv("y ~ C(group) + [x ~ z]", frame).fit()
+
+
 def projection(n: int) -> Work:
     return partial(
         jg.local_projection, data.series(n), "y", "x", instruments=["z"], horizons=12, lags=4
@@ -107,6 +117,8 @@ CASES: dict[str, tuple[str, int, Callable[[int], Work], bool]] = {
         partial(iv, absorb=True),
         True,
     ),
+    "scale_absorbed": ("2SLS with two absorbed factors and clusters", 100_000, absorbed, True),
+    "scale_dummies": ("2SLS with 2,000 dummies", 10_000, dummies, False),
     "scale_projection": ("Local projection, 12 horizons", 50_000, projection, True),
     "scale_panel": ("Panel projection, 12 horizons, t-LAHR, balanced", 500_000, panel, True),
     "scale_unbalanced": (

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from jaxgmm import core, datasets, designs
 from jaxgmm.core.backend import versions as _versions
-from jaxgmm.core.covariance import EWC, HAC, Cluster, Homoskedastic, Robust
+from jaxgmm.core.covariance import EWC, HAC, Cluster, DriscollKraay, Homoskedastic, Robust
 from jaxgmm.core.errors import EstimationError, EstimationWarning, InputError
 from jaxgmm.results.state import migration as _migration
 from jaxgmm.simulation import forks as _forks
@@ -27,6 +27,7 @@ _MODULES = {
     "local_projection": "models.projections",
     "panel_projection": "models.projections",
     "switchback": "models.switchback",
+    "compare": "results.comparison",
     "FirstStage": "results.first_stage",
     "Fit": "results.fit",
     "Test": "results.hypothesis",
@@ -44,6 +45,7 @@ if _TYPE_CHECKING:
     from jaxgmm.models.iv import iv
     from jaxgmm.models.projections import local_projection, panel_projection
     from jaxgmm.models.switchback import switchback
+    from jaxgmm.results.comparison import compare
     from jaxgmm.results.first_stage import FirstStage
     from jaxgmm.results.fit import Fit
     from jaxgmm.results.hypothesis import Test
@@ -68,10 +70,11 @@ else:
 __version__ = "0.1.0"
 
 __all__ = [
-    "EWC", "GMM", "HAC", "Cluster", "ConfidenceRegion", "ConfidenceSet", "EstimationError",
-    "EstimationWarning", "FirstStage", "Fit", "Homoskedastic", "ImpulseResponse", "InputError",
-    "LagEffects", "Robust", "Simulation", "Test", "core", "datasets", "designs", "iv",
-    "local_projection", "minimum_distance", "monte_carlo", "panel_projection", "switchback",
+    "EWC", "GMM", "HAC", "Cluster", "ConfidenceRegion", "ConfidenceSet", "DriscollKraay",
+    "EstimationError", "EstimationWarning", "FirstStage", "Fit", "Homoskedastic", "ImpulseResponse",
+    "InputError", "LagEffects", "Robust", "Simulation", "Test", "compare", "core", "datasets",
+    "designs", "iv", "local_projection", "minimum_distance", "monte_carlo", "panel_projection",
+    "switchback",
 ]  # fmt: skip
 
 _migration.register(__name__)

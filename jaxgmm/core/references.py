@@ -22,6 +22,10 @@ class References(ABC):
         """The covariance's own degrees of freedom, which limit the restrictions, or None."""
         return None
 
+    def difference(self, larger: float, smaller: float, excess: int, dropped: int) -> float:
+        """The p-value of J less the J of fewer moments, which has `excess` degrees of freedom."""
+        return float(self.of(dropped).pvalue(np.array(larger - smaller)))
+
     def state(self) -> dict[str, Any]:
         return {"kind": type(self).__name__, **vars(self)}
 
@@ -56,6 +60,9 @@ class FixedTerms(References):
     def cov_df(self) -> int:
         return self.terms
 
+    def difference(self, larger: float, smaller: float, excess: int, dropped: int) -> float:
+        return _added_information(larger, smaller, excess, dropped, self.terms)
+
 
 @dataclass(frozen=True)
 class FewPieces(References):
@@ -73,6 +80,21 @@ class FewPieces(References):
     @property
     def cov_df(self) -> Any:
         return self.df
+
+    def on_hotellings_scale(self, statistic: Array) -> Array:
+        room = 1 - self.from_mean * statistic
+        centred = namespace(room).where(room <= 0, np.inf, statistic / room)
+        return centred * (1 - 1 / self.pieces)
+
+    def difference(self, larger: float, smaller: float, excess: int, dropped: int) -> float:
+        larger, smaller = self.on_hotellings_scale(np.array([larger, smaller]))
+        return _added_information(larger, smaller, excess, dropped, self.df)
+
+
+def _added_information(larger: float, smaller: float, excess: int, dropped: int, df: Any) -> float:
+    """Rao's test that further means are zero, from two of Hotelling's statistics."""
+    statistic = (larger - smaller) * (df - excess) / (df + smaller)
+    return float(Hotelling(dropped, df - excess).pvalue(np.array(statistic)))
 
 
 @dataclass(frozen=True)
@@ -92,9 +114,7 @@ class _Shrunk(Distribution):
     sample: FewPieces
 
     def _upper_tail(self, statistic: Array) -> Array:
-        room = 1 - self.sample.from_mean * statistic
-        centred = namespace(room).where(room <= 0, np.inf, statistic / room)
-        return Hotelling(self.df, self.sample.df).pvalue(centred * (1 - 1 / self.sample.pieces))
+        return Hotelling(self.df, self.sample.df).pvalue(self.sample.on_hotellings_scale(statistic))
 
     def critical_value(self, level: float) -> float:
         pieces = self.sample.pieces

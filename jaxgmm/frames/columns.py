@@ -10,7 +10,9 @@ from numpy.typing import ArrayLike
 from jaxgmm.core.checks import listing, unknown
 from jaxgmm.core.errors import InputError
 from jaxgmm.frames.conversion import check_levels, holds_categories, natural_dtype, to_floats
+from jaxgmm.frames.foreign import Foreign
 from jaxgmm.frames.inputs import aligned_with, as_frame, frame_and_blocks
+from jaxgmm.frames.labels import interacted, read_labels
 
 __all__ = ["Table", "name_of", "names_of"]
 
@@ -20,25 +22,32 @@ Kind: TypeAlias = tuple[tuple[int, ...], np.dtype]  # a column's shape, and bool
 class Table:
     """A table gives the columns of a frame or a dict by name, as numbers or as labels.
 
-    `frame` holds the columns with one value in each of the `n` rows. `blocks` holds the entries of
-    a dict that have further axes, (n, ...).
+    `blocks` holds the entries of a dict that have further axes, (n, ...).
     """
 
     def __init__(self, data: object) -> None:
         self.blocks: dict[Hashable, np.ndarray] = {}
+        self._labels: dict[Hashable, tuple[np.ndarray, pd.Index]] = {}
+        self._vectors: pd.DataFrame | Foreign
         if isinstance(data, Mapping):
-            self.frame, self.blocks = frame_and_blocks(data)
+            self._vectors, self.blocks = frame_and_blocks(data)
         else:
-            self.frame = as_frame(data)
-        self.n = len(self.frame)
+            self._vectors = Foreign.of(data) or as_frame(data)
+        self.index = self._vectors.index
+        self.n = len(self.index)
         if self.n == 0:
             raise InputError("data has no rows. Check the filter or the merge that made it.")
 
     @property
+    def frame(self) -> pd.DataFrame:
+        """All the columns with one value in each of the `n` rows."""
+        return self._vectors.to_pandas() if isinstance(self._vectors, Foreign) else self._vectors
+
+    @property
     def names(self) -> list[Hashable]:
         """List the columns, the blocks and the named levels of the index, each once."""
-        levels = [name for name in self.frame.index.names if name is not None]
-        return list(dict.fromkeys([*self.frame.columns, *self.blocks, *levels]))
+        levels = [name for name in self.index.names if name is not None]
+        return list(dict.fromkeys([*self._vectors.columns, *self.blocks, *levels]))
 
     def series(self, name: Hashable) -> pd.Series:
         """Return a column or a level of the index, as the user gave it."""
@@ -47,15 +56,15 @@ class Table:
                 f"Expected the name of a column, and got a {type(name).__name__}. Put the values "
                 "in the frame."
             )
-        if name in self.frame.columns:
-            found = self.frame[name]
+        if name in self._vectors.columns:
+            found = self._vectors[name]
             if isinstance(found, pd.DataFrame):
                 raise InputError(
                     f"{found.shape[1]} columns are named {name!r}. Rename or drop all but one."
                 )
             return found
-        if name is not None and name in self.frame.index.names:
-            return pd.Series(self.frame.index.get_level_values(name), name=name)
+        if name is not None and name in self.index.names:
+            return pd.Series(self.index.get_level_values(name), name=name)
         if name in self.blocks:
             raise InputError(
                 f"{name!r} has shape {self.blocks[name].shape}. Give one value a row here."
@@ -79,7 +88,7 @@ class Table:
         if infinite.any():
             rows = np.nonzero(infinite)[0]
             raise InputError(
-                f"Column {name!r} is infinite in row {self.frame.index[rows[0]]}. Correct it, or "
+                f"Column {name!r} is infinite in row {self.index[rows[0]]}. Correct it, or "
                 "set it to NaN to drop the row."
             )
         return values
@@ -105,19 +114,16 @@ class Table:
     def labels(self, source: Hashable | ArrayLike) -> tuple[np.ndarray, pd.Index]:
         """Return codes (n,) from 0, with -1 for a missing label, and the labels they stand for.
 
-        `source` is the name of a column, or an array with a label for each row.
+        `source` is the name of a column, several such joined as in "state:year", or an array with
+        a label for each row.
         """
+        if isinstance(source, str) and ":" in source and source not in self.names:
+            return interacted([self.labels(part.strip()) for part in source.split(":")])
         if isinstance(source, Hashable) and not isinstance(source, tuple):
-            values = self.series(source)
-        else:
-            values = self.aligned(source)
-        codes, distinct = pd.factorize(values)
-        if distinct.dtype == object and len(set(map(str, distinct))) < len(distinct):
-            raise InputError(
-                f"The labels in {values.name!r} mix numbers and text that read the same, as in 1 "
-                "and '1'. Convert them to one type."
-            )
-        return codes, pd.Index(distinct)
+            if source not in self._labels:  # one column may be both absorbed and clustered on
+                self._labels[source] = read_labels(self.series(source))
+            return self._labels[source]
+        return read_labels(self.aligned(source))
 
     def aligned(self, values: ArrayLike) -> pd.Series:
         """Return values (n,) that were given beside the data, in the order of its rows."""
@@ -127,7 +133,7 @@ class Table:
                 "of data."
             )
         if isinstance(values, pd.Series):
-            return aligned_with(self.frame.index, values)
+            return aligned_with(self.index, values)
         return pd.Series(np.asarray(values))
 
     def is_categorical(self, name: Hashable) -> bool:

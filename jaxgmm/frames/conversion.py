@@ -9,15 +9,13 @@ import pandas as pd
 from pandas.api import types
 
 from jaxgmm.core.errors import InputError
+from jaxgmm.frames.written import WRITTEN_NUMBER, marks_missing, remedy
 
-# As in 1,5 and 1.234,5 and 12% and $3.
-_WRITTEN_NUMBER = re.compile(r"\s*[-+−]?[$€£]?\s*\d[\d.,'\s]*%?\s*")
 _LEADING_ZERO = re.compile(r"0\d+$")
-_MISSING_MARKS = {"", ".", "..", "-", "?", "na", "n/a", "#n/a", "nan", "null", "missing"}
 
 _MOSTLY = 0.5  # text with a larger share of numbers is a numeric column with stray entries
 _INSPECTED_ROWS = 1000  # enough to recognise booleans, without a slow pass over all the objects
-_MOST_LEVELS = 2000  # more dummies than this are better absorbed
+MOST_LEVELS = 2000  # more dummies than this are better absorbed
 _FEW_LEVELS = 50  # up to here categories are taken as meant, however few the rows
 _ROWS_PER_LEVEL = 2  # with fewer, the column more likely identifies rows than groups them
 
@@ -37,9 +35,7 @@ def to_floats(series: pd.Series, name: Hashable) -> np.ndarray:
         number = _to_float(value)
         if number is None:
             raise InputError(
-                f"Column {name!r} is not numeric: it holds {value!r}. If that marks a missing "
-                "value or has a decimal comma, read the file again with na_values= or "
-                "decimal=','."
+                f"Column {name!r} is not numeric: it holds {value!r}. {remedy(series, value)}"
             )
         numbers[code] = number
     return numbers[codes]
@@ -74,7 +70,7 @@ def holds_categories(series: pd.Series, name: Hashable) -> bool:
 def check_levels(name: Hashable, levels: int, rows: int) -> None:
     """Refuse a column with too many categories for a dummy each."""
     identifies_rows = levels > _FEW_LEVELS and rows < _ROWS_PER_LEVEL * levels
-    if levels > _MOST_LEVELS or identifies_rows:
+    if levels > MOST_LEVELS or identifies_rows:
         raise InputError(
             f"Column {name!r} has {levels:,} categories in {rows:,} rows, too many for dummies. "
             "Convert it to numbers if it holds numbers, or absorb it as a fixed effect."
@@ -104,8 +100,8 @@ def _is_textual(series: pd.Series) -> bool:
 
 def _text_names_categories(series: pd.Series, name: Hashable) -> bool:
     counts = series.value_counts()
-    marks_missing = np.array([_marks_missing(value) for value in counts.index], bool)
-    counts = counts[(counts > 0) & ~marks_missing]
+    are_missing = np.array([marks_missing(value) for value in counts.index], bool)
+    counts = counts[(counts > 0) & ~are_missing]
     if counts.empty:
         return False
     like_numbers = np.array([_looks_like_number(value) for value in counts.index], bool)
@@ -122,13 +118,9 @@ def _text_names_categories(series: pd.Series, name: Hashable) -> bool:
     return False
 
 
-def _marks_missing(value: object) -> bool:
-    return str(value).strip().lower() in _MISSING_MARKS
-
-
 def _looks_like_number(value: Any) -> bool:
     try:
         float(value)
     except (TypeError, ValueError):
-        return isinstance(value, str) and _WRITTEN_NUMBER.fullmatch(value) is not None
+        return isinstance(value, str) and WRITTEN_NUMBER.fullmatch(value) is not None
     return True

@@ -16,14 +16,11 @@ _LABELLED = (pd.Series, pd.DataFrame)
 
 
 def as_frame(data: Any) -> pd.DataFrame:
-    """Convert a pandas or Polars frame, an Arrow table or a structured array."""
+    """Convert a pandas frame, anything that can become one, or a structured array."""
     if isinstance(data, pd.DataFrame):
         return data.copy(deep=False)
     if hasattr(data, "to_pandas"):
-        try:
-            return as_frame(data.to_pandas())
-        except ImportError:  # Polars without pyarrow
-            return pd.DataFrame({name: data[name].to_numpy() for name in data.columns})
+        return as_frame(data.to_pandas())
     if isinstance(data, np.ndarray) and data.dtype.names:
         return pd.DataFrame(data)
     raise InputError(

@@ -1,25 +1,32 @@
 """Which rows are used, and why the others are not."""
 
 import copy
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from jaxgmm.core.backend import Array, Places
 from jaxgmm.core.checks import counted
+from jaxgmm.core.covariance import Covariance, Rows
 from jaxgmm.core.errors import InputError
 from jaxgmm.frames.timeline import Timeline
+from jaxgmm.frames.weights import Weights
 
 
 class Selection:
-    def __init__(self, timeline: Timeline) -> None:
+    def __init__(self, timeline: Timeline, weights: Weights | None = None) -> None:
         self.timeline = timeline
+        self.weights = weights
         self.weight = 1.0  # how many of the user's rows each row stands for
         self.keep = np.ones(timeline.n, bool)
         self._reasons: dict[str, int] = {}
         if untimed := timeline.table.n - timeline.n:
             names = [str(name) for name in (timeline.unit, timeline.time) if name is not None]
             self._reasons[f"missing {' or '.join(names)}"] = untimed
+        if weights is not None:
+            self.require(weights.values, "weight")
+            self.drop(weights.values == 0, "with a zero weight")
 
     def copy(self) -> "Selection":
         other = copy.copy(self)
@@ -55,6 +62,23 @@ class Selection:
             )
         return kept
 
+    def placed(self, kept: Places, cov: Covariance) -> Rows:
+        """Where some rows sit, and what they weigh."""
+        rows = self.timeline.rows(kept, cov)
+        if self.weights is None:
+            return rows
+        return rows._replace(weights=self.weights.on(kept), are_counts=self.weights.are_counts)
+
+    def counts(self, kept: Places) -> np.ndarray | None:
+        """The copies of each row, under frequency weights."""
+        if self.weights is None or not self.weights.are_counts:
+            return None
+        return self.weights.on(kept)
+
+    @property
+    def reasons(self) -> Mapping[str, int]:
+        return self._reasons
+
     @property
     def dropped(self) -> str:
         if not self._reasons:
@@ -66,6 +90,8 @@ class Selection:
     def facts(self, used: str) -> list[tuple[str, str]]:
         """What every summary says of the sample."""
         facts = [("Rows", used), ("Rows dropped", self.dropped)]
+        if self.weights is not None:
+            facts.append(("Weights", self.weights.describe(self.rows())))
         if self.timeline.order_matters:
             facts.append(("Time", self.timeline.description))
         return facts

@@ -57,8 +57,8 @@ class Timeline:
         remedy = "Drop or combine the duplicates"
         if self.unit is None:
             remedy += (
-                ". If the rows are a panel, leave out `time`, and build any lags within "
-                "units first, with groupby(unit).shift()"
+                ". If the rows are a panel, name its `unit` in iv or panel_projection. In GMM, "
+                "leave out `time`, build any lags within units first, and use Cluster"
             )
         place = self.name_of(int(repeats.argmax()))
         raise InputError(f"There is more than one row for {place}. {remedy}.")
@@ -75,10 +75,15 @@ class Timeline:
     def is_complete(self) -> bool:
         return int(self._keys[-1] - self._keys[0]) + 1 == self.n
 
+    @property
+    def is_one_series(self) -> bool:
+        """Whether the row before is always the same unit's period before."""
+        return self.width == 1 and self.is_complete
+
     def name_of(self, row: int | np.integer, with_unit: bool = True) -> str:
         """A row's place in the user's own terms."""
         if self.time is None:
-            return f"row {self.table.frame.index[self.order[row]]}"
+            return f"row {self.table.index[self.order[row]]}"
         names = [self.unit, self.time] if self.unit is not None and with_unit else [self.time]
         values = [str(self.table.series(name).iloc[self.order[row]]) for name in names]
         pairs = zip(names, values, strict=True)
@@ -89,8 +94,12 @@ class Timeline:
 
     def codes(self, name: Any) -> Places:
         """A column's labels as codes from 0, with -1 for a missing one."""
-        codes, _ = self.table.labels(name)
-        return codes[self.order]
+        return self.labels(name)[0]
+
+    def labels(self, name: Any) -> tuple[Places, pd.Index]:
+        """The same, with the labels that they stand for."""
+        codes, labels = self.table.labels(name)
+        return codes if self.time is None else codes[self.order], labels
 
     def source(self, lag: int) -> Places:
         """For each row, the row of the same unit `lag` periods earlier, or -1."""
@@ -120,7 +129,8 @@ class Timeline:
         self.order_matters |= cov.uses_time
         cov.check_span(self.span)
         clusters = tuple(self._clusters(way, kept) for way in cov.ways)
-        return Rows(len(kept), self.periods[kept], clusters)
+        units = self.units[kept] if self.width > 1 else None
+        return Rows(len(kept), self.periods[kept], clusters, units=units)
 
     def _clusters(self, way: Any, kept: Places) -> Places:
         codes = self.codes(way)[kept]
@@ -143,7 +153,7 @@ class Timeline:
         return rows
 
     def _rely_on_order(self) -> None:
-        index = self.table.frame.index
+        index = self.table.index
         is_dated = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
         if not self.order_matters and is_dated and not index.is_monotonic_increasing:
             warn(

@@ -99,6 +99,7 @@ def minimum_distance(
 class MinimumDistance(Structural):
     """What `minimum_distance` returns."""
 
+    _title = "Minimum distance model"
     _default_weight = "the inverse of each statistic's variance"
 
     def __init__(
@@ -124,7 +125,7 @@ class MinimumDistance(Structural):
             program, consts = read_moments(_gaps(function, observed.index), layout, offer, False)
             sample = Sample(consts, [row])
             program.check_integers(sample, ())
-            evaluator = evaluator_on_host(program, sample, 1)
+            evaluator = evaluator_on_host(program, sample, spec.rows)
             # Affine moments are searched out to infinity by way of their rows' covariance.
             problem = Problem(evaluator, spec.rows, cov, start, bounds, affine=False)
             _check_finite(problem, observed.index)

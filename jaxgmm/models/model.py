@@ -14,6 +14,7 @@ from jaxgmm.core.covariance import LongRun, definite, repair_note
 from jaxgmm.core.errors import MESSAGES, NOT_FINITE, SUCCESS, EstimationError, InputError
 from jaxgmm.core.estimators.searches import is_too_wide_to_scan
 from jaxgmm.core.inference.surface import Surface
+from jaxgmm.core.inference.suspects import Statistics
 from jaxgmm.core.moments.functions import ParameterFunction
 from jaxgmm.core.solvers.scans import MOST_SCANNED
 from jaxgmm.models.specification import Specification
@@ -24,7 +25,7 @@ from jaxgmm.results.progress import progress
 from jaxgmm.results.regions import ConfidenceRegion
 from jaxgmm.results.report import Report
 from jaxgmm.results.sets import ConfidenceSet
-from jaxgmm.results.summary import Facts
+from jaxgmm.results.summary import Facts, Summary
 
 _USUAL_LEVEL = 0.95  # at which a test's notes judge it
 
@@ -41,6 +42,8 @@ class _View(NamedTuple):
 class Model(ABC):
     """A new model gives `_long_run`, `_surface`, `_scores` and its own `fit`."""
 
+    _title: str
+
     def __init__(self, spec: Specification, progress: bool | None = None) -> None:
         self._spec = spec
         self._progress = progress
@@ -55,6 +58,13 @@ class Model(ABC):
     @abstractmethod
     def _surface(self, inner: Places, long_run: LongRun) -> Surface:
         """The criterion in the parameters `inner`, under that covariance or its fallback."""
+
+    def __repr__(self) -> str:
+        spec = self._spec
+        facts = [("Parameters", listing(self._layout.labels)), *spec.facts]
+        if spec.reader is not None:
+            facts.append(("Covariance", repr(spec.cov.detached(spec.rows))))
+        return str(Summary(self._title, facts, None, ["Call fit(), test() or confidence_set()."]))
 
     def _working(self, title: str) -> AbstractContextManager[None]:
         return progress(title, self._progress)
@@ -249,6 +259,32 @@ class Model(ABC):
         with self._working("Finding the region"):
             request = self._set_request(self._view(np.array(tested)), "ar", critical, level)
             return inverting.region(request, [self._layout.labels[k] for k in tested])
+
+    def _c_test(
+        self,
+        title: str,
+        null: str,
+        statistics: Callable[[LongRun], Statistics],
+        excess: int,
+        suspects: int,
+    ) -> Test:
+        """`excess` is that of all the moments, with the suspect ones."""
+        long_run, found = definite(self._long_run, statistics, lambda found: found.variance)
+        tested = statistics(long_run.for_tests()) if self._spec.cov.has_twin_for_tests else found
+        references = long_run.for_tests().references
+        pvalue = references.difference(tested.every, tested.trusted, excess - suspects, suspects)
+        if not np.isfinite([found.every, pvalue]).all():
+            raise EstimationError(
+                "The moments cannot be tested, as their covariance is singular or has too few "
+                "degrees of freedom. Use fewer moments, finer clusters or a shorter bandwidth."
+            )
+        report = self._spec.report(long_run)
+        if long_run.is_fallback:
+            report.warn(repair_note("at the estimate"))
+        report.note("This test assumes that the remaining moments identify the parameters well.")
+        facts = [("Null", null), *report.facts]
+        statistic = max(found.every - found.trusted, 0.0)
+        return Test(statistic, suspects, pvalue, None, title, facts, report.notes)
 
     def _function_set(
         self, given: Callable[[Any], Any], level: float, method: str, critical: str

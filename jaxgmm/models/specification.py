@@ -10,6 +10,7 @@ import pandas as pd
 from jaxgmm.core.backend import Array, Places
 from jaxgmm.core.checks import listing
 from jaxgmm.core.covariance import Covariance, LongRun, Rows
+from jaxgmm.core.covariance.interface import Correction
 from jaxgmm.core.errors import (
     MESSAGES,
     NOT_FINITE,
@@ -42,11 +43,22 @@ class Fitted(NamedTuple):
     moments: MomentTable
     shares: Array | None = None  # (p, n): each row's part in the information about each estimate
     twin: Estimate | None = None  # under the covariance that gives p-values, if that is another
+    correction: Correction | None = None  # in place of the covariance's own
 
     def misspecified(self, influence: Array) -> "Fitted":
         """With the errors from an influence that holds even if the moment conditions do not."""
         variance = self.long_run.for_scores(influence).variance(influence)
         return self.misspecified_cov((variance + variance.T) / 2)._replace(influence=influence)
+
+    def for_leverage(self, influence: Array, df: Array) -> "Fitted":
+        """With the errors from an influence that needs no further factor for a small sample."""
+        variance = self.long_run.variance(influence)
+        cov = np.where(np.isfinite(self.estimate.cov), variance, self.estimate.cov)
+        return self._replace(
+            estimate=self.estimate._replace(cov=cov),
+            influence=influence,
+            correction=Correction(1 / self.long_run.scale, df),
+        )
 
     def misspecified_cov(self, robust: Array) -> "Fitted":
         cov = np.where(np.isfinite(self.estimate.cov), robust, self.estimate.cov)
@@ -90,7 +102,7 @@ class Specification:
         notes: list[str],
     ) -> "Specification":
         timeline = selection.timeline
-        rows = timeline.rows(kept, cov)
+        rows = selection.placed(kept, cov)
         reader = CovariateReader(timeline.table, timeline.order[kept])
         return cls(layout, bounds, cov, rows, reader, selection.facts(f"{len(kept):,}"), notes)
 
@@ -110,15 +122,16 @@ class Specification:
         if status == NOT_FINITE:
             raise EstimationError(f"The fit failed. {MESSAGES[NOT_FINITE]}")
         converged = status in (SUCCESS, UNIDENTIFIED)
-        correction = long_run.correction(self.coefficients)
+        correction = fitted.correction or long_run.correction(self.coefficients)
         cov = correction.factor * estimate.cov
         errors = np.sqrt(np.diag(cov))
         shared = self.report(long_run)
         j_test = self._j_test(fitted, shared.facts)
 
         report = self._concerns(estimate, errors, converged)
-        report.facts += shared.facts
-        report.fact(J_TEST, _j_in_brief(j_test))
+        report.facts += self._with_leverage(shared.facts)
+        if j_test.df:
+            report.fact(J_TEST, _j_in_brief(j_test))
         report.note(*j_test._notes)
         self._check_carriers(report, fitted)
         influence = None
@@ -129,22 +142,30 @@ class Specification:
             scale = correction.factor * long_run.scale
             influence = Influence(fitted.influence, kept_cov, self.rows, scale)
         return Fit(
-            nobs=None if influence is None else self.rows.n,
+            nobs=None if influence is None else self.rows.nobs,
             converged=converged,
             j_test=j_test,
             _index=pd.Index(self.layout.labels),
             _values=estimate.params,
             _errors=errors,
             _cov=cov,
-            _df=None if correction.df is None else int(correction.df),
+            _df=_plain_df(correction.df),
             _title=fitted.title,
             _facts=report.facts + own.facts,
             _notes=[*report.notes, *shared.notes, *own.notes, *long_run.caveats],
             _layout=self.layout,
             _moments=fitted.moments._replace(errors=correction.factor**0.5 * fitted.moments.errors),
             _influence=influence,
+            _regression=None,
             _reader=self.reader,
         )
+
+    def _with_leverage(self, facts: Facts) -> Facts:
+        """Only a fit's errors are corrected for it."""
+        if not self.cov.leverage:
+            return facts
+        (name, words), *others = facts
+        return [(name, f"{self.cov.leverage.upper()}, {words}"), *others]
 
     def persistence_concerns(
         self, scores: Callable[[], Any], long_run: LongRun, names: Sequence[str] = ()
@@ -152,7 +173,9 @@ class Specification:
         """`scores` gives series (k, n), and is called only under a covariance in time."""
         if not self.cov.uses_time:
             return []
-        return short_bandwidth(persistence_of(scores(), long_run), names)
+        return short_bandwidth(
+            persistence_of(scores(), long_run), names, self.rows.units is not None
+        )
 
     def _check_carriers(self, report: Report, fitted: Fitted) -> None:
         """Incidental coefficients are seldom reported, so they get a note and no warning."""
@@ -195,9 +218,12 @@ class Specification:
         return report
 
 
+def _plain_df(df: Any) -> Array | int | None:
+    """None, one whole number for all estimates, or a number for each."""
+    return df if df is None or np.ndim(df) else int(df)
+
+
 def _j_in_brief(test: Test) -> str:
-    if not test.df:
-        return "none, as the model is exactly identified"
     return in_brief(test) if np.isfinite(test.pvalue) else "cannot be computed: see the note"
 
 

@@ -2,23 +2,28 @@
 
 from abc import abstractmethod
 from collections import OrderedDict
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxgmm.core.backend import Array, Places, devices, eager
+from jaxgmm.core.checks import listing, whole_number
 from jaxgmm.core.covariance import LongRun, definite, repair_note
 from jaxgmm.core.criteria.choose import Problem
+from jaxgmm.core.errors import InputError
 from jaxgmm.core.estimators import Choices, Estimate, Estimation, Estimator, Steps, weight_root
 from jaxgmm.core.estimators.diagnostics import second_minimum
 from jaxgmm.core.estimators.searches import Search
 from jaxgmm.core.inference.surface import Surface, surface_of
+from jaxgmm.core.inference.suspects import Statistics, general_statistics
 from jaxgmm.core.moments.parameters import Layout, layout_of
 from jaxgmm.core.moments.trees import flatten, read_fixed
 from jaxgmm.core.solvers.bounds import Bounds
 from jaxgmm.models.model import Model
 from jaxgmm.models.specification import Fitted, Specification, read_estimator
 from jaxgmm.results.fit import Fit
+from jaxgmm.results.hypothesis import Test
 from jaxgmm.results.report import Report
 
 _SOLVED = 1e-4  # an exactly identified model whose Q is higher has no root where it was searched
@@ -142,6 +147,46 @@ class Structural(Model):
             if misspecified:
                 fitted = self._misspecified(fitted, steps, weight is None)
         return self._spec.fit(fitted, self._report(estimator, fitted, steps, weight is None))
+
+    @eager
+    def test_moments(self, which: int | Sequence[int]) -> Test:
+        """The C test that some moments hold, given that the others do.
+
+        It is the two-step J less the J without them, both with the first step's Ω.
+
+        Parameters
+        ----------
+        which : int or list of int
+            Their positions, counting from 0.
+
+        Returns
+        -------
+        Test
+
+        References
+        ----------
+        Eichenbaum, Hansen and Singleton (1988), Quarterly Journal of Economics 103, 51-78.
+
+        Examples
+        --------
+        >>> def moments(theta, row):
+        ...     return jnp.array([row["infl"], row["tbilrate"], row["unemp"]]) - theta["mean"]
+        >>> jg.GMM(moments, jg.datasets.us_macro(), {"mean": 0.0}).test_moments([2]).df
+        1
+        """
+        count = self._estimation.problem.evaluator.program.moments
+        given = [whole_number("A position", k, -count) for k in np.ravel(which).tolist()]
+        suspects = np.unique(np.array(given, int) % count)
+        if not given or max(given) >= count or len(suspects) < len(given):
+            raise InputError(f"which must hold different positions from 0 to {count - 1}.")
+
+        def statistics(long_run: LongRun) -> Statistics:
+            return general_statistics(self._estimation.steps(long_run), suspects)
+
+        null = f"moments {listing(suspects.tolist())} hold"
+        with self._working("Testing"):
+            excess = count - self._layout.size
+            return self._c_test("C test of some moments", null, statistics, excess, len(suspects))
 
     def _estimation_with(self, weight: Array | None, optimizer: Any) -> Estimation:
         """One that has made its steps already, if there is such."""

@@ -41,7 +41,6 @@ def adjustment_remarks(
 class Adjustable(Estimates):
     """Estimates from one sample, with each row's influence on them."""
 
-    _df: int | None = None
     _cov: Array
     _influence: Influence | None = stored_by(codecs.INFLUENCE)
     _reader: CovariateReader | None = stored_by(codecs.READER)
@@ -50,6 +49,13 @@ class Adjustable(Estimates):
     def cov(self) -> pd.DataFrame:
         """The covariance of the estimates, as a frame."""
         return self._square(self._cov)
+
+    def _least_df(self, among: Any = slice(None)) -> float | None:
+        """Of some estimates' t distributions."""
+        if self._df is None:
+            return None
+        every = np.broadcast_to(self._df, len(self._values))
+        return float(every[among].min(initial=every.max()))
 
     def _wald_test(
         self,
@@ -68,7 +74,8 @@ class Adjustable(Estimates):
         cov = sandwich(slopes, self._cov[np.ix_(matters, matters)])
         if table is not None:
             table = table.assign(std_error=np.sqrt(np.diag(cov)))
-        usual = reference(len(values), self._df)
+        df = self._least_df(matters)
+        usual = reference(len(values), df)
         support = None
         if self._influence is not None:
             every, choice, rows, scale = self._influence
@@ -76,8 +83,8 @@ class Adjustable(Estimates):
             long_run = choice.bind(rows, Pilot(series))
             if not long_run.is_separable:
                 support = support_of(series, long_run, len(every), scale)
-            elif self._df is not None:
-                usual = long_run.classical_references(self._df).of(len(values))
+            elif df is not None:
+                usual = long_run.classical_references(int(df)).of(len(values))
         return wald_test(title, values, cov, usual, support, facts, table)
 
     @eager

@@ -32,18 +32,22 @@ def few_carriers(names: Sequence[str], counts: Array, long_run: LongRun) -> list
     ]
 
 
-def short_bandwidth(persistence: Persistence, names: Sequence[str] = ()) -> list[str]:
+def short_bandwidth(
+    persistence: Persistence, names: Sequence[str] = (), is_panel: bool = False
+) -> list[str]:
     """`names` has one for each series, if they are the influence on estimates."""
     rho, captured, place = persistence
     if captured >= _LEAST_CAPTURED:
         return []
     # Bartlett's weights miss about this over the bandwidth, of an AR(1)'s long-run variance.
     missed = 2 * rho / (1 - rho**2)
+    options = f"lags={math.ceil(missed / (1 - _AIMED_AT))}, small=True"
+    longer = options if is_panel else f"HAC({options})"
+    other = "Cluster(unit) if the units are independent" if is_panel else "HAC(prewhiten=True)"
     most = f", most of all for {names[place]!r}" if names else ""
     return [
         f"The scores are more persistent than the covariance allows for{most}. At their "
         f"autocorrelation of {rho:.2f} it captures about {max(captured, 0):.0%} of their variance, "
-        "so tests may reject far too often. "
-        f"Use HAC(lags={math.ceil(missed / (1 - _AIMED_AT))}, small=True) if "
-        "the sample is several times as long, or HAC(prewhiten=True), or add lags as controls."
+        f"so tests may reject far too often. Use {longer} if the sample is several times as long, "
+        f"or {other}, or add lags as controls."
     ]

@@ -1,13 +1,22 @@
 """The result of `first_stage`."""
 
 from dataclasses import dataclass
+from typing import TypeVar
 
+import numpy as np
 import pandas as pd
 
+from jaxgmm.core.backend import Array, eager
+from jaxgmm.core.checks import as_number, choice
+from jaxgmm.core.errors import EstimationError, InputError
+from jaxgmm.core.linear import nagar
 from jaxgmm.results.state.stored import Stored
 from jaxgmm.results.summary import Facts, Summarized, Summary, number
 
-WEAK = 10.0  # Staiger and Stock's rule of thumb
+Part = TypeVar("Part")
+
+WEAK = 10.0  # Staiger and Stock's rule of thumb, for where there is no critical value
+USUAL_BIAS = 0.1
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -23,6 +32,8 @@ class FirstStage(Summarized, Stored):
     table : DataFrame
         Each endogenous regressor's ordinary `f`, and its `conditional_f` and `effective_f` given
         the other endogenous regressors.
+    params, std_errors : DataFrame
+        Of the controls and the instruments (rows) in each endogenous regressor's regression.
 
     Examples
     --------
@@ -37,29 +48,95 @@ class FirstStage(Summarized, Stored):
     cragg_donald_f: float
     table: pd.DataFrame
     _facts: Facts
+    _params: pd.DataFrame | None  # None in a result of the first release, like the next two
+    _errors: pd.DataFrame | None
+    _joint_variance: Array | None  # for critical values, which exist for one regressor
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """The coefficients, with a column for each endogenous regressor."""
+        return _kept(self._params).copy()
+
+    @property
+    def std_errors(self) -> pd.DataFrame:
+        """Their standard errors, with the small-sample factor of the F statistics."""
+        return _kept(self._errors).copy()
+
+    @eager
+    def critical_value(self, tau: float = USUAL_BIAS, estimator: str = "2sls") -> float:
+        """What the effective F must exceed to reject, at 5%, that the instruments are weak.
+
+        Parameters
+        ----------
+        tau : float, default 0.1
+            The instruments are weak if the estimator's bias can exceed this share of a worst case.
+        estimator : {"2sls", "liml"}, default "2sls"
+            Whose bias counts.
+
+        Returns
+        -------
+        float
+
+        References
+        ----------
+        Montiel Olea and Pflueger (2013), Journal of Business & Economic Statistics 31, 358-369.
+
+        Examples
+        --------
+        >>> model = jg.iv("infl ~ [unemp ~ lag(unemp)]", jg.datasets.us_macro())
+        >>> round(model.first_stage().critical_value(), 1)
+        23.1
+        """
+        share = as_number(tau)
+        if share is None or not 0 < share < 1:
+            raise InputError(f"tau must lie between 0 and 1, such as 0.1, not {tau!r}.")
+        choice("estimator", estimator, nagar.ESTIMATORS)
+        if len(self.table) > 1:
+            raise InputError(
+                "These critical values exist for one endogenous regressor. With several, use "
+                "confidence_set(), which is valid at any strength."
+            )
+        return nagar.critical_value(_kept(self._joint_variance), share, estimator)
 
     def _summarize(self) -> Summary:
-        facts = [
-            ("Effective F", number(self.effective_f)),
-            ("Kleibergen-Paap F", number(self.kleibergen_paap_f)),
-            ("Cragg-Donald F", number(self.cragg_donald_f)),
-        ]
-        notes = weakness(self.effective_f)
+        facts = [("Effective F", number(self.effective_f))]
+        critical = None if self._joint_variance is None else self.critical_value()
+        if critical is not None:
+            facts.append(("Its critical value", f"{number(critical)}, for a 10% bias of 2SLS"))
+        facts.append(("Kleibergen-Paap F", number(self.kleibergen_paap_f)))
+        facts.append(("Cragg-Donald F", number(self.cragg_donald_f)))
+        notes = weakness(self.effective_f, critical=critical)
         if len(self.table) > 1:
             notes.append(
                 "Read the conditional statistics, which hold the other endogenous regressors "
                 "fixed. Every ordinary f can be large while the instruments cannot tell the "
                 "regressors apart."
             )
+        if np.isnan([self.kleibergen_paap_f, *self.table.to_numpy().ravel()]).any():
+            notes.append(
+                "A statistic is not available where its coefficients' covariance is singular, as "
+                "when a regressor is constant in some of the instruments' groups. The effective F "
+                "needs no inverse."
+            )
         return Summary("First stage", facts + self._facts, self.table, notes)
 
 
-def weakness(effective_f: float, remedy: str = "confidence_set()") -> list[str]:
+def _kept(part: Part | None) -> Part:
+    if part is None:
+        raise EstimationError(
+            "This result was pickled by jaxgmm 0.1, which did not keep that. Compute it again."
+        )
+    return part
+
+
+def weakness(
+    effective_f: float, remedy: str = "confidence_set()", critical: float | None = None
+) -> list[str]:
     """A note, if the instruments are weak."""
-    if effective_f >= WEAK:
+    if not effective_f < (WEAK if critical is None else critical):
         return []
+    limit = f"{WEAK:.0f}" if critical is None else f"its critical value of {critical:.1f}"
     return [
-        f"Identification is weak: the effective F is as low as {effective_f:.1f}, under "
-        f"{WEAK:.0f}. The standard errors and Wald intervals may mislead. Use {remedy}, which "
-        "stays valid."
+        f"Identification is weak: the effective F is as low as {effective_f:.1f}, under {limit}. "
+        f"The standard errors and Wald intervals may mislead. Use {remedy}, which stays valid."
     ]

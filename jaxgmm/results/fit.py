@@ -1,5 +1,6 @@
 """The result of `fit`."""
 
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -7,13 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxgmm.core.backend import eager
-from jaxgmm.core.errors import EstimationError
+from jaxgmm.core.backend import Array, eager
+from jaxgmm.core.errors import EstimationError, InputError
 from jaxgmm.core.moments.functions import ParameterFunction
 from jaxgmm.core.moments.parameters import Layout
+from jaxgmm.frames.formulas.scope import scope_of
 from jaxgmm.results.adjustable import Adjustable
 from jaxgmm.results.hypothesis import Test
 from jaxgmm.results.moments import MomentTable
+from jaxgmm.results.regression import Regression
 from jaxgmm.results.state import codecs
 from jaxgmm.results.state.stored import stored_by
 from jaxgmm.results.summary import Summary
@@ -36,6 +39,8 @@ class Fit(Adjustable):
     converged : bool
     j_test : Test
         Hansen's test of the overidentifying restrictions.
+    residuals, fitted, r_squared
+        For `iv`, whose fits can also `predict`.
 
     Examples
     --------
@@ -49,6 +54,7 @@ class Fit(Adjustable):
     j_test: Test
     _layout: Layout = stored_by(codecs.LAYOUT)
     _moments: MomentTable | None = stored_by(codecs.MOMENTS)
+    _regression: Regression | None = stored_by(codecs.REGRESSION)
 
     @property
     def params(self) -> pd.Series:
@@ -79,7 +85,7 @@ class Fit(Adjustable):
         The standard errors allow for the estimate having been fitted to these moments. One that
         the estimate sets to zero has no test.
         """
-        return self._moment_table.frame(self._df)
+        return self._moment_table.frame(self._least_df())
 
     @property
     def sensitivity(self) -> pd.DataFrame:
@@ -99,6 +105,64 @@ class Fit(Adjustable):
             )
         return self._moments
 
+    @property
+    def residuals(self) -> pd.Series:
+        """The outcome less `fitted`, on the frame's index, with NaN where a row was dropped."""
+        return self._on_frame(self._linear.residuals, "residual")
+
+    @property
+    def fitted(self) -> pd.Series:
+        """The regressors times their coefficients, plus any absorbed effects, on the same index."""
+        return self._on_frame(self._linear.fitted, "fitted")
+
+    @property
+    def r_squared(self) -> float:
+        """One less the residuals' sum of squares over the outcome's, both weighted.
+
+        The outcome is taken about its mean if the model has a constant or absorbs effects. With
+        instruments the result can be negative.
+        """
+        return self._linear.r_squared
+
+    def predict(self, data: Any) -> pd.Series:
+        """The fitted values of other rows, for `iv`.
+
+        Parameters
+        ----------
+        data : DataFrame or dict of arrays
+            With the columns that the regressors read, those that were absorbed, and `time` and
+            `unit` if there are lags. Categories, splines and scalings are coded as in the fit.
+
+        Returns
+        -------
+        Series
+            On the index of `data`. It is NaN where a value is missing or a label is new.
+
+        Examples
+        --------
+        >>> fit = jg.iv("infl ~ unemp", jg.datasets.us_macro()).fit()
+        >>> fit.predict({"unemp": [4.0, 8.0]}).round(2).tolist()
+        [3.69, 4.27]
+        """
+        regression = self._linear
+        assert self._reader is not None
+        return regression.predict(data, scope_of(sys._getframe(1)), self._reader)
+
+    @property
+    def _linear(self) -> Regression:
+        if self._regression is None:
+            raise InputError(
+                "Residuals, R² and predictions exist for a fit from iv, unless jaxgmm 0.1 pickled "
+                "it. For another model, compute them from fit.theta."
+            )
+        return self._regression
+
+    def _on_frame(self, values: Array, name: str) -> pd.Series:
+        assert self._reader is not None
+        every = np.full(self._reader.table.n, np.nan)
+        every[self._reader.rows] = values
+        return pd.Series(every, self._reader.table.index, name=name)
+
     @eager
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """The table of estimates.
@@ -111,7 +175,8 @@ class Fit(Adjustable):
         Returns
         -------
         DataFrame
-            `estimate`, `std_error`, `lower`, `upper`, `statistic` and `pvalue`, by parameter.
+            `estimate`, `std_error`, `lower`, `upper`, `statistic` and `pvalue`, by parameter, and
+            `df` where each has degrees of freedom of its own.
 
         Examples
         --------
@@ -120,7 +185,8 @@ class Fit(Adjustable):
         Intercept      3.11       0.76   1.61   4.61       4.07    0.00
         unemp          0.15       0.13  -0.11   0.40       1.10    0.27
         """
-        return self._columns(level, statistic=self._values / self._errors, pvalue=self._pvalues)
+        table = self._columns(level, statistic=self._values / self._errors, pvalue=self._pvalues)
+        return table.assign(df=self._df) if isinstance(self._df, np.ndarray) else table
 
     @eager
     def wald(self, function: Callable[[Any], Any]) -> Test:
@@ -155,6 +221,31 @@ class Fit(Adjustable):
         table = pd.DataFrame({"estimate": values})
         title = "Wald test that the function is zero"
         return self._wald_test(title, values, slopes, self._facts_but(J_TEST), table)
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        names = {"estimate": "b", "std_error": "se", "statistic": "t", "pvalue": "p"}
+        return self.tidy().rename(columns=names | {"lower": "ci95l", "upper": "ci95u"})
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return "" if self._regression is None else str(self._regression.outcome.name)
+
+    @property
+    def __maketables_fixef_string__(self) -> str | None:
+        return "+".join(self._absorbed) or None
+
+    def __maketables_stat__(self, key: str) -> Any:
+        known: dict[str, Any] = {"N": self.nobs, "se_type": dict(self._facts).get("Covariance")}
+        if self.j_test.df:
+            known |= {"j": self.j_test.statistic, "j_p": self.j_test.pvalue}
+        if self._regression is not None:
+            known |= {"r2": self.r_squared, "effective_f": self._regression.effective_f}
+        return known.get(key)
+
+    @property
+    def _absorbed(self) -> list[str]:
+        return [str(each.name) for each in self._regression.effects] if self._regression else []
 
     def _summarize(self) -> Summary:
         return self._summary(self.tidy())

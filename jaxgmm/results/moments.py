@@ -25,7 +25,7 @@ class MomentTable(NamedTuple):
         values = {"observed": observed, "fitted": observed - found.means, "gap": found.means}
         return cls(labels, values, found.errors, found.sensitivity)
 
-    def frame(self, df: int | None) -> pd.DataFrame:
+    def frame(self, df: float | None) -> pd.DataFrame:
         *_, gaps = self.values.values()
         ratios = np.where(self.errors > 0, gaps / self.errors, np.nan)
         tests = {"std_error": self.errors, "statistic": ratios, "pvalue": two_sided(ratios, df)}

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 import jaxgmm as jg
 from jaxgmm.core.covariance import Covariance, LongRun, Pilot, Rows
 from jaxgmm.core.covariance.known import Constant, Known
+from jaxgmm.core.covariance.robust import Repeated
 
 from .conftest import implementations
 
@@ -46,9 +47,11 @@ CASES = {
     "own, scalar": (jg.HAC(lags=2, kernel=lambda x: max(1 - x, 0)), bartlett(N, 2)),
     "cluster": (jg.Cluster(FIRM), same(FIRM)),
     "two-way": (jg.Cluster((FIRM, YEAR)), np.maximum(same(FIRM), same(YEAR))),
+    "by period": (jg.DriscollKraay(lags=4), bartlett(N, 4)),
     "ewc": (jg.EWC(8), COSINES.T @ COSINES * N / 8),
 }
 every_case = pytest.mark.parametrize(("cov", "kernel"), CASES.values(), ids=CASES)
+GENERAL = {name: case for name, case in CASES.items() if not case[0].needs_linear_model}
 ADAPTIVE = [jg.HAC(), jg.HAC(kernel="qs", bandwidth="andrews", prewhiten=True, center=True)]
 CHOICES = [*(cov for cov, _ in CASES.values()), *ADAPTIVE, jg.Homoskedastic()]
 PILOT = Pilot(np.random.default_rng(0).standard_normal((3, N)).cumsum(1) % 2)
@@ -69,7 +72,17 @@ def bound(cov):
 def test_every_implementation_is_here():
     """A known covariance has no rows to weight. The tests of minimum distance cover it."""
     assert {type(cov) for cov in CHOICES} | {Known} == implementations(Covariance)
-    assert {type(bound(cov)) for cov in CHOICES} | {Constant} == implementations(LongRun)
+    assert {type(bound(cov)) for cov in CHOICES} | {Constant, Repeated} == implementations(LongRun)
+
+
+@pytest.mark.parametrize("center", [False, True])
+def test_counts_stand_for_repeated_rows(run, center, rng):
+    counts = rng.integers(1, 4, N)
+    scores = rng.standard_normal((3, N)) + 1
+    long_run = jg.Robust(center).bind(Rows(N, weights=1.0 * counts, are_counts=True))
+    expected = jg.Robust(center).bind(Rows(counts.sum())).variance(scores.repeat(counts, 1))
+    assert_allclose(run(lambda bound, x: bound.variance(x), long_run, counts * scores), expected)
+    assert_allclose((counts * scores) @ long_run.smooth(counts * scores).T, expected)
 
 
 @every_case
@@ -80,7 +93,7 @@ def test_the_variance_is_the_double_sum(run, cov, kernel, rng):
     assert_allclose(found, expected, atol=1e-10)
 
 
-@every_case
+@pytest.mark.parametrize(("cov", "kernel"), GENERAL.values(), ids=GENERAL)
 def test_the_public_function_is_that_over_n(cov, kernel, rng):
     scores = rng.standard_normal((2, N, 3)) + 1
     expected = scores.swapaxes(1, 2) @ kernel @ scores / N

@@ -5,6 +5,7 @@ import gzip
 import io
 import json
 import pickle
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -21,6 +22,7 @@ LINES = (RELEASE / "record.jsonl").read_text(encoding="utf-8").splitlines()
 RECORD = {entry["call"]: entry for entry in map(json.loads, LINES)}
 # How the warnings end that the release should have given, and did not.
 NEW_WARNINGS = {"nonlinear region": "Give bounds that hold its plausible values."}
+NEW_FACTS = re.compile(r"Its critical value: .*?2SLS\. ")
 PICKLED_CLASSES = {*jg.__all__, "Summary", "TestResult"}
 
 
@@ -33,7 +35,7 @@ def assert_answers(result, name):
     found = answers(result)
     for question, expected in RECORD[name]["answers"].items():
         if isinstance(expected, str):
-            assert found[question] == expected, question
+            assert NEW_FACTS.sub("", found[question]) == expected, question
         else:
             assert_allclose(found[question], expected, rtol=1e-6, atol=1e-9, err_msg=question)
 

@@ -11,6 +11,8 @@ from jaxgmm.core.backend.interface import Arrays, Backend, State, Stretch
 
 _CACHED_ENTRIES = 40_000  # a block of this size stays in the processor's cache
 _SHORTEST_BLOCK = 512  # periods; below it Python's overhead outweighs the cache
+_LARGE_TRIANGLE = 256  # rows
+_BLOCK = 64  # rows that are orthonormalised one by one
 _UNROLLED_BATCH = 400  # forms; below it LAPACK's one call beats many small NumPy operations
 _HUGE = 1e300  # a corner that keeps a bordered matrix positive definite
 # The largest entry of the inverse factor of a correlation matrix measures its condition.
@@ -74,10 +76,22 @@ class NumPyBackend(Backend):
         return shared.nan_if_singular(np, factor, matrix)
 
     def invert_lower(self, factor: Array) -> Array:
-        return np.linalg.inv(factor)
+        """NumPy knows no triangles, and for a large one halving takes a fraction of the time."""
+        if factor.ndim > 2 or len(factor) <= _LARGE_TRIANGLE:
+            return np.linalg.inv(factor)
+        half = len(factor) // 2
+        first = self.invert_lower(factor[:half, :half])
+        second = self.invert_lower(factor[half:, half:])
+        corner = -second @ (factor[half:, :half] @ first)
+        return np.block([[first, np.zeros(corner.T.shape)], [corner, second]])
 
     def solve_upper(self, triangle: Array, right: Array) -> Array:
-        return np.linalg.solve(triangle, right)
+        if triangle.ndim > 2 or right.ndim > 2 or len(triangle) <= _LARGE_TRIANGLE:
+            return np.linalg.solve(triangle, right)
+        half = len(triangle) // 2
+        second = self.solve_upper(triangle[half:, half:], right[half:])
+        rest = right[:half] - triangle[:half, half:] @ second
+        return np.concatenate([self.solve_upper(triangle[:half, :half], rest), second])
 
     def quadratic_form(self, matrix: Array, vector: Array) -> Array:
         # NumPy has no batched triangular solve. But the factor of the matrix bordered by the
@@ -93,7 +107,9 @@ class NumPyBackend(Backend):
     def orthonormalize(self, rows: Array) -> tuple[Array, Array]:
         if rows.ndim == 2 and (found := self._orthonormalize_by_cholesky(rows)) is not None:
             return found
-        return _gram_schmidt(rows)
+        if rows.ndim == 2 and len(rows) > _BLOCK:
+            return _gram_schmidt_in_blocks(rows)
+        return _gram_schmidt(rows, rows)
 
     def _orthonormalize_by_cholesky(self, rows: Array) -> tuple[Array, Array] | None:
         """From matrix products alone, or None if the rows are too near to dependent for that."""
@@ -104,8 +120,8 @@ class NumPyBackend(Backend):
             gram = rows @ rows.T
             lengths = np.sqrt(np.diag(gram))
             factor = self.cholesky(gram / np.outer(lengths, lengths))
-            inverse = np.linalg.inv(factor)
-            condition = abs(inverse).max()
+            inverse = self.invert_lower(factor)
+            condition = np.abs(inverse).max()
             if not condition < _TWO_PASS_CONDITION:
                 return None
             rows = (inverse / lengths) @ rows
@@ -187,7 +203,24 @@ def _cholesky_by_columns(matrix: Array) -> np.ndarray:
     return factor
 
 
-def _gram_schmidt(rows: Array) -> tuple[Array, Array]:
+def _gram_schmidt_in_blocks(rows: Array) -> tuple[Array, Array]:
+    """For many rows (k, n), where a matrix product is far faster than a pass for each."""
+    basis = np.empty(rows.shape)
+    triangle = np.zeros((len(rows), len(rows)))
+    for first in range(0, len(rows), _BLOCK):
+        block = slice(first, first + _BLOCK)
+        earlier = basis[:first]
+        loadings = rows[block] @ earlier.T
+        own, triangle[block, block] = _gram_schmidt(rows[block] - loadings @ earlier, rows[block])
+        # Scaling what was left has scaled its rounding too, which a second pass removes.
+        errors = own @ earlier.T
+        basis[block] = own - errors @ earlier
+        triangle[:first, block] = loadings.T + errors.T @ triangle[block, block]
+    return basis, triangle
+
+
+def _gram_schmidt(rows: Array, former: Array) -> tuple[Array, Array]:
+    """A row is lost if little is left of it beside its `former` self."""
     count = rows.shape[-2]
     basis = np.empty(rows.shape)
     triangle = np.zeros((*rows.shape[:-2], count, count))
@@ -198,5 +231,5 @@ def _gram_schmidt(rows: Array) -> tuple[Array, Array]:
             loadings = earlier @ remainder[..., None]
             remainder = remainder - (transpose(earlier) @ loadings)[..., 0]
             triangle[..., :k, k] += loadings[..., 0]
-        basis[..., k, :], triangle[..., k, k] = shared.normalize(np, remainder, rows[..., k, :])
+        basis[..., k, :], triangle[..., k, k] = shared.normalize(np, remainder, former[..., k, :])
     return basis, triangle

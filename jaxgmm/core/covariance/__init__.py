@@ -5,6 +5,7 @@ which has nothing left to estimate and turns scores into the variance of their s
 """
 
 from jaxgmm.core.covariance.cluster import Cluster
+from jaxgmm.core.covariance.driscoll_kraay import DriscollKraay
 from jaxgmm.core.covariance.ewc import EWC
 from jaxgmm.core.covariance.hac import HAC
 from jaxgmm.core.covariance.homoskedastic import Homoskedastic
@@ -18,6 +19,7 @@ __all__ = [
     "HAC",
     "Cluster",
     "Covariance",
+    "DriscollKraay",
     "Homoskedastic",
     "LongRun",
     "Pilot",

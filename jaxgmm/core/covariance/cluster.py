@@ -30,13 +30,15 @@ class Cluster(Covariance):
         Column names, or arrays with a label for each row.
     center : bool, default False
         Subtract the moments' mean first.
-    small : bool, default False
+    small : bool or "cr2", default False
         Allow for a small sample: Stata's factor and t intervals for estimates, and an F
-        distribution for the AR and J tests.
+        distribution for the AR and J tests. In OLS and 2SLS with one way, "cr2" replaces that
+        factor by Bell and McCaffrey's correction, with Satterthwaite's degrees of freedom.
 
     References
     ----------
     Cameron, Gelbach and Miller (2011), Journal of Business & Economic Statistics 29, 238-249.
+    Bell and McCaffrey (2002), Survey Methodology 28, 169-181.
 
     Examples
     --------
@@ -48,16 +50,18 @@ class Cluster(Covariance):
     by: Any
     center: bool = False
     _: KW_ONLY
-    small: bool = False
+    small: bool | str = False
 
     def __post_init__(self) -> None:
         self._check_flags("center", hint=' Two-way clusters are a pair: Cluster(("a", "b")).')
-        self._check_flags("small")
+        self._check_small("cr2")
         if not 1 <= len(self.ways) <= 2:
             raise InputError(
                 f"Cluster takes one or two columns or arrays of labels, not {len(self.ways)}. "
                 "Pass the labels themselves as a NumPy array."
             )
+        if self.leverage and len(self.ways) > 1:
+            raise InputError("small='cr2' is for one way of clustering. With two, use small=True.")
 
     @property
     def ways(self) -> list[Any]:
@@ -82,7 +86,7 @@ class Cluster(Covariance):
             ways = tuple(Groups.of(labels) for labels in rows.clusters)
         if min(way.size for way in ways) < 2:
             raise InputError("All rows are in one cluster. Cluster on a column that varies.")
-        preparation = Preparation(n=rows.n, center=bool(self.center))
+        preparation = Preparation.of(rows, bool(self.center))
         small = bool(self.small)
         if len(ways) == 1:
             return OneWay(preparation=preparation, ways=ways, is_small=small)
@@ -177,7 +181,7 @@ class Clustered(LongRun):
         if not self.is_small:
             return by_rows
         count = self._count
-        return Correction(by_rows.factor * (1 - 1 / self.n) * count / (count - 1), count - 1)
+        return Correction(by_rows.factor * (1 - 1 / self.nobs) * count / (count - 1), count - 1)
 
     def first_stage_factor(self, n: int, instruments: int) -> float:
         return (n - instruments) / (n - 1) * (self.clusters - 1) / self.clusters

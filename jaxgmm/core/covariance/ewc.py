@@ -48,6 +48,9 @@ class EWC(Covariance):
             object.__setattr__(self, "terms", whole_number("terms", self.terms, 1))
 
     def bind(self, rows: Rows, pilot: Pilot | None = None) -> LongRun:
+        self._refuse_counts(rows)
+        if rows.units is not None:
+            raise InputError("EWC is for one series. In a panel, use DriscollKraay() or Cluster.")
         terms = self.terms or math.ceil(0.4 * rows.n ** (2 / 3) - _ROUNDING)
         if terms >= rows.n:
             raise InputError(f"EWC has {terms} terms for {rows.n} rows. Use fewer terms than rows.")

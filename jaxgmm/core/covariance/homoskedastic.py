@@ -46,7 +46,7 @@ class Homoskedastic(Covariance):
         self._check_flags("small")
 
     def bind(self, rows: Rows, pilot: Pilot | None = None) -> LongRun:
-        return Separable(preparation=Preparation(n=rows.n), is_small=bool(self.small))
+        return Separable(preparation=Preparation.of(rows), is_small=bool(self.small))
 
     def describe(self, long_run: LongRun) -> str:
         return f"homoskedastic, no lags, {long_run.centring}"
@@ -63,7 +63,7 @@ class Separable(Independent):
 
     def product_variance(self, errors: Array, instruments: Array) -> Array:
         xp = namespace(errors, instruments)
-        return self.scale * xp.kron(errors @ errors.T / self.n, instruments @ instruments.T)
+        return self.scale * xp.kron(errors @ errors.T / self.nobs, instruments @ instruments.T)
 
     @property
     def references(self) -> References:

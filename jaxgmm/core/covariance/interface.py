@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxgmm.core.backend import Array, transpose
 from jaxgmm.core.backend.pytrees import static
+from jaxgmm.core.checks import listing
 from jaxgmm.core.covariance.preparation import Preparation
 from jaxgmm.core.covariance.rows import Rows
 from jaxgmm.core.errors import InputError
@@ -118,6 +119,15 @@ class LongRun(ABC):
         """Summed into the smallest parts that it does not take to be one."""
         return scores
 
+    @property
+    def copies(self) -> Array | float:
+        """How many identical parts each of the `units` sums."""
+        return 1.0
+
+    def over_time(self, scores: Array) -> "tuple[LongRun, Array]":
+        """The covariance that weights lags, and the series to which it is applied."""
+        return self, scores
+
     def smooth(self, scores: Array) -> Array:
         """K x, so that V is x @ smooth(x).T."""
         assert not self.filters_scores, "prewhitening mixes the scores, so there is no K"
@@ -163,6 +173,11 @@ class LongRun(ABC):
         return self.preparation.n
 
     @property
+    def nobs(self) -> Any:
+        """With the copies that frequency weights count."""
+        return self.preparation.nobs
+
+    @property
     def references(self) -> References:
         """For the AR and J statistics, under `for_tests`."""
         if not self.is_small:
@@ -197,12 +212,12 @@ class LongRun(ABC):
         """Stata's, for a regression with so many. It replaces any `scale`."""
         if not self.is_small:
             return Correction(1.0, self.references.cov_df)
-        left = self.n - coefficients
+        left = self.nobs - coefficients
         if left < 1:
             raise InputError(
                 f"small=True needs more than {self.n} rows for {coefficients} coefficients."
             )
-        return Correction(self.n / left / self.scale, left)
+        return Correction(self.nobs / left / self.scale, left)
 
     def first_stage_factor(self, n: int, instruments: int) -> float:
         """ivreg2's small-sample factor for an F statistic. `instruments` counts controls too."""
@@ -268,6 +283,12 @@ class Covariance(ABC):
     def needs_pilot(self) -> bool:
         return False
 
+    @property
+    def leverage(self) -> str | None:
+        """The name of a correction for leverage, which a regression makes in its errors."""
+        small = getattr(self, "small", False)
+        return small if isinstance(small, str) else None
+
     def provisional(self) -> "Covariance":
         """What serves until there is a pilot."""
         return self
@@ -331,6 +352,17 @@ class Covariance(ABC):
     def _from_options(cls, options: dict[str, Any]) -> "Covariance":
         return cls(**options)
 
+    def _check_small(self, *corrections: str) -> None:
+        if self.leverage not in corrections:
+            self._check_flags("small", hint=f" It may also be {listing(corrections)}.")
+
+    def _refuse_counts(self, rows: Rows) -> None:
+        if rows.are_counts:
+            raise InputError(
+                f"{type(self).__name__} takes no frequency weights, as a row's copies have no "
+                "order in time. Pass them as sample_weights, if each row is a mean of so many."
+            )
+
     def _check_flags(self, *names: str, hint: str = "") -> None:
         for name in names:
             value = getattr(self, name)
@@ -349,4 +381,6 @@ def checked(cov: object, *, linear: bool = False) -> Covariance:
         )
     if cov.needs_linear_model and not linear:
         raise InputError(f"{type(cov).__name__}() works with iv() only. Use Robust() here.")
+    if cov.leverage and not linear:
+        raise InputError(f"small={cov.leverage!r} works with iv() only. Use small=True here.")
     return cov

@@ -1,7 +1,7 @@
 """What is done to scores before they are weighted: centring, spacing in time and prewhitening."""
 
 from dataclasses import replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -17,6 +17,24 @@ class TimeGrid(NamedTuple):
 
     source: Array  # (periods,): the row that holds each
     present: Array  # (periods,): zero where there is none
+    slots: Array  # (n,): each row's period
+
+    @classmethod
+    def of(cls, rows: Rows, apart: int) -> "TimeGrid | None":
+        """A panel's units are laid end to end, with so many absent periods between them."""
+        if rows.periods is None or (rows.units is None and not rows.has_gaps):
+            return None
+        slots = rows.periods - rows.periods[0]
+        if rows.units is not None:
+            order = np.argsort(rows.units, kind="stable")
+            steps = np.minimum(np.diff(rows.periods[order]), apart + 1)
+            steps[np.diff(rows.units[order]) > 0] = apart + 1
+            slots[order] = np.append(0, np.cumsum(steps))
+        source = np.zeros(slots.max() + 1, int)
+        source[slots] = np.arange(rows.n)
+        present = np.zeros(len(source))
+        present[slots] = 1
+        return cls(source, present, slots)
 
 
 @pytree
@@ -26,19 +44,29 @@ class Preparation:
     n: int  # the real rows
     center: bool = static(default=False)
     real: Array | None = None  # (n,): zero on rows that only pad the sample
+    weights: Array | None = None  # (n,), as in `Rows`, and zero there too
     grid: TimeGrid | None = None
+    is_panel: bool = static(default=False)  # whether the grid holds several units
     var: Array | None = None  # (d, d): the prewhitening VAR(1)
 
     @classmethod
-    def in_time(cls, rows: Rows, center: bool) -> Self:
-        if rows.periods is None or not rows.has_gaps:
-            return cls(n=rows.n, center=center)
-        offsets = rows.periods - rows.periods[0]
-        source = np.zeros(rows.span, int)
-        source[offsets] = np.arange(rows.n)
-        present = np.zeros(rows.span)
-        present[offsets] = 1
-        return cls(n=rows.n, center=center, grid=TimeGrid(source, present))
+    def of(cls, rows: Rows, center: bool = False) -> Self:
+        return cls(n=rows.n, center=center, weights=rows.weights)
+
+    @classmethod
+    def in_time(cls, rows: Rows, center: bool, reach: int | None = None) -> Self:
+        """`reach` is the longest lag that will count, by default the longest there is."""
+        grid = TimeGrid.of(rows, rows.span - 1 if reach is None else reach)
+        return replace(cls.of(rows, center), grid=grid, is_panel=rows.units is not None)
+
+    @property
+    def factor(self) -> Array | None:
+        """(n,): what takes a moment function's values to scores, or None if they are the same."""
+        return self.real if self.weights is None else self.weights
+
+    @property
+    def nobs(self) -> Any:
+        return self.n if self.weights is None else self.weights.sum().round()
 
     @property
     def is_identity(self) -> bool:
@@ -55,8 +83,9 @@ class Preparation:
     def spaced(self, scores: Array) -> Array:
         """Centred and on the time grid, and not prewhitened."""
         if self.center:
-            mean = scores.sum(-1, keepdims=True) / self.n
-            scores = scores - (mean if self.real is None else mean * spread_over(self.real, mean))
+            mean = scores.sum(-1, keepdims=True) / self.nobs
+            factor = self.factor
+            scores = scores - (mean if factor is None else mean * spread_over(factor, mean))
         if self.grid is not None:
             scores = scores[..., self.grid.source] * spread_over(self.grid.present, scores)
         return scores
@@ -64,8 +93,11 @@ class Preparation:
     def transposed(self, series: Array) -> Array:
         """The transpose of `spaced`, from periods back to rows, for a sample with no padding."""
         if self.grid is not None:
-            series = series[..., self.grid.present > 0]
-        return series - series.mean(-1, keepdims=True) if self.center else series
+            series = series[..., self.grid.slots]
+        if not self.center:
+            return series
+        weighted = series if self.weights is None else series * spread_over(self.weights, series)
+        return series - weighted.sum(-1, keepdims=True) / self.nobs
 
     def follows(self, span: int) -> Array:
         """(1, span - 1): one for each period after the first, or zero if it is padding."""
@@ -84,5 +116,8 @@ class Preparation:
         return replace(self, var=on_host_if_known(to_coefficients @ series[:, 1:].T).T)
 
     def padded(self, length: int) -> Self:
-        real = np.ones(self.n)
-        return replace(self, real=backend_of(real).pad(real, 0, length - self.n))
+        def with_zeros(values: Array) -> Array:
+            return backend_of(values).pad(values, 0, length - self.n)
+
+        weights = None if self.weights is None else with_zeros(self.weights)
+        return replace(self, real=with_zeros(np.ones(self.n)), weights=weights)

@@ -2,7 +2,8 @@
 
 from dataclasses import KW_ONLY, dataclass
 
-from jaxgmm.core.backend import Array, backend_of
+from jaxgmm.core.backend import Array, backend_of, namespace
+from jaxgmm.core.backend.arrays import spread_over
 from jaxgmm.core.backend.pytrees import pytree
 from jaxgmm.core.covariance.interface import Covariance, LongRun, Pilot
 from jaxgmm.core.covariance.preparation import Preparation
@@ -18,13 +19,15 @@ class Robust(Covariance):
     center : bool, default False
         Subtract the moments' mean first. That gives tests more power, and makes them reject too
         often in small samples.
-    small : bool, default False
+    small : bool, "hc2" or "hc3", default False
         Allow for a small sample: Stata's factor and t intervals for estimates, and an F
-        distribution for the AR and J tests.
+        distribution for the AR and J tests. In OLS and 2SLS, "hc2" and "hc3" replace that factor
+        by a correction for each row's leverage, with Satterthwaite's degrees of freedom.
 
     References
     ----------
-    White (1980), Econometrica 48, 817-838.
+    White (1980), Econometrica 48, 817-838. MacKinnon and White (1985), Journal of Econometrics 29,
+    305-325.
 
     Examples
     --------
@@ -35,14 +38,16 @@ class Robust(Covariance):
 
     center: bool = False
     _: KW_ONLY
-    small: bool = False
+    small: bool | str = False
 
     def __post_init__(self) -> None:
-        self._check_flags("center", "small")
+        self._check_flags("center")
+        self._check_small("hc2", "hc3")
 
     def bind(self, rows: Rows, pilot: Pilot | None = None) -> LongRun:
-        preparation = Preparation(n=rows.n, center=bool(self.center))
-        return Independent(preparation=preparation, is_small=bool(self.small))
+        preparation = Preparation.of(rows, bool(self.center))
+        kind = Repeated if rows.are_counts else Independent
+        return kind(preparation=preparation, is_small=bool(self.small))
 
     def allows_padding(self, rows: Rows) -> bool:
         return True
@@ -66,6 +71,27 @@ class Independent(LongRun):
         if not self.preparation.is_identity:
             return super().product_variance(errors, instruments)
         return self.scale * windowed_products(errors, instruments, width=1)
+
+
+@pytree
+class Repeated(LongRun):
+    """Under frequency weights, a row's score is the sum of so many equal and independent ones."""
+
+    @property
+    def copies(self) -> Array:
+        counts = self.preparation.weights
+        assert counts is not None
+        return namespace(counts).maximum(counts, 1.0)  # a row that pads the sample has none
+
+    def factors(self, series: Array) -> tuple[Array, Array]:
+        each = series * spread_over(self.copies**-0.5, series)
+        return each, each
+
+    def _unfold(self, factor: Array, span: int) -> Array:
+        return self.factors(factor)[0]
+
+    def pieces(self, n: int) -> float:
+        return self.nobs
 
 
 def windowed_products(errors: Array, instruments: Array, width: int) -> Array:

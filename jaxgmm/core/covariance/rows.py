@@ -1,4 +1,4 @@
-"""Where the rows of a sample sit: in time, and in clusters."""
+"""Where the rows of a sample sit: in time, in units and in clusters, and what each weighs."""
 
 from typing import NamedTuple
 
@@ -12,9 +12,17 @@ _SMALLEST_STEP = 32
 
 class Rows(NamedTuple):
     n: int
-    periods: np.ndarray | None = None  # (n,), increasing integers; None if they are consecutive
+    periods: np.ndarray | None = None  # (n,), sorted integers; None if they are consecutive
     clusters: tuple[Array, ...] = ()  # (n,) integer labels for each way of clustering
     sizes: tuple[int, ...] = ()  # the number of clusters in each way, if the labels count from 0
+    units: np.ndarray | None = None  # (n,) integer labels, in a panel, whose periods repeat
+    weights: Array | None = None  # (n,), by which each row's scores have been multiplied
+    are_counts: bool = False  # whether those count copies of a row; otherwise their mean is one
+
+    @property
+    def nobs(self) -> int:
+        """The rows, with any copies."""
+        return self.n if self.weights is None else round(float(self.weights.sum()))
 
     @property
     def span(self) -> int:
@@ -32,6 +40,7 @@ class Rows(NamedTuple):
 
     def take(self, places: Places) -> "Rows":
         periods = places if self.periods is None else self.periods[places]
+        assert self.units is None and self.weights is None, "projections have neither"
         return Rows(len(places), periods, tuple(labels[places] for labels in self.clusters))
 
 

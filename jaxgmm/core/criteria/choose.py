@@ -81,12 +81,12 @@ def criterion_on_rows(problem: Problem, long_run: LongRun) -> Criterion:
     return Nonlinear(problem.evaluator, long_run, problem.start, problem.bounds, problem.is_affine)
 
 
-def evaluator_on_host(program: Program, sample: Sample, n: int) -> Evaluator:
+def evaluator_on_host(program: Program, sample: Sample, rows: Rows) -> Evaluator:
     """For a search that NumPy drives."""
     kind: type[Evaluator] = Sampled if is_small(program, sample) else Compiled
-    if n > 1 and devices.accelerator() is not None:
+    if rows.n > 1 and devices.accelerator() is not None:
         kind = OnDevice
-    return kind.of(program, sample, n)
+    return kind.of(program, sample, rows.n, rows.weights)
 
 
 def check_identified(moments: int, params: int) -> None:

@@ -138,7 +138,7 @@ class JointSeparable(Joint):
 
     def error_variance(self, theta: Array) -> float:
         point = self.linear.point(theta)
-        return float(self.long_run.scale * (point @ point) / self.long_run.n)
+        return float(self.long_run.scale * (point @ point) / self.long_run.nobs)
 
     def linearized(self, theta: Array) -> Linearization:
         total = self.linear.point(theta) @ self.linear.total

@@ -50,6 +50,8 @@ def adjust(
     """For covariates (c, n) with a name each. Dummies of one category share theirs."""
     cov = influence.cov.centered()
     covariates, concerns = _demeaned(names, covariates)
+    if (weights := influence.rows.weights) is not None:
+        covariates = weights * (covariates - np.average(covariates, 1, weights, keepdims=True))
     basis = _basis(names, covariates)
     joint = np.concatenate([influence.values, basis])
     long_run, variance = definite(
@@ -127,7 +129,7 @@ def _responsive(
 ) -> list[str]:
     """The covariates whose innovations earlier moments predict, at a Bonferroni level."""
     span = influence.rows.span
-    if span < _SHORTEST_SPAN:
+    if span < _SHORTEST_SPAN or influence.rows.units is not None:
         return []
     in_time = Preparation.in_time(influence.rows, center=True)
     scores = in_time(influence.values)

@@ -26,11 +26,13 @@ def support_of(series: Array, long_run: LongRun, coefficients: int, scale: float
     Tipton (2018), but from the influence's own fourth moments. So unequal clusters and heavy tails
     lower them.
     """
-    basis, _ = orthonormalize(long_run.units(series))
-    size, count = basis.shape
-    kurtosis = ((basis**2).sum(0) ** 2).sum() - size * (size + 2) / (count + 2)
+    copies = long_run.copies
+    basis, _ = orthonormalize(long_run.units(series) / copies**0.5)
+    size = len(basis)
+    count = _count(basis, long_run)
+    kurtosis = ((basis**2).sum(0) ** 2 / copies).sum() - size * (size + 2) / (count + 2)
     df = 1 / (1 / long_run.degrees_of_freedom + max(kurtosis, 0.0) / (size * (size + 1)))
-    n = long_run.n
+    n = long_run.nobs
     fitted = min(scale * max(n - coefficients, 1) / (n - 1), 1.0)
     return Support(float(long_run.shrinkage * fitted), float(df))
 
@@ -43,7 +45,11 @@ class Carriers(NamedTuple):
 def carriers_of(shares: Array, long_run: LongRun) -> Carriers:
     """From each row's share (estimates, n) of the information about each estimate."""
     mass = np.abs(long_run.units(shares))
-    return Carriers(mass.sum(-1) ** 2 / (mass**2).sum(-1), mass.shape[-1])
+    return Carriers(mass.sum(-1) ** 2 / (mass**2 / long_run.copies).sum(-1), _count(mass, long_run))
+
+
+def _count(units: Array, long_run: LongRun) -> int:
+    return int(np.broadcast_to(long_run.copies, units.shape[-1]).sum())
 
 
 class Persistence(NamedTuple):
@@ -56,6 +62,7 @@ def persistence_of(scores: Array, long_run: LongRun) -> Persistence:
     """Of the most persistent of some series (k, n) in time, taken for an AR(1)."""
     if long_run.filters_scores:
         return Persistence(0.0, 1.0)
+    long_run, scores = long_run.over_time(scores)
     series = long_run.preparation.spaced(scores - scores.mean(-1, keepdims=True))
     xp = namespace(series)
     products = xp.einsum("kt,kt->k", series[:, 1:], series[:, :-1])

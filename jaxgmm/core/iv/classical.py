@@ -6,7 +6,7 @@ from jaxgmm.core.backend import Array, Places
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.criteria.interface import Criterion
 from jaxgmm.core.criteria.linear import Classical, JointSeparable
-from jaxgmm.core.errors import UNIDENTIFIED, InputError
+from jaxgmm.core.errors import SUCCESS, UNIDENTIFIED, InputError
 from jaxgmm.core.estimators import ONE_STEP, Choices, Estimator, Steps
 from jaxgmm.core.iv.interface import LinearIV, Outcome
 from jaxgmm.core.linear.equation import Equation
@@ -36,6 +36,17 @@ class ClassicalIV(LinearIV):
             cov = kclass_cov(self.linear, liml(self.linear).kappa, error_variance)
             estimate = estimate._replace(cov=cov)
         return Outcome(estimate, title, [], [])
+
+    def kclass(self, kappa: float, title: str) -> Outcome:
+        """With the classical covariance, and Sargan's statistic at this estimate."""
+        outcome = super().kclass(kappa, title)
+        estimate = outcome.estimate
+        if estimate.status != SUCCESS:
+            return outcome
+        total, _, variance = estimate.there
+        cov = kclass_cov(self.linear, kappa, float(variance[0, 0]))
+        statistic = total @ total / variance[0, 0]
+        return outcome._replace(estimate=estimate._replace(cov=cov, statistic=statistic))
 
     def misspecified_influence(self, root: Array | None, theta: Array) -> Array:
         raise InputError(

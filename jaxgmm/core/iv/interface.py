@@ -6,11 +6,15 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from jaxgmm.core.backend import Array, Places
+from jaxgmm.core.backend.linalg import sandwich
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.criteria.interface import Criterion
-from jaxgmm.core.estimators import Estimate, Estimator, Steps
+from jaxgmm.core.criteria.linearization import Linearization
+from jaxgmm.core.errors import SUCCESS
+from jaxgmm.core.estimators import ONE_STEP, Estimate, Estimator, Steps
 from jaxgmm.core.inference.surface import Surface
 from jaxgmm.core.linear.equation import Equation, LinearMoments
+from jaxgmm.core.linear.kclass import kclass, kclass_bread
 
 
 class Outcome(NamedTuple):
@@ -33,6 +37,21 @@ class LinearIV(ABC):
     @abstractmethod
     def fit(self, estimator: Estimator, root: Array | None, optimizer: Any) -> Outcome:
         """`root` is that of a first weight for the orthonormal instruments."""
+
+    def kclass(self, kappa: float, title: str) -> Outcome:
+        """J is the minimum of the criterion whose weight is taken at this estimate."""
+        linear = self.linear
+        two_stage = self.fit(ONE_STEP, None, None)
+        if two_stage.estimate.status != SUCCESS:
+            return two_stage._replace(title=title)
+        theta = kclass(linear, kappa)
+        variance = self.long_run.product_variance(linear.residual(theta)[None], linear.instruments)
+        there = Linearization(linear.point(theta) @ linear.total, linear.jacobian, variance)
+        bread = kclass_bread(linear, kappa)
+        estimate = Estimate(
+            theta, sandwich(bread, variance), there.efficient_j(), np.array(SUCCESS), bread, there
+        )
+        return Outcome(estimate, title, [variance], [])
 
     @abstractmethod
     def misspecified_influence(self, root: Array | None, theta: Array) -> Array:

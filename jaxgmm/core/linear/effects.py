@@ -1,5 +1,6 @@
 """Fixed effects, removed through group sums and never through dummies."""
 
+import itertools
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -16,13 +17,20 @@ _FLAT = 1e-14  # a direction with less relative curvature is one that the other 
 _DENSE_CELLS = 4  # for each row; a table of counts with no more cells is faster held dense
 
 
-def singletons(factors: Sequence[np.ndarray]) -> np.ndarray:
-    """The rows that are alone in a group, or come to be once such rows are dropped."""
+def singletons(factors: Sequence[np.ndarray], counts: np.ndarray | None = None) -> np.ndarray:
+    """The rows that are alone in a group, or come to be once such rows are dropped.
+
+    `counts` has the number of copies of each row.
+    """
     alone = np.zeros(len(factors[0]), bool)
+    remaining = None if counts is None else counts.copy()
     while True:
         before = alone.sum()
         for codes in factors:
-            alone |= np.bincount(codes, ~alone)[codes] == 1
+            is_single = np.bincount(codes, remaining) == 1
+            if is_single.any():
+                alone |= is_single[codes]
+                remaining = ~alone * (1.0 if counts is None else counts)
         if alone.sum() == before:
             return alone
 
@@ -30,51 +38,67 @@ def singletons(factors: Sequence[np.ndarray]) -> np.ndarray:
 class Effects(Projection):
     """The factor with the most levels is swept out exactly, and the rest by conjugate gradients.
 
-    Their normal equations involve only the tables that count rows for each pair of levels.
+    Their normal equations involve only the tables that count rows, or sum their `weights`, for
+    each pair of levels.
     """
 
-    def __init__(self, factors: Sequence[Array]) -> None:
-        encoded = sorted(map(NUMPY.encode, factors), key=lambda pair: -pair[1])
-        self.factors = [codes for codes, _ in encoded]  # (n,) each
-        self.levels = [levels for _, levels in encoded]
-        self._counts = [np.bincount(codes).astype(float) for codes in self.factors]
+    def __init__(self, factors: Sequence[Array], weights: np.ndarray | None = None) -> None:
+        encoded = [NUMPY.encode(codes) for codes in factors]
+        self.order = sorted(range(len(encoded)), key=lambda k: -encoded[k][1])  # of those given
+        self.factors = [encoded[k][0] for k in self.order]  # (n,) each
+        self.levels = [encoded[k][1] for k in self.order]
+        self.weights = weights
+        self._pairs: dict[tuple[int, int], Any] = {}
+        self._counts = [np.bincount(codes, weights).astype(float) for codes in self.factors]
 
     @cached_property
     def rank(self) -> int:
         """How many effects are distinct: exact for two factors, and at most this for more."""
         total = sum(self.levels)
         for second in range(1, len(self.factors)):
-            total -= max(self._components(first, second) for first in range(second))
-        return total
+            total -= max(self.components[first, second].max() + 1 for first in range(second))
+        return int(total)
+
+    @cached_property
+    def components(self) -> dict[tuple[int, int], np.ndarray]:
+        """For each pair of factors, the connected part in which each level of the two lies."""
+        pairs = itertools.combinations(range(len(self.factors)), 2)
+        return {pair: self._components(*pair) for pair in pairs}
+
+    def nested_in(self, clusters: Sequence[Array]) -> list[bool]:
+        return [any(_is_nested(codes, way) for way in clusters) for codes in self.factors]
 
     def rank_outside(self, clusters: Sequence[Array]) -> int:
         """The effects that cost degrees of freedom: all but those nested in some clusters."""
-        nested = [
-            codes for codes in self.factors if any(_is_nested(codes, way) for way in clusters)
-        ]
+        nested = list(itertools.compress(self.factors, self.nested_in(clusters)))
         return self.rank - (Effects(nested).rank if nested else 0)
 
     def remove(self, series: Array) -> Array:
-        return self.subtract(np.array(series))
+        residuals = np.array(series)
+        self.subtract(residuals)
+        return residuals
 
-    def subtract(self, series: np.ndarray) -> np.ndarray:
-        """`remove` in place, for series (k, n) that are too large to copy."""
-        series -= series[:, :1].copy()  # so that a large level costs no digits
+    def subtract(self, series: np.ndarray) -> list[Array]:
+        """`remove` in place, for series (k, n). It returns each factor's effects (k, levels)."""
+        level = series[:, :1].copy()
+        series -= level  # so that a large level costs no digits
         spread = np.empty(series.shape[1])
-        for codes, effects in zip(self.factors, self._effects(series), strict=True):
+        first, *others = every = self._effects(series)
+        for codes, effects in zip(self.factors, every, strict=True):
             for row, values in zip(series, np.ascontiguousarray(effects), strict=True):
                 row -= values.take(codes, out=spread, mode="clip")
-        return series
+        return [first + level, *others]
 
     def _effects(self, series: np.ndarray) -> list[Array]:
         """(k, levels) for each factor."""
+        weighted = series if self.weights is None else series * self.weights
         pairs = zip(self.factors, self.levels, strict=True)
-        first_sums, *other_sums = (NUMPY.group_sums(series, *pair) for pair in pairs)
+        first_sums, *other_sums = (NUMPY.group_sums(weighted, *pair) for pair in pairs)
         means = first_sums / self._counts[0]
         if not other_sums:
             return [means]
         cross, _ = self._tables
-        squares = np.einsum("kn,kn->k", series, series)
+        squares = np.einsum("kn,kn->k", weighted, series)
         others = self._solve(np.hstack(other_sums).T - cross.T @ means.T, squares)
         first = means - (cross @ others).T / self._counts[0]
         return [first, *np.split(others.T, np.cumsum(self.levels[1:-1], dtype=int), axis=1)]
@@ -112,7 +136,8 @@ class Effects(Projection):
 
         cells = self.levels[0] * self.levels[1]
         if len(self.factors) == 2 and cells <= _DENSE_CELLS * len(self.factors[0]):
-            dense = np.bincount(self.factors[0] * self.levels[1] + self.factors[1], None, cells)
+            places = self.factors[0] * self.levels[1] + self.factors[1]
+            dense = np.bincount(places, self.weights, cells)
             return dense.reshape(self.levels).astype(float), sparse.diags(self._counts[1])
         rest = range(1, len(self.factors))
         cross = sparse.hstack([self._table(0, j) for j in rest], "csr")
@@ -123,18 +148,23 @@ class Effects(Projection):
 
         if first == second:
             return sparse.diags(self._counts[first])
-        cells = (self.factors[first], self.factors[second])
-        shape = (self.levels[first], self.levels[second])
-        return sparse.csr_array((np.ones(len(cells[0])), cells), shape)
+        if (first, second) not in self._pairs:
+            cells = (self.factors[first], self.factors[second])
+            shape = (self.levels[first], self.levels[second])
+            entries = np.ones(len(cells[0])) if self.weights is None else self.weights
+            self._pairs[first, second] = sparse.csr_array((entries, cells), shape)
+        return self._pairs[first, second]
 
-    def _components(self, first: int, second: int) -> int:
-        """Into how many unconnected parts two factors divide the rows."""
+    def _components(self, first: int, second: int) -> np.ndarray:
         from scipy import sparse
         from scipy.sparse.csgraph import connected_components
 
+        # One direction of each link is enough: from the first factor's levels to the second's.
         table = self._table(first, second)
-        graph = sparse.bmat([[None, table], [table.T, None]])
-        return connected_components(graph, directed=False)[0]
+        size = sum(table.shape)
+        starts = np.pad(table.indptr, (0, table.shape[1]), "edge")
+        graph = sparse.csr_array((table.data, table.indices + table.shape[0], starts), (size, size))
+        return connected_components(graph, connection="weak")[1]
 
 
 def _is_nested(codes: Array, clusters: Array) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxgmm.core.backend import Array, Places
 from jaxgmm.core.backend.linalg import orthonormalize
+from jaxgmm.core.errors import InputError
 from jaxgmm.core.linear.regression import regress
 
 
@@ -14,7 +15,7 @@ from jaxgmm.core.linear.regression import regress
 class LinearMoments:
     """The moments z_t e_t, with the residual e = T (θ, 1) @ variables.
 
-    The first `controls` rows of both bases span the controls.
+    The first `controls` rows of both bases span the controls, with opposite signs.
     """
 
     instruments: Array  # (d, n), orthonormal
@@ -33,7 +34,10 @@ class LinearMoments:
     @cached_property
     def total(self) -> Array:
         """(p + 1, d): the sums of each variable times each instrument."""
-        return self.variables @ self.instruments.T
+        count = self.controls
+        total = -np.eye(len(self.variables), self.moments)
+        total[count:, count:] = self.variables[count:] @ self.instruments[count:].T
+        return total
 
     @cached_property
     def jacobian(self) -> Array:
@@ -96,18 +100,46 @@ class Equation:
 
     @cached_property
     def linear(self) -> LinearMoments:
-        return self._moments(np.arange(self.controls), self._basis[: self.instruments])
+        """The controls are orthonormal already, so only the other variables need a new basis."""
+        count = self.controls
+        signed = np.array(self.coordinates[self.variable_places])
+        signed[:-1] *= -1
+        rotation, own = orthonormalize(signed[count:, count:])
+        triangle = -signed[:, : len(signed)].T
+        triangle[count:, count:] = own
+        variables = np.concatenate([-self._basis[:count], rotation @ self._basis[count:]])
+        return LinearMoments(self._basis[: self.instruments], variables, triangle, count)
 
     def reordered(self, order: Places) -> LinearMoments:
         """The moments with the controls in another order."""
         rotation, _ = orthonormalize(self.to_raw[np.r_[order, self.controls : self.instruments]])
-        return self._moments(order, rotation @ self._basis[: self.instruments])
-
-    def _moments(self, order: Places, instruments: Array) -> LinearMoments:
+        instruments = rotation @ self._basis[: self.instruments]
         places = np.concatenate([order, self.variable_places[self.controls :]])
         signs = np.append(-np.ones(len(places) - 1), 1)
         rotation, triangle = orthonormalize(self.coordinates[places] * signs[:, None])
         return LinearMoments(instruments, rotation @ self._basis, triangle, self.controls)
+
+    def with_last_instruments(self, places: Places) -> LinearMoments:
+        """With these series as the last instruments, and the other controls regressed out."""
+        controls = np.setdiff1d(np.arange(self.controls), places)
+        excluded = np.setdiff1d(np.arange(self.controls, self.instruments), places)
+        variables = np.setdiff1d(self.variable_places, controls)
+        order = np.concatenate([controls, excluded, places, variables])
+        whole = Equation(self.coordinates[order], len(controls), len(order) - len(variables))
+        inner = whole.linear.partialled(len(controls))
+        if not inner.instruments.any(1).all():
+            raise InputError(
+                "The instruments explain a tested regressor, or a combination of them, exactly. "
+                "Test fewer."
+            )
+        in_rows = [part @ self._basis for part in (inner.instruments, inner.variables)]
+        return LinearMoments(in_rows[0], in_rows[1], inner.triangle, 0)
+
+    def first_stage(self) -> tuple[Array, Array]:
+        """Each endogenous regressor's coefficients (m, d) in the user's units, and residuals."""
+        endogenous = self.coordinates[self.instruments : -1]
+        slopes = np.linalg.solve(self.to_raw.T, endogenous[:, : self.instruments].T).T
+        return slopes, endogenous[:, self.instruments :] @ self._basis[self.instruments :]
 
     def completed(self, known: Places, values: Array) -> Array:
         """All coefficients from some, with the remaining controls' by least squares."""

@@ -13,6 +13,8 @@ from jaxgmm.core.errors import warn
 from jaxgmm.core.linear.projections import VANISHED
 from jaxgmm.core.linear.regression import regress
 
+_SINGULAR = 1e-12  # of the largest eigenvalue; the instruments are orthonormal, so they compare
+
 # (a covariance, instruments, a residual v) -> the variance of Σ z_t v_t
 ScoreVariance = Callable[[LongRun, Array, Array], Array]
 
@@ -33,6 +35,9 @@ class _Stage(NamedTuple):
     def wald(self) -> float:
         if not self.cov.any():
             return np.inf
+        eigenvalues = np.linalg.eigvalsh(self.cov)
+        if eigenvalues[0] <= _SINGULAR * eigenvalues[-1]:
+            return np.nan
         return float(((inverse_root(self.cov) @ self.slopes) ** 2).sum())
 
 
@@ -85,6 +90,19 @@ class Strength:
         correlations, _, _ = self._canonical
         square = np.minimum(correlations[-1] ** 2, 1.0)
         return float(square / (1 - square) * residual_df / len(self._instruments))
+
+    def joint_variance(self, outcome: Array) -> Array:
+        """What `nagar.critical_value` takes, for one regressor."""
+        series = np.array([self._regressors[0], outcome])
+        errors, _ = orthonormalize(series - series @ self._instruments.T @ self._instruments)
+
+        def variance(long_run: LongRun) -> Array:
+            if not long_run.filters_scores:
+                return long_run.product_variance(errors, self._instruments)
+            products = np.concatenate(errors[:, None] * self._instruments[None])
+            return long_run.for_scores(products).variance(products)
+
+        return definite(self._long_run, variance)[1]
 
     @cached_property
     def _canonical(self) -> tuple[Array, Array, Array]:

@@ -10,12 +10,19 @@ from pandas.api import types
 
 from jaxgmm.core.errors import InputError
 from jaxgmm.frames.conversion import check_levels
-from jaxgmm.frames.formulas.factors import FactorValue
-from jaxgmm.frames.formulas.parsing import Terms
-from jaxgmm.frames.formulas.transforms import unwrapped
+from jaxgmm.frames.formulas.limits import is_categorical
+from jaxgmm.frames.formulas.parsing import INTERCEPT, Terms
+from jaxgmm.frames.formulas.transforms import FactorValue, unwrapped
 
 if TYPE_CHECKING:
     from formulaic.parser.types import Term
+
+
+class Origin(NamedTuple):
+    """The term that a column belongs to."""
+
+    factors: frozenset[str]  # their codes; the intercept has none
+    has_dummies: bool = False
 
 
 class Encoded(NamedTuple):
@@ -23,34 +30,34 @@ class Encoded(NamedTuple):
 
     names: list[str]
     values: np.ndarray  # (k, kept rows)
+    origins: list[Origin]
+
+    def without(self, names: Container[str]) -> "Encoded":
+        stay = [k for k, name in enumerate(self.names) if name not in names]
+        if len(stay) == len(self.names):
+            return self
+        origins = [self.origins[k] for k in stay]
+        return Encoded([self.names[k] for k in stay], self.values[stay], origins)
 
 
-def encode(
-    terms: Terms, beside: Terms, computed: Mapping[str, FactorValue], kept: np.ndarray
-) -> Encoded:
-    """Code terms on the rows `kept`, without the dummies that the terms `beside` them span.
+def encode(terms: Terms, beside: Terms, values: Mapping[str, FactorValue], rows: int) -> Encoded:
+    """Code terms, without the dummies that the terms `beside` them span.
 
-    `computed` has each factor's value on all rows, under the factor's code.
+    `values` has each factor's value from `on_rows`, under the factor's code.
     """
     from formulaic import SimpleFormula
     from formulaic.errors import DataMismatchWarning
 
     if not terms:
-        return Encoded([], np.empty((0, len(kept))))
+        return Encoded([], np.empty((0, rows)), [])
     all_terms = beside + terms
-    scope = {
-        factor.expr: _on_rows(factor.expr, computed[factor.expr], kept)
-        for term in all_terms
-        for factor in term.factors
-        if factor.expr in computed
-    }
-    formula = SimpleFormula([_as_lookups(term, computed) for term in all_terms], _ordering="none")
-    blank = pd.DataFrame(index=pd.RangeIndex(len(kept)))  # it only sets the number of rows
+    formula = SimpleFormula([_as_lookups(term, values) for term in all_terms], _ordering="none")
+    blank = pd.DataFrame(index=pd.RangeIndex(rows))  # it only sets the number of rows
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", DataMismatchWarning)  # a category not among `levels`
             matrix = formula.get_model_matrix(
-                blank, context=scope, output="numpy", na_action="ignore"
+                blank, context=values, output="numpy", na_action="ignore"
             )
     except Exception as error:  # formulaic raises many kinds
         raise InputError(
@@ -58,10 +65,31 @@ def encode(
         ) from error
 
     places_by_term = list(matrix.model_spec.term_indices.values())
-    places = [place for own in places_by_term[len(beside) :] for place in own]
+    pairs = list(zip(terms, places_by_term[len(beside) :], strict=True))
+    places = [place for _, own in pairs for place in own]
+    origins = [_origin(term, values) for term, own in pairs for _ in own]
     names = [matrix.model_spec.column_names[place] for place in places]
     columns = np.asarray(matrix, float).T
-    return Encoded(names, np.ascontiguousarray(columns[places]))
+    return Encoded(names, np.ascontiguousarray(columns[places]), origins)
+
+
+def base_names(code: str, value: FactorValue) -> list[str]:
+    """The dummy that a categorical factor leaves out beside an intercept, such as "C(t)[2003]"."""
+    from formulaic.parser.types import Factor, Term
+
+    plain = unwrapped(value)
+    one_of_each = np.unique(plain.cat.codes, return_index=True)[1]
+    values = {code: on_rows(code, value, one_of_each, plain.cat.categories)}
+    alone = (Term([Factor(code)]),)
+    intercept = (Term([Factor(INTERCEPT, eval_method="literal")]),)
+    every = encode(alone, (), values, len(one_of_each)).names
+    reduced = set(encode(alone, intercept, values, len(one_of_each)).names)
+    return [name for name in every if name.replace(f"{code}[", f"{code}[T.") not in reduced]
+
+
+def _origin(term: "Term", values: Mapping[str, FactorValue]) -> Origin:
+    codes = frozenset(factor.expr for factor in term.factors if factor.expr in values)
+    return Origin(codes, any(is_categorical(values[code]) for code in codes))
 
 
 def _as_lookups(term: "Term", computed: Container[str]) -> "Term":
@@ -74,8 +102,13 @@ def _as_lookups(term: "Term", computed: Container[str]) -> "Term":
     )
 
 
-def _on_rows(code: str, value: FactorValue, kept: np.ndarray) -> FactorValue:
-    """Cut a factor's value to some rows, and keep formulaic's record of how to code it."""
+def on_rows(
+    code: str, value: FactorValue, kept: np.ndarray, categories: pd.Index | None
+) -> FactorValue:
+    """Cut a factor's value to some rows, and keep formulaic's record of how to code it.
+
+    `categories` are those of an earlier sample, which this one must be coded like.
+    """
     from formulaic.materializers.types import FactorValues
 
     metadata = getattr(value, "__formulaic_metadata__", None)
@@ -87,18 +120,18 @@ def _on_rows(code: str, value: FactorValue, kept: np.ndarray) -> FactorValue:
     else:
         series = pd.Series(plain).iloc[kept].reset_index(drop=True)
         as_category = metadata is not None and metadata.kind.value == "categorical"
-        plain = _numbers_or_categories(code, series, as_category)
+        if categories is None:
+            plain = _numbers_or_categories(code, series, as_category)
+        else:
+            plain = pd.Series(pd.Categorical.from_codes(categories.get_indexer(series), categories))
     if metadata is None:
         return plain
     return FactorValues(plain, metadata=metadata)
 
 
 def _numbers_or_categories(code: str, series: pd.Series, as_category: bool) -> pd.Series:
-    if not as_category:
-        if types.is_bool_dtype(series):
-            return series.astype(float)
-        if types.is_numeric_dtype(series):
-            return series
+    if not as_category and types.is_numeric_dtype(series):
+        return series.astype(float)
     if series.dtype == float and (series % 1 == 0).all():
         series = series.astype(int)  # so that a dummy is named [T.2], and not [T.2.0]
     # A category that occurs only in dropped rows would get a dummy of zeros.

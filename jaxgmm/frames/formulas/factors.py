@@ -2,8 +2,9 @@
 
 import builtins
 import re
+import warnings
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,45 +14,59 @@ from pandas.api.extensions import ExtensionArray
 from jaxgmm.core.checks import unknown
 from jaxgmm.core.errors import InputError
 from jaxgmm.frames.formulas.parsing import EXAMPLE, Parts, Terms
-from jaxgmm.frames.formulas.transforms import transforms_on, unwrapped
-from jaxgmm.frames.formulas.uses import Use, is_column, uses_of
+from jaxgmm.frames.formulas.scope import Scope
+from jaxgmm.frames.formulas.transforms import FactorValue, unwrapped
+from jaxgmm.frames.formulas.uses import SHIFT_SIGNS, Use, is_code, is_column, uses_of
+from jaxgmm.frames.labels import check_precision, has_long_integers, without_blanks
 from jaxgmm.frames.timeline import Timeline
 
 if TYPE_CHECKING:
     from formulaic.parser.types import Factor
 
-# Whatever a factor's code returns: a vector (n,), a matrix (n, k) or a dict of vectors.
-FactorValue: TypeAlias = Any
+COUNTS_ROWS = re.compile(r"\.(diff|shift|rolling|pct_change)\(")  # pandas' methods know no periods
 
-_COUNTS_ROWS = re.compile(r"\.(diff|shift|rolling|pct_change)\(")  # pandas' methods know no periods
+_FEW_ROWS = (2, 40)  # on which a factor must give what it gives among all
+
+
+def follows_order(factor: "Factor") -> bool:
+    return any(use.shifts for use in uses_of(factor)) or bool(COUNTS_ROWS.search(factor.expr))
 
 
 class Factors:
     """This holds a formula's factors, and all that they need to be computed.
 
     `by_code` has each factor under its text, and `uses` each appearance of a name in one.
-    `columns` has the columns (n,) among those names, in time order.
+    `columns` has the columns (n,) among those names, in time order. `states` has, under a factor's
+    text, what its transforms estimate from the rows.
     """
 
-    def __init__(self, parts: Parts[Terms], timeline: Timeline, scope: Mapping[str, Any]) -> None:
+    def __init__(
+        self,
+        parts: Parts[Terms],
+        timeline: Timeline,
+        scope: Mapping[str, Any],
+        states: dict[str, dict[str, Any]],
+    ) -> None:
         self._timeline = timeline
-        self._scope = {**scope, **transforms_on(timeline)}
+        self._scope = Scope(scope, timeline)
+        self._states = states
         self.by_code: dict[str, Factor] = {
             factor.expr: factor for terms in parts for term in terms for factor in term.factors
         }
         self.uses = [use for factor in self.by_code.values() for use in uses_of(factor)]
-        self.columns = self._read_columns(outcome=str(parts.outcome[0]).strip("`"))
+        self.columns = self._read_columns([str(term).strip("`") for term in parts.outcome])
 
-    def evaluate(self, factor: "Factor") -> FactorValue:
-        """Compute a factor on all rows."""
+    def evaluate(self, factor: "Factor", rows: slice = slice(None)) -> FactorValue:
+        """Compute a factor on all rows, or on some. Lags need those to be the first."""
         if is_column(factor):
-            return pd.Series(self.columns[factor.expr])
-        if not self._timeline.is_complete and _COUNTS_ROWS.search(factor.expr):
+            return pd.Series(self.columns[factor.expr][rows])
+        if not self._timeline.is_one_series and COUNTS_ROWS.search(factor.expr):
             raise InputError(
-                f"The term {factor.expr!r} would bridge the gaps in time. Write it with lag(x, k)."
+                f"The term {factor.expr!r} would bridge the gaps in time, or cross from one unit "
+                "to the next. Write it with lag(x, k)."
             )
         names = {use.name for use in uses_of(factor) if use.name in self.columns}
-        columns = {name: pd.Series(self.columns[name]) for name in names}
+        columns = {name: pd.Series(self.columns[name][rows]) for name in names}
         try:
             return self._run_on_columns(factor.expr, columns)
         except InputError:
@@ -60,6 +75,23 @@ class Factors:
             raise InputError(
                 f"The term {factor.expr!r} cannot be computed. {type(error).__name__}: {error}"
             ) from error
+
+    def is_relative(self, factor: "Factor", value: FactorValue) -> bool:
+        """Say whether a row's value depends on which others there are, as x - x.mean() does."""
+        if not is_code(factor):
+            return False
+        whole = unwrapped(value)
+        for count in (count for count in _FEW_ROWS if count < self._timeline.n):
+            rows = slice(count) if follows_order(factor) else slice(-count, None)
+            try:
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore")
+                    alone = _as_frame(self.evaluate(factor, rows)).to_numpy()
+            except InputError:
+                return True
+            if not _agree(alone, _as_frame(whole).iloc[rows].to_numpy()):
+                return True
+        return False
 
     def undefined(self, factor: "Factor", value: FactorValue) -> np.ndarray:
         """Mark the rows (n,) in which a factor, or a lag or lead inside it, has no value."""
@@ -74,20 +106,20 @@ class Factors:
                 undefined = undefined | self._lacks_source(use)
         return undefined
 
-    def _read_columns(self, outcome: str) -> dict[str, np.ndarray | ExtensionArray]:
+    def _read_columns(self, outcomes: list[str]) -> dict[str, np.ndarray | ExtensionArray]:
         known = self._timeline.table.names
         columns = {}
         for name in dict.fromkeys(use.name for use in self.uses):
             stands_alone = name in self.by_code
-            is_python_name = name in self._scope or hasattr(builtins, name)
+            is_python_name = name in self._scope.names or hasattr(builtins, name)
             if name in known:
-                columns[name] = self._read_column(name, is_outcome=name == outcome)
+                columns[name] = self._read_column(name, is_outcome=name in outcomes)
             elif stands_alone or not is_python_name:
                 raise unknown("column", name, known)
         return columns
 
     def _read_column(self, name: str, is_outcome: bool) -> np.ndarray | ExtensionArray:
-        """Read a column as floats, as categories or, inside expressions, as dates."""
+        """Read a column as floats, as categories or, inside expressions, as dates or long ids."""
         timeline = self._timeline
         series = timeline.table.series(name)
         uses = [use for use in self.uses if use.name == name]
@@ -96,8 +128,14 @@ class Factors:
         is_regressor = any(use.is_bare and not use.as_category for use in uses)
         if holds_times and not is_regressor:
             return series.array[timeline.order]
+        if any(use.in_category for use in uses):
+            check_precision(series)
+            if has_long_integers(series):
+                return series.convert_dtypes().array[timeline.order]
         if is_outcome or not self._needs_dummies(name, series, uses):
             return timeline.numbers(name)
+        if any(use.is_bare for use in uses):
+            series = without_blanks(series)
         return pd.Categorical(series.array[timeline.order])
 
     def _needs_dummies(self, name: str, series: pd.Series, uses: list[Use]) -> bool:
@@ -112,27 +150,33 @@ class Factors:
         return self._timeline.table.is_categorical(name)
 
     def _run_on_columns(self, code: str, columns: dict[str, pd.Series]) -> FactorValue:
-        # Q("a name") is how a formula reaches a column whose name is not valid in Python.
+        state = self._states.setdefault(code, {})
         try:
-            return _run(code, {**self._scope, **columns, "Q": columns.get})
+            return self._scope.run(code, columns, state)
         except TypeError:  # ~ and & need booleans, which were read as floats
             restored = {name: _booleans_if_binary(column) for name, column in columns.items()}
-            return _run(code, {**self._scope, **restored, "Q": restored.get})
+            return self._scope.run(code, restored, state)
 
     def _lacks_source(self, use: Use) -> np.ndarray:
         """Mark the rows (n,) in which a column's lag or lead reaches a gap or a missing value."""
         lacking = np.asarray(pd.isna(self.columns[use.name]))
+        if any(shift.function in self._scope.overridden for shift in use.shifts):
+            return np.zeros_like(lacking)  # only its values say what the caller's function reaches
         for shift in reversed(use.shifts):
-            periods = int(_run(shift.periods, self._scope))
-            source = self._timeline.source(shift.sign * periods)
+            periods = int(self._scope.run(shift.periods, {}, {}))
+            source = self._timeline.source(SHIFT_SIGNS[shift.function] * periods)
             lacking = np.append(lacking, True)[source]  # a gap's source, -1, finds the True
         return lacking
 
 
-def _run(code: str, scope: Mapping[str, Any]) -> Any:
-    from formulaic.utils.stateful_transforms import stateful_eval
-
-    return stateful_eval(code, scope, metadata={}, state={}, spec=None)
+def _agree(alone: np.ndarray, among_all: np.ndarray) -> bool:
+    """Where both have a value, since the first rows alone lack the leads of the last of them."""
+    if alone.shape != among_all.shape:
+        return False
+    known = ~pd.isna(alone) & ~pd.isna(among_all)
+    if alone.dtype.kind == among_all.dtype.kind == "f":
+        return np.allclose(alone[known], among_all[known], rtol=1e-9, atol=1e-12)
+    return bool((alone[known] == among_all[known]).all())
 
 
 def _booleans_if_binary(column: pd.Series) -> pd.Series:

@@ -1,53 +1,83 @@
 """A formula's terms as arrays, on the rows that have a value for them all."""
 
 from collections.abc import Mapping
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxgmm.core.errors import InputError
-from jaxgmm.frames.formulas.encoding import Encoded, encode
-from jaxgmm.frames.formulas.factors import Factors, FactorValue
+from jaxgmm.frames.formulas.encoding import Encoded, Origin, base_names, encode, on_rows
+from jaxgmm.frames.formulas.factors import Factors, follows_order
+from jaxgmm.frames.formulas.limits import check_size, is_categorical
 from jaxgmm.frames.formulas.parsing import INTERCEPT, Parts, Terms
+from jaxgmm.frames.formulas.roles import role_concerns
+from jaxgmm.frames.formulas.transforms import FactorValue, unwrapped
 from jaxgmm.frames.formulas.uses import is_code, is_constant
 from jaxgmm.frames.selection import Selection
-from jaxgmm.frames.timeline import Timeline
+
+NEW_LABEL = "with a new label in"  # the reason for dropping a row, before the column's name
+
+
+class Learned(NamedTuple):
+    """What coding takes from a sample, by factor, so that other rows can be coded alike."""
+
+    states: dict[str, dict[str, Any]]  # of transforms, such as a spline's knots
+    categories: dict[str, pd.Index]
 
 
 class ModelMatrix:
     """A model matrix gives a formula's arrays on the selected rows of a timeline.
 
     Building it drops the incomplete rows from `selection`. The caller may drop more before it asks
-    for `arrays()`. `scope` has the caller's variables, which the formula may use.
+    for `encoded()`. `scope` has the caller's variables, which the formula may use.
     """
 
     def __init__(
         self,
         parts: Parts[Terms],
-        timeline: Timeline,
         selection: Selection,
         scope: Mapping[str, Any],
+        learned: Learned | None = None,
     ) -> None:
         self._parts = parts
-        self._timeline = timeline
+        self._timeline = selection.timeline
         self._selection = selection
-        self._factors = Factors(parts, timeline, scope)
-        self.has_shifts = any(use.shifts for use in self._factors.uses)
-        self._is_plain = _is_plain(parts, self._factors)
+        self.learned = learned or Learned({}, {})
+        self._factors = Factors(parts, self._timeline, scope, self.learned.states)
+        self.has_shifts = any(map(follows_order, self._factors.by_code.values()))
+        self._is_plain = _is_plain(parts, self._factors) and not self.learned.categories
+        self._categorical: dict[str, FactorValue] = {}  # on the selected rows
         self._drop_missing_columns()
         self._computed = {} if self._is_plain else self._compute_factors()
 
-    def arrays(self) -> tuple[Parts[list[str]], Parts[np.ndarray]]:
-        """Return each role's k names, and its values (k, selected rows)."""
+    def encoded(self) -> Parts[Encoded]:
+        """Return each role's columns, on the selected rows."""
         kept = self._selection.rows()
         if self._is_plain:
-            roles = [self._copy_columns(terms, kept) for terms in self._parts]
-        else:
-            roles = self._encode_roles(kept)
-        names = Parts(*(role.names for role in roles))
-        values = Parts(*(role.values for role in roles))
-        return names, values
+            return Parts(*(self._copy_columns(terms, kept) for terms in self._parts))
+        return self._encode_roles(kept)
+
+    def is_base(self, name: str) -> bool:
+        """Say whether a column of `encoded` is a dummy for some factor's base category."""
+        return any(f":{base}:" in f":{name}:" for base in self._bases)
+
+    @cached_property
+    def _bases(self) -> list[str]:
+        return [name for pair in self._categorical.items() for name in base_names(*pair)]
+
+    def concerns(self) -> list[str]:
+        return role_concerns(self._parts, self._factors)
+
+    def relative(self, terms: Terms) -> list[str]:
+        """List the factors that other rows would be given on another scale."""
+        factors = {factor.expr: factor for term in terms for factor in term.factors}
+        return [
+            code
+            for code, value in self._computed.items()
+            if code in factors and self._factors.is_relative(factors[code], value)
+        ]
 
     def _drop_missing_columns(self) -> None:
         # A comparison would turn a missing value into False, so the column itself is checked.
@@ -65,6 +95,9 @@ class ModelMatrix:
             computed[code] = self._factors.evaluate(factor)
             undefined = self._factors.undefined(factor, computed[code])
             self._selection.drop(undefined, f"missing {code}")
+            if code in self.learned.categories:
+                places = self.learned.categories[code].get_indexer(unwrapped(computed[code]))
+                self._selection.drop(places < 0, f"{NEW_LABEL} {code}")
         return computed
 
     def _copy_columns(self, terms: Terms, kept: np.ndarray) -> Encoded:
@@ -78,24 +111,35 @@ class ModelMatrix:
             else:
                 row.fill(1.0)
         names = ["Intercept" if code == INTERCEPT else code for code in codes]
-        return Encoded(names, values)
+        return Encoded(names, values, [Origin(frozenset({code} - {INTERCEPT})) for code in codes])
 
-    def _encode_roles(self, kept: np.ndarray) -> list[Encoded]:
+    def _encode_roles(self, kept: np.ndarray) -> Parts[Encoded]:
         parts = self._parts
-        outcome = self._encode(parts.outcome, kept)
-        controls = self._encode(parts.controls, kept)
-        # Categories in a bracket are coded beside the controls, so that the two have full rank.
-        endogenous = self._encode(parts.endogenous, kept, beside=parts.controls)
-        instruments = self._encode(parts.instruments, kept, beside=parts.controls)
-        if len(outcome.names) != 1:
+        categories = self.learned.categories
+        values = {}
+        for code, value in self._computed.items():
+            values[code] = on_rows(code, value, kept, categories.get(code))
+            if is_categorical(values[code]):
+                self._categorical[code] = values[code]
+                categories[code] = unwrapped(values[code]).cat.categories
+        check_size(sum(parts, ()), values, len(kept))
+
+        outcome = self._encode(parts.outcome, values, kept)
+        if len(outcome.names) != len(parts.outcome):
             raise InputError(
                 f"The outcome {str(parts.outcome[0])!r} gives {len(outcome.names)} columns. It "
                 "must be one of numbers."
             )
-        return [outcome, controls, endogenous, instruments]
+        controls = self._encode(parts.controls, values, kept)
+        # Categories in a bracket are coded beside the controls, so that the two have full rank.
+        endogenous = self._encode(parts.endogenous, values, kept, beside=parts.controls)
+        instruments = self._encode(parts.instruments, values, kept, beside=parts.controls)
+        return Parts(outcome, controls, endogenous, instruments)
 
-    def _encode(self, terms: Terms, kept: np.ndarray, beside: Terms = ()) -> Encoded:
-        encoded = encode(terms, beside, self._computed, kept)
+    def _encode(
+        self, terms: Terms, values: Mapping[str, FactorValue], kept: np.ndarray, beside: Terms = ()
+    ) -> Encoded:
+        encoded = encode(terms, beside, values, len(kept))
         is_finite = np.isfinite(encoded.values)
         if not is_finite.all():
             column, row = np.argwhere(~is_finite)[0]

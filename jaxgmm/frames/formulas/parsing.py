@@ -65,14 +65,10 @@ def _read_terms(formula: str) -> Parts[Terms]:
     regression: Any = Formula(rest)
     if not hasattr(regression, "lhs"):
         raise ValueError("it has no outcome to the left of a ~")
-    left: Any = Formula(endogenous)
-    right: Any = Formula(instruments)
-    parts = Parts(
-        outcome=tuple(regression.lhs),
-        controls=tuple(regression.rhs),
-        endogenous=tuple(term for term in left if term != INTERCEPT),
-        instruments=tuple(term for term in right if term != INTERCEPT),
-    )
+    # In a bracket there is no constant but one that is written.
+    left: Any = Formula(f"0 + {endogenous}" if endogenous.strip() else "0")
+    right: Any = Formula(f"0 + {instruments}" if instruments.strip() else "0")
+    parts = Parts(tuple(regression.lhs), tuple(regression.rhs), tuple(left), tuple(right))
     if not all(hasattr(term, "factors") for terms in parts for term in terms):
         raise ValueError("it has too many parts; to absorb fixed effects, use absorb=")
     if len(parts.outcome) != 1:
@@ -82,7 +78,27 @@ def _read_terms(formula: str) -> Parts[Terms]:
         raise ValueError(
             "its bracket needs endogenous regressors before the ~, and instruments after it"
         )
-    return parts
+    return _with_shared_terms_as_controls(parts)
+
+
+def _with_shared_terms_as_controls(parts: Parts[Terms]) -> Parts[Terms]:
+    """A term on both sides of the bracket instruments itself, as w does in [x*w ~ z*w].
+
+    A control is also taken out of the instruments where * or a written 1 has put it there.
+    """
+    shared = tuple(term for term in parts.endogenous if term in parts.instruments)
+    controls = tuple(dict.fromkeys(parts.controls + shared))
+
+    def comes_with_others(term: "Term") -> bool:
+        own = set(term.factors)
+        return term == INTERCEPT or any(own < set(other.factors) for other in parts.instruments)
+
+    repeated = shared + tuple(filter(comes_with_others, controls))
+    endogenous = tuple(term for term in parts.endogenous if term not in shared)
+    instruments = tuple(term for term in parts.instruments if term not in repeated)
+    if parts.endogenous and not (endogenous and instruments):
+        return parts  # with a term in two roles, which is refused
+    return Parts(parts.outcome, controls, endogenous, instruments)
 
 
 def _split(formula: str) -> tuple[str, str, str]:

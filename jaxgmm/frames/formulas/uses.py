@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, NamedTuple
 if TYPE_CHECKING:
     from formulaic.parser.types import Factor
 
-_SHIFT_SIGNS = {"lag": 1, "lead": -1}
+SHIFT_SIGNS = {"lag": 1, "lead": -1}
 _BACKTICKED = re.compile(r"`([^`]*)`")
 
 
 class Shift(NamedTuple):
     """A shift is one call of lag or lead."""
 
-    sign: int  # 1 for a lag, and -1 for a lead
+    function: str
     periods: str  # Python code, since the number may be a variable of the caller's
 
 
@@ -25,6 +25,7 @@ class Use(NamedTuple):
     name: str
     shifts: tuple[Shift, ...] = ()  # those around it, from the outermost inwards
     as_category: bool = False  # it stands in C(...)
+    in_category: bool = False  # so does it, or something that is computed from it
     is_bare: bool = False  # nothing is computed from it: only C, lag or lead stand around it
 
 
@@ -49,10 +50,18 @@ def uses_of(factor: "Factor") -> list[Use]:
         return [Use(factor.expr, is_bare=True)]
     if not is_code(factor):
         return []
+    return list(_uses_in(syntax_of(factor.expr), around=Use("", is_bare=True)))
+
+
+def syntax_of(code: str) -> ast.expr:
     # Backticks are not Python, and Q("a name") means the same.
-    code = _BACKTICKED.sub(lambda quoted: f"Q({quoted[1]!r})", factor.expr)
-    expression = ast.parse(code.strip(), mode="eval").body
-    return list(_uses_in(expression, around=Use("", is_bare=True)))
+    python = _BACKTICKED.sub(lambda quoted: f"Q({quoted[1]!r})", code)
+    return ast.parse(python.strip(), mode="eval").body
+
+
+def names_in(code: str) -> set[str]:
+    """Those of columns, variables and functions alike."""
+    return {node.id for node in ast.walk(syntax_of(code)) if isinstance(node, ast.Name)}
 
 
 def _uses_in(node: ast.AST, around: Use) -> Iterator[Use]:
@@ -64,20 +73,24 @@ def _uses_in(node: ast.AST, around: Use) -> Iterator[Use]:
         yield from _uses_in_call(node.func.id, arguments, around)
     else:
         for child in ast.iter_child_nodes(node):
-            yield from _uses_in(child, Use("", around.shifts))
+            yield from _uses_in(child, _inside_code(around))
+
+
+def _inside_code(around: Use) -> Use:
+    return around._replace(as_category=False, is_bare=False)
 
 
 def _uses_in_call(function: str, arguments: list[ast.expr], around: Use) -> Iterator[Use]:
     if function == "Q" and arguments and isinstance(arguments[0], ast.Constant):
         yield around._replace(name=str(arguments[0].value))
         return
-    if function in _SHIFT_SIGNS:
+    if function in SHIFT_SIGNS:
         periods = ast.unparse(arguments[1]) if len(arguments) > 1 else "1"
-        shift = Shift(_SHIFT_SIGNS[function], periods)
+        shift = Shift(function, periods)
         inside = around._replace(shifts=(*around.shifts, shift))
     elif function == "C":
-        inside = around._replace(as_category=True)
+        inside = around._replace(as_category=True, in_category=True)
     else:
-        inside = Use("", around.shifts)
+        inside = _inside_code(around)
     for argument in arguments:
         yield from _uses_in(argument, inside)

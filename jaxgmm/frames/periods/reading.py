@@ -20,6 +20,7 @@ _PERIODS_PER_TIME = 1000
 _SPARE_PERIODS = 100_000
 
 _FAMILIAR_STEPS = {(3, "month"): "1 quarter", (12, "month"): "1 year", (7, "day"): "1 week"}
+_EXCEL_DAYS = (1, 73_050)  # its numbers for the years 1900 to 2099
 
 
 def read_periods(series: pd.Series, name: Hashable) -> tuple[np.ndarray, str]:
@@ -74,7 +75,7 @@ def _common_step(ticks: np.ndarray, times: pd.Index) -> int:
     if (gaps == 1).mean() < _LEAST_ADJACENT_SHARE:
         raise UnreadableTimes(
             f"is not evenly spaced: its steps share no common period (the widest is {widest_gap}). "
-            "Round the times to their period, or number the periods yourself."
+            f"{_remedy_for_uneven(times)}"
         )
     span = gaps.sum()
     plausible_span = _PERIODS_PER_TIME * len(ticks) + _SPARE_PERIODS
@@ -84,6 +85,19 @@ def _common_step(ticks: np.ndarray, times: pd.Index) -> int:
             f"{widest_gap}. Correct the stray time, or number the periods yourself."
         )
     return step
+
+
+def _remedy_for_uneven(times: pd.Index) -> str:
+    usual = "Round the times to their period, or number the periods yourself."
+    if not types.is_numeric_dtype(times):
+        return usual
+    low, high = _EXCEL_DAYS
+    if not low <= times.min() <= times.max() <= high:
+        return usual
+    return (
+        "If these are Excel's serial dates, convert them with pandas.to_datetime(column, "
+        f"unit='D', origin='1899-12-30'). Otherwise {usual[0].lower()}{usual[1:]}"
+    )
 
 
 def _step_in_words(step: int, unit: str) -> str:

@@ -15,7 +15,9 @@ from jaxgmm.core.estimators.diagnostics import moment_fit
 from jaxgmm.core.estimators.misspecification import general_influence
 from jaxgmm.core.estimators.searches import choose_search
 from jaxgmm.frames.columns import Table
+from jaxgmm.frames.selection import Selection
 from jaxgmm.frames.timeline import Timeline
+from jaxgmm.frames.weights import Weights
 from jaxgmm.models.gmm.checks import check_moments
 from jaxgmm.models.gmm.reading import read_sample
 from jaxgmm.models.specification import Fitted
@@ -58,6 +60,9 @@ class GMM(Structural):
     progress : bool, optional
         Whether to show that a call is at work. By default a long one does, in a terminal or a
         notebook.
+    sample_weights, frequency_weights : str or array, optional
+        A column, or a value for each row: of survey weights, or of the number of copies of the row.
+        Rows with a zero or missing weight are dropped and counted.
 
     References
     ----------
@@ -74,6 +79,7 @@ class GMM(Structural):
     {'mean': 3.96, 'sd': 3.25}
     """
 
+    _title = "GMM model"
     _default_weight = "the inverse of each moment's variance at the start"
 
     @eager
@@ -91,16 +97,19 @@ class GMM(Structural):
         fixed: Mapping[str, Any] | None = None,
         search: str = "global",
         progress: bool | None = None,
+        sample_weights: Any = None,
+        frequency_weights: Any = None,
     ) -> None:
         checked(cov)
         chosen = choose_search(search)
         layout, theta, limits = Parameters.read(start, bounds, fixed)
         timeline = Timeline(Table(data), time)
+        selection = Selection(timeline, Weights.read(timeline, sample_weights, frequency_weights))
         with working("Tracing the moments", read_progress(progress)):
             spec, program, sample, kept = read_sample(
-                moments, timeline, layout, limits, cov, bool(vectorized)
+                moments, selection, layout, limits, cov, bool(vectorized)
             )
-            evaluator = evaluator_on_host(program, sample, len(kept))
+            evaluator = evaluator_on_host(program, sample, spec.rows)
             problem = Problem(evaluator, spec.rows, cov, theta, limits, affine)
             concerns = check_moments(
                 problem, chosen, layout.labels, lambda row: timeline.name_of(kept[row])
@@ -113,7 +122,7 @@ class GMM(Structural):
         moments = steps.criterion.moments
         influence = np.asarray(-estimate.bread @ problem.evaluator.scores(estimate.params))
         labels = pd.RangeIndex(moments, name="moment")
-        table = MomentTable.of_means(labels, moment_fit(estimate, problem.rows.n))
+        table = MomentTable.of_means(labels, moment_fit(estimate, problem.rows.nobs))
         excess = moments - self._layout.size
         shares = None
         if is_small(problem.evaluator.program, problem.evaluator.form.sample):

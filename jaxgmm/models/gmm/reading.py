@@ -27,13 +27,14 @@ class Reading(NamedTuple):
 
 def read_sample(
     moments: Any,
-    timeline: Timeline,
+    selection: Selection,
     layout: Layout,
     bounds: Bounds,
     cov: Covariance,
     vectorized: bool,
 ) -> Reading:
     """Trace the function, and hand it the complete rows of the columns that it reads."""
+    timeline = selection.timeline
     table = timeline.table
     kinds, withheld = table.kinds()
     names = tuple(kinds)
@@ -44,7 +45,6 @@ def read_sample(
 
     program, consts = traced(timeline.n)
     notes = _order_warnings(timeline, consts) if vectorized else []
-    selection = Selection(timeline)
     columns = [table.numbers(names[k])[timeline.order] for k in program.used]
     for k, column in zip(program.used, columns, strict=True):
         selection.require(column.T, names[k])

@@ -1,8 +1,8 @@
-"""`iv`, and the model that it returns."""
+"""The model that `iv` returns."""
 
-import sys
 from collections import OrderedDict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -11,127 +11,69 @@ import numpy as np
 import pandas as pd
 
 from jaxgmm.core.backend import Array, Places, eager
-from jaxgmm.core.checks import choice, listing
-from jaxgmm.core.covariance import (
-    Cluster,
-    Covariance,
-    LongRun,
-    Pilot,
-    Robust,
-    checked,
-    definite,
-    repair_note,
-)
+from jaxgmm.core.backend.linalg import orthonormalize
+from jaxgmm.core.checks import listing, unknown
+from jaxgmm.core.covariance import Covariance, LongRun, Pilot, definite, repair_note
 from jaxgmm.core.criteria.choose import check_invertible
-from jaxgmm.core.errors import InputError
+from jaxgmm.core.errors import EstimationError, InputError
 from jaxgmm.core.estimators import weight_root
 from jaxgmm.core.estimators.diagnostics import moment_fit
 from jaxgmm.core.inference.surface import Surface
+from jaxgmm.core.inference.suspects import Statistics, linear_statistics
 from jaxgmm.core.iv import LinearIV, linear_iv
-from jaxgmm.core.linear.strength import Strength
+from jaxgmm.core.linear.corrections import corrected
 from jaxgmm.core.moments.parameters import layout_of
 from jaxgmm.core.solvers.bounds import Bounds
-from jaxgmm.frames.columns import Table, names_of
+from jaxgmm.core.solvers.intervals import Intervals
+from jaxgmm.frames.columns import names_of
 from jaxgmm.frames.selection import Selection
-from jaxgmm.frames.timeline import Timeline
-from jaxgmm.models.iv.reading import read_equation, scope_of
+from jaxgmm.models.iv.first_stage import Instruments
+from jaxgmm.models.iv.methods import Method, Weighted, read_method
+from jaxgmm.models.iv.reading import Reading
 from jaxgmm.models.model import Model
-from jaxgmm.models.specification import Fitted, Specification, read_estimator
-from jaxgmm.results.first_stage import FirstStage, weakness
+from jaxgmm.models.specification import Fitted, Specification
+from jaxgmm.results.first_stage import FirstStage
 from jaxgmm.results.fit import Fit
+from jaxgmm.results.hypothesis import Test
 from jaxgmm.results.moments import MomentTable
+from jaxgmm.results.regression import Regression
 from jaxgmm.results.report import Report
-from jaxgmm.results.summary import number
 
-
-def iv(
-    formula: str,
-    data: Any,
-    *,
-    cov: Covariance | None = None,
-    time: str | None = None,
-    absorb: str | Sequence[str] | None = None,
-    controls: str = "partial",
-) -> "IV":
-    """A linear model with instruments, from a formula.
-
-    Parameters
-    ----------
-    formula : str
-        As in "y ~ w + [x ~ z1 + z2]", where w is a control and z1 and z2 instrument x. Without
-        the bracket it is OLS. `lag(x, k)` and `lead(x, k)` follow `time`.
-    data : DataFrame or dict of arrays
-        Incomplete rows are dropped and counted.
-    cov : Robust, HAC, Cluster, EWC or Homoskedastic, optional
-        By default Robust(), or clusters on the first factor in `absorb`.
-    time : str, optional
-        The column that orders the rows. Absent periods then keep their distance.
-    absorb : str or list of str, optional
-        Columns whose fixed effects are removed.
-    controls : {"partial", "profile"}, default "partial"
-        Whether tests and sets partial the controls out, or treat them as nuisance parameters.
-
-    Returns
-    -------
-    model
-        With `fit`, `test`, `confidence_set`, `confidence_region`, `criterion` and `first_stage`.
-
-    References
-    ----------
-    Baum, Schaffer and Stillman (2007), Stata Journal 7, 465-506.
-
-    Examples
-    --------
-    >>> us = jg.datasets.us_macro()
-    >>> model = jg.iv("infl ~ lag(infl) + [unemp ~ lag(unemp) + lag(unemp, 2)]", us, time="date")
-    >>> model.fit().params.round(2).to_dict()
-    {'Intercept': 1.13, 'lag(infl)': 0.64, 'unemp': 0.05}
-    """
-    return IV(formula, data, cov, time, absorb, controls, scope_of(sys._getframe(1)))
+_SPANNED = 1e-10  # of the constant's sum of squares: what regressors that hold one leave of it
+_MOST_SETS = 3  # endogenous regressors, for which a fit can show its robust sets in a table
 
 
 class IV(Model):
     """What `iv` returns."""
 
-    @eager
+    _title = "Linear model"
+
     def __init__(
-        self,
-        formula: str,
-        data: Any,
-        cov: Covariance | None,
-        time: Any,
-        absorb: Any,
-        controls: str,
-        scope: Mapping[str, Any],
+        self, read: Reading, selection: Selection, cov: Covariance, profiles_controls: bool
     ) -> None:
-        if not isinstance(formula, str):
-            raise InputError('iv takes the formula first, as in iv("y ~ w + [x ~ z]", data).')
-        self._profiles_controls = choice("controls", controls, ("partial", "profile")) == "profile"
-        absorbed = names_of("absorb", absorb)
-        table = Table(data)
-        if cov is None:
-            cov = Cluster(absorbed[0]) if absorbed else Robust()
-        checked(cov, linear=True)
-        selection = Selection(Timeline(table, time))
-        read = read_equation(formula, selection, absorbed, scope)
         layout, _ = layout_of(OrderedDict.fromkeys(read.regressors, 0.0))
         bounds = Bounds.none(layout.size)
         spec = Specification.read(layout, bounds, cov, selection, read.kept, read.notes)
-        spec.facts.insert(0, ("Formula", " ".join(formula.split())))
+        spec.facts.insert(0, ("Formula", " ".join(read.recipe.formula.split())))
         incidental = (name for name in layout.labels if name == "Intercept" or name.endswith("]"))
         spec = replace(spec, incidental=frozenset(incidental))
+        self._effects = None if read.absorbed is None else read.absorbed.effects
+        self._residual_df = spec.rows.nobs - len(read.instruments)  # of the first stage
         self._costly_effects = 0
-        if read.effects is not None:
-            self._costly_effects = read.effects.rank_outside(spec.rows.clusters)
-            factors = ", ".join(map(str, absorbed))
-            spec.facts.append(("Absorbed", f"{factors}: {read.effects.rank:,} effects"))
+        if read.absorbed is not None:
+            effects = read.absorbed.effects
+            self._residual_df -= effects.rank
+            self._costly_effects = effects.rank_outside(spec.rows.clusters)
+            factors = ", ".join(map(str, read.absorbed.names))
+            spec.facts.append(("Absorbed", f"{factors}: {effects.rank:,} effects"))
             # Effects within clusters cost nothing, but for the constant that they replace.
-            spec = replace(spec, absorbed=max(self._costly_effects, 1))
+            has_nested = self._costly_effects < effects.rank
+            spec = replace(spec, absorbed=self._costly_effects + has_nested)
         super().__init__(spec)
+        self._read = read
         self._equation = read.equation
         self._linear = read.equation.linear
-        self._instruments = read.instruments
-        self._residual_df = read.residual_df
+        self._profiles_controls = profiles_controls
         self._by_variant: dict[tuple[bool, bool], LinearIV] = {}
 
     @eager
@@ -142,20 +84,24 @@ class IV(Model):
         weight: Array | None = None,
         optimizer: Any = None,
         misspecified: bool = False,
+        alpha: float | None = None,
     ) -> Fit:
         """Estimate the coefficients.
 
         Parameters
         ----------
-        method : {"cue", "twostep", "iterated", "onestep"}, default "cue"
-            The estimator. "onestep" is 2SLS, and under Homoskedastic() "cue" is LIML.
+        method : {"cue", "twostep", "iterated", "onestep", "2sls", "liml", "fuller"}, default "cue"
+            The estimator. The last three give the same estimate under any covariance. "onestep"
+            with no weight is 2SLS, and under Homoskedastic() "cue" is LIML.
         weight : array, optional
             In place of 2SLS's in the first step, with a row for each control and then for each
             instrument.
         optimizer : optax optimiser, optional
             For the CUE, in place of the built-in search.
         misspecified : bool, default False
-            For "onestep": errors that hold even if some instruments are invalid.
+            For "onestep" and "2sls": errors that hold even if some instruments are invalid.
+        alpha : float, default 1
+            For "fuller", whose κ is LIML's less α / (n - L), with L instruments and controls.
 
         Returns
         -------
@@ -164,57 +110,111 @@ class IV(Model):
         References
         ----------
         Hansen, Heaton and Yaron (1996), Journal of Business & Economic Statistics 14, 262-280.
+        Fuller (1977), Econometrica 45, 939-953.
 
         Examples
         --------
         >>> model = jg.iv("infl ~ [unemp ~ lag(unemp) + lag(unemp, 2)]", jg.datasets.us_macro())
-        >>> model.fit("onestep").params.round(2).to_dict()
+        >>> model.fit("2sls").params.round(2).to_dict()
         {'Intercept': 3.18, 'unemp': 0.14}
         """
-        estimator = read_estimator(method, misspecified)
         linear = self._linear
         root = None
         if weight is not None:
             root = weight_root(weight, linear.moments) @ self._equation.to_raw
+        chosen = read_method(method, root, optimizer, misspecified, alpha, self._residual_df)
         report = Report()
+        self._check_fit(chosen, misspecified, report)
+        with self._working("Fitting"):
+            fitted = self._fitted(chosen, report)
+        if misspecified:
+            problem = self._under(fitted.long_run)
+            fitted = fitted.misspecified(
+                problem.misspecified_influence(root, fitted.estimate.params)
+            )
+
+        if fitted.long_run.is_fallback:
+            report.warn(repair_note("at the estimate"))
+        if (
+            chosen.weight_label is not None
+            and fitted.excess
+            and not fitted.title.startswith("2SLS")
+        ):
+            report.fact(chosen.weight_label, "that of 2SLS" if weight is None else "given")
+        if not self._is_ols:
+            self._instruments.add_to(report, chosen.bias_like)
+        fit = self._spec.fit(fitted, report)
+        return replace(fit, _regression=self._regression(fit.params))
+
+    def _check_fit(self, method: Method, misspecified: bool, report: Report) -> None:
+        linear = self._linear
+        excess = linear.moments - linear.size
         if reason := self._long_run.shortfall(linear.moments):
-            if estimator.is_efficient:
+            if method.inverts_variance and excess:
                 raise InputError(f"{reason} fit('onestep') needs no inverse.")
             report.warn(f"{reason} Joint tests of that many restrictions cannot be made.")
-
-        with self._working("Fitting"):
-            long_run, outcome = definite(
-                self._long_run,
-                lambda long_run: self._under(long_run).fit(estimator, root, optimizer),
-                lambda outcome: np.array(outcome.variances),
+        is_two_stage = method.is_two_stage or (isinstance(method, Weighted) and not excess)
+        leverage = self._spec.cov.leverage
+        if leverage and (misspecified or not (is_two_stage or self._is_ols)):
+            raise InputError(
+                f"small={leverage!r} corrects the plain errors of OLS and 2SLS. Use fit('2sls'), "
+                "or small=True."
             )
-        estimate = outcome.estimate
-        is_ols = linear.size == linear.controls
-        title = "OLS" if is_ols else outcome.title
-        weights = estimate.bread @ linear.instruments
-        influence = -weights * linear.residual(estimate.params)
-        found = moment_fit(estimate, self._spec.rows.n, self._equation.to_raw)
-        table = MomentTable.of_means(pd.Index(self._instruments), found)
-        excess = linear.moments - linear.size
-        fitted = Fitted(title, estimate, influence, long_run, excess, table, weights**2)
-        if fitted.excess and self._spec.cov.has_twin_for_tests:
-            twin = self._under(long_run.for_tests()).fit(estimator, root, optimizer)
-            fitted = fitted._replace(twin=twin.estimate)
-        if misspecified:
-            influence = self._under(long_run).misspecified_influence(root, estimate.params)
-            fitted = fitted.misspecified(influence)
 
+    def _fitted(self, method: Method, report: Report) -> Fitted:
+        linear = self._linear
+        long_run, outcome = definite(
+            self._long_run,
+            lambda long_run: method(self._under(long_run)),
+            lambda outcome: np.array(outcome.variances),
+        )
         report.warn(*outcome.concerns)
-        if long_run.is_fallback:
-            report.warn(repair_note("at the estimate"))
-        if estimator.weight_label is not None and fitted.excess and title != "2SLS":
-            report.fact(estimator.weight_label, "that of 2SLS" if weight is None else "given")
-        if not is_ols:
-            effective = self._strength.effective
-            label = "Effective F" if len(effective) == 1 else "Lowest effective F"
-            report.fact(label, number(min(effective)))
-            report.note(*weakness(min(effective)))
-        return self._spec.fit(fitted, report)
+        estimate = outcome.estimate
+        loadings = -estimate.bread @ linear.instruments
+        residual = linear.residual(estimate.params)
+        rows = self._spec.rows
+        found = moment_fit(estimate, rows.nobs, self._equation.to_raw)
+        table = MomentTable.of_means(pd.Index(self._read.instruments), found)
+        title = "OLS" if self._is_ols else outcome.title
+        excess = linear.moments - linear.size
+        fitted = Fitted(title, estimate, loadings * residual, long_run, excess, table, loadings**2)
+        if excess and self._spec.cov.has_twin_for_tests:
+            fitted = fitted._replace(twin=method(self._under(long_run.for_tests())).estimate)
+        if leverage := self._spec.cov.leverage:
+            basis = orthonormalize(linear.total[:-1])[0] @ linear.instruments
+            loadings, df = corrected(leverage, loadings, basis, rows, self._effects)
+            fitted = fitted.for_leverage(loadings * residual, df)
+        return fitted
+
+    def _regression(self, params: pd.Series) -> Regression:
+        theta = params.to_numpy()
+        rows = self._spec.rows
+        constant = np.ones(rows.n) if rows.weights is None else rows.weights**0.5
+        has_constant = self._effects is not None or "Intercept" in self._layout.labels
+        if not has_constant:  # a full set of dummies holds one too
+            explained = self._linear.variables[:-1] @ constant
+            has_constant = bool(explained @ explained > (1 - _SPANNED) * rows.nobs)
+        return Regression(
+            params=params,
+            outcome=self._read.outcome,
+            residuals=self._linear.residual(theta) / constant,
+            weights=rows.weights,
+            has_constant=has_constant,
+            effective_f=None if self._is_ols else self._instruments.effective_f,
+            recipe=self._read.recipe,
+            effects=self._read.effects_at(theta),
+            robust_sets=lambda: self._robust_sets,
+        )
+
+    @cached_property
+    def _robust_sets(self) -> dict[str, Intervals]:
+        """Of the endogenous coefficients, where the model allows them."""
+        names = self._read.names.endogenous
+        sets = {}
+        for name in names if len(names) <= _MOST_SETS else []:
+            with suppress(InputError, EstimationError):
+                sets[name] = self.confidence_set(name).intervals
+        return sets
 
     @eager
     def first_stage(self) -> FirstStage:
@@ -236,27 +236,91 @@ class IV(Model):
         >>> round(model.first_stage().effective_f, 1)
         8.0
         """
-        linear = self._linear
-        names = self._layout.labels[linear.controls :]
-        if not names:
+        self._check_has_instruments("There is no first stage")
+        check_invertible(self._long_run, self._linear.moments - self._linear.controls)
+        return self._instruments.result(self._spec.report(self._long_run).facts)
+
+    @eager
+    def test_exogeneity(self, names: str | Sequence[str] | None = None) -> Test:
+        """Test that endogenous regressors could serve as their own instruments.
+
+        It is the C test of those further moments, as in ivreg2's `endog`.
+
+        Parameters
+        ----------
+        names : str or list of str, optional
+            By default all the endogenous regressors.
+
+        Returns
+        -------
+        Test
+
+        References
+        ----------
+        Baum, Schaffer and Stillman (2003), Stata Journal 3, 1-31.
+
+        Examples
+        --------
+        >>> model = jg.iv("infl ~ [unemp ~ lag(unemp)]", jg.datasets.us_macro())
+        >>> model.test_exogeneity().df
+        1
+        """
+        self._check_has_instruments("There is nothing to test")
+        known = self._read.names.endogenous
+        chosen = known if names is None else names_of("names", names)
+        suspects = self._equation.instruments + _places(chosen, known, "endogenous regressor")
+        return self._test_suspects("Test of exogeneity", chosen, suspects)
+
+    @eager
+    def test_moments(self, which: str | Sequence[str]) -> Test:
+        """The C test that some instruments are valid, given that the others are.
+
+        It is J less the J without them, both with Ω from 2SLS, as in ivreg2's `orthog`.
+
+        Parameters
+        ----------
+        which : str or list of str
+            Excluded instruments, or controls, which are then treated as endogenous.
+
+        Returns
+        -------
+        Test
+
+        References
+        ----------
+        Eichenbaum, Hansen and Singleton (1988), Quarterly Journal of Economics 103, 51-78.
+
+        Examples
+        --------
+        >>> model = jg.iv("infl ~ [unemp ~ lag(unemp) + lag(infl)]", jg.datasets.us_macro())
+        >>> model.test_moments("lag(infl)").pvalue < 0.001
+        True
+        """
+        chosen = names_of("which", which)
+        suspects = _places(chosen, self._read.instruments, "instrument")
+        return self._test_suspects("C test of some instruments", chosen, suspects)
+
+    def _test_suspects(self, title: str, names: list[str], suspects: Places) -> Test:
+        """`suspects` are places among the equation's series."""
+        linear = self._equation.with_last_instruments(suspects)
+        check_invertible(self._long_run, linear.moments)
+        null = f"{listing(names)} uncorrelated with the error"
+
+        def statistics(long_run: LongRun) -> Statistics:
+            return linear_statistics(linear, long_run, len(suspects))
+
+        return self._c_test(title, null, statistics, linear.moments - linear.size, len(suspects))
+
+    def _check_has_instruments(self, consequence: str) -> None:
+        if self._is_ols:
             raise InputError(
-                f"There is no first stage, since {listing(self._layout.labels)} are all "
-                "exogenous. Add [x ~ z] to the formula."
+                f"{consequence}, since {listing(self._layout.labels)} are all exogenous. Add "
+                "[x ~ z] to the formula."
             )
-        check_invertible(self._long_run, linear.moments - linear.controls)
-        strength = self._strength
-        columns = {
-            "f": [strength.ordinary(j) for j in range(len(names))],
-            "conditional_f": [strength.conditional(j) for j in range(len(names))],
-            "effective_f": strength.effective,
-        }
-        return FirstStage(
-            effective_f=min(strength.effective),
-            kleibergen_paap_f=strength.kleibergen_paap(),
-            cragg_donald_f=strength.cragg_donald(self._residual_df),
-            table=pd.DataFrame(columns, names),
-            _facts=self._spec.report(self._long_run).facts,
-        )
+
+    @property
+    def _is_ols(self) -> bool:
+        return not self._read.names.endogenous
 
     @cached_property
     def _long_run(self) -> LongRun:
@@ -265,21 +329,22 @@ class IV(Model):
         long_run = cov.bind(rows, self._pilot() if cov.needs_pilot else None)
         if not self._costly_effects:
             return long_run
-        return long_run.scaled(rows.n / (rows.n - self._costly_effects - self._linear.controls))
+        return long_run.scaled(
+            rows.nobs / (rows.nobs - self._costly_effects - self._linear.controls)
+        )
 
     def _pilot(self) -> Pilot:
         """As in R's sandwich, a rule sees the scores in the user's units, less the intercept's."""
-        counts = np.array([name != "Intercept" for name in self._instruments])
+        counts = np.array([name != "Intercept" for name in self._read.instruments])
         to_raw = self._equation.to_raw
         emphasis = counts[:, None] * to_raw if counts.any() else to_raw
         return Pilot(self._linear.scores(self._linear.two_stage()), emphasis)
 
     @cached_property
-    def _strength(self) -> Strength:
-        inner = self._linear.partialled(self._linear.controls)
+    def _instruments(self) -> Instruments:
         spent = self._linear.moments + self._costly_effects
-        factor = self._long_run.first_stage_factor(self._spec.rows.n, spent)
-        return Strength(inner.instruments, inner.regressors, self._long_run.scaled(1.0), factor)
+        factor = self._long_run.first_stage_factor(self._spec.rows.nobs, spent)
+        return Instruments(self._read, self._long_run.scaled(1.0), factor, self._residual_df)
 
     def _under(self, long_run: LongRun) -> LinearIV:
         key = long_run.variant
@@ -301,10 +366,18 @@ class IV(Model):
         return excluded * self._linear.residual(self._completed(inner, values))
 
     def _effective_f(self) -> float | None:
-        is_ols = self._linear.size == self._linear.controls
-        return np.inf if is_ols else min(self._strength.effective)
+        return np.inf if self._is_ols else self._instruments.effective_f
 
     def _surface(self, inner: Places, long_run: LongRun) -> Surface:
         partialled = self._layout.size - len(inner)
         check_invertible(long_run, self._linear.moments - partialled)
         return self._under(long_run).surface(inner)
+
+
+def _places(names: list[str], known: list[str], kind: str) -> Places:
+    if not names:
+        raise InputError(f"Name at least one {kind} to test: {listing(known)}.")
+    for name in names:
+        if name not in known:
+            raise unknown(kind, name, known)
+    return np.array([known.index(name) for name in names])

@@ -1,162 +1,158 @@
-"""From a formula and a frame to an equation, and the checks of its columns."""
+"""From a formula and a frame to an equation."""
 
 from collections.abc import Mapping
-from numbers import Real
-from types import FrameType, ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxgmm.core.backend import Array, Places
-from jaxgmm.core.backend.linalg import dependent_rows, orthonormalize
 from jaxgmm.core.checks import listing
-from jaxgmm.core.errors import InputError, warn
-from jaxgmm.core.linear.effects import Effects, singletons
+from jaxgmm.core.covariance import Covariance
+from jaxgmm.core.errors import InputError
 from jaxgmm.core.linear.equation import Equation
-from jaxgmm.frames.formulas import ModelMatrix, Parts, parse
+from jaxgmm.core.linear.rank import Noise
+from jaxgmm.frames.formulas import Encoded, ModelMatrix, Parts, parse
+from jaxgmm.frames.formulas.recipe import Recipe
+from jaxgmm.frames.panels import likely_unit
 from jaxgmm.frames.selection import Selection
-
-_LONGEST_LIST = 100  # that a formula may read from its caller, such as a list of levels
-_ABSORBED = 1e-9  # of a column's range: what the effects leave of one that they explain
-
-
-def scope_of(caller: FrameType) -> dict[str, Any]:
-    """The caller's names that a formula may use.
-
-    Arrays are left out: one that stood in for a missing column would not be sorted with the rest.
-    """
-
-    def may_be_used(value: Any) -> bool:
-        if isinstance(value, list | tuple):
-            return len(value) < _LONGEST_LIST
-        return callable(value) or isinstance(value, ModuleType | Real | str)
-
-    names = {**caller.f_globals, **caller.f_locals}
-    return {name: value for name, value in names.items() if may_be_used(value)}
+from jaxgmm.models.iv.absorbing import Absorbed
+from jaxgmm.models.iv.collinearity import Collinearity, Column
+from jaxgmm.results.regression import Effect
+from jaxgmm.results.report import Report
 
 
 class Reading(NamedTuple):
     equation: Equation
-    regressors: list[str]  # the controls, then the endogenous ones
-    instruments: list[str]  # the controls, then the excluded ones
-    effects: Effects | None
+    names: Parts[list[str]]
+    outcome: pd.Series
+    absorbed: Absorbed | None
+    sources: Places  # of the equation's series, among the columns before any was dropped
     kept: Places  # the timeline's rows that are used
-    residual_df: int  # of the first stage
+    recipe: Recipe
     notes: list[str]
+
+    @property
+    def regressors(self) -> list[str]:
+        return self.names.controls + self.names.endogenous
+
+    @property
+    def instruments(self) -> list[str]:
+        return self.names.controls + self.names.instruments
+
+    def effects_at(self, theta: Array) -> list[Effect]:
+        if self.absorbed is None:
+            return []
+        combination = np.zeros(self.sources[-1] + 1)
+        combination[self.sources[self.equation.variable_places]] = np.append(-theta, 1)
+        return self.absorbed.estimates(combination)
 
 
 def read_equation(
-    formula: str, selection: Selection, absorbed: list[Any], scope: Mapping[str, Any]
+    formula: str,
+    selection: Selection,
+    absorb: list[Any],
+    scope: Mapping[str, Any],
+    cov: Covariance,
+    may_drop: bool,
 ) -> Reading:
     timeline = selection.timeline
-    matrix = ModelMatrix(parse(formula), timeline, selection, scope)
-    notes = []
-    if matrix.has_shifts and absorbed and timeline.time is None:
-        notes.append(
-            warn(
-                "lag and lead follow the order of the rows, so in a panel they cross from one unit "
-                "to the next. Build them within units first, with groupby(unit).shift()."
-            )
-        )
-    effects = _read_effects(selection, absorbed) if absorbed else None
-    names, values = matrix.arrays()
-    if effects is not None:  # they include the intercept
-        stays = [k for k, name in enumerate(names.controls) if name != "Intercept"]
-        names = names._replace(controls=[names.controls[k] for k in stays])
-        values = values._replace(controls=values.controls[stays])
-    _check_counts(names)
+    matrix = ModelMatrix(parse(formula), selection, scope)
+    report = Report()
+    report.warn(*matrix.concerns())
+    if timeline.time is None and (matrix.has_shifts or cov.uses_time):
+        clustered = [way for way in cov.ways if isinstance(way, str)]
+        report.warn(*_panel_concerns(likely_unit(timeline.table, absorb, clustered)))
+    absorbed = Absorbed(selection, absorb) if absorb else None
+    parts = matrix.encoded()
+    if absorbed is not None:  # the effects include it
+        parts = Parts(*(part.without({"Intercept"}) for part in parts))
+    _check_counts(Parts(*(part.names for part in parts)))
+    kept = _enough_rows(selection, len(parts.controls.names + parts.instruments.names), absorbed)
 
-    instruments = names.controls + names.instruments
-    purpose = f"A model with {len(instruments)} moments"
-    spent = len(instruments)
-    if effects is not None:
-        purpose += f" and {effects.rank:,} absorbed effects"
-        spent += effects.rank
-    kept = selection.rows(spent + 1, purpose)
-
-    labels = instruments + names.endogenous + names.outcome
-    series = np.concatenate(
-        [values.controls, values.instruments, values.endogenous, values.outcome]
-    )
-    if effects is not None:
-        _absorb(effects, series, labels)
-    equation = Equation(series, len(names.controls), len(instruments))
-    _check_rank(equation, labels, "" if effects is None else " and the absorbed effects")
-    regressors = names.controls + names.endogenous
-    return Reading(equation, regressors, instruments, effects, kept, len(kept) - spent, notes)
+    series, columns, noise = _prepared(parts, absorbed)
+    if selection.weights is not None:
+        weights = selection.weights.on(kept)
+        series *= weights**0.5
+        scale = weights.mean() ** 0.5
+        noise = noise._replace(computed=scale * noise.computed, stored=scale * noise.stored)
+    equation, names = _equation(series, columns)
+    sources = np.arange(len(columns))
+    found = Collinearity(equation, columns, noise, absorbed is not None, matrix.is_base)
+    if dropped := found.dropped(may_drop, report):
+        sources = np.delete(sources, dropped)
+        equation, names = _equation(series[sources], [columns[k] for k in sources])
+        _check_counts(names)
+    outcome = pd.Series(parts.outcome.values[0], name=names.outcome[0], copy=False)
+    recipe = Recipe.of(formula, matrix, timeline, scope)
+    return Reading(equation, names, outcome, absorbed, sources, kept, recipe, report.notes)
 
 
-def _read_effects(selection: Selection, absorbed: list[Any]) -> Effects:
-    factors = [selection.timeline.codes(name) for name in absorbed]
-    for name, codes in zip(absorbed, factors, strict=True):
-        selection.drop(codes < 0, f"missing {name}")
-    kept = selection.rows()
-    alone = np.zeros(selection.timeline.n, bool)
-    alone[kept] = singletons([codes[kept] for codes in factors])
-    selection.drop(alone, "alone in an absorbed group")
-    kept = selection.rows()
-    return Effects([codes[kept] for codes in factors])
+def _panel_concerns(unit: Any) -> list[str]:
+    if unit is None:
+        return []
+    return [
+        "The rows look like a panel's, and lags and kernels follow their order, so they cross from "
+        f"one unit to the next. Pass unit={unit!r} with `time`. If the rows are one series, pass "
+        "`time` alone."
+    ]
 
 
-def _absorb(effects: Effects, series: np.ndarray, labels: list[str]) -> None:
-    before = np.ptp(series, axis=1)
-    explained = np.ptp(effects.subtract(series), axis=1) <= _ABSORBED * before
-    if explained.any():
-        raise InputError(
-            f"The absorbed effects explain {labels[explained.argmax()]!r} fully. Remove it from "
-            "the formula, or absorb less."
-        )
+def _enough_rows(selection: Selection, moments: int, absorbed: Absorbed | None) -> Places:
+    purpose = f"A model with {moments} moments"
+    if absorbed is None:
+        return selection.rows(moments + 1, purpose)
+    rank = absorbed.effects.rank
+    return selection.rows(moments + rank + 1, f"{purpose} and {rank:,} absorbed effects")
 
 
-def _check_counts(names: Parts) -> None:
+def _prepared(
+    parts: Parts[Encoded], absorbed: Absorbed | None
+) -> tuple[np.ndarray, list[Column], Noise]:
+    """The series (k, n) in an equation's order, net of any effects."""
+    by_role = {
+        "control": parts.controls,
+        "instrument": parts.instruments,
+        "endogenous regressor": parts.endogenous,
+        "outcome": parts.outcome,
+    }
+    series = np.concatenate([part.values for part in by_role.values()])
+    noise = Noise.of(series, np.zeros(len(series)))
+    columns = [
+        Column(name, role, origin, is_absorbed=False)
+        for role, part in by_role.items()
+        for name, origin in zip(part.names, part.origins, strict=True)
+    ]
+    if absorbed is None:
+        return series, columns, noise
+    is_explained, errors = absorbed.remove(series)
+    pairs = zip(columns, is_explained, strict=True)
+    columns = [column._replace(is_absorbed=bool(flag)) for column, flag in pairs]
+    return series, columns, noise._replace(computed=errors)
+
+
+def _equation(series: np.ndarray, columns: list[Column]) -> tuple[Equation, Parts[list[str]]]:
+    roles = ("outcome", "control", "endogenous regressor", "instrument")
+    names = Parts(*([column.name for column in columns if column.role == role] for role in roles))
+    controls = len(names.controls)
+    return Equation(series, controls, controls + len(names.instruments)), names
+
+
+def _check_counts(names: Parts[list[str]]) -> None:
     regressors = names.controls + names.endogenous
     if not regressors:
         raise InputError("The formula has no regressors to estimate. Add one.")
+    if names.instruments and not names.endogenous:
+        raise InputError(
+            "The controls and any absorbed effects explain every endogenous regressor fully, so "
+            "none is left to instrument. Use fewer controls, or absorb less."
+        )
     if len(names.instruments) < len(names.endogenous):
         raise InputError(
             f"There are too few instruments: {len(names.instruments)} "
             f"({listing(names.instruments)}) for {len(names.endogenous)} endogenous "
             f"regressors ({listing(names.endogenous)}). Add instruments."
         )
-    for name in regressors:
-        if regressors.count(name) > 1:
-            raise InputError(f"Two regressors are named {name!r}. Rename the column.")
-
-
-def _check_rank(equation: Equation, labels: list[str], beside: str) -> None:
-    groups: dict[str, Array] = {
-        "instrument": np.arange(equation.instruments),
-        "endogenous regressor": equation.variable_places,
-    }
-    for role, places in groups.items():
-        _, triangle = orthonormalize(equation.coordinates[places])
-        if dependent := dependent_rows(triangle):
-            culprits = [int(places[k]) for k in dependent]
-            raise _collinearity(culprits, labels, equation.controls, role, beside)
-
-
-def _collinearity(
-    culprits: list[int], labels: list[str], controls: int, role: str, beside: str
-) -> InputError:
-    """The last of the culprits is a combination of the others."""
-    *others, last = culprits
-    name = labels[last]
-    rest = listing(labels[k] for k in others) + beside
-    if not others:
-        return InputError(
-            f"{name!r} is zero in every row that is used. Remove it, or check the sample."
-        )
-    if last == len(labels) - 1:
-        return InputError(
-            f"{rest} fit the outcome {name!r} exactly, which leaves no error. "
-            "Remove the regressor that repeats it."
-        )
-    if last >= controls > max(others):
-        return InputError(
-            f"The controls {rest} explain the {role} {name!r} fully: they are collinear. "
-            "Remove or replace it."
-        )
-    kind = "controls" if last < controls else f"{role}s"
-    return InputError(
-        f"The {kind} are collinear: {name!r} is a combination of {rest}. Remove one of them."
-    )
+    if len(set(regressors)) < len(regressors):
+        name = next(name for name in regressors if regressors.count(name) > 1)
+        raise InputError(f"Two regressors are named {name!r}. Rename the column.")

@@ -27,6 +27,7 @@ from jaxgmm.core.references import References
 from jaxgmm.core.solvers.bounds import Bounds
 from jaxgmm.frames.columns import Table
 from jaxgmm.frames.covariates import CovariateReader
+from jaxgmm.results import regression
 from jaxgmm.results.moments import MomentTable
 from jaxgmm.results.plots import SetPicture
 from jaxgmm.results.state.layouts import dump_layout, load_layout
@@ -69,10 +70,10 @@ def _dump_horizon(horizon: Horizon) -> State:
 
 def _load_horizon(state: State) -> Horizon:
     rows = Rows(**state["regression"]["rows"])
-    regression = Regression(**state["regression"] | {"rows": rows})
+    own = Regression(**state["regression"] | {"rows": rows})
     cov = Covariance.from_state(state["cov"])
-    long_run = cov.bind(rows, regression.pilot)
-    return Horizon(regression, cov, with_fallback(long_run, state["is_fallback"]))
+    long_run = cov.bind(rows, own.pilot)
+    return Horizon(own, cov, with_fallback(long_run, state["is_fallback"]))
 
 
 def _dump_horizons(horizons: Horizons) -> State:
@@ -154,6 +155,7 @@ def _load_pair_test(state: State) -> PairTest:
 
 LAYOUT = Codec(dump_layout, load_layout)
 MOMENTS = Codec(MomentTable._asdict, lambda state: MomentTable(**state))
+REGRESSION = Codec(regression.Regression.state, regression.Regression.from_state)
 READER = Codec(_dump_reader, _load_reader)
 INFLUENCE = Codec(_dump_influence, _load_influence)
 HORIZONS = Codec(_dump_horizons, _load_horizons)

@@ -119,7 +119,7 @@ def _fit(old: State) -> State:
     layout = old["layout"]
     tree = layout.tree.unflatten([0] * len(layout.names))
     stored = layout._asdict() | {"tree": tree, "others": [], "functions": {}, "fixed": {}}
-    return _adjustable(old) | {"layout": stored, "moments": None}
+    return _adjustable(old) | {"layout": stored, "moments": None, "regression": None}
 
 
 def _lag_effects(old: State) -> State:
@@ -196,6 +196,7 @@ def _confidence_region(old: State) -> State:
 # What each kind of result needs, beyond the attributes that were plain already.
 _FROM_UNVERSIONED: dict[str, Callable[[State], State]] = {
     "Fit": _fit,
+    "FirstStage": lambda _: dict.fromkeys(["params", "errors", "joint_variance"]),
     "LagEffects": _lag_effects,
     "ImpulseResponse": _impulse_response,
     "ConfidenceSet": _confidence_set,

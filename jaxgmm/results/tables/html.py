@@ -10,10 +10,10 @@ from jaxgmm.results.tables.entries import Facts, entries_of
 
 def as_html(title: str, facts: Facts, table: pd.DataFrame | None, notes: Sequence[str]) -> str:
     """Lay out one div, with a table of the facts above the table itself."""
-    lines = [f"<div><p><strong>{_escape(title)}</strong></p>", *_fact_lines(facts)]
+    lines = [f"<div><p><strong>{escape(title)}</strong></p>", *_fact_lines(facts)]
     if table is not None:
         lines.extend(_table_lines(table))
-    lines.extend(f"<p>{_escape(note)}</p>" for note in notes)
+    lines.extend(f"<p>{escape(note)}</p>" for note in notes)
     lines.append("</div>")
     return "\n".join(lines)
 
@@ -36,10 +36,10 @@ def _row(entries: Sequence[str], headings: int, left_aligned: int) -> str:
     for column, entry in enumerate(entries):
         tag = "th" if column < headings else "td"
         side = "left" if column < left_aligned else "right"
-        elements.append(f'<{tag} style="text-align:{side}">{_escape(entry)}</{tag}>')
+        elements.append(f'<{tag} style="text-align:{side}">{escape(entry)}</{tag}>')
     return f"<tr>{''.join(elements)}</tr>"
 
 
-def _escape(text: str) -> str:
+def escape(text: str) -> str:
     # Its own element for each $ keeps a notebook from reading a name as mathematics.
     return html.escape(text).replace("$", "<span>$</span>")

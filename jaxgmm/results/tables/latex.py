@@ -1,6 +1,7 @@
 """A summary as LaTeX that needs no package."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 
 import pandas as pd
@@ -29,6 +30,43 @@ _ESCAPES = {
     "*": "{*}",
 }
 _NEGATIVE_NUMBER = re.compile(r"-[\d.]+")
+_GREEK = re.compile(r"GREEK (SMALL|CAPITAL) LETTER (\w+)")
+_LIKE_LATIN = dict(  # Greek capitals for which LaTeX has no command
+    zip(
+        [
+            "ALPHA",
+            "BETA",
+            "EPSILON",
+            "ZETA",
+            "ETA",
+            "IOTA",
+            "KAPPA",
+            "MU",
+            "NU",
+            "OMICRON",
+            "RHO",
+            "TAU",
+            "CHI",
+        ],
+        "ABEZHIKMNOPTX",
+        strict=True,
+    )
+)
+_SYMBOLS = {
+    "ς": r"\varsigma",
+    "ϕ": r"\phi",
+    "ϵ": r"\epsilon",
+    "ϑ": r"\vartheta",
+    "ο": "o",
+    "∞": r"\infty",
+    "∪": r"\cup",
+    "−": "-",
+    "×": r"\times",
+    "≤": r"\le",
+    "≥": r"\ge",
+    **{mark: f"_{digit}" for digit, mark in enumerate("₀₁₂₃₄₅₆₇₈₉")},
+    **{mark: f"^{digit}" for digit, mark in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹")},
+}
 _RULE = r"\hline"
 
 
@@ -43,9 +81,9 @@ def as_latex(title: str, facts: Facts, table: pd.DataFrame | None, notes: Sequen
     else:
         tabular = _table_lines(table)
         sentences = [f"{name}: {value}." for name, value in facts] + list(notes)
-    footnote = " ".join(map(_escape, sentences))
+    footnote = " ".join(map(escape, sentences))
     lines = [
-        rf"\noindent\textbf{{{_escape(title)}}}\par\noindent",
+        rf"\noindent\textbf{{{escape(title)}}}\par\noindent",
         *tabular,
         rf"\par\noindent{{\footnotesize {footnote}\par}}",
     ]
@@ -67,11 +105,25 @@ def _tabular(alignment: str, rows: list[str]) -> list[str]:
 
 
 def _row(entries: Sequence[str]) -> str:
-    return " & ".join(map(_escape, entries)) + r" \\"
+    return " & ".join(map(escape, entries)) + r" \\"
 
 
-def _escape(text: str) -> str:
-    escaped = "".join(_ESCAPES.get(character, character) for character in text)
+def escape(text: str) -> str:
+    escaped = "".join(_ESCAPES.get(character) or _symbol(character) for character in text)
     if _NEGATIVE_NUMBER.fullmatch(text):
         return f"${escaped}$"  # for a minus sign in place of a hyphen
     return escaped
+
+
+def _symbol(character: str) -> str:
+    """As mathematics, if pdfLaTeX has no glyph for it in text."""
+    if character in _SYMBOLS:
+        return f"${_SYMBOLS[character]}$"
+    greek = _GREEK.fullmatch(unicodedata.name(character, ""))
+    if greek is None:
+        return character
+    case, name = greek.groups()
+    if case == "CAPITAL" and name in _LIKE_LATIN:
+        return _LIKE_LATIN[name]
+    command = name.lower().replace("lamda", "lambda")  # as Unicode spells it
+    return f"$\\{command.title() if case == 'CAPITAL' else command}$"

@@ -28,7 +28,8 @@ class HAC(Covariance):
     """A kernel estimate that allows for heteroskedasticity and autocorrelation.
 
     Ω = n⁻¹ Σ_t Σ_s k(|t - s| / b) g_t g_s'. An automatic bandwidth and a prewhitening filter are
-    estimated once, at a preliminary estimate, and then held fixed.
+    estimated once, at a preliminary estimate, and then held fixed. In a panel, lags stay within
+    units, which are taken to be independent.
 
     Parameters
     ----------
@@ -127,6 +128,9 @@ class HAC(Covariance):
             )
 
     def bind(self, rows: Rows, pilot: Pilot | None = None) -> LongRun:
+        self._refuse_counts(rows)
+        if rows.units is not None:
+            return self._within_units(rows)
         preparation = Preparation.in_time(rows, center=bool(self.center))
         if self.prewhiten:
             assert pilot is not None
@@ -139,6 +143,18 @@ class HAC(Covariance):
             raise InputError(
                 f"The bandwidth {bandwidth:g} dwarfs the {rows.n} rows. Use fewer lags."
             )
+        return self._filter(preparation, bandwidth, rows.span)
+
+    def _within_units(self, rows: Rows) -> LongRun:
+        bandwidth = self._given_bandwidth
+        if bandwidth is None or self.prewhiten:
+            raise InputError(
+                "Automatic bandwidths and prewhitening are for one series. Within a panel's units, "
+                "give HAC(lags=...), or use Cluster(unit) to allow for every lag."
+            )
+        truncates = isinstance(self.kernel, str) and KERNELS[self.kernel].truncates
+        reach = math.ceil(bandwidth) - 1 if truncates else None
+        preparation = Preparation.in_time(rows, bool(self.center), reach)
         return self._filter(preparation, bandwidth, rows.span)
 
     def _bandwidth_by_rule(self, preparation: Preparation, pilot: Pilot) -> Array:
@@ -179,6 +195,10 @@ class HAC(Covariance):
         return convolution(**shared, weights=weights, energy=energy)
 
     def describe(self, long_run: LongRun) -> str:
+        kind = "HAC" if not long_run.preparation.is_panel else "HAC within units"
+        return ", ".join([kind, *self._kernel_words(long_run), long_run.centring])
+
+    def _kernel_words(self, long_run: LongRun) -> list[str]:
         bandwidth = _bandwidth_of(long_run)
         built_in = KERNELS[self.kernel] if isinstance(self.kernel, str) else None
         reach = f"bandwidth {bandwidth:.4g}"
@@ -188,10 +208,10 @@ class HAC(Covariance):
         if self._given_bandwidth is None:
             reach += f" by the {self._rule.title()} rule"
         title = "user's" if built_in is None else built_in.title
-        words = ["HAC", f"{title} kernel", reach]
+        words = [f"{title} kernel", reach]
         if self.prewhiten:
             words.append("prewhitened")
-        return ", ".join([*words, long_run.centring])
+        return words
 
     def pinned(self, long_run: LongRun) -> Covariance:
         if self._given_bandwidth is not None:

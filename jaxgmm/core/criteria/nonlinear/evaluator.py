@@ -27,9 +27,9 @@ class Evaluator(ABC):
         self.program = form.program
 
     @classmethod
-    def of(cls, program: Program, sample: Sample, n: int) -> Self:
+    def of(cls, program: Program, sample: Sample, n: int, weights: Array | None = None) -> Self:
         """For independent rows, of which the first n are real."""
-        long_run = _fitted(Robust().bind(Rows(n)), sample)
+        long_run = _fitted(Robust().bind(Rows(n, weights=weights)), sample)
         return cls(RowForm(program=program, sample=sample, long_run=long_run))
 
     def under(self, long_run: LongRun) -> Self:

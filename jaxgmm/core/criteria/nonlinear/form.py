@@ -37,8 +37,8 @@ class RowForm:
     long_run: LongRun
 
     def scores(self, theta: Array) -> Array:
-        """g (d, n), with zeros in any rows that only pad the sample."""
-        return self._without_padding(self.program.scores(self.sample, theta))
+        """g (d, n) times any weights, with zeros in any rows that only pad the sample."""
+        return self._weighted(self.program.scores(self.sample, theta))
 
     def columns(self, theta: Array, free: tuple[int, ...] | None = None) -> Array:
         """The derivatives of g in the free parameters, or in all, then g: (m + 1, d, n)."""
@@ -46,11 +46,11 @@ class RowForm:
         return self._columns(theta, which)
 
     def _columns(self, theta: Array, which: Array) -> Array:
-        return self._without_padding(self.program.columns(self.sample, theta, which))
+        return self._weighted(self.program.columns(self.sample, theta, which))
 
-    def _without_padding(self, series: Array) -> Array:
-        real = self.long_run.preparation.real
-        return series if real is None else series * spread_over(real, series)
+    def _weighted(self, series: Array) -> Array:
+        factor = self.long_run.preparation.factor
+        return series if factor is None else series * spread_over(factor, series)
 
     def total(self, theta: Array) -> Array:
         return row_sums(self.scores(theta))
@@ -60,7 +60,7 @@ class RowForm:
 
     def objective(self, root: Array | None, theta: Array) -> Array:
         """For autodiff to go through."""
-        scores = self._without_padding(self.program.differentiable_scores(self.sample, theta))
+        scores = self._weighted(self.program.differentiable_scores(self.sample, theta))
         if root is None:
             return quadratic_form(self.long_run.variance(scores), scores.sum(-1))
         return ((root @ scores.sum(-1)) ** 2).sum()
@@ -134,6 +134,6 @@ class RowForm:
         which = np.array([*free, len(theta)])
 
         def combined(weights: Array) -> Array:
-            return self._without_padding(self.program.combined(self.sample, theta, which, weights))
+            return self._weighted(self.program.combined(self.sample, theta, which, weights))
 
         return whiten_combined(combined, (len(which), self.program.moments), self.long_run)

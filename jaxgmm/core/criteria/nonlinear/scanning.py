@@ -74,7 +74,9 @@ class Screening(Remembering):
         sample = evaluator.form.sample
         rows = np.sort(np.random.default_rng(0).choice(n, _SUBSAMPLE, replace=False))
         subsample = sample._replace(columns=[column[rows] for column in sample.columns])
-        self._part = evaluator.of(evaluator.program, subsample, _SUBSAMPLE)
+        weights = evaluator.form.long_run.preparation.weights
+        taken = None if weights is None else weights[rows]
+        self._part = evaluator.of(evaluator.program, subsample, _SUBSAMPLE, taken)
         self._growth = n / _SUBSAMPLE
 
     def values(self, points: Array, root: Array | None) -> Array:

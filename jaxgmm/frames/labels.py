@@ -1,0 +1,72 @@
+"""Columns whose values name groups: categories, clusters, units and absorbed effects."""
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from jaxgmm.core.errors import InputError, warn
+
+_DIGITS = {4: 2**24, 8: 2**53}  # by a float's bytes: up to where it holds every whole number
+
+
+def read_labels(series: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    """Return codes (n,) from 0, with -1 for a missing label, and the labels they stand for."""
+    codes, distinct = pd.factorize(series)
+    if distinct.dtype == object and len(set(map(str, distinct))) < len(distinct):
+        raise InputError(
+            f"The labels in {series.name!r} mix numbers and text that read the same, as in 1 "
+            "and '1'. Convert them to one type."
+        )
+    check_precision(pd.Series(distinct, name=series.name))
+    if _blanks(distinct):
+        codes, distinct = pd.factorize(without_blanks(series))
+    return codes, pd.Index(distinct)
+
+
+def interacted(parts: list[tuple[np.ndarray, pd.Index]]) -> tuple[np.ndarray, pd.Index]:
+    """The same for the combinations of several columns' labels that occur."""
+    present = np.flatnonzero(np.all([codes >= 0 for codes, _ in parts], axis=0))
+    joint = np.zeros(len(present), int)
+    for codes, labels in parts:
+        joint, _ = pd.factorize(joint * len(labels) + codes[present])
+    combined = np.full(len(parts[0][0]), -1)
+    combined[present] = joint
+    examples = np.empty(joint.max(initial=-1) + 1, int)  # a row with each combination
+    examples[joint] = present
+    return combined, pd.MultiIndex.from_arrays([labels[codes[examples]] for codes, labels in parts])
+
+
+def without_blanks(series: pd.Series) -> pd.Series:
+    """Stata writes a missing string as an empty one, which is no category."""
+    blanks = _blanks(series.unique())
+    if not blanks:
+        return series
+    warn(
+        f"Column {series.name!r} has blank labels, which count as missing, as in Stata. If they "
+        "are a category, give it a name."
+    )
+    return series.mask(series.isin(blanks))
+
+
+def check_precision(series: pd.Series) -> None:
+    """Warn of ids that are too long for the floats that hold them."""
+    if not types.is_float_dtype(series):
+        return
+    if (series.abs() > _DIGITS.get(series.dtype.itemsize, np.inf)).any():
+        warn(
+            f"The labels in {series.name!r} are too long for {series.dtype}, so different ones may "
+            "have been rounded to the same. Read the column again as text, or with dtype='Int64'."
+        )
+
+
+def has_long_integers(series: pd.Series) -> bool:
+    """Say whether floats would round some of a column's whole numbers."""
+    if not types.is_integer_dtype(series):
+        return False
+    return bool((series > _DIGITS[8]).any() or (series < -_DIGITS[8]).any())
+
+
+def _blanks(distinct: "pd.Index | np.ndarray") -> list[str]:
+    if distinct.dtype.kind in "biufmM":
+        return []
+    return [label for label in distinct if isinstance(label, str) and not label.strip()]

@@ -1,0 +1,79 @@
+"""The `method` of a linear model's fit, with the arguments that go with it."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxgmm.core.backend import Array
+from jaxgmm.core.checks import as_number, choice
+from jaxgmm.core.errors import InputError
+from jaxgmm.core.estimators import Estimator
+from jaxgmm.core.estimators.methods import ESTIMATORS
+from jaxgmm.core.iv import LinearIV, Outcome
+from jaxgmm.core.linear.kclass import liml
+from jaxgmm.models.specification import read_estimator
+
+_K_CLASS = ("2sls", "liml", "fuller")
+
+
+class Method(ABC):
+    inverts_variance = False
+    is_two_stage = False
+    weight_label: str | None = None  # as in `Estimator`
+    bias_like = "2sls"  # the estimator by whose bias the instruments are judged
+
+    @abstractmethod
+    def __call__(self, problem: LinearIV) -> Outcome: ...
+
+
+class Weighted(Method):
+    """One of the estimators that every model has."""
+
+    def __init__(self, estimator: Estimator, root: Array | None, optimizer: Any) -> None:
+        self._arguments = estimator, root, optimizer
+        self.inverts_variance = estimator.is_efficient
+        self.is_two_stage = not estimator.is_efficient and root is None
+        self.weight_label = estimator.weight_label
+
+    def __call__(self, problem: LinearIV) -> Outcome:
+        return problem.fit(*self._arguments)
+
+
+@dataclass
+class Fuller(Method):
+    """κ is LIML's less α over the first stage's degrees of freedom."""
+
+    title: str
+    alpha: float
+    residual_df: int
+
+    bias_like = "liml"
+
+    def __call__(self, problem: LinearIV) -> Outcome:
+        kappa = liml(problem.linear).kappa - self.alpha / self.residual_df
+        return problem.kclass(kappa, self.title)
+
+
+def read_method(
+    name: str, root: Array | None, optimizer: Any, misspecified: bool, alpha: Any, residual_df: int
+) -> Method:
+    choice("method", name, [*ESTIMATORS, *_K_CLASS])
+    if alpha is not None and name != "fuller":
+        raise InputError("alpha belongs to fit('fuller'). Leave it out, or use that.")
+    if name in _K_CLASS and (root is not None or optimizer is not None):
+        raise InputError(f"{name!r} takes no weight and no optimizer. Use 'onestep' or 'cue'.")
+    if name in ESTIMATORS or name == "2sls":
+        estimator = read_estimator("onestep" if name == "2sls" else name, misspecified)
+        return Weighted(estimator, root, optimizer)
+    if misspecified:
+        raise InputError(
+            "misspecified=True needs a fixed weight. Use fit('2sls', misspecified=True)."
+        )
+    if name == "liml":
+        return Fuller("LIML", 0.0, residual_df)
+    constant = 1.0 if alpha is None else as_number(alpha)
+    if constant is None or not 0 <= constant < np.inf:
+        raise InputError(f"alpha must be a number of at least 0, such as 1 or 4, not {alpha!r}.")
+    return Fuller(f"Fuller({constant:g})", constant, residual_df)

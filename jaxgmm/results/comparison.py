@@ -1,0 +1,238 @@
+"""`compare`: fits side by side, as in a paper."""
+
+import math
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from jaxgmm.core.backend import eager
+from jaxgmm.core.checks import unknown, whole_number
+from jaxgmm.core.errors import InputError
+from jaxgmm.core.solvers.intervals import Intervals
+from jaxgmm.frames.columns import names_of
+from jaxgmm.results.fit import Fit
+from jaxgmm.results.tables.columns import Cell, Columns, Number, Row
+
+_STARS = {0.01: "***", 0.05: "**", 0.1: "*"}
+_MOST_DIGITS = 12
+# As in C(year)[T.2001], C(year)[2001] and region[T.west], but not the entry b[0] of an array
+_DUMMY = re.compile(r"(?:C\((\w+)(?:, Treatment\(.*\))?\)\[|(\w+)\[(?!\d))(?:T\.)?(.*)\]")
+_SHIFT = re.compile(r"(lag|lead)\((\w+)(?:, *(\d+))?\)")
+_POWER = re.compile(r"I\((\w+) *\*\* *([23])\)")
+_BETWEEN_FACTORS = re.compile(r":(?![^\[(]*[\])])")
+
+
+class Comparison(str):
+    """A table that prints as text, shows in a notebook, and converts to HTML and LaTeX."""
+
+    _columns: Columns
+
+    def __new__(cls, blocks: Sequence[Sequence[Any]], note: str) -> "Comparison":
+        """Each block holds rows, or the plain tuples that a pickle has in their place."""
+
+        def row(label: str, cells: list[Any]) -> Row:
+            return Row(label, [cell if isinstance(cell, str) else Number(*cell) for cell in cells])
+
+        columns = Columns([[row(*parts) for parts in block] for block in blocks], note)
+        comparison = super().__new__(cls, columns.as_text())
+        comparison._columns = columns
+        return comparison
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        def plain(row: Row) -> tuple[str, list[Any]]:
+            return row.label, [cell if isinstance(cell, str) else tuple(cell) for cell in row.cells]
+
+        blocks, note = self._columns
+        return Comparison, ([list(map(plain, block)) for block in blocks], note)
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def to_html(self) -> str:
+        """One ``<div>``, which needs no style sheet."""
+        return self._columns.as_html()
+
+    _repr_html_ = to_html
+
+    def to_latex(self) -> str:
+        """A ``tabular`` and its note, for inside a ``table``. It needs the package booktabs."""
+        return self._columns.as_latex()
+
+
+@eager
+def compare(
+    fits: Mapping[str, Fit],
+    *,
+    digits: int = 3,
+    keep: str | Sequence[str] | None = None,
+    labels: Mapping[str, str] | None = None,
+    stars: bool = False,
+) -> Comparison:
+    """Put fits side by side, with their standard errors in parentheses.
+
+    Below the estimates come the rows that apply: the robust 95% set of each endogenous regressor,
+    the absorbed effects, the observations, R², the effective F and the J test.
+
+    Parameters
+    ----------
+    fits : dict
+        From each column's title to a fit.
+    digits : int, default 3
+        Decimals. An error that they would show as zero gets more, with its estimate.
+    keep : str or list of str, optional
+        The parameters to show, in this order.
+    labels : dict, optional
+        Words for the names of parameters, of the variables in them, and of outcomes and effects.
+    stars : bool, default False
+        Whether to mark p-values under 0.1, 0.05 and 0.01.
+
+    Returns
+    -------
+    str
+        A notebook shows it as a table. It has the methods `to_html` and `to_latex`.
+
+    Examples
+    --------
+    >>> us = jg.datasets.us_macro()
+    >>> fits = {"OLS": jg.iv("infl ~ unemp", us).fit()}
+    >>> fits["IV"] = jg.iv("infl ~ [unemp ~ lag(unemp)]", us).fit()
+    >>> table = jg.compare(fits, keep="unemp", labels={"unemp": "Unemployment"})
+    >>> table.splitlines()[3].split()
+    ['Unemployment', '0.145', '0.150']
+    """
+    if not (isinstance(fits, Mapping) and fits and all(isinstance(f, Fit) for f in fits.values())):
+        raise InputError('compare takes a dict of fits, as in compare({"OLS": model.fit()}).')
+    table = _Table(
+        list(fits.values()), whole_number("digits", digits, 0, _MOST_DIGITS), labels or {}
+    )
+    known = list(dict.fromkeys(name for fit in fits.values() for name in fit.params.index))
+    names = sorted(known, key="Intercept".__eq__) if keep is None else names_of("keep", keep)
+    for name in names:
+        if name not in known:
+            raise unknown("parameter", name, known)
+    header = [Row("", [str(title) for title in fits]), *table.outcomes()]
+    estimates = [row for name in names for row in table.estimates(name, stars)]
+    blocks = [header, estimates, table.sets(names) + table.effects() + table.statistics()]
+    note = _covariances(fits) + (" * p < 0.1, ** p < 0.05, *** p < 0.01." if stars else "")
+    return Comparison([block for block in blocks if block], note)
+
+
+class _Table:
+    def __init__(self, fits: list[Fit], digits: int, labels: Mapping[str, str]) -> None:
+        self._fits = fits
+        self._tidy = [fit.tidy() for fit in fits]
+        self._digits = digits
+        self._labels = labels
+
+    def outcomes(self) -> list[Row]:
+        return self._of_regressions(
+            "Outcome", lambda fit: self._label(str(fit._linear.outcome.name))
+        )
+
+    def estimates(self, name: str, has_stars: bool) -> list[Row]:
+        values: list[Cell] = []
+        errors: list[Cell] = []
+        for tidy in self._tidy:
+            if name not in tidy.index:
+                values.append("")
+                errors.append("")
+                continue
+            estimate, error, pvalue = tidy.loc[name, ["estimate", "std_error", "pvalue"]]
+            digits = self._digits_for(error)
+            marks = (stars for level, stars in _STARS.items() if has_stars and pvalue < level)
+            values.append(Number(_fixed(estimate, digits), next(marks, "")))
+            errors.append(Number(f"({_fixed(error, digits)})") if math.isfinite(error) else "(∞)")
+        return [Row(self._label(name), values), Row("", errors)]
+
+    def sets(self, names: list[str]) -> list[Row]:
+        def row(name: str) -> list[Row]:
+            def cell(fit: Fit) -> Cell:
+                found = fit._linear.robust_sets().get(name)
+                if found is None:
+                    return ""
+                return _set_text(found, self._digits_for(fit.std_errors[name]))
+
+            return self._of_regressions(f"Robust 95% set: {self._label(name)}", cell)
+
+        return [each for name in names for each in row(name)]
+
+    def effects(self) -> list[Row]:
+        every = dict.fromkeys(name for fit in self._fits for name in fit._absorbed)
+        return [
+            Row(
+                f"{self._label(name)} effects",
+                ["Yes" if name in fit._absorbed else "No" for fit in self._fits],
+            )
+            for name in every
+        ]
+
+    def statistics(self) -> list[Row]:
+        def strength(fit: Fit) -> Cell:
+            effective_f = fit._linear.effective_f
+            return "" if effective_f is None else _fixed(effective_f, 1)
+
+        counts: list[Cell] = [f"{fit.nobs:,}" if fit.nobs else "" for fit in self._fits]
+        tests: list[Cell] = [
+            _fixed(fit.j_test.pvalue, 3) if fit.j_test.df else "" for fit in self._fits
+        ]
+        converged: list[Cell] = ["" if fit.converged else "NO" for fit in self._fits]
+        return [
+            *_unless_blank("Observations", counts),
+            *self._of_regressions("R²", lambda fit: _fixed(fit.r_squared, 3)),
+            *self._of_regressions("First-stage effective F", strength),
+            *_unless_blank("J test, p-value", tests),
+            *_unless_blank("Converged", converged),
+        ]
+
+    def _of_regressions(self, label: str, cell: Callable[[Fit], Cell]) -> list[Row]:
+        cells = [cell(fit) if fit._regression else "" for fit in self._fits]
+        return _unless_blank(label, cells)
+
+    def _digits_for(self, error: float) -> int:
+        if not 0 < error < 0.5 * 10**-self._digits:
+            return self._digits
+        return min(1 - math.floor(math.log10(error)), _MOST_DIGITS)
+
+    def _label(self, name: str) -> str:
+        """In words, as in "Year = 2001 × Treated" for "C(year)[T.2001]:treated"."""
+        if name in self._labels:
+            return str(self._labels[name])
+        if len(factors := _BETWEEN_FACTORS.split(name)) > 1:
+            return " × ".join(map(self._label, factors))
+        if dummy := _DUMMY.fullmatch(name):
+            return f"{self._label(dummy[1] or dummy[2])} = {dummy[3]}"
+        if shift := _SHIFT.fullmatch(name):
+            return f"{self._label(shift[2])} ({shift[1]} {shift[3] or 1})"
+        if power := _POWER.fullmatch(name):
+            return self._label(power[1]) + ("²" if power[2] == "2" else "³")
+        return name
+
+
+def _unless_blank(label: str, cells: list[Cell]) -> list[Row]:
+    return [Row(label, cells)] if any(cells) else []
+
+
+def _fixed(value: float, digits: int) -> str:
+    if not math.isfinite(value):
+        return "n/a" if math.isnan(value) else "∞" if value > 0 else "−∞"
+    return f"{value:z,.{digits}f}"
+
+
+def _set_text(intervals: Intervals, digits: int) -> str:
+    def piece(low: float, high: float) -> str:
+        opening = "[" if math.isfinite(low) else "("
+        closing = "]" if math.isfinite(high) else ")"
+        return f"{opening}{_fixed(low, digits)}, {_fixed(high, digits)}{closing}"
+
+    return " ∪ ".join(piece(*ends) for ends in intervals) or "empty"
+
+
+def _covariances(fits: Mapping[str, Fit]) -> str:
+    titles: dict[str, list[str]] = {}
+    for title, fit in fits.items():
+        words = dict(fit._facts)["Covariance"].replace(", no lags", "").replace(", uncentred", "")
+        titles.setdefault(words, []).append(str(title))
+    if len(titles) == 1:
+        return f"Standard errors in parentheses: {next(iter(titles))}."
+    each = (f"{words} in {', '.join(own)}" for words, own in titles.items())
+    return f"Standard errors in parentheses: {'; '.join(each)}."
