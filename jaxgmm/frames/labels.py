@@ -6,12 +6,13 @@ from pandas.api import types
 
 from jaxgmm.core.errors import InputError, warn
 
+_MANY_ROWS = 50_000
 _DIGITS = {4: 2**24, 8: 2**53}  # by a float's bytes: up to where it holds every whole number
 
 
 def read_labels(series: pd.Series) -> tuple[np.ndarray, pd.Index]:
     """Return codes (n,) from 0, with -1 for a missing label, and the labels they stand for."""
-    codes, distinct = pd.factorize(series)
+    codes, distinct = _factorize(series)
     if distinct.dtype == object and len(set(map(str, distinct))) < len(distinct):
         raise InputError(
             f"The labels in {series.name!r} mix numbers and text that read the same, as in 1 "
@@ -64,6 +65,24 @@ def has_long_integers(series: pd.Series) -> bool:
     if not types.is_integer_dtype(series):
         return False
     return bool((series > _DIGITS[8]).any() or (series < -_DIGITS[8]).any())
+
+
+def _factorize(series: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    """As pandas does, but small whole numbers index a table, which is faster than hashing them."""
+    is_plain = isinstance(series.dtype, np.dtype) and series.dtype.kind == "i"
+    if (
+        not is_plain
+        or len(series) < _MANY_ROWS
+        or not 0 <= series.min() <= series.max() < len(series)
+    ):
+        return pd.factorize(series)
+    values = series.to_numpy()
+    first_rows = np.full(int(values.max()) + 1, len(values))
+    np.minimum.at(first_rows, values, np.arange(len(values)))
+    distinct = values[np.sort(first_rows[first_rows < len(values)])]
+    codes = np.empty(len(first_rows), int)
+    codes[distinct] = np.arange(len(distinct))
+    return codes[values], pd.Index(distinct)
 
 
 def _blanks(distinct: "pd.Index | np.ndarray") -> list[str]:

@@ -90,7 +90,8 @@ class Timeline:
         return " and ".join(f"{name} {value.removesuffix(' 00:00:00')}" for name, value in pairs)
 
     def numbers(self, name: Any) -> np.ndarray:
-        return self.table.vector(name)[self.order]
+        values = self.table.vector(name)
+        return values.copy() if self.time is None else values[self.order]
 
     def codes(self, name: Any) -> Places:
         """A column's labels as codes from 0, with -1 for a missing one."""

@@ -48,7 +48,7 @@ class Weights(NamedTuple):
 
     def on(self, kept: Places) -> np.ndarray:
         """Sampling weights have no unit, and get a mean of one."""
-        values = self.values[kept]
+        values = self.values if len(kept) == len(self.values) else self.values[kept]
         return values if self.are_counts else values / values.mean()
 
     def describe(self, kept: Places) -> str:

@@ -200,3 +200,16 @@ def test_interacted_categories_obey_the_limit():
     k = np.arange(20_000)
     with pytest.raises(jg.InputError, match="89,700 columns.*absorb="):
         jg.iv("y ~ C(g):C(h)", {"y": np.sin(k), "g": k % 300, "h": k % 299})
+
+
+def test_a_long_sample_takes_shorter_ways_to_the_same_numbers():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(60_000, 4)), columns=["y", "x", "z", "z2"])
+    frame = frame.assign(x=frame.x + frame.z, firm=rng.integers(5, 900, 60_000))
+    model = jg.iv("y ~ [x ~ z + z2]", frame, absorb="firm")
+    within = frame - frame.groupby("firm").transform("mean")
+    sums = within[["z", "z2"]].mul(within.y - within.x / 100, axis=0).groupby(frame.firm).sum()
+    expected = sums.sum() @ np.linalg.solve(sums.T @ sums, sums.sum())
+    assert model.criterion({"x": 0.01}) == pytest.approx(expected)
+    fit = model.fit()
+    assert_allclose(fit.predict(frame[:9]), fit.fitted[:9])

@@ -172,8 +172,7 @@ class NumPyBackend(Backend):
         return idct(projections, norm="ortho")
 
     def group_sums(self, series: Array, codes: Array, size: int) -> Array:
-        is_sorted = (codes[1:] >= codes[:-1]).all()
-        if is_sorted:  # runs are summed several times faster
+        if _is_sorted(codes):  # runs are summed several times faster
             starts = np.flatnonzero(np.diff(codes, prepend=-1))
             sums = np.zeros((*series.shape[:-1], size))
             sums[..., codes[starts]] = np.add.reduceat(series, starts, -1)
@@ -191,6 +190,11 @@ class NumPyBackend(Backend):
         if present.all():
             return labels, len(present)
         return (np.cumsum(present) - 1)[labels], int(present.sum())
+
+
+def _is_sorted(codes: Array) -> bool:
+    samples = codes[:: max(len(codes) // _BLOCK, 1)], codes  # a few mostly settle it
+    return all((part[1:] >= part[:-1]).all() for part in samples)
 
 
 def _cholesky_by_columns(matrix: Array) -> np.ndarray:

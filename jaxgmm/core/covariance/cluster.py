@@ -14,6 +14,7 @@ from jaxgmm.core.errors import InputError
 from jaxgmm.core.references import FewPieces, References
 
 _FEW_CLUSTERS = 20  # below this, a fit's summary doubts the normal approximation
+_LONG_SAMPLE = 50_000  # rows
 _LONGEST_LIST_OF_WAYS = 3  # three ways get their own error; a longer list is taken for labels
 
 
@@ -212,6 +213,16 @@ class OneWay(Clustered):
 
     def _unfold(self, factor: Array, span: int) -> Array:
         return factor[..., self.ways[0].codes]
+
+    def product_variance(self, errors: Array, instruments: Array) -> Array:
+        """A long sample's products are summed one at a time, and are never all in memory."""
+        if is_traced(errors) or not self.preparation.is_identity or self.n < _LONG_SAMPLE:
+            return super().product_variance(errors, instruments)
+        sums = [
+            self.ways[0].sums(error * instrument) for error in errors for instrument in instruments
+        ]
+        stacked = namespace(errors).stack(sums)
+        return self._gram_of(stacked, stacked)
 
 
 @pytree

@@ -46,7 +46,8 @@ class GeneralIV(LinearIV):
 
         # Only the CUE evaluates V often enough to repay a reduction, and on the rows it can be
         # neither prewhitened nor handed to optax.
-        reduces = self._is_small or self.long_run.filters_scores or optimizer is not None
+        is_cheap = self._is_small or not self.linear.controls  # the wells need it then anyway
+        reduces = is_cheap or self.long_run.filters_scores or optimizer is not None
         steps = Steps(self._joint(reduces=estimator.minimizes_q and reduces), Choices(root))
         first_variance = steps.at_first.variance
         eigenvalues = np.linalg.eigvalsh(first_variance)

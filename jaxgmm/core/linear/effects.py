@@ -48,7 +48,6 @@ class Effects(Projection):
         self.factors = [encoded[k][0] for k in self.order]  # (n,) each
         self.levels = [encoded[k][1] for k in self.order]
         self.weights = weights
-        self._pairs: dict[tuple[int, int], Any] = {}
         self._counts = [np.bincount(codes, weights).astype(float) for codes in self.factors]
 
     @cached_property
@@ -148,26 +147,33 @@ class Effects(Projection):
 
         if first == second:
             return sparse.diags(self._counts[first])
-        if (first, second) not in self._pairs:
-            cells = (self.factors[first], self.factors[second])
-            shape = (self.levels[first], self.levels[second])
-            entries = np.ones(len(cells[0])) if self.weights is None else self.weights
-            self._pairs[first, second] = sparse.csr_array((entries, cells), shape)
-        return self._pairs[first, second]
+        cells = (self.factors[first], self.factors[second])
+        shape = (self.levels[first], self.levels[second])
+        entries = np.ones(len(cells[0])) if self.weights is None else self.weights
+        return sparse.csr_array((entries, cells), shape)
 
     def _components(self, first: int, second: int) -> np.ndarray:
         from scipy import sparse
         from scipy.sparse.csgraph import connected_components
 
-        # One direction of each link is enough: from the first factor's levels to the second's.
-        table = self._table(first, second)
-        size = sum(table.shape)
-        starts = np.pad(table.indptr, (0, table.shape[1]), "edge")
-        graph = sparse.csr_array((table.data, table.indices + table.shape[0], starts), (size, size))
-        return connected_components(graph, connection="weak")[1]
+        # Each level of the first factor joins all of its rows' second levels to one of them.
+        codes, size = self.factors[second], self.levels[second]
+        anchors = np.empty(self.levels[first], int)
+        anchors[self.factors[first]] = codes
+        joined = anchors[self.factors[first]]
+        if size**2 <= _DENSE_CELLS * len(codes):
+            graph = sparse.csr_array(
+                np.bincount(joined * size + codes, None, size**2).reshape(size, size)
+            )
+        else:
+            graph = sparse.csr_array((np.ones(len(codes)), (joined, codes)), (size, size))
+        parts = connected_components(graph, connection="weak")[1]
+        return np.concatenate([parts[anchors], parts])
 
 
 def _is_nested(codes: Array, clusters: Array) -> bool:
+    if np.array_equal(codes, clusters):
+        return True
     cluster_of = np.empty(codes.max() + 1, int)
     cluster_of[codes] = clusters
     return bool((cluster_of[codes] == clusters).all())

@@ -105,7 +105,9 @@ class ModelMatrix:
         codes = [term.factors[0].expr for term in terms]
         values = np.empty((len(codes), len(kept)))
         for code, row in zip(codes, values, strict=True):
-            if code in columns:
+            if code in columns and len(kept) == self._timeline.n:
+                row[:] = columns[code]
+            elif code in columns:
                 # Nothing needs clipping, but in its default mode NumPy makes a second copy.
                 np.take(columns[code], kept, out=row, mode="clip")
             else:
