@@ -90,8 +90,11 @@ class Timeline:
         return " and ".join(f"{name} {value.removesuffix(' 00:00:00')}" for name, value in pairs)
 
     def numbers(self, name: Any) -> np.ndarray:
-        values = self.table.vector(name)
-        return values.copy() if self.time is None else values[self.order]
+        return self.table.vector(name)[self.order]
+
+    def view(self, name: Any) -> np.ndarray:
+        """The same, but perhaps the user's own array, which must be neither changed nor kept."""
+        return self.table.vector(name) if self.time is None else self.numbers(name)
 
     def codes(self, name: Any) -> Places:
         """A column's labels as codes from 0, with -1 for a missing one."""

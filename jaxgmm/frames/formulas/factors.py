@@ -66,7 +66,7 @@ class Factors:
                 "to the next. Write it with lag(x, k)."
             )
         names = {use.name for use in uses_of(factor) if use.name in self.columns}
-        columns = {name: pd.Series(self.columns[name][rows]) for name in names}
+        columns = {name: pd.Series(self.columns[name][rows], copy=True) for name in names}
         try:
             return self._run_on_columns(factor.expr, columns)
         except InputError:
@@ -133,7 +133,7 @@ class Factors:
             if has_long_integers(series):
                 return series.convert_dtypes().array[timeline.order]
         if is_outcome or not self._needs_dummies(name, series, uses):
-            return timeline.numbers(name)
+            return timeline.view(name)
         if any(use.is_bare for use in uses):
             series = without_blanks(series)
         return pd.Categorical(series.array[timeline.order])

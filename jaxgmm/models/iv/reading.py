@@ -76,6 +76,8 @@ def read_equation(
         series *= weights**0.5
         scale = weights.mean() ** 0.5
         noise = noise._replace(computed=scale * noise.computed, stored=scale * noise.stored)
+    outcome = parts.outcome.values[0]
+    del parts  # their memory serves the equation, which spares a large fit the cost of fresh pages
     equation, names = _equation(series, columns)
     sources = np.arange(len(columns))
     found = Collinearity(equation, columns, noise, absorbed is not None, matrix.is_base)
@@ -83,9 +85,9 @@ def read_equation(
         sources = np.delete(sources, dropped)
         equation, names = _equation(series[sources], [columns[k] for k in sources])
         _check_counts(names)
-    outcome = pd.Series(parts.outcome.values[0], name=names.outcome[0], copy=False)
+    named = pd.Series(outcome, name=names.outcome[0], copy=False)
     recipe = Recipe.of(formula, matrix, timeline, scope)
-    return Reading(equation, names, outcome, absorbed, sources, kept, recipe, report.notes)
+    return Reading(equation, names, named, absorbed, sources, kept, recipe, report.notes)
 
 
 def _panel_concerns(unit: Any) -> list[str]:
