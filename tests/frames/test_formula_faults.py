@@ -33,6 +33,7 @@ def estimates(formula, frame, **options):
     [
         ("y ~ 0 + [x ~ 1 + z]", "y ~ 0 + [x ~ one + z]"),
         ("y ~ [x ~ 1 + z]", "y ~ [x ~ z]"),
+        ("y ~ [1 + x ~ z]", "y ~ [x ~ z]"),
         ("y ~ 0 + [1 + x ~ 1 + z]", "y ~ [x ~ z]"),
         ("y ~ [x*w ~ z*w]", "y ~ w + [x + x:w ~ z + z:w]"),
         ("y ~ w + [x ~ z*w]", "y ~ w + [x ~ z + z:w]"),

@@ -84,7 +84,8 @@ def _read_terms(formula: str) -> Parts[Terms]:
 def _with_shared_terms_as_controls(parts: Parts[Terms]) -> Parts[Terms]:
     """A term on both sides of the bracket instruments itself, as w does in [x*w ~ z*w].
 
-    A control is also taken out of the instruments where * or a written 1 has put it there.
+    A control is also taken out of the instruments where * has put it there. An intercept among the
+    controls is taken out of both sides.
     """
     shared = tuple(term for term in parts.endogenous if term in parts.instruments)
     controls = tuple(dict.fromkeys(parts.controls + shared))
@@ -94,7 +95,8 @@ def _with_shared_terms_as_controls(parts: Parts[Terms]) -> Parts[Terms]:
         return term == INTERCEPT or any(own < set(other.factors) for other in parts.instruments)
 
     repeated = shared + tuple(filter(comes_with_others, controls))
-    endogenous = tuple(term for term in parts.endogenous if term not in shared)
+    exogenous = shared + tuple(term for term in controls if term == INTERCEPT)
+    endogenous = tuple(term for term in parts.endogenous if term not in exogenous)
     instruments = tuple(term for term in parts.instruments if term not in repeated)
     if parts.endogenous and not (endogenous and instruments):
         return parts  # with a term in two roles, which is refused

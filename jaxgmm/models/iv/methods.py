@@ -20,12 +20,15 @@ _K_CLASS = ("2sls", "liml", "fuller")
 
 class Method(ABC):
     inverts_variance = False
-    is_two_stage = False
     weight_label: str | None = None  # as in `Estimator`
     bias_like = "2sls"  # the estimator by whose bias the instruments are judged
 
     @abstractmethod
     def __call__(self, problem: LinearIV) -> Outcome: ...
+
+    @abstractmethod
+    def is_two_stage(self, excess: int) -> bool:
+        """Whether it gives the 2SLS estimate, with so many more instruments than it needs."""
 
 
 class Weighted(Method):
@@ -34,11 +37,14 @@ class Weighted(Method):
     def __init__(self, estimator: Estimator, root: Array | None, optimizer: Any) -> None:
         self._arguments = estimator, root, optimizer
         self.inverts_variance = estimator.is_efficient
-        self.is_two_stage = not estimator.is_efficient and root is None
+        self._has_two_stage_weight = not estimator.is_efficient and root is None
         self.weight_label = estimator.weight_label
 
     def __call__(self, problem: LinearIV) -> Outcome:
         return problem.fit(*self._arguments)
+
+    def is_two_stage(self, excess: int) -> bool:
+        return self._has_two_stage_weight or not excess
 
 
 @dataclass
@@ -54,6 +60,9 @@ class Fuller(Method):
     def __call__(self, problem: LinearIV) -> Outcome:
         kappa = liml(problem.linear).kappa - self.alpha / self.residual_df
         return problem.kclass(kappa, self.title)
+
+    def is_two_stage(self, excess: int) -> bool:
+        return not excess and not self.alpha
 
 
 def read_method(

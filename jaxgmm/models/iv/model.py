@@ -28,7 +28,7 @@ from jaxgmm.core.solvers.intervals import Intervals
 from jaxgmm.frames.columns import names_of
 from jaxgmm.frames.selection import Selection
 from jaxgmm.models.iv.first_stage import Instruments
-from jaxgmm.models.iv.methods import Method, Weighted, read_method
+from jaxgmm.models.iv.methods import Method, read_method
 from jaxgmm.models.iv.reading import Reading
 from jaxgmm.models.model import Model
 from jaxgmm.models.specification import Fitted, Specification
@@ -135,11 +135,8 @@ class IV(Model):
 
         if fitted.long_run.is_fallback:
             report.warn(repair_note("at the estimate"))
-        if (
-            chosen.weight_label is not None
-            and fitted.excess
-            and not fitted.title.startswith("2SLS")
-        ):
+        weight_matters = fitted.excess and not fitted.title.startswith("2SLS")
+        if chosen.weight_label is not None and weight_matters:
             report.fact(chosen.weight_label, "that of 2SLS" if weight is None else "given")
         if not self._is_ols:
             self._instruments.add_to(report, chosen.bias_like)
@@ -153,9 +150,8 @@ class IV(Model):
             if method.inverts_variance and excess:
                 raise InputError(f"{reason} fit('onestep') needs no inverse.")
             report.warn(f"{reason} Joint tests of that many restrictions cannot be made.")
-        is_two_stage = method.is_two_stage or (isinstance(method, Weighted) and not excess)
         leverage = self._spec.cov.leverage
-        if leverage and (misspecified or not (is_two_stage or self._is_ols)):
+        if leverage and (misspecified or not (method.is_two_stage(excess) or self._is_ols)):
             raise InputError(
                 f"small={leverage!r} corrects the plain errors of OLS and 2SLS. Use fit('2sls'), "
                 "or small=True."
