@@ -29,7 +29,7 @@ def annual_discount_rate(theta):
 
 
 bounds = {"beta": (0.8, 1.3), "gamma": (-20, 40)}
-model = jg.GMM(euler, frame, {"beta": 1.0, "gamma": 1.0}, bounds=bounds, cov=jg.HAC(lags=2))
+model = jg.GMM(euler, frame, {"beta": 1.0, "gamma": 1.0}, bounds=bounds, cov=jg.HAC(lags=4))
 print(
     model.fit(), model.test({"gamma": 5.0}), model.confidence_set(annual_discount_rate), sep="\n\n"
 )

@@ -37,14 +37,14 @@ def euler_frame(lag: int = 2) -> pd.DataFrame:
     return current.join(lagged)
 
 
-def euler_model(lag: int = 2) -> GMM:
+def euler_model(lag: int = 2, kernel_lags: int = 4) -> GMM:
     """Set up the model, with instruments from `lag` quarters back."""
     return GMM(
         euler,
         euler_frame(lag),
         {"beta": 1.0, "gamma": 1.0},
         bounds={"beta": (0.8, 1.3), "gamma": (-20, 40)},
-        cov=HAC(lags=2),
+        cov=HAC(lags=kernel_lags),
     )
 
 

@@ -16,7 +16,7 @@ def drawn(family, seed):
     rng = np.random.default_rng(seed)
     case = FAMILIES[family].draw(rng)
     model, units = case.disguised(rng)
-    order = [model._scalar(f"t{k}") for k in range(len(units))]
+    order = [model._layout.scalar(f"t{k}") for k in range(len(units))]
     surface = eager(model._view)(np.array(order[:1])).surface
     return case, surface, lambda thetas: thetas[:, order] / units
 

@@ -128,7 +128,7 @@ def test_the_switchback_replication_uses_the_librarys_estimator(x64):
 def test_the_demo(tmp_path, capsys):
     main(["demo", "--plot", str(tmp_path / "euler.png")])
     assert (
-        "[0.5188, 2.179]" in capsys.readouterr().out
+        "[0.1783, 2.718]" in capsys.readouterr().out
         and (tmp_path / "euler.png").stat().st_size > 5000
     )
     main([])

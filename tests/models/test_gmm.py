@@ -63,12 +63,13 @@ def test_estimators_equal_dense_formulas(method):
         assert fit.j_test.pvalue == approx(stats.chi2.sf(fit.j_test.statistic, 2))
 
 
+@pytest.mark.filterwarnings("ignore:The scores are more persistent")
 def test_the_demo_model_matches_a_brute_force_search():
-    model = euler_model()
+    model = euler_model(kernel_lags=2)
     fit = model.fit()
     assert (fit.params["gamma"], fit.j_test.statistic) == approx((1.05, 6.15), abs=0.005)
     assert_allclose(model.confidence_set("gamma").intervals, [(0.52, 2.18)], atol=0.005)
-    assert euler_model(lag=1).confidence_set("gamma").is_empty
+    assert euler_model(lag=1, kernel_lags=2).confidence_set("gamma").is_empty
 
 
 @pytest.mark.filterwarnings("ignore:A nuisance parameter is on its bound")
@@ -408,7 +409,7 @@ def test_an_unbounded_nuisance_stays_in_the_box_that_the_result_names():
     assert abs(found.params["gamma"]) < 10 and "Search box" in found.summary()
     with pytest.warns(jg.EstimationWarning, match="edge of the search box"):
         boxed = model.confidence_set("beta")
-    assert_allclose(boxed.intervals, euler_model().confidence_set("beta").intervals)
+    assert_allclose(boxed.intervals, euler_model(kernel_lags=2).confidence_set("beta").intervals)
 
 
 def test_unused_columns_are_ignored_inside_loops_and_text_is_never_compared():

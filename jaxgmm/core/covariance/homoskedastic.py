@@ -71,5 +71,9 @@ class Separable(Independent):
         return Asymptotic()
 
     @property
+    def degrees_of_freedom(self) -> float:
+        return float(self.nobs)
+
+    @property
     def ceiling(self) -> Ceiling | None:
         return None
