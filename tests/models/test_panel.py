@@ -198,6 +198,7 @@ def test_a_sparse_panel_never_lags_across_units():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:A few rows")  # among 400 samples, some have an outlying shock
 def test_t_lahr_covers_where_unit_clusters_fail():
     hits = []
     for seed in range(400):
