@@ -14,9 +14,13 @@ from jaxgmm.frames.foreign import Foreign
 from jaxgmm.frames.inputs import aligned_with, as_frame, frame_and_blocks
 from jaxgmm.frames.labels import interacted, read_labels
 
-__all__ = ["Table", "name_of", "names_of"]
+__all__ = ["Table", "UnreadError", "name_of", "names_of"]
 
 Kind: TypeAlias = tuple[tuple[int, ...], np.dtype]  # a column's shape, and bool, int or float
+
+
+class UnreadError(InputError):
+    """Its argument names a column that must be converted first, which `Table.kind` does."""
 
 
 class Table:
@@ -97,19 +101,30 @@ class Table:
         """Return a column (n,) as floats, where a block will not do."""
         return self._floats(self.series(name), name)
 
+    def kind(self, name: Hashable) -> Kind:
+        """Return the kind of a numeric column."""
+        given = self._given(name)
+        values = self._floats(given, name)
+        return values.shape, natural_dtype(given, values)
+
     def kinds(self) -> tuple[dict[Hashable, Kind], dict[Hashable, InputError]]:
         """Return the kind of each numeric column, and the error that each other one would give."""
         kinds = {}
         unusable = {}
         for name in self.names:
             try:
-                given = self._given(name)
-                values = self._floats(given, name)
+                kinds[name] = self._kind_at_hand(name)
             except InputError as error:
                 unusable[name] = error
-            else:
-                kinds[name] = (values.shape, natural_dtype(given, values))
         return kinds, unusable
+
+    def _kind_at_hand(self, name: Hashable) -> Kind:
+        if not isinstance(self._vectors, Foreign):
+            return self.kind(name)
+        dtype = self._vectors.natural_dtype(name)
+        if dtype is None:
+            raise UnreadError(name)
+        return (self.n,), dtype
 
     def labels(self, source: Hashable | ArrayLike) -> tuple[np.ndarray, pd.Index]:
         """Return codes (n,) from 0, with -1 for a missing label, and the labels they stand for.

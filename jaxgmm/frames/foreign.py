@@ -3,9 +3,11 @@
 from collections.abc import Hashable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxgmm.core.errors import InputError
+from jaxgmm.frames.conversion import natural_dtype
 
 
 class Foreign:
@@ -38,6 +40,16 @@ class Foreign:
                     "it to floats, or to text if it holds labels."
                 ) from error
         return self._converted[name]
+
+    def natural_dtype(self, name: Hashable) -> np.dtype | None:
+        """Bool, int or float, or None if only a conversion can tell."""
+        column = self._frame[name]
+        if column.dtype.is_float():
+            floats = column.to_numpy()
+            return natural_dtype(floats, floats)
+        if column.dtype.is_integer():
+            return np.dtype(int)
+        return np.dtype(bool) if str(column.dtype) == "Boolean" else None
 
     def to_pandas(self) -> pd.DataFrame:
         """Without the columns that cannot be converted."""

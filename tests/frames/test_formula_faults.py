@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 import jaxgmm as jg
 from jaxgmm.core.backend import eager
 from jaxgmm.core.backend.linalg import orthonormalize
+from jaxgmm.frames import foreign
 
 
 @pytest.fixture
@@ -73,6 +74,21 @@ def test_long_ids_stay_apart(frame, term):
 def test_long_ids_that_are_floats_already_get_a_warning(frame):
     with pytest.warns(jg.EstimationWarning, match="too long for float32"):
         jg.iv("y ~ x", frame.assign(id=(frame.firm + 2**25).astype("float32")), absorb="id")
+
+
+def test_gmm_converts_only_the_polars_columns_that_it_reads(frame, monkeypatch):
+    def moments(theta, row):
+        return (row["y"] - theta["b"] * row["written"]) * row["x"]
+
+    converted = []
+    original = foreign._to_pandas
+    monkeypatch.setattr(foreign, "_to_pandas", lambda c: converted.append(c.name) or original(c))
+    polars = pl.from_pandas(frame).with_columns(written=pl.col("x").cast(str), note=pl.lit("a"))
+    fit = jg.GMM(moments, polars, {"b": 0.0}).fit()
+    assert_allclose(fit.tidy(), estimates("y ~ 0 + x", frame), atol=1e-12)
+    assert sorted(converted) == ["written", "x", "y"]
+    with pytest.raises(jg.InputError, match="'note' is not numeric"):
+        jg.GMM(lambda theta, row: row["note"] - theta["b"], polars, {"b": 0.0})
 
 
 def test_an_unused_polars_column_may_have_any_type(frame):

@@ -13,6 +13,7 @@ from jaxgmm.core.moments.parameters import Layout
 from jaxgmm.core.moments.program import Program, Sample
 from jaxgmm.core.moments.reading import Column, Offer, Traced, read_moments
 from jaxgmm.core.solvers.bounds import Bounds
+from jaxgmm.frames.columns import UnreadError
 from jaxgmm.frames.selection import Selection
 from jaxgmm.frames.timeline import Timeline
 from jaxgmm.models.specification import Specification
@@ -37,13 +38,19 @@ def read_sample(
     timeline = selection.timeline
     table = timeline.table
     kinds, withheld = table.kinds()
-    names = tuple(kinds)
 
     def traced(n: int) -> Traced:
         offered = [Column((n, *shape[1:]), dtype) for shape, dtype in kinds.values()]
-        return read_moments(moments, layout, Offer(names, offered, withheld), vectorized)
+        try:
+            return read_moments(moments, layout, Offer(tuple(kinds), offered, withheld), vectorized)
+        except UnreadError as unread:
+            (wanted,) = unread.args
+        kinds[wanted] = table.kind(wanted)
+        del withheld[wanted]
+        return traced(n)
 
     program, consts = traced(timeline.n)
+    names = tuple(kinds)
     notes = _order_warnings(timeline, consts) if vectorized else []
     columns = [table.numbers(names[k])[timeline.order] for k in program.used]
     for k, column in zip(program.used, columns, strict=True):
