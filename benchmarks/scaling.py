@@ -166,6 +166,5 @@ def measure(name: str) -> list[str]:
     del work
     gc.collect()
     work = make(10 * size)
-    if name in ("scale_gmm", "scale_reps"):  # these compile for the new size
-        work()
+    work()  # a second call is compared with a second call
     return [*row, shown(once(work)[1]), f"{peak_gigabytes():.2f} GB"]
