@@ -115,6 +115,11 @@ class LongRun(ABC):
         series = self.prepare(errors[:, None] * instruments[None])
         return self.gram(series.reshape(len(errors) * len(instruments), -1))
 
+    def residual_variance(self, residual: Array, instruments: Array) -> Array:
+        """V (d, d) of the instruments times one residual, with any prewhitening fitted to those."""
+        own = self.for_scores(instruments * residual) if self.filters_scores else self
+        return own.product_variance(residual[None], instruments)
+
     def units(self, scores: Array) -> Array:
         """Summed into the smallest parts that it does not take to be one."""
         return scores

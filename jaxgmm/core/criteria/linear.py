@@ -15,7 +15,7 @@ from jaxgmm.core.criteria.interface import Criterion, Guide
 from jaxgmm.core.criteria.linearization import Linearization
 from jaxgmm.core.criteria.reduction import Reduction
 from jaxgmm.core.linear.equation import LinearMoments
-from jaxgmm.core.linear.kclass import liml
+from jaxgmm.core.linear.kclass import kclass, liml_kappa
 from jaxgmm.core.references import References
 from jaxgmm.core.solvers.bounds import Bounds
 from jaxgmm.core.solvers.intervals import Intervals
@@ -149,7 +149,7 @@ class JointSeparable(Joint):
         return self._solved()
 
     def _solved(self) -> Solution:
-        theta = liml(self.linear).params
+        theta = kclass(self.linear, liml_kappa(self.linear))
         total = self.linearized(theta).total
         return Solution.at(theta, total @ total / self.error_variance(theta)).take(None)
 

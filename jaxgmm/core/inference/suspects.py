@@ -27,9 +27,7 @@ def linear_statistics(linear: LinearMoments, long_run: LongRun, suspects: int) -
     """For the last few instruments."""
     theta = linear.two_stage()
     total = linear.point(theta) @ linear.total
-    errors = linear.residual(theta)[None]
-    instruments = linear.instruments
-    variance = long_run.for_scores(errors * instruments).product_variance(errors, instruments)
+    variance = long_run.residual_variance(linear.residual(theta), linear.instruments)
     every = Linearization(total, linear.jacobian, variance)
     kept = slice(-suspects)
     trusted = Linearization(total[kept], linear.jacobian[kept], variance[kept, kept])

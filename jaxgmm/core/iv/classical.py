@@ -6,11 +6,11 @@ from jaxgmm.core.backend import Array, Places
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.criteria.interface import Criterion
 from jaxgmm.core.criteria.linear import Classical, JointSeparable
-from jaxgmm.core.errors import SUCCESS, UNIDENTIFIED, InputError
+from jaxgmm.core.errors import SUCCESS, InputError
 from jaxgmm.core.estimators import ONE_STEP, Choices, Estimator, Steps
 from jaxgmm.core.iv.interface import LinearIV, Outcome
 from jaxgmm.core.linear.equation import Equation
-from jaxgmm.core.linear.kclass import kclass_cov, liml
+from jaxgmm.core.linear.kclass import kclass_cov, liml_kappa
 
 
 class ClassicalIV(LinearIV):
@@ -25,17 +25,11 @@ class ClassicalIV(LinearIV):
         if not estimator.is_efficient and root is not None:
             steps = Steps(criterion, Choices(root))
             return Outcome(estimator.estimate(steps), estimator.title, [], [])
+        if estimator.minimizes_q and self.linear.moments > self.linear.size:
+            return self.kclass(liml_kappa(self.linear), "LIML")
         # The efficient weight is that of 2SLS, whatever the first step's.
-        steps = Steps(criterion)
         title = "LIML" if estimator.minimizes_q else "2SLS"
-        if not estimator.minimizes_q or self.linear.moments == self.linear.size:
-            return Outcome(ONE_STEP.estimate(steps), title, [], [])
-        estimate = estimator.estimate(steps)
-        if estimate.status != UNIDENTIFIED:
-            error_variance = criterion.error_variance(estimate.params)
-            cov = kclass_cov(self.linear, liml(self.linear).kappa, error_variance)
-            estimate = estimate._replace(cov=cov)
-        return Outcome(estimate, title, [], [])
+        return Outcome(ONE_STEP.estimate(Steps(criterion)), title, [], [])
 
     def kclass(self, kappa: float, title: str) -> Outcome:
         """With the classical covariance, and Sargan's statistic at this estimate."""

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from jaxgmm.core.backend import Array, Places
-from jaxgmm.core.backend.linalg import sandwich
+from jaxgmm.core.backend.linalg import orthonormalize, sandwich
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.criteria.interface import Criterion
 from jaxgmm.core.criteria.linearization import Linearization
@@ -41,9 +41,8 @@ class LinearIV(ABC):
     def kclass(self, kappa: float, title: str) -> Outcome:
         """J is the minimum of the criterion whose weight is taken at this estimate."""
         linear = self.linear
-        two_stage = self.fit(ONE_STEP, None, None)
-        if two_stage.estimate.status != SUCCESS:
-            return two_stage._replace(title=title)
+        if not np.diag(orthonormalize(linear.jacobian.T)[1]).all():  # 2SLS says what is lost
+            return self.fit(ONE_STEP, None, None)._replace(title=title)
         theta = kclass(linear, kappa)
         variance = self.long_run.product_variance(linear.residual(theta)[None], linear.instruments)
         there = Linearization(linear.point(theta) @ linear.total, linear.jacobian, variance)

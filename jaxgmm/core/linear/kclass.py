@@ -1,7 +1,5 @@
 """LIML, and the other estimators of the k-class."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from jaxgmm.core.backend import Array
@@ -9,18 +7,10 @@ from jaxgmm.core.backend.linalg import sandwich
 from jaxgmm.core.linear.equation import LinearMoments
 
 
-class KClass(NamedTuple):
-    params: Array
-    kappa: float
-
-
-def liml(moments: LinearMoments) -> KClass:
-    """The residual of which the excluded instruments explain the smallest share."""
+def liml_kappa(moments: LinearMoments) -> float:
+    """From the smallest share of a residual that the excluded instruments explain."""
     inner = moments.partialled(moments.controls)
-    shares, directions = np.linalg.eigh(inner.total @ inner.total.T)
-    coefficients = np.linalg.solve(inner.triangle, directions[:, 0])
-    endogenous = coefficients[:-1] / coefficients[-1]
-    return KClass(moments.with_controls(endogenous), 1 / (1 - shares[0]))
+    return 1 / (1 - np.linalg.eigvalsh(inner.total @ inner.total.T)[0])
 
 
 def kclass(moments: LinearMoments, kappa: float) -> Array:

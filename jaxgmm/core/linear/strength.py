@@ -20,9 +20,7 @@ ScoreVariance = Callable[[LongRun, Array, Array], Array]
 
 
 def _variance_on_rows(long_run: LongRun, instruments: Array, residual: Array) -> Array:
-    if long_run.filters_scores:
-        long_run = long_run.for_scores(instruments * residual)
-    return long_run.product_variance(residual[None], instruments)
+    return long_run.residual_variance(residual, instruments)
 
 
 class _Stage(NamedTuple):

@@ -70,8 +70,7 @@ class Instruments:
         instruments = equation.linear.instruments
 
         def cov(long_run: LongRun) -> Array:
-            own = long_run.for_scores(instruments * residual)
-            variance = own.product_variance(residual[None], instruments)
+            variance = long_run.residual_variance(residual, instruments)
             return sandwich(np.linalg.inv(equation.to_raw.T), variance)
 
         return np.sqrt(np.diag(definite(self._long_run, cov)[1]) / self._factor)

@@ -12,7 +12,7 @@ from jaxgmm.core.errors import InputError
 from jaxgmm.core.estimators import Estimator
 from jaxgmm.core.estimators.methods import ESTIMATORS
 from jaxgmm.core.iv import LinearIV, Outcome
-from jaxgmm.core.linear.kclass import liml
+from jaxgmm.core.linear.kclass import liml_kappa
 from jaxgmm.models.specification import read_estimator
 
 _K_CLASS = ("2sls", "liml", "fuller")
@@ -58,7 +58,7 @@ class Fuller(Method):
     bias_like = "liml"
 
     def __call__(self, problem: LinearIV) -> Outcome:
-        kappa = liml(problem.linear).kappa - self.alpha / self.residual_df
+        kappa = liml_kappa(problem.linear) - self.alpha / self.residual_df
         return problem.kclass(kappa, self.title)
 
     def is_two_stage(self, excess: int) -> bool:
