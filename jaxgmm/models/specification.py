@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgmm.core.backend import Array, Places
-from jaxgmm.core.checks import listing
+from jaxgmm.core.checks import choice, listing
 from jaxgmm.core.covariance import Covariance, LongRun, Rows
 from jaxgmm.core.covariance.interface import Correction
 from jaxgmm.core.errors import (
@@ -19,10 +19,13 @@ from jaxgmm.core.errors import (
     EstimationError,
     InputError,
 )
-from jaxgmm.core.estimators import Estimate, Estimator, choose_estimator
+from jaxgmm.core.estimators import ESTIMATORS, Estimate, Estimator
+from jaxgmm.core.estimators.likelihood import LIKELIHOODS
+from jaxgmm.core.estimators.windmeijer import WINDMEIJER
 from jaxgmm.core.inference.adjustment import Influence
 from jaxgmm.core.inference.support import carriers_of, persistence_of
 from jaxgmm.core.moments.parameters import Layout
+from jaxgmm.core.references import Asymptotic
 from jaxgmm.core.solvers.bounds import Bounds
 from jaxgmm.frames.covariates import CovariateReader
 from jaxgmm.frames.selection import Selection
@@ -44,6 +47,7 @@ class Fitted(NamedTuple):
     shares: Array | None = None  # (p, n): each row's part in the information about each estimate
     twin: Estimate | None = None  # under the covariance that gives p-values, if that is another
     correction: Correction | None = None  # in place of the covariance's own
+    statistic_name: str | None = None  # as in `Estimator`
 
     def misspecified(self, influence: Array) -> "Fitted":
         """With the errors from an influence that holds even if the moment conditions do not."""
@@ -68,13 +72,33 @@ class Fitted(NamedTuple):
         )
 
 
-def read_estimator(method: str, misspecified: bool) -> Estimator:
-    estimator = choose_estimator(method)
+METHODS: dict[str, Estimator] = ESTIMATORS | LIKELIHOODS
+
+
+def read_estimator(
+    method: str, *, misspecified: bool = False, windmeijer: bool = False, optimizer: Any = None
+) -> Estimator:
+    estimator = METHODS[choice("method", method, METHODS)]
     if misspecified and estimator.is_efficient:
         raise InputError(
             "misspecified=True needs a fixed weight. Use fit('onestep', misspecified=True)."
         )
-    return estimator
+    if optimizer is not None and not estimator.takes_optimizer:
+        raise InputError(f"{method!r} takes no optimizer. Leave it out, or use fit('cue').")
+    check_windmeijer(method, windmeijer)
+    return WINDMEIJER if windmeijer else estimator
+
+
+def check_windmeijer(method: str, windmeijer: bool) -> None:
+    if windmeijer and method != "twostep":
+        raise InputError(
+            "windmeijer=True corrects two-step errors. Use fit('twostep', windmeijer=True)."
+        )
+
+
+def incidental_terms(layout: Layout) -> frozenset[str]:
+    """Of a formula: the intercept, and a category's or a spline's columns."""
+    return frozenset(name for name in layout.labels if name == "Intercept" or name.endswith("]"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,9 +111,7 @@ class Specification:
     facts: Facts  # about the sample
     notes: list[str]  # that every result repeats
     absorbed: int = 0  # effects that count as coefficients in a small sample
-    incidental: frozenset[str] = (
-        frozenset()
-    )  # the intercept, and a category's or a spline's columns
+    incidental: frozenset[str] = frozenset()  # coefficients that are seldom reported
 
     @classmethod
     def read(
@@ -131,7 +153,7 @@ class Specification:
         report = self._concerns(estimate, errors, converged)
         report.facts += self._with_leverage(shared.facts)
         if j_test.df:
-            report.fact(J_TEST, _j_in_brief(j_test))
+            report.fact(J_TEST, _j_in_brief(j_test, fitted.statistic_name))
         report.note(*j_test._notes)
         self._check_carriers(report, fitted)
         influence = None
@@ -190,11 +212,15 @@ class Specification:
 
     def _j_test(self, fitted: Fitted, facts: Facts) -> Test:
         title = "J test of the overidentifying restrictions"
+        references = fitted.long_run.references
+        if fitted.statistic_name is not None:  # the allowances for a small sample are for Q
+            title = f"{title}, by the {fitted.statistic_name}"
+            references = Asymptotic()
         if not fitted.excess:
             return Test(0.0, 0, np.nan, None, title, facts, [])
         statistic = fitted.estimate.statistic
         tested = (fitted.twin or fitted.estimate).statistic
-        pvalue = float(fitted.long_run.references.of(fitted.excess).pvalue(tested))
+        pvalue = float(references.of(fitted.excess).pvalue(tested))
         notes = (
             [] if np.isfinite(pvalue) else [f"The J test cannot be computed. {_why_no_j(fitted)}"]
         )
@@ -223,8 +249,10 @@ def _plain_df(df: Any) -> Array | int | None:
     return df if df is None or np.ndim(df) else int(df)
 
 
-def _j_in_brief(test: Test) -> str:
-    return in_brief(test) if np.isfinite(test.pvalue) else "cannot be computed: see the note"
+def _j_in_brief(test: Test, name: str | None) -> str:
+    if not np.isfinite(test.pvalue):
+        return "cannot be computed: see the note"
+    return in_brief(test) if name is None else f"{name} {in_brief(test)}"
 
 
 def _why_no_j(fitted: Fitted) -> str:

@@ -100,19 +100,23 @@ class Structural(Model):
         weight: Array | None = None,
         optimizer: Any = None,
         misspecified: bool = False,
+        windmeijer: bool = False,
     ) -> Fit:
         """Estimate the parameters.
 
         Parameters
         ----------
-        method : {"cue", "twostep", "iterated", "onestep"}, default "cue"
-            The estimator. The continuously updated one is the minimum of Q.
+        method : {"cue", "twostep", "iterated", "onestep", "el", "et"}, default "cue"
+            The estimator. The continuously updated one is the minimum of Q. Empirical likelihood
+            and exponential tilting need independent rows or clusters.
         weight : array, shape (d, d), optional
             The first step's weight, by default the inverse of Ω's diagonal at the start.
         optimizer : optax optimiser, optional
             In place of the built-in search.
         misspecified : bool, default False
             For "onestep": errors that hold even if the moment conditions do not.
+        windmeijer : bool, default False
+            For "twostep": errors that allow for the weight having been estimated.
 
         Returns
         -------
@@ -121,6 +125,8 @@ class Structural(Model):
         References
         ----------
         Hansen, Heaton and Yaron (1996), Journal of Business & Economic Statistics 14, 262-280.
+        Newey and Smith (2004), Econometrica 72, 219-255. Windmeijer (2005), Journal of
+        Econometrics 126, 25-51.
 
         Examples
         --------
@@ -130,7 +136,9 @@ class Structural(Model):
         >>> model.fit("twostep").std_errors.round(2).to_dict()
         {'mean': 0.42}
         """
-        estimator = read_estimator(method, misspecified)
+        estimator = read_estimator(
+            method, misspecified=misspecified, windmeijer=windmeijer, optimizer=optimizer
+        )
         estimation = self._estimation_with(weight, optimizer)
 
         def estimated(long_run: LongRun) -> tuple[Estimate, Steps]:
@@ -138,10 +146,12 @@ class Structural(Model):
             return estimator.estimate(steps), steps
 
         with self._working("Fitting"):
+            estimator.check(estimation.long_run)
             _, (estimate, steps) = definite(
                 estimation.long_run, estimated, lambda found: Estimate.rests_on(*found)
             )
             fitted = self._fitted(estimator, estimate, steps)
+            fitted = fitted._replace(statistic_name=estimator.statistic_name)
             if fitted.excess and self._spec.cov.has_twin_for_tests:
                 fitted = fitted._replace(twin=estimated(fitted.long_run.for_tests())[0])
             if misspecified:
@@ -179,9 +189,10 @@ class Structural(Model):
         suspects = np.unique(np.array(given, int) % count)
         if not given or max(given) >= count or len(suspects) < len(given):
             raise InputError(f"which must hold different positions from 0 to {count - 1}.")
+        trusted = np.delete(np.eye(count), suspects, 0)
 
         def statistics(long_run: LongRun) -> Statistics:
-            return general_statistics(self._estimation.steps(long_run), suspects)
+            return general_statistics(self._estimation.steps(long_run), trusted)
 
         null = f"moments {listing(suspects.tolist())} hold"
         with self._working("Testing"):

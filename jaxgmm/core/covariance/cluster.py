@@ -207,6 +207,8 @@ class Clustered(LongRun):
 
 @pytree
 class OneWay(Clustered):
+    has_independent_units: ClassVar[bool] = True
+
     def factors(self, series: Array) -> tuple[Array, Array]:
         sums = self.ways[0].sums(series)
         return sums, sums

@@ -60,6 +60,7 @@ class Homoskedastic(Covariance):
 @pytree
 class Separable(Independent):
     is_separable: ClassVar[bool] = True
+    has_independent_units: ClassVar[bool] = False
 
     def product_variance(self, errors: Array, instruments: Array) -> Array:
         xp = namespace(errors, instruments)

@@ -64,6 +64,7 @@ class LongRun(ABC):
     # V is an error variance times Z'Z, so it exists only through `product_variance`.
     is_separable: ClassVar[bool] = False
     is_estimated: ClassVar[bool] = True  # from the rows, and not given
+    has_independent_units: ClassVar[bool] = False  # V is then the sum of their squares
     unit_name: ClassVar[str] = "rows"  # of what `units` gives
     _ceiling_words: ClassVar[tuple[str, str, str]] = (
         "the number of rows",

@@ -1,6 +1,7 @@
 """Independent rows."""
 
 from dataclasses import KW_ONLY, dataclass
+from typing import ClassVar
 
 from jaxgmm.core.backend import Array, backend_of, namespace
 from jaxgmm.core.backend.arrays import spread_over
@@ -58,6 +59,8 @@ class Robust(Covariance):
 
 @pytree
 class Independent(LongRun):
+    has_independent_units: ClassVar[bool] = True
+
     def factors(self, series: Array) -> tuple[Array, Array]:
         return series, series
 
@@ -76,6 +79,8 @@ class Independent(LongRun):
 @pytree
 class Repeated(LongRun):
     """Under frequency weights, a row's score is the sum of so many equal and independent ones."""
+
+    has_independent_units: ClassVar[bool] = True
 
     @property
     def copies(self) -> Array:

@@ -1,12 +1,14 @@
 """What estimators, tests and sets may ask of a criterion."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from typing import Any, Protocol
 
 import jax
 import numpy as np
 
 from jaxgmm.core.backend import Array, Places, diagonal, namespace, place
+from jaxgmm.core.backend.linalg import inverse_root
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.criteria.affine.form import AffineForm
 from jaxgmm.core.criteria.linearization import Linearization
@@ -47,6 +49,16 @@ class Guide(Protocol):
     @property
     def anchor(self) -> Array:
         """The criterion's own `anchor`, kept."""
+
+
+class OnRows(Protocol):
+    """A criterion's moments row by row, for the estimators that need more than their sums."""
+
+    def scores(self, theta: Array) -> Array:
+        """g (d, n)."""
+
+    def slopes(self, theta: Array) -> Iterable[Array]:
+        """Its derivative (d, n) in each parameter in turn."""
 
 
 class Axis(ABC):
@@ -218,6 +230,10 @@ class Criterion(ABC):
             )
         # A weight's scale is arbitrary. This one puts the criterion on the χ² scale.
         return given * xp.sqrt(self.moments / xp.abs(xp.trace(given @ variance @ given.T)))
+
+    def efficient_root(self, variance: Array) -> Array:
+        """Of the weight V⁻¹."""
+        return inverse_root(variance)
 
     # The range of a search
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from jaxgmm.core.backend import Array, Places
-from jaxgmm.core.backend.linalg import inverse_root
+from jaxgmm.core.backend.linalg import inverse_root, least_squares_map
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.criteria.affine.criterion import Affine
 from jaxgmm.core.criteria.affine.eigen import separable_arcs
@@ -14,7 +14,7 @@ from jaxgmm.core.criteria.affine.form import AffineForm
 from jaxgmm.core.criteria.interface import Criterion, Guide
 from jaxgmm.core.criteria.linearization import Linearization
 from jaxgmm.core.criteria.reduction import Reduction
-from jaxgmm.core.linear.equation import LinearMoments
+from jaxgmm.core.linear.equation import LinearMoments, Orthonormal
 from jaxgmm.core.linear.kclass import kclass, liml_kappa
 from jaxgmm.core.references import References
 from jaxgmm.core.solvers.bounds import Bounds
@@ -27,6 +27,7 @@ from jaxgmm.core.solvers.tolerance import Tolerance
 _SAME_WELL = 1e-6  # two minima whose values are this close were reached twice
 _WITHIN_REACH = Tolerance(relative=0.5, absolute=5)  # a higher well cannot win once controls join
 _MOST_STEPS = 60  # a search that needs more is running away
+_SINGULAR = 1e-13  # of V's largest eigenvalue
 
 
 def reduce_linear(linear: LinearMoments, long_run: LongRun) -> AffineForm:
@@ -34,34 +35,34 @@ def reduce_linear(linear: LinearMoments, long_run: LongRun) -> AffineForm:
     return form_of(linear, Reduction.from_gram(linear.total, gram))
 
 
-def form_of(linear: LinearMoments, reduction: Reduction) -> AffineForm:
+def form_of(linear: Orthonormal, reduction: Reduction) -> AffineForm:
     return AffineForm(reduction=reduction, triangle=linear.triangle, centre=np.zeros(linear.size))
 
 
-class Joint(Affine):
-    """For fits: the CUE is global in the endogenous coefficients, and local in the controls'.
+def is_singular(variance: Array) -> bool:
+    """For the V of orthonormal instruments, whose eigenvalues compare."""
+    eigenvalues = np.linalg.eigvalsh(variance)
+    return bool(eigenvalues[0] <= _SINGULAR * eigenvalues[-1])
 
-    A search over everything would find that a rare dummy lets Q collapse at infinity. `wells`
-    gives the minima with the controls partialled out, the lowest first. `reduce` is called only
-    when the reduction is needed.
-    """
+
+class Deferred(Affine):
+    """`reduce` is called only when the reduction is needed, and a fixed weight needs none."""
 
     def __init__(
-        self,
-        linear: LinearMoments,
-        long_run: LongRun,
-        reduce: Callable[[], AffineForm],
-        wells: Callable[[], Solution],
+        self, linear: Orthonormal, long_run: LongRun, reduce: Callable[[], AffineForm]
     ) -> None:
         size = linear.size
         Criterion.__init__(self, long_run, linear.moments, np.zeros(size), Bounds.none(size))
         self.linear = linear
         self._reduce = reduce
-        self._wells = wells
 
     @cached_property
     def form(self) -> AffineForm:  # type: ignore[override]
         return self._reduce()
+
+    def linearized(self, theta: Array) -> Linearization:
+        scores = self.linear.scores(theta)
+        return Linearization(scores.sum(-1), self.linear.jacobian, self.long_run.variance(scores))
 
     def first_root(self, given: Array | None) -> Array:
         """By default that of 2SLS, as the instruments are orthonormal."""
@@ -70,6 +71,50 @@ class Joint(Affine):
     def weighted(self, root: Array, start: Array) -> Solution:
         rows = self.linear.triangle.T @ self.linear.total @ root.T
         return minimize_squares(rows, self.start, self.bounds)
+
+
+class Deficient(Deferred):
+    """For two steps with a singular V. The user's moments are `to_raw` times these."""
+
+    def __init__(
+        self,
+        linear: Orthonormal,
+        long_run: LongRun,
+        reduce: Callable[[], AffineForm],
+        to_raw: Array,
+    ) -> None:
+        super().__init__(linear, long_run, reduce)
+        self._to_raw = to_raw
+
+    def efficient_root(self, variance: Array) -> Array:
+        """Of Moore and Penrose's inverse in the user's units, with the rank judged in these."""
+        eigenvalues, axes = np.linalg.eigh(variance)
+        kept = eigenvalues > _SINGULAR * eigenvalues[-1]
+        factor = self._to_raw @ (axes[:, kept] * np.sqrt(eigenvalues[kept]))
+        return least_squares_map(factor.T)[0] @ self._to_raw
+
+
+class Joint(Deferred):
+    """For fits: the CUE is global in the endogenous coefficients, and local in the controls'.
+
+    A search over everything would find that a rare dummy lets Q collapse at infinity. `wells`
+    gives the minima with the controls partialled out, the lowest first.
+    """
+
+    linear: LinearMoments
+
+    def __init__(
+        self,
+        linear: LinearMoments,
+        long_run: LongRun,
+        reduce: Callable[[], AffineForm],
+        wells: Callable[[], Solution],
+    ) -> None:
+        super().__init__(linear, long_run, reduce)
+        self._wells = wells
+
+    def linearized(self, theta: Array) -> Linearization:
+        return self.form.linearized(theta)
 
     def minima(self, guide: Guide) -> Solution:
         linear = self.linear
@@ -105,8 +150,7 @@ class JointOnRows(Joint):
     """The same without the reduction, whose size is the square of (p + 1) d: for many controls."""
 
     def linearized(self, theta: Array) -> Linearization:
-        scores = self.linear.scores(theta)
-        return Linearization(scores.sum(-1), self.linear.jacobian, self.long_run.variance(scores))
+        return Deferred.linearized(self, theta)
 
     def whitened_derivatives(self, points: Array) -> Derivatives:
         each = [self._derivatives_at(point) for point in points]

@@ -45,9 +45,9 @@ class Linearization(NamedTuple):
         involved = (lost[None] & (shares > _INVOLVED * lengths[None])).any(-1)
         return Bread(product(to_coefficients, root), lost | involved)
 
-    def efficient_j(self) -> Array:
-        """Hansen's J after one efficient step on these linear moments."""
-        root = inverse_root(self.variance)
+    def efficient_j(self, root: Array | None = None) -> Array:
+        """Hansen's J after one efficient step on these linear moments. `root` is that of V⁻¹."""
+        root = inverse_root(self.variance) if root is None else root
         whitened = apply(root, self.total)
         basis, _ = orthonormalize(product(root, self.jacobian).T)
         return ((whitened - apply(basis.T, apply(basis, whitened))) ** 2).sum()

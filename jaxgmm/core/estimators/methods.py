@@ -8,6 +8,7 @@ import numpy as np
 from jaxgmm.core.backend import Array, backend_of, diagonal, namespace
 from jaxgmm.core.backend.linalg import apply, inverse_root, sandwich
 from jaxgmm.core.checks import choice
+from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.criteria.linearization import Bread, Linearization
 from jaxgmm.core.errors import NOT_CONVERGED, NOT_FINITE, UNIDENTIFIED
 from jaxgmm.core.estimators.steps import Steps
@@ -24,6 +25,12 @@ class Estimate(NamedTuple):
     status: Array
     bread: Array  # (p, d): the estimate's error is -bread @ (the moments' sum)
     there: Linearization  # at the estimate
+    through_weight: Array | None = None  # (p, d): what an estimated weight adds to the bread
+
+    @property
+    def loadings(self) -> Array:
+        """The bread, with any such addition."""
+        return self.bread if self.through_weight is None else self.bread + self.through_weight
 
     def rests_on(self, steps: Steps) -> Array:
         """V at the first step and at the estimate."""
@@ -36,6 +43,11 @@ class Estimator(ABC):
     keeps_first_step = False  # whether the estimate moves with the first step's
     weight_label: str | None = None  # for the first step's weight, if the estimate depends on it
     minimizes_q = False  # and not the criterion under a fixed weight
+    takes_optimizer = True
+    statistic_name: str | None = None  # of what stands in for Hansen's J
+
+    def check(self, long_run: LongRun) -> None:  # noqa: B027  (most suit every covariance)
+        """Refuse a covariance that it does not suit."""
 
     @abstractmethod
     def solve(self, steps: Steps) -> Solution: ...
@@ -55,9 +67,9 @@ class Estimator(ABC):
         """Standard errors and J at a solution."""
         there = steps.criterion.linearized(found.params)
         variance = self._variance(steps, there)
-        root = inverse_root(variance)
+        root = steps.criterion.efficient_root(variance)
         statistic = (apply(root, there.total) ** 2).sum()
-        return _estimate(found, there, there.bread(root), variance, statistic)
+        return estimate_at(found, there, there.bread(root), variance, statistic)
 
     def _variance(self, steps: Steps, there: Linearization) -> Array:
         """The V of an efficient estimator's errors."""
@@ -81,8 +93,8 @@ class OneStep(Estimator):
     def conclude(self, steps: Steps, found: Solution) -> Estimate:
         there = steps.criterion.linearized(found.params)
         # Only an efficient weight gives a χ², so J is taken after one linearised efficient step.
-        statistic = there.efficient_j()
-        return _estimate(found, there, there.bread(steps.first_root), there.variance, statistic)
+        statistic = there.efficient_j(steps.criterion.efficient_root(there.variance))
+        return estimate_at(found, there, there.bread(steps.first_root), there.variance, statistic)
 
 
 class TwoStep(Estimator):
@@ -94,7 +106,7 @@ class TwoStep(Estimator):
         return steps.second
 
     def final_root(self, steps: Steps, theta: Array) -> Array:
-        return inverse_root(steps.at_first.variance)
+        return steps.second_root
 
     def _variance(self, steps: Steps, there: Linearization) -> Array:
         return steps.at_first.variance  # as in Stata's ivreg2
@@ -170,7 +182,7 @@ def _for_a_loop(found: Solution) -> Solution:
     return found._replace(status=found.status.astype(int))
 
 
-def _estimate(
+def estimate_at(
     found: Solution, there: Linearization, bread: Bread, variance: Array, statistic: Array
 ) -> Estimate:
     xp = namespace(variance, found.params)

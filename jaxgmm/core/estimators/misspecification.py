@@ -34,15 +34,19 @@ def general_influence(problem: Problem, steps: Steps, theta: Array, default_weig
         if long_run.preparation.center:
             scores = scores - scores.mean(-1, keepdims=True)
         rows -= (weighted_jacobian * weighted_total) @ (scores * long_run.smooth(scores))
-    slope = _hessian(steps.criterion, theta, root) / 2
-    return -pseudo_inverse(slope, _FLAT) @ (rows - rows.mean(-1, keepdims=True))
+    return -inverse_slope(steps.criterion, theta, root) @ (rows - rows.mean(-1, keepdims=True))
 
 
 def distance_influence(steps: Steps, estimate: Estimate) -> Array:
     """(p, d): each statistic's, in a minimum distance, where G and the weight are not random."""
     root = steps.first_root
-    slope = _hessian(steps.criterion, estimate.params, root) / 2
-    return -pseudo_inverse(slope, _FLAT) @ estimate.there.jacobian.T @ root.T @ root
+    inverse = inverse_slope(steps.criterion, estimate.params, root)
+    return -inverse @ estimate.there.jacobian.T @ root.T @ root
+
+
+def inverse_slope(criterion: Criterion, theta: Array, root: Array) -> Array:
+    """The inverse of the derivative of G'A S in θ."""
+    return pseudo_inverse(_hessian(criterion, theta, root) / 2, _FLAT)
 
 
 def _hessian(criterion: Criterion, theta: Array, root: Array) -> Array:

@@ -4,10 +4,9 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from jaxgmm.core.backend import Array, Places
-from jaxgmm.core.backend.linalg import inverse_root
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.criteria.choose import Problem, criterion_for
-from jaxgmm.core.criteria.interface import Criterion
+from jaxgmm.core.criteria.interface import Criterion, OnRows
 from jaxgmm.core.criteria.linearization import Linearization
 from jaxgmm.core.errors import ON_EDGE, SUCCESS
 from jaxgmm.core.estimators.searches import GLOBAL, SEARCHES, Search, search_for
@@ -37,11 +36,18 @@ class Steps:
         criterion: Criterion,
         choices: Choices | None = None,
         given_first: FirstStep | None = None,
+        on_rows: OnRows | None = None,
     ) -> None:
         self._root, optimizer, search = choices or Choices()
         self.criterion = criterion
         self.search = search_for(criterion, search, optimizer)
         self._given_first = given_first
+        self._on_rows = on_rows
+
+    @property
+    def on_rows(self) -> OnRows:
+        assert self._on_rows is not None, "a model's fit gives them"
+        return self._on_rows
 
     @cached_property
     def start(self) -> Array:
@@ -69,8 +75,12 @@ class Steps:
         return self.criterion.linearized(self.first.params)
 
     @cached_property
+    def second_root(self) -> Array:
+        return self.criterion.efficient_root(self.at_first.variance)
+
+    @cached_property
     def second_minima(self) -> Solution:
-        root = inverse_root(self.at_first.variance)
+        root = self.second_root
         with effort.stage("second step"):
             return self.search.weighted(self.criterion, root, self.first.params)
 
@@ -145,7 +155,7 @@ class Estimation:
     def new_steps(self, long_run: LongRun) -> Steps:
         """Under `long_run`, or one of its variants."""
         criterion = criterion_for(self.problem, long_run)
-        return Steps(criterion, self.choices, self.given_first)
+        return Steps(criterion, self.choices, self.given_first, self.problem.evaluator)
 
     def steps(self, long_run: LongRun) -> Steps:
         """The same, kept. Only outside a trace is it known which variant it is."""

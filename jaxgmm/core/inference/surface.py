@@ -19,10 +19,8 @@ from jaxgmm.core.solvers.solution import Solution, finite_or_inf
 from jaxgmm.core.solvers.tolerance import Precision
 
 _FLAT = 1e-13  # a share of the largest curvature that is rounding
-_SAME_PLACE = 1e-3  # relative; two starts that end this close have found one well
 _FIRST_STRIDE = 2  # standard errors; each later stride of a local search doubles the way gone
 _MOST_STRIDES = 8
-_MOST_FOLLOWED = 8  # of the wells, from the lowest
 
 
 class Surface:
@@ -43,16 +41,16 @@ class Surface:
     @cached_property
     def wells(self) -> Solution:
         """The local minima of Q over all parameters, the lowest first. There is at least one."""
-        return _in_order(self.steps.minima)
+        return self.steps.minima.in_order()
 
     @cached_property
     def distinct_wells(self) -> Solution:
-        return _distinct(self.wells)
+        return self.wells.distinct()
 
     def wells_between(self, place: int, low: float, high: float) -> Solution:
         """The distinct ones, with one parameter kept between two values."""
         narrowed = _Narrowed(self.steps, self.steps.box.narrowed(place, low, high))
-        return _distinct(_in_order(self.criterion.minima(narrowed)))
+        return self.criterion.minima(narrowed).in_order().distinct()
 
     @property
     def cue(self) -> Array:
@@ -165,14 +163,3 @@ class _Narrowed:
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._steps, name)
-
-
-def _in_order(minima: Solution) -> Solution:
-    count = max(int(np.isfinite(minima.value).sum()), 1)
-    return minima.take(np.argsort(minima.value)[:count])
-
-
-def _distinct(wells: Solution) -> Solution:
-    params = wells.params
-    is_same = np.isclose(params[:, None], params, rtol=_SAME_PLACE, atol=0.0).all(-1)
-    return wells.take(np.unique(is_same.argmax(1))[:_MOST_FOLLOWED])

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places
+from jaxgmm.core.backend import Array
 from jaxgmm.core.backend.linalg import inverse_root, sandwich
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.criteria.linearization import Linearization
@@ -35,16 +35,16 @@ def linear_statistics(linear: LinearMoments, long_run: LongRun, suspects: int) -
     return Statistics(float(every.efficient_j()), float(trusted.efficient_j()), variance)
 
 
-def general_statistics(steps: Steps, suspects: Places) -> Statistics:
+def general_statistics(steps: Steps, trusted: Array) -> Statistics:
+    """Each row of `trusted` (fewer, d) combines the criterion's moments into a trusted one."""
     criterion = steps.criterion
     variance = steps.at_first.variance
-    trusted = np.delete(np.eye(criterion.moments), suspects, 0)
     root = inverse_root(sandwich(trusted, variance)) @ trusted
     if not np.isfinite(inverse_root(variance)).all():
         return Statistics(np.nan, np.nan, variance)
     every = steps.second
     _check_identified(root @ criterion.linearized(every.params).jacobian)
-    square_root = np.pad(root, [(0, len(suspects)), (0, 0)])
+    square_root = np.pad(root, [(0, criterion.moments - len(trusted)), (0, 0)])
     fewer = steps.search.weighted(criterion, square_root, every.params).least()
     for found in (every, fewer):
         if found.status != SUCCESS:

@@ -10,7 +10,7 @@ from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.criteria.affine.criterion import Affine
 from jaxgmm.core.criteria.affine.form import AffineForm
 from jaxgmm.core.criteria.interface import Criterion
-from jaxgmm.core.criteria.linear import Joint, JointOnRows, form_of, reduce_linear
+from jaxgmm.core.criteria.linear import Joint, JointOnRows, form_of, is_singular, reduce_linear
 from jaxgmm.core.criteria.linearization import Linearization
 from jaxgmm.core.criteria.reduction import Reduction
 from jaxgmm.core.errors import NOT_FINITE, SUCCESS, InputError
@@ -26,7 +26,6 @@ from jaxgmm.core.solvers.solution import Solution
 _SMALL_SIDE = 150  # (p + 1) d
 _SMALL_PRODUCTS = 3e7  # (p + 1) d n
 _MOST_ENTRIES = 4e8  # of any reduction, or of the products behind it
-_SINGULAR = 1e-13  # of V's largest eigenvalue; the instruments are orthonormal, so they compare
 
 
 class GeneralIV(LinearIV):
@@ -48,10 +47,10 @@ class GeneralIV(LinearIV):
         # neither prewhitened nor handed to optax.
         is_cheap = self._is_small or not self.linear.controls  # the wells need it then anyway
         reduces = is_cheap or self.long_run.filters_scores or optimizer is not None
-        steps = Steps(self._joint(reduces=estimator.minimizes_q and reduces), Choices(root))
+        criterion = self._joint(reduces=estimator.minimizes_q and reduces)
+        steps = Steps(criterion, Choices(root), on_rows=self.linear)
         first_variance = steps.at_first.variance
-        eigenvalues = np.linalg.eigvalsh(first_variance)
-        if eigenvalues[0] <= _SINGULAR * eigenvalues[-1]:
+        if is_singular(first_variance):
             cause = "The covariance of all the moments is singular"
             return self._with_controls_partialled(estimator, steps, cause)
         if estimator.minimizes_q and optimizer is not None:
@@ -92,9 +91,8 @@ class GeneralIV(LinearIV):
         long_run = self.long_run.for_scores(inner.scores(first.params))
         kind = Joint if estimator.minimizes_q else JointOnRows
         criterion = kind(inner, long_run, lambda: self._form(self._endogenous), self._wells)
-        return estimator.estimate(
-            Steps(criterion, given_first=FirstStep(np.eye(inner.moments), first))
-        )
+        given = FirstStep(np.eye(inner.moments), first)
+        return estimator.estimate(Steps(criterion, given_first=given, on_rows=inner))
 
     def _with_controls_partialled(self, estimator: Estimator, steps: Steps, cause: str) -> Outcome:
         inner = self._partialled_fit(estimator, steps.first)
@@ -110,9 +108,14 @@ class GeneralIV(LinearIV):
         bread = steps.at_first.bread(selector).matrix
         weighed_at = steps.first.params if estimator.keeps_first_step else theta
         variance = self.long_run.variance(linear.scores(weighed_at))
-        cov = sandwich(bread, variance)
+        through_weight = None
+        if inner.through_weight is not None:  # the controls follow the others by least squares
+            follows = np.linalg.inv(linear.triangle[:-1, :-1])[:, count:]
+            moved = follows @ linear.triangle[count:-1, count:-1] @ inner.through_weight
+            through_weight = np.pad(moved, [(0, 0), (count, 0)])
+        cov = sandwich(bread if through_weight is None else bread + through_weight, variance)
         there = Linearization(linear.point(theta) @ linear.total, linear.jacobian, variance)
-        estimate = Estimate(theta, cov, inner.statistic, inner.status, bread, there)
+        estimate = Estimate(theta, cov, inner.statistic, inner.status, bread, there, through_weight)
         concern = (
             f"{cause}, as happens with a dummy that marks very few rows. So the controls were "
             "partialled out first, and their coefficients come from least squares given the others."

@@ -1,5 +1,7 @@
 """One linear equation in orthonormal bases, where its algebra no longer depends on units."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,17 +13,19 @@ from jaxgmm.core.errors import InputError
 from jaxgmm.core.linear.regression import regress
 
 
-@dataclass(frozen=True, eq=False)
-class LinearMoments:
-    """The moments z_t e_t, with the residual e = T (θ, 1) @ variables.
+class Orthonormal(ABC):
+    """Instruments times the residual e = T (θ, 1) @ variables, both in orthonormal bases."""
 
-    The first `controls` rows of both bases span the controls, with opposite signs.
-    """
-
-    instruments: Array  # (d, n), orthonormal
-    variables: Array  # (p + 1, n), orthonormal: a basis of the regressors, then the outcome
+    variables: Array  # (p + 1, ...): a basis of the regressors, then the outcome
     triangle: Array  # T, (p + 1, p + 1)
-    controls: int
+
+    @property
+    @abstractmethod
+    def total(self) -> Array:
+        """(p + 1, d): the sums of each variable times each instrument."""
+
+    @abstractmethod
+    def scores(self, theta: Array) -> Array: ...
 
     @property
     def size(self) -> int:
@@ -29,35 +33,54 @@ class LinearMoments:
 
     @property
     def moments(self) -> int:
-        return len(self.instruments)
-
-    @cached_property
-    def total(self) -> Array:
-        """(p + 1, d): the sums of each variable times each instrument."""
-        count = self.controls
-        total = -np.eye(len(self.variables), self.moments)
-        total[count:, count:] = self.variables[count:] @ self.instruments[count:].T
-        return total
+        return self.total.shape[1]
 
     @cached_property
     def jacobian(self) -> Array:
         """(d, p)."""
         return self.total.T @ self.triangle[:, :-1]
 
+    def point(self, theta: Array) -> Array:
+        """The residual's coordinates (..., p + 1) among `variables`."""
+        return theta @ self.triangle[:, :-1].T + self.triangle[:, -1]
+
+
+@dataclass(frozen=True, eq=False)
+class LinearMoments(Orthonormal):
+    """The moments z_t e_t of single rows.
+
+    The first `controls` rows of both bases span the controls, with opposite signs.
+    """
+
+    instruments: Array  # (d, n)
+    variables: Array  # (p + 1, n)
+    triangle: Array
+    controls: int
+
+    @property
+    def moments(self) -> int:
+        return len(self.instruments)
+
+    @cached_property
+    def total(self) -> Array:
+        count = self.controls
+        total = -np.eye(len(self.variables), self.moments)
+        total[count:, count:] = self.variables[count:] @ self.instruments[count:].T
+        return total
+
     @property
     def regressors(self) -> Array:
         """(p, n)."""
         return -self.triangle[:, :-1].T @ self.variables
-
-    def point(self, theta: Array) -> Array:
-        """The residual's coordinates (..., p + 1) among `variables`."""
-        return theta @ self.triangle[:, :-1].T + self.triangle[:, -1]
 
     def residual(self, theta: Array) -> Array:
         return self.point(theta) @ self.variables
 
     def scores(self, theta: Array) -> Array:
         return self.instruments * self.residual(theta)
+
+    def slopes(self, theta: Array) -> Iterator[Array]:
+        return (-regressor * self.instruments for regressor in self.regressors)
 
     def two_stage(self) -> Array:
         """The 2SLS estimate, from the first-stage fits in the instruments' coordinates."""

@@ -11,6 +11,8 @@ from jaxgmm.core.solvers.tolerance import Tolerance
 
 _TIE = Tolerance(relative=1e-10, absolute=1e-18)  # closer minima differ by rounding alone
 _CLEARLY = Tolerance(relative=1e-6, absolute=1e-6)  # a smaller gain is the same well, found again
+_SAME_PLACE = 1e-3  # relative; two starts that end this close have found one well
+_MOST_DISTINCT = 8
 
 
 class Derivatives(NamedTuple):
@@ -72,6 +74,16 @@ class Solution(NamedTuple):
     def least(self) -> "Solution":
         """The same, from (starts,) to one."""
         return self.take(0) if len(self.value) == 1 else self.take(None).best().take(0)
+
+    def in_order(self) -> "Solution":
+        """The finite ones of known minima (starts,), the lowest first. One always remains."""
+        count = max(int(np.isfinite(self.value).sum()), 1)
+        return self.take(np.argsort(self.value)[:count])
+
+    def distinct(self) -> "Solution":
+        """The first few of those that are in different places."""
+        is_same = np.isclose(self.params[:, None], self.params, rtol=_SAME_PLACE, atol=0.0).all(-1)
+        return self.take(np.unique(is_same.argmax(1))[:_MOST_DISTINCT])
 
     def flagged(self, where: Array | np.bool_, status: Array | int) -> "Solution":
         """With another status at some of the successes."""

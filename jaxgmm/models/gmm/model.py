@@ -120,13 +120,13 @@ class GMM(Structural):
     def _fitted(self, estimator: Estimator, estimate: Estimate, steps: Steps) -> Fitted:
         problem = self._estimation.problem
         moments = steps.criterion.moments
-        influence = np.asarray(-estimate.bread @ problem.evaluator.scores(estimate.params))
+        influence = np.asarray(-estimate.loadings @ problem.evaluator.scores(estimate.params))
         labels = pd.RangeIndex(moments, name="moment")
         table = MomentTable.of_means(labels, moment_fit(estimate, problem.rows.nobs))
         excess = moments - self._layout.size
         shares = None
         if is_small(problem.evaluator.program, problem.evaluator.form.sample):
-            slopes = problem.evaluator.columns(estimate.params)[:-1]
+            slopes = problem.evaluator.slopes(estimate.params)
             shares = np.asarray(namespace(slopes).einsum("pd,pdn->pn", estimate.bread, slopes))
         long_run = steps.criterion.long_run
         return Fitted(estimator.title, estimate, influence, long_run, excess, table, shares)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,17 +10,17 @@ from jaxgmm.core.backend import Array
 from jaxgmm.core.checks import as_number, choice
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.estimators import Estimator
-from jaxgmm.core.estimators.methods import ESTIMATORS
 from jaxgmm.core.iv import LinearIV, Outcome
 from jaxgmm.core.linear.kclass import liml_kappa
-from jaxgmm.models.specification import read_estimator
+from jaxgmm.models.specification import METHODS, check_windmeijer, read_estimator
 
 _K_CLASS = ("2sls", "liml", "fuller")
 
 
 class Method(ABC):
     inverts_variance = False
-    weight_label: str | None = None  # as in `Estimator`
+    weight_label: str | None = None  # as in `Estimator`, like the next
+    statistic_name: str | None = None
     bias_like = "2sls"  # the estimator by whose bias the instruments are judged
 
     @abstractmethod
@@ -35,13 +35,17 @@ class Weighted(Method):
     """One of the estimators that every model has."""
 
     def __init__(self, estimator: Estimator, root: Array | None, optimizer: Any) -> None:
-        self._arguments = estimator, root, optimizer
+        self._estimator = estimator
+        self._root = root
+        self._optimizer = optimizer
         self.inverts_variance = estimator.is_efficient
         self._has_two_stage_weight = not estimator.is_efficient and root is None
         self.weight_label = estimator.weight_label
+        self.statistic_name = estimator.statistic_name
 
     def __call__(self, problem: LinearIV) -> Outcome:
-        return problem.fit(*self._arguments)
+        self._estimator.check(problem.long_run)
+        return problem.fit(self._estimator, self._root, self._optimizer)
 
     def is_two_stage(self, excess: int) -> bool:
         return self._has_two_stage_weight or not excess
@@ -65,16 +69,31 @@ class Fuller(Method):
         return not excess and not self.alpha
 
 
-def read_method(
-    name: str, root: Array | None, optimizer: Any, misspecified: bool, alpha: Any, residual_df: int
-) -> Method:
-    choice("method", name, [*ESTIMATORS, *_K_CLASS])
+class Options(NamedTuple):
+    """The keywords of `fit`."""
+
+    root: Array | None
+    optimizer: Any
+    misspecified: bool
+    windmeijer: bool
+    alpha: Any
+
+
+def read_method(name: str, options: Options, residual_df: int) -> Method:
+    root, optimizer, misspecified, windmeijer, alpha = options
+    choice("method", name, [*METHODS, *_K_CLASS])
+    check_windmeijer(name, windmeijer)
     if alpha is not None and name != "fuller":
         raise InputError("alpha belongs to fit('fuller'). Leave it out, or use that.")
     if name in _K_CLASS and (root is not None or optimizer is not None):
         raise InputError(f"{name!r} takes no weight and no optimizer. Use 'onestep' or 'cue'.")
-    if name in ESTIMATORS or name == "2sls":
-        estimator = read_estimator("onestep" if name == "2sls" else name, misspecified)
+    if name in METHODS or name == "2sls":
+        estimator = read_estimator(
+            "onestep" if name == "2sls" else name,
+            misspecified=misspecified,
+            windmeijer=windmeijer,
+            optimizer=optimizer,
+        )
         return Weighted(estimator, root, optimizer)
     if misspecified:
         raise InputError(

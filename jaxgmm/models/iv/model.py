@@ -28,10 +28,10 @@ from jaxgmm.core.solvers.intervals import Intervals
 from jaxgmm.frames.columns import names_of
 from jaxgmm.frames.selection import Selection
 from jaxgmm.models.iv.first_stage import Instruments
-from jaxgmm.models.iv.methods import Method, read_method
+from jaxgmm.models.iv.methods import Method, Options, read_method
 from jaxgmm.models.iv.reading import Reading
 from jaxgmm.models.model import Model
-from jaxgmm.models.specification import Fitted, Specification
+from jaxgmm.models.specification import Fitted, Specification, incidental_terms
 from jaxgmm.results.first_stage import FirstStage
 from jaxgmm.results.fit import Fit
 from jaxgmm.results.hypothesis import Test
@@ -55,8 +55,7 @@ class IV(Model):
         bounds = Bounds.none(layout.size)
         spec = Specification.read(layout, bounds, cov, selection, read.kept, read.notes)
         spec.facts.insert(0, ("Formula", " ".join(read.recipe.formula.split())))
-        incidental = (name for name in layout.labels if name == "Intercept" or name.endswith("]"))
-        spec = replace(spec, incidental=frozenset(incidental))
+        spec = replace(spec, incidental=incidental_terms(layout))
         self._effects = None if read.absorbed is None else read.absorbed.effects
         self._residual_df = spec.rows.nobs - len(read.instruments)  # of the first stage
         self._costly_effects = 0
@@ -84,15 +83,17 @@ class IV(Model):
         weight: Array | None = None,
         optimizer: Any = None,
         misspecified: bool = False,
+        windmeijer: bool = False,
         alpha: float | None = None,
     ) -> Fit:
         """Estimate the coefficients.
 
         Parameters
         ----------
-        method : {"cue", "twostep", "iterated", "onestep", "2sls", "liml", "fuller"}, default "cue"
-            The estimator. The last three give the same estimate under any covariance. "onestep"
-            with no weight is 2SLS, and under Homoskedastic() "cue" is LIML.
+        method : str, default "cue"
+            The estimator: "cue", "twostep", "iterated", "onestep", "el" or "et" as in `GMM`, or
+            "2sls", "liml" or "fuller", which give the same estimate under any covariance.
+            "onestep" with no weight is 2SLS, and under Homoskedastic() "cue" is LIML.
         weight : array, optional
             In place of 2SLS's in the first step, with a row for each control and then for each
             instrument.
@@ -100,6 +101,8 @@ class IV(Model):
             For the CUE, in place of the built-in search.
         misspecified : bool, default False
             For "onestep" and "2sls": errors that hold even if some instruments are invalid.
+        windmeijer : bool, default False
+            For "twostep": errors that allow for the weight having been estimated.
         alpha : float, default 1
             For "fuller", whose κ is LIML's less α / (n - L), with L instruments and controls.
 
@@ -122,7 +125,8 @@ class IV(Model):
         root = None
         if weight is not None:
             root = weight_root(weight, linear.moments) @ self._equation.to_raw
-        chosen = read_method(method, root, optimizer, misspecified, alpha, self._residual_df)
+        options = Options(root, optimizer, misspecified, windmeijer, alpha)
+        chosen = read_method(method, options, self._residual_df)
         report = Report()
         self._check_fit(chosen, misspecified, report)
         with self._working("Fitting"):
@@ -166,7 +170,7 @@ class IV(Model):
         )
         report.warn(*outcome.concerns)
         estimate = outcome.estimate
-        loadings = -estimate.bread @ linear.instruments
+        loadings = -estimate.loadings @ linear.instruments
         residual = linear.residual(estimate.params)
         rows = self._spec.rows
         found = moment_fit(estimate, rows.nobs, self._equation.to_raw)
@@ -174,6 +178,7 @@ class IV(Model):
         title = "OLS" if self._is_ols else outcome.title
         excess = linear.moments - linear.size
         fitted = Fitted(title, estimate, loadings * residual, long_run, excess, table, loadings**2)
+        fitted = fitted._replace(statistic_name=method.statistic_name)
         if excess and self._spec.cov.has_twin_for_tests:
             fitted = fitted._replace(twin=method(self._under(long_run.for_tests())).estimate)
         if leverage := self._spec.cov.leverage:

@@ -65,6 +65,9 @@ class Evaluator(ABC):
     @abstractmethod
     def linearized(self, theta: Array) -> Linearization: ...
 
+    def slopes(self, theta: Array) -> Array:
+        return self.columns(theta)[:-1]
+
     def values(self, thetas: Array) -> Array:
         return self._each(RowForm.value, thetas, self._entries)
 

@@ -1,0 +1,155 @@
+"""The likelihood ratio of the nearest reweighting of the sample under which the moments hold.
+
+For independent units u_i it is LR(θ) = max over λ of 2 Σ ρ(λ'u_i), as in Newey and Smith (2004).
+It is infinite where zero is outside the units' convex hull, since no weights will do.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxgmm.core.backend import Array, namespace
+from jaxgmm.core.backend.linalg import inverse_root
+from jaxgmm.core.covariance import LongRun
+from jaxgmm.core.criteria.interface import OnRows
+from jaxgmm.core.criteria.linearization import Linearization
+from jaxgmm.core.solvers.newton import newton
+from jaxgmm.core.solvers.solution import Derivatives
+
+_MOST_STEPS = 100  # for λ, which runs off to infinity outside the hull
+_BALANCED = 1e-7  # of a unit's typical size: a reweighted mean that counts as zero
+
+
+class Curve(NamedTuple):
+    """ρ at each unit. Its slope is negative, and proportional to the unit's probability."""
+
+    value: Array
+    slope: Array
+    curvature: Array
+
+
+class Divergence(ABC):
+    @abstractmethod
+    def __call__(self, index: Array, count: float) -> Curve:
+        """At v = λ'u, for so many units."""
+
+
+class Empirical(Divergence):
+    """ρ = log(1 - v).
+
+    Where a probability would exceed one, it goes on as a parabola (Owen, 2001, section 3.14). That
+    changes no maximum, and makes every λ admissible.
+    """
+
+    def __call__(self, index: Array, count: float) -> Curve:
+        xp = namespace(index)
+        inner = xp.minimum(index, 1 - 1 / count)
+        beyond = index - inner
+        slope = -1 / (1 - inner)
+        curvature = -(slope**2)
+        value = xp.log1p(-inner) + slope * beyond + curvature * beyond**2 / 2
+        return Curve(value, slope + curvature * beyond, curvature)
+
+
+class Exponential(Divergence):
+    """ρ = 1 - exp(v)."""
+
+    def __call__(self, index: Array, count: float) -> Curve:
+        xp = namespace(index)
+        slope = -xp.exp(index)
+        return Curve(-xp.expm1(index), slope, slope)
+
+
+class _Tilted(NamedTuple):
+    """The units at one θ, with their λ."""
+
+    units: Array  # (d, m)
+    multiplier: Array  # λ
+    curve: Curve  # times the copies of each unit
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """With a `margin`, one more unit lies at minus that times the mean, so that the hull always
+    holds zero (Chen, Variyath and Abraham, 2008). That leads a search into the true hull.
+    """
+
+    divergence: Divergence
+    on_rows: OnRows
+    long_run: LongRun
+    margin: float = 0.0
+
+    def derivatives(self, thetas: Array) -> Derivatives:
+        """At (batch, p). The Hessian lacks the moments' own curvature."""
+        each = [self._derivatives_at(theta) for theta in thetas]
+        return Derivatives(*map(np.array, zip(*each, strict=True)))
+
+    def linearized(self, theta: Array) -> Linearization:
+        """With G and V under the implied probabilities."""
+        tilted = self._tilted(theta)
+        assert tilted is not None, "an estimate is inside the hull"
+        weights = self._count * tilted.curve.slope / tilted.curve.slope.sum()
+        units = tilted.units
+        jacobian = np.array([self._units(slope) @ weights for slope in self.on_rows.slopes(theta)])
+        variance = self.long_run.scale * np.asarray((units * weights) @ units.T)
+        return Linearization(np.asarray((units * self._copies).sum(-1)), jacobian.T, variance)
+
+    def _derivatives_at(self, theta: Array) -> Derivatives:
+        tilted = self._tilted(theta)
+        if tilted is None:
+            return Derivatives(np.array(np.inf), 0 * theta, np.zeros((len(theta), len(theta))))
+        units, multiplier, curve = tilted
+        moves = []  # of each unit's index, with each parameter
+        direct = []
+        for slope in map(self._units, self.on_rows.slopes(theta)):
+            moves.append(multiplier @ slope)
+            direct.append(slope @ curve.slope)
+        moved = namespace(units).stack(moves)
+        bent = moved * curve.curvature
+        cross = np.array(direct) + np.asarray(bent @ units.T)  # the derivative in θ and λ
+        whitened = cross @ inverse_root(np.asarray(-(units * curve.curvature) @ units.T)).T
+        hessian = np.asarray(bent @ moved.T) + whitened @ whitened.T
+        parts = curve.value.sum(), moved @ curve.slope, hessian
+        return Derivatives(*(2 * np.asarray(part) / self.long_run.scale for part in parts))
+
+    def _tilted(self, theta: Array) -> _Tilted | None:
+        """None outside the hull, or where the moments are not finite."""
+        units = self._units(self.on_rows.scores(theta))
+        root = inverse_root(np.asarray((units * self._copies) @ units.T))
+        if not np.isfinite(root).all():
+            return None
+        whitened = root @ units
+
+        def loss(points: Array, _: Array) -> Derivatives:
+            value, slope, curvature = self._curve(points[0] @ whitened)
+            parts = value.sum(), whitened @ slope, (whitened * curvature) @ whitened.T
+            return Derivatives(*(-2 * np.asarray(part)[None] for part in parts))
+
+        point = newton(loss, np.zeros((1, len(root))), steps=_MOST_STEPS).params[0]
+        curve = self._curve(point @ whitened)
+        mean = np.asarray(whitened @ curve.slope / curve.slope.sum())
+        is_balanced = np.linalg.norm(mean) * self._count**0.5 < _BALANCED
+        return _Tilted(units, point @ root, curve) if is_balanced else None
+
+    def _curve(self, index: Array) -> Curve:
+        return Curve(*(self._copies * part for part in self.divergence(index, self._count)))
+
+    def _units(self, scores: Array) -> Array:
+        """From rows (d, n) to one copy of each independent part."""
+        sums = self.long_run.units(scores)
+        units = sums / self.long_run.copies
+        if not self.margin:
+            return units
+        beyond = -self.margin * sums.sum(-1, keepdims=True) / self._count
+        return namespace(units).concatenate([units, beyond], -1)
+
+    @property
+    def _copies(self) -> Array | float:
+        copies = self.long_run.copies
+        return np.append(copies, 1.0) if self.margin and np.ndim(copies) else copies
+
+    @property
+    def _count(self) -> float:
+        return float(self.long_run.pieces(self.long_run.n))

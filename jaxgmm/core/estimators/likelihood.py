@@ -1,0 +1,87 @@
+"""Empirical likelihood and exponential tilting, searched from the minima of the CUE's criterion."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxgmm.core.backend import Array
+from jaxgmm.core.backend.linalg import inverse_root
+from jaxgmm.core.covariance import LongRun
+from jaxgmm.core.criteria.likelihood import Divergence, Empirical, Exponential, Likelihood
+from jaxgmm.core.errors import ON_EDGE, EstimationError, InputError
+from jaxgmm.core.estimators.methods import ContinuouslyUpdated, Estimate, estimate_at
+from jaxgmm.core.estimators.steps import Steps
+from jaxgmm.core.solvers.bounds import on_edge
+from jaxgmm.core.solvers.newton import EXACT, ROUGH, newton
+from jaxgmm.core.solvers.solution import Solution
+from jaxgmm.core.solvers.tolerance import Precision
+
+_MARGINS = (1.0, 1e-2, 1e-4)  # each leads nearer to the hull, on a steeper criterion
+
+
+class Reweighting(ContinuouslyUpdated):
+    statistic_name = "likelihood ratio"
+    takes_optimizer = False
+
+    def __init__(self, title: str, divergence: Divergence) -> None:
+        self.title = title
+        self._divergence = divergence
+
+    def solve(self, steps: Steps) -> Solution:
+        likelihood = self._likelihood(steps)
+        wells = steps.minima.in_order().distinct()
+        starts = np.concatenate([wells.params, steps.nearest.params[None]])
+        best = _descend(likelihood, _into_hull(likelihood, starts, steps), steps, EXACT).least()
+        if best.value == np.inf:
+            raise EstimationError(
+                "No reweighting of the sample sets the moments to zero, at any value that was "
+                "searched. The model may be far from true, or the rows or clusters too few for the "
+                "moments. Use fewer moments, or fit('cue') and its J test."
+            )
+        return best.flagged(on_edge(best.params, steps.box, steps.criterion.bounds).any(), ON_EDGE)
+
+    def conclude(self, steps: Steps, found: Solution) -> Estimate:
+        there = self._likelihood(steps).linearized(found.params)
+        bread = there.bread(inverse_root(there.variance))
+        return estimate_at(found, there, bread, there.variance, np.maximum(found.value, 0.0))
+
+    def _likelihood(self, steps: Steps) -> Likelihood:
+        return Likelihood(self._divergence, steps.on_rows, steps.criterion.long_run)
+
+    def check(self, long_run: LongRun) -> None:
+        if not long_run.has_independent_units:
+            raise InputError(
+                f"{self.title} reweights independent rows or clusters, so it needs Robust(), or "
+                "Cluster() with one way. Otherwise use fit('cue'), which has the same large-sample "
+                "distribution under any covariance."
+            )
+
+
+LIKELIHOODS = {
+    "el": Reweighting("Empirical likelihood", Empirical()),
+    "et": Reweighting("Exponential tilting", Exponential()),
+}
+
+
+def _into_hull(likelihood: Likelihood, starts: Array, steps: Steps) -> Array:
+    """A start that lies outside may be the one beside the lowest minimum."""
+    starts = np.array(starts)
+    for margin in _MARGINS:
+        outside = np.flatnonzero(likelihood.derivatives(starts).value == np.inf)
+        if not len(outside):
+            break
+        wider = replace(likelihood, margin=margin)
+        starts[outside] = _descend(wider, starts[outside], steps, ROUGH).params
+    return starts
+
+
+def _descend(likelihood: Likelihood, starts: Array, steps: Steps, precision: Precision) -> Solution:
+    return newton(
+        lambda points, _: likelihood.derivatives(points),
+        starts,
+        steps.box.lower,
+        steps.box.upper,
+        precision=precision,
+        rivals=len(starts),
+        learns=not steps.criterion.has_exact_hessian,
+    )
