@@ -24,6 +24,7 @@ _MODULES = {
     "GMM": "models.gmm",
     "iv": "models.iv",
     "minimum_distance": "models.distance",
+    "dynamic_panel": "models.dynamic",
     "local_projection": "models.projections",
     "panel_projection": "models.projections",
     "switchback": "models.switchback",
@@ -41,6 +42,7 @@ _MODULES = {
 
 if _TYPE_CHECKING:
     from jaxgmm.models.distance import minimum_distance
+    from jaxgmm.models.dynamic import dynamic_panel
     from jaxgmm.models.gmm import GMM
     from jaxgmm.models.iv import iv
     from jaxgmm.models.projections import local_projection, panel_projection
@@ -73,8 +75,8 @@ __all__ = [
     "EWC", "GMM", "HAC", "Cluster", "ConfidenceRegion", "ConfidenceSet", "DriscollKraay",
     "EstimationError", "EstimationWarning", "FirstStage", "Fit", "Homoskedastic", "ImpulseResponse",
     "InputError", "LagEffects", "Robust", "Simulation", "Test", "compare", "core", "datasets",
-    "designs", "iv", "local_projection", "minimum_distance", "monte_carlo", "panel_projection",
-    "switchback",
+    "designs", "dynamic_panel", "iv", "local_projection", "minimum_distance", "monte_carlo",
+    "panel_projection", "switchback",
 ]  # fmt: skip
 
 _migration.register(__name__)

@@ -27,7 +27,8 @@ BELOW = {
 # Each part of `core` may import those before it. Every part may import `errors`.
 CORE = [
     "errors", "backend", "checks", "distributions", "references", "solvers", "covariance",
-    "moments", "linear", "criteria", "estimators", "inference", "iv", "experiments", "api",
+    "moments", "linear", "criteria", "estimators", "inference", "iv", "dynamic", "experiments",
+    "api",
 ]  # fmt: skip
 INTERFACES = {Backend: "backend", Covariance: "covariance", LongRun: "covariance"}
 INTERFACES |= {Criterion: "criteria", Evaluator: "criteria", RobustTest: "inference"}

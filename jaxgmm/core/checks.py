@@ -20,6 +20,12 @@ def choice(name: str, value: object, options: Iterable[str]) -> str:
     return value
 
 
+def flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
 def as_number(value: Any) -> float | None:
     """A Python number from any real scalar, including NumPy's and JAX's, or else None."""
     if getattr(value, "shape", None) == ():

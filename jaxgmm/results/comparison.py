@@ -71,7 +71,8 @@ def compare(
     """Put fits side by side, with their standard errors in parentheses.
 
     Below the estimates come the rows that apply: the robust 95% set of each endogenous regressor,
-    the absorbed effects, the observations, R², the effective F and the J test.
+    the absorbed effects, the observations, R², the effective F and the J test. A dynamic panel
+    adds its units, its instruments and the test of second-order serial correlation.
 
     Parameters
     ----------
@@ -171,6 +172,13 @@ class _Table:
             effective_f = fit._linear.effective_f
             return "" if effective_f is None else _fixed(effective_f, 1)
 
+        def second_order(fit: Fit) -> Cell:
+            is_known = math.isfinite((fit._serial or {}).get(2, math.nan))
+            return _fixed(fit.serial_correlation(2).pvalue, 3) if is_known else ""
+
+        def stated(name: str) -> list[Row]:
+            return _unless_blank(name, [dict(fit._facts).get(name, "") for fit in self._fits])
+
         counts: list[Cell] = [f"{fit.nobs:,}" if fit.nobs else "" for fit in self._fits]
         tests: list[Cell] = [
             _fixed(fit.j_test.pvalue, 3) if fit.j_test.df else "" for fit in self._fits
@@ -178,9 +186,12 @@ class _Table:
         converged: list[Cell] = ["" if fit.converged else "NO" for fit in self._fits]
         return [
             *_unless_blank("Observations", counts),
+            *stated("Units"),
+            *stated("Instruments"),
             *self._of_regressions("R²", lambda fit: _fixed(fit.r_squared, 3)),
             *self._of_regressions("First-stage effective F", strength),
             *_unless_blank("J test, p-value", tests),
+            *self._of_regressions("AR(2) test, p-value", second_order),
             *_unless_blank("Converged", converged),
         ]
 

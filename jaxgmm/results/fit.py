@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from jaxgmm.core.backend import Array, eager
+from jaxgmm.core.checks import counted, listing, whole_number
+from jaxgmm.core.distributions import two_sided
 from jaxgmm.core.errors import EstimationError, InputError
 from jaxgmm.core.moments.functions import ParameterFunction
 from jaxgmm.core.moments.parameters import Layout
@@ -40,7 +42,7 @@ class Fit(Adjustable):
     j_test : Test
         Hansen's test of the overidentifying restrictions.
     residuals, fitted, r_squared
-        For `iv`, whose fits can also `predict`.
+        For `iv` and `dynamic_panel`, whose fits can also `predict`.
 
     Examples
     --------
@@ -125,7 +127,7 @@ class Fit(Adjustable):
         return self._linear.r_squared
 
     def predict(self, data: Any) -> pd.Series:
-        """The fitted values of other rows, for `iv`.
+        """The fitted values of other rows, for `iv` and `dynamic_panel`.
 
         Parameters
         ----------
@@ -148,12 +150,65 @@ class Fit(Adjustable):
         assert self._reader is not None
         return regression.predict(data, scope_of(sys._getframe(1)), self._reader)
 
+    @eager
+    def serial_correlation(self, order: int) -> Test:
+        """For `dynamic_panel`: test that the differenced errors are uncorrelated at some lag.
+
+        Differencing makes them correlated at lag 1. At lag 2 they are not, unless the errors in
+        levels are, which would make the nearest instruments invalid.
+
+        Parameters
+        ----------
+        order : int
+            The lag.
+
+        Returns
+        -------
+        Test
+            Its statistic is standard normal, and its p-value two-sided.
+
+        References
+        ----------
+        Arellano and Bond (1991), Review of Economic Studies 58, 277-297.
+
+        Examples
+        --------
+        >>> y = np.random.RandomState(0).randn(500, 6) @ np.triu(0.5 ** abs(np.r_[:6] - np.c_[:6]))
+        >>> panel = {"y": y.ravel(), "i": np.repeat(range(500), 6), "t": np.tile(range(6), 500)}
+        >>> options = {"unit": "i", "time": "t", "gmm": {"y": (2, None)}}
+        >>> fit = jg.dynamic_panel("y ~ lag(y)", panel, **options).fit()
+        >>> [fit.serial_correlation(order).pvalue < 0.05 for order in (1, 2)]
+        [True, False]
+        """
+        order = whole_number("order", order, 1)
+        statistics = self._serial
+        if statistics is None:
+            raise InputError("This test is for a fit from dynamic_panel.")
+        if order not in statistics:
+            raise InputError(
+                f"No unit has differenced residuals {counted(order, 'period')} apart. The orders "
+                f"that can be tested are: {listing(statistics) or 'none'}."
+            )
+        if not np.isfinite(statistics[order]):
+            raise EstimationError(
+                "The estimate of the statistic's variance is not positive. Test the residuals of "
+                "fit('onestep')."
+            )
+        title = f"Arellano-Bond test of serial correlation at lag {order}"
+        pvalue = float(two_sided(np.array(statistics[order]), None))
+        note = "The statistic is standard normal if the differenced errors are uncorrelated there."
+        return Test(statistics[order], 1, pvalue, None, title, self.j_test._facts, [note])
+
+    @property
+    def _serial(self) -> dict[int, float] | None:
+        return None if self._regression is None else self._regression.serial
+
     @property
     def _linear(self) -> Regression:
         if self._regression is None:
             raise InputError(
-                "Residuals, R² and predictions exist for a fit from iv, unless jaxgmm 0.1 pickled "
-                "it. For another model, compute them from fit.theta."
+                "Residuals, R² and predictions exist for a fit from iv or dynamic_panel, unless "
+                "jaxgmm 0.1 pickled it. For another model, compute them from fit.theta."
             )
         return self._regression
 

@@ -41,6 +41,8 @@ class Regression:
     recipe: Recipe
     effects: list[Effect]
     robust_sets: Callable[[], dict[str, Intervals]]
+    is_differenced: bool = False  # whether the outcome and the predictions are first differences
+    serial: dict[int, float] | None = None  # a dynamic panel's tests of its residuals, by order
 
     @property
     def fitted(self) -> Array:
@@ -93,7 +95,6 @@ class Regression:
     def _predictions(self, selection: Selection, caller: Mapping[str, Any]) -> np.ndarray:
         timeline = selection.timeline
         predictions = np.full(timeline.table.n, np.nan)
-        totals = self._sum_of_effects(selection)
         parts = self.recipe.regressors(selection, caller)
         if parts is None:
             return predictions
@@ -105,8 +106,12 @@ class Regression:
                 "that it had in the fit."
             )
         columns = np.concatenate([parts.controls.values, parts.endogenous.values])[places]
-        kept = selection.rows()
-        predictions[timeline.order[kept]] = totals[kept] + self.params.to_numpy() @ columns
+        levels = np.full(timeline.n, np.nan)
+        levels[selection.keep] = self.params.to_numpy() @ columns
+        levels += self._sum_of_effects(selection)
+        levels[~selection.keep] = np.nan
+        earlier = timeline.lag(levels, 1) if self.is_differenced else 0.0
+        predictions[timeline.order] = levels - earlier
         return predictions
 
     def _sum_of_effects(self, selection: Selection) -> np.ndarray:

@@ -33,7 +33,10 @@ class Encoded(NamedTuple):
     origins: list[Origin]
 
     def without(self, names: Container[str]) -> "Encoded":
-        stay = [k for k, name in enumerate(self.names) if name not in names]
+        return self.only({name for name in self.names if name not in names})
+
+    def only(self, names: Container[str]) -> "Encoded":
+        stay = [k for k, name in enumerate(self.names) if name in names]
         if len(stay) == len(self.names):
             return self
         origins = [self.origins[k] for k in stay]

@@ -1,0 +1,1 @@
+"""A dynamic panel's moments, in which each unit counts as one observation."""

@@ -1,0 +1,215 @@
+"""From a formula and a frame to a dynamic panel's moments."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxgmm.core.backend import Array, Places
+from jaxgmm.core.backend.linalg import dependent_rows
+from jaxgmm.core.checks import listing
+from jaxgmm.core.dynamic.moments import PanelMoments
+from jaxgmm.core.errors import InputError
+from jaxgmm.frames.formulas import Encoded, ModelMatrix, Parts, parse
+from jaxgmm.frames.formulas.recipe import Recipe
+from jaxgmm.frames.selection import Selection
+from jaxgmm.models.dynamic import roles
+from jaxgmm.models.dynamic.effects import TimeEffects
+from jaxgmm.models.dynamic.grid import Equation, Grid
+from jaxgmm.models.dynamic.instruments import Instrument, Instruments
+from jaxgmm.models.dynamic.roles import Lags, Variable
+from jaxgmm.results.report import Report
+
+_MOST_INSTRUMENTS = 3000
+_MOST_ENTRIES = 2e8  # of the variables and the instruments, as they are held
+_ROUNDING = 1e-12  # of a variable's size: a smaller change over time is none
+
+
+class Request(NamedTuple):
+    """The user's arguments."""
+
+    formula: str
+    lags: dict[str, Lags]
+    instruments: list[Any]
+    system: bool
+    collapse: bool
+    time_effects: bool
+    scope: Mapping[str, Any]
+
+
+class Reading(NamedTuple):
+    moments: PanelMoments
+    grid: Grid
+    regressors: list[str]  # without the time effects, which follow them
+    effects: TimeEffects
+    instruments: list[Instrument]  # one for each moment
+    exogenous: list[str]  # the regressors that instrument themselves
+    outcome: pd.Series  # on `grid.rows`, in differences unless there are equations in levels
+    recipe: Recipe
+    notes: list[str]
+
+
+def read_panel(request: Request, selection: Selection) -> Reading:
+    timeline = selection.timeline
+    scope = request.scope
+    gmm = {name: Variable.read("gmm", name, timeline, scope) for name in request.lags}
+    others = {
+        name: Variable.read("instruments", name, timeline, scope) for name in request.instruments
+    }
+    terms = parse(request.formula)
+    matrix = ModelMatrix(terms, selection, scope)
+    grid = Grid(selection, request.system)
+    parts = matrix.encoded()
+    if not request.system:
+        parts = Parts(*(part.without({"Intercept"}) for part in parts))
+        is_lost = np.ones(timeline.n, bool)
+        is_lost[grid.differenced] = False
+        selection.drop(is_lost, "with no earlier row to difference")
+    regressors = parts.controls.names + parts.endogenous.names
+    if not regressors:
+        raise InputError("The formula has no regressors to estimate. Add one.")
+
+    report = Report()
+    report.warn(*matrix.concerns(), *roles.outcome_concerns(terms.outcome, others, timeline))
+    roles.check_first_lags(terms.outcome, request.lags, gmm, timeline)
+    exogenous = roles.own_instruments(terms, parts.controls, gmm, timeline)
+    effects = TimeEffects(timeline, grid, request.time_effects, request.system, regressors)
+    _check_size(request, grid, gmm, len(regressors) + len(effects.names))
+
+    equations = grid.equations()
+    own = np.concatenate([parts.controls.values, parts.endogenous.values])
+    levels = grid.spread(np.concatenate([own, parts.outcome.values]), grid.complete)
+    signed = np.concatenate([-levels[:-1], -effects.dummies, levels[-1:]])
+    variables = np.stack([equation.of(signed) for equation in equations], 1)
+    if not request.system:
+        _check_varies(regressors, levels[:-1], equations)
+
+    instruments = Instruments(equations, effects.period_names)
+    _add_ordinary(instruments, parts.controls.only(exogenous), grid.complete, grid, equations)
+    for name, dummy in zip(effects.names, effects.dummies, strict=True):
+        instruments.add_ordinary(name, name, dummy, in_levels=request.system)
+    _add_ordinary(instruments, parts.instruments, grid.complete, grid, equations)
+    for name, variable in others.items():
+        _add_ordinary(instruments, variable.encoded, variable.rows, grid, equations, name)
+    _add_lags(instruments, request, gmm, grid)
+
+    names = regressors + effects.names
+    _check_counts(len(instruments.every), len(names))
+    moments = PanelMoments(instruments.blocks(), variables)
+    _check_collinearity(moments, names, effects.names)
+    _check_counts(moments.moments, len(names))
+    outcome = levels[-1] if request.system else np.diff(levels[-1], axis=0, prepend=np.nan)
+    recipe = Recipe.of(request.formula, matrix, timeline, scope)
+    return Reading(
+        moments=moments,
+        grid=grid,
+        regressors=regressors,
+        effects=effects,
+        instruments=[instruments.every[k] for k in moments.kept],
+        exogenous=exogenous,
+        outcome=pd.Series(outcome[grid.cells(grid.rows)], name=parts.outcome.names[0]),
+        recipe=recipe
+        if request.system
+        else recipe._replace(time=timeline.time, unit=timeline.unit),
+        notes=report.notes,
+    )
+
+
+def _add_ordinary(
+    instruments: Instruments,
+    encoded: Encoded,
+    rows: Places,
+    grid: Grid,
+    equations: list[Equation],
+    source: str | None = None,
+) -> None:
+    """One that is constant over time has no difference, and so no restriction for levels to add."""
+    for name, values in zip(encoded.names, grid.spread(encoded.values, rows), strict=True):
+        varies = _varies(values, equations)
+        if varies:
+            instruments.add_ordinary(name, source or name, values, in_levels=False)
+        instruments.add_ordinary(name, source or name, values, in_levels=True, tests_levels=varies)
+
+
+def _add_lags(
+    instruments: Instruments, request: Request, gmm: Mapping[str, Variable], grid: Grid
+) -> None:
+    """Those for levels come last, so that they are the ones to go if some are redundant."""
+    columns = [
+        (name, source, values)
+        for source, (encoded, rows, _) in gmm.items()
+        for name, values in zip(encoded.names, grid.spread(encoded.values, rows), strict=True)
+    ]
+    for name, source, values in columns:
+        instruments.add_lags(name, source, values, request.lags[source], request.collapse)
+    served = {instrument.source for instrument in instruments.every}
+    for source, lags in request.lags.items():
+        if source not in served:
+            raise InputError(
+                f"There are too few periods for gmm: no equation in differences has lag "
+                f"{lags.first} of {source!r}. Start at an earlier lag, or use more periods."
+            )
+    for name, source, values in columns:
+        lag = request.lags[source].first - 1
+        instruments.add_difference(name, source, values, lag, request.collapse)
+
+
+def _varies(values: Array, equations: list[Equation]) -> bool:
+    changes = (abs(each.of(values)).max() for each in equations if not each.in_levels)
+    return bool(max(changes) > _ROUNDING * np.nanmax(np.abs(values), initial=0))
+
+
+def _check_varies(names: list[str], levels: Array, equations: list[Equation]) -> None:
+    pairs = zip(names, levels, strict=True)
+    if constant := [name for name, values in pairs if not _varies(values, equations)]:
+        raise InputError(
+            f"{listing(constant)} does not change within units, so differencing removes it. Leave "
+            "it out, or use system=True."
+        )
+
+
+def _check_size(request: Request, grid: Grid, gmm: Mapping[str, Variable], size: int) -> None:
+    """From counts alone, before anything is laid on the grid."""
+    periods = np.unique(grid.cells(grid.differenced)[0]).tolist()
+    columns = 0
+    instruments = size
+    for name, lags in request.lags.items():
+        counts = [len(gmm[name].encoded.names) * len(lags.within(period)) for period in periods]
+        columns += sum(counts)
+        instruments += max(counts) if request.collapse else sum(counts)
+    entries = grid.units * (columns + 4 * (size + 1) * grid.periods)
+    if instruments > _MOST_INSTRUMENTS or entries > _MOST_ENTRIES:
+        raise InputError(
+            f"{grid.units:,} units over {grid.periods:,} periods, with about {instruments:,} "
+            f"instruments and {size:,} coefficients, are too many. Give gmm a last lag, as in "
+            "(2, 4), and use collapse=True. With many periods also use time_effects=False, or iv() "
+            "with absorb, whose bias is then small."
+        )
+
+
+def _check_counts(moments: int, size: int) -> None:
+    if moments < size:
+        raise InputError(
+            f"There are too few instruments: {moments} for {size} coefficients. Give gmm more lags "
+            "or more variables, or use more periods."
+        )
+
+
+def _check_collinearity(moments: PanelMoments, names: list[str], effects: list[str]) -> None:
+    involved = dependent_rows(moments.triangle)
+    if not involved:
+        return
+    if involved[-1] == len(names):
+        raise InputError(
+            "The regressors explain the outcome exactly, or it does not change within units. "
+            "Check the formula."
+        )
+    culprits = [names[k] for k in involved]
+    own = [name for name in culprits if name not in effects and name != "Intercept"]
+    if set(culprits) & set(effects):
+        raise InputError(
+            f"The time effects explain {listing(own)}, as they do a trend or any series that all "
+            "units share. Leave that out, or use time_effects=False."
+        )
+    raise InputError(f"The regressors {listing(culprits)} are collinear. Leave one out.")
