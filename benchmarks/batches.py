@@ -119,32 +119,33 @@ def sets(kind: str, aim: str, bounds: Any) -> Case:
     )
 
 
+_SUBSET = {"gamma": 0.5}
 _FIRST_CALL = """
-import time, jaxgmm as jg
+import jaxgmm as jg
 def trial(key):
-    start, data = {"gamma": 0.5, "slope": 0.0}, jg.designs.nkpc(key)
-    return {"ar": jg.core.test(jg.designs.nkpc_moments, data, start, {"gamma": 0.5}).statistic}
+    start, data = {{"gamma": 0.5, "slope": 0.0}}, jg.designs.nkpc(key)
+    return {{"ar": jg.core.test(jg.designs.nkpc_moments, data, start, {null}).statistic}}
 print(jg.monte_carlo(trial, 256).draws["ar"].mean())
 """
 
 
-def first_simulation() -> Case:
+def first_simulation(title: str, null: dict[str, float]) -> Case:
     """Needs a clone of the repository, which has the release."""
     folder = tempfile.TemporaryDirectory()
     archive = subprocess.run(["git", "archive", RELEASE, "jaxgmm"], capture_output=True, check=True)
     subprocess.run(["tar", "x", "-C", folder.name], input=archive.stdout, check=True)
 
-    def run(place: str) -> float:
-        command = [sys.executable, "-c", _FIRST_CALL]
+    def run(place: str, tested: dict[str, float]) -> float:
+        command = [sys.executable, "-c", _FIRST_CALL.format(null=tested)]
         return float(subprocess.run(command, cwd=place, capture_output=True, check=True).stdout)
 
     return Case(
-        "A process that simulates 256 subset tests",
-        "jaxgmm 0.1",
+        title,
+        "subset tests in jaxgmm 0.1",
         "2",
-        lambda: run("."),
-        lambda: run(folder.name),
-        within(1e-8),
+        lambda: run(".", null),
+        lambda: run(folder.name, _SUBSET),
+        within(1e-8) if null == _SUBSET else lambda *_: "another statistic",
     )
 
 
@@ -156,7 +157,12 @@ CASES: dict[str, Callable[[], Case]] = {
     "batch_moments_30": partial(more_moments, 30, 15),
     "batch_affine_sets": partial(sets, "affine", "30", None),
     "batch_nonlinear_sets": partial(sets, "nonlinear", "5", BOUNDS | {"b": (-3, 3)}),
-    "batch_compile": first_simulation,
+    "batch_compile": partial(
+        first_simulation, "A process that simulates 256 subset tests", _SUBSET
+    ),
+    "batch_compile_floor": partial(
+        first_simulation, "The same with nothing to search for", _SUBSET | {"slope": 0.1}
+    ),
 }
 
 

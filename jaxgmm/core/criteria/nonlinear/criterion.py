@@ -29,6 +29,7 @@ from jaxgmm.core.criteria.nonlinear.scanning import Scanner, scanner_for
 from jaxgmm.core.criteria.nuisance import Nuisance
 from jaxgmm.core.criteria.reduction import Reduction
 from jaxgmm.core.solvers.bounds import Bounds
+from jaxgmm.core.solvers.lines import line_starts
 from jaxgmm.core.solvers.newton import ROUGH
 from jaxgmm.core.solvers.scans import MOST_SCANNED, box_dips, box_points, cube_pattern, nearby
 from jaxgmm.core.solvers.solution import Derivatives, Solution
@@ -119,11 +120,21 @@ class Nonlinear(Criterion):
         is_alone = box is self.bounds and is_traced(thetas)
         anchors = (thetas if is_alone else place(thetas, free, guide.anchor[None, free]))[:, None]
         guided = self._polish(anchors, free, guide.first_root, box, ROUGH).params
+        if is_alone and len(free) == 1:
+            return self._on_line(guided, free, box)
         if is_alone:
             return self._with_dips(guided, free, None, box)
         return self._with_dips(
             namespace(anchors).concatenate([guided, anchors], 1), free, None, box
         )
+
+    def _on_line(self, guess: Array, free: Places, box: Bounds) -> Array:
+        """For one free parameter, where the guess (batch, 1, p) counts as a point of the scan."""
+        xp = namespace(guess)
+        scans = box_points(guess[:, 0], free, box)
+        guesses = xp.broadcast_to(guess[:, None], (*scans.shape[:2], 1, self.size))
+        points = xp.concatenate([scans, guesses], 2)
+        return line_starts(points, self._scanner.scans(points, None), free)
 
     def _reduced(self, thetas: Array, free: Places) -> Reduced:
         reduced = reduced_near_solution(
