@@ -43,6 +43,21 @@ def series(n: int) -> pd.DataFrame:
     return pd.DataFrame({"y": y, "x": z / 2 + v, "z": z, "treated": treated})
 
 
+def dynamic(units: int, periods: int = 10) -> pd.DataFrame:
+    """An autoregressive outcome, with an endogenous regressor x and a predetermined one w."""
+    rng = np.random.default_rng(0)
+    effect = rng.standard_normal(units)
+    y, x, w, error = np.zeros((4, units))
+    rows = []
+    for time in range(-30, periods):
+        w = 0.5 * w + 0.3 * error + rng.standard_normal(units)
+        error = rng.standard_normal(units)
+        x = 0.7 * x + 0.3 * (effect + error) + rng.standard_normal(units)
+        y = 0.6 * y + x + w + effect + error
+        rows.append(pd.DataFrame({"unit": range(units), "time": time, "y": y, "x": x, "w": w}))
+    return pd.concat(rows[-periods:]).sort_values(["unit", "time"], ignore_index=True)
+
+
 def panel(units: int, periods: int = 100) -> pd.DataFrame:
     rng = np.random.default_rng(0)
     unit, time = np.divmod(np.arange(units * periods), periods)

@@ -1,6 +1,9 @@
 """Our time beside a peer's on the same work, with a check that the answers agree."""
 
 import functools
+import os
+import subprocess
+import tempfile
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -422,6 +425,48 @@ def randomization() -> Case:
     )
 
 
+_PYDYNPD = """
+import contextlib, io, sys
+import pandas as pd
+from pydynpd import regression
+frame = pd.read_csv(sys.argv[1])
+for _ in sys.stdin:
+    command = "y L1.y x w | gmm(y, 2:.) gmm(x, 2:.) gmm(w, 1:.)"
+    with contextlib.redirect_stdout(io.StringIO()):
+        table = regression.abond(command, frame.copy(), ["unit", "time"]).models[0].regression_table
+    print(*table.coefficient[:3], *table.std_err[:3], flush=True)
+"""
+
+
+def system_gmm(frame: Any, time_effects: bool = True) -> jg.Fit:
+    gmm = {"y": (2, None), "x": (2, None), "w": (1, None)}
+    options = {"unit": "unit", "time": "time", "system": True, "time_effects": time_effects}
+    return jg.dynamic_panel("y ~ lag(y) + x + w", frame, gmm=gmm, **options).fit()
+
+
+def dynamic_panel() -> Case:
+    """pydynpd needs NumPy 1, so it waits in a process of its own, and fits when it is asked."""
+    if "PYDYNPD_PYTHON" not in os.environ:
+        raise ModuleNotFoundError("set PYDYNPD_PYTHON to a Python that has pydynpd")
+    frame = data.dynamic(20_000)
+    folder = tempfile.TemporaryDirectory()
+    frame.to_csv(f"{folder.name}/panel.csv", index=False)
+    command = [os.environ["PYDYNPD_PYTHON"], "-c", _PYDYNPD, "panel.csv"]
+    pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    peer = subprocess.Popen(command, cwd=folder.name, **pipes)
+
+    def theirs(_: Any = folder) -> Any:  # which must outlive this function
+        print(file=peer.stdin, flush=True)
+        return np.array(peer.stdout.readline().split(), float)
+
+    def ours() -> Any:
+        fit = system_gmm(frame, time_effects=False)
+        return np.r_[fit.params[1:], fit.std_errors[1:]]
+
+    work = "Two-step system GMM: 20,000 units, 10 periods, 141 instruments"
+    return Case(work, "pydynpd", "5", ours, theirs, within(1e-6))
+
+
 CASES: dict[str, Callable[[], Case]] = {
     "hac_cue": hac_cue,
     "euler_cue": lambda: euler_cue("whole"),
@@ -435,7 +480,7 @@ CASES: dict[str, Callable[[], Case]] = {
         for case in (nkpc_loop, nkpc_draws)
         for n in (100, 500)
     },
-    **{case.__name__: case for case in (projections, panel, randomization)},
+    **{case.__name__: case for case in (dynamic_panel, projections, panel, randomization)},
     "panel_unbalanced": lambda: panel(0.2),
 }
 

@@ -10,14 +10,14 @@ import numpy as np
 
 import jaxgmm as jg
 from benchmarks import data
-from benchmarks.peers import subset_test
-from benchmarks.timing import once, peak_gigabytes, shown
+from benchmarks.peers import subset_test, system_gmm
+from benchmarks.timing import in_turns, peak_gigabytes, shown
 
 COLUMNS = (
     "Work",
     "Size",
     "First call",
-    "Second call",
+    "Later calls",
     "Peak memory",
     "At ten times the size",
     "Peak memory",
@@ -119,6 +119,12 @@ CASES: dict[str, tuple[str, int, Callable[[int], Work], bool]] = {
     ),
     "scale_absorbed": ("2SLS with two absorbed factors and clusters", 100_000, absorbed, True),
     "scale_dummies": ("2SLS with 2,000 dummies", 10_000, dummies, False),
+    "scale_dynamic": (
+        "Two-step system GMM with time effects, by units of 10 periods",
+        2000,
+        lambda n: partial(system_gmm, data.dynamic(n)),
+        True,
+    ),
     "scale_projection": ("Local projection, 12 horizons", 50_000, projection, True),
     "scale_panel": ("Panel projection, 12 horizons, t-LAHR, balanced", 500_000, panel, True),
     "scale_unbalanced": (
@@ -151,20 +157,14 @@ CASES: dict[str, tuple[str, int, Callable[[int], Work], bool]] = {
 }
 
 
+def _timed(work: Work) -> tuple[str, str, str]:
+    """The first call, a later one, and the peak of memory so far."""
+    (timing,) = in_turns(work)
+    return shown(timing.first), shown(timing.later), f"{peak_gigabytes():.2f} GB"
+
+
 def measure(name: str) -> list[str]:
     title, size, make, grows = CASES[name]
-    work = make(size)
-    row = [
-        title,
-        f"{size:,}",
-        shown(once(work)[1]),
-        shown(once(work)[1]),
-        f"{peak_gigabytes():.2f} GB",
-    ]
-    if not grows:
-        return [*row, "", ""]
-    del work
+    row = [title, f"{size:,}", *_timed(make(size))]
     gc.collect()
-    work = make(10 * size)
-    work()  # a second call is compared with a second call
-    return [*row, shown(once(work)[1]), f"{peak_gigabytes():.2f} GB"]
+    return [*row, *(_timed(make(10 * size))[1:] if grows else ("", ""))]

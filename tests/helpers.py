@@ -11,6 +11,7 @@ from scipy import optimize
 
 import jaxgmm as jg
 from jaxgmm.core.covariance import Covariance
+from jaxgmm.models.dynamic.model import DynamicPanel
 
 FORMULA = "y ~ w + [x ~ z0 + z1 + z2]"
 TWO = "y ~ w + [x + v ~ z0 + z1 + z2 + z3]"
@@ -127,6 +128,7 @@ def public_callables():
     for kind in [
         *filter(inspect.isclass, found.values()),
         type(model),
+        DynamicPanel,
         type(model.fit().summary()),
     ]:
         for member in public_members(kind):

@@ -24,6 +24,8 @@ from jaxgmm.core.criteria.nonlinear.device import OnDevice
 from jaxgmm.core.criteria.nonlinear.evaluator import Evaluator, InTrace
 from jaxgmm.core.criteria.nonlinear.sampled import Sampled
 from jaxgmm.core.estimators import ESTIMATORS, Estimator, Steps
+from jaxgmm.core.estimators.likelihood import Reweighting
+from jaxgmm.core.estimators.windmeijer import Windmeijer
 from jaxgmm.core.inference.surface import Surface
 from jaxgmm.core.linear.equation import Equation
 from jaxgmm.core.solvers.bounds import Bounds
@@ -122,6 +124,14 @@ def joint(kind, cov, kernel):
     return Case(build, straight, by_kernel(kernel))
 
 
+def deferred(kind, *more):
+    def build(start):
+        long_run = CLUSTER[0].bind(Rows(N, clusters=tuple(CLUSTER[0].ways)))
+        return kind(moments(), long_run, lambda: linear.reduce_linear(moments(), long_run), *more)
+
+    return Case(build, straight, by_kernel(CLUSTER[1]))
+
+
 SEPARABLE = jg.Homoskedastic().bind(Rows(N))
 CASES = {
     "affine": general(Compiled, straight),
@@ -130,6 +140,8 @@ CASES = {
     "compiled": general(Compiled, curved),
     "sampled": general(Sampled, curved),
     "nonlinear, traced": general(InTrace, curved),
+    "deferred": deferred(linear.Deferred),
+    "deficient": deferred(linear.Deficient, ROOT),
     "joint": joint(linear.Joint, *HAC),
     "joint on rows": joint(linear.JointOnRows, *HAC),
     "joint on clustered rows": joint(linear.JointOnRows, *CLUSTER),
@@ -151,7 +163,8 @@ def test_every_implementation_is_here():
     built = [case.build(np.zeros(2)) for case in CASES.values()]
     assert set(map(type, built)) == implementations(Criterion)
     assert {InTrace, Compiled, Sampled, OnDevice} == implementations(Evaluator)
-    assert set(map(type, ESTIMATORS.values())) == implementations(Estimator)
+    # The last two need the rows, and have files of their own in tests/models.
+    assert {*map(type, ESTIMATORS.values()), Reweighting, Windmeijer} == implementations(Estimator)
 
 
 @every_case

@@ -12,9 +12,8 @@ from jaxgmm.core.errors import ON_EDGE, EstimationError, InputError
 from jaxgmm.core.estimators.methods import ContinuouslyUpdated, Estimate, estimate_at
 from jaxgmm.core.estimators.steps import Steps
 from jaxgmm.core.solvers.bounds import on_edge
-from jaxgmm.core.solvers.newton import EXACT, ROUGH, newton
+from jaxgmm.core.solvers.newton import newton
 from jaxgmm.core.solvers.solution import Solution
-from jaxgmm.core.solvers.tolerance import Precision
 
 _MARGINS = (1.0, 1e-2, 1e-4)  # each leads nearer to the hull, on a steeper criterion
 
@@ -31,7 +30,7 @@ class Reweighting(ContinuouslyUpdated):
         likelihood = self._likelihood(steps)
         wells = steps.minima.in_order().distinct()
         starts = np.concatenate([wells.params, steps.nearest.params[None]])
-        best = _descend(likelihood, _into_hull(likelihood, starts, steps), steps, EXACT).least()
+        best = _descend(likelihood, _into_hull(likelihood, starts, steps), steps).least()
         if best.value == np.inf:
             raise EstimationError(
                 "No reweighting of the sample sets the moments to zero, at any value that was "
@@ -71,17 +70,16 @@ def _into_hull(likelihood: Likelihood, starts: Array, steps: Steps) -> Array:
         if not len(outside):
             break
         wider = replace(likelihood, margin=margin)
-        starts[outside] = _descend(wider, starts[outside], steps, ROUGH).params
+        starts[outside] = _descend(wider, starts[outside], steps).params
     return starts
 
 
-def _descend(likelihood: Likelihood, starts: Array, steps: Steps, precision: Precision) -> Solution:
+def _descend(likelihood: Likelihood, starts: Array, steps: Steps) -> Solution:
     return newton(
         lambda points, _: likelihood.derivatives(points),
         starts,
         steps.box.lower,
         steps.box.upper,
-        precision=precision,
         rivals=len(starts),
         learns=not steps.criterion.has_exact_hessian,
     )

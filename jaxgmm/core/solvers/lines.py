@@ -52,6 +52,6 @@ def _if_dip(guess: Array, value: Array, points: Array, values: Array, free: Plac
     xp = namespace(values)
     positions = points[..., free[0]]
     spacing = positions[..., 1:2] - positions[..., :1]
-    is_beside = abs(positions - guess[:, None, free]) <= spacing
+    is_beside = xp.abs(positions - guess[:, None, free]) <= spacing
     is_higher = (is_beside & (values <= value[:, None, None])).any((1, 2))
     return xp.where(is_higher[:, None], np.nan, guess)
