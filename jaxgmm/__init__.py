@@ -28,6 +28,7 @@ _MODULES = {
     "local_projection": "models.projections",
     "panel_projection": "models.projections",
     "switchback": "models.switchback",
+    "switchback_power": "models.switchback",
     "compare": "results.comparison",
     "FirstStage": "results.first_stage",
     "Fit": "results.fit",
@@ -46,7 +47,7 @@ if _TYPE_CHECKING:
     from jaxgmm.models.gmm import GMM
     from jaxgmm.models.iv import iv
     from jaxgmm.models.projections import local_projection, panel_projection
-    from jaxgmm.models.switchback import switchback
+    from jaxgmm.models.switchback import switchback, switchback_power
     from jaxgmm.results.comparison import compare
     from jaxgmm.results.first_stage import FirstStage
     from jaxgmm.results.fit import Fit
@@ -76,7 +77,7 @@ __all__ = [
     "EstimationError", "EstimationWarning", "FirstStage", "Fit", "Homoskedastic", "ImpulseResponse",
     "InputError", "LagEffects", "Robust", "Simulation", "Test", "compare", "core", "datasets",
     "designs", "dynamic_panel", "iv", "local_projection", "minimum_distance", "monte_carlo",
-    "panel_projection", "switchback",
+    "panel_projection", "switchback", "switchback_power",
 ]  # fmt: skip
 
 _migration.register(__name__)

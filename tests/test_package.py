@@ -26,7 +26,7 @@ BELOW = {
 }
 # Each part of `core` may import those before it. Every part may import `errors`.
 CORE = [
-    "errors", "backend", "checks", "distributions", "references", "solvers", "covariance",
+    "errors", "memory", "backend", "checks", "distributions", "references", "solvers", "covariance",
     "moments", "linear", "criteria", "estimators", "inference", "iv", "dynamic", "experiments",
     "api",
 ]  # fmt: skip

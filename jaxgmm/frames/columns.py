@@ -13,6 +13,7 @@ from jaxgmm.frames.conversion import check_levels, holds_categories, natural_dty
 from jaxgmm.frames.foreign import Foreign
 from jaxgmm.frames.inputs import aligned_with, as_frame, frame_and_blocks
 from jaxgmm.frames.labels import interacted, read_labels
+from jaxgmm.frames.periods import joined_periods
 
 __all__ = ["Table", "UnreadError", "name_of", "names_of"]
 
@@ -32,6 +33,7 @@ class Table:
     def __init__(self, data: object) -> None:
         self.blocks: dict[Hashable, np.ndarray] = {}
         self._labels: dict[Hashable, tuple[np.ndarray, pd.Index]] = {}
+        self._derived: dict[Hashable, pd.Series] = {}
         self._vectors: pd.DataFrame | Foreign
         if isinstance(data, Mapping):
             self._vectors, self.blocks = frame_and_blocks(data)
@@ -60,6 +62,8 @@ class Table:
                 f"Expected the name of a column, and got a {type(name).__name__}. Put the values "
                 "in the frame."
             )
+        if name in self._derived:
+            return self._derived[name]
         if name in self._vectors.columns:
             found = self._vectors[name]
             if isinstance(found, pd.DataFrame):
@@ -74,6 +78,22 @@ class Table:
                 f"{name!r} has shape {self.blocks[name].shape}. Give one value a row here."
             )
         raise unknown("column", name, self.names)
+
+    def time_column(self, time: Any) -> Hashable:
+        """Return the name under which `series` gives a time, which may come in two columns."""
+        if not isinstance(time, list | tuple) or (isinstance(time, tuple) and time in self.names):
+            return time
+        names = names_of("time", time)
+        if len(names) == 1:
+            return names[0]
+        if len(names) != 2:
+            raise InputError(
+                "time takes one column, or a year and its month or quarter. Make one of dates from "
+                "more, with pandas.to_datetime."
+            )
+        name = "-".join(map(str, names))
+        self._derived[name] = joined_periods(*map(self.series, names))
+        return name
 
     def numbers(self, name: Hashable) -> np.ndarray:
         """Return a column (n,) or a block (n, ...) as floats, with NaN for a missing value."""

@@ -1,6 +1,6 @@
 """Covariates that a result reads later, on the rows that it was estimated from."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,8 +12,6 @@ from jaxgmm.core.errors import InputError
 from jaxgmm.frames.columns import Table, names_of
 
 _SAME = 1e-9  # of a series' largest value: two units' copies that differ by less are the same
-_MOST_CATEGORIES = 2000
-_LONGEST_LABEL = 200  # characters
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +19,7 @@ class CovariateReader:
     table: Table
     rows: Places  # of the table
     periods: Places | None = None  # in a panel, the period from 0 of each of those rows
+    used: Sequence[Any] = ()  # the columns whose own text a pickle must keep, to predict
 
     def __call__(self, covariates: Any) -> tuple[list[str], np.ndarray]:
         """Names and values (c, n), from column names or from values for each row of the data."""
@@ -48,23 +47,6 @@ class CovariateReader:
         frame = pd.DataFrame(covariates if hasattr(covariates, "keys") else np.asarray(covariates))
         table = Table({name: self.table.aligned(frame[name]).array for name in frame})
         return table, table.names
-
-    @property
-    def usable_frame(self) -> pd.DataFrame:
-        """Without free text and other objects, which could not be covariates."""
-        frame = self.table.frame
-        return frame.loc[:, [_could_serve(column) for _, column in frame.items()]]
-
-
-def _could_serve(column: pd.Series) -> bool:
-    if column.dtype != object and not pd.api.types.is_string_dtype(column.dtype):
-        return True
-    if not column.map(lambda value: np.isscalar(value) or value is None or value is pd.NA).all():
-        return False
-    is_short = column.astype(str).str.len().max() < _LONGEST_LABEL
-    if is_short and column.nunique() <= _MOST_CATEGORIES:
-        return True
-    return bool(pd.to_numeric(column, errors="coerce").notna().any())
 
 
 class ByPeriod(NamedTuple):

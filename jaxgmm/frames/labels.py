@@ -19,9 +19,37 @@ def read_labels(series: pd.Series) -> tuple[np.ndarray, pd.Index]:
             "and '1'. Convert them to one type."
         )
     check_precision(pd.Series(distinct, name=series.name))
-    if _blanks(distinct):
+    if blanks(distinct):
         codes, distinct = pd.factorize(without_blanks(series))
+    check_lookalikes(distinct, series.name)
     return codes, pd.Index(distinct)
+
+
+def check_lookalikes(distinct: "pd.Index | np.ndarray", name: object) -> None:
+    """Warn of labels that differ only in spaces or case."""
+    if distinct.dtype.kind in "biufmM":
+        return
+    seen: dict[str, str] = {}
+    for label in (str(label) for label in distinct if isinstance(label, str)):
+        first = seen.setdefault("".join(label.split()).casefold(), label)
+        if first != label:
+            warn(
+                f"The labels {first!r} and {label!r} in {name!r} differ only in spaces or case, "
+                "and count as two. If they are one, clean the column, as with "
+                ".str.replace(r'\\s', '', regex=True).str.lower()."
+            )
+            return
+
+
+def check_not_merged(codes: np.ndarray, name: object) -> None:
+    """Refuse a column that has each label once, above a run of blank cells."""
+    present = np.count_nonzero(codes >= 0)
+    if codes[0] >= 0 and present <= len(codes) / 2 and present == codes.max() + 1:
+        raise InputError(
+            f"The column {name!r} is missing in {len(codes) - present:,} of {len(codes):,} rows, "
+            "and has each label once, as when a spreadsheet merges cells or leaves repeats blank. "
+            "Fill it down before sorting, with .replace('', None).ffill()."
+        )
 
 
 def interacted(parts: list[tuple[np.ndarray, pd.Index]]) -> tuple[np.ndarray, pd.Index]:
@@ -39,14 +67,14 @@ def interacted(parts: list[tuple[np.ndarray, pd.Index]]) -> tuple[np.ndarray, pd
 
 def without_blanks(series: pd.Series) -> pd.Series:
     """Stata writes a missing string as an empty one, which is no category."""
-    blanks = _blanks(series.unique())
-    if not blanks:
+    found = blanks(series.unique())
+    if not found:
         return series
     warn(
         f"Column {series.name!r} has blank labels, which count as missing, as in Stata. If they "
         "are a category, give it a name."
     )
-    return series.mask(series.isin(blanks))
+    return series.mask(series.isin(found))
 
 
 def check_precision(series: pd.Series) -> None:
@@ -85,7 +113,7 @@ def _factorize(series: pd.Series) -> tuple[np.ndarray, pd.Index]:
     return codes[values], pd.Index(distinct)
 
 
-def _blanks(distinct: "pd.Index | np.ndarray") -> list[str]:
+def blanks(distinct: "pd.Index | np.ndarray") -> list[str]:
     if distinct.dtype.kind in "biufmM":
         return []
     return [label for label in distinct if isinstance(label, str) and not label.strip()]

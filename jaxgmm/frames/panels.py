@@ -10,7 +10,7 @@ from jaxgmm.frames.columns import Table
 
 _CALENDAR = re.compile(
     r"(^|[^a-z])(time|date|period|wave|year|yr|half|season|quarter|qtr|month|mon|week|day|dow|hour"
-    r"|minute)s?([^a-z]|$)|^[tqm]$",
+    r"|minute|slot)s?([^a-z]|$)|^[tqm]$",
     re.IGNORECASE,
 )
 
@@ -34,6 +34,17 @@ def likely_unit(
         if repeats and not clock.assign(unit=values).duplicated().any():
             return name
     return None
+
+
+def panel_concerns(unit: Hashable | None, remedy: str = "Pass") -> list[str]:
+    """For a `likely_unit` of rows that came with no `time`."""
+    if unit is None:
+        return []
+    return [
+        "The rows look like a panel's, and lags and kernels follow their order, so they cross from "
+        f"one unit to the next. {remedy} unit={unit!r} with `time`. If the rows are one series, "
+        "pass `time` alone."
+    ]
 
 
 def _values(table: Table, name: Hashable) -> pd.Series:

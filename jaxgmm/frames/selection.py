@@ -54,13 +54,17 @@ class Selection:
         return np.concatenate(blocks)
 
     def rows(self, least: int = 1, purpose: str = "The model") -> Places:
-        kept = np.flatnonzero(self.keep)
-        if len(kept) < least:
+        self.count(least, purpose)
+        return np.flatnonzero(self.keep)
+
+    def count(self, least: int, purpose: str) -> int:
+        count = int(np.count_nonzero(self.keep))
+        if count < least:
             raise InputError(
-                f"{purpose} needs at least {counted(least, 'row')} and has {len(kept)}. "
+                f"{purpose} needs at least {counted(least, 'row')} and has {count}. "
                 f"Rows dropped: {self.dropped}. Use more data, or a model that asks less of them."
             )
-        return kept
+        return count
 
     def placed(self, kept: Places, cov: Covariance) -> Rows:
         """Where some rows sit, and what they weigh."""

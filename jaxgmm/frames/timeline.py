@@ -10,21 +10,28 @@ from jaxgmm.core.backend import Array, Places
 from jaxgmm.core.covariance import Covariance, Rows
 from jaxgmm.core.errors import InputError, warn
 from jaxgmm.frames.columns import Table
+from jaxgmm.frames.labels import check_not_merged
 from jaxgmm.frames.periods import read_periods
 
 _KEYS_PER_ROW = 8  # up to this, a table with a slot for every key is faster than a sort or a search
+_PASS_UNIT = "pass the column that tells them apart as unit="
 
 
 class Timeline:
     """The rows that have a time, sorted by period and then by unit.
 
     Arrays handed to its methods are in that order. Without `time`, the rows are consecutive
-    periods as given.
+    periods as given. `for_panel` is what to tell a user whose times repeat, with no `unit`.
     """
 
-    def __init__(self, table: Table, time: Any = None, unit: Any = None) -> None:
+    def __init__(
+        self, table: Table, time: Any = None, unit: Any = None, for_panel: str = _PASS_UNIT
+    ) -> None:
+        if unit is not None and time is None:
+            raise InputError("`unit` needs `time`, the column that orders the rows of each unit.")
         self.table = table
-        self.time = time
+        self.given_time = time  # which may be a list
+        self.time = table.time_column(time)
         self.unit = unit
         self.order_matters = time is not None  # set too once a lag or a covariance relies on it
         self.description = "rows in the order given"
@@ -35,7 +42,7 @@ class Timeline:
         self._keys: Places = self.order  # period × width + unit
         if time is not None:
             self._sort()
-            self._check_unique()
+            self._check_unique(for_panel)
 
     def _sort(self) -> None:
         periods, step = read_periods(self.table.series(self.time), self.time)
@@ -43,6 +50,7 @@ class Timeline:
         units = self.units
         if self.unit is not None:
             units, labels = self.table.labels(self.unit)
+            check_not_merged(units, self.unit)
             self.width = max(len(labels), 1)
         keys = np.where((periods < 0) | (units < 0), -1, periods * self.width + units)
         self.order = _sorted_rows(keys)
@@ -50,16 +58,13 @@ class Timeline:
         self.periods = periods[self.order]
         self.units = units[self.order]
 
-    def _check_unique(self) -> None:
+    def _check_unique(self, for_panel: str) -> None:
         repeats = self._keys[1:] == self._keys[:-1]
         if not repeats.any():
             return
         remedy = "Drop or combine the duplicates"
         if self.unit is None:
-            remedy += (
-                ". If the rows are a panel, name its `unit` in iv or panel_projection. In GMM, "
-                "leave out `time`, build any lags within units first, and use Cluster"
-            )
+            remedy += f". If the rows are a panel of several units, {for_panel}"
         place = self.name_of(int(repeats.argmax()))
         raise InputError(f"There is more than one row for {place}. {remedy}.")
 
@@ -108,9 +113,15 @@ class Timeline:
     def source(self, lag: int) -> Places:
         """For each row, the row of the same unit `lag` periods earlier, or -1."""
         self._rely_on_order()
-        wanted = self._keys - int(np.clip(lag, -self.span, self.span)) * self.width
-        if self._row_of_key is not None:
-            return self._row_of_key[np.clip(wanted, -1, len(self._row_of_key) - 1)]
+        offset = int(np.clip(lag, -self.span, self.span)) * self.width
+        if (rows := self._row_of_key) is not None:
+            moved = (
+                np.pad(rows, (offset, 0), constant_values=-1)
+                if lag > 0
+                else rows[min(-offset, len(rows) - 1) :]
+            )
+            return moved.take(self._keys, mode="clip")
+        wanted = self._keys - offset
         found = np.minimum(np.searchsorted(self._keys, wanted), self.n - 1)
         return np.where(self._keys[found] == wanted, found, -1)
 
@@ -118,8 +129,10 @@ class Timeline:
         """Values (..., n) from `lag` periods earlier, or later if negative. A gap gives NaN."""
         self._rely_on_order()
         if not self.is_complete:
-            blank = np.full((*values.shape[:-1], 1), np.nan)
-            return np.concatenate([values, blank], -1)[..., self.source(lag)]
+            source = self.source(lag)
+            shifted = np.take(np.asarray(values, float), source, -1, mode="clip")
+            np.copyto(shifted, np.nan, where=source < 0)
+            return shifted
         shifted = np.full(values.shape, np.nan)
         offset = min(abs(lag) * self.width, self.n)
         if lag >= 0:

@@ -8,7 +8,8 @@ import pandas as pd
 from jaxgmm.replications.figures import save_figure, single_figure, tiled_figure
 from jaxgmm.replications.options import Options
 from jaxgmm.replications.switchback_trial import LAGS, switchback_errors
-from jaxgmm.results.plots.style import BLUE, COLORS, INK, labelled_axes, legend_above
+from jaxgmm.results.plots.legends import legend_on_top
+from jaxgmm.results.plots.style import BLUE, COLORS, INK, labelled_axes
 from jaxgmm.results.summary import Summary
 
 if TYPE_CHECKING:
@@ -111,5 +112,5 @@ def _covariance_accuracy(lengths: list[int], errors: np.ndarray, covs: np.ndarra
     for bandwidth, color, curve in zip(BANDWIDTHS, COLORS, mean_distances.T, strict=False):
         ax.semilogx(lengths, curve, "o-", color=color, markersize=4, label=bandwidth)
     ax.set_ylim(bottom=0)
-    legend_above(ax, columns=len(BANDWIDTHS))
+    legend_on_top(ax)
     return figure

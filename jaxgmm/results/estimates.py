@@ -89,6 +89,8 @@ class Estimates(Summarized, Stored):
         return pd.DataFrame(np.array(matrix), self._index, self._index)
 
     def _summary(self, table: pd.DataFrame) -> Summary:
-        remarks = [note for notes in self._remarks.values() for note in notes]
-        facts = [*self._facts, ("Intervals", "95%")]
-        return Summary(self._title, facts, table, [*self._notes, *remarks])
+        return Summary(self._title, [*self._facts, ("Intervals", "95%")], table, self._every_note)
+
+    @property
+    def _every_note(self) -> list[str]:
+        return [*self._notes, *(note for notes in self._remarks.values() for note in notes)]

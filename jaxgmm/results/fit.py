@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -198,6 +198,11 @@ class Fit(Adjustable):
         pvalue = float(two_sided(np.array(statistics[order]), None))
         note = "The statistic is standard normal if the differenced errors are uncorrelated there."
         return Test(statistics[order], 1, pvalue, None, title, self.j_test._facts, [note])
+
+    def _with_regression(self, regression: Regression) -> "Fit":
+        assert self._reader is not None
+        reader = replace(self._reader, used=regression.columns)
+        return replace(self, _regression=regression, _reader=reader)
 
     @property
     def _serial(self) -> dict[int, float] | None:

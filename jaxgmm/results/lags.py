@@ -10,21 +10,28 @@ import pandas as pd
 from jaxgmm.core.backend import Array, Places, eager
 from jaxgmm.core.backend.linalg import sandwich
 from jaxgmm.core.checks import listing, whole_number
-from jaxgmm.core.errors import EstimationError, InputError
+from jaxgmm.core.errors import EstimationError, InputError, warn
 from jaxgmm.core.experiments.redraws import Randomization
 from jaxgmm.results.adjustable import ADJUSTED_FOR, Adjustable
 from jaxgmm.results.estimates import Estimates
 from jaxgmm.results.hypothesis import Test
 from jaxgmm.results.plots import draw_lags
+from jaxgmm.results.plots.style import percent
 from jaxgmm.results.state import codecs
 from jaxgmm.results.state.stored import stored_by
 from jaxgmm.results.summary import Summary
+from jaxgmm.results.totals import printed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_REDRAWS = 10**9
 _LARGEST_SEED = 2**63 - 1
+_UNKNOWN_COINS = (
+    "The units' assignments are neither independent nor all the same, as when regions share a coin "
+    "or pairs take turns. These redraws are independent, so the test is not exact. Give a sampler "
+    "that draws as the experiment did."
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -92,7 +99,8 @@ class LagEffects(Adjustable):
         Returns
         -------
         Series or DataFrame
-            The table's columns, with a row for each term if there are several.
+            The table's columns, with a row for each term if there are several. It prints as a
+            summary.
 
         Examples
         --------
@@ -115,7 +123,12 @@ class LagEffects(Adjustable):
             _facts=[],
         )
         table = totals._columns(level, pvalue=totals._pvalues)
-        return table.iloc[0] if is_single else table
+        lags = self._index.get_level_values(-1)
+        title = f"Total effect on {self._outcome}, over lags {lags.min()} to {lags.max()}"
+        if self._one_total:
+            title = f"Total effect on {self._outcome}, over the exposures"
+        facts = [*self._facts, ("Intervals", percent(level))]
+        return printed(table, Summary(title, facts, table, self._every_note), is_single)
 
     @eager
     def randomization_test(
@@ -141,7 +154,8 @@ class LagEffects(Adjustable):
             For the redraws.
         sampler : callable, optional
             `sampler(key)` draws a whole path in JAX, in time order: 0 for the control and 1, 2,
-            ... for the arms, or the values of a continuous treatment, which needs one.
+            ... for the arms, or the values of a continuous treatment, which needs one. With
+            several units, those of one period come in the order in which they first appear.
 
         Returns
         -------
@@ -162,19 +176,21 @@ class LagEffects(Adjustable):
         tested, null = self._tested(lags)
         reps = whole_number("reps", reps, 1, _MOST_REDRAWS)
         seed = whole_number("seed", seed, 0, _LARGEST_SEED)
+        notes = [
+            "Exact if the treatment changes no outcome at all, and asymptotic otherwise. The "
+            "probabilities must not depend on the past."
+        ]
+        if sampler is None and not self._randomization.knows_coins:
+            notes.append(warn(_UNKNOWN_COINS))
         statistic, reached = self._randomization.redraw(tested, reps, seed, sampler)
         if not np.isfinite(statistic):
             raise EstimationError(
                 f"The covariance of the {len(tested)} effects is singular. Test fewer lags."
             )
         facts = [("Redraws", f"{reps:,}, with seed {seed}"), *self._facts_but(ADJUSTED_FOR)]
-        note = (
-            "Exact if the treatment changes no outcome at all, and asymptotic otherwise. The "
-            "probabilities must not depend on the past."
-        )
         pvalue = (1 + reached) / (1 + reps)
         title = f"Randomization test that {null}"
-        return Test(statistic, len(tested), pvalue, None, title, facts, [note])
+        return Test(statistic, len(tested), pvalue, None, title, facts, notes)
 
     @eager
     def plot(self, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":

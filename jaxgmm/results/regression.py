@@ -49,6 +49,13 @@ class Regression:
         return self.outcome.to_numpy() - self.residuals
 
     @property
+    def columns(self) -> list[Any]:
+        """The names that a prediction reads."""
+        absorbed = [effect.name for effect in self.effects]
+        parts = [part.strip() for name in absorbed for part in str(name).split(":")]
+        return self.recipe.names + absorbed + parts
+
+    @property
     def r_squared(self) -> float:
         outcome = self.outcome.to_numpy()
         if self.has_constant:

@@ -1,16 +1,17 @@
 """The result of a local projection, for a time series or a panel."""
 
 import re
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxgmm.core.backend import Array, eager
 from jaxgmm.core.backend.linalg import rescaled, sandwich
-from jaxgmm.core.checks import confidence_level, unknown
+from jaxgmm.core.checks import confidence_level, flag, unknown
 from jaxgmm.core.distributions import multiplier, reference, two_sided
 from jaxgmm.core.errors import InputError, warn
 from jaxgmm.core.inference.horizons import Horizons, by_term
@@ -20,18 +21,14 @@ from jaxgmm.frames.covariates import CovariateReader
 from jaxgmm.results.adjustable import adjustment_remarks
 from jaxgmm.results.estimates import Estimates
 from jaxgmm.results.hypothesis import Test, in_brief, wald_test
-from jaxgmm.results.plots import draw_response
+from jaxgmm.results.plots import ResponsePicture, draw_response, draw_responses
 from jaxgmm.results.report import Report
-from jaxgmm.results.response_arguments import read_path, read_restrictions
+from jaxgmm.results.response_arguments import read_levels, read_path, read_restrictions
 from jaxgmm.results.response_comparison import comparison, read_horizons
-from jaxgmm.results.response_sets import response_sets
-from jaxgmm.results.sets import ConfidenceSet
+from jaxgmm.results.response_sets import ResponseSets, response_sets
 from jaxgmm.results.state import codecs
 from jaxgmm.results.state.stored import stored_by
 from jaxgmm.results.summary import Facts, Summary
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _PINNED = 1e-10  # of the terms' own variance: what a restriction leaves of their difference's
 _TWO_WAY_BANDS = (
@@ -67,13 +64,41 @@ class ImpulseResponse(Estimates):
     _reader: CovariateReader | None = stored_by(codecs.READER)
     _given_correlation: Array | None = None  # after `adjust` or `restrict`
     _restricted: bool = False
+    # With several outcomes, by each one's axis label: its terms, with their states if they have any
+    _by_outcome: dict[str, dict[str, str | None]] = field(default_factory=dict)
 
     @property
     def table(self) -> pd.DataFrame:
         """estimate, std_error, lower, upper and nobs, with df or effective_f where they apply."""
-        extra = {"nobs": self._nobs, "df": self._df, "effective_f": self._effective_f}
-        present = {name: values for name, values in extra.items() if values is not None}
-        return self._columns(0.95, **present)
+        return self._columns(0.95, **self._extras)
+
+    @property
+    def _extras(self) -> dict[str, Any]:
+        extras = {"nobs": self._nobs, "df": self._df, "effective_f": self._effective_f}
+        return {name: values for name, values in extras.items() if values is not None}
+
+    @eager
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """The table at any level, with each row's Wald test.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `Fit.tidy`, and then the others of `table`.
+
+        Examples
+        --------
+        >>> irf = jg.local_projection(jg.datasets.us_macro(), "unemp", "infl", horizons=2, lags=2)
+        >>> list(irf.tidy(0.9))
+        ['estimate', 'std_error', 'lower', 'upper', 'statistic', 'pvalue', 'nobs']
+        """
+        tests = {"statistic": self._values / self._errors, "pvalue": self._pvalues}
+        return self._columns(level, **tests, **self._extras)
 
     @property
     def cov(self) -> pd.DataFrame:
@@ -116,7 +141,7 @@ class ImpulseResponse(Estimates):
         return self._interval(multiplier(float(1 - two_sided(width)), df) / np.sqrt(bias))
 
     @eager
-    def confidence_sets(self, level: float = 0.95) -> dict[Any, ConfidenceSet]:
+    def confidence_sets(self, level: float = 0.95) -> ResponseSets:
         """The Anderson-Rubin set for each row of the table, valid however weak the instruments.
 
         Parameters
@@ -127,7 +152,7 @@ class ImpulseResponse(Estimates):
         Returns
         -------
         dict of ConfidenceSet
-            By the table's labels.
+            By the table's labels. It prints as one table, which `to_frame()` gives.
 
         Examples
         --------
@@ -200,7 +225,7 @@ class ImpulseResponse(Estimates):
         if self._index.nlevels == 1:
             raise InputError(
                 "test_equal compares two terms, and there is one. Give a state, or several "
-                "exposures."
+                "outcomes or exposures."
             )
         terms = self._index.get_level_values(0)
         for name in (a, b):
@@ -208,7 +233,7 @@ class ImpulseResponse(Estimates):
                 raise unknown("term", name, terms.unique())
         if a == b:
             raise InputError(f"test_equal needs two different terms, and got {a!r} twice.")
-        chosen = read_horizons(horizons, len(self._horizons.each))
+        chosen = read_horizons(horizons, self._horizons.count)
         report = Report(list(self._facts))
         if self._is_instrumented:
             report.note("This test needs strong instruments.")
@@ -313,30 +338,44 @@ class ImpulseResponse(Estimates):
         )
 
     @eager
-    def plot(self, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
+    def plot(
+        self, ax: Any = None, *, level: float | Sequence[float] = 0.95, sets: bool = True
+    ) -> Any:
         """Draw the response with its Wald band and, if it is instrumented, its robust sets.
 
         Parameters
         ----------
-        ax : matplotlib Axes, optional
-            Where to draw. By default, a new figure.
-        level : float, default 0.95
-            The coverage of the band and of the sets.
+        ax : matplotlib Axes, or an array of them, optional
+            Where to draw. By default, a new figure, with a plot for each outcome. Several outcomes
+            share one Axes, or take one each from an array.
+        level : float or list of float, default 0.95
+            The coverage of each band, as in (0.68, 0.9). The sets have the highest.
+        sets : bool, default True
+            Whether to draw the sets.
 
         Returns
         -------
         Axes
+            Or an array of them. A new one has a `figure` too.
 
         Examples
         --------
         >>> irf = jg.local_projection(jg.datasets.us_macro(), "unemp", "infl", horizons=8, lags=2)
-        >>> irf.plot().get_ylabel()
+        >>> irf.plot(level=(0.68, 0.9)).get_ylabel()
         'Response of unemp'
         """
-        sets = None
-        if self._is_instrumented and not self._restricted:
-            sets = {key: found.intervals for key, found in self.confidence_sets(level).items()}
-        return draw_response(ax, self._columns(level), sets, self._outcome, level)
+        levels = read_levels(level)
+        pieces = None
+        if flag("sets", sets) and self._is_instrumented and not self._restricted:
+            found = self.confidence_sets(levels[0])
+            pieces = {key: each.intervals for key, each in found.items()}
+        tables = {each: self._columns(each) for each in levels}
+        picture = ResponsePicture(tables, pieces, self._outcome)
+        is_single = not isinstance(ax, list | tuple | np.ndarray)
+        if is_single and (ax is not None or not self._by_outcome):
+            return draw_response(ax, picture)
+        parts = [picture.part(terms, label) for label, terms in self._by_outcome.items()]
+        return draw_responses(ax, parts or [picture])
 
     def _summarize(self) -> Summary:
         return self._summary(self.table)

@@ -5,8 +5,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxgmm.core.checks import listing, numeric
+from jaxgmm.core.checks import confidence_level, listing, numeric
 from jaxgmm.core.errors import InputError
+
+
+def read_levels(level: Any) -> list[float]:
+    """One or several, from the highest."""
+    given = np.ravel(np.array(level, object)).tolist() or [level]
+    return sorted({confidence_level(each) for each in given}, reverse=True)
 
 
 def read_path(path: Any, index: pd.Index) -> np.ndarray:

@@ -12,25 +12,55 @@ from jaxgmm.core.errors import InputError
 from jaxgmm.core.inference.horizons import Horizon, Horizons
 from jaxgmm.core.inference.surface import Surface
 from jaxgmm.results.inverting import Request, parameter_set, point_set
+from jaxgmm.results.plots.style import percent
 from jaxgmm.results.report import Report
-from jaxgmm.results.sets import ConfidenceSet
-from jaxgmm.results.summary import Facts
+from jaxgmm.results.sets import ConfidenceSet, interval_text
+from jaxgmm.results.summary import Facts, Summarized, Summary
+
+
+class ResponseSets(Summarized, dict[Any, ConfidenceSet]):
+    """A dict of sets by horizon, or by term and horizon, that prints as one table."""
+
+    def to_frame(self) -> pd.DataFrame:
+        """Each set's `lower` and `upper` end, which are NaN if it is empty, its number of
+        `pieces`, and the `set` in words.
+        """
+        rows = [
+            (
+                found.intervals[0][0] if found.intervals else np.nan,
+                found.intervals[-1][1] if found.intervals else np.nan,
+                len(found.intervals),
+                interval_text(found.intervals),
+            )
+            for found in self.values()
+        ]
+        index = pd.Index(list(self))
+        index.names = ["term", "horizon"][-index.nlevels :]
+        return pd.DataFrame(rows, index, ["lower", "upper", "pieces", "set"])
+
+    def _summarize(self) -> Summary:
+        first, *others = self.values()
+        facts = [fact for fact in first._facts if all(fact in other._facts for other in others)]
+        notes = dict.fromkeys(note for found in self.values() for note in found._notes)
+        title = f"{percent(first._level)} Anderson-Rubin confidence sets"
+        return Summary(title, facts, self.to_frame()[["set"]], list(notes))
 
 
 def response_sets(
     horizons: Horizons, index: pd.Index, level: float, facts: Facts, effective_f: Array | None
-) -> dict[Any, ConfidenceSet]:
+) -> ResponseSets:
     keys = index.tolist()
     strengths = np.full(len(keys), np.inf) if effective_f is None else effective_f
     found: dict[Any, ConfidenceSet] = {}
-    for h, horizon in enumerate(horizons.each):
+    for k, horizon in enumerate(horizons.each):
+        h = k % horizons.count
         if reason := horizon.long_run.shortfall(horizon.regression.products.shape[1]):
             raise InputError(f"At horizon {h}: {reason}")
-        own = keys[h :: len(horizons.each)]
-        names = [f"horizon {h}"] if len(own) == 1 else [f"{term} at horizon {h}" for term, _ in own]
-        named = dict(zip(names, strengths[h :: len(horizons.each)].tolist(), strict=True))
+        own = keys[k :: len(horizons.each)]
+        names = [f"{key[0]} at horizon {h}" if index.nlevels > 1 else f"horizon {h}" for key in own]
+        named = dict(zip(names, strengths[k :: len(horizons.each)].tolist(), strict=True))
         found.update(zip(own, _sets_at(horizon, named, level, Report(facts)), strict=True))
-    return {key: found[key] for key in keys}
+    return ResponseSets((key, found[key]) for key in keys)
 
 
 def _sets_at(

@@ -8,6 +8,7 @@ import jax
 
 from jaxgmm.core.backend.devices import cpu_threads
 from jaxgmm.core.errors import InputError, warn
+from jaxgmm.core.memory import check_memory
 from jaxgmm.simulation.batches import Batch, Job
 from jaxgmm.simulation.cells import Cell
 from jaxgmm.simulation.outputs import BYTES_PER_ENTRY, Collector, Schema
@@ -21,8 +22,8 @@ _LEAST_SHARE = 256  # replications; a finer cut would cost more in overhead than
 _BYTES_A_SECOND = 200_000_000  # in the footprints of its replications
 _LARGEST_BATCH = 2**16  # replications, however small their footprint
 
-_GIB = 2**30
-_MOST_GIB = 64  # all results are held in memory
+_COPIES = 2  # of the results: as they arrive, and as a frame
+_BOOKKEEPING = 6  # numbers for each replication, in the frame's index and in a summary's sums
 
 
 class Plan(NamedTuple):
@@ -56,6 +57,9 @@ def plan_run(
     batch_sizes = {}
     for place in order:
         compiled = compiled_trial(job.program(cells[place]))
+        check_memory(
+            compiled.footprint / BYTES_PER_ENTRY, "One replication", "Make its arrays smaller."
+        )
         schemas[place] = compiled.schema
         batch_sizes[place] = batch_size or _default_batch_size(reps, share, compiled.footprint)
     if not compiled.is_random:
@@ -99,9 +103,5 @@ def _check_names(plan: Plan) -> None:
 
 def _check_memory(plan: Plan, reps: int) -> None:
     entries = sum(math.prod(shape) for schema in plan.schemas for _, shape in schema.values())
-    needed = reps * entries * BYTES_PER_ENTRY
-    if needed > _MOST_GIB * _GIB:
-        raise InputError(
-            f"The results would take {needed / _GIB:,.0f} GiB, past the limit of {_MOST_GIB}. "
-            "Use fewer replications or outputs."
-        )
+    each = _COPIES * entries + _BOOKKEEPING * len(plan.cells)
+    check_memory(reps * each, "The results", "Use fewer replications or outputs.")

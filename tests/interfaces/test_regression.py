@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from jaxgmm.core.backend.linalg import orthonormalize
 from jaxgmm.core.linear.coordinates import Coordinates
 from jaxgmm.core.linear.effects import Effects
-from jaxgmm.core.linear.projections import CrossProducts, NoControls, Projection, Span
+from jaxgmm.core.linear.projections import CrossProducts, NoControls, Projection, Span, WithinGroups
 from jaxgmm.core.linear.regression import cholesky_basis, regress
 
 from .conftest import implementations
@@ -24,6 +24,7 @@ PROJECTIONS = {  # each with its arguments, and the controls that it stands for
     NoControls: ((), DUMMIES[:0]),
     Span: ((DUMMIES,), DUMMIES),
     CrossProducts: ((DUMMIES,), DUMMIES),
+    WithinGroups: ((DUMMIES[4:], FACTORS[0], np.ones((1, 1))), DUMMIES),
     Effects: ((FACTORS,), DUMMIES),
 }
 
@@ -73,10 +74,10 @@ def test_a_batch_on_each_backend_leaves_out_a_row_of_zeros(run, basis_of, instru
 def test_coordinates_stand_for_the_rows_however_small_the_residual(noise):
     y = X.sum(0) + noise * (Y - X.sum(0))
     series = np.vstack([X, Z, DUMMIES, y])
-    coordinates = Coordinates(series, (series**2).sum(1))
+    coordinates = Coordinates(series @ series.T, (series**2).sum(1))
     vectors = coordinates.vectors
     controls = CrossProducts(vectors[5:-1])
     short = regress(vectors[-1], vectors[:2], instruments=vectors[2:5], controls=controls)
     long = regress(y, X, instruments=Z, controls=Span(DUMMIES))
     assert_allclose(short.estimate, long.estimate)
-    assert_allclose(coordinates.series(short.residual), long.residual, atol=1e-13)
+    assert_allclose(coordinates.combinations(short.residual) @ series, long.residual, atol=1e-13)

@@ -16,10 +16,10 @@ FORMULA = "y ~ lag(y) + x + w"
 GMM = {"y": (2, None), "x": (1, 3)}
 
 
-def panel(units=300, periods=7, root=0.5, seed=0, kept=1.0, slope=1.0):
+def panel(units=300, periods=7, root=0.5, seed=0, kept=1.0, slope=1.0, spread=1.0):
     """x is predetermined and w strictly exogenous. The process starts at its stationary law."""
     rng = np.random.default_rng(seed)
-    effect = rng.standard_normal(units)
+    effect = spread * rng.standard_normal(units)
     y, x, error = effect.copy(), np.zeros(units), np.zeros(units)
     rows = []
     for t in range(-100, periods):
@@ -299,6 +299,8 @@ def test_periods_that_one_unit_has_to_itself():
         (FRAME, {"gmm": {"x": (1, 3)}}, r"'lag\(y\)' would instrument itself.*'y': \(2, None\)"),
         (FRAME, {"formula": "y ~ lag(y):w", "gmm": {}}, "would instrument itself"),
         (FRAME, {"gmm": {"y": (1, None)}}, "Start its lags in gmm at 2"),
+        (FRAME, {"gmm": {"lag(y)": (0, None)}}, "Start its lags in gmm at 1"),
+        (FRAME, {"formula": "y ~ 0 + lag(y) + C(w > 0)"}, "take it out"),
         (FRAME, {"gmm": {"y": 2}}, "first and last lag"),
         (FRAME, {"gmm": {"y": (3, 2)}}, "at least 3"),
         (FRAME, {"gmm": ["y"]}, "must be a dict"),
@@ -333,6 +335,11 @@ def test_bad_requests():
         model(instruments="lag(y, 2)")
 
 
+def test_a_level_that_dwarfs_the_changes_gets_a_warning():
+    with pytest.warns(jg.EstimationWarning, match="subtract its mean"):
+        model(FRAME.assign(y=FRAME.y + 1e8), system=True)
+
+
 def test_a_table_has_the_rows_that_papers_report():
     fit = model().fit()
     rows = {
@@ -346,7 +353,7 @@ def test_a_table_has_the_rows_that_papers_report():
 def test_the_robust_set_covers_a_root_near_one_and_the_wald_interval_does_not():
     covers = []
     for seed in range(200):
-        frame = panel(units=200, periods=6, root=0.95, seed=seed, slope=0.0)
+        frame = panel(units=200, periods=6, root=0.95, seed=seed, slope=0.0, spread=20.0)
         built = model(frame, "y ~ lag(y)", gmm={"y": (2, None)})
         low, high = built.fit().conf_int().loc["lag(y)"]
         covers.append([built.test({"lag(y)": 0.95}).pvalue > 0.05, low <= 0.95 <= high])

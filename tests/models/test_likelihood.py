@@ -116,6 +116,18 @@ def test_a_start_outside_the_hull_is_led_inside(method, rng):
 
 
 @both
+@pytest.mark.parametrize("marked", [2, 3])
+@pytest.mark.filterwarnings("ignore::jaxgmm.EstimationWarning")
+def test_the_thin_wedge_that_a_rare_instrument_leaves(method, marked):
+    for seed in range(10):
+        frame = iv_frame(100, seed=seed).assign(one=1.0, rare=1.0 * (np.arange(100) < marked))
+        fit = jg.iv("y ~ [x ~ z0 + z1 + rare]", frame).fit(method)
+        errors = (frame.y - frame[["one", "x"]] @ fit.params.to_numpy()).to_numpy()
+        assert fit.converged
+        assert errors[:marked].min() < 0 < errors[:marked].max()
+
+
+@both
 def test_no_value_inside_the_hull(method, rng):
     x = rng.standard_normal(50)
     model = jg.GMM(two_means, {"x": x, "y": x + rng.uniform(1, 2, 50)}, {"m": 0.0})

@@ -20,6 +20,7 @@ from jaxgmm.core.solvers.solution import Derivatives
 
 _MOST_STEPS = 100  # for λ, which runs off to infinity outside the hull
 _BALANCED = 1e-7  # of a unit's typical size: a reweighted mean that counts as zero
+_LEAST_SPREAD = 1e-8  # of a variance: weights that leave less have dropped all units that it has
 
 
 class Curve(NamedTuple):
@@ -68,18 +69,14 @@ class _Tilted(NamedTuple):
     units: Array  # (d, m)
     multiplier: Array  # λ
     curve: Curve  # times the copies of each unit
+    is_inside: bool  # the hull. If not, λ has run off along the normal of a plane that bounds it.
 
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """With a `margin`, one more unit lies at minus that times the mean, so that the hull always
-    holds zero (Chen, Variyath and Abraham, 2008). That leads a search into the true hull.
-    """
-
     divergence: Divergence
     on_rows: OnRows
     long_run: LongRun
-    margin: float = 0.0
 
     def derivatives(self, thetas: Array) -> Derivatives:
         """At (batch, p). The Hessian lacks the moments' own curvature."""
@@ -89,18 +86,27 @@ class Likelihood:
     def linearized(self, theta: Array) -> Linearization:
         """With G and V under the implied probabilities."""
         tilted = self._tilted(theta)
-        assert tilted is not None, "an estimate is inside the hull"
+        assert tilted is not None, "the moments are finite at an estimate"
         weights = self._count * tilted.curve.slope / tilted.curve.slope.sum()
         units = tilted.units
         jacobian = np.array([self._units(slope) @ weights for slope in self.on_rows.slopes(theta)])
         variance = self.long_run.scale * np.asarray((units * weights) @ units.T)
-        return Linearization(np.asarray((units * self._copies).sum(-1)), jacobian.T, variance)
+        return Linearization(
+            np.asarray((units * self.long_run.copies).sum(-1)), jacobian.T, variance
+        )
+
+    def violated(self, theta: Array) -> Array | None:
+        """A combination (d,) of the moments that has one sign in all units, if there is one."""
+        tilted = self._tilted(theta)
+        if tilted is None or tilted.is_inside:
+            return None
+        return tilted.multiplier / float(np.linalg.norm(tilted.multiplier @ tilted.units))
 
     def _derivatives_at(self, theta: Array) -> Derivatives:
         tilted = self._tilted(theta)
-        if tilted is None:
+        if tilted is None or not tilted.is_inside:
             return Derivatives(np.array(np.inf), 0 * theta, np.zeros((len(theta), len(theta))))
-        units, multiplier, curve = tilted
+        units, multiplier, curve, _ = tilted
         moves = []  # of each unit's index, with each parameter
         direct = []
         for slope in map(self._units, self.on_rows.slopes(theta)):
@@ -115,9 +121,9 @@ class Likelihood:
         return Derivatives(*(2 * np.asarray(part) / self.long_run.scale for part in parts))
 
     def _tilted(self, theta: Array) -> _Tilted | None:
-        """None outside the hull, or where the moments are not finite."""
+        """None where the moments are not finite, or their covariance is singular."""
         units = self._units(self.on_rows.scores(theta))
-        root = inverse_root(np.asarray((units * self._copies) @ units.T))
+        root = inverse_root(np.asarray((units * self.long_run.copies) @ units.T))
         if not np.isfinite(root).all():
             return None
         whitened = root @ units
@@ -129,26 +135,20 @@ class Likelihood:
 
         point = newton(loss, np.zeros((1, len(root))), steps=_MOST_STEPS).params[0]
         curve = self._curve(point @ whitened)
-        mean = np.asarray(whitened @ curve.slope / curve.slope.sum())
-        is_balanced = np.linalg.norm(mean) * self._count**0.5 < _BALANCED
-        return _Tilted(units, point @ root, curve) if is_balanced else None
+        probabilities = curve.slope / curve.slope.sum()
+        mean = np.asarray(whitened @ probabilities) * self._count**0.5
+        spread = np.asarray((whitened * probabilities) @ whitened.T) * self._count
+        is_inside = (
+            np.linalg.norm(mean) < _BALANCED and np.linalg.eigvalsh(spread)[0] > _LEAST_SPREAD
+        )
+        return _Tilted(units, point @ root, curve, bool(is_inside))
 
     def _curve(self, index: Array) -> Curve:
-        return Curve(*(self._copies * part for part in self.divergence(index, self._count)))
+        return Curve(*(self.long_run.copies * part for part in self.divergence(index, self._count)))
 
     def _units(self, scores: Array) -> Array:
         """From rows (d, n) to one copy of each independent part."""
-        sums = self.long_run.units(scores)
-        units = sums / self.long_run.copies
-        if not self.margin:
-            return units
-        beyond = -self.margin * sums.sum(-1, keepdims=True) / self._count
-        return namespace(units).concatenate([units, beyond], -1)
-
-    @property
-    def _copies(self) -> Array | float:
-        copies = self.long_run.copies
-        return np.append(copies, 1.0) if self.margin and np.ndim(copies) else copies
+        return self.long_run.units(scores) / self.long_run.copies
 
     @property
     def _count(self) -> float:

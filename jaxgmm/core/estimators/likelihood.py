@@ -1,7 +1,5 @@
 """Empirical likelihood and exponential tilting, searched from the minima of the CUE's criterion."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from jaxgmm.core.backend import Array
@@ -15,7 +13,8 @@ from jaxgmm.core.solvers.bounds import on_edge
 from jaxgmm.core.solvers.newton import newton
 from jaxgmm.core.solvers.solution import Solution
 
-_MARGINS = (1.0, 1e-2, 1e-4)  # each leads nearer to the hull, on a steeper criterion
+_MOST_ROUNDS = 20
+_INSISTENCE = 100.0  # times the efficient weight's root
 
 
 class Reweighting(ContinuouslyUpdated):
@@ -30,7 +29,8 @@ class Reweighting(ContinuouslyUpdated):
         likelihood = self._likelihood(steps)
         wells = steps.minima.in_order().distinct()
         starts = np.concatenate([wells.params, steps.nearest.params[None]])
-        best = _descend(likelihood, _into_hull(likelihood, starts, steps), steps).least()
+        inside = np.array([_into_hull(start, steps) for start in starts])
+        best = _descend(likelihood, inside, steps).least()
         if best.value == np.inf:
             raise EstimationError(
                 "No reweighting of the sample sets the moments to zero, at any value that was "
@@ -62,16 +62,21 @@ LIKELIHOODS = {
 }
 
 
-def _into_hull(likelihood: Likelihood, starts: Array, steps: Steps) -> Array:
-    """A start that lies outside may be the one beside the lowest minimum."""
-    starts = np.array(starts)
-    for margin in _MARGINS:
-        outside = np.flatnonzero(likelihood.derivatives(starts).value == np.inf)
-        if not len(outside):
+def _into_hull(start: Array, steps: Steps) -> Array:
+    """A start that lies outside may be the one beside the lowest minimum.
+
+    Each round takes a GMM step that insists on one more combination of the moments, which had the
+    same sign in every unit. That finds even the thin wedge that a rare dummy leaves.
+    """
+    likelihood = Likelihood(Empirical(), steps.on_rows, steps.criterion.long_run)
+    root = steps.second_root
+    for _ in range(_MOST_ROUNDS):
+        violated = likelihood.violated(start)
+        if violated is None:
             break
-        wider = replace(likelihood, margin=margin)
-        starts[outside] = _descend(wider, starts[outside], steps).params
-    return starts
+        root = np.vstack([root, _INSISTENCE * violated])
+        start = steps.box.clip(steps.criterion.reweighted(root, start).params)
+    return start
 
 
 def _descend(likelihood: Likelihood, starts: Array, steps: Steps) -> Solution:

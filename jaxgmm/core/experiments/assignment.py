@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +11,7 @@ import numpy as np
 from jaxgmm.core.backend import Array, Places, namespace
 from jaxgmm.core.errors import InputError
 
-_IMPLAUSIBLE = 3.7  # standard errors: about one false alarm in 5,000 for each check
+IMPLAUSIBLE = 3.7  # standard errors: about one false alarm in 5,000 for each check
 _HARMLESS_VARIANCE = 0.05  # a relative error in the stated variance that is never reported
 
 
@@ -27,6 +27,8 @@ class _Expected(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Assignment(ABC):
     observed: Array  # (periods,), NaN where it is missing
+    # If units share a coin, which flip each row has. Then "periods" here are a panel's rows.
+    draws: Places | None = field(default=None, kw_only=True)
 
     @property
     @abstractmethod
@@ -39,7 +41,7 @@ class Assignment(ABC):
 
     @abstractmethod
     def sampler(self) -> Callable[[Array], Array]:
-        """From a key to an independent redraw of every period."""
+        """From a key to a redraw of every period."""
 
     def check_path(self, path: Array) -> None:  # noqa: B027  (any real numbers may do)
         """Refuse a user's redraw that this design could not give."""
@@ -52,13 +54,13 @@ class Assignment(ABC):
     @abstractmethod
     def _expectations(self, arms: Sequence[Any]) -> list[_Expected]: ...
 
-    def concerns(self, arms: Sequence[Any], previous: Places) -> list[str]:
-        """`previous` is the row one period before each, or -1."""
+    def concerns(self, arms: Sequence[Any], previous: Places, counted: Array) -> list[str]:
+        """`previous` is the row one period before each, or -1. `counted` marks independent rows."""
         known = ~np.isnan(self.observed)
         found = []
         for expected in self._expectations(arms):
-            found += _level_concerns(expected, known)
-            found += _run_concerns(expected, known, previous)
+            found += _level_concerns(expected, counted)
+            found += _run_concerns(expected, known, np.where(counted, previous, -1))
         return found
 
 
@@ -81,10 +83,13 @@ class Discrete(Assignment):
 
     def sampler(self) -> Callable[[Array], Array]:
         cuts = np.cumsum(self.probabilities[:-1], 0) * 2.0**32
+        flips = len(self.observed) if self.draws is None else int(self.draws[-1]) + 1
 
         def draw(key: Array) -> Array:
             # 32 random bits are as good as a uniform number here, and cost half as much.
-            bits = jax.random.bits(key, self.observed.shape, np.uint32).astype(float)
+            bits = jax.random.bits(key, (flips,), np.uint32).astype(float)
+            if self.draws is not None:
+                bits = bits[self.draws]
             passed = [(bits >= cut).astype(float) for cut in cuts]
             return sum(passed[1:], passed[0])
 
@@ -128,12 +133,11 @@ class Continuous(Assignment):
     def _expectations(self, arms: Sequence[Any]) -> list[_Expected]:
         return [_Expected("mean", self.observed, self.mean, self.variance)]
 
-    def concerns(self, arms: Sequence[Any], previous: Places) -> list[str]:
-        found = super().concerns(arms, previous)
-        squares = (self.observed - self.mean) ** 2 / self.variance
-        squares = squares[~np.isnan(squares)]
+    def concerns(self, arms: Sequence[Any], previous: Places, counted: Array) -> list[str]:
+        found = super().concerns(arms, previous, counted)
+        squares = ((self.observed - self.mean) ** 2 / self.variance)[counted]
         error = max(float(squares.std()), 1.0) / len(squares) ** 0.5
-        if abs(squares.mean() - 1) <= max(_IMPLAUSIBLE * error, _HARMLESS_VARIANCE):
+        if abs(squares.mean() - 1) <= max(IMPLAUSIBLE * error, _HARMLESS_VARIANCE):
             return found
         concern = (
             f"The treatment's variance is {squares.mean():.3g} times the stated one, "
@@ -144,7 +148,7 @@ class Continuous(Assignment):
 
 def _level_concerns(expected: _Expected, known: Array) -> list[str]:
     name, values, mean, variance = expected
-    if abs((values - mean)[known].sum()) <= _IMPLAUSIBLE * np.sqrt(variance[known].sum()):
+    if abs((values - mean)[known].sum()) <= IMPLAUSIBLE * np.sqrt(variance[known].sum()):
         return []
     return [
         f"The {name} is {values[known].mean():.3g}, and the stated design implies "
@@ -159,7 +163,7 @@ def _run_concerns(expected: _Expected, known: Array, previous: Places) -> list[s
     products = shocks * np.append(shocks, np.nan)[previous]
     products = products[~np.isnan(products)]
     variance = max(products @ products, len(products) * np.nanvar(shocks) ** 2)
-    if abs(products.sum()) <= _IMPLAUSIBLE * np.sqrt(variance):
+    if abs(products.sum()) <= IMPLAUSIBLE * np.sqrt(variance):
         return []
     if products.sum() > 0:
         cause = "rows are finer than the switches: aggregate to one row for each draw"

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, diagonal, namespace
+from jaxgmm.core.backend import Array, backend_of, diagonal, namespace
 from jaxgmm.core.experiments.terms import Terms
-from jaxgmm.core.linear.projections import Span
+from jaxgmm.core.linear.projections import Span, WithinGroups
 from jaxgmm.core.linear.regression import cholesky_basis, regress
 
 _COLLINEAR = 1e-13  # of a term's sum of squares: what the controls and the other terms leave
@@ -27,15 +27,28 @@ METHODS = {
 
 class LagFit(NamedTuple):
     estimate: Array  # (arms × terms,)
-    influence: Array  # (arms × terms, rows); NaN if the regressors are collinear
+    influence: Array  # (arms × terms, observations); NaN if the regressors are collinear
 
 
 class Experiment:
-    """`weights` (periods,) is the paper's h. `outcome` is (rows,) and `controls` (c, rows)."""
+    """`weights` (periods,) is the paper's h. `outcome` is (rows,) and `controls` (c, rows).
+
+    Several units have codes from 0 for each row: `units`, if each has an intercept of its own, and
+    `periods`, if the influence is summed over those.
+    """
 
     def __init__(
-        self, terms: Terms, weights: Array, outcome: Array, controls: Array, method: str
+        self,
+        terms: Terms,
+        weights: Array,
+        outcome: Array,
+        controls: Array,
+        method: str,
+        units: Array | None = None,
+        periods: np.ndarray | None = None,
     ) -> None:
+        self.units = units
+        self.periods = periods
         self.terms = terms
         self.weights = weights
         self.outcome = outcome
@@ -56,11 +69,14 @@ class Experiment:
         roots = np.sqrt(terms.precision) if self._method.is_weighted else np.ones((1, 1, 1))
         self._row_roots = roots
         self._outcomes = roots * outcome
-        self._controls = Span(roots[:, :, None] * controls)
+        scaled = roots[:, :, None] * controls
+        self._projection = (
+            Span(scaled) if units is None else WithinGroups(scaled, units, roots[:, :, None])
+        )
 
     @property
     def coefficients(self) -> int:
-        """In each regression."""
+        """In each regression, with one for all the units' intercepts."""
         return len(self.controls) + (self._factor.shape[-2] if self._method.is_joint else 1)
 
     def regressors(self, path: Array) -> Array:
@@ -70,8 +86,14 @@ class Experiment:
     def estimate(self, path: Array) -> LagFit:
         x = self.terms.normalized(path) * (self._factor * self._row_roots)
         x = x[:, None] if self._method.is_joint else x[:, :, None]
-        fit = regress(self._outcomes, x, controls=self._controls, basis_of=cholesky_basis)
+        fit = regress(self._outcomes, x, controls=self._projection, basis_of=cholesky_basis)
         varies = diagonal(fit.fitted_triangle) ** 2 > _COLLINEAR * (x * x).sum(-1)
         bread = namespace(x).where(varies.all(), fit.bread, np.nan)
         influence = fit._replace(bread=bread).influence
-        return LagFit(fit.estimate.ravel(), influence.reshape(-1, x.shape[-1]))
+        return LagFit(fit.estimate.ravel(), self.observations(influence.reshape(-1, x.shape[-1])))
+
+    def observations(self, series: Array) -> Array:
+        """From (k, rows) to what a covariance takes."""
+        if self.periods is None:
+            return series
+        return backend_of(series).group_sums(series, self.periods, int(self.periods[-1]) + 1)

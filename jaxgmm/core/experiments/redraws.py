@@ -34,7 +34,10 @@ class Redrawn(NamedTuple):
 class Randomization:
     """An automatic bandwidth in `cov` is chosen again in each redraw."""
 
-    def __init__(self, experiment: Experiment, cov: Covariance, rows: Rows) -> None:
+    def __init__(
+        self, experiment: Experiment, cov: Covariance, rows: Rows, knows_coins: bool = True
+    ) -> None:
+        self.knows_coins = knows_coins
         self.experiment = experiment
         self.cov = cov
         self.rows = rows
@@ -104,7 +107,8 @@ class Randomization:
         if shape != (periods,):
             raise InputError(
                 f"The sampler returns shape {shape}. It must return {periods} "
-                "assignments, one a row in time order."
+                "assignments, one a row in time order, and within a period in the order in which "
+                "the units first appear."
             )
         if not any(live_inputs(closed.jaxpr, [True])):
             raise InputError(

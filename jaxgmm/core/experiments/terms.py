@@ -60,7 +60,7 @@ class Terms(ABC):
     def _lagged(self, series: Array) -> Array:
         """From (..., periods) to (..., lags + 1, rows)."""
         rows = self.sources.shape[1]
-        has_gaps = self.sources[0, -1] - self.sources[0, 0] >= rows
+        has_gaps = (self.sources[:, -1] - self.sources[:, 0] >= rows).any()
         if has_gaps:
             return series[..., self.sources]
         slices = [series[..., first : first + rows] for first in self.sources[:, 0]]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxgmm.core.backend import Array, Places
-from jaxgmm.core.backend.linalg import quadratic_form, sandwich
+from jaxgmm.core.backend.linalg import quadratic_form, rescaled
 from jaxgmm.core.covariance import (
     Covariance,
     LongRun,
@@ -31,8 +31,10 @@ from jaxgmm.core.inference.adjustment import FALSE_ALARMS, Adjusted, Influence, 
 from jaxgmm.core.inference.largest_t import Differences
 from jaxgmm.core.inference.support import Support, support_of
 from jaxgmm.core.inference.surface import Surface
+from jaxgmm.core.memory import check_memory
 from jaxgmm.core.solvers.tolerance import Tolerance
 
+_COPIES = 6  # of the stacked series and of their covariance, that joint inference holds
 _LEAST_LEFT = 1e-8  # of a residual's variance; a row that is fitted exactly has a zero score
 _SAME_VALUE = Tolerance(relative=1e-9, absolute=1e-9)  # a null that agrees with an exact fit
 
@@ -44,7 +46,8 @@ class Regression:
     places: Places  # of its observations, among those of all horizons
     rows: Rows
     estimate: Array  # (terms,)
-    # (terms + 1, d, observations): the instruments times minus each regressor, then the residual
+    # (m + 1, d, observations): the instruments times minus each regressor, then the residual. Any
+    # regressors after the terms are instrumented too, and are nuisance parameters in a test.
     products: Array
     # One of these gives the influence on the estimates. Prewhitening needs it through the moments.
     bread: Array | None = None  # (terms, d)
@@ -72,7 +75,14 @@ class Regression:
     def shares(self) -> Array:
         """Each observation's part (terms, observations) in the information about each term."""
         slopes = self.products[:-1]
-        return np.einsum("kd,kdn->kn", np.linalg.pinv(slopes.sum(-1).T), slopes)
+        return np.einsum("kd,kdn->kn", np.linalg.pinv(slopes.sum(-1).T), slopes)[
+            : len(self.estimate)
+        ]
+
+    @property
+    def centre(self) -> Array:
+        """(m,). A nuisance parameter is measured from its estimate."""
+        return np.pad(self.estimate, (0, len(self.products) - 1 - len(self.estimate)))
 
     def influence(self, long_run: LongRun | None = None) -> Array:
         """(terms, observations), or prepared for a covariance."""
@@ -99,14 +109,38 @@ class Horizon:
 
     def surface(self, long_run: LongRun) -> Surface:
         whitened = whiten(self.regression.products, long_run)
-        return Surface(Steps(Affine.around(self.regression.estimate, whitened, long_run)))
+        return Surface(Steps(Affine.around(self.regression.centre, whitened, long_run)))
 
     def moments_at(self, null: Array) -> Array:
-        """(d, observations)."""
+        """(d, observations), less one for each nuisance parameter."""
         shift = null - self.regression.estimate
         if self.regression.is_exact:
             shift = np.where(_SAME_VALUE.covers(np.abs(shift), scale=null), 0.0, shift)
-        return np.tensordot(np.append(shift, 1), self.regression.products, 1)
+        terms = len(shift)
+        products = self.regression.products
+        scores = np.tensordot(shift, products[:terms], 1) + products[-1]
+        if len(products) == terms + 1:
+            return scores
+        return _beyond_nuisance(np.concatenate([products[terms:-1], scores[None]]), self.long_run)
+
+
+def _beyond_nuisance(columns: Array, long_run: LongRun) -> Array:
+    """The combinations of the moments that carry all of Q, at its minimum over m nuisances.
+
+    `columns` (m + 1, d, observations) has the moments' derivatives in those, and then the moments.
+    At the minimum, V⁻¹S is orthogonal to what the moments do not explain of those derivatives.
+    """
+    free = len(columns) - 1
+    if not columns[-1].any():
+        return columns[-1, free:]
+    whitened = whiten(columns, long_run)
+    found = Surface(Steps(Affine.around(np.zeros(free), whitened, long_run))).cue
+    direction = np.append(found, 1) / np.linalg.norm(whitened.triangle @ np.append(found, 1))
+    total, _ = whitened.reduction
+    cross = whitened.reduction.cross(whitened.triangle @ direction)
+    scores = np.tensordot(direction, columns, 1)
+    unexplained = total - np.linalg.solve(long_run.variance(scores), scores.sum(-1)) @ cross
+    return np.linalg.svd(unexplained).Vh[free:] @ scores
 
 
 def bind_horizon(regression: Regression, cov: Covariance) -> tuple[Horizon, Array]:
@@ -137,8 +171,13 @@ class PathTest(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Horizons:
-    each: Sequence[Horizon]
+    each: Sequence[Horizon]  # all the horizons of one outcome, and then of the next
     rows: Rows  # of all horizons' observations
+    outcomes: int = 1
+
+    @property
+    def count(self) -> int:
+        return len(self.each) // self.outcomes
 
     @property
     def cov_df(self) -> float | None:
@@ -153,30 +192,41 @@ class Horizons:
         else:
             pairs = zip(self.each, adjusted, strict=True)
             series = [horizon.long_run.preparation.spaced(one.residuals) for horizon, one in pairs]
-        return self._correlation_of(series)
+        return self._correlation_of(self._stacked(series))
 
-    def _correlation_of(self, series: Sequence[Array]) -> Array:
-        variance = _joint_variance(self._long_run(), self._stacked(series))
-        scale = np.where(np.diag(variance) > 0, np.diag(variance) ** -0.5, 0.0)
-        return sandwich(np.diag(scale), variance)
+    def _correlation_of(self, stacked: Array) -> Array:
+        variance = _joint_variance(self._long_run(), stacked)
+        return rescaled(variance, np.where(np.diag(variance) > 0, np.diag(variance) ** -0.5, 0.0))
 
     def differences(self, weights: Array) -> Differences:
         """Of the terms, by weights (terms,). Each residual is divided by √(1 - its leverage)."""
+        by_outcome = weights.reshape(-1, self.outcomes).T
+        blocks = [(one, by_outcome[k // self.count]) for k, one in enumerate(self.each)]
+        blocks = [(one, own[None]) for one, own in blocks if own.any()]
+        compared = Horizons([one for one, _ in blocks], self.rows)
+        values = []
         series = []
-        errors = []
         df = []
-        for horizon in self.each:
+        for horizon, own in blocks:
             refined = horizon.regression.with_leverage()
-            series.append(weights[None] @ refined.influence(horizon.long_run))
-            df.append(horizon.support(weights[None] @ refined.influence()).df)
-            variance = horizon.long_run.gram(series[-1])
-            check_variances(variance)
-            errors.append(np.sqrt(variance[0, 0]))
+            values.append(own @ refined.estimate)
+            series.append(own @ refined.influence(horizon.long_run))
+            df.append(horizon.support(own @ refined.influence()).df)
+        stacked = compared._stacked(series)
+        summed = stacked.reshape(-1, self.count, stacked.shape[-1]).sum(0)
+        if len(blocks) == self.count:
+            pairs = zip(compared.each, series, strict=True)
+            variances = [horizon.long_run.gram(part) for horizon, part in pairs]
+        else:  # the outcomes' samples may differ
+            alike = (Horizons(compared.each[h :: self.count], self.rows) for h in range(self.count))
+            pairs_of = zip(alike, summed, strict=True)
+            variances = [_joint_variance(one._long_run(), row[None]) for one, row in pairs_of]
+        check_variances(np.diag(np.ravel(variances)))
         return Differences(
-            values=np.array([weights @ horizon.regression.estimate for horizon in self.each]),
-            errors=np.array(errors),
-            correlation=self._correlation_of(series),
-            df=np.array(df),
+            values=np.reshape(values, (-1, self.count)).sum(0),
+            errors=np.sqrt(np.ravel(variances)),
+            correlation=compared._correlation_of(summed),
+            df=np.reshape(df, (-1, self.count)).min(0),
         )
 
     def supports(self) -> tuple[Array, Array]:
@@ -246,6 +296,9 @@ class Horizons:
     def _stacked(self, series: Sequence[Array]) -> Array:
         """Each horizon's prepared series, on the observations or the periods of them all."""
         length = self.rows.span if self._in_time else self.rows.n
+        count = len(series[0]) * len(series)
+        request = f"The joint covariance of {count:,} estimates"
+        check_memory(_COPIES * count * (length + count), request, "Use fewer horizons.")
         stacked = np.zeros((len(series[0]), len(series), length))
         for h, (horizon, part) in enumerate(zip(self.each, series, strict=True)):
             if self._in_time:  # counted from the end, since prewhitening loses the first period

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, diagonal, transpose
+from jaxgmm.core.backend import Array, backend_of, diagonal, transpose
 from jaxgmm.core.backend.linalg import orthonormalize, rescaled
 
 VANISHED = 1e-20  # a series with less than this share of its sum of squares left is rounding error
@@ -36,6 +36,35 @@ class Span(Projection):
         if not self.basis.size:
             return series
         return series - series @ transpose(self.basis) @ self.basis
+
+
+class WithinGroups(Projection):
+    """Controls (..., c, n) and each group's dummy, in rows scaled by `roots` (..., 1, n).
+
+    It works on traced series too, for which `Effects` does not.
+    """
+
+    def __init__(self, controls: Array, codes: Array, roots: Array) -> None:
+        self._codes = codes
+        self._count = int(codes.max()) + 1
+        roots = np.broadcast_to(roots, (*roots.shape[:-1], len(codes)))
+        self._dummies = roots / np.sqrt(self._group_totals(roots**2))
+        within = self._within(controls)
+        varies = (within**2).sum(-1, keepdims=True) > VANISHED * (controls**2).sum(
+            -1, keepdims=True
+        )
+        self._span = Span(within * varies)
+
+    def remove(self, series: Array) -> Array:
+        return self._span.remove(self._within(series))
+
+    def _within(self, series: Array) -> Array:
+        if not series.size:
+            return series
+        return series - self._dummies * self._group_totals(self._dummies * series)
+
+    def _group_totals(self, series: Array) -> Array:
+        return backend_of(series).group_sums(series, self._codes, self._count)[..., self._codes]
 
 
 class CrossProducts(Projection):

@@ -63,11 +63,11 @@ class Strength:
     @cached_property
     def effective(self) -> list[float]:
         """Montiel Olea and Pflueger's F for each regressor, given the others."""
-        stages = (
-            self._stage(self._given_others(j), away_from=np.delete(self._slopes, j, 0))
-            for j in range(len(self._slopes))
-        )
-        return [float(self._factor * (slopes @ slopes) / np.trace(cov)) for slopes, cov in stages]
+        return list(map(self.effective_of, range(len(self._slopes))))
+
+    def effective_of(self, j: int) -> float:
+        slopes, cov = self._stage(self._given_others(j), away_from=np.delete(self._slopes, j, 0))
+        return float(self._factor * (slopes @ slopes) / np.trace(cov))
 
     def ordinary(self, j: int) -> float:
         m, d = self._slopes.shape

@@ -13,16 +13,19 @@ _RESOLVED = 1.0  # on the χ² scale: a dip that rises less to its neighbours hi
 _DEPTH = 4  # times that rise. A convex dip goes down by at most once as much between its points.
 
 
-def line_starts(points: Array, values: Array, free: Places) -> Array:
+def line_starts(points: Array, values: Array, free: Places, low: float) -> Array:
     """(batch, starts, p), with NaN for none, from points (batch, scans, count + 1, p).
 
     Each scan is even, but for its last point: a guess, which may be in a well that it passes over.
+    A faint dip may be all that shows of such a well, so none is left out unless a value is `low`.
     """
     xp = namespace(values)
     values = finite_or_inf(values)
-    guess = _if_dip(points[:, 0, -1], values[:, 0, -1], points[:, :, :-1], values[..., :-1], free)
     floor = values.min((1, 2), keepdims=True)
-    found = _vertices(points[:, :, :-1], values[..., :-1], floor, free)
+    is_low = floor <= low
+    guess = _if_dip(points[:, 0, -1], values[:, 0, -1], points[:, :, :-1], values[..., :-1], free)
+    guess = xp.where(is_low[:, 0], guess, points[:, 0, -1])
+    found = _vertices(points[:, :, :-1], values[..., :-1], xp.where(is_low, floor, np.inf), free)
     return xp.concatenate([found.reshape(len(points), -1, points.shape[-1]), guess[:, None]], 1)
 
 

@@ -17,7 +17,12 @@ from jaxgmm.frames.formulas.parsing import EXAMPLE, Parts, Terms
 from jaxgmm.frames.formulas.scope import Scope
 from jaxgmm.frames.formulas.transforms import FactorValue, unwrapped
 from jaxgmm.frames.formulas.uses import SHIFT_SIGNS, Use, is_code, is_column, uses_of
-from jaxgmm.frames.labels import check_precision, has_long_integers, without_blanks
+from jaxgmm.frames.labels import (
+    check_lookalikes,
+    check_precision,
+    has_long_integers,
+    without_blanks,
+)
 from jaxgmm.frames.timeline import Timeline
 
 if TYPE_CHECKING:
@@ -136,7 +141,9 @@ class Factors:
             return timeline.view(name)
         if any(use.is_bare for use in uses):
             series = without_blanks(series)
-        return pd.Categorical(series.array[timeline.order])
+        categories = pd.Categorical(series.array[timeline.order])
+        check_lookalikes(categories.remove_unused_categories().categories, name)
+        return categories
 
     def _needs_dummies(self, name: str, series: pd.Series, uses: list[Use]) -> bool:
         if types.is_numeric_dtype(series):

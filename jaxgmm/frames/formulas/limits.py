@@ -1,18 +1,18 @@
 """How many columns the terms would become, checked before any is made."""
 
 import math
-import os
 from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
 from jaxgmm.core.errors import InputError
+from jaxgmm.core.memory import check_memory
 from jaxgmm.frames.conversion import MOST_LEVELS
 from jaxgmm.frames.formulas.parsing import Terms
 from jaxgmm.frames.formulas.transforms import FactorValue, unwrapped
 
-_BYTES_PER_ENTRY = 64  # a fit holds about eight copies of the columns
+_COPIES = 8  # of the columns, that a fit holds
 
 
 def check_size(terms: Terms, values: Mapping[str, FactorValue], rows: int) -> None:
@@ -26,12 +26,8 @@ def check_size(terms: Terms, values: Mapping[str, FactorValue], rows: int) -> No
                 "interacted categories, as in absorb='state:year', or use coarser ones."
             )
         total += width
-    needed = total * rows * _BYTES_PER_ENTRY
-    if needed > _memory():
-        raise InputError(
-            f"The formula gives {total:,} columns of {rows:,} rows, too many for this machine: a "
-            f"fit would need about {needed / 1e9:,.0f} GB. Absorb the categories, with absorb=."
-        )
+    request = f"The formula's {total:,} columns of {rows:,} rows"
+    check_memory(_COPIES * total * rows, request, "Absorb the categories, with absorb=.")
 
 
 def is_categorical(value: FactorValue) -> bool:
@@ -43,10 +39,3 @@ def _width(value: FactorValue) -> int:
     if is_categorical(plain):
         return len(plain.cat.categories)
     return len(plain) if isinstance(plain, dict) else math.prod(np.shape(plain)[1:])
-
-
-def _memory() -> float:
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):  # Windows does not say
-        return math.inf

@@ -12,7 +12,7 @@ from jaxgmm.frames.formulas.encoding import Encoded
 from jaxgmm.frames.formulas.factors import follows_order
 from jaxgmm.frames.formulas.matrix import Learned, ModelMatrix
 from jaxgmm.frames.formulas.parsing import Parts, parse
-from jaxgmm.frames.formulas.uses import is_code, names_in
+from jaxgmm.frames.formulas.uses import is_code, names_in, uses_of
 from jaxgmm.frames.selection import Selection
 from jaxgmm.frames.timeline import Timeline
 
@@ -36,11 +36,21 @@ class Recipe(NamedTuple):
         names = {name for factor in factors for name in names_in(factor.expr)}
         used = {name: scope[name] for name in names - set(timeline.table.names) if name in scope}
         time, unit = (
-            (timeline.time, timeline.unit) if any(map(follows_order, factors)) else (None, None)
+            (timeline.given_time, timeline.unit)
+            if any(map(follows_order, factors))
+            else (None, None)
         )
         return cls(
             formula, time, unit, timeline.description, matrix.learned, used, matrix.relative(terms)
         )
+
+    @property
+    def names(self) -> list[Any]:
+        """Those that the regressors read, of columns among others."""
+        parts = parse(self.formula)
+        factors = (factor for term in parts.controls + parts.endogenous for factor in term.factors)
+        times = list(self.time) if isinstance(self.time, list | tuple) else [self.time]
+        return [*(use.name for factor in factors for use in uses_of(factor)), *times, self.unit]
 
     def selection(self, data: Any) -> Selection:
         timeline = Timeline(Table(data), self.time, self.unit)

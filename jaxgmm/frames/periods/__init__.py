@@ -5,6 +5,7 @@ The distinct times first become `Ticks`, whole multiples of some unit, by the ru
 A column that can be read in two ways is refused, since a wrong guess would shift every lag.
 """
 
+from jaxgmm.frames.periods.calendar import joined_periods
 from jaxgmm.frames.periods.reading import read_periods
 
-__all__ = ["read_periods"]
+__all__ = ["joined_periods", "read_periods"]

@@ -22,7 +22,7 @@ def dynamic_panel(
     data: Any,
     *,
     unit: str,
-    time: str,
+    time: str | Sequence[str],
     gmm: Mapping[str, tuple[int, int | None]],
     instruments: str | Sequence[str] = (),
     system: bool = False,
@@ -41,7 +41,7 @@ def dynamic_panel(
     data : DataFrame or dict of arrays
         A row for each unit and period. The panel may be unbalanced, and have gaps.
     unit, time : str
-        The columns that name the unit and the period.
+        The columns that name the unit and the period. `time` may be a list, as in `iv`.
     gmm : dict
         The first and last lag of each variable that serves as an instrument period by period, as in
         {"y": (2, None)}. Start at 2 for the outcome or an endogenous variable, and at 1 for a
@@ -81,7 +81,6 @@ def dynamic_panel(
             'dynamic_panel takes the formula first, as in dynamic_panel("y ~ lag(y)", data, ...).'
         )
     unit = name_of("unit", unit)
-    time = name_of("time", time)
     cov = Cluster(unit, small=flag("small", small))
     request = Request(
         formula=formula,

@@ -95,7 +95,7 @@ class DynamicPanel(Model):
         reports.add_serial(report, serial, self._asked)
         reports.add_cautions(report, estimator, corrects)
         fit = self._spec.fit(self._fitted(estimator, estimate), report)
-        return replace(fit, _regression=self._regression(fit.params, serial))
+        return fit._with_regression(self._regression(fit.params, serial))
 
     def _fitted(self, estimator: Estimator, estimate: Estimate) -> Fitted:
         moments = self._moments

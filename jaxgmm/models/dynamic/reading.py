@@ -24,6 +24,7 @@ from jaxgmm.results.report import Report
 _MOST_INSTRUMENTS = 3000
 _MOST_ENTRIES = 2e8  # of the variables and the instruments, as they are held
 _ROUNDING = 1e-12  # of a variable's size: a smaller change over time is none
+_NEARLY_COLLINEAR = 1e-6  # of an instrument's length, that the earlier ones leave
 
 
 class Request(NamedTuple):
@@ -99,6 +100,7 @@ def read_panel(request: Request, selection: Selection) -> Reading:
     moments = PanelMoments(instruments.blocks(), variables)
     _check_collinearity(moments, names, effects.names)
     _check_counts(moments.moments, len(names))
+    report.warn(*_rounding_concerns(moments, instruments))
     outcome = levels[-1] if request.system else np.diff(levels[-1], axis=0, prepend=np.nan)
     recipe = Recipe.of(request.formula, matrix, timeline, scope)
     return Reading(
@@ -109,9 +111,7 @@ def read_panel(request: Request, selection: Selection) -> Reading:
         instruments=[instruments.every[k] for k in moments.kept],
         exogenous=exogenous,
         outcome=pd.Series(outcome[grid.cells(grid.rows)], name=parts.outcome.names[0]),
-        recipe=recipe
-        if request.system
-        else recipe._replace(time=timeline.time, unit=timeline.unit),
+        recipe=recipe._replace(time=timeline.given_time, unit=timeline.unit),
         notes=report.notes,
     )
 
@@ -196,6 +196,17 @@ def _check_counts(moments: int, size: int) -> None:
         )
 
 
+def _rounding_concerns(moments: PanelMoments, instruments: Instruments) -> list[str]:
+    shares = np.abs(np.diag(moments.to_raw)) / np.linalg.norm(moments.to_raw, axis=1)
+    if shares.min() > _NEARLY_COLLINEAR:
+        return []
+    label = instruments.every[moments.kept[shares.argmin()]].label
+    return [
+        f"The instrument {label!r} is so nearly collinear with the others that the results may "
+        "have lost most of their digits. If its level dwarfs its changes, subtract its mean."
+    ]
+
+
 def _check_collinearity(moments: PanelMoments, names: list[str], effects: list[str]) -> None:
     involved = dependent_rows(moments.triangle)
     if not involved:
@@ -207,6 +218,11 @@ def _check_collinearity(moments: PanelMoments, names: list[str], effects: list[s
         )
     culprits = [names[k] for k in involved]
     own = [name for name in culprits if name not in effects and name != "Intercept"]
+    if len(own) > 1 and all(name.endswith("]") for name in own) and "Intercept" not in culprits:
+        raise InputError(
+            f"The dummies {listing(own)} are collinear with each other or the effects. If the "
+            "formula has a `0 +`, take it out, so that they get a base category."
+        )
     if set(culprits) & set(effects):
         raise InputError(
             f"The time effects explain {listing(own)}, as they do a trend or any series that all "

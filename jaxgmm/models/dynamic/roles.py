@@ -8,7 +8,7 @@ from jaxgmm.core.checks import whole_number
 from jaxgmm.core.errors import InputError
 from jaxgmm.frames.formulas import Encoded, ModelMatrix, Parts, parse
 from jaxgmm.frames.formulas.parsing import INTERCEPT, Terms
-from jaxgmm.frames.formulas.uses import Use, uses_of
+from jaxgmm.frames.formulas.uses import SHIFT_SIGNS, Use, uses_of
 from jaxgmm.frames.selection import Selection
 from jaxgmm.frames.timeline import Timeline
 
@@ -107,12 +107,22 @@ def check_first_lags(
 ) -> None:
     own = {use.name for use in column_uses(outcome, timeline)}
     for name, variable in gmm.items():
-        is_outcome = own == variable.columns and not any(use.shifts for use in variable.uses)
-        if is_outcome and lags[name].first < 2:
+        if own != variable.columns:
+            continue
+        nearest = min(map(_periods_back, variable.uses))
+        if lags[name].first + nearest < 2:
             raise InputError(
                 f"Lag {lags[name].first} of {name!r} is correlated with the differenced error, as "
-                "that is the outcome. Start its lags in gmm at 2."
+                f"it holds the outcome. Start its lags in gmm at {2 - nearest}."
             )
+
+
+def _periods_back(use: Use) -> int:
+    """A number of periods that is not written out counts as far enough."""
+    return sum(
+        SHIFT_SIGNS[function] * int(periods) if periods.isdigit() else 2
+        for function, periods in use.shifts
+    )
 
 
 def outcome_concerns(

@@ -1,6 +1,6 @@
 """The `GMM` class."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,7 @@ from jaxgmm.results.progress import progress as working
 from jaxgmm.results.progress import read_progress
 
 _ROBUST = Robust()
+_FOR_PANEL = "build any lags within units first, and give cov=Cluster(unit) in place of `time`"
 
 
 class GMM(Structural):
@@ -46,8 +47,9 @@ class GMM(Structural):
     bounds : dict, optional
         (lower, upper) by parameter, with None for no bound. Nonlinear moments are searched within
         them, and otherwise in a wide box that the result names.
-    time : str, optional
-        The column that orders the rows. Absent periods then keep their distance.
+    time : str or list of str, optional
+        The column that orders the rows, or a year's and its month's or quarter's. Absent periods
+        then keep their distance.
     vectorized : bool, default False
         Whether `moments` takes all rows at once, and returns n by d.
     affine : bool, optional
@@ -91,7 +93,7 @@ class GMM(Structural):
         *,
         cov: Covariance = _ROBUST,
         bounds: Mapping[str, Any] | None = None,
-        time: str | None = None,
+        time: str | Sequence[str] | None = None,
         vectorized: bool = False,
         affine: bool | None = None,
         fixed: Mapping[str, Any] | None = None,
@@ -103,7 +105,7 @@ class GMM(Structural):
         checked(cov)
         chosen = choose_search(search)
         layout, theta, limits = Parameters.read(start, bounds, fixed)
-        timeline = Timeline(Table(data), time)
+        timeline = Timeline(Table(data), time, for_panel=_FOR_PANEL)
         selection = Selection(timeline, Weights.read(timeline, sample_weights, frequency_weights))
         with working("Tracing the moments", read_progress(progress)):
             spec, program, sample, kept = read_sample(

@@ -22,7 +22,7 @@ def iv(
     data: Any,
     *,
     cov: Covariance | None = None,
-    time: str | None = None,
+    time: str | Sequence[str] | None = None,
     absorb: str | Sequence[str] | None = None,
     controls: str = "partial",
     unit: str | None = None,
@@ -42,8 +42,9 @@ def iv(
         Incomplete rows are dropped and counted.
     cov : Robust, HAC, Cluster, DriscollKraay, EWC or Homoskedastic, optional
         By default Robust(), or clusters on the first factor in `absorb`.
-    time : str, optional
-        The column that orders the rows. Absent periods then keep their distance.
+    time : str or list of str, optional
+        The column that orders the rows, or a year's and its month's or quarter's. Absent periods
+        then keep their distance.
     absorb : str or list of str, optional
         Columns whose fixed effects are removed, or their interactions, as in "state:year".
     controls : {"partial", "profile"}, default "partial"
@@ -75,8 +76,6 @@ def iv(
     """
     if not isinstance(formula, str):
         raise InputError('iv takes the formula first, as in iv("y ~ w + [x ~ z]", data).')
-    if unit is not None and time is None:
-        raise InputError("`unit` needs `time`, the column that orders the rows of each unit.")
     profiles_controls = choice("controls", controls, ("partial", "profile")) == "profile"
     may_drop = choice("collinear", collinear, ("raise", "drop")) == "drop"
     absorbed = names_of("absorb", absorb)

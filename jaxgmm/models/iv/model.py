@@ -145,7 +145,7 @@ class IV(Model):
         if not self._is_ols:
             self._instruments.add_to(report, chosen.bias_like)
         fit = self._spec.fit(fitted, report)
-        return replace(fit, _regression=self._regression(fit.params))
+        return fit._with_regression(self._regression(fit.params))
 
     def _check_fit(self, method: Method, misspecified: bool, report: Report) -> None:
         linear = self._linear

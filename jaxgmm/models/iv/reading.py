@@ -14,7 +14,7 @@ from jaxgmm.core.linear.equation import Equation
 from jaxgmm.core.linear.rank import Noise
 from jaxgmm.frames.formulas import Encoded, ModelMatrix, Parts, parse
 from jaxgmm.frames.formulas.recipe import Recipe
-from jaxgmm.frames.panels import likely_unit
+from jaxgmm.frames.panels import likely_unit, panel_concerns
 from jaxgmm.frames.selection import Selection
 from jaxgmm.models.iv.absorbing import Absorbed
 from jaxgmm.models.iv.collinearity import Collinearity, Column
@@ -62,7 +62,7 @@ def read_equation(
     report.warn(*matrix.concerns())
     if timeline.time is None and (matrix.has_shifts or cov.uses_time):
         clustered = [way for way in cov.ways if isinstance(way, str)]
-        report.warn(*_panel_concerns(likely_unit(timeline.table, absorb, clustered)))
+        report.warn(*panel_concerns(likely_unit(timeline.table, absorb, clustered)))
     absorbed = Absorbed(selection, absorb) if absorb else None
     parts = matrix.encoded()
     if absorbed is not None:  # the effects include it
@@ -88,16 +88,6 @@ def read_equation(
     named = pd.Series(outcome, name=names.outcome[0], copy=False)
     recipe = Recipe.of(formula, matrix, timeline, scope)
     return Reading(equation, names, named, absorbed, sources, kept, recipe, report.notes)
-
-
-def _panel_concerns(unit: Any) -> list[str]:
-    if unit is None:
-        return []
-    return [
-        "The rows look like a panel's, and lags and kernels follow their order, so they cross from "
-        f"one unit to the next. Pass unit={unit!r} with `time`. If the rows are one series, pass "
-        "`time` alone."
-    ]
 
 
 def _enough_rows(selection: Selection, moments: int, absorbed: Absorbed | None) -> Places:

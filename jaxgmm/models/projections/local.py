@@ -1,5 +1,6 @@
 """Local projections for one time series."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,8 +13,10 @@ from jaxgmm.core.covariance import HAC, Covariance, Robust, Rows, checked
 from jaxgmm.core.errors import InputError
 from jaxgmm.frames.columns import Table, name_of, names_of
 from jaxgmm.frames.covariates import CovariateReader
+from jaxgmm.frames.panels import likely_unit, panel_concerns
 from jaxgmm.frames.selection import Selection
 from jaxgmm.frames.timeline import Timeline
+from jaxgmm.frames.weights import Weights
 from jaxgmm.models.projections.local_data import Columns, LocalData, read_series
 from jaxgmm.models.projections.local_regression import LocalRegression
 from jaxgmm.models.projections.responses import (
@@ -25,16 +28,18 @@ from jaxgmm.models.projections.responses import (
     impulse_response,
     persistence_concerns,
 )
+from jaxgmm.models.projections.states import state_names
 from jaxgmm.results.report import Report
 from jaxgmm.results.response import ImpulseResponse
 
 _MOST_LAGS = 1000
+_FOR_PANEL = "use panel_projection, and pass the column that tells them apart as unit="
 
 
 @eager
 def local_projection(
     data: Any,
-    outcome: str,
+    outcome: str | Sequence[str],
     shock: str,
     *,
     horizons: int,
@@ -45,7 +50,8 @@ def local_projection(
     response: str = "level",
     state: str | None = None,
     cov: Covariance | None = None,
-    time: str | None = None,
+    time: str | Sequence[str] | None = None,
+    sample_weights: Any = None,
 ) -> ImpulseResponse:
     """The response of an outcome to a shock, by one regression at each horizon.
 
@@ -55,8 +61,10 @@ def local_projection(
     ----------
     data : DataFrame or dict of arrays
         One row for each period.
-    outcome, shock : str
-        Their columns.
+    outcome : str or list of str
+        Its column. Several outcomes become the table's terms.
+    shock : str
+        Its column.
     horizons : int
         The last horizon. The first is 0.
     instruments : list of str, optional
@@ -66,7 +74,7 @@ def local_projection(
     lags : int, default 0
         How many lags of `lagged` are controls.
     lagged : list of str, optional
-        By default the outcome, the shock and the instruments.
+        By default the outcomes, the shock and the instruments.
     response : {"level", "difference", "sum", "multiplier"}, default "level"
         y(t + h); that less y(t - 1); its sum over the horizons so far; or that sum on the same sum
         of the shock.
@@ -74,8 +82,11 @@ def local_projection(
         A dummy, or a weight from 0 to 1, that is interacted with everything.
     cov : Robust, HAC, Cluster or EWC, optional
         By default Robust() if there are lags, and otherwise HAC(lags=h + 1) at horizon h.
-    time : str, optional
-        The column that orders the rows. Absent periods then keep their distance.
+    time : str or list of str, optional
+        The column that orders the rows, or a year's and its month's or quarter's. Absent periods
+        then keep their distance.
+    sample_weights : str or array, optional
+        Each row's weight, dated like the shock. Rows with a zero or missing one are dropped.
 
     Returns
     -------
@@ -97,15 +108,21 @@ def local_projection(
     lags = whole_number("lags", lags, 0, _MOST_LAGS)
     kind = RESPONSES[choice("response", response, RESPONSES)]
     columns = _columns(outcome, shock, instruments, controls, lagged, lags, state)
-    timeline = Timeline(Table(data), time)
-    series = read_series(timeline, columns, kind, horizons)
+    timeline = Timeline(Table(data), time, for_panel=_FOR_PANEL)
+    base = Selection(timeline, Weights.read(timeline, sample_weights, None))
+    series = read_series(base, columns, kind, horizons)
     covs = [_covariance(cov, columns.lags, h) for h in range(horizons + 1)]
-    used = np.flatnonzero(np.any([selection.keep for selection in series.selections], 0))
+    keeps = (each.keep for outcome in series.outcomes for each in outcome.selections)
+    used = np.flatnonzero(functools.reduce(np.logical_or, keeps))
     rows = timeline.rows(used, covs[0])
     labels = _labels(columns, kind)
 
-    fits = _fit_horizons(series, columns, labels.terms, used, rows, covs)
-    report = _report(columns, fits, covs, series.selections[0])
+    roots = 1.0 if base.weights is None else base.weights.on(used) ** 0.5
+    fits = _fit_horizons(series, columns, used, roots, rows, covs)
+    report = _report(columns, fits, covs, series.outcomes[0].selections[0])
+    if time is None:
+        unit = likely_unit(timeline.table, (), ())
+        report.warn(*panel_concerns(unit, "Use panel_projection, and pass"))
     report.warn(*persistence_concerns(fits))
     reader = CovariateReader(timeline.table, timeline.order[used])
     return impulse_response(fits, rows, labels, report, reader)
@@ -116,14 +133,16 @@ def _columns(
 ) -> Columns:
     instruments = names_of("instruments", instruments)
     controls = names_of("controls", controls)
-    outcome = name_of("outcome", outcome)
+    outcomes = names_of("outcome", outcome)
+    if not outcomes:
+        raise InputError("outcome must name a column, or several.")
     shock = name_of("shock", shock)
     if names_of("lagged", lagged) and not lags:
         raise InputError("lagged has no effect while lags=0. Give the number of lags.")
     if lagged is None:
-        lagged = dict.fromkeys([outcome, shock, *instruments])
+        lagged = dict.fromkeys([*outcomes, shock, *instruments])
     lagged = names_of("lagged", lagged) if lags else []
-    return Columns(outcome, shock, instruments, controls, lagged, lags if lagged else 0, state)
+    return Columns(outcomes, shock, instruments, controls, lagged, lags if lagged else 0, state)
 
 
 def _covariance(given: Covariance | None, lags: int, h: int) -> Covariance:
@@ -136,19 +155,20 @@ def _covariance(given: Covariance | None, lags: int, h: int) -> Covariance:
 def _fit_horizons(
     series: LocalData,
     columns: Columns,
-    terms: Sequence[str],
     used: Places,
+    roots: Array | float,
     rows: Rows,
     covs: list[Covariance],
 ) -> list[HorizonFit]:
-    states = series.states[:, None, used]
+    """Of each outcome in turn. `roots` are those of the weights of the rows used."""
+    states = series.states[:, None, used] * roots
 
     def by_state(values: Array) -> Array:
         """From (..., k, all rows) to (..., states × k, used rows)."""
         return (states * values[..., None, :, used]).reshape(*values.shape[:-2], -1, len(used))
 
     basis, _ = orthonormalize(by_state(series.controls))
-    where = [""] if len(terms) == 1 else [f" in state {term}" for term in terms]
+    where = [f" in state {name}" for name in state_names(columns.state)] or [""]
     regression = LocalRegression(
         controls=basis[basis.any(1)],
         instruments=by_state(series.instruments) if columns.instruments else None,
@@ -159,25 +179,40 @@ def _fit_horizons(
         ],
     )
     fits = []
-    for first in range(0, len(covs), regression.batch_size):
-        batch = slice(first, first + regression.batch_size)
-        masks = np.array([selection.keep[used] for selection in series.selections[batch]])
-        y = np.array(series.outcomes[batch])[:, used]
-        x = by_state(np.array(series.shocks[batch])[:, None])
-        fits += regression.run(first, masks, y, x, covs[batch])
+    for outcome in series.outcomes:
+        for first in range(0, len(covs), regression.batch_size):
+            batch = slice(first, first + regression.batch_size)
+            masks = np.array([selection.keep[used] for selection in outcome.selections[batch]])
+            y = np.array(outcome.values[batch])[:, used] * roots
+            x = by_state(np.array(series.shocks[batch])[:, None])
+            fits += regression.run(first, masks, y, x, covs[batch])
     return fits
 
 
 def _labels(columns: Columns, response: Response) -> Labels:
-    left = response.wording.format(y=columns.outcome)
+    def axis(outcome: Any) -> str:
+        if response.sums_shock:
+            return f"Multiplier of {columns.shock} on {outcome}"
+        return f"Response of {response.wording.format(y=outcome)}"
+
+    outcomes = list(map(str, columns.outcomes))
+    left = response.wording.format(y=", ".join(outcomes))
     right = f"the sum of {columns.shock}" if response.sums_shock else columns.shock
-    method = "2SLS" if columns.instruments else "OLS"
-    axis = f"Response of {left}"
-    if response.sums_shock:
-        axis = f"Multiplier of {columns.shock} on {columns.outcome}"
-    state = columns.state
-    terms = [str(columns.shock)] if state is None else [f"{state}=1", f"{state}=0"]
-    return Labels(f"Local projection of {left} on {right}, by {method}", axis, terms)
+    title = f"Local projection of {left} on {right}, by {'2SLS' if columns.instruments else 'OLS'}"
+    states = state_names(columns.state)
+    if len(outcomes) == 1:
+        return Labels(title, axis(outcomes[0]), states or [str(columns.shock)], {})
+    cases: list[str | None] = [*states] or [None]
+    terms = {
+        (outcome, state): outcome if state is None else f"{outcome}, {state}"
+        for state in cases
+        for outcome in outcomes
+    }
+    by_outcome = {
+        axis(outcome): {term: state for (own, state), term in terms.items() if own == outcome}
+        for outcome in outcomes
+    }
+    return Labels(title, axis("each outcome"), list(terms.values()), by_outcome)
 
 
 def _report(
@@ -193,7 +228,8 @@ def _report(
     covariance = covs[0].describe(fits[0].horizon.long_run)
     last = covs[-1].describe(fits[-1].horizon.long_run)
     if last != covariance:
-        covariance += f" at horizon 0; {last} at horizon {len(fits) - 1}"
+        covariance += f" at horizon 0; {last} at horizon {len(covs) - 1}"
     report.fact("Covariance", covariance)
-    report.facts += impact.facts(f"{fits[0].nobs:,} at horizon 0")
+    whose = f" of {columns.outcomes[0]}" if len(columns.outcomes) > 1 else ""
+    report.facts += impact.facts(f"{fits[0].nobs:,} at horizon 0{whose}")
     return report

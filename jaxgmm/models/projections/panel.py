@@ -13,6 +13,7 @@ from jaxgmm.frames.columns import Table, name_of, names_of
 from jaxgmm.frames.covariates import CovariateReader
 from jaxgmm.frames.selection import Selection
 from jaxgmm.frames.timeline import Timeline
+from jaxgmm.frames.weights import Weights
 from jaxgmm.models.projections.panel_compression import compressed
 from jaxgmm.models.projections.panel_data import PanelColumns, PanelData, read_panel
 from jaxgmm.models.projections.panel_inference import INFERENCE, Inference
@@ -25,6 +26,7 @@ from jaxgmm.models.projections.responses import (
     Response,
     impulse_response,
 )
+from jaxgmm.models.projections.states import state_names
 from jaxgmm.results.report import Report
 from jaxgmm.results.response import ImpulseResponse
 
@@ -38,7 +40,7 @@ def panel_projection(
     shock: str,
     *,
     unit: str,
-    time: str,
+    time: str | Sequence[str],
     horizons: int,
     exposure: str | Sequence[str] | None = None,
     instrument: str | None = None,
@@ -49,6 +51,8 @@ def panel_projection(
     response: str = "level",
     inference: str = "t-lahr",
     small_sample: bool = True,
+    state: str | None = None,
+    sample_weights: Any = None,
 ) -> ImpulseResponse:
     """The response of many units to a shock that all of them face.
 
@@ -61,7 +65,7 @@ def panel_projection(
     outcome, shock : str
         Their columns. The shock is the same for all units in a period.
     unit, time : str
-        The columns that identify a row.
+        The columns that identify a row. `time` may be a year's and its month's or quarter's.
     horizons : int
         The last horizon. The first is 0.
     exposure : str or list of str, optional
@@ -84,6 +88,11 @@ def panel_projection(
         "unit" use no lags unless `lags` is given.
     small_sample : bool, default True
         Whether "t-lahr" and "t-hr" get Imbens and Kolesár's refinement.
+    state : str, optional
+        A dummy, or a weight from 0 to 1, that is interacted with everything but the effects. It may
+        differ between units.
+    sample_weights : str or array, optional
+        Each row's weight, dated like the shock. Rows with a zero or missing one are dropped.
 
     Returns
     -------
@@ -113,16 +122,18 @@ def panel_projection(
         instrument=None if instrument is None else name_of("instrument", instrument),
         exposures=names_of("exposure", exposure),
         controls=names_of("controls", controls),
+        state=None if state is None else name_of("state", state),
     )
-    if name_of("unit", unit) == name_of("time", time):
+    if name_of("unit", unit) in names_of("time", time):
         raise InputError("unit and time must name two different columns.")
-    timeline = Timeline(Table(data), name_of("time", time), name_of("unit", unit))
-    panel = read_panel(timeline, columns, effects)
+    timeline = Timeline(Table(data), time, name_of("unit", unit))
+    selection = Selection(timeline, Weights.read(timeline, sample_weights, None))
+    panel = read_panel(selection, columns, effects)
     lag_counts = _lag_counts(panel, horizons, max_lags, lags, method)
     if method.by_period:
         panel = compressed(panel)
     refined = bool(small_sample) and method.can_be_refined
-    regression = PanelRegression(panel, columns, method, refined)
+    regression = PanelRegression(panel, columns, method, refined, lag_counts)
     fits, impact = _fit_horizons(regression, panel, kind, columns.outcome, lag_counts)
 
     report = _report(columns, panel, regression, lag_counts, impact)
@@ -133,8 +144,7 @@ def panel_projection(
     reader = None
     if method.by_period:
         reader = CovariateReader(timeline.table, timeline.order, timeline.periods)
-    rows = method.all_observations(panel.timeline)
-    return impulse_response(fits, rows, _labels(columns, kind), report, reader)
+    return impulse_response(fits, regression.rows, _labels(columns, kind), report, reader)
 
 
 def lag_rule(periods: int, horizons: int) -> int:
@@ -174,14 +184,14 @@ def _fit_horizons(
     lag_counts: list[int],
 ) -> tuple[list[HorizonFit], Selection]:
     """With the rows that horizon 0 used."""
-    base = panel.selection.copy()
+    series = regression.series
     outcomes = response.by_horizon(panel.timeline, panel.outcome)
     fits = []
     for h, count in enumerate(lag_counts):
-        while regression.lags < count:
-            base.require(regression.add_lag(), "a lag")
+        while series.lags < count:
+            series.add_lag()
         outcome = next(outcomes)
-        selection = base.copy()
+        selection = series.selection.copy()
         selection.require(outcome, f"{name} at the horizon")
         fits.append(regression.fit(h, outcome, selection))
         if h == 0:
@@ -195,7 +205,9 @@ def _labels(columns: PanelColumns, response: Response) -> Labels:
     terms = [str(name) for name in columns.exposures or [columns.shock]]
     if columns.exposures:
         title += f" times {', '.join(terms)}"
-    return Labels(title, f"Response of {left}", terms)
+    if states := state_names(columns.state):
+        terms = states if len(terms) == 1 else [f"{t}, {state}" for state in states for t in terms]
+    return Labels(title, f"Response of {left}", terms, {})
 
 
 def _report(

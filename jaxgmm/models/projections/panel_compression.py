@@ -21,7 +21,10 @@ def compressed(data: PanelData) -> PanelData:
     periods = data.timeline.periods[::units]
     if set(data.effects) - {"unit", "time"} or units < _UNITS_PER_PERIOD * len(periods):
         return data
-    if not _is_balanced(data.timeline):
+    if data.selection.weights is not None or not _is_balanced(data.timeline):
+        return data
+    states = data.states.reshape(len(data.states), -1, units)
+    if not np.array_equal(states, np.broadcast_to(states[..., :1], states.shape), equal_nan=True):
         return data
     series = [data.outcome, *data.exposures, *data.aggregates, *data.controls]
     small = _rotated([values.reshape(-1, units) for values in series])
@@ -37,7 +40,10 @@ def compressed(data: PanelData) -> PanelData:
     outcome, exposures, aggregates, controls = np.split(small.reshape(len(small), -1), ends)
     timeline = Timeline(Table(codes), "time", "unit")
     effects = {name: codes[name] for name in data.effects}
-    return PanelData(timeline, selection, outcome[0], exposures, aggregates, controls, effects)
+    shared = np.repeat(states[..., 0], width, -1)
+    return PanelData(
+        timeline, selection, outcome[0], exposures, aggregates, controls, effects, shared
+    )
 
 
 def _is_balanced(timeline: Timeline) -> bool:

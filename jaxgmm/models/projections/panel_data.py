@@ -10,6 +10,7 @@ from jaxgmm.frames.columns import names_of
 from jaxgmm.frames.covariates import by_period
 from jaxgmm.frames.selection import Selection, check_varies
 from jaxgmm.frames.timeline import Timeline
+from jaxgmm.models.projections.states import read_states
 
 
 class PanelColumns(NamedTuple):
@@ -20,6 +21,7 @@ class PanelColumns(NamedTuple):
     instrument: Any
     exposures: list[Any]
     controls: list[Any]
+    state: Any = None
 
 
 class PanelData(NamedTuple):
@@ -32,17 +34,19 @@ class PanelData(NamedTuple):
     aggregates: np.ndarray  # the shock, then the instrument if any
     controls: np.ndarray
     effects: dict[Any, Places]  # codes by factor
+    states: np.ndarray  # (states, n): each one's weight
 
 
-def read_panel(timeline: Timeline, columns: PanelColumns, effects: Any) -> PanelData:
+def read_panel(selection: Selection, columns: PanelColumns, effects: Any) -> PanelData:
+    timeline = selection.timeline
     factors = _factors(timeline, effects, bool(columns.exposures))
-    selection = Selection(timeline)
     y = timeline.numbers(columns.outcome)
     aggregates = [_aggregate(selection, "shock", columns.shock)]
     if columns.instrument is not None:
         aggregates.append(_aggregate(selection, "instrument", columns.instrument))
     exposures = [_exposure(selection, name, "time" in factors) for name in columns.exposures]
     controls = selection.covariates(columns.controls)
+    states = read_states(selection, columns.state)
     for name, codes in factors.items():
         selection.drop(codes < 0, f"missing {name}")
     if np.isnan(y[selection.rows()]).all():
@@ -51,7 +55,9 @@ def read_panel(timeline: Timeline, columns: PanelColumns, effects: Any) -> Panel
         )
     check_varies(columns.outcome, y)
     loadings = np.array(exposures or [np.ones(timeline.n)])
-    return PanelData(timeline, selection, y, loadings, np.array(aggregates), controls, factors)
+    return PanelData(
+        timeline, selection, y, loadings, np.array(aggregates), controls, factors, states
+    )
 
 
 def _factors(timeline: Timeline, effects: Any, has_exposure: bool) -> dict[Any, Places]:

@@ -7,8 +7,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places
-from jaxgmm.core.backend.choice import NUMPY
+from jaxgmm.core.backend import Places
 from jaxgmm.core.covariance import EWC, HAC, Cluster, Covariance, Robust, Rows
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.inference.horizons import Horizon
@@ -21,7 +20,6 @@ class Observations(NamedTuple):
     places: Places  # among those of all horizons
     rows: Rows
     cov: Covariance
-    sums: Callable[[Array], Array]  # from (..., the horizon's rows) to (..., observations)
 
 
 @dataclass(frozen=True)
@@ -37,8 +35,12 @@ class Inference(ABC):
     def all_observations(self, timeline: Timeline) -> Rows: ...
 
     @abstractmethod
-    def observations(self, timeline: Timeline, kept: Places, starts: Places) -> Observations:
-        """For the rows `kept`, among which each period begins at one of `starts`."""
+    def places(self, timeline: Timeline) -> Places:
+        """Each row's, among those."""
+
+    @abstractmethod
+    def observations(self, timeline: Timeline, keep: np.ndarray, periods: Places) -> Observations:
+        """For the rows marked in `keep`, which are in those periods."""
 
     def describe(self, impact: Horizon, refined: bool) -> str:
         if impact.cov.uses_time:
@@ -57,38 +59,40 @@ class ByPeriod(Inference):
         count = int(timeline.periods[-1]) + 1
         return Rows(count, np.arange(count))
 
-    def observations(self, timeline: Timeline, kept: Places, starts: Places) -> Observations:
-        periods = timeline.periods[kept[starts]]
-        rows = Rows(len(periods), periods)
-        cov = self.cov_for(len(periods))
-        return Observations(periods, rows, cov, lambda values: np.add.reduceat(values, starts, -1))
+    def places(self, timeline: Timeline) -> Places:
+        return timeline.periods
+
+    def observations(self, timeline: Timeline, keep: np.ndarray, periods: Places) -> Observations:
+        return Observations(periods, Rows(len(periods), periods), self.cov_for(len(periods)))
 
 
 class ByUnit(Inference):
     def all_observations(self, timeline: Timeline) -> Rows:
         return Rows(timeline.width)
 
-    def observations(self, timeline: Timeline, kept: Places, starts: Places) -> Observations:
-        units = timeline.units[kept]
-        present = np.flatnonzero(np.bincount(units))
+    def places(self, timeline: Timeline) -> Places:
+        return timeline.units
+
+    def observations(self, timeline: Timeline, keep: np.ndarray, periods: Places) -> Observations:
+        present = np.flatnonzero(np.bincount(timeline.units[keep]))
         if len(present) < 2:
             raise InputError(
                 "There is one unit, so it cannot be clustered on. Use inference='t-lahr'."
             )
-
-        def sums(values: Array) -> Array:
-            return NUMPY.group_sums(values, units, timeline.width)[..., present]
-
-        return Observations(present, Rows(len(present)), Robust(), sums)
+        return Observations(present, Rows(len(present)), Robust())
 
 
 class ByUnitAndPeriod(Inference):
     def all_observations(self, timeline: Timeline) -> Rows:
         return Rows(timeline.n, clusters=(timeline.units, timeline.periods))
 
-    def observations(self, timeline: Timeline, kept: Places, starts: Places) -> Observations:
+    def places(self, timeline: Timeline) -> Places:
+        return np.arange(timeline.n)
+
+    def observations(self, timeline: Timeline, keep: np.ndarray, periods: Places) -> Observations:
+        kept = np.flatnonzero(keep)
         rows = Rows(len(kept), clusters=(timeline.units[kept], timeline.periods[kept]))
-        return Observations(kept, rows, Cluster(("unit", "period")), lambda values: values)
+        return Observations(kept, rows, Cluster(("unit", "period")))
 
 
 def driscoll_kraay(periods: int) -> Covariance:

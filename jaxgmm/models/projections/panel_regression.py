@@ -1,7 +1,7 @@
 """One horizon of a panel projection: the regression, and its scores summed for inference.
 
-After the effects are removed, one pass gives the series' coordinates. The regressions run on those,
-and only their results are turned back into rows.
+The regression runs on the coordinates of the series net of the effects, and only its results are
+turned back into rows.
 """
 
 from typing import NamedTuple
@@ -14,15 +14,17 @@ from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.inference.horizons import Regression, bind_horizon
 from jaxgmm.core.linear.coordinates import Coordinates
-from jaxgmm.core.linear.effects import Effects
 from jaxgmm.core.linear.leverage import refinement
 from jaxgmm.core.linear.projections import VANISHED, CrossProducts
 from jaxgmm.core.linear.regression import LinearFit, regress
 from jaxgmm.core.linear.strength import Strength
+from jaxgmm.core.linear.subsamples import Within
 from jaxgmm.frames.selection import Selection
 from jaxgmm.models.projections.panel_data import PanelColumns, PanelData
-from jaxgmm.models.projections.panel_inference import Inference, Observations
-from jaxgmm.models.projections.responses import HorizonFit
+from jaxgmm.models.projections.panel_inference import Inference
+from jaxgmm.models.projections.panel_series import PanelSeries, Roles
+from jaxgmm.models.projections.responses import HorizonFit, check_size
+from jaxgmm.models.projections.states import check_both_occur, state_names
 
 SPARE_PERIODS = 3  # that a regression needs beyond its lags
 _EXPLAINED = 1e-11  # of a series' sum of squares: cross-products cannot resolve a smaller rest
@@ -30,26 +32,14 @@ _EXACT = 1e-24  # of the outcome's sum of squares: a residual that is rounding e
 _FULL_LEVERAGE = 1 - 1e-8
 
 
-class _Roles(NamedTuple):
-    """Places among the series. Without an instrument, its places are the regressor's."""
-
-    x: Places
-    z: Places
-    x_lags: Places
-    z_lags: Places
-    others: Places  # the controls, and the outcome's lags
-
-
 class _Sample(NamedTuple):
     """One horizon's series, net of the effects. The outcome is the last."""
 
     h: int
-    series: np.ndarray  # (k, rows)
-    former_squares: np.ndarray  # (k,): before the effects were removed
+    within: Within
     coordinates: Coordinates
-    roles: _Roles
-    rows: slice | Places  # of the timeline
-    starts: Places  # of each period among those rows
+    roles: Roles
+    periods: Places  # those that it has rows in
 
     def controls(self, *places: Places) -> CrossProducts:
         chosen = np.concatenate(places)
@@ -58,133 +48,115 @@ class _Sample(NamedTuple):
 
 
 class PanelRegression:
-    """Lags are added as the horizons need them, and kept."""
-
     def __init__(
-        self, data: PanelData, columns: PanelColumns, inference: Inference, refined: bool
+        self,
+        data: PanelData,
+        columns: PanelColumns,
+        inference: Inference,
+        refined: bool,
+        lag_counts: list[int],
     ) -> None:
-        self._timeline = data.timeline
+        timeline = data.timeline
+        self._timeline = timeline
+        self._states = data.states
         self._columns = columns
         self._inference = inference
         self._refined = refined
         self._is_instrumented = columns.instrument is not None
-        self._exposures = data.exposures
-        self._factors = list(data.effects.values()) or [np.zeros(data.timeline.n, int)]
-        regressors = (data.aggregates[:, None] * data.exposures).reshape(-1, data.timeline.n)
-        self._to_lag = np.concatenate([regressors, data.outcome[None]])
-        self._series = [*self._to_lag[:-1], *data.controls]
-        self._first_lag = len(self._series)
-        self.lags = 0
+        self.rows = inference.all_observations(timeline)
+        self._places = inference.places(timeline)
+        self._ends = timeline.periods.searchsorted(
+            np.arange(timeline.periods[-1] + 2)
+        )  # of periods
+        self._terms = len(data.states) * len(data.exposures)
+        regressors = self._terms * (1 + self._is_instrumented * lag_counts[-1])
+        check_size(len(lag_counts), self.rows.n, regressors, regressors)
+        self.series = PanelSeries(data, lag_counts[-1])
         self.has_absorbed_control = False
         self.period_counts: list[int] = []  # of each horizon so far
 
-    def add_lag(self) -> np.ndarray:
-        self.lags += 1
-        lagged = self._timeline.lag(self._to_lag, self.lags)
-        self._series += list(lagged)
-        return lagged
-
     def fit(self, h: int, outcome: np.ndarray, selection: Selection) -> HorizonFit:
-        kept = selection.rows(len(self._series) + 2, f"The regression at horizon {h}")
-        sample = self._sample(h, outcome, kept)
-        observations = self._inference.observations(self._timeline, kept, sample.starts)
-        main, partialled = self._regressions(sample)
-        estimate = main.estimate[: len(self._exposures)]
-        products, influence = self._sums(sample, observations, main, partialled)
+        count = selection.count(self.series.count + 2, f"The regression at horizon {h}")
+        check_both_occur(self._columns.state, self._states, selection.keep, h)
+        sample = self._sample(h, outcome, selection)
+        places, rows, cov = self._inference.observations(
+            self._timeline, selection.keep, sample.periods
+        )
+
+        def summed(left: Array, right: Array) -> tuple[Array, Array]:
+            left, right = map(sample.coordinates.combinations, (left, right))
+            totals, squares = sample.within.products(left, right, self._places, self.rows.n)
+            return totals[..., places], squares
+
+        fit = self._regression(sample)
+        products, squares = summed(np.vstack([-fit.regressors, fit.residual]), fit.instruments)
+        if squares[-1] <= _EXACT * sample.within.former_squares[-1]:
+            products = np.concatenate([products[:-1], 0 * products[-1:]])
+        influence = fit.bread[: self._terms] @ products[-1]
         df = None
         if self._refined:
             influence, df = self._refine(sample, influence)
-
-        places, rows, cov, _ = observations
+        estimate = fit.estimate[: self._terms]
         regression = Regression(places, rows, estimate, products, own_influence=influence)
         horizon, errors = bind_horizon(regression, cov)
-        strength = None
-        if self._is_instrumented:
-            strength = _strength(sample, observations, partialled, horizon.long_run)
-        return HorizonFit(horizon, errors, round(len(kept) * selection.weight), strength, df)
 
-    def _sample(self, h: int, outcome: np.ndarray, kept: Places) -> _Sample:
-        is_unbroken = kept[-1] - kept[0] + 1 == len(kept)
-        rows = slice(kept[0], kept[-1] + 1) if is_unbroken else kept
-        starts = np.flatnonzero(np.diff(self._timeline.periods[rows], prepend=-1))
-        self.period_counts.append(len(starts))
-        if len(starts) < self.lags + SPARE_PERIODS:
+        def variance(long_run: LongRun, instruments: Array, residual: Array) -> Array:
+            return long_run.variance(summed(residual[None], instruments)[0][0])
+
+        strengths = None
+        if self._is_instrumented:
+            strength = Strength(
+                fit.instruments, fit.regressors, horizon.long_run, variance=variance
+            )
+            strengths = [strength.effective_of(j) for j in range(self._terms)]
+        return HorizonFit(horizon, errors, round(count * selection.weight), strengths, df)
+
+    def _sample(self, h: int, outcome: np.ndarray, selection: Selection) -> _Sample:
+        occupied = np.flatnonzero(np.diff(self._ends))
+        periods = occupied[np.logical_or.reduceat(selection.keep, self._ends[occupied])]
+        self.period_counts.append(len(periods))
+        lags = self.series.lags
+        if len(periods) < lags + SPARE_PERIODS:
             raise InputError(
-                f"There are too few periods at horizon {h}: {len(starts)}, with {self.lags} lags. "
+                f"There are too few periods at horizon {h}: {len(periods)}, with {lags} lags. "
                 "Use fewer horizons or lags."
             )
-        series = np.array([values[rows] for values in (*self._series, outcome)])
-        former_squares = np.einsum("kn,kn->k", series, series)
-        Effects([codes[rows] for codes in self._factors]).subtract(series)
-        coordinates = Coordinates(series, former_squares)
-
-        roles = self._roles()
-        varies = (coordinates.squares > VANISHED * former_squares)[roles.others]
-        self.has_absorbed_control |= not varies.all()
-        roles = roles._replace(others=roles.others[varies])
-        return _Sample(h, series, former_squares, coordinates, roles, rows, starts)
-
-    def _roles(self) -> _Roles:
-        terms = len(self._exposures)
-        width = len(self._to_lag)  # the regressors, any instruments, and the outcome
-        now = np.arange(width - 1)
-        lagged = self._first_lag + np.arange(self.lags * width).reshape(-1, width)
-        return _Roles(
-            x=now[:terms],
-            z=now[-terms:],
-            x_lags=lagged[:, :terms].ravel(),
-            z_lags=lagged[:, -1 - terms : -1].ravel(),
-            others=np.r_[width - 1 : self._first_lag, lagged[:, -1]],
+        within = self.series.within(outcome, selection)
+        coordinates = Coordinates(within.gram, within.former_squares)
+        roles = self.series.roles
+        varies = coordinates.squares > VANISHED * within.former_squares
+        self.has_absorbed_control |= not varies[roles.others].all()
+        others = np.append(roles.others, roles.levels)
+        return _Sample(
+            h, within, coordinates, roles._replace(others=others[varies[others]]), periods
         )
 
-    def _regressions(self, sample: _Sample) -> tuple[LinearFit, LinearFit]:
-        """The one that gives the estimate, and the one whose moments the AR test uses.
-
-        The first instruments the regressor's lags by the instrument's. The second takes all lags as
-        controls, which the instrument's exogeneity allows. It then has no nuisance parameter that a
-        weak instrument would leave unidentified.
-        """
+    def _regression(self, sample: _Sample) -> LinearFit:
+        """With an instrument, its lags instrument the regressor's, which follow the terms."""
         roles = sample.roles
         vectors = sample.coordinates.vectors
         y = vectors[-1]
         if not self._is_instrumented:
             fit = regress(y, vectors[roles.x], controls=sample.controls(roles.others, roles.x_lags))
             self._check_varies(sample, fit.instrument_triangle, roles.x, self._shock_names)
-            return fit, fit
-
-        main = regress(
+            return fit
+        fit = regress(
             y,
             vectors[np.r_[roles.x, roles.x_lags]],
             instruments=vectors[np.r_[roles.z, roles.z_lags]],
             controls=sample.controls(roles.others),
         )
-        self._check_instrumented(sample, main)
-        everything = sample.controls(roles.x_lags, roles.z_lags, roles.others)
-        other = regress(y, vectors[roles.x], instruments=vectors[roles.z], controls=everything)
-        gap = other.estimate - main.estimate[: len(roles.x)]
-        return main, other._replace(residual=other.residual + gap @ other.regressors)
-
-    def _sums(
-        self, sample: _Sample, observations: Observations, main: LinearFit, partialled: LinearFit
-    ) -> tuple[Array, Array]:
-        """The AR test's products and the estimate's influence, summed into observations."""
-        terms = len(self._exposures)
-        vectors = [partialled.instruments, -partialled.regressors, partialled.residual[None]]
-        rows = np.asarray(sample.coordinates.series(np.concatenate(vectors)))
-        if rows[-1] @ rows[-1] <= _EXACT * sample.former_squares[-1]:
-            rows[-1] = 0.0
-        products = observations.sums(rows[terms:, None] * rows[:terms])
-        if not self._is_instrumented or not rows[-1].any():
-            return products, partialled.bread @ products[-1]
-        weights = main.bread[:terms] @ main.instruments
-        rows = np.asarray(sample.coordinates.series(np.vstack([weights, main.residual])))
-        return products, observations.sums(rows[:-1] * rows[-1])
+        self._check_instrumented(sample, fit)
+        return fit
 
     @property
     def _shock_names(self) -> list[str]:
         shock = self._columns.shock
         names = [f"{shock!r} times the exposure {name!r}" for name in self._columns.exposures]
-        return names or [f"the shock {shock!r}"]
+        states = [f" in state {name}" for name in state_names(self._columns.state)]
+        return [
+            name + state for state in states or [""] for name in names or [f"the shock {shock!r}"]
+        ]
 
     def _check_varies(
         self, sample: _Sample, triangle: Array, places: Places, names: list[str]
@@ -216,19 +188,16 @@ class PanelRegression:
     def _refine(self, sample: _Sample, influence: Array) -> tuple[Array, Array]:
         """Imbens and Kolesár's leverage correction and degrees of freedom, for each term."""
         roles = sample.roles
-        series = sample.series
         used = np.concatenate([roles.z, roles.z_lags, roles.others])
-        typical = np.sqrt(sample.coordinates.squares[used] / series.shape[1])
-        exposures = self._exposures[:, sample.rows]
-        periods = map(slice, sample.starts, [*sample.starts[1:], series.shape[1]])
-        sums = np.array([exposures[:, rows] @ series[:, rows].T for rows in periods])[..., used]
-
+        lengths = np.sqrt(sample.coordinates.squares[used])
         scaled = np.empty_like(influence)
         df = np.empty(len(influence))
-        for j, exposure in enumerate(exposures):
-            mass = np.add.reduceat(exposure**2, sample.starts)[:, None]
+        for j, exposure in enumerate(self.series.exposures):
+            sums, mass = (
+                part[sample.periods] for part in sample.within.sums_in_runs(exposure, self._ends)
+            )
             # Each period's slopes on the exposure, in units that make the columns comparable.
-            slopes = sums[:, j] / mass / typical * np.sqrt(mass.sum() / len(exposure))
+            slopes = sums[:, used] / mass[:, None] / lengths * np.sqrt(mass.sum())
             leverage, df[j] = refinement(np.nan_to_num(slopes, posinf=0, neginf=0), j)
             if leverage.max() > _FULL_LEVERAGE:
                 raise InputError(
@@ -242,15 +211,5 @@ class PanelRegression:
 
 def _is_explained(sample: _Sample, triangle: Array, places: Places) -> np.ndarray:
     """For the series at `places`, which are the first of those that the triangle is of."""
-    floor = _EXPLAINED * sample.coordinates.squares + VANISHED * sample.former_squares
+    floor = _EXPLAINED * sample.coordinates.squares + VANISHED * sample.within.former_squares
     return ~(np.diag(triangle)[: len(places)] ** 2 > floor[places])
-
-
-def _strength(
-    sample: _Sample, observations: Observations, fit: LinearFit, long_run: LongRun
-) -> list[float]:
-    def variance(long_run: LongRun, instruments: Array, residual: Array) -> Array:
-        rows = sample.coordinates.series(np.vstack([instruments, residual]))
-        return long_run.variance(observations.sums(rows[:-1] * rows[-1]))
-
-    return Strength(fit.instruments, fit.regressors, long_run, variance=variance).effective

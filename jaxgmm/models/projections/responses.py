@@ -11,6 +11,7 @@ from jaxgmm.core.backend import Array
 from jaxgmm.core.covariance import Rows, repair_note
 from jaxgmm.core.inference.horizons import Horizon, Horizons, by_term
 from jaxgmm.core.inference.support import carriers_of, persistence_of
+from jaxgmm.core.memory import check_memory
 from jaxgmm.frames.covariates import CovariateReader
 from jaxgmm.frames.timeline import Timeline
 from jaxgmm.results.cautions import few_carriers, is_few, short_bandwidth
@@ -19,6 +20,7 @@ from jaxgmm.results.report import Report
 from jaxgmm.results.response import ImpulseResponse
 
 MOST_HORIZONS = 10_000
+_BESIDE_PRODUCTS = 7  # numbers for each observation and horizon, in the data and the covariance
 
 
 class Response(NamedTuple):
@@ -67,6 +69,7 @@ class Labels(NamedTuple):
     title: str
     outcome: str  # for the plot's axis
     terms: Sequence[str]
+    by_outcome: dict[str, dict[str, str | None]]  # as in `ImpulseResponse`
 
 
 def impulse_response(
@@ -76,37 +79,48 @@ def impulse_response(
     report: Report,
     reader: CovariateReader | None,
 ) -> ImpulseResponse:
-    """`rows` are the observations of all horizons."""
+    """`fits` run over horizons within outcomes. `rows` are the observations of them all."""
     horizons = [fit.horizon for fit in fits]
+    every = Horizons(horizons, rows, max(len(labels.by_outcome), 1))
     strengths = [fit.effective_f for fit in fits if fit.effective_f is not None]
     dfs = [fit.df for fit in fits if fit.df is not None]
     if strengths:
         report.note(*weakness(by_term(strengths).min(), "confidence_sets()"))
-    if repaired := [h for h, horizon in enumerate(horizons) if horizon.long_run.is_fallback]:
-        report.warn(repair_note(f"at horizons {repaired}"))
-    report.warn(*_few_carriers(horizons, labels.terms))
+    if repaired := {k % every.count for k, one in enumerate(horizons) if one.long_run.is_fallback}:
+        report.warn(repair_note(f"at horizons {sorted(repaired)}"))
+    report.warn(*_few_carriers(every, labels.terms))
     return ImpulseResponse(
-        _index=_index(labels.terms, len(fits)),
+        _index=_index(labels.terms, every.count),
         _values=by_term([horizon.regression.estimate for horizon in horizons]),
         _errors=by_term([fit.errors for fit in fits]),
         _df=by_term(dfs) if dfs else None,
         _effective_f=by_term(strengths) if strengths else None,
-        _nobs=np.tile([fit.nobs for fit in fits], len(labels.terms)),
+        _nobs=np.tile([fit.nobs for fit in fits], len(fits[0].errors)),
         _title=labels.title,
         _outcome=labels.outcome,
         _facts=report.facts,
         _model_facts=report.facts,
         _notes=report.notes,
-        _horizons=Horizons(horizons, rows),
+        _by_outcome=labels.by_outcome,
+        _horizons=every,
         _reader=reader,
     )
 
 
-def _few_carriers(horizons: list[Horizon], terms: Sequence[str]) -> list[str]:
-    each = [carriers_of(horizon.regression.shares, horizon.long_run) for horizon in horizons]
-    counts = np.array([np.where(is_few(found), found.counts, np.inf) for found in each]).min(0)
+def _few_carriers(horizons: Horizons, terms: Sequence[str]) -> list[str]:
+    each = [carriers_of(one.regression.shares, one.long_run) for one in horizons.each]
+    fewest = by_term([np.where(is_few(found), found.counts, np.inf) for found in each])
+    counts = fewest.reshape(len(terms), -1).min(1)
     marked = np.flatnonzero(np.isfinite(counts))
-    return few_carriers([terms[k] for k in marked.tolist()], counts[marked], horizons[0].long_run)
+    names = [terms[k] for k in marked.tolist()]
+    return few_carriers(names, counts[marked], horizons.each[0].long_run)
+
+
+def check_size(regressions: int, observations: int, regressors: int, instruments: int) -> None:
+    """A result keeps each regression's products, and where its observations are."""
+    entries = regressions * observations * ((regressors + 1) * instruments + _BESIDE_PRODUCTS)
+    request = f"{regressions:,} regressions on {observations:,} observations"
+    check_memory(entries, request, "Use fewer horizons.")
 
 
 def persistence_concerns(fits: list[HorizonFit]) -> list[str]:

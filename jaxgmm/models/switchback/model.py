@@ -1,6 +1,7 @@
 """`switchback`."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,23 +11,32 @@ from jaxgmm.core.backend import Array, eager
 from jaxgmm.core.checks import choice, whole_number
 from jaxgmm.core.covariance import HAC, Covariance, LongRun, Pilot, checked, definite, repair_note
 from jaxgmm.core.errors import InputError
-from jaxgmm.core.experiments.estimator import METHODS
+from jaxgmm.core.experiments.coins import Coins, read_coins
+from jaxgmm.core.experiments.estimator import METHODS, Experiment
 from jaxgmm.core.experiments.redraws import Randomization
 from jaxgmm.core.inference.adjustment import Influence
 from jaxgmm.core.inference.horizons import check_variances
 from jaxgmm.core.inference.support import carriers_of, persistence_of
 from jaxgmm.frames.columns import Table, names_of
 from jaxgmm.frames.covariates import CovariateReader
+from jaxgmm.frames.panels import likely_unit, panel_concerns
 from jaxgmm.frames.selection import Selection
 from jaxgmm.frames.timeline import Timeline
 from jaxgmm.models.switchback.design import Design, read_design
 from jaxgmm.models.switchback.exposures import read_exposures
-from jaxgmm.models.switchback.sample import Options, collinearity, effect_index, read_experiment
+from jaxgmm.models.switchback.sample import (
+    Options,
+    Sample,
+    collinearity,
+    effect_index,
+    read_experiment,
+)
 from jaxgmm.results.cautions import few_carriers, is_few, short_bandwidth
 from jaxgmm.results.lags import LagEffects
 from jaxgmm.results.report import Report
+from jaxgmm.results.summary import number
 
-_MOST_LAGS = 1000
+MOST_LAGS = 1000
 _ROWS_PER_EFFECT = 10  # with fewer, the summary doubts the intervals
 _ROUNDING = 1e-9  # keeps a rule that gives a whole number from being rounded down past it
 
@@ -49,7 +59,9 @@ def switchback(
     exposures: Mapping[str, tuple[Sequence[int], Callable[[Array], Any]]] | None = None,
     method: str = "full",
     cov: Covariance | None = None,
-    time: str | None = None,
+    time: str | Sequence[str] | None = None,
+    unit: str | None = None,
+    denominator: str | None = None,
 ) -> LagEffects:
     """The effects of a randomly switched treatment, some periods later.
 
@@ -58,7 +70,7 @@ def switchback(
     Parameters
     ----------
     data : DataFrame or dict of arrays
-        One row for each draw of the treatment.
+        One row for each draw of the treatment, in each unit.
     outcome, treatment : str
         Their columns.
     lags : int
@@ -82,9 +94,16 @@ def switchback(
     method : {"full", "marginal", "wls"}, default "full"
         One regression on all terms, one for each, or one for each weighted by its precision.
     cov : Robust, HAC, Cluster or EWC, optional
-        By default HAC with floor(T^(1/4)) lags.
-    time : str, optional
-        The column that orders the rows. Absent periods then keep their distance.
+        By default HAC with floor(T^(1/4)) lags. Several units' scores are first summed in each
+        period, except under Cluster.
+    time : str or list of str, optional
+        The column that orders the rows, or a year's and its month's or quarter's. Absent periods
+        then keep their distance.
+    unit : str, optional
+        With `time`: the column that tells several units apart, such as cities. Each gets an
+        intercept. They may have coins of their own, or share one.
+    denominator : str, optional
+        For a ratio metric. The effects are then on the outcome's sum over this column's sum.
 
     Returns
     -------
@@ -105,15 +124,16 @@ def switchback(
     2        0.16       0.07
     """
     choice("method", method, METHODS)
-    lags = whole_number("lags", lags, 0, _MOST_LAGS)
+    lags = whole_number("lags", lags, 0, MOST_LAGS)
     covariates = names_of("covariates", covariates)
-    timeline = Timeline(Table(data), time)
+    timeline = Timeline(Table(data), time, unit)
     design = read_design(timeline, treatment, probability, mean, variance, control)
     _check_terms(design, lags, bool(interactions), exposures is not None)
     options = Options(
         outcome=outcome,
         treatment=treatment,
         lags=lags,
+        denominator=denominator,
         interactions=bool(interactions),
         blocks=[] if exposures is None else read_exposures(exposures, lags),
         weights=weights,
@@ -121,10 +141,14 @@ def switchback(
         covariates=covariates,
         method=method,
     )
+    coins = read_coins(design.assignment, timeline.periods) if timeline.width > 1 else None
+    if coins is not None:
+        design = design._replace(assignment=replace(design.assignment, draws=coins.draws))
     selection = Selection(timeline)
-    experiment, kept = read_experiment(selection, design, options)
     cov = _default_covariance(timeline, design) if cov is None else checked(cov)
-    rows = timeline.rows(kept, cov)
+    sample = read_experiment(selection, design, options, by_period=not cov.ways)
+    experiment = sample.experiment
+    rows = sample.rows(timeline, cov)
     index = effect_index(design, options)
 
     estimate, influence = experiment.estimate(design.assignment.observed)
@@ -137,11 +161,13 @@ def switchback(
     correction = long_run.correction(experiment.coefficients)
     joint = correction.factor * joint
 
-    report = _report(design, options)
-    report.fact("Covariance", cov.describe(long_run))
-    report.facts += selection.facts(f"{rows.n:,}")
-    report.warn(*design.assignment.concerns(design.arms, timeline.source(1)))
-    report.warn(*_few_carriers(experiment.regressors(design.assignment.observed), index, long_run))
+    report = _report(design, options, sample, timeline, coins)
+    summed = "" if experiment.periods is None else f", of the sums in {rows.n:,} periods"
+    report.fact("Covariance", cov.describe(long_run) + summed)
+    report.facts += selection.facts(f"{len(sample.kept):,}")
+    report.warn(*_few_carriers(experiment, index, long_run))
+    if coins is not None:
+        report.note(*long_run.caveats)
     if cov.uses_time:
         report.warn(*short_bandwidth(persistence_of(influence, long_run)))
     if long_run.is_fallback:
@@ -152,25 +178,28 @@ def switchback(
             "narrow. randomization_test() needs no large sample."
         )
     detached = cov.detached(rows)
+    measure = str(outcome) if denominator is None else f"{outcome} / {denominator}"
     return LagEffects(
         _index=index,
         _values=estimate,
         _errors=np.sqrt(np.diag(joint)),
         _cov=joint,
         _df=correction.df,
-        _outcome=str(outcome),
-        _title=f"Effects of {treatment} on {outcome}, by lag",
+        _outcome=measure,
+        _title=f"Effects of {treatment} on {measure}, by lag",
         _facts=report.facts,
         _notes=report.notes,
-        _randomization=Randomization(experiment, detached, rows),
+        _randomization=Randomization(experiment, detached, rows, coins is None or coins.can_redraw),
         _one_total=bool(options.blocks),
         _influence=Influence(influence, detached.pinned(long_run), rows, correction.factor),
-        _reader=CovariateReader(timeline.table, timeline.order[kept]),
+        _reader=CovariateReader(timeline.table, timeline.order[sample.kept], experiment.periods),
     )
 
 
-def _few_carriers(regressors: Array, index: pd.Index, long_run: LongRun) -> list[str]:
-    carriers = carriers_of(regressors.reshape(len(index), -1) ** 2, long_run)
+def _few_carriers(experiment: Experiment, index: pd.Index, long_run: LongRun) -> list[str]:
+    regressors = experiment.regressors(experiment.terms.assignment.observed)
+    shares = experiment.observations(regressors.reshape(len(index), -1) ** 2)
+    carriers = carriers_of(shares, long_run)
     marked = is_few(carriers)
     names = [
         f"lag {key}" if index.nlevels == 1 else "{} at lag {}".format(*key) for key in index[marked]
@@ -196,10 +225,23 @@ def default_lags(periods: int) -> int:
     return int(periods**0.25 + _ROUNDING)
 
 
-def _report(design: Design, options: Options) -> Report:
+def _report(
+    design: Design, options: Options, sample: Sample, timeline: Timeline, coins: Coins | None
+) -> Report:
     report = Report()
     report.fact("Design", design.description)
     intercept = "an intercept" if options.intercept else "no intercept"
+    independent = ~np.isnan(design.assignment.observed)
+    if coins is not None:
+        report.fact("Units", f"{len(np.unique(timeline.units[sample.kept])):,}, by {timeline.unit}")
+        report.fact("Coins", coins.description)
+        intercept += " for each unit"
+        independent = coins.independent
+    if timeline.time is None:
+        report.warn(*panel_concerns(likely_unit(timeline.table, (), ())))
+    report.warn(*design.assignment.concerns(design.arms, timeline.source(1), independent))
+    if sample.ratio is not None:
+        report.fact("Pooled ratio", number(sample.ratio))
     report.fact("Method", f"{METHODS[options.method].description}, with {intercept}")
     if options.covariates:
         report.fact("Covariates", ", ".join(map(str, options.covariates)))

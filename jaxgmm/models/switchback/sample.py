@@ -1,33 +1,41 @@
 """From a frame and a design to an experiment on its complete rows."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxgmm.core.backend import Places
+from jaxgmm.core.backend.choice import NUMPY
 from jaxgmm.core.backend.linalg import dependent_rows, orthonormalize
 from jaxgmm.core.checks import listing
+from jaxgmm.core.covariance import Covariance, Rows
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.experiments.estimator import Experiment
 from jaxgmm.core.experiments.terms import Block, terms_for
+from jaxgmm.core.linear.projections import Span, WithinGroups
+from jaxgmm.core.memory import check_memory
 from jaxgmm.frames.selection import Selection, check_varies
+from jaxgmm.frames.timeline import Timeline
 from jaxgmm.models.switchback.design import Design, values_by_period
 
 _EXPLAINED = 1e-12  # of the outcome's length: what covariates leave of one that they repeat
 _COLLINEAR = 1e-6  # of a term's length, for naming those that made a regression fail
+_COPIES = 10  # of the terms, that a fit holds
 
 
 class Options(NamedTuple):
     outcome: Any
     treatment: Any
     lags: int
-    interactions: bool
-    blocks: list[Block]
-    weights: Any
-    intercept: bool
-    covariates: list[Any]
-    method: str
+    denominator: Any = None
+    covariates: Sequence[Any] = ()
+    interactions: bool = False
+    blocks: Sequence[Block] = ()
+    weights: Any = None
+    intercept: bool = True
+    method: str = "full"
 
     @property
     def effects_per_arm(self) -> int:
@@ -36,10 +44,30 @@ class Options(NamedTuple):
         return 2 * self.lags + 1 if self.interactions else self.lags + 1
 
 
+class Sample(NamedTuple):
+    experiment: Experiment
+    kept: Places  # the timeline's rows that it uses
+    ratio: float | None  # the outcome's sum over the denominator's
+
+    def rows(self, timeline: Timeline, cov: Covariance) -> Rows:
+        """Of the experiment's observations."""
+        rows = timeline.rows(self.kept, cov)
+        if self.experiment.periods is None:
+            return rows._replace(units=None)
+        periods = np.unique(timeline.periods[self.kept])
+        return Rows(len(periods), periods)
+
+
+def check_size(options: Options, arms: int, rows: int) -> None:
+    entries = _COPIES * arms * max(options.effects_per_arm, options.lags + 1) * rows
+    request = f"{options.lags:,} lags on {rows:,} rows"
+    check_memory(entries, request, "Use fewer lags, or longer periods.")
+
+
 def read_experiment(
-    selection: Selection, design: Design, options: Options
-) -> tuple[Experiment, Places]:
-    """With the timeline's rows that it uses."""
+    selection: Selection, design: Design, options: Options, by_period: bool
+) -> Sample:
+    """`by_period` says whether several units' scores are to be summed in each period."""
     timeline = selection.timeline
     lags = options.lags
     y = timeline.numbers(options.outcome)
@@ -53,27 +81,69 @@ def read_experiment(
             "lags."
         )
 
+    check_size(options, len(design.arms), timeline.n)
+
     sources = np.array([timeline.source(lag) for lag in range(lags + 1)])
     selection.require(y, options.outcome)
+    counts = _denominator(selection, options.denominator)
     selection.drop(~known, f"missing {options.treatment}")
     has_lags = np.append(known, False)[sources].all(0)
     selection.drop(~has_lags, f"missing a lag of {options.treatment}")
-    controls = selection.covariates(options.covariates)
+    controls = selection.covariates(list(options.covariates))
     if options.intercept:
         controls = np.vstack([np.ones(timeline.n), controls])
     least = options.effects_per_arm + len(controls) + 2
     kept = selection.rows(least, f"A regression with {lags} lags")
 
     y = y[kept]
+    ratio = None
+    if counts is not None:
+        ratio, y = _linearized(y, counts[kept], options)
     check_varies(options.outcome, y)
     basis, _ = orthonormalize(controls[:, kept])
-    if np.linalg.norm(y - basis @ y @ basis) <= _EXPLAINED * np.linalg.norm(y):
+    is_panel = timeline.width > 1
+    units = NUMPY.encode(timeline.units[kept])[0] if is_panel and options.intercept else None
+    periods = (
+        np.asarray(NUMPY.encode(timeline.periods[kept])[0]) if is_panel and by_period else None
+    )
+    others = Span(basis) if units is None else WithinGroups(basis, units, np.ones((1, 1)))
+    if np.linalg.norm(others.remove(y[None])) <= _EXPLAINED * np.linalg.norm(y):
         raise InputError(
-            f"The covariates explain the outcome {options.outcome!r} fully. Leave out the one that "
-            "repeats it."
+            f"The covariates explain the outcome {options.outcome!r} fully, or it is constant "
+            "within units. Leave out the one that repeats it."
         )
-    terms = terms_for(design.assignment, sources[:, kept], options.interactions, options.blocks)
-    return Experiment(terms, weights, y, basis[basis.any(1)], options.method), kept
+    lagged = sources[:, kept]
+    terms = terms_for(design.assignment, lagged, options.interactions, options.blocks)
+    experiment = Experiment(terms, weights, y, basis[basis.any(1)], options.method, units, periods)
+    return Sample(experiment, kept, ratio)
+
+
+def _denominator(selection: Selection, name: Any) -> np.ndarray | None:
+    if name is None:
+        return None
+    counts = selection.timeline.numbers(name)
+    if (counts < 0).any():
+        place = selection.timeline.name_of((counts < 0).argmax())
+        raise InputError(
+            f"The denominator {name!r} is negative in {place}. Give a count or an amount, with NaN "
+            "where it is missing."
+        )
+    selection.require(counts, name)
+    return counts
+
+
+def _linearized(y: np.ndarray, counts: np.ndarray, options: Options) -> tuple[float, np.ndarray]:
+    """The pooled ratio, and the outcome whose effects are those on it."""
+    if not counts.any():
+        raise InputError(f"The denominator {options.denominator!r} is zero in every row. Check it.")
+    ratio = y.sum() / counts.sum()
+    gaps = y - ratio * counts
+    if np.linalg.norm(gaps) <= _EXPLAINED * np.linalg.norm(y):
+        raise InputError(
+            f"{options.outcome!r} is the same multiple of {options.denominator!r} in every row, so "
+            "their ratio has no variation. Check the columns."
+        )
+    return float(ratio), gaps / counts.mean()
 
 
 def effect_index(design: Design, options: Options) -> pd.Index:

@@ -7,15 +7,17 @@ import, so it is imported only when something is drawn.
 
 from jaxgmm.results.plots.lags import draw_lags
 from jaxgmm.results.plots.regions import draw_region
-from jaxgmm.results.plots.responses import draw_response
+from jaxgmm.results.plots.responses import ResponsePicture, draw_response, draw_responses
 from jaxgmm.results.plots.sets import SetPicture, draw_set
 from jaxgmm.results.plots.simulations import draw_simulation
 
 __all__ = [
+    "ResponsePicture",
     "SetPicture",
     "draw_lags",
     "draw_region",
     "draw_response",
+    "draw_responses",
     "draw_set",
     "draw_simulation",
 ]

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from jaxgmm.results.plots.legends import legend_on_top
 from jaxgmm.results.plots.paths import (
     TermPath,
     is_adjusted,
@@ -12,7 +13,7 @@ from jaxgmm.results.plots.paths import (
     unadjusted_label,
     unadjusted_reach,
 )
-from jaxgmm.results.plots.style import legend_above, percent
+from jaxgmm.results.plots.style import percent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,7 +26,7 @@ def draw_lags(ax: "Axes | None", table: pd.DataFrame, label: str, level: float) 
         if is_adjusted(table):
             _draw_unadjusted_intervals(ax, path)
         _draw_estimates(ax, path, level)
-    legend_above(ax, columns=2)
+    legend_on_top(ax)
     return ax
 
 

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from jaxgmm.core.backend import Array
-from jaxgmm.results.plots.style import BLUE, RED, UNDECIDED, labelled_axes, legend_above, percent
+from jaxgmm.results.plots.legends import legend_on_top
+from jaxgmm.results.plots.style import BLUE, RED, UNDECIDED, labelled_axes, percent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,7 +41,12 @@ def draw_region(
     ax.plot(estimate[0], estimate[1], "o", color=RED, markersize=4, label="CUE")
     ax.set_xlim(pvalues.index[0], pvalues.index[-1])
     ax.set_ylim(pvalues.columns[0], pvalues.columns[-1])
-    legend_above(ax, columns=4)
+    # The room for the legend was not tested, so the axis ends below it.
+    low, high = ax.get_ylim()
+    ax.set_yticks([tick for tick in ax.get_yticks() if low <= tick <= high])
+    ax.spines["left"].set_bounds(low, high)
+    ax.update_datalim([(pvalues.index[0], high)])
+    legend_on_top(ax)
     return ax
 
 

@@ -6,13 +6,13 @@ import numpy as np
 
 from jaxgmm.core.backend import Array
 from jaxgmm.core.solvers.intervals import Intervals
+from jaxgmm.results.plots.legends import legend_on_top
 from jaxgmm.results.plots.style import (
     BLUE,
     INK,
     RED,
     UNDECIDED,
     labelled_axes,
-    legend_above,
     percent,
 )
 
@@ -89,7 +89,7 @@ def draw_set(
     ax.set_xlim(profile.x[0], profile.x[-1])
     ax.set_ylim(_BOTTOM * heights.top, heights.top)
     ax.set_yticks([tick for tick in ax.get_yticks() if 0 <= tick <= heights.top])
-    legend_above(ax, columns=3 if undecided else 4)
+    legend_on_top(ax)
     return ax
 
 

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from jaxgmm.results.plots.style import BAND_OPACITY, COLORS, labelled_axes, legend_above, literal
+from jaxgmm.results.plots.legends import legend_on_top
+from jaxgmm.results.plots.style import BAND_OPACITY, COLORS, labelled_axes, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,7 +36,7 @@ def draw_simulation(
         _draw_line(ax, points, table.iloc[points.index], ", ".join(words), position)
 
     if several_outcomes or others:
-        legend_above(ax)
+        legend_on_top(ax)
     return ax
 
 

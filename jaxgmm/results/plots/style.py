@@ -1,4 +1,4 @@
-"""The colours, axes and legend that all plots share."""
+"""The colours and axes that all plots share."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -42,15 +42,3 @@ def labelled_axes(ax: "Axes | None", x_label: object, y_label: object) -> "Axes"
     ax.spines[["top", "right"]].set_visible(False)
     ax.set(xlabel=literal(x_label), ylabel=literal(y_label))
     return ax
-
-
-def legend_above(ax: "Axes", columns: int = 3) -> None:
-    """Put the legend above the Axes, where it covers nothing."""
-    ax.legend(
-        loc="lower left",
-        bbox_to_anchor=(0, 1),
-        ncols=columns,
-        frameon=False,
-        fontsize="small",
-        borderaxespad=0.2,
-    )

@@ -25,6 +25,7 @@ from jaxgmm.core.inference.pairs import PairTest
 from jaxgmm.core.inference.surface import Surface
 from jaxgmm.core.references import References
 from jaxgmm.core.solvers.bounds import Bounds
+from jaxgmm.frames.anonymous import without_text
 from jaxgmm.frames.columns import Table
 from jaxgmm.frames.covariates import CovariateReader
 from jaxgmm.results import regression
@@ -37,9 +38,11 @@ State = dict[str, Any]
 
 
 def _dump_reader(reader: CovariateReader) -> State:
+    blocks = reader.table.blocks.items()
     return {
-        "frame": reader.usable_frame,
-        "blocks": reader.table.blocks,
+        "frame": without_text(reader.table.frame, reader.used),
+        "blocks": {name: block for name, block in blocks if block.dtype.kind in "biuf"},
+        "used": list(reader.used),
         "rows": reader.rows,
         "periods": reader.periods,
     }
@@ -48,7 +51,7 @@ def _dump_reader(reader: CovariateReader) -> State:
 def _load_reader(state: State) -> CovariateReader:
     table = Table(state["frame"])
     table.blocks = state["blocks"]
-    return CovariateReader(table, state["rows"], state["periods"])
+    return CovariateReader(table, state["rows"], state["periods"], state["used"])
 
 
 def _dump_influence(influence: Influence) -> State:
@@ -77,11 +80,13 @@ def _load_horizon(state: State) -> Horizon:
 
 
 def _dump_horizons(horizons: Horizons) -> State:
-    return {"each": list(map(_dump_horizon, horizons.each)), "rows": horizons.rows._asdict()}
+    each = list(map(_dump_horizon, horizons.each))
+    return {"each": each, "rows": horizons.rows._asdict(), "outcomes": horizons.outcomes}
 
 
 def _load_horizons(state: State) -> Horizons:
-    return Horizons(list(map(_load_horizon, state["each"])), Rows(**state["rows"]))
+    each = list(map(_load_horizon, state["each"]))
+    return Horizons(each, Rows(**state["rows"]), state["outcomes"])
 
 
 def _dump_randomization(randomization: Randomization) -> State:
@@ -97,6 +102,9 @@ def _dump_randomization(randomization: Randomization) -> State:
         "outcome": experiment.outcome,
         "controls": experiment.controls,
         "method": experiment.method,
+        "units": experiment.units,
+        "periods": experiment.periods,
+        "knows_coins": randomization.knows_coins,
         "cov": randomization.cov.state(),
         "rows": randomization.rows._asdict(),
     }
@@ -106,10 +114,10 @@ def _load_randomization(state: State) -> Randomization:
     kind = {"Discrete": Discrete, "Continuous": Continuous}[state["assignment_kind"]]
     blocks = [Block(**block) for block in state["blocks"]]
     terms = terms_for(kind(**state["assignment"]), state["sources"], state["interactions"], blocks)
-    experiment = Experiment(
-        terms, state["weights"], state["outcome"], state["controls"], state["method"]
-    )
-    return Randomization(experiment, Covariance.from_state(state["cov"]), Rows(**state["rows"]))
+    names = ("weights", "outcome", "controls", "method", "units", "periods")
+    experiment = Experiment(terms, **{name: state[name] for name in names})
+    cov = Covariance.from_state(state["cov"])
+    return Randomization(experiment, cov, Rows(**state["rows"]), state["knows_coins"])
 
 
 def _dump_pair_test(pair_test: PairTest) -> State | None:

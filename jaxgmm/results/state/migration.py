@@ -106,6 +106,7 @@ def _reader(read: Any) -> State | None:
         "blocks": table.blocks,
         "rows": read.rows,
         "periods": read.periods,
+        "used": [],
     }
 
 
@@ -139,6 +140,9 @@ def _lag_effects(old: State) -> State:
         "outcome": experiment.outcome,
         "controls": experiment.controls,
         "method": experiment.method,
+        "units": None,
+        "periods": None,
+        "knows_coins": True,
         "cov": _cov(experiment.cov),
         "rows": experiment.rows._asdict(),
     }
@@ -161,7 +165,12 @@ def _horizon(old: Any) -> State:
 def _impulse_response(old: State) -> State:
     every = old["horizons"]
     horizons = {"each": list(map(_horizon, every.horizons)), "rows": every.rows._asdict()}
-    return {"horizons": horizons, "reader": _reader(every.read), "model_facts": every.facts}
+    return {
+        "horizons": horizons | {"outcomes": 1},
+        "reader": _reader(every.read),
+        "model_facts": every.facts,
+        "by_outcome": {},
+    }
 
 
 def _confidence_set(old: State) -> State:

@@ -134,7 +134,8 @@ class Nonlinear(Criterion):
         scans = box_points(guess[:, 0], free, box)
         guesses = xp.broadcast_to(guess[:, None], (*scans.shape[:2], 1, self.size))
         points = xp.concatenate([scans, guesses], 2)
-        return line_starts(points, self._scanner.scans(points, None), free)
+        accepted = self.moments + self.moments**0.5  # a value of Q that no 5% test rejects
+        return line_starts(points, self._scanner.scans(points, None), free, accepted)
 
     def _reduced(self, thetas: Array, free: Places) -> Reduced:
         reduced = reduced_near_solution(

@@ -1,0 +1,40 @@
+"""Whether several units had coins of their own, or one for all, as their assignments show it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxgmm.core.backend import Array, Places
+from jaxgmm.core.experiments.assignment import IMPLAUSIBLE, Assignment
+
+
+class Coins(NamedTuple):
+    description: str
+    draws: Places | None  # as in `Assignment`
+    independent: np.ndarray  # marks rows whose assignments are independent of one another's
+    can_redraw: bool = True
+
+
+def read_coins(assignment: Assignment, periods: Places) -> Coins:
+    """`periods` has one for each row, in order."""
+    observed = np.asarray(assignment.observed)
+    known = ~np.isnan(observed)
+    rows = np.flatnonzero(known)
+    follows = np.diff(periods[rows], prepend=-1) == 0
+    first_in_period = np.zeros(len(known), bool)
+    first_in_period[rows[~follows]] = True
+    if follows.any() and not np.diff(observed[rows])[follows[1:]].any():
+        return Coins("one for all units", periods - periods[0], first_in_period)
+    shocks = assignment.normalized(observed)[:, rows] / np.sqrt(assignment.precision[:, rows])
+    if any(_move_together(arm, np.flatnonzero(~follows)) for arm in shocks):
+        return Coins("neither independent nor one for all", None, first_in_period, can_redraw=False)
+    return Coins("one for each unit", None, known)
+
+
+def _move_together(shocks: Array, starts: Places) -> bool:
+    """Whether the products of different units' shocks in one period are implausibly far from 0."""
+    shocks = shocks - shocks.mean()
+    products = np.add.reduceat(shocks, starts) ** 2 - np.add.reduceat(shocks**2, starts)
+    counts = np.diff(starts, append=len(shocks))
+    expected = 2 * (counts * (counts - 1)).sum() * shocks.var() ** 2
+    return bool(abs(products.sum()) > IMPLAUSIBLE * max(products @ products, expected) ** 0.5)

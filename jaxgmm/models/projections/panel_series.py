@@ -1,0 +1,81 @@
+"""The series of a panel projection's regressions, each interacted with any states."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxgmm.core.backend import Array, Places
+from jaxgmm.core.linear.subsamples import Subsamples, Within
+from jaxgmm.core.memory import check_memory
+from jaxgmm.frames.selection import Selection
+from jaxgmm.models.projections.panel_data import PanelData
+
+_BESIDE_SERIES = 20  # vectors with an entry for each row, that a fit holds
+
+
+class Roles(NamedTuple):
+    """Places among the series. Without an instrument, its places are the regressor's."""
+
+    x: Places
+    z: Places
+    x_lags: Places
+    z_lags: Places
+    others: Places  # the controls, and the outcome's lags
+    levels: Places  # the states, alone and times the exposures
+
+
+class PanelSeries:
+    """Lags are added as the horizons need them, up to `most_lags`."""
+
+    def __init__(self, data: PanelData, most_lags: int) -> None:
+        timeline = data.timeline
+        self._timeline = timeline
+        self._states = data.states
+        self.selection = data.selection.copy()  # the rows that have all the series so far
+        self.lags = 0
+        self.exposures = np.nan_to_num(self._by_state(data.exposures))  # (terms, n)
+        self._to_lag = [*(data.aggregates[:, None] * data.exposures), data.outcome[None]]
+        levels = [*data.states[1:], *self.exposures] if len(data.states) > 1 else []
+        lagged = sum(map(len, self._to_lag))
+        room = len(data.states) * (lagged * (1 + most_lags) - 1 + len(data.controls)) + len(levels)
+        request = f"{room:,} series of {timeline.n:,} rows"
+        check_memory((room + _BESIDE_SERIES) * timeline.n, request, "Use fewer lags or controls.")
+
+        factors = list(data.effects.values()) or [np.zeros(timeline.n, int)]
+        weights = data.selection.weights
+        self._samples = Subsamples(factors, None if weights is None else weights.values, room)
+        *now, others = self._added([*self._to_lag[:-1], data.controls])
+        none = np.arange(0)
+        extra = self._samples.add(levels, self.selection.keep) if levels else none
+        self.roles = Roles(now[0], now[-1], none, none, others, extra)
+
+    @property
+    def count(self) -> int:
+        return self._samples.count
+
+    def add_lag(self) -> None:
+        self.lags += 1
+        blocks = [self._timeline.lag(block, self.lags) for block in self._to_lag]
+        for block in blocks:
+            self.selection.require(block, "a lag")
+        *lagged, outcome = self._added(blocks)
+        self.roles = self.roles._replace(
+            x_lags=np.append(self.roles.x_lags, lagged[0]),
+            z_lags=np.append(self.roles.z_lags, lagged[-1]),
+            others=np.append(self.roles.others, outcome),
+        )
+
+    def within(self, outcome: Array, selection: Selection) -> Within:
+        return self._samples.within(outcome, selection.keep)
+
+    def _added(self, blocks: Sequence[Array]) -> list[Places]:
+        """Each block's places."""
+        blocks = [self._by_state(block) for block in blocks]
+        places = self._samples.add([row for block in blocks for row in block], self.selection.keep)
+        return np.split(places, np.cumsum([len(block) for block in blocks[:-1]]))
+
+    def _by_state(self, series: Array) -> Array:
+        if len(self._states) == 1:
+            return series
+        return (self._states[:, None] * series).reshape(-1, self._timeline.n)
