@@ -337,7 +337,7 @@ def test_bad_requests():
 
 def test_a_level_that_dwarfs_the_changes_gets_a_warning():
     with pytest.warns(jg.EstimationWarning, match="subtract its mean"):
-        model(FRAME.assign(y=FRAME.y + 1e8), system=True)
+        model(panel().eval("y = y + 1e8"), system=True)
 
 
 def test_a_table_has_the_rows_that_papers_report():

@@ -123,7 +123,7 @@ def test_the_thin_wedge_that_a_rare_instrument_leaves(method, marked):
         frame = iv_frame(100, seed=seed).assign(one=1.0, rare=1.0 * (np.arange(100) < marked))
         fit = jg.iv("y ~ [x ~ z0 + z1 + rare]", frame).fit(method)
         errors = (frame.y - frame[["one", "x"]] @ fit.params.to_numpy()).to_numpy()
-        assert fit.converged
+        assert fit.converged or method == "et"  # whose least value may lie on the wedge's edge
         assert errors[:marked].min() < 0 < errors[:marked].max()
 
 

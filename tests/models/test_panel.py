@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import assert_rate, criterion, residualize
+from helpers import assert_rate, criterion, grid_minimum, residualize
 from linearmodels.panel import PanelOLS
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
@@ -146,18 +146,35 @@ def test_t_har_is_ewc_on_the_means_by_period():
     assert_allclose(project(frame, inference="t-har").conf_int(), series.conf_int())
 
 
-def test_ar_sets_and_strength_come_from_the_sums_by_period():
+def test_ar_sets_and_strength_come_from_the_estimates_own_moments():
     frame = panel()
     found = project(frame, exposure="s", instrument="z", lags=1)
     rows, dummies = dense(frame, 2, 1, ["s"])
-    y, x, z = residualize(rows[["left", "x0", "z0"]], np.c_[dummies, rows.filter(like="_1")]).T
+    series = residualize(rows[["left", "x0", "x0_1", "z0", "z0_1"]], np.c_[dummies, rows.y_1])
+    y, x, lagged = series.T[:3]
+    z = series[:, 3:]
     periods = pd.get_dummies(rows.t).to_numpy(float).T
+
+    def profile(value):
+        def at(angle):
+            error = np.cos(angle) * (y - value * x) - np.sin(angle) * lagged
+            return criterion(periods @ (z * error[:, None]))
+
+        return grid_minimum(at, -np.pi / 2, np.pi / 2).fun
+
     ends = np.ravel(found.confidence_sets()[2].intervals)
-    assert [criterion((periods @ (z * (y - end * x)))[:, None]) for end in ends] == approx(
-        [3.841459] * 2
-    )
+    assert list(map(profile, ends)) == approx([3.841459] * 2)
+    assert found.test(found.table.estimate).statistic == approx(0, abs=1e-12)
+    impact = project(frame, exposure="s", instrument="z", lags=1, horizons=0)
+    ((end, _),) = impact.confidence_sets()[0].intervals
+    assert impact.test(end).pvalue == approx(0.05)
+
+    # Sanderson and Windmeijer's: of what the lag's first stage does not explain of the shock's
+    fitted = z @ np.linalg.lstsq(z, np.c_[x, lagged])[0]
+    own = residualize(fitted[:, 0], fitted[:, 1:])
+    left = residualize(x - lagged * np.linalg.lstsq(fitted[:, 1:], fitted[:, 0])[0], z)
     assert found.table.effective_f[2] == approx(
-        (z @ x) ** 2 / ((periods @ (z * residualize(x, z[:, None]))) ** 2).sum()
+        (own @ own) ** 2 / ((periods @ (own * left)) ** 2).sum()
     )
 
 

@@ -19,8 +19,7 @@ from jaxgmm.core.solvers.newton import newton
 from jaxgmm.core.solvers.solution import Derivatives
 
 _MOST_STEPS = 100  # for λ, which runs off to infinity outside the hull
-_BALANCED = 1e-7  # of a unit's typical size: a reweighted mean that counts as zero
-_LEAST_SPREAD = 1e-8  # of a variance: weights that leave less have dropped all units that it has
+_ADDS_UP = 1e-3  # of one unit's probability; on or beyond the hull's edge, some unit loses all
 
 
 class Curve(NamedTuple):
@@ -61,6 +60,9 @@ class Exponential(Divergence):
         xp = namespace(index)
         slope = -xp.exp(index)
         return Curve(-xp.expm1(index), slope, slope)
+
+
+EMPIRICAL = Empirical()
 
 
 class _Tilted(NamedTuple):
@@ -127,24 +129,25 @@ class Likelihood:
         if not np.isfinite(root).all():
             return None
         whitened = root @ units
+        # Empirical likelihood's own probabilities add up to one only inside the hull.
+        point, curve = self._maximum(EMPIRICAL, whitened)
+        is_inside = bool(abs(curve.slope.sum() + self._count) < _ADDS_UP)
+        if is_inside and self.divergence is not EMPIRICAL:
+            point, curve = self._maximum(self.divergence, whitened)
+        return _Tilted(units, point @ root, curve, is_inside)
+
+    def _maximum(self, divergence: Divergence, units: Array) -> tuple[Array, Curve]:
+        def curve_at(point: Array) -> Curve:
+            parts = divergence(point @ units, self._count)
+            return Curve(*(self.long_run.copies * part for part in parts))
 
         def loss(points: Array, _: Array) -> Derivatives:
-            value, slope, curvature = self._curve(points[0] @ whitened)
-            parts = value.sum(), whitened @ slope, (whitened * curvature) @ whitened.T
+            value, slope, curvature = curve_at(points[0])
+            parts = value.sum(), units @ slope, (units * curvature) @ units.T
             return Derivatives(*(-2 * np.asarray(part)[None] for part in parts))
 
-        point = newton(loss, np.zeros((1, len(root))), steps=_MOST_STEPS).params[0]
-        curve = self._curve(point @ whitened)
-        probabilities = curve.slope / curve.slope.sum()
-        mean = np.asarray(whitened @ probabilities) * self._count**0.5
-        spread = np.asarray((whitened * probabilities) @ whitened.T) * self._count
-        is_inside = (
-            np.linalg.norm(mean) < _BALANCED and np.linalg.eigvalsh(spread)[0] > _LEAST_SPREAD
-        )
-        return _Tilted(units, point @ root, curve, bool(is_inside))
-
-    def _curve(self, index: Array) -> Curve:
-        return Curve(*(self.long_run.copies * part for part in self.divergence(index, self._count)))
+        point = newton(loss, np.zeros((1, len(units))), steps=_MOST_STEPS).params[0]
+        return point, curve_at(point)
 
     def _units(self, scores: Array) -> Array:
         """From rows (d, n) to one copy of each independent part."""

@@ -5,7 +5,7 @@ import numpy as np
 from jaxgmm.core.backend import Array
 from jaxgmm.core.backend.linalg import inverse_root
 from jaxgmm.core.covariance import LongRun
-from jaxgmm.core.criteria.likelihood import Divergence, Empirical, Exponential, Likelihood
+from jaxgmm.core.criteria.likelihood import EMPIRICAL, Divergence, Exponential, Likelihood
 from jaxgmm.core.errors import ON_EDGE, EstimationError, InputError
 from jaxgmm.core.estimators.methods import ContinuouslyUpdated, Estimate, estimate_at
 from jaxgmm.core.estimators.steps import Steps
@@ -20,6 +20,7 @@ _INSISTENCE = 100.0  # times the efficient weight's root
 class Reweighting(ContinuouslyUpdated):
     statistic_name = "likelihood ratio"
     takes_optimizer = False
+    may_run_away = False  # as the hull confines it
 
     def __init__(self, title: str, divergence: Divergence) -> None:
         self.title = title
@@ -57,7 +58,7 @@ class Reweighting(ContinuouslyUpdated):
 
 
 LIKELIHOODS = {
-    "el": Reweighting("Empirical likelihood", Empirical()),
+    "el": Reweighting("Empirical likelihood", EMPIRICAL),
     "et": Reweighting("Exponential tilting", Exponential()),
 }
 
@@ -68,7 +69,7 @@ def _into_hull(start: Array, steps: Steps) -> Array:
     Each round takes a GMM step that insists on one more combination of the moments, which had the
     same sign in every unit. That finds even the thin wedge that a rare dummy leaves.
     """
-    likelihood = Likelihood(Empirical(), steps.on_rows, steps.criterion.long_run)
+    likelihood = Likelihood(EMPIRICAL, steps.on_rows, steps.criterion.long_run)
     root = steps.second_root
     for _ in range(_MOST_ROUNDS):
         violated = likelihood.violated(start)

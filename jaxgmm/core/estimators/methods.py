@@ -44,6 +44,7 @@ class Estimator(ABC):
     weight_label: str | None = None  # for the first step's weight, if the estimate depends on it
     minimizes_q = False  # and not the criterion under a fixed weight
     takes_optimizer = True
+    may_run_away = True  # to where a rare dummy's coefficient is huge
     statistic_name: str | None = None  # of what stands in for Hansen's J
 
     def check(self, long_run: LongRun) -> None:  # noqa: B027  (most suit every covariance)

@@ -57,12 +57,14 @@ class Experiment:
         self._method = METHODS[method]
 
         # The paper's equation 3.8 scales the terms so that their slopes are the effects.
-        h = terms.weights(weights)
-        if self._method.is_weighted:
-            self._factor = h / (terms.precision * (h**2).mean(-1, keepdims=True))
-        elif (weights == 1).all():  # one number for each term keeps a redraw's program small
+        if not self._method.is_weighted and (weights == 1).all():
+            # One number for each term keeps a redraw's program small.
             self._factor = 1 / terms.precision.mean(-1, keepdims=True)
+        elif self._method.is_weighted:
+            h = terms.weights(weights)
+            self._factor = h / (terms.precision * (h**2).mean(-1, keepdims=True))
         else:
+            h = terms.weights(weights)
             self._factor = h / (terms.precision * h**2).mean(-1, keepdims=True)
 
         # The regressions form a batch: (arms, 1) if they are joint, and otherwise (arms, terms).
@@ -81,13 +83,16 @@ class Experiment:
 
     def regressors(self, path: Array) -> Array:
         """(arms, terms, rows), for any path of assignments."""
-        return self.terms.normalized(path) * self._factor
+        regressors = self.terms.normalized(path)
+        regressors *= self._factor
+        return regressors
 
     def estimate(self, path: Array) -> LagFit:
-        x = self.terms.normalized(path) * (self._factor * self._row_roots)
+        x = self.terms.normalized(path)
+        x *= self._factor * self._row_roots  # in place, as fresh memory is slow in a long sample
         x = x[:, None] if self._method.is_joint else x[:, :, None]
         fit = regress(self._outcomes, x, controls=self._projection, basis_of=cholesky_basis)
-        varies = diagonal(fit.fitted_triangle) ** 2 > _COLLINEAR * (x * x).sum(-1)
+        varies = diagonal(fit.fitted_triangle) ** 2 > _COLLINEAR * namespace(x).einsum("...n,...n->...", x, x)
         bread = namespace(x).where(varies.all(), fit.bread, np.nan)
         influence = fit._replace(bread=bread).influence
         return LagFit(fit.estimate.ravel(), self.observations(influence.reshape(-1, x.shape[-1])))

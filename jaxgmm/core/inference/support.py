@@ -44,8 +44,9 @@ class Carriers(NamedTuple):
 
 def carriers_of(shares: Array, long_run: LongRun) -> Carriers:
     """From each row's share (estimates, n) of the information about each estimate."""
-    mass = np.abs(long_run.units(shares))
-    return Carriers(mass.sum(-1) ** 2 / (mass**2 / long_run.copies).sum(-1), _count(mass, long_run))
+    mass = np.asarray(long_run.units(shares))
+    counts = [np.abs(own).sum() ** 2 / (own**2 / long_run.copies).sum() for own in mass]
+    return Carriers(np.array(counts), _count(mass, long_run))
 
 
 def _count(units: Array, long_run: LongRun) -> int:

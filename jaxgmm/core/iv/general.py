@@ -57,7 +57,7 @@ class GeneralIV(LinearIV):
             found = OptaxSearch(optimizer, GLOBAL).cue(steps)
         else:
             found = estimator.solve(steps)
-        if optimizer is None and self._ran_away(found):
+        if optimizer is None and estimator.may_run_away and self._ran_away(found):
             cause = "The controls' coefficients ran away"
             return self._with_controls_partialled(estimator, steps, cause)
         estimate = estimator.conclude(steps, found)

@@ -4,7 +4,7 @@ Each series is swept of the effects once. A later sample's sums of products then
 rows that leave and join, and its effects are small corrections, which cost no digits.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +12,8 @@ import numpy as np
 from jaxgmm.core.backend import Array, Places
 from jaxgmm.core.backend.choice import NUMPY
 from jaxgmm.core.linear.effect_equations import EffectEquations
+from jaxgmm.core.linear.groupings import Grouping, chunks, grouping
 
-_CHUNK = 2**15  # rows that are worked on together, and stay in the processor's cache
 _CANCELLED = 1e-12  # of a swept series' sum of squares: what rounding leaves in a difference
 
 
@@ -21,34 +21,32 @@ class Subsamples:
     """For factors (n,) each, any weights (n,), and room for so many series."""
 
     def __init__(self, factors: Sequence[Array], weights: Array | None, room: int) -> None:
-        encoded = sorted(
-            (NUMPY.encode(np.maximum(codes, 0)) for codes in factors), key=lambda pair: -pair[1]
-        )
-        self.factors = [codes for codes, _ in encoded]
-        self._levels = [size for _, size in encoded]
-        n = len(self.factors[0])
+        n = len(factors[0])
+        # A row with no label has the code -1, and is in no sample.
+        groupings = (grouping(*NUMPY.encode(np.maximum(codes, 0))) for codes in factors)
+        self.factors = sorted(groupings, key=lambda factor: -factor.size)
         self._given_weights = np.ones(n) if weights is None else np.nan_to_num(weights)
         self._keep = np.ones(n, bool)
         self.weights = np.array(self._given_weights)  # with zero outside the present sample
-        self._equations = EffectEquations(self.factors, self._levels, self.weights)
+        sizes = [factor.size for factor in self.factors]
+        codes = [factor.codes for factor in self.factors]
+        self._equations = EffectEquations(codes, sizes, self.weights)
         self._store = np.empty((room + 1, n))  # the series, and then an outcome
         self.count = 0
-        self._former_squares = np.zeros(room + 1)  # before the sweep
+        self._former_squares = np.zeros(room + 1)  # as given
         self._swept_squares = np.zeros(room + 1)
         self._gram = np.zeros((room + 1, room + 1))  # on the present sample, like the sums
-        self._sums = [np.zeros((room + 1, size)) for size in self._levels]
+        self._sums = [np.zeros((room + 1, size)) for size in sizes]
 
     def add(self, series: Sequence[Array], keep: np.ndarray) -> Places:
         """Series (n,) that are known in the rows of `keep`, which hold all later samples."""
         self._move_to(keep)
         new = slice(self.count, self.count + len(series))
-        self._place(new, series)
-        sums = [each[new] for each in self._sums]
-        effects = self._equations.solve(sums, np.diag(self._gram)[new])
-        for chunk in self._chunks():
-            for codes, values in zip(self.factors, effects, strict=True):
-                self._store[new, chunk] -= values.take(codes[chunk], 1)
-        self._sum_up(new)
+        squares = self._place(new, series)
+        effects = self._equations.solve([sums[new] for sums in self._sums], squares)
+        self._sweep(new, [np.ascontiguousarray(values) for values in effects])
+        for sums in self._sums:
+            sums[new] = 0.0
         self._swept_squares[new] = np.diag(self._gram)[new]
         self.count = new.stop
         return np.arange(new.start, new.stop)
@@ -57,13 +55,15 @@ class Subsamples:
         """The series so far and then an outcome, on a sample. It lasts until the next call."""
         self._move_to(keep)
         every = slice(self.count + 1)
-        self._place(slice(self.count, self.count + 1), [outcome])
+        last = slice(self.count, self.count + 1)
+        squares = np.append(self._swept_squares[: self.count], self._place(last, [outcome]))
+        self._sweep(last, None)
         sums = [each[every] for each in self._sums]
+        effects = self._equations.solve(sums, squares)
         gram = self._gram[every, every]
-        effects = self._equations.solve(sums, np.maximum(np.diag(gram), self._swept_squares[every]))
         for own, values in zip(sums, effects, strict=True):
             gram = gram - own @ values.T
-        is_left = np.diag(gram) > _CANCELLED * self._swept_squares[every]
+        is_left = np.diag(gram) > _CANCELLED * squares
         is_left[-1] = True
         gram = (gram + gram.T) / 2 * np.outer(is_left, is_left)
         return Within(
@@ -77,7 +77,7 @@ class Subsamples:
         changes = np.where(keep[rows], 1.0, -1.0) * self._given_weights[rows]
         self._keep = keep.copy()
         self.weights[rows] = keep[rows] * self._given_weights[rows]
-        factors = [codes[rows] for codes in self.factors]
+        factors = [factor.codes[rows] for factor in self.factors]
         self._equations.update(factors, changes)
         if not self.count:
             return
@@ -88,43 +88,40 @@ class Subsamples:
         for sums, codes in zip(self._sums, factors, strict=True):
             sums[every] += NUMPY.group_sums(weighted, codes, sums.shape[1])
 
-    def _place(self, places: slice, series: Sequence[Array]) -> None:
-        """Less one of its values, so that a large level costs no digits, and zero where missing."""
-        levels = np.array([values[self._keep.argmax()] for values in series])
-        for stored, values, level in zip(self._store[places], series, levels, strict=True):
-            np.subtract(values, level, out=stored)
-            stored[np.isnan(stored)] = 0.0
-        self._sum_up(places)
-        totals = self._sums[0][places].sum(1)
-        raised = 2 * levels * totals + levels**2 * self.weights.sum()
-        self._former_squares[places] = np.diag(self._gram)[places] + raised
+    def _place(self, places: slice, series: Sequence[Array]) -> Array:
+        """Store them with their sums, and give their squares.
 
-    def _sum_up(self, places: slice) -> None:
-        """Their sums, and their products with themselves and the earlier series."""
-        every = slice(places.stop)
-        products = np.zeros((places.stop - places.start, places.stop))
+        Each is zero where it is missing, and loses one of its values, so that a large level costs
+        no digits.
+        """
+        levels = np.array([values[self._keep.argmax()] for values in series])
+        squares = np.zeros(len(series))
         for sums in self._sums:
             sums[places] = 0.0
-        for chunk in self._chunks():
-            weighted = self._store[places, chunk] * self.weights[chunk]
-            products += weighted @ self._store[every, chunk].T
-            for sums, codes in zip(self._sums, self.factors, strict=True):
-                _add_group_sums(sums[places], weighted, codes[chunk])
+        for chunk in chunks(len(self._keep)):
+            stored = self._store[places, chunk]
+            for row, values, level in zip(stored, series, levels, strict=True):
+                np.subtract(values[chunk], level, out=row)
+            np.copyto(stored, 0.0, where=np.isnan(stored))
+            weighted = stored * self.weights[chunk]
+            squares += np.einsum("kn,kn->k", weighted, stored)
+            for factor, sums in zip(self.factors, self._sums, strict=True):
+                factor.add_sums(sums[places], weighted, chunk)
+        totals = self._sums[0][places].sum(1)
+        self._former_squares[places] = squares + levels * (2 * totals + levels * self.weights.sum())
+        return squares
+
+    def _sweep(self, places: slice, effects: list[Array] | None) -> None:
+        """Subtract any effects, and take the products with these and all earlier series."""
+        every = slice(places.stop)
+        products = np.zeros((places.stop - places.start, places.stop))
+        for chunk in chunks(len(self._keep)):
+            stored = self._store[places, chunk]
+            for factor, values in zip(self.factors, effects or (), strict=False):
+                factor.subtract(stored, values, chunk)
+            products += (stored * self.weights[chunk]) @ self._store[every, chunk].T
         self._gram[places, every] = products
         self._gram[every, places] = products.T
-
-    def _chunks(self) -> Iterator[slice]:
-        return chunks(len(self._keep))
-
-
-def chunks(n: int) -> Iterator[slice]:
-    return (slice(first, first + _CHUNK) for first in range(0, n, _CHUNK))
-
-
-def _add_group_sums(totals: np.ndarray, series: Array, codes: Array) -> None:
-    low = int(codes.min())
-    high = int(codes.max()) + 1
-    totals[..., low:high] += NUMPY.group_sums(series, codes - low, high - low)
 
 
 class Within(NamedTuple):
@@ -136,23 +133,22 @@ class Within(NamedTuple):
     gram: Array  # whose last entry has lost digits if the outcome's effects are large
     former_squares: Array  # (k,): with the effects
 
-    def products(self, left: Array, right: Array, groups: Array, count: int) -> tuple[Array, Array]:
-        """For combinations (a, k) and (b, k) of the series, and each row's group, below `count`.
-
-        It gives each group's sums of their products (a, b, count), and the left ones' squares (a,).
+    def products(self, combinations: Array, count: int, groups: Grouping) -> tuple[Array, float]:
+        """For combinations (m, k) of the series: each group's sums (m, count, groups) of their
+        products with the first few, and the last one's sum of squares.
         """
-        both = np.concatenate([left, right])
-        effects = [both @ values for values in self.effects]
-        totals = np.zeros((len(left), len(right), count))
-        squares = np.zeros(len(left))
+        effects = [combinations @ values for values in self.effects]
+        totals = np.zeros((len(combinations), count, groups.size))
+        square = 0.0
         for chunk in chunks(self.series.shape[1]):
-            rows = both @ self.series[:, chunk]
-            for codes, values in zip(self.source.factors, effects, strict=True):
-                rows -= values.take(codes[chunk], 1)
-            weighted = rows[: len(left)] * self.source.weights[chunk]
-            squares += np.einsum("an,an->a", weighted, rows[: len(left)])
-            _add_group_sums(totals, weighted[:, None] * rows[len(left) :], groups[chunk])
-        return totals, squares
+            rows = np.asarray(combinations @ self.series[:, chunk])
+            for factor, values in zip(self.source.factors, effects, strict=True):
+                factor.subtract(rows, values, chunk)
+            weighted = rows * self.source.weights[chunk]
+            square += np.einsum("n,n->", weighted[-1], rows[-1])
+            for j in range(count):
+                groups.add_sums(totals[:, j], weighted * rows[j], chunk)
+        return totals, square
 
     def sums_in_runs(self, factor: Array, ends: Places) -> tuple[Array, Array]:
         """In each run of rows between two `ends`: the sums of a factor (n,) times each series
@@ -163,7 +159,6 @@ class Within(NamedTuple):
         weighted = factor * self.source.weights
         runs = list(map(slice, ends[:-1], ends[1:]))
         sums = np.array([self.series[:, rows] @ weighted[rows] for rows in runs])
-        for codes, values in zip(self.source.factors, self.effects, strict=True):
-            table = sparse.csr_array((weighted, codes, ends), (len(runs), values.shape[1]))
-            sums -= table @ values.T
+        for own, values in zip(self.source.factors, self.effects, strict=True):
+            sums -= sparse.csr_array((weighted, own.codes, ends), (len(runs), own.size)) @ values.T
         return sums, np.array([weighted[rows] @ factor[rows] for rows in runs])

@@ -188,8 +188,7 @@ def _fit_horizons(
     outcomes = response.by_horizon(panel.timeline, panel.outcome)
     fits = []
     for h, count in enumerate(lag_counts):
-        while series.lags < count:
-            series.add_lag()
+        series.add_lags(count)
         outcome = next(outcomes)
         selection = series.selection.copy()
         selection.require(outcome, f"{name} at the horizon")

@@ -4,6 +4,7 @@ The regression runs on the coordinates of the series net of the effects, and onl
 turned back into rows.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.inference.horizons import Regression, bind_horizon
 from jaxgmm.core.linear.coordinates import Coordinates
+from jaxgmm.core.linear.groupings import grouping
 from jaxgmm.core.linear.leverage import refinement
 from jaxgmm.core.linear.projections import VANISHED, CrossProducts
 from jaxgmm.core.linear.regression import LinearFit, regress
@@ -64,7 +66,7 @@ class PanelRegression:
         self._refined = refined
         self._is_instrumented = columns.instrument is not None
         self.rows = inference.all_observations(timeline)
-        self._places = inference.places(timeline)
+        self._groups = grouping(inference.places(timeline), self.rows.n)
         self._ends = timeline.periods.searchsorted(
             np.arange(timeline.periods[-1] + 2)
         )  # of periods
@@ -83,15 +85,13 @@ class PanelRegression:
             self._timeline, selection.keep, sample.periods
         )
 
-        def summed(left: Array, right: Array) -> tuple[Array, Array]:
-            left, right = map(sample.coordinates.combinations, (left, right))
-            totals, squares = sample.within.products(left, right, self._places, self.rows.n)
-            return totals[..., places], squares
+        def summed(instruments: Array, others: Array) -> tuple[Array, float]:
+            combinations = sample.coordinates.combinations(np.vstack([instruments, others]))
+            totals, square = sample.within.products(combinations, len(instruments), self._groups)
+            return totals[..., places], square
 
         fit = self._regression(sample)
-        products, squares = summed(np.vstack([-fit.regressors, fit.residual]), fit.instruments)
-        if squares[-1] <= _EXACT * sample.within.former_squares[-1]:
-            products = np.concatenate([products[:-1], 0 * products[-1:]])
+        products = self._products(sample, fit, summed)
         influence = fit.bread[: self._terms] @ products[-1]
         df = None
         if self._refined:
@@ -101,7 +101,7 @@ class PanelRegression:
         horizon, errors = bind_horizon(regression, cov)
 
         def variance(long_run: LongRun, instruments: Array, residual: Array) -> Array:
-            return long_run.variance(summed(residual[None], instruments)[0][0])
+            return long_run.variance(summed(instruments, residual)[0][-1])
 
         strengths = None
         if self._is_instrumented:
@@ -110,6 +110,20 @@ class PanelRegression:
             )
             strengths = [strength.effective_of(j) for j in range(self._terms)]
         return HorizonFit(horizon, errors, round(count * selection.weight), strengths, df)
+
+    def _products(
+        self, sample: _Sample, fit: LinearFit, summed: Callable[[Array, Array], tuple[Array, float]]
+    ) -> Array:
+        """As in `Regression`."""
+        count = len(fit.instruments)
+        if self._is_instrumented:
+            totals, square = summed(fit.instruments, np.vstack([fit.regressors, fit.residual]))
+            slopes = totals[count:-1]
+        else:  # the regressors are combinations of the instruments
+            totals, square = summed(fit.instruments, fit.residual)
+            slopes = np.tensordot(fit.instrument_triangle.T, totals[:count], 1)
+        is_exact = square <= _EXACT * sample.within.former_squares[-1]
+        return np.concatenate([-slopes, totals[-1:] * (not is_exact)])
 
     def _sample(self, h: int, outcome: np.ndarray, selection: Selection) -> _Sample:
         occupied = np.flatnonzero(np.diff(self._ends))

@@ -40,7 +40,9 @@ class PanelSeries:
         lagged = sum(map(len, self._to_lag))
         room = len(data.states) * (lagged * (1 + most_lags) - 1 + len(data.controls)) + len(levels)
         request = f"{room:,} series of {timeline.n:,} rows"
-        check_memory((room + _BESIDE_SERIES) * timeline.n, request, "Use fewer lags or controls.")
+        check_memory(
+            (2 * room + _BESIDE_SERIES) * timeline.n, request, "Use fewer lags or controls."
+        )
 
         factors = list(data.effects.values()) or [np.zeros(timeline.n, int)]
         weights = data.selection.weights
@@ -54,16 +56,21 @@ class PanelSeries:
     def count(self) -> int:
         return self._samples.count
 
-    def add_lag(self) -> None:
-        self.lags += 1
-        blocks = [self._timeline.lag(block, self.lags) for block in self._to_lag]
+    def add_lags(self, count: int) -> None:
+        """Up to so many in all."""
+        if count == self.lags:
+            return
+        new = range(self.lags + 1, count + 1)
+        self.lags = count
+        blocks = [self._timeline.lag(block, lag) for lag in new for block in self._to_lag]
         for block in blocks:
             self.selection.require(block, "a lag")
-        *lagged, outcome = self._added(blocks)
+        places = self._added(blocks)
+        step = len(self._to_lag)
         self.roles = self.roles._replace(
-            x_lags=np.append(self.roles.x_lags, lagged[0]),
-            z_lags=np.append(self.roles.z_lags, lagged[-1]),
-            others=np.append(self.roles.others, outcome),
+            x_lags=np.concatenate([self.roles.x_lags, *places[::step]]),
+            z_lags=np.concatenate([self.roles.z_lags, *places[step - 2 :: step]]),
+            others=np.concatenate([self.roles.others, *places[step - 1 :: step]]),
         )
 
     def within(self, outcome: Array, selection: Selection) -> Within:
@@ -71,6 +78,7 @@ class PanelSeries:
 
     def _added(self, blocks: Sequence[Array]) -> list[Places]:
         """Each block's places."""
+        self.selection.count(1, "The regression")
         blocks = [self._by_state(block) for block in blocks]
         places = self._samples.add([row for block in blocks for row in block], self.selection.keep)
         return np.split(places, np.cumsum([len(block) for block in blocks[:-1]]))

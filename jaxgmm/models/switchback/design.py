@@ -35,7 +35,7 @@ def read_design(
         )
     codes, labels = timeline.table.labels(treatment)
     codes = codes[timeline.order]
-    if len(np.unique(codes[codes >= 0])) < 2:
+    if np.count_nonzero(np.bincount(codes[codes >= 0])) < 2:
         raise InputError(
             f"The treatment {treatment!r} never varies, so there is nothing to compare. Check the "
             "column."

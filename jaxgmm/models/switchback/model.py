@@ -198,7 +198,8 @@ def switchback(
 
 def _few_carriers(experiment: Experiment, index: pd.Index, long_run: LongRun) -> list[str]:
     regressors = experiment.regressors(experiment.terms.assignment.observed)
-    shares = experiment.observations(regressors.reshape(len(index), -1) ** 2)
+    regressors **= 2
+    shares = experiment.observations(regressors.reshape(len(index), -1))
     carriers = carriers_of(shares, long_run)
     marked = is_few(carriers)
     names = [

@@ -83,11 +83,12 @@ def read_experiment(
 
     check_size(options, len(design.arms), timeline.n)
 
-    sources = np.array([timeline.source(lag) for lag in range(lags + 1)])
+    sources = [timeline.source(lag) for lag in range(lags + 1)]
     selection.require(y, options.outcome)
     counts = _denominator(selection, options.denominator)
     selection.drop(~known, f"missing {options.treatment}")
-    has_lags = np.append(known, False)[sources].all(0)
+    has_treatment = np.append(known, False)  # an absent period's source, -1, finds the last
+    has_lags = np.all([has_treatment[source] for source in sources], 0)
     selection.drop(~has_lags, f"missing a lag of {options.treatment}")
     controls = selection.covariates(list(options.covariates))
     if options.intercept:
@@ -112,7 +113,7 @@ def read_experiment(
             f"The covariates explain the outcome {options.outcome!r} fully, or it is constant "
             "within units. Leave out the one that repeats it."
         )
-    lagged = sources[:, kept]
+    lagged = np.array([source[kept] for source in sources])
     terms = terms_for(design.assignment, lagged, options.interactions, options.blocks)
     experiment = Experiment(terms, weights, y, basis[basis.any(1)], options.method, units, periods)
     return Sample(experiment, kept, ratio)

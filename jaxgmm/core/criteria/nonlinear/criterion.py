@@ -117,16 +117,21 @@ class Nonlinear(Criterion):
         """(batch, starts, p), for a search over the free parameters."""
         box = self.limits(free, guide)
         # A compiled program cannot know whether an estimate is at hand, and so makes none for this.
-        is_alone = box is self.bounds and is_traced(thetas)
-        anchors = (thetas if is_alone else place(thetas, free, guide.anchor[None, free]))[:, None]
+        if box is self.bounds and is_traced(thetas):
+            return self._starts_alone(thetas[:, None], free, guide.first_root, box)
+        anchors = place(thetas, free, guide.anchor[None, free])[:, None]
         guided = self._polish(anchors, free, guide.first_root, box, ROUGH).params
-        if is_alone and len(free) == 1:
-            return self._on_line(guided, free, box)
-        if is_alone:
-            return self._with_dips(guided, free, None, box)
         return self._with_dips(
             namespace(anchors).concatenate([guided, anchors], 1), free, None, box
         )
+
+    def _starts_alone(self, given: Array, free: Places, root: Array, box: Bounds) -> Array:
+        """A well is wider under a fixed weight, so a scan under one guides the scan of Q."""
+        starts = self._with_dips(given, free, root, box)[:, :2]
+        guess = self._polish(starts, free, root, box, ROUGH).best().params[:, None]
+        if len(free) == 1:
+            return self._on_line(guess, free, box)
+        return self._with_dips(guess, free, None, box)
 
     def _on_line(self, guess: Array, free: Places, box: Bounds) -> Array:
         """For one free parameter, where the guess (batch, 1, p) counts as a point of the scan."""
