@@ -9,6 +9,7 @@ import pandas as pd
 from jaxgmm.core.backend import Array, Places
 from jaxgmm.core.covariance import Covariance, Rows
 from jaxgmm.core.errors import InputError, warn
+from jaxgmm.core.linear.groupings import chunks
 from jaxgmm.frames.columns import Table
 from jaxgmm.frames.labels import check_not_merged
 from jaxgmm.frames.periods import read_periods
@@ -110,18 +111,12 @@ class Timeline:
         codes, labels = self.table.labels(name)
         return codes if self.time is None else codes[self.order], labels
 
-    def source(self, lag: int) -> Places:
-        """For each row, the row of the same unit `lag` periods earlier, or -1."""
+    def source(self, lag: int, rows: slice = slice(None)) -> Places:
+        """For each row, or some, the row of the same unit `lag` periods earlier, or -1."""
         self._rely_on_order()
-        offset = int(np.clip(lag, -self.span, self.span)) * self.width
-        if (rows := self._row_of_key) is not None:
-            moved = (
-                np.pad(rows, (offset, 0), constant_values=-1)
-                if lag > 0
-                else rows[min(-offset, len(rows) - 1) :]
-            )
-            return moved.take(self._keys, mode="clip")
-        wanted = self._keys - offset
+        wanted = self._keys[rows] - int(np.clip(lag, -self.span, self.span)) * self.width
+        if self._row_of_key is not None:
+            return self._row_of_key.take(wanted + 1, mode="clip")
         found = np.minimum(np.searchsorted(self._keys, wanted), self.n - 1)
         return np.where(self._keys[found] == wanted, found, -1)
 
@@ -129,9 +124,12 @@ class Timeline:
         """Values (..., n) from `lag` periods earlier, or later if negative. A gap gives NaN."""
         self._rely_on_order()
         if not self.is_complete:
-            source = self.source(lag)
-            shifted = np.take(np.asarray(values, float), source, -1, mode="clip")
-            np.copyto(shifted, np.nan, where=source < 0)
+            shifted = np.empty(values.shape)
+            for rows in chunks(self.n):
+                source = self.source(lag, rows)
+                shifted[..., rows] = np.where(
+                    source < 0, np.nan, values.take(source, -1, mode="clip")
+                )
             return shifted
         shifted = np.full(values.shape, np.nan)
         offset = min(abs(lag) * self.width, self.n)
@@ -162,11 +160,11 @@ class Timeline:
 
     @cached_property
     def _row_of_key(self) -> Places | None:
-        """With -1 for an absent key, and in the last slot for any key out of range."""
+        """At the key plus one, with -1 for an absent key, and at both ends for any out of range."""
         if self._keys[-1] > _KEYS_PER_ROW * self.n:
             return None
-        rows = np.full(self._keys[-1] + 2, -1)
-        rows[self._keys] = np.arange(self.n)
+        rows = np.full(self._keys[-1] + 3, -1)
+        rows[1:][self._keys] = np.arange(self.n)
         return rows
 
     def _rely_on_order(self) -> None:

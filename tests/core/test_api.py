@@ -217,3 +217,19 @@ def test_two_covariances_never_share_a_program():
         found = jg.core.test(linear, data, ZEROS, null, cov=jg.HAC(bandwidth=Fraction(width)))
         model = jg.GMM(linear, data, ZEROS, cov=jg.HAC(bandwidth=width))
         assert_allclose(found.statistic, model.criterion(null))
+
+
+@pytest.mark.slow
+def test_a_compiled_test_finds_a_narrow_well_far_from_the_start(x64, rng):
+    def bump(theta, row):
+        error = row["y"] - theta["b"] - jnp.exp(-4 * (row["z"] - theta["c"]) ** 2)
+        return error * row["z"] ** jnp.arange(3)
+
+    def statistic(data, c, reach):
+        start = {"b": 0.0, "c": c}
+        return jg.core.test(bump, data, start, {"b": 0.0}, bounds={"c": (-reach, reach)}).statistic
+
+    z = rng.uniform(-2, 2, (12, 200))
+    data = {"z": z, "y": np.exp(-4 * (z - 0.7) ** 2) + 0.1 * rng.standard_normal(z.shape)}
+    batch = jax.jit(jax.vmap(statistic, (0, None, None)))
+    np.testing.assert_allclose(batch(data, 10.0, 50.0), batch(data, 0.7, 1.0), rtol=1e-6)

@@ -22,6 +22,8 @@ LINES = (RELEASE / "record.jsonl").read_text(encoding="utf-8").splitlines()
 RECORD = {entry["call"]: entry for entry in map(json.loads, LINES)}
 # How the warnings end that the release should have given, and did not.
 NEW_WARNINGS = {"nonlinear region": "Give bounds that hold its plausible values."}
+# The release took the lags as controls in these, though its estimate instruments them.
+CORRECTED = {"panel": {"table", "sets", "test"}}  # the first for its effective F
 NEW_FACTS = re.compile(r"Its critical value: .*?2SLS\. ")
 PICKLED_CLASSES = {*jg.__all__, "Summary", "TestResult"}
 
@@ -31,9 +33,11 @@ def released_pickles():
     return pickle.loads(gzip.decompress((RELEASE / "results.pickle.gz").read_bytes()))
 
 
-def assert_answers(result, name):
+def assert_answers(result, name, corrected=()):
     found = answers(result)
     for question, expected in RECORD[name]["answers"].items():
+        if question in corrected:
+            continue
         if isinstance(expected, str):
             assert NEW_FACTS.sub("", found[question]) == expected, question
         else:
@@ -45,7 +49,7 @@ def test_a_call_answers_as_it_did_when_released(name):
     result, said = made(name)
     said = [text for text in said if not text.endswith(NEW_WARNINGS.get(name, ()))]
     assert said == RECORD[name]["warnings"]
-    assert_answers(result, name)
+    assert_answers(result, name, CORRECTED.get(name, ()))
 
 
 @pytest.mark.parametrize("name", CALLS)
@@ -73,7 +77,7 @@ def test_a_new_pickle_is_plain_and_answers_alike(name):
     data = pickle.dumps(made(name)[0])
     for package, thing in names_in(data):
         assert not package.startswith("jax") or thing in PICKLED_CLASSES, (package, thing)
-    assert_answers(pickle.loads(data), name)
+    assert_answers(pickle.loads(data), name, CORRECTED.get(name, ()))
 
 
 def test_a_released_pickle_opens_in_a_new_process_and_can_be_saved_again():

@@ -17,6 +17,7 @@ _SOLVED = 1e-26  # of a series' sum of squares: what is left of the normal equat
 _FLAT = 1e-14  # a direction with less relative curvature is one that the other effects explain
 _EMPTY = 1e-12  # of a level's former weight: what rounding leaves when all its rows have gone
 _FEW_LEVELS = 256  # up to here the second factor's matrix is cheaper to form than to apply in turns
+_BLOCK = 1024  # levels of the first factor, whose part of that matrix stays in the cache
 
 
 class EffectEquations:
@@ -74,8 +75,10 @@ class EffectEquations:
         counts = self._counts[1][:, None]
         if len(counts) > _FEW_LEVELS:
             return lambda effects: counts * effects - cross.T @ (cross @ effects * shares)
-        scaled = cross * np.sqrt(shares)
-        matrix = np.diagflat(counts) - scaled.T @ scaled
+        matrix = np.diagflat(counts)
+        for first in range(0, len(cross), _BLOCK):
+            scaled = cross[first : first + _BLOCK] * np.sqrt(shares[first : first + _BLOCK])
+            matrix -= scaled.T @ scaled
         return lambda effects: matrix @ effects
 
     def _sparse_tables(

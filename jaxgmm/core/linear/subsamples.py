@@ -71,12 +71,17 @@ class Subsamples:
         )
 
     def _move_to(self, keep: np.ndarray) -> None:
-        rows = np.flatnonzero(keep != self._keep)
-        if not len(rows):
-            return
-        changes = np.where(keep[rows], 1.0, -1.0) * self._given_weights[rows]
+        changed = np.flatnonzero(keep != self._keep)
         self._keep = keep.copy()
-        self.weights[rows] = keep[rows] * self._given_weights[rows]
+        for chunk in chunks(len(changed)):
+            self._toggle(changed[chunk])
+
+    def _toggle(self, rows: Places) -> None:
+        """For rows that have just joined the sample, or left it."""
+        has_joined = self._keep[rows]
+        weights = self._given_weights[rows]
+        changes = np.where(has_joined, weights, -weights)
+        self.weights[rows] = has_joined * weights
         factors = [factor.codes[rows] for factor in self.factors]
         self._equations.update(factors, changes)
         if not self.count:
