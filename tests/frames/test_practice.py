@@ -37,25 +37,25 @@ def test_a_time_in_two_columns_keeps_order_and_gaps(count, name, write):
     assert_allclose(fit.predict(frame), fit.fitted)
 
 
-@pytest.mark.parametrize(
-    "call",
-    [
-        lambda f, time: jg.panel_projection(f, "y", "shock", unit="state", time=time, horizons=2).table,
-        lambda f, time: jg.switchback(
-            f.assign(on=f.z0 > 0), "y", "on", lags=1, probability=0.5, unit="state", time=time
-        ).table,
-        lambda f, time: jg.GMM(
-            lambda t, row: jnp.array([row["y"] - t["m"]]), f[:60], {"m": 0.0}, cov=jg.HAC(2), time=time
-        ).fit().tidy(),
-        lambda f, time: jg.dynamic_panel(
-            "y ~ lag(y)", f.assign(i=f.index // 6, month=1 + f.index % 6, t=f.index % 6, year=2000),
-            unit="i", time=time, gmm={"y": (2, 2)},
-        ).fit().tidy(),
-    ],
-)  # fmt: skip
-def test_every_model_takes_it(call):
-    frame = dated(PANEL, 12, "month")
-    assert_allclose(call(frame, ["year", "month"]), call(frame, "t"))
+def test_every_model_takes_it():
+    def mean(theta, row):
+        return jnp.array([row["y"] - theta["mean"]])
+
+    frame = dated(PANEL, 12, "month").assign(on=PANEL.z0 > 0)
+    short = dated(FRAME.assign(i=FRAME.t // 6, t=FRAME.t % 6), 12, "month")
+
+    def tables(time):
+        panel = {"unit": "state", "time": time}
+        dynamic = jg.dynamic_panel("y ~ lag(y)", short, unit="i", time=time, gmm={"y": (2, 2)})
+        return [
+            jg.panel_projection(frame, "y", "shock", horizons=2, **panel).table,
+            jg.switchback(frame, "y", "on", lags=1, probability=0.5, **panel).table,
+            jg.GMM(mean, frame[:60], {"mean": 0.0}, cov=jg.HAC(2), time=time).fit().tidy(),
+            dynamic.fit().predict(short),
+        ]
+
+    for found, expected in zip(tables(["year", "month"]), tables("t"), strict=True):
+        assert_allclose(found, expected)
 
 
 @pytest.mark.parametrize(

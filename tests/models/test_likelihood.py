@@ -115,6 +115,7 @@ def test_a_start_outside_the_hull_is_led_inside(method, rng):
     assert fit.j_test.pvalue < 1e-6
 
 
+@pytest.mark.slow
 @both
 @pytest.mark.parametrize("marked", [2, 3])
 @pytest.mark.filterwarnings("ignore::jaxgmm.EstimationWarning")

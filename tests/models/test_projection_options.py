@@ -97,7 +97,7 @@ def test_a_panels_states_equal_a_dense_regression(by_unit, monkeypatch):
 
 
 def test_an_aggregate_state_survives_the_rotation_of_a_balanced_panel():
-    frame = panel(200, 30, 0).assign(on=lambda f: 1.0 * (f.t % 3 == 0), one=1.0)
+    frame = panel(400, 80, 0).assign(on=lambda f: 1.0 * (f.t % 2), one=1.0)
     options = {"exposure": "s", "state": "on", "max_lags": 1}
     assert_allclose(
         project(frame, **options).table, project(frame, sample_weights="one", **options).table

@@ -45,8 +45,7 @@ class Subsamples:
         squares = self._place(new, series)
         effects = self._equations.solve([sums[new] for sums in self._sums], squares)
         self._sweep(new, [np.ascontiguousarray(values) for values in effects])
-        for sums in self._sums:
-            sums[new] = 0.0
+        self._multiply(new)
         self._swept_squares[new] = np.diag(self._gram)[new]
         self.count = new.stop
         return np.arange(new.start, new.stop)
@@ -57,15 +56,16 @@ class Subsamples:
         every = slice(self.count + 1)
         last = slice(self.count, self.count + 1)
         squares = np.append(self._swept_squares[: self.count], self._place(last, [outcome]))
-        self._sweep(last, None)
+        self._multiply(last)
         sums = [each[every] for each in self._sums]
         effects = self._equations.solve(sums, squares)
-        gram = self._gram[every, every]
-        for own, values in zip(sums, effects, strict=True):
-            gram = gram - own @ values.T
+        explained = sum(own @ values.T for own, values in zip(sums, effects, strict=True))
+        # Above the diagonal, the outcome's large effects meet only the others' small sums.
+        gram = np.triu(self._gram[every, every] - explained)
+        gram += np.triu(gram, 1).T
         is_left = np.diag(gram) > _CANCELLED * squares
         is_left[-1] = True
-        gram = (gram + gram.T) / 2 * np.outer(is_left, is_left)
+        gram *= np.outer(is_left, is_left)
         return Within(
             self, self._store[every], effects, gram, np.array(self._former_squares[every])
         )
@@ -116,15 +116,25 @@ class Subsamples:
         self._former_squares[places] = squares + levels * (2 * totals + levels * self.weights.sum())
         return squares
 
-    def _sweep(self, places: slice, effects: list[Array] | None) -> None:
-        """Subtract any effects, and take the products with these and all earlier series."""
+    def _sweep(self, places: slice, effects: list[Array]) -> None:
+        """The sums that remain are tiny, but count beside an outcome with large effects."""
+        for sums in self._sums:
+            sums[places] = 0.0
+        for chunk in chunks(len(self._keep)):
+            stored = self._store[places, chunk]
+            for factor, values in zip(self.factors, effects, strict=True):
+                factor.subtract(stored, values, chunk)
+            weighted = stored * self.weights[chunk]
+            for factor, sums in zip(self.factors, self._sums, strict=True):
+                factor.add_sums(sums[places], weighted, chunk)
+
+    def _multiply(self, places: slice) -> None:
+        """Take the products with these and all earlier series."""
         every = slice(places.stop)
         products = np.zeros((places.stop - places.start, places.stop))
         for chunk in chunks(len(self._keep)):
-            stored = self._store[places, chunk]
-            for factor, values in zip(self.factors, effects or (), strict=False):
-                factor.subtract(stored, values, chunk)
-            products += (stored * self.weights[chunk]) @ self._store[every, chunk].T
+            weighted = self._store[places, chunk] * self.weights[chunk]
+            products += weighted @ self._store[every, chunk].T
         self._gram[places, every] = products
         self._gram[every, places] = products.T
 

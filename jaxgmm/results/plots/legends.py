@@ -15,7 +15,7 @@ _SLACK = 1.3  # times the legend's height, that is kept clear
 _MOST_CLEARED = 0.5
 _STYLE: dict[str, Any] = {
     "frameon": False,
-    "borderaxespad": 0.1,
+    "borderaxespad": 0.4,
     "borderpad": 0.2,
     "labelspacing": 0.3,
     "columnspacing": 1.0,
