@@ -43,7 +43,11 @@ def test_links_lead_somewhere():
     for page in PAGES:
         for target in re.findall(r"\]\((?!http)([^)#]+)\)", BLOCK.sub("", read(page))):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
-    assert all(f"docs/{page.name}" in read(PAGES[0]) for page in PAGES[1:])
+
+
+def test_the_contents_list_every_page():
+    contents = ROOT / "docs/README.md"
+    assert all(f"({page.name})" in read(contents) for page in PAGES[1:] if page != contents)
 
 
 def test_the_reference_has_every_public_name_and_argument():
