@@ -385,7 +385,7 @@ def panel(missing: float = 0.0) -> Case:
         f"Panel projection: {len(frame):,} rows, {'un' * bool(missing)}balanced, 12 horizons, 4 "
         "lags",
         "fastlp-py",
-        "10",
+        "15" if missing else "10",
         ours,
         theirs,
         within(1e-7),

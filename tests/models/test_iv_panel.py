@@ -98,7 +98,7 @@ def test_a_panel_without_its_unit_gets_a_warning_that_names_it(frame, formula, c
     for data in (frame, frame.set_index(["firm", "year"])):
         with pytest.warns(jg.EstimationWarning, match="unit='firm'"):
             jg.iv(formula, data, cov=cov)
-    with pytest.raises(jg.InputError, match="more than one row.*`unit`"):
+    with pytest.raises(jg.InputError, match="more than one row.*unit="):
         jg.iv(formula, frame, cov=cov, time="year")
     jg.iv(formula, frame, cov=cov, **PANEL).fit()
     jg.iv(formula, frame.query("firm == 0"), cov=cov).fit()

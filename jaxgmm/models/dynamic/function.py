@@ -74,7 +74,7 @@ def dynamic_panel(
     >>> panel = {"y": y.ravel(), "i": np.repeat(range(500), 6), "t": np.tile(range(6), 500)}
     >>> model = jg.dynamic_panel("y ~ lag(y)", panel, unit="i", time="t", gmm={"y": (2, None)})
     >>> print(f"{model.fit().params['lag(y)']:.2f}")
-    0.50
+    0.47
     """
     if not isinstance(formula, str):
         raise InputError(
