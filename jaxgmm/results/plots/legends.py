@@ -44,7 +44,7 @@ def legend_of_grid(figure: "Figure") -> None:
 
 
 def _fitted_legend(ax: "Axes") -> float:
-    """Give the Axes the largest one that fits, and return its share of their height."""
+    """Give the Axes the largest one that fits. Return its share of their height, with its pad."""
     room = ax.get_window_extent()
     for size in _FONT_SIZES:
         for columns in range(_MOST_COLUMNS, 0, -1):
@@ -54,4 +54,4 @@ def _fitted_legend(ax: "Axes") -> float:
                 break
         if extent.width <= _WIDEST * room.width and extent.height <= _TALLEST * room.height:
             break
-    return extent.height / room.height
+    return (room.y1 - extent.y0) / room.height
