@@ -92,9 +92,8 @@ class Experiment:
         x *= self._factor * self._row_roots  # in place, as fresh memory is slow in a long sample
         x = x[:, None] if self._method.is_joint else x[:, :, None]
         fit = regress(self._outcomes, x, controls=self._projection, basis_of=cholesky_basis)
-        varies = diagonal(fit.fitted_triangle) ** 2 > _COLLINEAR * namespace(x).einsum(
-            "...n,...n->...", x, x
-        )
+        squares = namespace(x).einsum("...n,...n->...", x, x)
+        varies = diagonal(fit.fitted_triangle) ** 2 > _COLLINEAR * squares
         bread = namespace(x).where(varies.all(), fit.bread, np.nan)
         influence = fit._replace(bread=bread).influence
         return LagFit(fit.estimate.ravel(), self.observations(influence.reshape(-1, x.shape[-1])))

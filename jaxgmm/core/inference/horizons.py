@@ -75,9 +75,8 @@ class Regression:
     def shares(self) -> Array:
         """Each observation's part (terms, observations) in the information about each term."""
         slopes = self.products[:-1]
-        return np.einsum("kd,kdn->kn", np.linalg.pinv(slopes.sum(-1).T), slopes)[
-            : len(self.estimate)
-        ]
+        shares = np.einsum("kd,kdn->kn", np.linalg.pinv(slopes.sum(-1).T), slopes)
+        return shares[: len(self.estimate)]
 
     @property
     def centre(self) -> Array:

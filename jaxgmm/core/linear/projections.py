@@ -50,10 +50,8 @@ class WithinGroups(Projection):
         roots = np.broadcast_to(roots, (*roots.shape[:-1], len(codes)))
         self._dummies = roots / np.sqrt(self._group_totals(roots**2))
         within = self._within(controls)
-        varies = (within**2).sum(-1, keepdims=True) > VANISHED * (controls**2).sum(
-            -1, keepdims=True
-        )
-        self._span = Span(within * varies)
+        varies = (within**2).sum(-1) > VANISHED * (controls**2).sum(-1)
+        self._span = Span(within * varies[..., None])
 
     def remove(self, series: Array) -> Array:
         return self._span.remove(self._within(series))

@@ -231,9 +231,8 @@ class DynamicPanel(Model):
     def _deficiency(self) -> str | None:
         """Why V cannot be inverted, with the remedy, if it cannot."""
         moments = self._moments
-        if moments.moments < moments.units and not is_singular(
-            self._regular_steps.at_first.variance
-        ):
+        has_enough_units = moments.moments < moments.units
+        if has_enough_units and not is_singular(self._regular_steps.at_first.variance):
             return None
         return reports.deficiency(moments, self._asked)
 

@@ -67,9 +67,8 @@ class PanelRegression:
         self._is_instrumented = columns.instrument is not None
         self.rows = inference.all_observations(timeline)
         self._groups = grouping(inference.places(timeline), self.rows.n)
-        self._ends = timeline.periods.searchsorted(
-            np.arange(timeline.periods[-1] + 2)
-        )  # of periods
+        periods = timeline.periods
+        self._ends = periods.searchsorted(np.arange(periods[-1] + 2))  # of each period's rows
         self._terms = len(data.states) * len(data.exposures)
         regressors = self._terms * (1 + self._is_instrumented * lag_counts[-1])
         check_size(len(lag_counts), self.rows.n, regressors, regressors)
