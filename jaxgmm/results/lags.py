@@ -20,7 +20,7 @@ from jaxgmm.results.plots.style import percent
 from jaxgmm.results.state import codecs
 from jaxgmm.results.state.stored import stored_by
 from jaxgmm.results.summary import Summary
-from jaxgmm.results.totals import printed
+from jaxgmm.results.totals import Words, printed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -128,7 +128,7 @@ class LagEffects(Adjustable):
         if self._one_total:
             title = f"Total effect on {self._outcome}, over the exposures"
         facts = [*self._facts, ("Intervals", percent(level))]
-        return printed(table, Summary(title, facts, table, self._every_note), is_single)
+        return printed(table, Words(title, facts, self._every_note), is_single)
 
     @eager
     def randomization_test(

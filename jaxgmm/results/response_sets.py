@@ -38,6 +38,10 @@ class ResponseSets(Summarized, dict[Any, ConfidenceSet]):
         index.names = ["term", "horizon"][-index.nlevels :]
         return pd.DataFrame(rows, index, ["lower", "upper", "pieces", "set"])
 
+    def __reduce__(self) -> Any:
+        """As a plain dict, so that no stored file depends on this class."""
+        return dict, (dict(self),)
+
     def _summarize(self) -> Summary:
         first, *others = self.values()
         facts = [fact for fact in first._facts if all(fact in other._facts for other in others)]

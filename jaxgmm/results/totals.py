@@ -1,32 +1,50 @@
 """A switchback's total: pandas' own Series or frame, which prints as a result does."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
-from jaxgmm.results.summary import Summarized, Summary
+from jaxgmm.results.summary import Facts, Summarized, Summary
+
+
+class Words(NamedTuple):
+    """Of a summary. Its numbers are read when it is printed, since a user may change them."""
+
+    title: str
+    facts: Facts
+    notes: list[str]
 
 
 class _Printed(Summarized):
     """Whatever is computed from one is plain again, and so is its pickle."""
 
-    _shown: Summary
+    _words: Words
 
     def _summarize(self) -> Summary:
-        return self._shown
+        title, facts, notes = self._words
+        return Summary(title, facts, self._as_table(), notes)
+
+    def _as_table(self) -> pd.DataFrame:
+        raise NotImplementedError
 
 
 class Total(_Printed, pd.Series):
+    def _as_table(self) -> pd.DataFrame:
+        return self.to_frame().T
+
     def __reduce__(self) -> Any:
         return pd.Series, (pd.Series(self),)
 
 
 class Totals(_Printed, pd.DataFrame):
+    def _as_table(self) -> pd.DataFrame:
+        return pd.DataFrame(self)
+
     def __reduce__(self) -> Any:
         return pd.DataFrame, (pd.DataFrame(self),)
 
 
-def printed(table: pd.DataFrame, summary: Summary, is_single: bool) -> pd.Series | pd.DataFrame:
+def printed(table: pd.DataFrame, words: Words, is_single: bool) -> pd.Series | pd.DataFrame:
     found = Total(table.iloc[0]) if is_single else Totals(table)
-    object.__setattr__(found, "_shown", summary)  # pandas would take it for a column
+    object.__setattr__(found, "_words", words)  # pandas would take it for a column
     return found

@@ -44,6 +44,13 @@ def test_each_of_several_outcomes_is_as_it_would_be_alone(state):
     assert both.test(both.table.estimate).statistic < 1e-12
 
 
+def test_the_sets_pickle_as_a_plain_dict():
+    sets = local("y", instruments="z").confidence_sets()
+    loaded = pickle.loads(pickle.dumps(sets))
+    assert type(loaded) is dict
+    assert loaded[2].intervals == sets[2].intervals
+
+
 def test_outcomes_covary_and_compare_on_their_own_samples():
     both = local(["y", "w"], horizons=0)
     influence = []

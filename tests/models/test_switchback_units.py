@@ -135,6 +135,14 @@ def test_a_total_prints_as_a_result_and_is_pandas_own():
     assert type(several[["lower"]]) is type(pickle.loads(pickle.dumps(several))) is pd.DataFrame
 
 
+@pytest.mark.parametrize("interactions", [False, True])
+def test_a_total_that_is_changed_in_place_prints_its_new_numbers(interactions):
+    total = fit(cities(), interactions=interactions).total()
+    total *= 0
+    total += 0.4321
+    assert "0.4321" in repr(total)
+
+
 def power(history, outcome="y", **options):
     return jg.switchback_power(history, outcome, **options).summary()["mean"].to_numpy()
 
