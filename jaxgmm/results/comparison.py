@@ -81,7 +81,7 @@ def compare(
     digits : int, default 3
         Decimals. An error that they would show as zero gets more, with its estimate.
     keep : str or list of str, optional
-        The parameters to show, in this order.
+        The parameters to show, in this order. By default, all but a dynamic panel's time effects.
     labels : dict, optional
         Words for the names of parameters, of the variables in them, and of outcomes and effects.
     stars : bool, default False
@@ -107,7 +107,7 @@ def compare(
         list(fits.values()), whole_number("digits", digits, 0, _MOST_DIGITS), labels or {}
     )
     known = list(dict.fromkeys(name for fit in fits.values() for name in fit.params.index))
-    names = sorted(known, key="Intercept".__eq__) if keep is None else names_of("keep", keep)
+    names = _reported(list(fits.values())) if keep is None else names_of("keep", keep)
     for name in names:
         if name not in known:
             raise unknown("parameter", name, known)
@@ -116,6 +116,12 @@ def compare(
     blocks = [header, estimates, table.sets(names) + table.effects() + table.statistics()]
     note = _covariances(fits) + (" * p < 0.1, ** p < 0.05, *** p < 0.01." if stars else "")
     return Comparison([block for block in blocks if block], note)
+
+
+def _reported(fits: list[Fit]) -> list[str]:
+    """The intercept comes last. A dynamic panel's time effects get one row of their own."""
+    every = (name for fit in fits for name in (fit._regression or fit).params.index)
+    return sorted(dict.fromkeys(every), key="Intercept".__eq__)
 
 
 class _Table:

@@ -94,7 +94,7 @@ def test_labels_that_differ_only_in_spaces_or_case(variant, call):
     call(frame.assign(state=frame.state.str.replace("\xa0", "").str.strip().str.lower()))
 
 
-@pytest.mark.parametrize("blank", [np.nan, ""])
+@pytest.mark.parametrize("blank", [np.nan, "", " "])
 @pytest.mark.filterwarnings("ignore:Column 'state' has blank")
 def test_merged_unit_cells(blank):
     def project(frame):
@@ -103,9 +103,10 @@ def test_merged_unit_cells(blank):
     merged = PANEL.assign(state=PANEL.state.mask(PANEL.state.duplicated(), blank))
     with pytest.raises(jg.InputError, match=r"'state' is missing in 236 of 240 rows.*ffill"):
         project(merged)
-    assert_allclose(
-        project(merged.assign(state=merged.state.replace("", None).ffill())), project(PANEL)
-    )
+    filled = merged.state.replace(r"^\s*$", None, regex=True).ffill()
+    assert_allclose(project(merged.assign(state=filled)), project(PANEL))
+    with pytest.warns(jg.EstimationWarning, match="merges cells"):
+        project(PANEL.assign(state=PANEL.state.mask(PANEL.t % 30 >= 15, blank)))
 
 
 @pytest.mark.parametrize("people", [5, 240])

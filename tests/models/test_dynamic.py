@@ -346,6 +346,7 @@ def test_a_table_has_the_rows_that_papers_report():
         line[:22].strip(): line.split()[-1] for line in jg.compare({"": fit}).splitlines() if line
     }
     assert rows["Instruments"] == "35"
+    assert not any("=" in label for label in rows)  # as a time effect's has
     assert rows["AR(2) test, p-value"] == f"{fit.serial_correlation(2).pvalue:.3f}"
 
 

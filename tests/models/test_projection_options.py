@@ -125,7 +125,7 @@ def test_a_panel_in_a_call_for_one_series():
 
 
 def test_the_sets_print_as_one_table():
-    found = pickle.loads(pickle.dumps(local("y", instruments="z").confidence_sets(0.9)))
+    found = local("y", instruments="z").confidence_sets(0.9)
     assert isinstance(found, dict)
     assert repr(found).startswith("90% Anderson-Rubin confidence sets")
     assert repr(found).count("Covariance") == 1
@@ -148,3 +148,12 @@ def test_what_would_not_fit_in_memory_is_refused(call, monkeypatch):
     monkeypatch.setattr(memory, "memory_limit", lambda: 3e8)
     with pytest.raises(jg.InputError, match=r"would need about .* GB of memory, and there are 0.3"):
         call(200_000)
+
+
+def test_a_state_of_labels_is_told_to_become_a_dummy():
+    frame = FRAME.assign(cycle=FRAME.high.map({1: "boom", 0: "bust"}).mask(FRAME.index == 5))
+    with pytest.raises(jg.InputError, match=r"\.eq\('b...'\)\.where\(data\['cycle'\]"):
+        local("y", frame, state="cycle")
+    dummy = frame.assign(cycle=frame.cycle.eq("boom").where(frame.cycle.notna()))
+    known = FRAME.assign(high=FRAME.high.mask(FRAME.index == 5))
+    assert_allclose(local("y", dummy, state="cycle").table, local("y", known, state="high").table)

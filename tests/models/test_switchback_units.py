@@ -198,3 +198,60 @@ def test_power_is_drawn_against_length_and_effect():
 def test_bad_requests_for_power(options, message):
     with pytest.raises(jg.InputError, match=message):
         power(cities(coins=(0,)), **{"effects": 1, "periods": 100, "lags": 2} | options)
+
+
+@pytest.mark.parametrize("coins", [(0, 1, 2), (0, 0, 2)])
+@pytest.mark.parametrize("order", [1, -1])
+def test_one_stray_city_is_named_in_any_order(coins, order):
+    frame = cities(periods=600, coins=coins).sort_values(["slot", "city"])[::order]
+    is_last = frame.city == 2
+    held = frame.on.groupby([frame.city, frame.slot // 4]).transform("first")
+    with pytest.warns(jg.EstimationWarning, match="runs are implausible.*in city 2"):
+        fit(frame.assign(on=frame.on.mask(is_last, held)))
+    rare = frame.on & (frame.c > 0.5)
+    with pytest.warns(jg.EstimationWarning) as caught:
+        fit(frame.assign(on=frame.on.mask(is_last, rare)))
+    assert "share treated is 0.1" in str(caught[0].message)
+    assert "in city 2" in str(caught[0].message)
+
+
+@pytest.mark.parametrize("probability", [0.03, 0.5])
+def test_many_short_units_raise_no_false_alarm(probability):
+    slot, city = np.indices((20, 2000)).reshape(2, -1)
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        on = rng.random(len(slot)) < probability
+        frame = {"slot": slot, "city": city, "on": on, "y": rng.standard_normal(len(slot))}
+        found = fit(frame, probability=probability, cov=jg.Cluster("city"))
+        assert "implausible" not in found.summary()
+
+
+def test_clusters_that_split_a_coin_get_a_warning():
+    regions = np.arange(80) // 2
+    for coins in (0 * regions, regions):
+        frame = cities(periods=400, coins=coins).assign(region=lambda f: f.city // 2)
+        with pytest.warns(jg.EstimationWarning, match="different clusters share a coin"):
+            fit(frame, cov=jg.Cluster("city"))
+        assert "share a coin" not in fit(frame, cov=jg.Cluster("day")).summary()
+    assert "share a coin" not in fit(frame, cov=jg.Cluster("region")).summary()
+
+
+def hourly():
+    times = pd.date_range("2024-01-01", periods=672, freq="h")
+    return pd.DataFrame({"t": times, "y": np.random.default_rng(0).standard_normal(672)})
+
+
+def test_power_with_opening_hours_is_that_of_the_open_ones():
+    history = hourly()[lambda f: f.t.dt.hour.between(8, 19)]
+    found = power(history, effects=0.3, periods=336, lags=0, time="t")
+    assert_allclose(found, power(history, effects=0.3, periods=168, lags=0), atol=0.07)
+
+
+@pytest.mark.parametrize("lost", [140, 200])
+def test_power_avoids_an_outage(lost):
+    history = hourly()
+    options = {"effects": 0.5, "periods": 168, "lags": 0, "time": "t"}
+    is_kept = ~history.index.isin(range(200, 200 + lost))
+    found = power(history[is_kept], **options)
+    assert_allclose(found, power(history, **options), atol=0.07)
+    assert_allclose(found, power(history.assign(y=history.y.where(is_kept)), **options), atol=0.03)

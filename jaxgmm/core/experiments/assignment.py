@@ -63,6 +63,23 @@ class Assignment(ABC):
             found += _run_concerns(expected, known, np.where(counted, previous, -1))
         return found
 
+    def stray_units(self, arms: Sequence[Any], previous: Places, units: Places) -> Places:
+        """Those whose own level or runs are implausible, even for the worst of so many."""
+        known = ~np.isnan(self.observed)
+        limit = np.sqrt(IMPLAUSIBLE**2 + 2 * np.log(units.max() + 1))
+        is_stray = np.zeros(units.max() + 1, bool)
+        for expected in self._expectations(arms):
+            gaps = np.where(known, expected.values - expected.mean, 0.0)
+            spread = np.sqrt(np.bincount(units, np.where(known, expected.variance, 0.0)))
+            skew = np.abs(gaps).max() * limit**2 / 6  # as in Bernstein's bound, for short units
+            is_stray |= np.abs(np.bincount(units, gaps)) > limit * spread + skew
+            products, variance = _neighbours(expected, known, previous)
+            pairs = np.bincount(units, ~np.isnan(products))
+            products = np.nan_to_num(products)
+            spread = np.sqrt(np.maximum(np.bincount(units, products**2), pairs * variance**2))
+            is_stray |= np.abs(np.bincount(units, products)) > limit * spread
+        return np.flatnonzero(is_stray)
+
 
 @dataclass(frozen=True, eq=False)
 class Discrete(Assignment):
@@ -157,13 +174,18 @@ def _level_concerns(expected: _Expected, known: Array) -> list[str]:
     ]
 
 
-def _run_concerns(expected: _Expected, known: Array, previous: Places) -> list[str]:
+def _neighbours(expected: _Expected, known: Array, previous: Places) -> tuple[Array, float]:
+    """Each row's shock times the one before, or NaN, and the shocks' variance."""
     shocks = np.where(known, (expected.values - expected.mean) / np.sqrt(expected.variance), np.nan)
     shocks -= np.nanmean(shocks)
-    products = shocks * np.append(shocks, np.nan)[previous]
+    return shocks * np.append(shocks, np.nan)[previous], float(np.nanvar(shocks))
+
+
+def _run_concerns(expected: _Expected, known: Array, previous: Places) -> list[str]:
+    products, variance = _neighbours(expected, known, previous)
     products = products[~np.isnan(products)]
-    variance = max(products @ products, len(products) * np.nanvar(shocks) ** 2)
-    if abs(products.sum()) <= IMPLAUSIBLE * np.sqrt(variance):
+    spread = np.sqrt(max(products @ products, len(products) * variance**2))
+    if abs(products.sum()) <= IMPLAUSIBLE * spread:
         return []
     if products.sum() > 0:
         cause = "rows are finer than the switches: aggregate to one row for each draw"
@@ -171,6 +193,6 @@ def _run_concerns(expected: _Expected, known: Array, previous: Places) -> list[s
         cause = "treatment alternates on a schedule"
     return [
         "The treatment's runs are implausible for independent draws (autocorrelation "
-        f"{products.mean() / np.nanvar(shocks):.2f}), so the estimates may be wrong. "
+        f"{products.mean() / variance:.2f}), so the estimates may be wrong. "
         f"Perhaps the {cause}."
     ]

@@ -25,10 +25,26 @@ def read_coins(assignment: Assignment, periods: Places) -> Coins:
     first_in_period[rows[~follows]] = True
     if follows.any() and not np.diff(observed[rows])[follows[1:]].any():
         return Coins("one for all units", periods - periods[0], first_in_period)
-    shocks = assignment.normalized(observed)[:, rows] / np.sqrt(assignment.precision[:, rows])
-    if any(_move_together(arm, np.flatnonzero(~follows)) for arm in shocks):
+    if any(_move_together(arm, np.flatnonzero(~follows)) for arm in _shocks(assignment, rows)):
         return Coins("neither independent nor one for all", None, first_in_period, can_redraw=False)
     return Coins("one for each unit", None, known)
+
+
+def links_clusters(assignment: Assignment, rows: Places, periods: Places, clusters: Array) -> bool:
+    """Whether some of these rows share a coin with rows of another cluster."""
+    width = clusters.max() + 1
+    cells, codes = np.unique(periods * width + clusters, return_inverse=True)
+    starts = np.flatnonzero(np.diff(cells // width, prepend=-1))
+    if assignment.draws is not None:
+        return len(starts) < len(cells)
+    sums = (np.bincount(codes, arm - arm.mean()) for arm in _shocks(assignment, rows))
+    return any(_move_together(arm, starts) for arm in sums)
+
+
+def _shocks(assignment: Assignment, rows: Places) -> Array:
+    """(arms, rows), with a variance of one."""
+    normalized = assignment.normalized(assignment.observed)
+    return normalized[:, rows] / np.sqrt(assignment.precision[:, rows])
 
 
 def _move_together(shocks: Array, starts: Places) -> bool:

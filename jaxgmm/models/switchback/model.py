@@ -22,6 +22,7 @@ from jaxgmm.frames.covariates import CovariateReader
 from jaxgmm.frames.panels import likely_unit, panel_concerns
 from jaxgmm.frames.selection import Selection
 from jaxgmm.frames.timeline import Timeline
+from jaxgmm.models.switchback.concerns import cluster_concerns, design_concerns
 from jaxgmm.models.switchback.design import Design, read_design
 from jaxgmm.models.switchback.exposures import read_exposures
 from jaxgmm.models.switchback.sample import (
@@ -168,6 +169,7 @@ def switchback(
     report.warn(*_few_carriers(experiment, index, long_run))
     if coins is not None:
         report.note(*long_run.caveats)
+        report.warn(*cluster_concerns(design, timeline, sample.kept, rows))
     if cov.uses_time:
         report.warn(*short_bandwidth(persistence_of(influence, long_run)))
     if long_run.is_fallback:
@@ -232,15 +234,13 @@ def _report(
     report = Report()
     report.fact("Design", design.description)
     intercept = "an intercept" if options.intercept else "no intercept"
-    independent = ~np.isnan(design.assignment.observed)
     if coins is not None:
         report.fact("Units", f"{len(np.unique(timeline.units[sample.kept])):,}, by {timeline.unit}")
         report.fact("Coins", coins.description)
         intercept += " for each unit"
-        independent = coins.independent
     if timeline.time is None:
         report.warn(*panel_concerns(likely_unit(timeline.table, (), ())))
-    report.warn(*design.assignment.concerns(design.arms, timeline.source(1), independent))
+    report.warn(*design_concerns(design, timeline, coins))
     if sample.ratio is not None:
         report.fact("Pooled ratio", number(sample.ratio))
     report.fact("Method", f"{METHODS[options.method].description}, with {intercept}")

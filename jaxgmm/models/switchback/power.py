@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from jaxgmm.core.backend import Array, eager
+from jaxgmm.core.backend import Array, Places, eager
 from jaxgmm.core.checks import as_number, confidence_level, flag, numeric, whole_number
 from jaxgmm.core.covariance import HAC
 from jaxgmm.core.distributions import multiplier
@@ -23,6 +24,7 @@ from jaxgmm.results.report import Report
 from jaxgmm.results.simulation import Simulation, simulation
 
 _MOST_STRETCHES = 25  # of the history, among which the replications are shared out
+_FULL = 0.8  # of the fullest stretch's outcomes; one with fewer holds an outage
 
 
 @eager
@@ -58,7 +60,8 @@ def switchback_power(
     effects : float or list of float
         Totals over the lags, in the outcome's units, or in the ratio's. Zero gives the test's size.
     periods : int or list of int
-        The experiment's lengths. One that is longer than the history repeats it.
+        The experiment's lengths, with any periods that have no rows, such as nights. One that is
+        longer than the history repeats it. A shorter one avoids the history's outages.
     lags, probability, denominator, covariates, unit, time
         As in `switchback`, with one probability for all periods.
     shared : bool, default False
@@ -130,15 +133,26 @@ class _History(NamedTuple):
         covariates = [name for name in self.columns if name not in (self.outcome, self.denominator)]
         return Options(self.outcome, "the coin", lags, self.denominator, covariates)
 
-    def stretch(self, first: int, length: int) -> dict[Any, np.ndarray]:
+    def starts(self, length: int) -> Places:
+        """Of the stretches with no outage, counted from the first period."""
+        timeline = self.timeline
+        is_complete = ~np.isnan(list(self.columns.values())).any(0)
+        counts = np.bincount(timeline.periods - timeline.periods[0], is_complete)
+        before = np.append(0, counts.cumsum())
+        length = min(length, len(counts))
+        rows = before[length:] - before[:-length]
+        return np.flatnonzero(rows >= _FULL * rows.max())
+
+    def stretch(self, first: int, length: int) -> dict[Any, Any]:
         """The columns in so many periods, with the first again after the last."""
         timeline = self.timeline
         wanted = timeline.periods[0] + (first + np.arange(length)) % timeline.span
         starts = timeline.periods.searchsorted(wanted)
         counts = timeline.periods.searchsorted(wanted, "right") - starts
         rows = np.arange(counts.sum()) + np.repeat(starts - counts.cumsum() + counts, counts)
+        # Whole numbers with regular gaps, as from opening hours, would look like a code for dates.
         places = {
-            "the period": np.repeat(np.arange(length), counts),
+            "the period": pd.PeriodIndex.from_ordinals(np.repeat(range(length), counts), freq="h"),
             "the unit": timeline.units[rows],
         }
         return places | {name: values[rows] for name, values in self.columns.items()}
@@ -154,9 +168,9 @@ def _replayed(
     past: _History, length: int, design: _Design, reps: int, rng: np.random.Generator
 ) -> np.ndarray:
     """(reps, 2): the total and its standard error, from stretches all over the history."""
-    room = max(past.timeline.span - length, 0)
-    count = min(_MOST_STRETCHES, room + 1, reps)
-    firsts = np.linspace(0, room, count).round().astype(int).tolist()
+    starts = past.starts(length)
+    count = min(_MOST_STRETCHES, len(starts), reps)
+    firsts = starts[np.linspace(0, len(starts) - 1, count).round().astype(int)].tolist()
     shares = map(len, np.array_split(range(reps), count))
     pairs = zip(firsts, shares, strict=True)
     return np.concatenate(
@@ -165,7 +179,7 @@ def _replayed(
 
 
 def _totals(
-    columns: dict[Any, np.ndarray], design: _Design, reps: int, rng: np.random.Generator
+    columns: dict[Any, Any], design: _Design, reps: int, rng: np.random.Generator
 ) -> np.ndarray:
     rows = len(columns["the period"])
     stand_in = {design.options.treatment: np.arange(rows) % 2}
