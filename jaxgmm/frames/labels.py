@@ -44,14 +44,14 @@ def check_lookalikes(distinct: "pd.Index | np.ndarray", name: object) -> None:
 def check_not_merged(codes: np.ndarray, name: object) -> None:
     """Warn of a column that is mostly blank, or refuse it if each label stands just once."""
     present = np.count_nonzero(codes >= 0)
-    if codes[0] < 0 or present > len(codes) / 2:
+    if not 0 < present <= len(codes) / 2:
         return
     message = (
         f"The column {name!r} is missing in {len(codes) - present:,} of {len(codes):,} rows, as "
         "when a spreadsheet merges cells or leaves repeats blank. If so, fill it down before "
         r"sorting, with .replace(r'^\s*$', None, regex=True).ffill()."
     )
-    if present == codes.max() + 1:
+    if codes[0] >= 0 and present == codes.max() + 1:
         raise InputError(message)
     warn(message)
 

@@ -157,3 +157,48 @@ def test_a_state_of_labels_is_told_to_become_a_dummy():
     dummy = frame.assign(cycle=frame.cycle.eq("boom").where(frame.cycle.notna()))
     known = FRAME.assign(high=FRAME.high.mask(FRAME.index == 5))
     assert_allclose(local("y", dummy, state="cycle").table, local("y", known, state="high").table)
+
+
+def firms():
+    rng = np.random.default_rng(0)
+    unit, time = np.divmod(np.arange(50 * 100), 100)
+    x, common, index = rng.standard_normal((3, 100))[:, time]
+    s, other = rng.standard_normal((2, 50))[:, unit]
+    c = s * x + rng.standard_normal(len(x))
+    y = s * (x + common) + c + rng.standard_normal(len(x))
+    states = {"boom": index > 0, "smooth": 1 / (1 + np.exp(-3 * index)), "large": other > 0}
+    return pd.DataFrame(
+        {"unit": unit, "time": time, "x": x, "s": s, "other": other, "c": c, "y": y} | states
+    )
+
+
+def of_firms(frame, **options):
+    options = {"unit": "unit", "time": "time", "horizons": 2, "exposure": "s"} | options
+    return jg.panel_projection(frame, "y", "x", **options).table
+
+
+@pytest.mark.parametrize("lost", [1, 3, 10])
+@pytest.mark.parametrize(
+    "options",
+    [{"exposure": ["s", "other"]}, {"state": "boom"}, {"state": "large"}, {"state": "smooth"}],
+    ids=str,
+)
+def test_a_few_missing_rows_barely_move_the_refinement(options, lost):
+    frame = firms()
+    whole = of_firms(frame, **options)
+    found = of_firms(frame.sample(len(frame) - lost, random_state=12), **options)
+    assert_allclose(found[["std_error", "df"]], whole[["std_error", "df"]], rtol=0.1)
+    assert (whole.std_error < 1.25 * of_firms(frame, small_sample=False, **options).std_error).all()
+
+
+@pytest.mark.parametrize("code", [99_999_999, 1e15])
+@pytest.mark.parametrize("row", [0, 150, 199])
+def test_a_huge_control_does_no_harm_at_a_horizon_that_leaves_its_row_out(code, row):
+    frame = firms()
+    h = int(row == 199)  # a unit's last row has no outcome one period on
+    frame.loc[row, "y"] = frame.y[row] if h else np.nan
+    tables = [
+        of_firms(frame.assign(c=frame.c.mask(frame.index == row, c)), controls="c", lags=0).loc[h]
+        for c in (code, 0)
+    ]
+    assert_allclose(*tables)

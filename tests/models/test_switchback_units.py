@@ -255,3 +255,20 @@ def test_power_avoids_an_outage(lost):
     found = power(history[is_kept], **options)
     assert_allclose(found, power(history, **options), atol=0.07)
     assert_allclose(found, power(history.assign(y=history.y.where(is_kept)), **options), atol=0.03)
+
+
+def test_power_from_a_short_history_with_many_covariates_warns():
+    history = hourly()[:48].assign(hour=lambda f: f.t.dt.hour.astype("category"))
+    with pytest.warns(jg.EstimationWarning, match="power is overstated"):
+        power(history, effects=0.2, periods=336, lags=0, covariates="hour", reps=5)
+
+
+def test_a_ratio_whose_denominator_moves_says_what_to_divide_by():
+    rng = np.random.default_rng(0)
+    on = rng.random(40_000) < 0.1
+    counts = rng.poisson(20 + 10 * on)
+    frame = pd.DataFrame({"on": on, "n": counts, "k": rng.binomial(counts, 0.2 + 0.05 * on)})
+    with pytest.warns(jg.EstimationWarning, match="about 1.36 times"):
+        found = jg.switchback(frame, "k", "on", lags=0, probability=0.1, denominator="n")
+    arms = frame.groupby("on").sum()
+    assert_allclose(found.total().estimate / 1.36, np.diff(arms.k / arms.n), rtol=0.01)

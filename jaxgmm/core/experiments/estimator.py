@@ -81,6 +81,11 @@ class Experiment:
         """In each regression, with one for all the units' intercepts."""
         return len(self.controls) + (self._factor.shape[-2] if self._method.is_joint else 1)
 
+    def with_outcome(self, outcome: Array) -> "Experiment":
+        return Experiment(
+            self.terms, self.weights, outcome, self.controls, self.method, self.units, self.periods
+        )
+
     def regressors(self, path: Array) -> Array:
         """(arms, terms, rows), for any path of assignments."""
         regressors = self.terms.normalized(path)

@@ -13,8 +13,10 @@ from jaxgmm.core.backend import Array, Places
 from jaxgmm.core.backend.choice import NUMPY
 from jaxgmm.core.linear.effect_equations import EffectEquations
 from jaxgmm.core.linear.groupings import Grouping, chunks, grouping
+from jaxgmm.core.linear.projections import VANISHED
 
 _CANCELLED = 1e-12  # of a swept series' sum of squares: what rounding leaves in a difference
+_LOST = 1e-6  # of the same: a smaller rest has too few digits, as when an outlier has left
 
 
 class Subsamples:
@@ -34,12 +36,12 @@ class Subsamples:
         self._store = np.empty((room + 1, n))  # the series, and then an outcome
         self.count = 0
         self._former_squares = np.zeros(room + 1)  # as given
-        self._swept_squares = np.zeros(room + 1)
+        self._swept_squares = np.zeros(room + 1)  # the most that they have been
         self._gram = np.zeros((room + 1, room + 1))  # on the present sample, like the sums
         self._sums = [np.zeros((room + 1, size)) for size in sizes]
 
     def add(self, series: Sequence[Array], keep: np.ndarray) -> Places:
-        """Series (n,) that are known in the rows of `keep`, which hold all later samples."""
+        """Series (n,) that are known in all later samples. They are swept on that of `keep`."""
         self._move_to(keep)
         new = slice(self.count, self.count + len(series))
         squares = self._place(new, series)
@@ -63,18 +65,20 @@ class Subsamples:
         # Above the diagonal, the outcome's large effects meet only the others' small sums.
         gram = np.triu(self._gram[every, every] - explained)
         gram += np.triu(gram, 1).T
+        former_squares = np.array(self._former_squares[every])
+        is_lost = (np.diag(gram) < _LOST * squares) & (squares > VANISHED * former_squares)
         is_left = np.diag(gram) > _CANCELLED * squares
         is_left[-1] = True
         gram *= np.outer(is_left, is_left)
-        return Within(
-            self, self._store[every], effects, gram, np.array(self._former_squares[every])
-        )
+        is_stale = bool(is_lost[:-1].any())
+        return Within(self, self._store[every], effects, gram, former_squares, is_stale)
 
     def _move_to(self, keep: np.ndarray) -> None:
         changed = np.flatnonzero(keep != self._keep)
         self._keep = keep.copy()
         for chunk in chunks(len(changed)):
             self._toggle(changed[chunk])
+            np.maximum(self._swept_squares, np.diag(self._gram), out=self._swept_squares)
 
     def _toggle(self, rows: Places) -> None:
         """For rows that have just joined the sample, or left it."""
@@ -147,6 +151,7 @@ class Within(NamedTuple):
     effects: list[Array]  # (k, levels) for each factor, which are still in those
     gram: Array  # whose last entry has lost digits if the outcome's effects are large
     former_squares: Array  # (k,): with the effects
+    is_stale: bool  # whether a series was swept on too different a sample, and must be added anew
 
     def products(self, combinations: Array, count: int, groups: Grouping) -> tuple[Array, float]:
         """For combinations (m, k) of the series: each group's sums (m, count, groups) of their

@@ -12,7 +12,7 @@ from jaxgmm.frames.labels import check_not_merged
 from jaxgmm.frames.periods.ticks import MONTHS_A_YEAR, QUARTERS_A_YEAR
 
 _NAMED = {
-    MONTHS_A_YEAR: re.compile(r"month|(^|[^a-z])(m|mo|mon|mth)([^a-z]|$)", re.IGNORECASE),
+    MONTHS_A_YEAR: re.compile(r"(^|[^a-z])(month|(m|mo|mon|mth)([^a-z]|$))", re.IGNORECASE),
     QUARTERS_A_YEAR: re.compile(r"quarter|(^|[^a-z])(q|qtr)([^a-z]|$)", re.IGNORECASE),
 }
 _FREQUENCIES = {MONTHS_A_YEAR: "M", QUARTERS_A_YEAR: "Q"}

@@ -8,6 +8,7 @@ from jaxgmm.core.backend import Places
 from jaxgmm.core.errors import InputError
 from jaxgmm.frames.columns import names_of
 from jaxgmm.frames.covariates import by_period
+from jaxgmm.frames.labels import check_not_merged
 from jaxgmm.frames.selection import Selection, check_varies
 from jaxgmm.frames.timeline import Timeline
 from jaxgmm.models.projections.states import read_states
@@ -70,6 +71,7 @@ def _factors(timeline: Timeline, effects: Any, has_exposure: bool) -> dict[Any, 
         elif name in ("time", timeline.time):
             found["time"] = timeline.periods
         elif name in timeline.table.names:
+            check_not_merged(timeline.table.labels(name)[0], name)
             found[name] = timeline.codes(name)
         else:
             raise InputError(

@@ -16,7 +16,7 @@ from jaxgmm.core.errors import InputError
 from jaxgmm.core.inference.horizons import Regression, bind_horizon
 from jaxgmm.core.linear.coordinates import Coordinates
 from jaxgmm.core.linear.groupings import grouping
-from jaxgmm.core.linear.leverage import refinement
+from jaxgmm.core.linear.leverage import refinement, without_faint
 from jaxgmm.core.linear.projections import VANISHED, CrossProducts
 from jaxgmm.core.linear.regression import LinearFit, regress
 from jaxgmm.core.linear.strength import Strength
@@ -42,6 +42,7 @@ class _Sample(NamedTuple):
     coordinates: Coordinates
     roles: Roles
     periods: Places  # those that it has rows in
+    nobs: int  # before any compression
 
     def controls(self, *places: Places) -> CrossProducts:
         chosen = np.concatenate(places)
@@ -79,7 +80,7 @@ class PanelRegression:
     def fit(self, h: int, outcome: np.ndarray, selection: Selection) -> HorizonFit:
         count = selection.count(self.series.count + 2, f"The regression at horizon {h}")
         check_both_occur(self._columns.state, self._states, selection.keep, h)
-        sample = self._sample(h, outcome, selection)
+        sample = self._sample(h, outcome, selection, round(count * selection.weight))
         places, rows, cov = self._inference.observations(
             self._timeline, selection.keep, sample.periods
         )
@@ -108,7 +109,7 @@ class PanelRegression:
                 fit.instruments, fit.regressors, horizon.long_run, variance=variance
             )
             strengths = [strength.effective_of(j) for j in range(self._terms)]
-        return HorizonFit(horizon, errors, round(count * selection.weight), strengths, df)
+        return HorizonFit(horizon, errors, sample.nobs, strengths, df)
 
     def _products(
         self, sample: _Sample, fit: LinearFit, summed: Callable[[Array, Array], tuple[Array, float]]
@@ -124,7 +125,7 @@ class PanelRegression:
         is_exact = square <= _EXACT * sample.within.former_squares[-1]
         return np.concatenate([-slopes, totals[-1:] * (not is_exact)])
 
-    def _sample(self, h: int, outcome: np.ndarray, selection: Selection) -> _Sample:
+    def _sample(self, h: int, outcome: np.ndarray, selection: Selection, nobs: int) -> _Sample:
         occupied = np.flatnonzero(np.diff(self._ends))
         periods = occupied[np.logical_or.reduceat(selection.keep, self._ends[occupied])]
         self.period_counts.append(len(periods))
@@ -140,9 +141,8 @@ class PanelRegression:
         varies = coordinates.squares > VANISHED * within.former_squares
         self.has_absorbed_control |= not varies[roles.others].all()
         others = np.append(roles.others, roles.levels)
-        return _Sample(
-            h, within, coordinates, roles._replace(others=others[varies[others]]), periods
-        )
+        roles = roles._replace(others=others[varies[others]])
+        return _Sample(h, within, coordinates, roles, periods, nobs)
 
     def _regression(self, sample: _Sample) -> LinearFit:
         """With an instrument, its lags instrument the regressor's, which follow the terms."""
@@ -200,26 +200,40 @@ class PanelRegression:
 
     def _refine(self, sample: _Sample, influence: Array) -> tuple[Array, Array]:
         """Imbens and Kolesár's leverage correction and degrees of freedom, for each term."""
-        roles = sample.roles
-        used = np.concatenate([roles.z, roles.z_lags, roles.others])
-        lengths = np.sqrt(sample.coordinates.squares[used])
         scaled = np.empty_like(influence)
         df = np.empty(len(influence))
-        for j, exposure in enumerate(self.series.exposures):
-            sums, mass = (
-                part[sample.periods] for part in sample.within.sums_in_runs(exposure, self._ends)
-            )
-            # Each period's slopes on the exposure, in units that make the columns comparable.
-            slopes = sums[:, used] / mass[:, None] / lengths * np.sqrt(mass.sum())
-            leverage, df[j] = refinement(np.nan_to_num(slopes, posinf=0, neginf=0), j)
+        for j in range(len(influence)):
+            leverage, df[j] = refinement(self._slopes(sample, j), j)
             if leverage.max() > _FULL_LEVERAGE:
                 raise InputError(
-                    f"At horizon {sample.h}, the regressors fit one of the {len(mass)} periods "
+                    f"At horizon {sample.h}, the regressors fit one of the {len(leverage)} periods "
                     "exactly, so the small-sample refinement is not defined. There are too few "
-                    "periods with a shock: use fewer lags or horizons."
+                    "periods with a shock: use fewer lags or horizons, or small_sample=False."
                 )
             scaled[j] = influence[j] / np.sqrt(1 - leverage)
         return scaled, df
+
+    def _slopes(self, sample: _Sample, term: int) -> Array:
+        """Each period's slopes (periods, regressors) on a term's exposure, in comparable units.
+
+        A period counts by the weight that it gives to the term's state.
+        """
+        roles = sample.roles
+        used = np.concatenate([roles.z, roles.z_lags, roles.others])
+        lengths = np.sqrt(sample.coordinates.squares[used])
+        sums, mass = sample.within.sums_in_runs(self.series.exposures[term], self._ends)
+        whole = mass
+        if len(self._states) > 1:
+            exposure = self.series.exposures.reshape(len(self._states), -1, self._timeline.n).sum(0)
+            _, whole = sample.within.sums_in_runs(exposure[term % len(exposure)], self._ends)
+        projected = _over_root(sums[:, used] / lengths, mass)[sample.periods]
+        slopes = _over_root(projected, whole[sample.periods]) * np.sqrt(whole.sum())
+        gram = sample.within.gram[np.ix_(used, used)] / np.outer(lengths, lengths)
+        return without_faint(slopes, projected, gram, sample.nobs / len(sample.periods))
+
+
+def _over_root(values: Array, mass: Array) -> Array:
+    return values / np.sqrt(np.where(mass > 0, mass, np.inf))[:, None]
 
 
 def _is_explained(sample: _Sample, triangle: Array, places: Places) -> np.ndarray:

@@ -31,33 +31,40 @@ class PanelSeries:
     def __init__(self, data: PanelData, most_lags: int) -> None:
         timeline = data.timeline
         self._timeline = timeline
+        self._data = data
         self._states = data.states
         self.selection = data.selection.copy()  # the rows that have all the series so far
-        self.lags = 0
         self.exposures = np.nan_to_num(self._by_state(data.exposures))  # (terms, n)
         self._to_lag = [*(data.aggregates[:, None] * data.exposures), data.outcome[None]]
-        levels = [*data.states[1:], *self.exposures] if len(data.states) > 1 else []
+        self._levels = [*data.states[1:], *self.exposures] if len(data.states) > 1 else []
         lagged = sum(map(len, self._to_lag))
-        room = len(data.states) * (lagged * (1 + most_lags) - 1 + len(data.controls)) + len(levels)
+        room = len(data.states) * (lagged * (1 + most_lags) - 1 + len(data.controls))
+        room += len(self._levels)
         request = f"{room:,} series of {timeline.n:,} rows"
         check_memory(
             (2 * room + _BESIDE_SERIES) * timeline.n, request, "Use fewer lags or controls."
         )
+        self._room = room
+        self._start(self.selection)
 
-        factors = list(data.effects.values()) or [np.zeros(timeline.n, int)]
+    def _start(self, selection: Selection) -> None:
+        """With no lags, and swept on these rows."""
+        data = self._data
+        self.lags = 0
+        factors = list(data.effects.values()) or [np.zeros(data.timeline.n, int)]
         weights = data.selection.weights
-        self._samples = Subsamples(factors, None if weights is None else weights.values, room)
-        *now, others = self._added([*self._to_lag[:-1], data.controls])
+        self._samples = Subsamples(factors, None if weights is None else weights.values, self._room)
+        *now, others = self._added([*self._to_lag[:-1], data.controls], selection)
         none = np.arange(0)
-        extra = self._samples.add(levels, self.selection.keep) if levels else none
+        extra = self._samples.add(self._levels, selection.keep) if self._levels else none
         self.roles = Roles(now[0], now[-1], none, none, others, extra)
 
     @property
     def count(self) -> int:
         return self._samples.count
 
-    def add_lags(self, count: int) -> None:
-        """Up to so many in all."""
+    def add_lags(self, count: int, selection: Selection | None = None) -> None:
+        """Up to so many in all. By default they are swept on all rows that have them."""
         if count == self.lags:
             return
         new = range(self.lags + 1, count + 1)
@@ -65,7 +72,7 @@ class PanelSeries:
         blocks = [self._timeline.lag(block, lag) for lag in new for block in self._to_lag]
         for block in blocks:
             self.selection.require(block, "a lag")
-        places = self._added(blocks)
+        places = self._added(blocks, selection or self.selection)
         step = len(self._to_lag)
         self.roles = self.roles._replace(
             x_lags=np.concatenate([self.roles.x_lags, *places[::step]]),
@@ -74,13 +81,19 @@ class PanelSeries:
         )
 
     def within(self, outcome: Array, selection: Selection) -> Within:
+        found = self._samples.within(outcome, selection.keep)
+        if not found.is_stale:
+            return found
+        lags = self.lags
+        self._start(selection)
+        self.add_lags(lags, selection)
         return self._samples.within(outcome, selection.keep)
 
-    def _added(self, blocks: Sequence[Array]) -> list[Places]:
+    def _added(self, blocks: Sequence[Array], selection: Selection) -> list[Places]:
         """Each block's places."""
-        self.selection.count(1, "The regression")
+        selection.count(1, "The regression")
         blocks = [self._by_state(block) for block in blocks]
-        places = self._samples.add([row for block in blocks for row in block], self.selection.keep)
+        places = self._samples.add([row for block in blocks for row in block], selection.keep)
         return np.split(places, np.cumsum([len(block) for block in blocks[:-1]]))
 
     def _by_state(self, series: Array) -> Array:

@@ -4,10 +4,14 @@ import numpy as np
 
 from jaxgmm.core.backend import Places
 from jaxgmm.core.checks import counted
-from jaxgmm.core.covariance import Rows
+from jaxgmm.core.covariance import LongRun, Rows
+from jaxgmm.core.experiments.assignment import IMPLAUSIBLE
 from jaxgmm.core.experiments.coins import Coins, links_clusters
 from jaxgmm.frames.timeline import Timeline
 from jaxgmm.models.switchback.design import Design
+from jaxgmm.models.switchback.sample import Sample
+
+_HARMLESS = 0.03  # a relative error of the delta method that is never reported
 
 
 def design_concerns(design: Design, timeline: Timeline, coins: Coins | None) -> list[str]:
@@ -36,4 +40,24 @@ def cluster_concerns(design: Design, timeline: Timeline, kept: Places, rows: Row
     return [
         "Units in different clusters share a coin, so the clusters are not independent and these "
         "errors may be far too small. Leave out `cov`, or cluster by blocks of time, such as days."
+    ]
+
+
+def ratio_concerns(design: Design, sample: Sample, long_run: LongRun) -> list[str]:
+    """The delta method gives the ratio's slope in the share treated, at the experiment's share."""
+    probability = design.assignment.treated_probability
+    if sample.counts is None or probability is None:
+        return []
+    experiment = sample.experiment.with_outcome(sample.counts / sample.counts.mean())
+    estimate, influence = experiment.estimate(design.assignment.observed)
+    lift = estimate.sum()
+    error = np.sqrt(long_run.variance(influence.sum(0)[None])[0, 0])
+    share = np.nanmean(probability)
+    factor = (1 + (1 - share) * lift) * (1 - share * lift)
+    if abs(lift) <= IMPLAUSIBLE * error or abs(factor - 1) <= _HARMLESS:
+        return []
+    return [
+        f"The treatment moves the denominator by {lift:.0%} of its mean, so the total is about "
+        f"{factor:.2f} times the gap between the ratios with it always on and always off. Divide "
+        "by that, or estimate the effects on the two sums apart."
     ]

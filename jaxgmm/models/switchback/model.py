@@ -22,7 +22,7 @@ from jaxgmm.frames.covariates import CovariateReader
 from jaxgmm.frames.panels import likely_unit, panel_concerns
 from jaxgmm.frames.selection import Selection
 from jaxgmm.frames.timeline import Timeline
-from jaxgmm.models.switchback.concerns import cluster_concerns, design_concerns
+from jaxgmm.models.switchback.concerns import cluster_concerns, design_concerns, ratio_concerns
 from jaxgmm.models.switchback.design import Design, read_design
 from jaxgmm.models.switchback.exposures import read_exposures
 from jaxgmm.models.switchback.sample import (
@@ -167,6 +167,7 @@ def switchback(
     report.fact("Covariance", cov.describe(long_run) + summed)
     report.facts += selection.facts(f"{len(sample.kept):,}")
     report.warn(*_few_carriers(experiment, index, long_run))
+    report.warn(*ratio_concerns(design, sample, long_run))
     if coins is not None:
         report.note(*long_run.caveats)
         report.warn(*cluster_concerns(design, timeline, sample.kept, rows))

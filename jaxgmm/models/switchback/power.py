@@ -10,7 +10,7 @@ from jaxgmm.core.backend import Array, Places, eager
 from jaxgmm.core.checks import as_number, confidence_level, flag, numeric, whole_number
 from jaxgmm.core.covariance import HAC
 from jaxgmm.core.distributions import multiplier
-from jaxgmm.core.errors import InputError
+from jaxgmm.core.errors import InputError, warn
 from jaxgmm.core.memory import check_memory
 from jaxgmm.frames.columns import Table, names_of
 from jaxgmm.frames.panels import likely_unit, panel_concerns
@@ -25,6 +25,7 @@ from jaxgmm.results.simulation import Simulation, simulation
 
 _MOST_STRETCHES = 25  # of the history, among which the replications are shared out
 _FULL = 0.8  # of the fullest stretch's outcomes; one with fewer holds an outage
+_ROWS_PER_CONTROL = 20  # in a history that is repeated; fewer understate its noise by over 5%
 
 
 @eager
@@ -105,6 +106,12 @@ def switchback_power(
     past = _History.read(timeline, outcome, denominator, names_of("covariates", covariates))
     options = past.options(whole_number("lags", lags, 0, MOST_LAGS))
     check_size(options, 1, lengths[-1] * timeline.width)
+    controls = timeline.width + len(options.covariates)
+    if lengths[-1] > timeline.span and timeline.n < _ROWS_PER_CONTROL * controls:
+        warn(
+            f"The history's {timeline.n:,} rows are repeated, and {controls:,} intercepts and "
+            "covariates fit so few too well, so the power is overstated. Give a longer history."
+        )
     design = _Design(options, chance, flag("shared", shared))
     with progress("Replaying the history", None):
         totals = {length: _replayed(past, length, design, reps, rng) for length in lengths}

@@ -48,6 +48,7 @@ class Sample(NamedTuple):
     experiment: Experiment
     kept: Places  # the timeline's rows that it uses
     ratio: float | None  # the outcome's sum over the denominator's
+    counts: np.ndarray | None  # the denominator, in those rows
 
     def rows(self, timeline: Timeline, cov: Covariance) -> Rows:
         """Of the experiment's observations."""
@@ -116,7 +117,7 @@ def read_experiment(
     lagged = np.array([source[kept] for source in sources])
     terms = terms_for(design.assignment, lagged, options.interactions, options.blocks)
     experiment = Experiment(terms, weights, y, basis[basis.any(1)], options.method, units, periods)
-    return Sample(experiment, kept, ratio)
+    return Sample(experiment, kept, ratio, None if counts is None else counts[kept])
 
 
 def _denominator(selection: Selection, name: Any) -> np.ndarray | None:
