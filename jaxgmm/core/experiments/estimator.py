@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxgmm.core.backend import Array, backend_of, diagonal, namespace
+from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.experiments.terms import Terms
 from jaxgmm.core.linear.projections import Span, WithinGroups
 from jaxgmm.core.linear.regression import cholesky_basis, regress
@@ -28,6 +29,11 @@ METHODS = {
 class LagFit(NamedTuple):
     estimate: Array  # (arms × terms,)
     influence: Array  # (arms × terms, observations); NaN if the regressors are collinear
+
+    def total(self, long_run: LongRun) -> tuple[float, float]:
+        """The sum of the estimates, and its standard error."""
+        variance = long_run.variance(self.influence.sum(0)[None])
+        return float(self.estimate.sum()), float(np.sqrt(variance[0, 0]))
 
 
 class Experiment:

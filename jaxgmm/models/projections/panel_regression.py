@@ -62,6 +62,7 @@ class PanelRegression:
         timeline = data.timeline
         self._timeline = timeline
         self._states = data.states
+        self._exposures = data.exposures  # not yet times the states
         self._columns = columns
         self._inference = inference
         self._refined = refined
@@ -224,8 +225,8 @@ class PanelRegression:
         sums, mass = sample.within.sums_in_runs(self.series.exposures[term], self._ends)
         whole = mass
         if len(self._states) > 1:
-            exposure = self.series.exposures.reshape(len(self._states), -1, self._timeline.n).sum(0)
-            _, whole = sample.within.sums_in_runs(exposure[term % len(exposure)], self._ends)
+            exposure = np.nan_to_num(self._exposures[term % len(self._exposures)])
+            _, whole = sample.within.sums_in_runs(exposure, self._ends)
         projected = _over_root(sums[:, used] / lengths, mass)[sample.periods]
         slopes = _over_root(projected, whole[sample.periods]) * np.sqrt(whole.sum())
         gram = sample.within.gram[np.ix_(used, used)] / np.outer(lengths, lengths)

@@ -49,9 +49,7 @@ def ratio_concerns(design: Design, sample: Sample, long_run: LongRun) -> list[st
     if sample.counts is None or probability is None:
         return []
     experiment = sample.experiment.with_outcome(sample.counts / sample.counts.mean())
-    estimate, influence = experiment.estimate(design.assignment.observed)
-    lift = estimate.sum()
-    error = np.sqrt(long_run.variance(influence.sum(0)[None])[0, 0])
+    lift, error = experiment.estimate(design.assignment.observed).total(long_run)
     share = np.nanmean(probability)
     factor = (1 + (1 - share) * lift) * (1 - share * lift)
     if abs(lift) <= IMPLAUSIBLE * error or abs(factor - 1) <= _HARMLESS:

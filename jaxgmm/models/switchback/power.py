@@ -199,8 +199,7 @@ def _totals(
     totals = np.empty((reps, 2))
     for total in totals:
         path = 1.0 * (rng.random(coins[-1] + 1) < design.probability)[coins]
-        estimate, influence = sample.experiment.estimate(path)
-        total[:] = estimate.sum(), np.sqrt(long_run.variance(influence.sum(0)[None])[0, 0])
+        total[:] = sample.experiment.estimate(path).total(long_run)
     return totals
 
 
