@@ -39,9 +39,27 @@ def test_inverses_and_quadratic_forms(run, size, rng):
 
 
 @pytest.mark.parametrize("bad", [np.ones((2, 2)), np.array([[1.0, 2], [2, 1]])])
-def test_one_bad_matrix_spoils_only_itself(run, bad):
-    found = run(linalg.quadratic_form, np.array([np.eye(2), bad]), np.ones((2, 2)))
-    assert_allclose(found, [2, np.nan])
+@pytest.mark.parametrize("good", [1, 40])
+def test_one_bad_matrix_spoils_only_itself(run, bad, good):
+    matrices = np.array([*[np.eye(2)] * good, bad])
+    found = run(linalg.quadratic_form, matrices, np.ones((good + 1, 2)))
+    assert_allclose(found, [*[2] * good, np.nan])
+
+
+@pytest.mark.parametrize("batch", [(), (3,), (33,), (6, 7)])
+@pytest.mark.parametrize(("count", "span"), [(1, 7), (4, 53), (9, 20)])
+def test_a_batch_of_any_width(run, batch, count, span, rng):
+    left, right = rng.standard_normal((2, *batch, count, span))
+
+    def primitives(left, right):
+        backend = backend_of(left)
+        sums = backend.sums(left)
+        form = linalg.quadratic_form(backend.inner_products(left, left), sums)
+        return sums, backend.inner_products(left, right), form
+
+    basis = np.linalg.qr(left.swapaxes(-1, -2))[0]
+    expected = left.sum(-1), left @ right.swapaxes(-1, -2), (basis.sum(-2) ** 2).sum(-1)
+    chex.assert_trees_all_close(run(primitives, left, right), expected, rtol=1e-10, atol=1e-12)
 
 
 @pytest.mark.parametrize("batch", [(), (2,)])

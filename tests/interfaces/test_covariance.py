@@ -86,8 +86,9 @@ def test_counts_stand_for_repeated_rows(run, center, rng):
 
 
 @every_case
-def test_the_variance_is_the_double_sum(run, cov, kernel, rng):
-    scores = rng.standard_normal((2, 3, N)) + 1
+@pytest.mark.parametrize("batch", [2, 35])
+def test_the_variance_is_the_double_sum(run, cov, kernel, batch, rng):
+    scores = rng.standard_normal((batch, 3, N)) + 1
     expected = scores @ kernel @ scores.swapaxes(1, 2)
     found = run(lambda long_run, x: long_run.variance(x), bound(cov), scores)
     assert_allclose(found, expected, atol=1e-10)

@@ -99,6 +99,13 @@ class Backend(ABC):
         """The least of three consecutive entries: n - 2 of them."""
 
     @abstractmethod
+    def sums(self, series: Array) -> Array: ...
+
+    @abstractmethod
+    def inner_products(self, left: Array, right: Array) -> Array:
+        """(..., k, k): of each series in `left` (..., k, n) with each in `right`."""
+
+    @abstractmethod
     def window_gram(self, stretch: Stretch, span: int, width: int) -> Array:
         """M M' / width, where M holds the sum over each window that overlaps the series."""
 

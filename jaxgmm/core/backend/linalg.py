@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxgmm.core.backend.arrays import Array, diagonal, transpose
 from jaxgmm.core.backend.choice import backend_of, namespace
-from jaxgmm.core.backend.shared import PIVOT, SPAN, UNROLL
+from jaxgmm.core.backend.shared import PIVOT, SPAN, UNROLL, form_by_elimination
 
 _CONTRIBUTES = 1e-6  # a smaller share of a dependent row is rounding, and names no culprit
 
@@ -60,18 +60,7 @@ def unrolled_quadratic_form(
         return _after_peeling(entry, element, size)
     matrix = [[entry(i, j) for j in range(i + 1)] for i in range(size)]
     vector = [element(i) for i in range(size)]
-    floors = [PIVOT * matrix[i][i] for i in range(size)]
-    xp = namespace(vector[0], matrix[0][0])
-    terms = []
-    for k in range(size):
-        inverse = 1 / xp.where(matrix[k][k] > floors[k], matrix[k][k], np.nan)
-        terms.append(vector[k] ** 2 * inverse)
-        for i in range(k + 1, size):
-            ratio = matrix[i][k] * inverse
-            vector[i] = vector[i] - ratio * vector[k]
-            for j in range(k + 1, i + 1):
-                matrix[i][j] = matrix[i][j] - ratio * matrix[j][k]
-    return sum(terms[1:], terms[0])
+    return form_by_elimination(namespace(vector[0], matrix[0][0]), matrix, vector)
 
 
 def _after_peeling(

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgmm.core.backend import devices, shared
+from jaxgmm.core.backend import devices, shared, wide
 from jaxgmm.core.backend.arrays import Array, Places, transpose
 from jaxgmm.core.backend.interface import Arrays, Backend, State, Stretch
 
@@ -81,6 +81,8 @@ class JaxBackend(Backend):
         return jnp.stack([solved[i] for i in range(size)], -2)
 
     def quadratic_form(self, matrix: Array, vector: Array) -> Array:
+        if wide.is_wide(matrix):
+            return wide.quadratic_form(matrix, vector)
         factor = self.cholesky(matrix)
         whitened = jax.scipy.linalg.solve_triangular(factor, vector[..., None], lower=True)
         return (whitened**2).sum((-1, -2))
@@ -111,13 +113,23 @@ class JaxBackend(Backend):
         return jnp.pad(series, [(0, 0)] * (series.ndim - 1) + [(before, after)])
 
     def moving_sums(self, series: Array, width: int) -> Array:
-        if width > _NATIVE_WINDOW:
+        if width > _NATIVE_WINDOW or wide.is_wide(series):
             return shared.moving_sums_by_doubling(series, width)
         return _over_windows(series, width, jax.lax.add, 0.0)
 
     def moving_minimum(self, series: Array) -> Array:
         # XLA would fuse slices with whatever made the series, and compute that three times.
         return _over_windows(series, 3, jax.lax.min, np.inf)
+
+    def sums(self, series: Array) -> Array:
+        if wide.is_wide(series):
+            return wide.sums(series)
+        return series @ jnp.ones(series.shape[-1])  # XLA's own sum is slower
+
+    def inner_products(self, left: Array, right: Array) -> Array:
+        if wide.is_wide(left):
+            return wide.inner_products(left, right)
+        return left @ transpose(right)
 
     def window_gram(self, stretch: Stretch, span: int, width: int) -> Array:
         padded = self.pad(stretch(slice(None)), width - 1, width - 1)

@@ -147,6 +147,12 @@ class NumPyBackend(Backend):
         neighbours = np.minimum(series[..., :-2], series[..., 2:])
         return np.minimum(series[..., 1:-1], neighbours)
 
+    def sums(self, series: Array) -> Array:
+        return series @ np.ones(series.shape[-1])  # BLAS is faster than NumPy's own sum
+
+    def inner_products(self, left: Array, right: Array) -> Array:
+        return left @ transpose(right)
+
     def window_gram(self, stretch: Stretch, span: int, width: int) -> Array:
         """In blocks of periods, so that the moving sums never leave the cache."""
         entries_per_period = stretch(slice(1)).size

@@ -18,6 +18,22 @@ def nan_if_singular(xp: ModuleType, factor: Array, matrix: Array) -> Array:
     return xp.where(sound[..., None, None], factor, np.nan)
 
 
+def form_by_elimination(xp: ModuleType, matrix: list[list[Array]], vector: list[Array]) -> Array:
+    """vector' matrix⁻¹ vector, from the entries on and below the diagonal. It uses up the lists."""
+    size = len(vector)
+    floors = [PIVOT * matrix[i][i] for i in range(size)]
+    terms = []
+    for k in range(size):
+        inverse = 1 / xp.where(matrix[k][k] > floors[k], matrix[k][k], np.nan)
+        terms.append(vector[k] ** 2 * inverse)
+        for i in range(k + 1, size):
+            ratio = matrix[i][k] * inverse
+            vector[i] = vector[i] - ratio * vector[k]
+            for j in range(k + 1, i + 1):
+                matrix[i][j] = matrix[i][j] - ratio * matrix[j][k]
+    return sum(terms[1:], terms[0])
+
+
 def normalize(xp: ModuleType, remainder: Array, row: Array) -> tuple[Array, Array]:
     """What is left of a row as a unit vector, and its length. Both are zero if nothing is."""
     square = (remainder * remainder).sum(-1)

@@ -12,7 +12,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, transpose
+from jaxgmm.core.backend import Array, backend_of, transpose
 from jaxgmm.core.backend.pytrees import static
 from jaxgmm.core.checks import listing
 from jaxgmm.core.covariance.preparation import Preparation
@@ -102,7 +102,7 @@ class LongRun(ABC):
         return self.scale * left @ transpose(right)
 
     def _gram_of(self, left: Array, right: Array) -> Array:
-        gram = left @ transpose(right)
+        gram = backend_of(left, right).inner_products(left, right)
         if left is not right:
             gram = (gram + transpose(gram)) / 2
         return self.scale * gram

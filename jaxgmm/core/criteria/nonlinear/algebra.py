@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, namespace, transpose
+from jaxgmm.core.backend import Array, backend_of, namespace, transpose
 from jaxgmm.core.backend.linalg import apply, inverse_root, product
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.criteria.reduction import Reduction
@@ -54,8 +54,7 @@ class Tilt(NamedTuple):
 
 
 def row_sums(series: Array) -> Array:
-    """A matrix product is the faster way to sum, in XLA and in BLAS."""
-    return series @ namespace(series).ones(series.shape[-1])
+    return backend_of(series).sums(series)
 
 
 def updated_derivatives(long_run: LongRun, level: Level, tilt: Tilt) -> Derivatives:

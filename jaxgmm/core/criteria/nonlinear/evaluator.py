@@ -8,9 +8,10 @@ from typing import Any, Self
 import jax
 
 from jaxgmm.core.backend import Array, Places, namespace
+from jaxgmm.core.backend.linalg import quadratic_form
 from jaxgmm.core.covariance import LongRun, Robust, Rows
 from jaxgmm.core.criteria.linearization import Linearization
-from jaxgmm.core.criteria.nonlinear.algebra import weighted_derivatives
+from jaxgmm.core.criteria.nonlinear.algebra import row_sums, weighted_derivatives
 from jaxgmm.core.criteria.nonlinear.form import MOST_ENTRIES, RowForm
 from jaxgmm.core.criteria.nuisance import Across, Along
 from jaxgmm.core.criteria.reduction import Reduction
@@ -149,6 +150,21 @@ class InTrace(Evaluator):
         if width >= len(thetas):
             return jax.vmap(at)(thetas)
         return jax.lax.map(at, thetas, batch_size=width)
+
+    def values(self, thetas: Array) -> Array:
+        if not self._fit_together(thetas):
+            return super().values(thetas)
+        scores = jax.vmap(self.form.scores)(thetas)
+        return quadratic_form(self.form.long_run.variance(scores), row_sums(scores))
+
+    def totals(self, thetas: Array) -> Array:
+        if not self._fit_together(thetas):
+            return super().totals(thetas)
+        return row_sums(jax.vmap(self.form.scores)(thetas))
+
+    def _fit_together(self, thetas: Array) -> bool:
+        """Then the algebra is shown the whole batch, which a vmap would hide from it."""
+        return len(thetas) <= self._width(self._entries, MOST_ENTRIES)
 
     def scores(self, theta: Array) -> Array:
         return self.form.scores(theta)
