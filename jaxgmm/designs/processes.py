@@ -98,6 +98,7 @@ def nkpc(
         noise = jax.random.normal(key, (4, n + _EXTRA_PERIODS + _BURN_IN))
     else:
         noise = jax.random.normal(key, (2, n + _EXTRA_PERIODS))
+    noise = jax.lax.optimization_barrier(noise)  # or XLA compiles the draws again for each use
     nu = noise[0, 1:]
     eta = correlation * nu + jnp.sqrt(1 - correlation**2) * noise[1, 1:]
     if volatility == "stochastic":

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import jax
+import jax.numpy as jnp
 
 from jaxgmm.core.backend import Array
 
@@ -33,12 +34,11 @@ def seed_key(seed: int | Array) -> jax.Array:
     return jax.random.key(seed, impl=_ALGORITHM)
 
 
-def cell_key(seed: Array, words: Array) -> jax.Array:
-    """Fold a cell's `words` (2,) into the seed's key."""
-    key = jax.random.fold_in(seed_key(seed), words[0])
-    return jax.random.fold_in(key, words[1])
+def replication_key(seed: Array, words: Array, number: Array) -> jax.Array:
+    """Fold a cell's `words` (2,), and then a replication's number, into the seed's key."""
 
+    def fold(key: jax.Array, word: jax.Array) -> tuple[jax.Array, None]:
+        return jax.random.fold_in(key, word), None
 
-def replication_key(key: jax.Array, number: Array) -> jax.Array:
-    """Fold a replication's number into its cell's key."""
-    return jax.random.fold_in(key, number)
+    # In a loop, the hash is compiled once.
+    return jax.lax.scan(fold, seed_key(seed), jnp.append(words, number.astype(words.dtype)))[0]

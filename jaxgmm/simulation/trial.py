@@ -13,7 +13,7 @@ from jaxgmm.core.backend import Array
 from jaxgmm.core.moments.jaxprs import live_inputs
 from jaxgmm.core.moments.nesting import inner_jaxprs
 from jaxgmm.core.moments.recent import Recent
-from jaxgmm.simulation.generator import cell_key, generator_settings, replication_key
+from jaxgmm.simulation.generator import generator_settings, replication_key
 from jaxgmm.simulation.outputs import BYTES_PER_ENTRY, Outputs
 from jaxgmm.simulation.tracing import TracedTrial
 
@@ -120,13 +120,12 @@ class CompiledTrial:
 
     def _device_share(self, batch: BatchArguments, width: int, steps: int) -> dict[str, jax.Array]:
         """Compute one device's outputs (steps, 1, width, ...). The devices take turns."""
-        key = cell_key(batch.seed, batch.words)
         devices = len(self._devices)
         device = jax.lax.axis_index(_DEVICE_AXIS) if devices > 1 else 0
 
         def replicate(number: jax.Array) -> list[jax.Array]:
-            own_key = replication_key(key, number)
-            return jax.core.eval_jaxpr(self._jaxpr, [], *batch.constants, own_key, *batch.traced)
+            key = replication_key(batch.seed, batch.words, number)
+            return jax.core.eval_jaxpr(self._jaxpr, [], *batch.constants, key, *batch.traced)
 
         def take_step(step: jax.Array, outputs: list[jax.Array]) -> list[jax.Array]:
             turn = step * devices + device

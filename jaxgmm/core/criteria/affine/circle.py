@@ -182,7 +182,8 @@ def _polish(reduction: Reduction, angles: Array, bracket: Arc) -> Solution:
         turns = xp.concatenate([state.turn - _STEP, state.turn, state.turn + _STEP], starts_axis)
         turns = backend.stored(turns)
         values = _values(reduction, sin + cos * turns, cos - sin * turns, batch_axis)
-        left, value, right = xp.split(finite_or_inf(values), 3, starts_axis)
+        values = backend.stored(finite_or_inf(values))
+        left, value, right = xp.split(values, 3, starts_axis)
         slope = (right - left) / (2 * _STEP)
         curvature = (right + left - 2 * value) / _STEP**2
 
