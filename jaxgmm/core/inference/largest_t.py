@@ -10,9 +10,7 @@ import numpy as np
 
 from jaxgmm.core.backend import Array
 from jaxgmm.core.distributions import two_sided
-
-_DRAWS = 5000  # at a time
-_BATCHES = 20
+from jaxgmm.core.inference.normal_draws import DRAWS, normal_draws
 
 
 class Differences(NamedTuple):
@@ -30,16 +28,11 @@ def joint_pvalues(differences: Differences) -> Array:
     """For each ratio, the chance that the largest of all reaches it, from fixed draws."""
     values, errors, correlation, df = differences
     ratios = np.abs(values / errors)
-    eigenvalues, vectors = np.linalg.eigh(correlation)
-    root = vectors * np.sqrt(np.maximum(eigenvalues, 0)) @ vectors.T
     generator = np.random.default_rng(0)
-    shape = _DRAWS, len(values)
     reached = np.zeros(len(values))
-    for _ in range(_BATCHES):
-        draws = (
-            generator.standard_normal(shape) @ root / np.sqrt(generator.chisquare(df, shape) / df)
-        )
+    for normal in normal_draws(correlation, generator):
+        draws = normal / np.sqrt(generator.chisquare(df, normal.shape) / df)
         reached += (np.abs(draws).max(1)[:, None] >= ratios).sum(0)
     # Exact limits, which serve where a tail is too small to simulate: one ratio's, and their sum.
     each = two_sided(ratios[:, None], df)
-    return np.clip(reached / (_DRAWS * _BATCHES), each.max(1), each.sum(1))
+    return np.clip(reached / DRAWS, each.max(1), each.sum(1))

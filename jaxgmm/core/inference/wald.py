@@ -8,14 +8,13 @@ from jaxgmm.core.backend import Array
 from jaxgmm.core.backend.linalg import inverse_root, rescaled, sandwich
 from jaxgmm.core.distributions import Distribution, Hotelling, multiplier
 from jaxgmm.core.errors import EstimationError
+from jaxgmm.core.inference.normal_draws import normal_draws
 from jaxgmm.core.inference.support import Support
 
 _SINGULAR = 1e-12  # an eigenvalue of a correlation matrix
 _PINNED = 1e-12  # of its former variance: what a restriction leaves of an estimate that it fixes
 _LEVEL = 0.95
 _TOLERATED = 0.06  # a size up to which the usual p-value stays, as other programs print it
-_DRAWS = 5000  # at a time, for a sup-t width
-_BATCHES = 20
 
 
 class Wald(NamedTuple):
@@ -58,11 +57,8 @@ def wald(values: Array, cov: Array, usual: Distribution, support: Support | None
 
 def sup_t_width(correlation: Array, level: float) -> float:
     """The quantile of the largest absolute entry of a normal vector, from fixed draws."""
-    values, vectors = np.linalg.eigh(correlation)
-    root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
-    generator = np.random.default_rng(0)
-    batches = (generator.standard_normal((_DRAWS, len(root))) @ root for _ in range(_BATCHES))
-    largest = np.concatenate([abs(draws).max(1) for draws in batches])
+    batches = normal_draws(correlation, np.random.default_rng(0))
+    largest = np.concatenate([np.abs(draws).max(1) for draws in batches])
     return max(float(np.quantile(largest, level)), float(multiplier(level)))
 
 
