@@ -4,7 +4,6 @@ It replaces Ω_gg by Ω_gg - Ω_gc Ω_cc⁻¹ Ω_cg, for covariates c. The sandw
 formula applies to each row's influence on the estimates.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,19 +12,12 @@ from jaxgmm.core.backend import Array
 from jaxgmm.core.backend.linalg import dependent_rows, inverse_root, orthonormalize
 from jaxgmm.core.checks import listing
 from jaxgmm.core.covariance import Covariance, LongRun, Pilot, Rows, definite, repair_note
-from jaxgmm.core.covariance.preparation import Preparation
-from jaxgmm.core.distributions import two_sided
 from jaxgmm.core.errors import InputError
-from jaxgmm.core.linear.projections import Span
+from jaxgmm.core.inference.responsiveness import responsive
 
 FALSE_ALARMS = 0.01  # how often a valid covariate may be called responsive
 _CONSTANT = 1e-13  # of a covariate's level: less variation is rounding
 _MANY = 0.1  # covariates for each independent piece of data
-_OWN_LAGS = 4  # that define a covariate's innovation
-_PERIODS_PER_LAG = 5  # at least, of the earlier moments
-_SHORTEST_SPAN = 10 * _OWN_LAGS  # for which responsiveness is tested at all
-_PREDICTABLE = 1e-12  # of a covariate's sum of squares: a trend or a season, with no news
-_PERFECT_FIT = 1e-9  # keeps the t ratio of one finite
 
 
 class Influence(NamedTuple):
@@ -65,11 +57,12 @@ def adjust(
     root = inverse_root(variance[count:, count:])
     concerns += _count_concerns(len(names), long_run, is_singular=bool(np.isnan(root).any()))
     if cov.uses_time or not cov.ways:  # rows that are only clustered have no order in time
+        named = list(zip(names, covariates, strict=True))
         concerns += [
             f"Earlier moments predict the covariate {name!r}. If that is because it responds to "
             "past shocks, as a lagged outcome does, the adjusted errors may be far too small: "
             "leave it out."
-            for name in _responsive(influence, long_run, names, covariates, alarms)
+            for name in responsive(influence.values, influence.rows, long_run, named, alarms)
         ]
     explained = root @ variance[count:, :count]
     plain = variance[:count, :count]
@@ -122,48 +115,3 @@ def _count_concerns(count: int, long_run: LongRun, is_singular: bool) -> list[st
         f"{pieces:.0f} independent pieces of data. They explain some variance by chance, so "
         "the adjusted errors may be too small."
     ]
-
-
-def _responsive(
-    influence: Influence, long_run: LongRun, names: list[str], covariates: Array, alarms: float
-) -> list[str]:
-    """The covariates whose innovations earlier moments predict, at a Bonferroni level."""
-    span = influence.rows.span
-    if span < _SHORTEST_SPAN or influence.rows.units is not None:
-        return []
-    in_time = Preparation.in_time(influence.rows, center=True)
-    scores = in_time(influence.values)
-    reach = float(long_run.bandwidth or span / long_run.pieces(long_run.n))
-    lags = min(max(math.ceil(reach), _OWN_LAGS), span // _PERIODS_PER_LAG)
-    comparisons = (lags + 1) * len(scores) * len(names)
-    found = [
-        name
-        for name, series in zip(names, in_time(covariates), strict=True)
-        if two_sided(_largest_t(series, scores, lags)) * comparisons < alarms
-    ]
-    return list(dict.fromkeys(found))
-
-
-def _largest_t(series: Array, scores: Array, lags: int) -> float:
-    """Of a covariate's innovation on each lag of the scores, and on a declining sum of the lags.
-
-    A valid persistent covariate is correlated with earlier moments too, through their mean. So
-    what is tested is the part of it that its own past does not predict.
-    """
-    span = len(series)
-    own_past = Span(np.array([series[_OWN_LAGS - j : span - j] for j in range(1, _OWN_LAGS + 1)]))
-    innovation = own_past.remove(series[_OWN_LAGS:])
-    if innovation @ innovation <= _PREDICTABLE * series @ series:
-        return 0.0
-
-    def largest(earlier: Array) -> float:
-        earlier = own_past.remove(earlier)
-        products = earlier * innovation
-        fit = products.sum(-1) ** 2 / (earlier**2).sum(-1) / (innovation @ innovation)
-        error = np.sqrt((products**2).sum(-1) * np.maximum(1 - fit, _PERFECT_FIT))
-        return float(np.nan_to_num(np.abs(products.sum(-1)) / error).max())
-
-    padded = np.pad(scores, [(0, 0), (lags, 0)])
-    lagged = [padded[:, lags + _OWN_LAGS - j : lags + span - j] for j in range(1, lags + 1)]
-    recent = sum((earlier / j for j, earlier in enumerate(lagged[1:], 2)), lagged[0])
-    return max(map(largest, [*lagged, recent]))
