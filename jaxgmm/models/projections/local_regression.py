@@ -16,7 +16,7 @@ from jaxgmm.core.linear.regression import LinearFit, regress
 from jaxgmm.core.linear.strength import Strength
 from jaxgmm.models.projections.responses import HorizonFit
 
-_BATCH_ENTRIES = 2e7  # of the controls in one batch of horizons
+_BATCH_ENTRIES = 4e6  # of the controls and the products in one batch of horizons
 # Shares of a series' length that are rounding error, when they are all that is left of it:
 _EXPLAINED = 1e-11  # after the controls
 _COLLINEAR = 1e-9  # after the earlier instruments too
@@ -36,7 +36,10 @@ class LocalRegression:
 
     @property
     def batch_size(self) -> int:
-        return max(int(_BATCH_ENTRIES // self.controls.size), 1)
+        terms = len(self.shock_names)
+        products = (terms + 1) * (len(self.instrument_names) or terms)
+        series = len(self.controls) + products
+        return max(int(_BATCH_ENTRIES // (series * self.rows.n)), 1)
 
     def run(
         self, first: int, masks: Array, y: Array, x: Array, covs: Sequence[Covariance]
