@@ -9,9 +9,13 @@ import numpy as np
 from jaxgmm.core.backend import Array, Places
 from jaxgmm.core.checks import counted
 from jaxgmm.core.covariance import Covariance, Rows
-from jaxgmm.core.errors import InputError
+from jaxgmm.core.errors import InputError, warn
 from jaxgmm.frames.timeline import Timeline
 from jaxgmm.frames.weights import Weights
+
+# Ranges of a column, as shares of its level:
+_ROUNDING = 1e-14  # within which it is constant
+_FAINT = 1e-8  # within which a regression could take its variation for rounding
 
 
 class Selection:
@@ -51,6 +55,7 @@ class Selection:
         for name in names:
             blocks.append(self.timeline.table.dummies_or_numbers(name)[:, self.timeline.order])
             self.require(blocks[-1], name)
+            _warn_if_faint(name, blocks[-1])
         return np.concatenate(blocks)
 
     def rows(self, least: int = 1, purpose: str = "The model") -> Places:
@@ -104,3 +109,14 @@ class Selection:
 def check_varies(outcome: Any, values: Array) -> None:
     if np.nanmin(values) == np.nanmax(values):
         raise InputError(f"The outcome {outcome!r} has no variation. Check the column.")
+    _warn_if_faint(outcome, values)
+
+
+def _warn_if_faint(name: Any, values: Array) -> None:
+    lowest = np.nanmin(values, initial=np.inf)
+    spread = np.nanmax(values, initial=-np.inf) - lowest
+    if _ROUNDING * abs(lowest) < spread < _FAINT * abs(lowest):
+        warn(
+            f"The column {name!r} varies by only {spread:.3g} around {lowest:.3g}. That may be "
+            "taken for rounding, which gives wrong estimates. Subtract its mean first."
+        )

@@ -1,6 +1,7 @@
 """Several outcomes, weights, states in panels, and the tables of an impulse response."""
 
 import pickle
+import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from numpy.testing import assert_allclose
 import jaxgmm as jg
 from jaxgmm.core import memory
 from jaxgmm.core.linear import groupings
+from jaxgmm.models.projections import local_regression, responses
 
 from .test_panel import dense, panel, project
 
@@ -202,3 +204,33 @@ def test_a_huge_control_does_no_harm_at_a_horizon_that_leaves_its_row_out(code, 
         for c in (code, 0)
     ]
     assert_allclose(*tables)
+
+
+@pytest.mark.parametrize("column", ["y", "w"])
+def test_a_column_that_barely_moves_beside_its_level_warns_and_centring_mends_it(column):
+    raised = FRAME.assign(**{column: FRAME[column] + 1e12})
+    with pytest.warns(jg.EstimationWarning, match=f"'{column}' varies by only .* Subtract"):
+        local("y", raised, controls="w")
+    centred = raised.assign(**{column: raised[column] - raised[column].mean()})
+    expected = local("y", controls="w").table
+    assert_allclose(local("y", centred, controls="w").table, expected, atol=1e-4)  # an ulp of 1e12
+
+
+def test_a_control_that_is_constant_but_for_rounding_is_no_concern():
+    frame = FRAME.assign(c=np.where(FRAME.high, 0.1 + 0.2, 0.3))
+    assert_allclose(local("y", frame, controls="c").table.estimate, local("y").table.estimate)
+
+
+def test_a_long_response_takes_no_more_memory_than_its_guard_counts(monkeypatch):
+    frame = series(4000)
+    monkeypatch.setattr(local_regression, "_BATCH_ENTRIES", 4e5)
+    counted = []
+    monkeypatch.setattr(responses, "check_memory", lambda entries, *_: counted.append(entries))
+    local("y", frame, lags=1)  # so that imports are not counted
+    tracemalloc.start()
+    try:
+        local("y", frame, instruments="z", horizons=300, cov=jg.Robust())
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert peak < 8 * counted[-1]
