@@ -107,6 +107,12 @@ def test_windows(run, width, rng):
     chex.assert_trees_all_close(run(primitives, series), expected, rtol=1e-10, atol=1e-12)
 
 
+def test_moving_sums_of_many_long_series(run, rng):
+    series = rng.standard_normal((3, 47, 1500))
+    sums = run(lambda x: backend_of(x).moving_sums(x, 23), series)
+    assert_allclose(sums, sliding_window_view(series, 23, -1).sum(-1), atol=1e-12)
+
+
 def test_cosines(run, rng):
     series = rng.standard_normal((2, 31))
     projections = run(lambda x: backend_of(x).cosine_transform(x), series)

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import jaxgmm as jg
 from jaxgmm.core import memory
+from jaxgmm.core.inference import horizons
 from jaxgmm.core.linear import groupings
 from jaxgmm.models.projections import local_regression, responses
 
@@ -221,16 +222,29 @@ def test_a_control_that_is_constant_but_for_rounding_is_no_concern():
     assert_allclose(local("y", frame, controls="c").table.estimate, local("y").table.estimate)
 
 
+def peak_bytes(work):
+    tracemalloc.start()
+    try:
+        work()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
 def test_a_long_response_takes_no_more_memory_than_its_guard_counts(monkeypatch):
     frame = series(4000)
     monkeypatch.setattr(local_regression, "_BATCH_ENTRIES", 4e5)
     counted = []
     monkeypatch.setattr(responses, "check_memory", lambda entries, *_: counted.append(entries))
     local("y", frame, lags=1)  # so that imports are not counted
-    tracemalloc.start()
-    try:
-        local("y", frame, instruments="z", horizons=300, cov=jg.Robust())
-        _, peak = tracemalloc.get_traced_memory()
-    finally:
-        tracemalloc.stop()
+    peak = peak_bytes(lambda: local("y", frame, instruments="z", horizons=300, cov=jg.Robust()))
     assert peak < 8 * counted[-1]
+
+
+@pytest.mark.filterwarnings("ignore::jaxgmm.EstimationWarning")
+@pytest.mark.parametrize("cov", [jg.HAC(lags=2046), jg.HAC(kernel="parzen", lags=2046), jg.EWC()])
+def test_a_joint_covariance_takes_no_more_memory_than_its_guard_counts(cov, monkeypatch):
+    counted = []
+    monkeypatch.setattr(horizons, "check_memory", lambda entries, *_: counted.append(entries))
+    response = local("y", series(2500), horizons=200, cov=cov)
+    assert peak_bytes(lambda: response.cov) < 8 * counted[-1]

@@ -10,6 +10,7 @@ from jaxgmm.core.backend.arrays import Array, Places, transpose
 from jaxgmm.core.backend.interface import Arrays, Backend, State, Stretch
 
 _CACHED_ENTRIES = 40_000  # a block of this size stays in the processor's cache
+_COPIED_ENTRIES = 200_000  # copies of an array up to this size do not matter
 _SHORTEST_BLOCK = 512  # periods; below it Python's overhead outweighs the cache
 _LARGE_TRIANGLE = 256  # rows
 _BLOCK = 64  # rows that are orthonormalised one by one
@@ -141,7 +142,16 @@ class NumPyBackend(Backend):
         return padded
 
     def moving_sums(self, series: Array, width: int) -> Array:
-        return shared.moving_sums_by_doubling(series, width)
+        """Doubling keeps a copy of its input for each binary digit, so it gets a few series."""
+        if series.size <= _COPIED_ENTRIES:
+            return shared.moving_sums_by_doubling(series, width)
+        flat = series.reshape(-1, series.shape[-1])
+        sums = np.empty((len(flat), flat.shape[1] - width + 1), series.dtype)
+        step = max(_CACHED_ENTRIES // flat.shape[1], 1)
+        for start in range(0, len(flat), step):
+            some = slice(start, start + step)
+            sums[some] = shared.moving_sums_by_doubling(flat[some], width)
+        return sums.reshape(*series.shape[:-1], -1)
 
     def moving_minimum(self, series: Array) -> Array:
         neighbours = np.minimum(series[..., :-2], series[..., 2:])

@@ -34,7 +34,7 @@ from jaxgmm.core.inference.surface import Surface
 from jaxgmm.core.memory import check_memory
 from jaxgmm.core.solvers.tolerance import Tolerance
 
-_COPIES = 6  # of the stacked series and of their covariance, that joint inference holds
+_COPIES = 7  # of the stacked series and of their covariance, that joint inference holds
 _LEAST_LEFT = 1e-8  # of a residual's variance; a row that is fitted exactly has a zero score
 _SAME_VALUE = Tolerance(relative=1e-9, absolute=1e-9)  # a null that agrees with an exact fit
 
