@@ -14,6 +14,7 @@ _FEW = 8  # carriers; with so many events a 5% t test rejects about 11% of the t
 _FEW_SHARE = 0.2  # of those available. A normal regressor has a third of them.
 _LEAST_CAPTURED = 0.6  # of the variance, which would make a 5% test reject 13% of the time
 _AIMED_AT = 0.8  # the share that the advised bandwidth captures
+_FEWEST_PIECES = 4  # rows over the bandwidth, which would make a 5% test reject 13% of the time
 
 
 def is_few(carriers: Carriers) -> Array:
@@ -50,4 +51,19 @@ def short_bandwidth(
         f"autocorrelation of {rho:.2f} it captures about {max(captured, 0):.0%} of their variance, "
         f"so tests may reject far too often. Use {longer} if the sample is several times as long, "
         f"or {other}, or add lags as controls."
+    ]
+
+
+def is_too_long(long_run: LongRun) -> bool:
+    return long_run.bandwidth is not None and long_run.pieces(long_run.n) < _FEWEST_PIECES
+
+
+def long_bandwidth(horizons: Sequence[int]) -> list[str]:
+    """For the horizons that `is_too_long` has marked."""
+    if not horizons:
+        return []
+    return [
+        f"From horizon {min(horizons)} the bandwidth covers over a quarter of the rows. That "
+        "shrinks the standard errors, and a 5% test rejects 13% of the time or far more. Give lags "
+        "as controls and leave out cov, or use cov=EWC(), or fewer horizons."
     ]

@@ -222,6 +222,15 @@ def test_a_control_that_is_constant_but_for_rounding_is_no_concern():
     assert_allclose(local("y", frame, controls="c").table.estimate, local("y").table.estimate)
 
 
+def test_a_bandwidth_that_outgrows_the_rows_gets_a_warning():
+    frame = series(120)
+    local("y", frame, horizons=22)  # 24 of 98 rows
+    with pytest.warns(jg.EstimationWarning, match="From horizon 23 the bandwidth covers"):
+        local("y", frame, horizons=40)
+    local("y", frame, horizons=40, lags=2)
+    local("y", frame, horizons=40, cov=jg.EWC())
+
+
 def peak_bytes(work):
     tracemalloc.start()
     try:

@@ -25,6 +25,7 @@ from jaxgmm.models.projections.responses import (
     HorizonFit,
     Labels,
     Response,
+    bandwidth_concerns,
     impulse_response,
     persistence_concerns,
 )
@@ -123,7 +124,7 @@ def local_projection(
     if time is None:
         unit = likely_unit(timeline.table, (), ())
         report.warn(*panel_concerns(unit, "Use panel_projection, and pass"))
-    report.warn(*persistence_concerns(fits))
+    report.warn(*persistence_concerns(fits), *bandwidth_concerns(fits, horizons + 1))
     reader = CovariateReader(timeline.table, timeline.order[used])
     return impulse_response(fits, rows, labels, report, reader)
 

@@ -14,7 +14,13 @@ from jaxgmm.core.inference.support import carriers_of, persistence_of
 from jaxgmm.core.memory import check_memory
 from jaxgmm.frames.covariates import CovariateReader
 from jaxgmm.frames.timeline import Timeline
-from jaxgmm.results.cautions import few_carriers, is_few, short_bandwidth
+from jaxgmm.results.cautions import (
+    few_carriers,
+    is_few,
+    is_too_long,
+    long_bandwidth,
+    short_bandwidth,
+)
 from jaxgmm.results.first_stage import weakness
 from jaxgmm.results.report import Report
 from jaxgmm.results.response import ImpulseResponse
@@ -128,6 +134,12 @@ def persistence_concerns(fits: list[HorizonFit]) -> list[str]:
     horizons = (fit.horizon for fit in fits if not fit.horizon.cov.ways)
     each = [persistence_of(one.regression.influence(), one.long_run) for one in horizons]
     return short_bandwidth(min(each, key=lambda found: found.captured)) if each else []
+
+
+def bandwidth_concerns(fits: list[HorizonFit], count: int) -> list[str]:
+    """For `count` horizons of each outcome. The later ones have fewer rows, and often more lags."""
+    marked = [k % count for k, fit in enumerate(fits) if is_too_long(fit.horizon.long_run)]
+    return long_bandwidth(marked)
 
 
 def _index(terms: Sequence[str], count: int) -> pd.Index:
