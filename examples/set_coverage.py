@@ -30,21 +30,30 @@ def trial(key, correlation):
         outcomes[f"{name} covers"] = ((low <= GAMMA) & (high >= GAMMA)).any()
         outcomes[f"{name} unbounded"] = jnp.isinf(intervals).any()
         # An infinite outcome would count as a failure, and an angle has the same median.
-        outcomes[f"{name} length"] = jnp.arctan(jnp.nansum(high - low))
+        outcomes[f"{name} arctan(length)"] = jnp.arctan(jnp.nansum(high - low))
     return outcomes
 
 
 simulation = jg.monte_carlo(trial, REPS, grid={"correlation": [0.1, 0.3, 0.6, 0.9]})
 print(simulation)
 
+
+def by_set(table, measure):
+    return table[[f"{name} {measure}" for name in SETS]].set_axis(SETS, axis="columns")
+
+
 cells = simulation.draws.groupby("correlation")
-lengths = np.tan(cells.median()).where(cells.median() < np.pi / 2)
-panels = {"covers": "Coverage", "length": "Median length", "unbounded": "Share unbounded"}
+angles = by_set(cells.median(), "arctan(length)")
+panels = {
+    "Coverage": by_set(cells.mean(), "covers"),
+    "Median length": np.tan(angles).where(angles < np.pi / 2, np.inf),
+    "Share unbounded": by_set(cells.mean(), "unbounded"),
+}
 figure, axes = plt.subplots(1, 3, figsize=(10, 3), layout="constrained")
-for ax, (measure, title) in zip(axes, panels.items(), strict=True):
-    table = lengths if measure == "length" else cells.mean()
+for ax, (title, table) in zip(axes, panels.items(), strict=True):
+    print(f"\n{title}\n{table.round(2)}")
     for name, style in zip(SETS, (":o", "-s", "--^"), strict=True):
-        ax.plot(table[f"{name} {measure}"], style, label=name)
+        ax.plot(table[name], style, label=name)
     ax.set(title=title, xlabel="Correlation, which identifies gamma", xlim=(0, 1))
 axes[-1].legend(frameon=False)
 figure.savefig("set-coverage.png", dpi=100)
