@@ -93,6 +93,35 @@ def switchback(treatment="on", **options):
     return jg.switchback(series(), "y", treatment, lags=2, **options)
 
 
+def dynamic_panel(**options):
+    rng = np.random.RandomState(9)
+    x, noise = rng.standard_normal((2, 80, 6))
+    lags = np.arange(6) - np.arange(6)[:, None]
+    y = (x + noise + rng.standard_normal((80, 1))) @ np.triu(0.5 ** abs(lags))
+    unit, time = np.indices(y.shape).reshape(2, -1)
+    frame = pd.DataFrame({"y": y.ravel(), "x": x.ravel(), "unit": unit, "time": time})
+    frame["cycle"] = rng.standard_normal(len(frame))
+    arguments = {"unit": "unit", "time": "time", "gmm": {"y": (2, 3)}}
+    return jg.dynamic_panel("y ~ lag(y) + x", frame.drop([8, 100]), **arguments, **options)
+
+
+def minimum_distance():
+    def response(theta):
+        return theta["impact"] * theta["decay"] ** jnp.arange(4)
+
+    statistics = pd.Series([2.1, 1.5, 1.2, 0.8], list("abcd"))
+    start = {"impact": 1.0, "decay": 0.5}
+    return jg.minimum_distance(response, statistics, 0.01 * np.eye(4), start, simulations=4)
+
+
+def cities(**options):
+    rng = np.random.RandomState(10)
+    frame = panel().assign(on=lambda rows: rng.randint(2, size=len(rows)))
+    frame["orders"] = 5 + rng.poisson(3, len(frame))
+    arguments = {"lags": 1, "probability": 0.5, "unit": "unit", "time": "time"}
+    return jg.switchback(frame, "y", "on", **arguments, **options)
+
+
 def simulation():
     def trial(key, shift, cov):
         return {"draw": shift + jax.random.normal(key, (2,))}
@@ -142,7 +171,42 @@ CALLS = {
     "summary": lambda: iv().first_stage().summary(),
     "core test": lambda: jg.core.test(linear, series().dropna(), ZEROS, {"x": 1.0, "v": 0.0}),
     "covariances": lambda: COVARIANCES,
-}
+    # Since 0.2.0
+    "fuller": lambda: iv(cov=jg.Robust(small=True)).fit("fuller", alpha=4),
+    "windmeijer": lambda: iv(cov=jg.HAC(2, small=True)).fit("twostep", windmeijer=True),
+    "likelihood": lambda: iv().fit("el"),
+    "leverage": lambda: iv(cov=jg.Cluster("firm", small="cr2"), absorb="year").fit("2sls"),
+    "frequencies": lambda: iv(frequency_weights=1 + series().on).fit("twostep"),
+    "survey": lambda: iv(sample_weights=2 + series().cycle, absorb=["firm", "arm:on"]).fit("2sls"),
+    "transforms": lambda: iv("y ~ arm * center(w) + lag(x) + bs(v, df=4) + poly(z0, 2)").fit(),
+    "driscoll-kraay": lambda: jg.iv(
+        "y ~ lag(y) + x", panel(), unit="unit", time="time", cov=jg.DriscollKraay(2, small=True)
+    ).fit(),
+    "one first stage": lambda: iv(cov=jg.Cluster("firm")).first_stage(),
+    "exogeneity": lambda: iv().test_exogeneity(),
+    "c test": lambda: nonlinear_model().test_moments([2]),
+    "conditional test": lambda: iv(TWO).test({"x": 1.0}, critical="conditional"),
+    "conditional set": lambda: iv(TWO).confidence_set("x", critical="conditional"),
+    "small region": lambda: iv(TWO, cov=jg.Robust(small=True)).confidence_region(("x", "v")),
+    "wald": lambda: iv().fit().wald(lambda theta: [theta["x"] - 1, theta["w"] - 1]),
+    "difference gmm": lambda: dynamic_panel().fit(),
+    "system gmm": lambda: dynamic_panel(system=True, collapse=True, small=True).fit("onestep"),
+    "dynamic set": lambda: dynamic_panel(time_effects=False).confidence_set("x"),
+    "distance": lambda: minimum_distance().fit(),
+    "distance set": lambda: minimum_distance().confidence_set("decay"),
+    "outcomes": lambda: jg.local_projection(
+        series(), ["y", "v"], "x", horizons=1, lags=1, sample_weights=2 + series().cycle
+    ),
+    "panel states": lambda: jg.panel_projection(
+        panel().eval("boom = cycle > 0"), "y", "x", unit="unit", time="time", horizons=1,
+        state="boom", controls="z",
+    ),
+    "cosine panel": lambda: panel_projection(inference="t-har"),
+    "kernel panel": lambda: panel_projection(inference="driscoll-kraay", exposure="s"),
+    "unit panel": lambda: panel_projection(inference="unit", lags=1),
+    "cities": lambda: cities(denominator="orders"),
+    "table": lambda: jg.compare({"OLS": iv("y ~ w + x").fit(), "IV": iv().fit()}, stars=True),
+}  # fmt: skip
 
 
 def first_parameter(theta):
@@ -167,6 +231,11 @@ def drawn(result):
     return sampled
 
 
+def two_terms_alike(response):
+    terms = response.table.index.get_level_values(0).unique()
+    return response.test_equal(*terms[:2]).table
+
+
 def redrawn(effects):
     def sampler(key):
         return jax.random.normal(key, (ROWS,))
@@ -182,14 +251,22 @@ QUESTIONS = {
         "facts": lambda fit: [fit.nobs, fit.converged, fit.j_test.statistic, fit.j_test.df],
         "wald": lambda fit: fit.wald(first_parameter).statistic,
         "adjust": lambda fit: fit.adjust("cycle").std_errors,
+        "moments": lambda fit: fit.moments.iloc[:, :-2],  # the tests of a zero divide by rounding
+        "sensitivity": lambda fit: fit.sensitivity.iloc[:2],
+        "residuals": lambda fit: [fit.r_squared, fit.residuals[::20]],
+        "predict": lambda fit: fit.predict(series().assign(unit=0, time=range(ROWS)))[:6],
+        "serial": lambda fit: fit.serial_correlation(2).statistic,
     },
     jg.Test: {
         "numbers": lambda test: [test.statistic, test.df, test.pvalue],
         "params": lambda test: test.params,
+        "table": lambda test: test.table,
     },
     jg.FirstStage: {
         "f": lambda stage: [stage.effective_f, stage.kleibergen_paap_f, stage.cragg_donald_f],
         "table": lambda stage: stage.table,
+        "coefficients": lambda stage: [stage.params, stage.std_errors],
+        "critical": lambda stage: stage.critical_value(0.2, "liml"),
     },
     jg.ConfidenceSet: {
         "intervals": lambda found: found.intervals,
@@ -206,6 +283,8 @@ QUESTIONS = {
         "sets": lambda response: [one.intervals for one in response.confidence_sets().values()],
         "test": lambda response: response.test(0.5).statistic,
         "adjust": lambda response: response.adjust("cycle").cov,
+        "bands": lambda response: response.bands(),
+        "equal": two_terms_alike,
     },
     jg.LagEffects: {
         "table": lambda effects: effects.table,
@@ -230,15 +309,15 @@ def flattened(answer):
     return np.ravel(np.asarray(answer, float)).tolist()
 
 
-def answers(result):
-    """Each question's answer as a list of numbers, or as text."""
-    questions = next(asked for kind, asked in QUESTIONS.items() if isinstance(result, kind))
+def answers(result, asked=None):
+    """The answers to some questions, or to all, each as a list of numbers or as text."""
+    questions = next(own for kind, own in QUESTIONS.items() if isinstance(result, kind))
     found = {}
-    for name, ask in questions.items():
+    for name in questions if asked is None else asked:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", jg.EstimationWarning)
-                answer = ask(result)
+                answer = questions[name](result)
         except (jg.InputError, jg.EstimationError) as error:
             answer = type(error).__name__
         found[name] = answer if isinstance(answer, str) else flattened(answer)

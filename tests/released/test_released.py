@@ -17,46 +17,57 @@ import jaxgmm as jg
 
 from .calls import CALLS, answers, made
 
-RELEASE = Path(__file__).parent / "0.1.0"
-LINES = (RELEASE / "record.jsonl").read_text(encoding="utf-8").splitlines()
-RECORD = {entry["call"]: entry for entry in map(json.loads, LINES)}
-# How the warnings end that the release should have given, and did not.
-NEW_WARNINGS = {"nonlinear region": "Give bounds that hold its plausible values."}
-# The release took the lags as controls in these, though its estimate instruments them.
-CORRECTED = {"panel": {"table", "sets", "test"}}  # the first for its effective F
+RELEASES = ("0.1.0", "0.2.0")
+# How the warnings end that a release should have given, and did not.
+NEW_WARNINGS = {("0.1.0", "nonlinear region"): "Give bounds that hold its plausible values."}
+# The answers that were wrong. This release took the lags as controls in these, though its estimate
+# instruments them. The table is here for its effective F.
+CORRECTED = {("0.1.0", "panel"): {"table", "sets", "test"}}
 NEW_FACTS = re.compile(r"Its critical value: .*?2SLS\. ")
-PICKLED_CLASSES = {*jg.__all__, "Summary", "TestResult"}
+PICKLED_CLASSES = {*jg.__all__, "Comparison", "Summary", "TestResult"}
+
+
+def read_records():
+    for release in RELEASES:
+        text = (Path(__file__).parent / release / "record.jsonl").read_text(encoding="utf-8")
+        for entry in map(json.loads, text.splitlines()):
+            yield (release, entry["call"]), entry
+
+
+RECORDS = dict(read_records())
+each_record = pytest.mark.parametrize(("release", "name"), sorted(RECORDS, key=lambda key: key[1]))
 
 
 @functools.cache
-def released_pickles():
-    return pickle.loads(gzip.decompress((RELEASE / "results.pickle.gz").read_bytes()))
+def released_pickles(release):
+    path = Path(__file__).parent / release / "results.pickle.gz"
+    return pickle.loads(gzip.decompress(path.read_bytes()))
 
 
-def assert_answers(result, name, corrected=()):
-    found = answers(result)
-    for question, expected in RECORD[name]["answers"].items():
-        if question in corrected:
-            continue
+def assert_answers(result, release, name, corrected=()):
+    recorded = RECORDS[release, name]["answers"]
+    asked = [question for question in recorded if question not in corrected]
+    for question, found in answers(result, asked).items():
+        expected = recorded[question]
         if isinstance(expected, str):
-            assert NEW_FACTS.sub("", found[question]) == expected, question
+            assert NEW_FACTS.sub("", found) == NEW_FACTS.sub("", expected), question
         else:
-            assert_allclose(found[question], expected, rtol=1e-6, atol=1e-9, err_msg=question)
+            assert_allclose(found, expected, rtol=1e-6, atol=1e-9, err_msg=question)
 
 
-@pytest.mark.parametrize("name", CALLS)
-def test_a_call_answers_as_it_did_when_released(name):
+@each_record
+def test_a_call_answers_as_it_did_when_released(release, name):
     result, said = made(name)
-    said = [text for text in said if not text.endswith(NEW_WARNINGS.get(name, ()))]
-    assert said == RECORD[name]["warnings"]
-    assert_answers(result, name, CORRECTED.get(name, ()))
+    said = [text for text in said if not text.endswith(NEW_WARNINGS.get((release, name), ()))]
+    assert said == RECORDS[release, name]["warnings"]
+    assert_answers(result, release, name, CORRECTED.get((release, name), ()))
 
 
-@pytest.mark.parametrize("name", CALLS)
-def test_a_released_pickle_opens_with_its_numbers_and_methods(name):
-    result = pickle.loads(released_pickles()[name])
-    assert repr(result) == RECORD[name]["text"]
-    assert_answers(result, name)
+@each_record
+def test_a_released_pickle_opens_with_its_numbers_and_methods(release, name):
+    result = pickle.loads(released_pickles(release)[name])
+    assert repr(result) == RECORDS[release, name]["text"]
+    assert_answers(result, release, name)
 
 
 def names_in(data):
@@ -77,14 +88,15 @@ def test_a_new_pickle_is_plain_and_answers_alike(name):
     data = pickle.dumps(made(name)[0])
     for package, thing in names_in(data):
         assert not package.startswith("jax") or thing in PICKLED_CLASSES, (package, thing)
-    assert_answers(pickle.loads(data), name, CORRECTED.get(name, ()))
+    latest = RELEASES[-1]
+    assert_answers(pickle.loads(data), latest, name, CORRECTED.get((latest, name), ()))
 
 
 def test_a_released_pickle_opens_in_a_new_process_and_can_be_saved_again():
     code = "import pickle, sys; pickle.dump(pickle.load(sys.stdin.buffer), sys.stdout.buffer)"
-    old = released_pickles()["region"]
+    old = released_pickles("0.1.0")["region"]
     new = subprocess.run([sys.executable, "-c", code], input=old, capture_output=True, check=True)
-    assert_answers(pickle.loads(new.stdout), "region")
+    assert_answers(pickle.loads(new.stdout), "0.1.0", "region")
 
 
 def test_a_later_format_is_refused():
