@@ -12,7 +12,6 @@ from jaxgmm.core.backend import Array, Places, eager
 from jaxgmm.core.checks import confidence_level, listing
 from jaxgmm.core.covariance import LongRun, definite, repair_note
 from jaxgmm.core.errors import MESSAGES, NOT_FINITE, SUCCESS, EstimationError, InputError
-from jaxgmm.core.estimators.searches import is_too_wide_to_scan
 from jaxgmm.core.inference.surface import Surface
 from jaxgmm.core.inference.suspects import Statistics
 from jaxgmm.core.moments.functions import ParameterFunction
@@ -28,6 +27,7 @@ from jaxgmm.results.sets import ConfidenceSet
 from jaxgmm.results.summary import Facts, Summary
 
 _USUAL_LEVEL = 0.95  # at which a test's notes judge it
+_MOST_RANGES = 6  # of the search's box, in a summary
 
 
 class _View(NamedTuple):
@@ -156,13 +156,13 @@ class Model(ABC):
         with self._working("Testing"):
             view = self._view(tested)
             surface, test, _, report, _ = self._request(view, method, critical, _USUAL_LEVEL)
-            found = surface.profile(view.places, values[None])
+            found = surface.minimum_at(view.places, values)
             statistic, pvalue = (float(part[0]) for part in test(surface.steps, found))
             if self._spec.cov.has_twin_for_tests:
                 view = self._view(tested, self._long_run)
                 surface, _, _, report, _ = self._request(view, method, critical, _USUAL_LEVEL)
                 report.note(notes.CENTRED_PVALUE)
-                found = surface.profile(view.places, values[None])
+                found = surface.minimum_at(view.places, values)
                 statistic = float(found.value[0])
         if not (np.isfinite(statistic) and np.isfinite(found.value[0])):
             raise EstimationError(f"The null cannot be tested. {MESSAGES[NOT_FINITE]}")
@@ -327,7 +327,7 @@ class Model(ABC):
         test = surface.choose_test(view.places, method, critical)
         view.report.warn(*notes.sample_concerns(surface.long_run, test))
         if surface.criterion.needs_box(test.free):
-            view.report.facts += self._box_facts(surface)
+            self._describe_search(view.report, surface, len(test.free))
         return Request(surface, test, level, view.report, self._spec.coefficients)
 
     def _set_request(self, view: _View, method: str, critical: str, level: float) -> Request:
@@ -343,17 +343,20 @@ class Model(ABC):
 
         view.report.warn(*self._spec.persistence_concerns(scores, view.surface.long_run))
 
-    def _box_facts(self, surface: Surface, most: int = 6) -> Facts:
-        """The range of a search that the bounds alone do not set."""
-        facts = []
-        if is_too_wide_to_scan(surface.criterion) and not surface.steps.search.is_local:
-            facts.append(("Search", f"no scan of more than {MOST_SCANNED} parameters at once"))
+    def _describe_search(self, report: Report, surface: Surface, free: int) -> None:
+        """Add how far a search over so many parameters reaches, where the bounds do not say."""
+        self._describe_locality(report, surface, free)
         if not surface.is_boxed or surface.bounds.is_box:
-            return facts
+            return
         ranges = [
             "{} in [{:.4g}, {:.4g}]".format(name, *surface.steps.box.of(k))
-            for k, name in enumerate(self._layout.labels[:most])
+            for k, name in enumerate(self._layout.labels[:_MOST_RANGES])
         ]
-        if surface.size > most:
+        if surface.size > _MOST_RANGES:
             ranges.append("...")
-        return [*facts, ("Search box", ", ".join(ranges))]
+        report.fact("Search box", ", ".join(ranges))
+
+    def _describe_locality(self, report: Report, surface: Surface, free: int) -> None:
+        if free > MOST_SCANNED and surface.is_boxed and not surface.steps.search.is_local:
+            report.fact("Search", f"local, as a scan covers at most {MOST_SCANNED} parameters")
+            report.note(notes.LOCAL_SEARCH)

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections import OrderedDict
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,14 +25,11 @@ from jaxgmm.models.model import Model
 from jaxgmm.models.specification import Fitted, Specification, read_estimator
 from jaxgmm.results.fit import Fit
 from jaxgmm.results.hypothesis import Test
+from jaxgmm.results.notes import LOCAL_SEARCH
 from jaxgmm.results.report import Report
 
 _SOLVED = 1e-4  # an exactly identified model whose Q is higher has no root where it was searched
 _MOST_SHOWN = 6  # values in one line of a summary
-_LOCAL = (
-    "The search was local: it followed the start's basin alone. A lower minimum elsewhere would "
-    "change an estimate, and make a test or a set reject values that it should accept."
-)
 
 
 class Parameters(NamedTuple):
@@ -74,7 +72,7 @@ class Structural(Model):
             spec.facts.append(("Device", device))
         if search.is_local:
             spec.facts.append(("Search", "local"))
-            spec.notes.append(_LOCAL)
+            spec.notes.append(LOCAL_SEARCH)
 
     @abstractmethod
     def _fitted(self, estimator: Estimator, estimate: Estimate, steps: Steps) -> Fitted: ...
@@ -221,8 +219,8 @@ class Structural(Model):
         report.fact("Moments", steps.criterion.moments)
         if estimator.weight_label is not None:
             report.fact(estimator.weight_label, self._default_weight if default_weight else "given")
-        if estimator.minimizes_q:
-            report.facts += self._box_facts(Surface(steps))
+        describe = self._describe_search if estimator.minimizes_q else self._describe_locality
+        describe(report, Surface(steps), self._layout.size)
         if fitted.long_run.is_fallback:
             report.warn(repair_note("at the estimate"))
         if not fitted.excess and estimator.is_efficient and estimate.statistic > _SOLVED:
@@ -239,14 +237,16 @@ class Structural(Model):
         if rivals is None or len(rivals.value) == 1:
             return []
         limits = steps.box if estimator.minimizes_q else steps.criterion.bounds
-        rival = second_minimum(steps.criterion, estimate, rivals, limits)
+        rival = second_minimum(partial(estimator.misfit, steps), estimate, rivals, limits)
         if rival is None:
             return []
         pairs = zip(self._layout.labels, rival.params, strict=True)
         place = _shortened([f"{label} = {value:.4g}" for label, value in pairs])
+        name = "Q" if estimator.statistic_name is None else f"the {estimator.statistic_name}"
         return [
-            f"A second minimum fits about as well: Q is {rival.value:.3f} at {place}. The standard "
-            "errors take no account of it. Use confidence_set(), or give bounds that rule it out."
+            f"A second minimum fits about as well: {name} is {rival.value:.3f} at {place}. The "
+            "standard errors take no account of it. Use confidence_set(), or give bounds that rule "
+            "it out."
         ]
 
 

@@ -30,6 +30,10 @@ UNDECIDED = (
     "solver did not converge. Such values are left out without being rejected. Give bounds that "
     "hold only plausible values, or write the moments so that they stay finite."
 )
+LOCAL_SEARCH = (
+    "The search was local: it did not scan the parameters' range. A lower minimum elsewhere would "
+    "change an estimate, and make a test or a set reject values that it should accept."
+)
 CENTRED_PVALUE = "The p-value is that of the same statistic under the centred covariance."
 _AMPLE = 2  # times the critical value; a ceiling above this weakens no test
 _REMOTE = 10  # times it; a ceiling above this is not what leaves a set unbounded

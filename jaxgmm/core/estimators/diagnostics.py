@@ -1,11 +1,11 @@
 """What a fit can say about its moments, and about other minima."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxgmm.core.backend import Array
-from jaxgmm.core.criteria.interface import Criterion
 from jaxgmm.core.errors import SUCCESS
 from jaxgmm.core.estimators.methods import Estimate
 from jaxgmm.core.solvers.bounds import Bounds
@@ -39,15 +39,15 @@ def moment_fit(estimate: Estimate, n: int, to_user: Array | None = None) -> Mome
 
 
 def second_minimum(
-    criterion: Criterion, estimate: Estimate, rivals: Solution, limits: Bounds
+    misfit: Callable[[Array], Array], estimate: Estimate, rivals: Solution, limits: Bounds
 ) -> Solution | None:
-    """The lowest one, by Q, that fits about as well and that the intervals do not cover."""
+    """The lowest one, by `misfit`, that fits about as well and that the intervals do not cover."""
     errors = np.sqrt(np.diag(estimate.cov))
     is_apart = (abs(rivals.params - estimate.params) > _COVERED * errors).any(1)
     is_minimum = (rivals.status == SUCCESS) & ~limits.reached_by(rivals.params).any(1)
     others = rivals.params[is_apart & is_minimum]
     if not len(others):
         return None
-    own, *values = criterion.values(np.concatenate([estimate.params[None], others]))
+    own, *values = misfit(np.concatenate([estimate.params[None], others]))
     best = Solution.at(others, np.array(values)).least()
     return best if best.value < own + _AS_WELL else None

@@ -1,5 +1,7 @@
 """Empirical likelihood and exponential tilting, searched from the minima of the CUE's criterion."""
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 
 from jaxgmm.core.backend import Array
@@ -25,13 +27,21 @@ class Reweighting(ContinuouslyUpdated):
     def __init__(self, title: str, divergence: Divergence) -> None:
         self.title = title
         self._divergence = divergence
+        self._minima: WeakKeyDictionary[Steps, Solution] = WeakKeyDictionary()
+
+    def rivals(self, steps: Steps) -> Solution:
+        if steps not in self._minima:
+            wells = steps.minima.in_order().distinct()
+            starts = np.concatenate([wells.params, steps.nearest.params[None]])
+            inside = np.array([_into_hull(start, steps) for start in starts])
+            self._minima[steps] = _descend(self._likelihood(steps), inside, steps)
+        return self._minima[steps]
+
+    def misfit(self, steps: Steps, thetas: Array) -> Array:
+        return self._likelihood(steps).derivatives(thetas).value
 
     def solve(self, steps: Steps) -> Solution:
-        likelihood = self._likelihood(steps)
-        wells = steps.minima.in_order().distinct()
-        starts = np.concatenate([wells.params, steps.nearest.params[None]])
-        inside = np.array([_into_hull(start, steps) for start in starts])
-        best = _descend(likelihood, inside, steps).least()
+        best = self.rivals(steps).least()
         if best.value == np.inf:
             raise EstimationError(
                 "No reweighting of the sample sets the moments to zero, at any value that was "

@@ -61,6 +61,10 @@ class Estimator(ABC):
         """The local minima (starts,) among which `solve` has chosen, as far as they are known."""
         return steps.second_minima
 
+    def misfit(self, steps: Steps, thetas: Array) -> Array:
+        """The statistic by which those compare, at some points (batch, p)."""
+        return steps.criterion.values(thetas)
+
     def estimate(self, steps: Steps) -> Estimate:
         return self.conclude(steps, self.solve(steps))
 

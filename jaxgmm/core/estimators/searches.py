@@ -4,9 +4,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, is_traced
+from jaxgmm.core.backend import Array, is_traced, namespace
 from jaxgmm.core.backend.linalg import inverse_root
 from jaxgmm.core.checks import choice
+from jaxgmm.core.criteria.gauss_newton import finished
 from jaxgmm.core.criteria.interface import Criterion, Guide
 from jaxgmm.core.errors import LOCAL_MINIMUM, SUCCESS
 from jaxgmm.core.solvers.optimizers import descend
@@ -141,7 +142,13 @@ class OptaxSearch(Search):
         slopes = (inverse_root(there.variance) if root is None else root) @ there.jacobian
         objective = criterion.objective(root)
         n = criterion.long_run.n
-        return descend(self._optimizer, objective, slopes.T @ slopes, start, criterion.bounds, n)
+        found = descend(self._optimizer, objective, slopes.T @ slopes, start, criterion.bounds, n)
+        if root is None:
+            return found
+        # The optimiser's own check of convergence holds only on the χ² scale.
+        checked = finished(criterion.linearized, root, found, criterion.bounds)
+        pairs = zip(checked, found, strict=True)
+        return Solution(*(namespace(start).where(found.status == SUCCESS, *pair) for pair in pairs))
 
 
 GLOBAL = Search()

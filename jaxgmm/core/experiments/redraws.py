@@ -85,7 +85,8 @@ class Randomization:
 
             def reaches(number: Array) -> Array:
                 statistic = self.statistic(draw(jax.random.fold_in(key, number)), tested)
-                return (statistic >= level) & (number < stop)
+                # One that cannot be computed is no evidence against the null.
+                return ~(statistic < level) & (number < stop)
 
             def add_batch(k: Array, total: Array) -> Array:
                 return total + jax.vmap(reaches)(first + k * width + jnp.arange(width)).sum()

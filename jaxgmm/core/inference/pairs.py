@@ -28,7 +28,8 @@ class PairTest:
 
     def verdicts(self, pairs: Array, level: float) -> PairVerdicts:
         """At pairs (batch, 2)."""
-        return self._judged(pairs, self.surface.profile(self._places, pairs), level)
+        each = [self.surface.minimum_at(self._places, pair) for pair in pairs]
+        return self._judged(pairs, Solution.joined(each), level)
 
     def on_grid(self, axes: Sequence[Array], seeds: Array, level: float) -> PairVerdicts:
         """At every pair (side, side) from two axes. `seeds` (few, p) are minima that are known."""
@@ -36,6 +37,7 @@ class PairTest:
         found = profile_on_grid(
             self.surface, self._places, pairs, seeds, self.test.envelope(level).cutoff
         )
+        self.surface.share(self._places, found)
         verdicts = self._judged(pairs.reshape(-1, 2), found, level)
         return PairVerdicts(*(part.reshape(pairs.shape[:2]) for part in verdicts))
 

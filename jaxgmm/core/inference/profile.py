@@ -29,7 +29,7 @@ class Profile(ABC):
         self._place = place
         self._tested = np.array([place])
         # Every point that has been seen, in the order of the parameter.
-        self.seen = Solution(np.empty((0, surface.size)), np.empty(0), np.empty(0, int))
+        self.seen = surface.tested_minima(self._tested)
         self.revisions = 0  # how often a value that had been given out was lowered later
 
     @property
@@ -98,7 +98,7 @@ class Followed(Profile):
         super().__init__(surface, place, precision)
         wells = surface.distinct_wells
         values, lowest = np.unique(wells.params[:, place], return_index=True)
-        is_known = np.isfinite(values)
+        is_known = np.isfinite(values) & ~np.isin(values, self.values)
         self._insert(values[is_known], wells.take(lowest[is_known]))
 
     def _add(self, new: Array) -> None:

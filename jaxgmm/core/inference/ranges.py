@@ -2,10 +2,13 @@
 
 The profiles of the parameters that φ reads supply starts in every piece of the region. From them
 Newton's method follows a logarithmic barrier, so it never leaves the region.
+
+An end is infinite only for a reason that can be seen: φ has a pole in the region, or grows where
+the region or the search has no end. A large value alone shows nothing, since φ may just be steep.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -23,21 +26,24 @@ from jaxgmm.core.solvers.solution import Derivatives
 
 Smooth: TypeAlias = Callable[[Array], Derivatives]  # φ at points (batch, p)
 
-_POINTS_IN_A_PIECE = 7
+# Shares of the way across a piece. A pole near an end may leave little room beyond it.
+_SHARES_OF_A_PIECE = np.array([0.002, 1 / 6, 1 / 3, 1 / 2, 2 / 3, 5 / 6, 0.998])
 _MOST_FAR_POINTS = 400
 _STARTS = 4
 _MARGIN = 1e-3  # of the cutoff: a barrier cannot start nearer to the region's edge
 _BARRIER_WEIGHTS = 10.0 ** -np.arange(1.5, 10)
 _MOST_STEPS = 100  # for each weight
+_HALVINGS = 40
 _OFFSET = 30  # keeps the barrier's objective from zero, as Newton's tolerances are relative
 _FARTHER = 1e3  # times a point's distance from the CUE, to see whether the region goes on
-_POLE = 1e6  # times φ's slope at the other end
+_AT_POLE = 1e-10  # standard errors, in which φ doubles
+_LEAST_SPREAD = 1e-3  # of φ's size, or of its first spread if that is smaller
+_OVERFLOW = 1e150  # past this, φ's derivatives cannot be squared
 # Gains, in units of φ's spread.
-_ENDLESS = 1e6  # a gain that is infinity, if it also dwarfs φ's own size
-_DWARFS = 1e3
-_STILL_GROWING = 0.1  # over the last two weights
+_ENDLESS = 1e6  # where the region has no end
 _LARGE = 10
 _NOTICEABLE = 1e-2
+_STILL_GROWING = 0.1  # of the gain's asinh, over the last two weights
 
 
 class Range(NamedTuple):
@@ -74,11 +80,13 @@ def function_range(
     if not 0 < spread < np.inf:
         spread = float(np.median(np.abs(values - centre)) or np.ptp(values) or 1.0)
 
-    ends = []
-    for sign in (-1.0, 1.0):
-        climb = _Climb(surface, function, test.cutoff(level), centre, sign * spread)
-        ends.append(climb.end(points[np.argsort(-sign * values)]))
-    low, high = ends
+    climbs = [_Climb(surface, function, shadows, centre, sign * spread) for sign in (-1, 1)]
+    low, high = ends = [climb.end(points) for climb in climbs]
+    # No climb crosses a pole, at which φ may change its sign.
+    is_open = np.isfinite([low.value, high.value]).any()
+    pairs = zip(climbs, ends, strict=True)
+    if is_open and any(climb.has_pole_with_two_sides(points, end) for climb, end in pairs):
+        return Range([(-np.inf, np.inf)], [], np.empty((0, surface.size)), shadows)
     reached = np.reshape([end.point for end in ends if np.isfinite(end.value)], (-1, surface.size))
     return Range([(low.value, high.value)], [low.status, high.status], reached, shadows)
 
@@ -98,7 +106,7 @@ def _points_inside(surface: Surface, shadows: list[Inversion], cutoff: float) ->
         is_unbounded |= bool(np.isinf(shadow.intervals).any())
         if shadow.intervals:
             low, high = np.clip(shadow.intervals, *shadow.axis.value(shadow.axis.ends)).T
-            shadow.curve(np.linspace(low, high, _POINTS_IN_A_PIECE).ravel())
+            shadow.curve((low + np.outer(_SHARES_OF_A_PIECE, high - low)).ravel())
         candidates.append(shadow.visited.params)
     if is_unbounded:  # far out, the region has arms in directions that no profile follows
         around = surface.spread()
@@ -114,49 +122,114 @@ class _Climb:
 
     surface: Surface
     function: Smooth
-    cutoff: float
+    shadows: list[Inversion]
     centre: float
     unit: float  # φ's spread, negative for the lower end
 
-    def end(self, ranked: Array) -> _End:
-        """From points of the region, the most promising first."""
+    @property
+    def cutoff(self) -> float:
+        return self.shadows[0].cutoff
+
+    def end(self, inside: Array) -> _End:
+        """From some points of the region."""
+        ranked = inside[np.argsort(-self._gain(inside))]
         box = self.surface.steps.box
         lower = np.minimum(box.lower, ranked.min(0))
         upper = np.maximum(box.upper, ranked.max(0))
         picks = np.unique([0, 1, *np.linspace(0, len(ranked) - 1, _STARTS).astype(int)])
         points = ranked[picks[picks < len(ranked)]]
         record = ranked[0]
+        climb = self
         gains = []
         for weight in _BARRIER_WEIGHTS:
-            found = newton(self._barrier(weight), points, lower, upper, steps=_MOST_STEPS)
+            found = newton(climb._barrier(weight), points, lower, upper, steps=_MOST_STEPS)
             points = found.params
             candidates = np.concatenate([record[None], points])
-            record = candidates[self._gain(candidates).argmax()]
+            record = candidates[climb._gain(candidates).argmax()]
             gains.append(float(self._gain(record[None])[0]))
-            if gains[-1] > max(_ENDLESS, _DWARFS * np.abs(self.centre / self.unit)):
+            if self._is_endless(record, gains[-1]):
                 return _End(self.unit * np.inf, SUCCESS, record)
+            climb = self._rescaled_at(record)
 
-        converged = found.status[self._gain(points).argmax()] == SUCCESS
-        escapes = not converged and self._is_escaping(gains, record, ranked[-1])
+        converged = found.status[climb._gain(points).argmax()] == SUCCESS
+        escapes = not converged and np.arcsinh(gains[-1]) - np.arcsinh(gains[-3]) > _STILL_GROWING
         if escapes or on_edge(record, box, self.surface.bounds).any():
             return _End(self.unit * np.inf, ON_EDGE, record)
-        if not self.surface.is_boxed and self._goes_on(record, gains[-1]):
+        if self._goes_on(record, gains[-1]):
             return _End(self.unit * np.inf, SUCCESS, record)
         status = SUCCESS if converged else NOT_CONVERGED
         return _End(float(self.function(record[None]).value[0]), status, record)
 
+    def has_pole_with_two_sides(self, inside: Array, end: _End) -> bool:
+        """Whether the climb to `end` was heading for a pole past which φ has the other sign.
+
+        -1 / gain is smooth through such a pole, so a climb on that goes through it.
+        """
+        start = inside[self._gain(inside).argmax()]
+        if not (self._gain(end.point[None])[0] > _LARGE and self._gain(start[None])[0] > 0):
+            return False
+        reciprocal = replace(self, function=self._reciprocal, centre=0.0, unit=1.0)
+        box = self.surface.steps.box
+        for weight in _BARRIER_WEIGHTS:
+            barrier = reciprocal._barrier(weight)
+            (ahead,) = newton(barrier, start[None], box.lower, box.upper, steps=_MOST_STEPS).params
+            if self._gain(ahead[None])[0] < 0:
+                return self._is_pole_between(start, ahead)
+            start = ahead
+        return False
+
+    def _reciprocal(self, points: Array) -> Derivatives:
+        value, gradient, hessian = self.function(points)
+        inverse = 1 / (value - self.centre)
+        slope = gradient * inverse[:, None]
+        curvature = hessian * inverse[:, None, None] - 2 * outer(slope)
+        size = self.unit * inverse
+        return Derivatives(-size, size[:, None] * slope, size[:, None, None] * curvature)
+
+    def _is_pole_between(self, before: Array, beyond: Array) -> bool:
+        """The gain changes its sign on the line between two points. This bisects it."""
+        for _ in range(_HALVINGS):
+            middle = (before + beyond) / 2
+            before, beyond = (middle, beyond) if self._gain(middle[None])[0] > 0 else (before, middle)
+        is_inside = self.surface.criterion.values(before[None])[0] <= self.cutoff
+        return bool(is_inside and self._gain(before[None])[0] > _LARGE and self._is_at_pole(before))
+
     def _gain(self, points: Array) -> Array:
         gain = (self.function(points).value - self.centre) / self.unit
-        return np.asarray(np.nan_to_num(gain, nan=-np.inf))
+        return np.where(np.isnan(gain), -np.inf, gain)
 
-    def _is_escaping(self, gains: list[float], record: Array, worst: Array) -> bool:
-        """Whether a search that did not converge was still growing, or had met a pole."""
-        slopes = np.abs(self.function(np.array([record, worst])).gradient).max(1)
-        at_pole = not slopes[0] < _POLE * slopes[1] and gains[-1] > _LARGE
-        return gains[-1] - gains[-3] > _STILL_GROWING or at_pole
+    def _rescaled_at(self, point: Array) -> "_Climb":
+        """A steep function's spread at an end is nothing like that at the centre."""
+        (value,), (gradient,), _ = self.function(point[None])
+        floor = _LEAST_SPREAD * min(abs(value), abs(self.unit))
+        spread = max(delta_error(gradient, self.surface.cue_cov), floor)
+        if not 0 < spread < abs(self.unit):  # asinh allows for one that is larger
+            return self
+        return replace(self, centre=float(value), unit=float(np.copysign(spread, self.unit)))
+
+    def _is_endless(self, point: Array, gain: float) -> bool:
+        if gain < _LARGE:
+            return False
+        if abs(self.centre + gain * self.unit) > _OVERFLOW or self._is_at_pole(point):
+            return True
+        is_far = any(
+            shadow.axis.is_far(shadow.axis.coordinate(point[shadow.place]))
+            for shadow in self.shadows
+            if np.isinf(shadow.intervals).any()
+        )
+        return gain > _ENDLESS and (is_far or self._goes_on(point, gain))
+
+    def _is_at_pole(self, point: Array) -> bool:
+        """Whether φ's distance from the centre doubles within next to no distance."""
+        (value,), (gradient,), _ = self.function(point[None])
+        variances = np.nan_to_num(np.diag(self.surface.cue_cov), nan=1.0, posinf=1.0)
+        steepest = np.max(np.abs(gradient) * np.sqrt(variances))
+        return bool(np.isinf(value) or abs(value - self.centre) < _AT_POLE * steepest)
 
     def _goes_on(self, record: Array, gain: float) -> bool:
         """If the region reaches infinity from here, φ has either settled or is endless too."""
+        if self.surface.is_boxed:
+            return False
         cue = self.surface.cue
         farther = self.surface.bounds.clip(cue + _FARTHER * (record - cue))[None]
         is_inside = self.surface.criterion.values(farther)[0] <= self.cutoff * (1 + _MARGIN)
@@ -182,8 +255,8 @@ class _Climb:
         phi = self.function(points)
         gain = (phi.value - self.centre) / self.unit
         slope = phi.gradient / self.unit
-        first = (1 + gain**2) ** -0.5
-        second = -gain * first**3
+        first = 1 / np.hypot(1, gain)
+        slope = first[:, None] * slope
         hessian = first[:, None, None] * phi.hessian / self.unit
-        hessian = hessian + second[:, None, None] * outer(slope)
-        return Derivatives(np.arcsinh(gain), first[:, None] * slope, hessian)
+        hessian = hessian - (gain * first)[:, None, None] * outer(slope)
+        return Derivatives(np.arcsinh(gain), slope, hessian)

@@ -1,5 +1,6 @@
 """A criterion as tests and sets see it, on known arrays."""
 
+from collections import defaultdict
 from collections.abc import Hashable
 from functools import cached_property
 from typing import Any
@@ -15,7 +16,7 @@ from jaxgmm.core.inference.choose import choose_test
 from jaxgmm.core.inference.interface import RobustTest
 from jaxgmm.core.solvers.bounds import Bounds
 from jaxgmm.core.solvers.newton import EXACT
-from jaxgmm.core.solvers.solution import Solution, finite_or_inf
+from jaxgmm.core.solvers.solution import Solution, finite_or_inf, is_clearly_below
 from jaxgmm.core.solvers.tolerance import Precision
 
 _FLAT = 1e-13  # a share of the largest curvature that is rounding
@@ -32,6 +33,9 @@ class Surface:
         self.size = steps.criterion.size
         self.inversions: dict[Hashable, Any] = {}  # see `inversion_of`
         self._known: dict[tuple[bytes, bytes], Solution] = {}  # by the tested places and values
+        # The minima that tests and sets have found, by the tested places. Those of sets are rough.
+        self._of_tests: dict[bytes, list[Solution]] = defaultdict(list)
+        self._of_sets: dict[bytes, list[Solution]] = defaultdict(list)
 
     @property
     def is_boxed(self) -> bool:
@@ -74,6 +78,41 @@ class Surface:
             found = self._lowest(tested, values[new])
             self._known.update((keys[k], found.take([row])) for row, k in enumerate(new))
         return Solution.joined([self._known[key] for key in keys])
+
+    def share(self, tested: Places, minima: Solution) -> None:
+        """Keep the minima (many,) that a set or a region has found, for later tests."""
+        if not self.is_exact(tested):
+            self._of_sets[tested.tobytes()].append(minima.take(np.isfinite(minima.value)))
+
+    def tested_minima(self, tested: Places) -> Solution:
+        """Those that tests have found, from which a set also sets out, in order of their nulls."""
+        none = Solution(np.empty((0, self.size)), np.empty(0), np.empty(0, int))
+        every = Solution.joined([none, *self._of_tests[tested.tobytes()]])
+        every = every.take(np.argsort(every.value))
+        return every.take(np.unique(every.params[:, tested], axis=0, return_index=True)[1])
+
+    def minimum_at(self, tested: Places, value: Array) -> Solution:
+        """`profile` for one null (tested,), as a batch of one that agrees with the model's sets.
+
+        It also follows the nearest minima that sets and other tests have found. If the null's own
+        search finds a lower one, those sets have missed it, and are searched anew when next asked.
+        """
+        found = self.profile(tested, value[None])
+        if self.is_exact(tested):
+            return found
+        known = Solution.joined([self.tested_minima(tested), *self._of_sets[tested.tobytes()]])
+        if len(known.value):
+            gaps = value - known.params[:, tested]
+            distances = np.nan_to_num((gaps / np.ptp(gaps, axis=0)) ** 2).sum(1)
+            # The nearest on each side, since the profile may change valleys between them.
+            sides = np.concatenate([gaps >= 0, gaps <= 0], 1).T
+            nearest = np.unique(np.where(sides, distances, np.inf).argmin(1))
+            followed = self.follow(known.params[nearest], tested, np.tile(value, (len(nearest), 1)))
+            if is_clearly_below(found.value[0], finite_or_inf(followed.value).min()):
+                self.inversions.clear()
+            found.lower(np.zeros(len(nearest), int), followed)
+        self._of_tests[tested.tobytes()].append(found.take(np.isfinite(found.value)))
+        return found
 
     def _searched(self, tested: Places, values: Array) -> Solution:
         thetas = np.tile(self.criterion.start, (len(values), 1))

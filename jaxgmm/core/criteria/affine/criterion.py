@@ -13,6 +13,7 @@ from jaxgmm.core.criteria.affine.form import AffineForm
 from jaxgmm.core.criteria.affine.nuisance import AffineNuisance
 from jaxgmm.core.criteria.affine.rounding import checked
 from jaxgmm.core.criteria.affine.sphere import affine_minima, shifts_of
+from jaxgmm.core.criteria.gauss_newton import finished
 from jaxgmm.core.criteria.interface import Axis, Criterion, Guide
 from jaxgmm.core.criteria.linearization import Linearization
 from jaxgmm.core.criteria.nuisance import Nuisance
@@ -80,7 +81,10 @@ class Affine(Criterion):
 
     def weighted(self, root: Array, start: Array) -> Solution:
         rows = product(self.form.triangle.T, product(self.form.reduction.total, root.T))
-        return minimize_squares(rows, self.form.centre, self.bounds)
+        found = minimize_squares(rows, self.form.centre, self.bounds)
+        if not any(self.bounds.sides):  # a formula gave it
+            return found
+        return finished(self.linearized, root, found, self.bounds)
 
     def minima(self, guide: Guide) -> Solution:
         """With few clusters Q is flat but for one narrow well, to which only two steps lead."""

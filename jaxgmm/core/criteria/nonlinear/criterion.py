@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxgmm.core.backend import Array, Places, backend_of, diagonal, is_traced, namespace, place
-from jaxgmm.core.backend.linalg import apply
+from jaxgmm.core.backend.linalg import apply, rescaled
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.criteria.affine.chart import recentred
 from jaxgmm.core.criteria.affine.circle import scan_circle
@@ -19,6 +19,7 @@ from jaxgmm.core.criteria.affine.nuisance import AffineNuisance
 from jaxgmm.core.criteria.affine.origin import Reduced, reduced_near_solution
 from jaxgmm.core.criteria.affine.rounding import graded, relative_error
 from jaxgmm.core.criteria.affine.sphere import affine_minima
+from jaxgmm.core.criteria.gauss_newton import finished
 from jaxgmm.core.criteria.interface import Axis, Criterion, Guide
 from jaxgmm.core.criteria.linearization import Linearization
 from jaxgmm.core.criteria.nonlinear.axis import BoxAxis
@@ -29,6 +30,7 @@ from jaxgmm.core.criteria.nonlinear.scanning import Scanner, scanner_for
 from jaxgmm.core.criteria.nuisance import Nuisance
 from jaxgmm.core.criteria.reduction import Reduction
 from jaxgmm.core.solvers.bounds import Bounds
+from jaxgmm.core.solvers.descent import where
 from jaxgmm.core.solvers.lines import line_starts
 from jaxgmm.core.solvers.newton import ROUGH
 from jaxgmm.core.solvers.scans import MOST_SCANNED, box_dips, box_points, cube_pattern, nearby
@@ -36,6 +38,7 @@ from jaxgmm.core.solvers.solution import Derivatives, Solution
 
 _BOX_ERRORS = 20  # the box reaches this many standard errors from the two-step estimate
 _BOX_SIZES = 3  # and at least this many times the parameter's own size
+_FLAT_AXES = 2
 
 
 class Nonlinear(Criterion):
@@ -92,10 +95,20 @@ class Nonlinear(Criterion):
     def weighted_minima(self, root: Array, start: Array) -> Solution:
         scanned = self.bounds.boxed(self.start, nearby(self.start))
         starts = self._with_dips(start[None, None], self.everything, root, scanned)
-        return self._polish(starts, self.everything, root, self.bounds).take(0)
+        found = self._polish(starts, self.everything, root, self.bounds).take(0)
+        nearly = found.least()
+        lowest = finished(self.linearized, root, nearly, self.bounds)
+        backend = backend_of(lowest.params)
+        if backend.surely((lowest.params != nearly.params).any()):  # so the others stopped short too
+            each = (found.take(k) for k in np.flatnonzero(np.isfinite(found.value)))
+            minima = (finished(self.linearized, root, one, self.bounds) for one in each)
+            return Solution.joined([one.take(None) for one in minima])
+        is_lowest = (found.params == nearly.params[None]).all(1) & (found.value == nearly.value)
+        return Solution(*(where(is_lowest, *pair) for pair in zip(lowest.take(None), found, strict=True)))
 
     def reweighted(self, root: Array, start: Array) -> Solution:
-        return self._polish(start[None, None], self.everything, root, self.bounds).take((0, 0))
+        found = self._polish(start[None, None], self.everything, root, self.bounds).take((0, 0))
+        return finished(self.linearized, root, found, self.bounds)
 
     def minima(self, guide: Guide) -> Solution:
         affine = [k for k in range(self.size) if self._is_affine(np.array([k]))]
@@ -111,7 +124,30 @@ class Nonlinear(Criterion):
             return Solution.at(thetas, self.values(thetas))
         if self._is_affine(free):
             return self._affine_profile(thetas, free)
-        return self.descend(self._starts(thetas, free, guide), free, guide)
+        found = self.descend(self._starts(thetas, free, guide), free, guide)
+        if len(free) <= MOST_SCANNED or is_traced(found):
+            return found
+        others = self.descend(self._along_flat_axes(found.params, free, guide), free, guide)
+        return Solution(*(np.stack(pair, 1) for pair in zip(found, others, strict=True))).best()
+
+    def _along_flat_axes(self, minima: Array, free: Places, guide: Guide) -> Array:
+        """Starts (batch, starts, p) in place of a scan, where the parameters are too many for one.
+
+        Other minima mostly lie in the directions that are weakly identified, often on a bound. So
+        from each minimum these go both ways along Q's flattest axes, as far as the box allows.
+        """
+        box = self.limits(free, guide).take(free)
+        width = box.upper - box.lower
+        hessian = np.nan_to_num(self.derivatives(minima).hessian[:, free][:, :, free])
+        curvatures, axes = np.linalg.eigh(rescaled(hessian, width))
+        flattest = np.argsort(np.abs(curvatures))[:, None, :_FLAT_AXES]
+        moves = np.take_along_axis(axes, flattest, -1).swapaxes(1, 2) * width
+        moves = np.concatenate([moves, -moves], 1)
+        origins = minima[:, None, free]
+        room = np.where(moves > 0, box.upper, box.lower) - origins
+        reach = np.where(room * moves > 0, room / moves, np.inf).min(-1, keepdims=True)
+        copies = np.repeat(minima[:, None], moves.shape[1], 1)
+        return place(copies, free, origins + reach * moves)
 
     def _starts(self, thetas: Array, free: Places, guide: Guide) -> Array:
         """(batch, starts, p), for a search over the free parameters."""

@@ -138,7 +138,8 @@ class Inversion:
         self._shorten_axis()
         error = np.array(self.wald[1])
         scan = first_points(self.axis, self.surface.wells.params[:, self.place], error)
-        scan = scan[np.isfinite(scan)]
+        known = self.axis.coordinate(self._profile.values)  # from tests, among others
+        scan = np.append(scan[np.isfinite(scan)], known[self.visited.value <= self.cutoff])
         unit = float(unit_of(self.axis, error))
         for _ in range(_MOST_PASSES):
             revisions = self._profile.revisions
@@ -151,6 +152,7 @@ class Inversion:
             samples = self._sampled(scan, unit)
         self._conclude(samples, unit)
         self._profile.precision = EXACT  # for the points of a plot
+        self.surface.share(np.array([self.place]), self.visited)
 
     def _doubts(self, samples: Samples) -> Doubts:
         found = self._profile.at(self.axis.value(samples.x))
