@@ -13,11 +13,11 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from jaxgmm import core, datasets, designs
+from jaxgmm.core.backend import concurrency as _concurrency
 from jaxgmm.core.backend import versions as _versions
 from jaxgmm.core.covariance import EWC, HAC, Cluster, DriscollKraay, Homoskedastic, Robust
 from jaxgmm.core.errors import EstimationError, EstimationWarning, InputError
 from jaxgmm.results.state import migration as _migration
-from jaxgmm.simulation import forks as _forks
 
 # A program uses few of these, so each is imported when it is first asked for.
 _MODULES = {
@@ -82,4 +82,4 @@ __all__ = [
 
 _migration.register(__name__)
 _versions.warn_if_jax_can_hang()
-_forks.watch_forks()
+_concurrency.watch_forks()

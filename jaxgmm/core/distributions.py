@@ -79,7 +79,7 @@ class Hotelling(Distribution):
     def _upper_tail(self, statistic: Array) -> Array:
         denominator_df = self.cov_df - self.df + 1
         share = self.cov_df / (self.cov_df + statistic)
-        return backend_of(statistic).special.betainc(denominator_df / 2, self.df / 2, share)
+        return backend_of(share).incomplete_beta(denominator_df / 2, self.df / 2, share)
 
     def critical_value(self, level: float) -> float:
         denominator_df = self.cov_df - self.df + 1

@@ -2,6 +2,9 @@
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 
@@ -84,8 +87,23 @@ MESSAGES = {
 _PACKAGE = str(Path(__file__).parent.parent)
 
 
+_is_quiet: ContextVar[bool] = ContextVar("is_quiet", default=False)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Within this, `warn` issues nothing. Python's own filters are shared by all threads."""
+    token = _is_quiet.set(True)
+    try:
+        yield
+    finally:
+        _is_quiet.reset(token)
+
+
 def warn(message: str) -> str:
     """Issue an EstimationWarning at the user's line, and return its text for the summary."""
+    if _is_quiet.get():
+        return message
     frame = sys._getframe()
     depth = 1
     outermost = 1

@@ -9,6 +9,8 @@ import numpy as np
 from jaxgmm.core.backend import Array, namespace
 from jaxgmm.core.distributions import ChiSquared, Distribution, Hotelling
 
+_NO_SPREAD = 1e-10  # the centred V's share of the uncentred one, where the pieces are all equal
+
 
 class References(ABC):
     is_exact: ClassVar[bool] = False  # whether the covariance counts as known
@@ -84,6 +86,7 @@ class FewPieces(References):
     def on_hotellings_scale(self, statistic: Array) -> Array:
         room = 1 - self.from_mean * statistic
         centred = namespace(room).where(room <= 0, np.inf, statistic / room)
+        centred = namespace(room).where(abs(room) < _NO_SPREAD, np.nan, centred)
         return centred * (1 - 1 / self.pieces)
 
     def difference(self, larger: float, smaller: float, excess: int, dropped: int) -> float:

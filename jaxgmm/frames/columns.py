@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from jaxgmm.core.checks import listing, unknown
 from jaxgmm.core.errors import InputError
 from jaxgmm.frames.conversion import check_levels, holds_categories, natural_dtype, to_floats
-from jaxgmm.frames.foreign import Foreign
-from jaxgmm.frames.inputs import aligned_with, as_frame, frame_and_blocks
+from jaxgmm.frames.foreign import Foreign, ordinary
+from jaxgmm.frames.inputs import aligned_with, as_array, as_frame, frame_and_blocks
 from jaxgmm.frames.labels import interacted, read_labels
 from jaxgmm.frames.periods import joined_periods
 
@@ -70,9 +70,9 @@ class Table:
                 raise InputError(
                     f"{found.shape[1]} columns are named {name!r}. Rename or drop all but one."
                 )
-            return found
+            return ordinary(found)
         if name is not None and name in self.index.names:
-            return pd.Series(self.index.get_level_values(name), name=name)
+            return ordinary(pd.Series(self.index.get_level_values(name), name=name))
         if name in self.blocks:
             raise InputError(
                 f"{name!r} has shape {self.blocks[name].shape}. Give one value a row here."
@@ -146,7 +146,7 @@ class Table:
             raise UnreadError(name)
         return (self.n,), dtype
 
-    def labels(self, source: Hashable | ArrayLike) -> tuple[np.ndarray, pd.Index]:
+    def labels(self, source: Any) -> tuple[np.ndarray, pd.Index]:
         """Return codes (n,) from 0, with -1 for a missing label, and the labels they stand for.
 
         `source` is the name of a column, several such joined as in "state:year", or an array with
@@ -154,7 +154,7 @@ class Table:
         """
         if isinstance(source, str) and ":" in source and source not in self.names:
             return interacted([self.labels(part.strip()) for part in source.split(":")])
-        if isinstance(source, Hashable) and not isinstance(source, tuple):
+        if is_name(source):
             if source not in self._labels:  # one column may be both absorbed and clustered on
                 self._labels[source] = read_labels(self.series(source))
             return self._labels[source]
@@ -168,8 +168,8 @@ class Table:
                 "of data."
             )
         if isinstance(values, pd.Series):
-            return aligned_with(self.index, values)
-        return pd.Series(np.asarray(values))
+            return ordinary(aligned_with(self.index, values))
+        return ordinary(pd.Series(as_array(values)))
 
     def is_categorical(self, name: Hashable) -> bool:
         """Say whether a column names categories. Numbers that were read as text do not."""
@@ -183,6 +183,11 @@ class Table:
         check_levels(name, len(levels), self.n)
         dummies = codes == np.arange(1, len(levels))[:, None]
         return np.where(codes < 0, np.nan, dummies)
+
+
+def is_name(source: object) -> bool:
+    """Say whether an argument names a column, and does not hold a value for each row."""
+    return isinstance(source, str | bytes) or not hasattr(source, "__len__")
 
 
 def name_of(argument: str, value: object) -> Any:

@@ -56,15 +56,23 @@ def natural_dtype(given: pd.Series | np.ndarray, floats: np.ndarray) -> np.dtype
 
 
 def holds_categories(series: pd.Series, name: Hashable) -> bool:
-    """Say whether a column names categories. Numbers that were read as text do not."""
+    """Say whether a column names categories. Text of numbers does only if it is declared to."""
     if isinstance(series.dtype, pd.CategoricalDtype):
         levels = series.cat.categories
         if types.is_numeric_dtype(levels):
             return _are_whole_numbers(levels)
-        return _text_names_categories(series, name)
+        # Numbers beside labels are a Stata or SPSS variable with labels for only some values.
+        return types.infer_dtype(levels) == "string" or _text_names_categories(series, name)
     if types.is_numeric_dtype(series) or not _is_textual(series):
         return False
     return _text_names_categories(series, name)
+
+
+def has_numeric_levels(series: pd.Series) -> bool:
+    """Say whether a column is a category that could also be read as numbers."""
+    if not isinstance(series.dtype, pd.CategoricalDtype):
+        return False
+    return all(_to_float(level) is not None for level in series.cat.categories)
 
 
 def check_levels(name: Hashable, levels: int, rows: int) -> None:
@@ -94,8 +102,7 @@ def _are_whole_numbers(levels: pd.Index) -> bool:
 
 
 def _is_textual(series: pd.Series) -> bool:
-    is_arrow_categorical = "dictionary" in str(series.dtype)
-    return series.dtype == object or types.is_string_dtype(series.dtype) or is_arrow_categorical
+    return series.dtype == object or types.is_string_dtype(series.dtype)
 
 
 def _text_names_categories(series: pd.Series, name: Hashable) -> bool:

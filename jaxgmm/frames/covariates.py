@@ -6,10 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 
 from jaxgmm.core.backend import Array, Places
 from jaxgmm.core.errors import InputError
 from jaxgmm.frames.columns import Table, names_of
+from jaxgmm.frames.foreign import Foreign, is_foreign_column
+from jaxgmm.frames.inputs import as_array
 
 _SAME = 1e-9  # of a series' largest value: two units' copies that differ by less are the same
 
@@ -41,6 +44,10 @@ class CovariateReader:
         return labels, np.array([_aggregate(label, row, self.periods) for label, row in pairs])
 
     def _source(self, covariates: Any) -> tuple[Table, list[Any]]:
+        if isinstance(covariates, ExtensionArray) or is_foreign_column(covariates):
+            covariates = pd.Series(as_array(covariates))
+        elif not isinstance(covariates, Mapping) and (foreign := Foreign.of(covariates)):
+            covariates = foreign.to_pandas()
         is_array = hasattr(covariates, "shape") and np.shape(covariates)[:1] == (self.table.n,)
         if not is_array and not isinstance(covariates, Mapping | pd.DataFrame | pd.Series):
             return self.table, names_of("covariates", covariates)

@@ -11,6 +11,7 @@ from pandas.api.extensions import ExtensionArray
 
 from jaxgmm.core.checks import listing
 from jaxgmm.core.errors import InputError
+from jaxgmm.frames.foreign import as_series, is_foreign_column
 
 _LABELLED = (pd.Series, pd.DataFrame)
 
@@ -47,7 +48,7 @@ def frame_and_blocks(
             "with them. Make it a Series too, or put all the columns in one frame."
         )
     matched = {name: _reindexed(value, index) for name, value in labelled.items()}
-    arrays = {name: _as_array(matched.get(name, value)) for name, value in data.items()}
+    arrays = {name: as_array(matched.get(name, value)) for name, value in data.items()}
     n = _shared_length({name: array.shape for name, array in arrays.items()})
     blocks = {name: np.asarray(array) for name, array in arrays.items() if array.ndim > 1}
     vectors = {name: array for name, array in arrays.items() if array.ndim == 1}
@@ -118,10 +119,16 @@ def _shared_length(shapes: dict[Hashable, tuple[int, ...]]) -> int:
     return lengths.pop()
 
 
-def _as_array(value: Any) -> np.ndarray | ExtensionArray:
-    # pandas' own arrays keep categories and time zones, which NumPy's would lose.
+def as_array(value: Any) -> np.ndarray | ExtensionArray:
+    """As one of pandas' own arrays where NumPy's would lose categories or a time zone."""
+    if is_foreign_column(value):
+        series = as_series(value)
+        # A column of vectors is a block, which NumPy's conversion stacks.
+        return np.asarray(value) if series.dtype == object else series.array
     if isinstance(value, pd.Series | pd.Index):
         return value.array
+    if isinstance(value, ExtensionArray):
+        return value
     if isinstance(value, np.ma.MaskedArray):
         is_numeric = value.dtype.kind in "biuf"
         unmasked = value.data if is_numeric else value.data.astype(object)

@@ -1,5 +1,8 @@
 """Columns whose values name groups: categories, clusters, units and absorbed effects."""
 
+import re
+import unicodedata
+
 import numpy as np
 import pandas as pd
 from pandas.api import types
@@ -7,6 +10,7 @@ from pandas.api import types
 from jaxgmm.core.errors import InputError, warn
 
 _MANY_ROWS = 50_000
+_INVISIBLE = re.compile("[\u00ad\u200b-\u200f\u2060\ufeff]")  # soft hyphens, joiners and marks
 _DIGITS = {4: 2**24, 8: 2**53}  # by a float's bytes: up to where it holds every whole number
 
 
@@ -26,19 +30,33 @@ def read_labels(series: pd.Series) -> tuple[np.ndarray, pd.Index]:
 
 
 def check_lookalikes(distinct: "pd.Index | np.ndarray", name: object) -> None:
-    """Warn of labels that differ only in spaces or case."""
+    """Warn of labels that differ only in spaces, in case, or in how Unicode spells them."""
     if distinct.dtype.kind in "biufmM":
         return
     seen: dict[str, str] = {}
     for label in (str(label) for label in distinct if isinstance(label, str)):
-        first = seen.setdefault("".join(label.split()).casefold(), label)
-        if first != label:
-            warn(
-                f"The labels {first!r} and {label!r} in {name!r} differ only in spaces or case, "
-                "and count as two. If they are one, clean the column, as with "
-                ".str.replace(r'\\s', '', regex=True).str.lower()."
-            )
-            return
+        first = seen.setdefault(_without_spaces_or_case(_normalized(label)), label)
+        if first == label:
+            continue
+        if _without_spaces_or_case(first) == _without_spaces_or_case(label):
+            shown = f"{first!r} and {label!r} in {name!r} differ only in spaces or case"
+            cleaning = r".str.replace(r'\s', '', regex=True).str.lower()"
+        else:
+            shown = f"{first!a} and {label!a} in {name!r} look alike but differ in Unicode"
+            cleaning = f".str.normalize('NFKC').str.replace({_INVISIBLE.pattern!a}, '', regex=True)"
+        warn(
+            f"The labels {shown}, and count as two. If they are one, clean the column, as with "
+            f"{cleaning}."
+        )
+        return
+
+
+def _without_spaces_or_case(label: str) -> str:
+    return "".join(label.split()).casefold()
+
+
+def _normalized(label: str) -> str:
+    return label if label.isascii() else _INVISIBLE.sub("", unicodedata.normalize("NFKC", label))
 
 
 def check_not_merged(codes: np.ndarray, name: object) -> None:

@@ -7,15 +7,14 @@ from typing import Any
 import numpy as np
 
 from jaxgmm.core.backend import Array, Places
-from jaxgmm.core.checks import counted
+from jaxgmm.core.checks import counted, listing
 from jaxgmm.core.covariance import Covariance, Rows
-from jaxgmm.core.errors import InputError, warn
+from jaxgmm.core.errors import InputError
 from jaxgmm.frames.timeline import Timeline
 from jaxgmm.frames.weights import Weights
 
-# Ranges of a column, as shares of its level:
-_ROUNDING = 1e-14  # within which it is constant
-_FAINT = 1e-8  # within which a regression could take its variation for rounding
+_CONSTANT = 1e-14  # of a column's level: a smaller range is rounding
+_INSPECTED = 1000  # rows, evenly spread, whose median is a column's level
 
 
 class Selection:
@@ -49,14 +48,18 @@ class Selection:
         missing = np.isnan(values).any(tuple(range(values.ndim - 1)))
         self.drop(np.asarray(missing), f"missing {what}")
 
-    def covariates(self, names: list[Any]) -> np.ndarray:
-        """Columns as series (k, n), with categories as dummies. Incomplete rows are dropped."""
+    def covariates(self, names: list[Any]) -> tuple[np.ndarray, list[Any]]:
+        """Columns as series (k, n) with categories as dummies, and the column behind each.
+
+        Incomplete rows are dropped.
+        """
         blocks = [np.empty((0, self.timeline.n))]
+        sources = []
         for name in names:
             blocks.append(self.timeline.table.dummies_or_numbers(name)[:, self.timeline.order])
             self.require(blocks[-1], name)
-            _warn_if_faint(name, blocks[-1])
-        return np.concatenate(blocks)
+            sources += [name] * len(blocks[-1])
+        return np.concatenate(blocks), sources
 
     def rows(self, least: int = 1, purpose: str = "The model") -> Places:
         self.count(least, purpose)
@@ -85,6 +88,19 @@ class Selection:
         return self.weights.on(kept)
 
     @property
+    def copies(self) -> np.ndarray | None:
+        """The same for every row of the timeline, with zero where the weight is missing."""
+        if self.weights is None or not self.weights.are_counts:
+            return None
+        return np.nan_to_num(self.weights.values)
+
+    @property
+    def nobs(self) -> int:
+        """The selected rows, with any copies."""
+        copies = self.copies
+        return int(self.keep.sum() if copies is None else copies[self.keep].sum())
+
+    @property
     def reasons(self) -> Mapping[str, int]:
         return self._reasons
 
@@ -109,14 +125,31 @@ class Selection:
 def check_varies(outcome: Any, values: Array) -> None:
     if np.nanmin(values) == np.nanmax(values):
         raise InputError(f"The outcome {outcome!r} has no variation. Check the column.")
-    _warn_if_faint(outcome, values)
 
 
-def _warn_if_faint(name: Any, values: Array) -> None:
-    lowest = np.nanmin(values, initial=np.inf)
-    spread = np.nanmax(values, initial=-np.inf) - lowest
-    if _ROUNDING * abs(lowest) < spread < _FAINT * abs(lowest):
-        warn(
-            f"The column {name!r} varies by only {spread:.3g} around {lowest:.3g}. That may be "
-            "taken for rounding, which gives wrong estimates. Subtract its mean first."
-        )
+def without_level(series: np.ndarray) -> np.ndarray:
+    """Series (..., n) less a typical value of each, for a regression that has a constant.
+
+    Beside a large level, a check of rank would take their variation for rounding.
+    """
+    centred = np.array(series)
+    for values in centred.reshape(-1, series.shape[-1]):
+        known = values[~np.isnan(values)]
+        if len(known):
+            level = np.median(known[:: max(len(known) // _INSPECTED, 1)])
+            values -= level
+            values *= np.ptp(known) > _CONSTANT * abs(level)
+    return centred
+
+
+def collinear_concerns(sources: list[Any], is_lost: Any) -> list[str]:
+    """For controls from `covariates`, some of which the others explain: (states, k) marks."""
+    pairs = zip(sources, np.all(is_lost, 0), strict=True)
+    partly_kept = {name for name, lost in pairs if not lost}
+    idle = [name for name in dict.fromkeys(sources) if name not in partly_kept]
+    if not idle:
+        return []
+    return [
+        f"The other controls explain {listing(idle)} to within rounding, so it plays no part. If "
+        "it is a power of a trend, centre the trend first. Otherwise leave it out."
+    ]

@@ -1,5 +1,6 @@
 """Rows in time order, and the one place where lags and leads are built."""
 
+import copy
 from functools import cached_property
 from typing import Any
 
@@ -68,6 +69,17 @@ class Timeline:
             remedy += f". If the rows are a panel of several units, {for_panel}"
         place = self.name_of(int(repeats.argmax()))
         raise InputError(f"There is more than one row for {place}. {remedy}.")
+
+    def take(self, rows: Places) -> "Timeline":
+        """Of some rows, which are in order."""
+        part = copy.copy(self)
+        for cached in ("is_complete", "_row_of_key"):
+            vars(part).pop(cached, None)
+        part.order = self.order[rows]
+        part.periods = self.periods[rows]
+        part.units = self.units[rows]
+        part._keys = self._keys[rows]
+        return part
 
     @property
     def n(self) -> int:

@@ -1,13 +1,12 @@
 """The `sample_weights` and `frequency_weights` of a model."""
 
-from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxgmm.core.backend import Places
 from jaxgmm.core.errors import InputError
-from jaxgmm.frames.columns import Table
+from jaxgmm.frames.columns import Table, is_name
 from jaxgmm.frames.timeline import Timeline
 
 
@@ -25,7 +24,7 @@ class Weights(NamedTuple):
         if source is None:
             return None
         table = timeline.table
-        if not isinstance(source, Hashable) or isinstance(source, tuple):
+        if not is_name(source):
             table = Table({"given values": table.aligned(source).array})
             source = "given values"
         weights = cls(table.vector(source)[timeline.order], sample is None, str(source))

@@ -23,6 +23,7 @@ from jaxgmm.core.estimators import Estimate, Estimator, Steps
 from jaxgmm.core.estimators.diagnostics import moment_fit
 from jaxgmm.core.estimators.misspecification import distance_influence
 from jaxgmm.core.estimators.searches import choose_search
+from jaxgmm.core.estimators.weights import in_order, weight_root
 from jaxgmm.core.moments.program import Sample
 from jaxgmm.core.moments.reading import Column, Offer, read_moments
 from jaxgmm.models.gmm.checks import check_smoothness, why_not_finite
@@ -134,13 +135,10 @@ class MinimumDistance(Structural):
         self._observed = observed
 
     def _root_of(self, weight: Any) -> Array:
-        if isinstance(weight, pd.DataFrame) and self._has_labels:
-            weight = _in_order(weight, self._observed.index, "weight")
-        return super()._root_of(weight)
-
-    @property
-    def _has_labels(self) -> bool:
-        return not isinstance(self._observed.index, pd.RangeIndex)
+        labels = self._observed.index
+        if isinstance(weight, pd.DataFrame) and not isinstance(labels, pd.RangeIndex):
+            _check_labels(weight, labels, "weight")
+        return weight_root(weight, labels)
 
     def _fitted(self, estimator: Estimator, estimate: Estimate, steps: Steps) -> Fitted:
         weighting = "Efficient" if estimator.is_efficient else "Weighted"
@@ -200,7 +198,8 @@ def _read_statistics(statistics: Any) -> pd.Series:
 
 def _read_cov(cov: Any, labels: pd.Index, statistics: Any) -> np.ndarray:
     if isinstance(cov, pd.DataFrame) and isinstance(statistics, pd.Series | Mapping):
-        cov = _in_order(cov, labels, "cov")
+        _check_labels(cov, labels, "cov")
+        cov = in_order(cov, labels, "cov")
     matrix = np.array(numeric(cov, "cov, the statistics' covariance matrix,"), float)
     size = len(labels)
     if matrix.size == size == 1:
@@ -220,15 +219,13 @@ def _read_cov(cov: Any, labels: pd.Index, statistics: Any) -> np.ndarray:
     return (matrix + matrix.T) / 2
 
 
-def _in_order(matrix: pd.DataFrame, labels: pd.Index, name: str) -> pd.DataFrame:
-    """Matched by label. A frame that is only numbered, as the labels are not, keeps its order."""
-    axes = matrix.index, matrix.columns
-    if all(axis.equals(labels) for axis in axes):
-        return matrix
-    if labels.is_unique and all(axis.is_unique and labels.isin(axis).all() for axis in axes):
-        return matrix.reindex(index=labels, columns=labels)
-    if all(axis.equals(pd.RangeIndex(len(labels))) for axis in axes):
-        return matrix
+def _check_labels(matrix: pd.DataFrame, labels: pd.Index, name: str) -> None:
+    """Statistics with labels need a frame with the same, or one that is only numbered."""
+    numbers = pd.RangeIndex(len(labels))
+    if all(axis.equals(labels) or axis.equals(numbers) for axis in matrix.axes):
+        return
+    if labels.is_unique and all(axis.is_unique and labels.isin(axis).all() for axis in matrix.axes):
+        return
     raise InputError(
         f"The rows and columns of {name} do not have the labels of statistics. Give both the same "
         f"labels, or give {name}.to_numpy() if the order is the same."

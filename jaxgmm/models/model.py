@@ -1,14 +1,15 @@
 """What all models share: the robust tests and their sets."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxgmm.core.backend import Array, Places, eager
+from jaxgmm.core.backend.concurrency import in_parallel
 from jaxgmm.core.checks import confidence_level, listing
 from jaxgmm.core.covariance import LongRun, definite, repair_note
 from jaxgmm.core.errors import MESSAGES, NOT_FINITE, SUCCESS, EstimationError, InputError
@@ -24,7 +25,7 @@ from jaxgmm.results.progress import progress
 from jaxgmm.results.regions import ConfidenceRegion
 from jaxgmm.results.report import Report
 from jaxgmm.results.sets import ConfidenceSet
-from jaxgmm.results.summary import Facts, Summary
+from jaxgmm.results.summary import Summary
 
 _USUAL_LEVEL = 0.95  # at which a test's notes judge it
 _MOST_RANGES = 6  # of the search's box, in a summary
@@ -66,8 +67,10 @@ class Model(ABC):
             facts.append(("Covariance", repr(spec.cov.detached(spec.rows))))
         return str(Summary(self._title, facts, None, ["Call fit(), test() or confidence_set()."]))
 
-    def _working(self, title: str) -> AbstractContextManager[None]:
-        return progress(title, self._progress)
+    @contextmanager
+    def _working(self, title: str) -> Iterator[None]:
+        with progress(title, self._progress), in_parallel():
+            yield
 
     def _inner(self, tested: Places) -> Places:
         """The parameters that remain in the criterion when these are tested."""
@@ -164,7 +167,7 @@ class Model(ABC):
                 report.note(notes.CENTRED_PVALUE)
                 found = surface.minimum_at(view.places, values)
                 statistic = float(found.value[0])
-        if not (np.isfinite(statistic) and np.isfinite(found.value[0])):
+        if not np.isfinite([statistic, pvalue, float(found.value[0])]).all():
             raise EstimationError(f"The null cannot be tested. {MESSAGES[NOT_FINITE]}")
 
         if found.status[0] != SUCCESS:

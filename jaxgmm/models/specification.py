@@ -9,8 +9,9 @@ import pandas as pd
 
 from jaxgmm.core.backend import Array, Places
 from jaxgmm.core.checks import choice, listing
-from jaxgmm.core.covariance import Covariance, LongRun, Rows
+from jaxgmm.core.covariance import Covariance, LongRun, Rows, definite, needs_fallback, repair_note
 from jaxgmm.core.covariance.interface import Correction
+from jaxgmm.core.covariance.singular import cancels
 from jaxgmm.core.errors import (
     MESSAGES,
     NOT_FINITE,
@@ -29,7 +30,13 @@ from jaxgmm.core.references import Asymptotic
 from jaxgmm.core.solvers.bounds import Bounds
 from jaxgmm.frames.covariates import CovariateReader
 from jaxgmm.frames.selection import Selection
-from jaxgmm.results.cautions import few_carriers, is_few, short_bandwidth
+from jaxgmm.results.cautions import (
+    few_carriers,
+    is_few,
+    powerless_j,
+    short_bandwidth,
+    without_errors,
+)
 from jaxgmm.results.fit import J_TEST, Fit
 from jaxgmm.results.hypothesis import Test, in_brief
 from jaxgmm.results.moments import MomentTable
@@ -48,11 +55,25 @@ class Fitted(NamedTuple):
     twin: Estimate | None = None  # under the covariance that gives p-values, if that is another
     correction: Correction | None = None  # in place of the covariance's own
     statistic_name: str | None = None  # as in `Estimator`
+    why_no_j: str | None = None  # if the model knows
+    lacks_error: Array | bool = False  # (p,): where the model knows that an error means nothing
+
+    def repair_concerns(self, is_efficient: bool) -> list[str]:
+        """A one-step J inverts a V that the errors do not, so it alone may need the repair."""
+        if self.long_run.is_fallback:
+            return [repair_note("at the estimate")]
+        has_own_j = self.excess and not is_efficient
+        if has_own_j and needs_fallback(self.long_run, lambda: self.estimate.there.variance):
+            return [f"{repair_note('in the J test')} The standard errors need no such repair."]
+        return []
 
     def misspecified(self, influence: Array) -> "Fitted":
         """With the errors from an influence that holds even if the moment conditions do not."""
-        variance = self.long_run.for_scores(influence).variance(influence)
-        return self.misspecified_cov((variance + variance.T) / 2)._replace(influence=influence)
+        long_run, variance = definite(
+            self.long_run, lambda used: used.for_scores(influence).variance(influence)
+        )
+        robust = self.misspecified_cov((variance + variance.T) / 2)
+        return robust._replace(influence=influence, long_run=long_run)
 
     def for_leverage(self, influence: Array, df: Array) -> "Fitted":
         """With the errors from an influence that needs no further factor for a small sample."""
@@ -145,12 +166,17 @@ class Specification:
             raise EstimationError(f"The fit failed. {MESSAGES[NOT_FINITE]}")
         converged = status in (SUCCESS, UNIDENTIFIED)
         correction = fitted.correction or long_run.correction(self.coefficients)
-        cov = correction.factor * estimate.cov
+        lacks_error = np.zeros(self.layout.size, bool) | fitted.lacks_error
+        if fitted.influence is not None:
+            lacks_error |= cancels(np.diag(estimate.cov), fitted.influence, long_run)
+        lacks_error &= np.isfinite(np.diag(estimate.cov))
+        cov = np.where(lacks_error | lacks_error[:, None], np.nan, correction.factor * estimate.cov)
         errors = np.sqrt(np.diag(cov))
         shared = self.report(long_run)
         j_test = self._j_test(fitted, shared.facts)
 
         report = self._concerns(estimate, errors, converged)
+        report.warn(*without_errors(np.array(self.layout.labels)[lacks_error].tolist(), long_run))
         report.facts += self._with_leverage(shared.facts)
         if j_test.df:
             report.fact(J_TEST, _j_in_brief(j_test, fitted.statistic_name))
@@ -221,9 +247,11 @@ class Specification:
         statistic = fitted.estimate.statistic
         tested = (fitted.twin or fitted.estimate).statistic
         pvalue = float(references.of(fitted.excess).pvalue(tested))
-        notes = (
-            [] if np.isfinite(pvalue) else [f"The J test cannot be computed. {_why_no_j(fitted)}"]
-        )
+        notes = []
+        if not np.isfinite(pvalue):
+            notes.append(f"The J test cannot be computed. {_why_no_j(fitted)}")
+        elif fitted.statistic_name is None and not fitted.long_run.is_separable:
+            notes += powerless_j(fitted.long_run, fitted.excess)
         return Test(float(statistic), fitted.excess, pvalue, None, title, facts, notes)
 
     def _concerns(self, estimate: Estimate, errors: Array, converged: bool) -> Report:
@@ -256,7 +284,7 @@ def _j_in_brief(test: Test, name: str | None) -> str:
 
 
 def _why_no_j(fitted: Fitted) -> str:
-    if reason := fitted.long_run.shortfall(len(fitted.estimate.there.total)):
+    if reason := fitted.why_no_j or fitted.long_run.shortfall(len(fitted.estimate.there.total)):
         return reason
     if np.isfinite(fitted.estimate.statistic):
         return (

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxgmm.core.backend import Array, Places, devices, eager
 from jaxgmm.core.checks import listing, whole_number
-from jaxgmm.core.covariance import LongRun, definite, repair_note
+from jaxgmm.core.covariance import LongRun, definite
 from jaxgmm.core.criteria.choose import Problem
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.estimators import Choices, Estimate, Estimation, Estimator, Steps, weight_root
@@ -108,7 +108,8 @@ class Structural(Model):
             The estimator. The continuously updated one is the minimum of Q. Empirical likelihood
             and exponential tilting need independent rows or clusters.
         weight : array, shape (d, d), optional
-            The first step's weight, by default the inverse of Ω's diagonal at the start.
+            The first step's weight, by default the inverse of Ω's diagonal at the start. A frame is
+            matched by the labels of `fit.moments`.
         optimizer : optax optimiser, optional
             In place of the built-in search.
         misspecified : bool, default False
@@ -139,19 +140,19 @@ class Structural(Model):
         )
         estimation = self._estimation_with(weight, optimizer)
 
-        def estimated(long_run: LongRun) -> tuple[Estimate, Steps]:
+        def estimated(long_run: LongRun) -> tuple[Steps, Estimate]:
             steps = estimation.steps(long_run)
-            return estimator.estimate(steps), steps
+            return steps, estimator.estimate(steps)
 
         with self._working("Fitting"):
             estimator.check(estimation.long_run)
-            _, (estimate, steps) = definite(
-                estimation.long_run, estimated, lambda found: Estimate.rests_on(*found)
+            _, (steps, estimate) = definite(
+                estimation.long_run, estimated, lambda found: estimator.rests_on(*found)
             )
             fitted = self._fitted(estimator, estimate, steps)
             fitted = fitted._replace(statistic_name=estimator.statistic_name)
             if fitted.excess and self._spec.cov.has_twin_for_tests:
-                fitted = fitted._replace(twin=estimated(fitted.long_run.for_tests())[0])
+                fitted = fitted._replace(twin=estimated(fitted.long_run.for_tests())[1])
             if misspecified:
                 fitted = self._misspecified(fitted, steps, weight is None)
         return self._spec.fit(fitted, self._report(estimator, fitted, steps, weight is None))
@@ -209,7 +210,7 @@ class Structural(Model):
         return self._by_weight.setdefault(root.tobytes(), Estimation(problem, choices))
 
     def _root_of(self, weight: Any) -> Array:
-        return weight_root(weight, self._estimation.problem.evaluator.program.moments)
+        return weight_root(weight, range(self._estimation.problem.evaluator.program.moments))
 
     def _report(
         self, estimator: Estimator, fitted: Fitted, steps: Steps, default_weight: bool
@@ -221,8 +222,7 @@ class Structural(Model):
             report.fact(estimator.weight_label, self._default_weight if default_weight else "given")
         describe = self._describe_search if estimator.minimizes_q else self._describe_locality
         describe(report, Surface(steps), self._layout.size)
-        if fitted.long_run.is_fallback:
-            report.warn(repair_note("at the estimate"))
+        report.warn(*fitted.repair_concerns(estimator.is_efficient))
         if not fitted.excess and estimator.is_efficient and estimate.statistic > _SOLVED:
             report.warn(
                 "The model is exactly identified, but no value that was searched sets the "

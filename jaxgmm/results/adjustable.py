@@ -10,11 +10,13 @@ import pandas as pd
 from jaxgmm.core.backend import Array, eager
 from jaxgmm.core.backend.linalg import sandwich
 from jaxgmm.core.covariance import Pilot
+from jaxgmm.core.covariance.singular import cancels
 from jaxgmm.core.distributions import reference
-from jaxgmm.core.errors import InputError, warn
+from jaxgmm.core.errors import EstimationError, InputError, warn
 from jaxgmm.core.inference.adjustment import Influence, adjust
 from jaxgmm.core.inference.support import support_of
 from jaxgmm.frames.covariates import CovariateReader
+from jaxgmm.results.cautions import without_errors
 from jaxgmm.results.estimates import Estimates
 from jaxgmm.results.hypothesis import Test, wald_test
 from jaxgmm.results.state import codecs
@@ -81,6 +83,8 @@ class Adjustable(Estimates):
             every, choice, rows, scale = self._influence
             series = slopes @ every[matters]
             long_run = choice.bind(rows, Pilot(series))
+            if cancels(np.diag(cov), series, long_run).any():
+                raise EstimationError(without_errors(["a restriction"], long_run)[0])
             if not long_run.is_separable:
                 support = support_of(series, long_run, len(every), scale)
             elif df is not None:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxgmm.core.backend import Array
 from jaxgmm.core.checks import listing
 from jaxgmm.core.covariance import LongRun
+from jaxgmm.core.distributions import ChiSquared
 from jaxgmm.core.inference.support import Carriers, Persistence
 
 _FEW = 8  # carriers; with so many events a 5% t test rejects about 11% of the time
@@ -30,6 +31,28 @@ def few_carriers(names: Sequence[str], counts: Array, long_run: LongRun) -> list
         f"{np.min(counts):.1f}, as with rare events or outliers. A robust error is then "
         "estimated from those alone, and may be far too small. Pool more events, or report the "
         "estimate without its error."
+    ]
+
+
+def without_errors(names: Sequence[str], long_run: LongRun) -> list[str]:
+    """For estimates whose variance is zero by construction."""
+    if not len(names):
+        return []
+    return [
+        f"There is no standard error for {listing(names)}. The model fits exactly the "
+        f"{long_run.unit_name} that carry such an estimate, as with two states before and after, "
+        "clustered by state. So the error would be about zero whatever the data. Use more or finer "
+        "groups, or report the estimate alone."
+    ]
+
+
+def powerless_j(long_run: LongRun, excess: int) -> list[str]:
+    ceiling = long_run.ceiling
+    if ceiling is None or ceiling.value > ChiSquared(excess).critical_value(0.95):
+        return []
+    return [
+        f"The J test cannot reject at 5%, since J cannot exceed about {ceiling.value:.0f}, "
+        f"{ceiling.cause}. Its p-value says nothing for the model. Use fewer moments."
     ]
 
 

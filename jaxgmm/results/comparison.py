@@ -1,8 +1,7 @@
 """`compare`: fits side by side, as in a paper."""
 
 import math
-import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from jaxgmm.core.backend import eager
@@ -12,14 +11,10 @@ from jaxgmm.core.solvers.intervals import Intervals
 from jaxgmm.frames.columns import names_of
 from jaxgmm.results.fit import Fit
 from jaxgmm.results.tables.columns import Cell, Columns, Number, Row
+from jaxgmm.results.terms import canonical, in_words
 
 _STARS = {0.01: "***", 0.05: "**", 0.1: "*"}
 _MOST_DIGITS = 12
-# As in C(year)[T.2001], C(year)[2001] and region[T.west], but not the entry b[0] of an array
-_DUMMY = re.compile(r"(?:C\((\w+)(?:, Treatment\(.*\))?\)\[|(\w+)\[(?!\d))(?:T\.)?(.*)\]")
-_SHIFT = re.compile(r"(lag|lead)\((\w+)(?:, *(\d+))?\)")
-_POWER = re.compile(r"I\((\w+) *\*\* *([23])\)")
-_BETWEEN_FACTORS = re.compile(r":(?![^\[(]*[\])])")
 
 
 class Comparison(str):
@@ -71,7 +66,7 @@ def compare(
     """Put fits side by side, with their standard errors in parentheses.
 
     Below the estimates come the rows that apply: the robust 95% set of each endogenous regressor,
-    the absorbed effects, the observations, R², the effective F and the J test. A dynamic panel
+    the fixed effects, the observations, R², the effective F and the J test. A dynamic panel
     adds its units, its instruments and the test of second-order serial correlation.
 
     Parameters
@@ -109,7 +104,7 @@ def compare(
     known = list(dict.fromkeys(name for fit in fits.values() for name in fit.params.index))
     names = _reported(list(fits.values())) if keep is None else names_of("keep", keep)
     for name in names:
-        if name not in known:
+        if canonical(str(name)) not in map(canonical, known):
             raise unknown("parameter", name, known)
     header = [Row("", [str(title) for title in fits]), *table.outcomes()]
     estimates = [row for name in names for row in table.estimates(name, stars)]
@@ -121,13 +116,21 @@ def compare(
 def _reported(fits: list[Fit]) -> list[str]:
     """The intercept comes last. A dynamic panel's time effects get one row of their own."""
     every = (name for fit in fits for name in (fit._regression or fit).params.index)
-    return sorted(dict.fromkeys(every), key="Intercept".__eq__)
+    return sorted(_distinct(every), key="Intercept".__eq__)
+
+
+def _distinct(names: Iterable[str]) -> list[str]:
+    """The first spelling of each term."""
+    first: dict[str, str] = {}
+    for name in names:
+        first.setdefault(canonical(name), name)
+    return list(first.values())
 
 
 class _Table:
     def __init__(self, fits: list[Fit], digits: int, labels: Mapping[str, str]) -> None:
         self._fits = fits
-        self._tidy = [fit.tidy() for fit in fits]
+        self._tidy = [fit.tidy().rename(canonical) for fit in fits]
         self._digits = digits
         self._labels = labels
 
@@ -140,38 +143,40 @@ class _Table:
         values: list[Cell] = []
         errors: list[Cell] = []
         for tidy in self._tidy:
-            if name not in tidy.index:
+            if canonical(name) not in tidy.index:
                 values.append("")
                 errors.append("")
                 continue
-            estimate, error, pvalue = tidy.loc[name, ["estimate", "std_error", "pvalue"]]
+            estimate, error, pvalue = tidy.loc[canonical(name), ["estimate", "std_error", "pvalue"]]
             digits = self._digits_for(error)
             marks = (stars for level, stars in _STARS.items() if has_stars and pvalue < level)
             values.append(Number(_fixed(estimate, digits), next(marks, "")))
-            errors.append(Number(f"({_fixed(error, digits)})") if math.isfinite(error) else "(∞)")
+            shown = f"({_fixed(error, digits)})"
+            errors.append(Number(shown) if math.isfinite(error) else shown)
         return [Row(self._label(name), values), Row("", errors)]
 
     def sets(self, names: list[str]) -> list[Row]:
         def row(name: str) -> list[Row]:
             def cell(fit: Fit) -> Cell:
-                found = fit._linear.robust_sets().get(name)
-                if found is None:
-                    return ""
-                return _set_text(found, self._digits_for(fit.std_errors[name]))
+                for own, found in fit._linear.robust_sets().items():
+                    if canonical(own) == canonical(name):
+                        return _set_text(found, self._digits_for(fit.std_errors[own]))
+                return ""
 
             return self._of_regressions(f"Robust 95% set: {self._label(name)}", cell)
 
         return [each for name in names for each in row(name)]
 
     def effects(self) -> list[Row]:
-        every = dict.fromkeys(name for fit in self._fits for name in fit._absorbed)
-        return [
-            Row(
-                f"{self._label(name)} effects",
-                ["Yes" if name in fit._absorbed else "No" for fit in self._fits],
-            )
-            for name in every
-        ]
+        def row(name: str) -> list[Row]:
+            def cell(fit: Fit) -> Cell:
+                assert fit._reader is not None
+                return "Yes" if fit._linear.has_effects(name, fit._reader) else "No"
+
+            return self._of_regressions(f"{self._label(name)} effects", cell)
+
+        every = _distinct(name for fit in self._fits for name in fit._absorbed)
+        return [each for name in every for each in row(name)]
 
     def statistics(self) -> list[Row]:
         def strength(fit: Fit) -> Cell:
@@ -211,18 +216,7 @@ class _Table:
         return min(1 - math.floor(math.log10(error)), _MOST_DIGITS)
 
     def _label(self, name: str) -> str:
-        """In words, as in "Year = 2001 × Treated" for "C(year)[T.2001]:treated"."""
-        if name in self._labels:
-            return str(self._labels[name])
-        if len(factors := _BETWEEN_FACTORS.split(name)) > 1:
-            return " × ".join(map(self._label, factors))
-        if dummy := _DUMMY.fullmatch(name):
-            return f"{self._label(dummy[1] or dummy[2])} = {dummy[3]}"
-        if shift := _SHIFT.fullmatch(name):
-            return f"{self._label(shift[2])} ({shift[1]} {shift[3] or 1})"
-        if power := _POWER.fullmatch(name):
-            return self._label(power[1]) + ("²" if power[2] == "2" else "³")
-        return name
+        return in_words(name, self._labels)
 
 
 def _unless_blank(label: str, cells: list[Cell]) -> list[Row]:

@@ -16,7 +16,6 @@ from jaxgmm.results.summary import Facts, Summarized, Summary, number
 Part = TypeVar("Part")
 
 WEAK = 10.0  # Staiger and Stock's rule of thumb, for where there is no critical value
-USUAL_BIAS = 0.1
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -63,7 +62,7 @@ class FirstStage(Summarized, Stored):
         return _kept(self._errors).copy()
 
     @eager
-    def critical_value(self, tau: float = USUAL_BIAS, estimator: str = "2sls") -> float:
+    def critical_value(self, tau: float = nagar.USUAL_BIAS, estimator: str = "2sls") -> float:
         """What the effective F must exceed to reject, at 5%, that the instruments are weak.
 
         Parameters
@@ -112,7 +111,10 @@ class FirstStage(Summarized, Stored):
                 "fixed. Every ordinary f can be large while the instruments cannot tell the "
                 "regressors apart."
             )
-        if np.isnan([self.kleibergen_paap_f, *self.table.to_numpy().ravel()]).any():
+        if (
+            np.isfinite(self.effective_f)
+            and np.isnan([self.kleibergen_paap_f, *self.table.to_numpy().ravel()]).any()
+        ):
             notes.append(
                 "A statistic is not available where its coefficients' covariance is singular, as "
                 "when a regressor is constant in some of the instruments' groups. The effective F "
@@ -132,7 +134,13 @@ def _kept(part: Part | None) -> Part:
 def weakness(
     effective_f: float, remedy: str = "confidence_set()", critical: float | None = None
 ) -> list[str]:
-    """A note, if the instruments are weak."""
+    """A note, if the instruments are weak or their strength is not known."""
+    if np.isnan(effective_f):
+        return [
+            "The instruments' strength cannot be measured under this covariance. They outnumber "
+            "its clusters or fit them exactly, as judges' dummies do when the errors are clustered "
+            "by judge, so any F statistic would be huge. Use fewer instruments or finer clusters."
+        ]
     if not effective_f < (WEAK if critical is None else critical):
         return []
     limit = f"{WEAK:.0f}" if critical is None else f"its critical value of {critical:.1f}"

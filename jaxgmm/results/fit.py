@@ -305,7 +305,7 @@ class Fit(Adjustable):
 
     @property
     def _absorbed(self) -> list[str]:
-        return [str(each.name) for each in self._regression.effects] if self._regression else []
+        return list(map(str, self._regression.absorbed)) if self._regression else []
 
     def _summarize(self) -> Summary:
         return self._summary(self.tidy())

@@ -53,9 +53,7 @@ def parameter_set(
     """`strength` gives the effective F: infinity for least squares, and None if there is none."""
     surface, test, level, report, _ = request
     inversion = inversion_of(surface, test.tested[0], test, level)
-    seen = inversion.visited.value
-    if not inversion.intervals and len(seen) and not np.isfinite(seen).any():
-        raise EstimationError(f"No set can be found. {MESSAGES[NOT_FINITE]}")
+    _check_computed([inversion])
     report = report.copy()
     report.note(*notes.ceiling_notes(surface.long_run, test, level))
     notes.explain_search(report, inversion, name)
@@ -79,6 +77,7 @@ def function_set(
     """`read` gives the name and the place of each parameter that the function reads."""
     surface, test, level, report, _ = request
     found = function_range(surface, function, np.array([*read.values()]), test, level)
+    _check_computed(found.shadows)
     intervals = found.intervals
     is_doubtful = any(shadow.undecided for shadow in found.shadows)
     pieces = _Pieces(intervals, without([_WHOLE_LINE], intervals) if is_doubtful else [])
@@ -97,6 +96,13 @@ def function_set(
         seen = seen[np.isfinite(seen)]
         limits = float(seen.min()), float(seen.max())
     return _confidence_set(request._replace(report=report), name, pieces, limits, lambda: wald)
+
+
+def _check_computed(inversions: Sequence[Inversion]) -> None:
+    for inversion in inversions:
+        seen = inversion.visited.value
+        if not inversion.intervals and len(seen) and not np.isfinite(seen).any():
+            raise EstimationError(f"No set can be found. {MESSAGES[NOT_FINITE]}")
 
 
 def point_set(name: str, value: float, level: float, report: Report) -> ConfidenceSet:
@@ -163,6 +169,7 @@ def region(request: Request, names: Sequence[str]) -> ConfidenceRegion:
     factor, df = surface.long_run.correction(coefficients)
     ellipse = float(factor) * reference(2, df).critical_value(level)
     shadows = [inversion_of(surface, place, *test.envelope(level)) for place in test.tested]
+    _check_computed(shadows)
     has_cheap_minima = surface.size == 2 or (surface.size == 3 and not surface.is_boxed)
     count = _FINE_GRID if has_cheap_minima and test.is_level_set else _COARSE_GRID
     axes = []

@@ -11,7 +11,7 @@ from jaxgmm.core.inference.interface import RobustTest
 from jaxgmm.core.inference.inversion import Inversion
 from jaxgmm.core.inference.pairs import PairVerdicts
 from jaxgmm.core.inference.ranges import Range
-from jaxgmm.results.first_stage import WEAK
+from jaxgmm.core.linear.nagar import LARGEST
 from jaxgmm.results.report import Report
 from jaxgmm.results.sets import UNBOUNDED_BY, interval_text
 
@@ -173,7 +173,7 @@ def explain_unbounded(report: Report, inversion: Inversion, effective_f: float |
     long_run = inversion.surface.long_run
     ceiling = long_run.ceiling
     # Far out, a centred statistic would be about the first stage's Wald statistic.
-    is_strong = effective_f is not None and effective_f > max(WEAK, _AMPLE * inversion.cutoff)
+    is_strong = effective_f is not None and effective_f > max(LARGEST, _AMPLE * inversion.cutoff)
     if ceiling is None or ceiling.value > _REMOTE * inversion.cutoff:
         if is_strong:
             report.fact(UNBOUNDED_BY, f"too few informative {long_run.unit_name}")

@@ -1,24 +1,28 @@
 """What the fit of one linear equation keeps for its residuals, its predictions and tables."""
 
 import itertools
-import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxgmm.core.backend import Array, eager
+from jaxgmm.core.backend import Array, Places, eager
 from jaxgmm.core.checks import counted, listing
-from jaxgmm.core.errors import EstimationWarning, InputError, warn
+from jaxgmm.core.errors import InputError, quietly, warn
+from jaxgmm.core.linear.effects import is_nested
 from jaxgmm.core.solvers.intervals import Intervals
 from jaxgmm.frames.covariates import CovariateReader
 from jaxgmm.frames.formulas.matrix import NEW_LABEL
 from jaxgmm.frames.formulas.recipe import Recipe
+from jaxgmm.frames.labels import interacted
 from jaxgmm.frames.selection import Selection
+from jaxgmm.results.terms import categories_in
 
 _SAME_FIT = 1e-6  # of the outcome's largest value
+_HOLDS = 1e-6  # of an identity's size; its columns may have been stored in single precision
+_UNSEEN = "with a combination of values that the fit never saw"
 
 
 class Effect(NamedTuple):
@@ -28,6 +32,18 @@ class Effect(NamedTuple):
     labels: pd.Index
     values: Array  # for each label, with NaN for one that was not used
     parts: dict[int, Array]  # for each other factor, the connected part in which each label lies
+
+
+class Identity(NamedTuple):
+    """A combination of regressors and effects that is zero in every row of the sample.
+
+    Where columns were dropped as empty or collinear, it holds each with a random weight. Any
+    multiple of it could be added to the fit, so a row in which it is not zero has no prediction.
+    """
+
+    params: pd.Series
+    effects: list[Array]  # as the values of each `Effect`
+    size: float  # of its terms in the sample, beside which rounding is judged
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -41,6 +57,7 @@ class Regression:
     recipe: Recipe
     effects: list[Effect]
     robust_sets: Callable[[], dict[str, Intervals]]
+    identity: Identity | None = None
     is_differenced: bool = False  # whether the outcome and the predictions are first differences
     serial: dict[int, float] | None = None  # a dynamic panel's tests of its residuals, by order
 
@@ -54,6 +71,43 @@ class Regression:
         absorbed = [effect.name for effect in self.effects]
         parts = [part.strip() for name in absorbed for part in str(name).split(":")]
         return self.recipe.names + absorbed + parts
+
+    @property
+    def absorbed(self) -> list[Any]:
+        """The names of the effects that have no coefficients, or are a dynamic panel's."""
+        unit = [] if self.serial is None else [self.recipe.unit]
+        return unit + [effect.name for effect in self.effects]
+
+    def has_effects(self, name: str, sample: CovariateReader) -> bool:
+        """Whether each group of a column has a level of its own, in whatever way.
+
+        That may come from absorbing, differencing or dummies, of the column or of finer groups.
+        """
+        categorical = list(self.recipe.learned.categories)
+        dummies = (categories_in(term, categorical) for term in self.params.index)
+        factors = [self._columns_of(own) for own in self.absorbed] + [*filter(None, dummies)]
+        wanted = self._columns_of(name)
+        if any(set(wanted) <= set(map(str, own)) for own in factors):
+            return True
+
+        def codes(columns: Sequence[Any]) -> Places | None:
+            if not set(columns) <= set(sample.table.names):
+                return None
+            with quietly():
+                return interacted([sample.table.labels(each) for each in columns])[0][sample.rows]
+
+        groups = codes(wanted)
+        if groups is None or (groups < 0).any():
+            return False
+        finer = (codes(own) for own in dict.fromkeys(map(tuple, factors)))
+        return any(own is not None and is_nested(own, groups) for own in finer)
+
+    def _columns_of(self, name: Any) -> list[Any]:
+        """Of an interaction, or of a time that is given in two."""
+        time = self.recipe.time
+        if isinstance(time, list | tuple) and name == "-".join(map(str, time)):
+            return list(time)
+        return [part.strip() for part in name.split(":")] if isinstance(name, str) else [name]
 
     @property
     def r_squared(self) -> float:
@@ -70,17 +124,21 @@ class Regression:
         selection = self.recipe.selection(data)
         predictions = self._predictions(selection, caller)
         for reason, count in selection.reasons.items():
-            if reason.startswith(NEW_LABEL):
+            if reason.startswith((NEW_LABEL, _UNSEEN)):
                 warn(f"There is no prediction for {counted(count, 'row')} {reason}.")
         return pd.Series(predictions, selection.timeline.table.index, name="fitted")
 
     def state(self) -> dict[str, Any]:
         """As plain values, with the sets in place of the model that finds them."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", EstimationWarning)
+        with quietly():
             sets = self.robust_sets()
         effects = [effect._asdict() for effect in self.effects]
-        return vars(self) | {"recipe": self.recipe.state(), "effects": effects, "robust_sets": sets}
+        return vars(self) | {
+            "recipe": self.recipe.state(),
+            "effects": effects,
+            "robust_sets": sets,
+            "identity": self.identity and self.identity._asdict(),
+        }
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Regression":
@@ -88,6 +146,7 @@ class Regression:
             "recipe": Recipe.from_state(state["recipe"]),
             "effects": [Effect(**effect) for effect in state["effects"]],
             "robust_sets": state["robust_sets"].copy,
+            "identity": state["identity"] and Identity(**state["identity"]),
         }
         return cls(**state | objects)
 
@@ -105,35 +164,46 @@ class Regression:
         parts = self.recipe.regressors(selection, caller)
         if parts is None:
             return predictions
-        names = self.params.index
-        places = pd.Index(parts.controls.names + parts.endogenous.names).get_indexer(names)
-        if (places < 0).any():
-            raise InputError(
-                f"These rows give no column {names[places < 0][0]!r}. Give each column the type "
-                "that it had in the fit."
-            )
-        columns = np.concatenate([parts.controls.values, parts.endogenous.values])[places]
-        levels = np.full(timeline.n, np.nan)
-        levels[selection.keep] = self.params.to_numpy() @ columns
-        levels += self._sum_of_effects(selection)
-        levels[~selection.keep] = np.nan
-        earlier = timeline.lag(levels, 1) if self.is_differenced else 0.0
-        predictions[timeline.order] = levels - earlier
+        names = pd.Index(parts.controls.names + parts.endogenous.names)
+        columns = np.concatenate([parts.controls.values, parts.endogenous.values])
+        rows = np.flatnonzero(selection.keep)
+        labels = self._labels_of_effects(selection)
+
+        def combined(params: pd.Series, effects: list[Array]) -> np.ndarray:
+            if len(absent := params.index.difference(names)):
+                raise InputError(
+                    f"These rows give no column {absent[0]!r}. Give each column the type that it "
+                    "had in the fit."
+                )
+            levels = np.full(timeline.n, np.nan)
+            levels[rows] = params.to_numpy() @ columns[names.get_indexer(params.index)]
+            levels += sum(values[own] for values, own in zip(effects, labels, strict=True))
+            levels[~selection.keep] = np.nan
+            return levels - timeline.lag(levels, 1) if self.is_differenced else levels
+
+        found = combined(self.params, [effect.values for effect in self.effects])
+        if self.identity is not None:
+            params, effects, size = self.identity
+            is_unseen = np.abs(combined(params, effects)) > _HOLDS * size
+            selection.drop(is_unseen, _UNSEEN)
+            found[is_unseen] = np.nan
+        predictions[timeline.order] = found
         return predictions
 
-    def _sum_of_effects(self, selection: Selection) -> np.ndarray:
-        """Only within a connected part of the sample is a sum of two effects identified."""
+    def _labels_of_effects(self, selection: Selection) -> list[Places]:
+        """Each row's place among each effect's labels. Rows whose effects are unknown are dropped.
+
+        Only within a connected part of the sample is a sum of two effects identified.
+        """
         timeline = selection.timeline
-        totals = np.zeros(timeline.n)
         places = []
         for name, labels, values, _ in self.effects:
             codes, given = timeline.table.labels(name)
             codes = codes[timeline.order]
             selection.drop(codes < 0, f"missing {name}")
             places.append(np.append(labels.get_indexer(given), -1)[codes])
-            totals += np.append(values, np.nan)[places[-1]]
-            selection.drop(np.isnan(totals), f"{NEW_LABEL} {name}")
+            selection.drop(np.isnan(np.append(values, np.nan)[places[-1]]), f"{NEW_LABEL} {name}")
         for (j, first), (k, second) in itertools.combinations(enumerate(self.effects), 2):
             is_apart = first.parts[k][places[j]] != second.parts[j][places[k]]
             selection.drop(np.asarray(is_apart), f"{NEW_LABEL} {first.name}:{second.name}")
-        return totals
+        return places

@@ -14,7 +14,7 @@ from jaxgmm.core.inference.surface import Surface
 from jaxgmm.results.inverting import Request, parameter_set, point_set
 from jaxgmm.results.plots.style import percent
 from jaxgmm.results.report import Report
-from jaxgmm.results.sets import ConfidenceSet, interval_text
+from jaxgmm.results.sets import ConfidenceSet
 from jaxgmm.results.summary import Facts, Summarized, Summary
 
 
@@ -30,7 +30,7 @@ class ResponseSets(Summarized, dict[Any, ConfidenceSet]):
                 found.intervals[0][0] if found.intervals else np.nan,
                 found.intervals[-1][1] if found.intervals else np.nan,
                 len(found.intervals),
-                interval_text(found.intervals),
+                found._in_words,
             )
             for found in self.values()
         ]

@@ -80,6 +80,14 @@ class ConfidenceSet(Summarized, Stored):
         """Whether every end is finite."""
         return bool(np.isfinite(self.intervals).all())
 
+    @property
+    def _in_words(self) -> str:
+        """For a table's cell, where a range that is left out would read as rejected."""
+        if not self.undecided:
+            return interval_text(self.intervals)
+        accepted = f"{interval_text(self.intervals)}; " if self.intervals else ""
+        return f"{accepted}undecided in {interval_text(self.undecided)}"
+
     def __contains__(self, value: float) -> bool:
         return any(low <= value <= high for low, high in self.intervals)
 

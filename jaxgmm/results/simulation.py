@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 import pandas as pd
 
+from jaxgmm.core.backend import eager
 from jaxgmm.core.checks import unknown
 from jaxgmm.core.errors import InputError, warn
 from jaxgmm.results.plots import draw_simulation
@@ -49,6 +50,7 @@ class Simulation(Stored):
     _cells: list[dict[str, Any]]  # each cell's labels, by grid name
     _counts: np.ndarray  # (cells, columns) replications run: zero if the cell lacks the column
 
+    @eager
     def summary(self) -> pd.DataFrame:
         """Tabulate each outcome's mean in each cell, with its Monte Carlo error.
 

@@ -1,9 +1,11 @@
 """The summary that every result prints as."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import pandas as pd
 
+from jaxgmm.results.state.portable import packed, unpacked
 from jaxgmm.results.tables import Facts, as_html, as_latex, as_text, number, probability
 
 __all__ = ["Facts", "Summarized", "Summary", "number", "probability"]
@@ -31,13 +33,14 @@ class Summary(str):
     def __new__(
         cls, title: str, facts: Facts, table: pd.DataFrame | None = None, notes: Sequence[str] = ()
     ) -> "Summary":
+        table = unpacked(table)
         summary = super().__new__(cls, as_text(title, facts, table, notes))
         summary._parts = (title, facts, table, list(notes))
         return summary
 
-    def __getnewargs__(self) -> _Parts:  # type: ignore[override]
+    def __reduce__(self) -> tuple[Any, ...]:
         """Have pickle and copy call `__new__` with the parts, where a str would give its text."""
-        return self._parts
+        return Summary, packed(self._parts)
 
     def __repr__(self) -> str:
         return str(self)

@@ -33,7 +33,7 @@ class Total(_Printed, pd.Series):
         return self.to_frame().T
 
     def __reduce__(self) -> Any:
-        return pd.Series, (pd.Series(self),)
+        return pd.Series, (self.to_numpy(), self.index.tolist(), None, self.name)
 
 
 class Totals(_Printed, pd.DataFrame):
@@ -41,7 +41,7 @@ class Totals(_Printed, pd.DataFrame):
         return pd.DataFrame(self)
 
     def __reduce__(self) -> Any:
-        return pd.DataFrame, (pd.DataFrame(self),)
+        return pd.DataFrame.from_dict, (self.to_dict("tight"), "tight")
 
 
 def printed(table: pd.DataFrame, words: Words, is_single: bool) -> pd.Series | pd.DataFrame:

@@ -14,11 +14,11 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxgmm.core.backend import Array
+from jaxgmm.core.backend.concurrency import refuse_after_fork
 from jaxgmm.core.backend.devices import share_accelerator
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.moments.recent import Recent
 from jaxgmm.simulation.batches import Job, Task
-from jaxgmm.simulation.forks import refuse_forked_worker
 from jaxgmm.simulation.generator import generator_settings
 from jaxgmm.simulation.outputs import Outputs, Schema
 from jaxgmm.simulation.tracing import TracedTrial, Trial, trace_trial
@@ -55,7 +55,7 @@ class Parcel:
         self._content = content  # itself, or the file that holds it
 
     def run(self, task: Task) -> Outputs:
-        refuse_forked_worker()
+        refuse_after_fork()
         share_accelerator()
         return _received.get(self._token, self._open).run(task)
 

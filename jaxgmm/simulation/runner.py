@@ -4,6 +4,7 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from jaxgmm.core.backend.concurrency import refuse_after_fork
 from jaxgmm.core.checks import whole_number
 from jaxgmm.core.errors import InputError
 from jaxgmm.results.simulation import Simulation, simulation
@@ -108,6 +109,7 @@ def monte_carlo(
     seed = whole_number("seed", seed, least=0, most=LARGEST_SEED)
     if batch_size is not None:
         batch_size = min(whole_number("batch_size", batch_size, least=1), reps)
+    refuse_after_fork()
     workers = workers_of(executor)
 
     job = Job(trial, seed)

@@ -13,10 +13,10 @@ from importlib import import_module, util
 from pathlib import Path
 from typing import Any, TypeAlias
 
+from jaxgmm.core.backend.concurrency import SPAWN, in_turn
 from jaxgmm.core.backend.devices import cpu_threads
 from jaxgmm.core.errors import InputError
 from jaxgmm.simulation.batches import Job, Task
-from jaxgmm.simulation.forks import refuse_forking_pool
 from jaxgmm.simulation.outputs import Outputs
 from jaxgmm.simulation.parcels import Parcel, packed
 
@@ -42,7 +42,9 @@ def workers_of(executor: Any) -> Workers:
             f"executor is a {type(executor).__name__}. Pass a concurrent.futures executor or a "
             "Dask client."
         )
-    refuse_forking_pool(executor)
+    context = getattr(executor, "_mp_context", None)  # a pool has no public way to tell
+    if context is not None and context.get_start_method() == "fork":
+        raise InputError(f"The pool forks its workers, and JAX hangs after a fork. {SPAWN}")
     if isinstance(executor, futures.ProcessPoolExecutor):
         return _ProcessPool(executor)
     return _AnyExecutor(executor)
@@ -88,7 +90,7 @@ class _DaskClient(Workers):
 
     @contextmanager
     def holding(self, job: Job) -> Iterator[Submit]:
-        with warnings.catch_warnings():
+        with in_turn(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")  # it is sent only once
             parcel = self._client.submit(_same, Parcel(packed(job, _dumps_by_value)), pure=False)
         try:

@@ -81,8 +81,8 @@ def test_gmm_converts_only_the_polars_columns_that_it_reads(frame, monkeypatch):
         return (row["y"] - theta["b"] * row["written"]) * row["x"]
 
     converted = []
-    original = foreign._to_pandas
-    monkeypatch.setattr(foreign, "_to_pandas", lambda c: converted.append(c.name) or original(c))
+    original = foreign.as_series
+    monkeypatch.setattr(foreign, "as_series", lambda c: converted.append(c.name) or original(c))
     polars = pl.from_pandas(frame).with_columns(written=pl.col("x").cast(str), note=pl.lit("a"))
     fit = jg.GMM(moments, polars, {"b": 0.0}).fit()
     assert_allclose(fit.tidy(), estimates("y ~ 0 + x", frame), atol=1e-12)

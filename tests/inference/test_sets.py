@@ -212,8 +212,7 @@ def test_a_kink_in_a_function_is_not_taken_for_infinity():
 
 
 def test_a_function_with_a_logarithmic_pole_is_endless():
-    with pytest.warns(jg.EstimationWarning, match="without settling"):
-        found = jg.iv(TWO, iv_frame()).confidence_set(lambda t: jnp.log(t["v"] ** 2))
+    found = jg.iv(TWO, iv_frame()).confidence_set(lambda t: jnp.log(t["v"] ** 2))
     assert found.intervals[0][0] == -np.inf and np.isfinite(found.intervals[0][1])
 
 

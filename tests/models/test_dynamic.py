@@ -265,8 +265,9 @@ def test_more_instruments_than_units():
     crowded = model(frame)
     with pytest.warns(jg.EstimationWarning, match="35 instruments for 30 units.*pseudo-inverse"):
         fit = crowded.fit(windmeijer=False)
-    _, (two, *_), plain, hansen = Dense.of(frame).steps()
-    assert_allclose([*fit.params, fit.j_test.statistic], [*two, hansen], rtol=1e-6)
+    _, (two, *_), plain, _ = Dense.of(frame).steps()
+    assert_allclose(fit.params, two, rtol=1e-6)
+    assert np.isnan([fit.j_test.statistic, fit.j_test.pvalue]).all()
     assert_allclose(fit.cov, plain, rtol=1e-5)
     for call in (
         lambda built: built.test({"x": 1.0}),

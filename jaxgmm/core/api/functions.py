@@ -147,7 +147,7 @@ def fit(
     estimator = choose_estimator(method)
     layout, problem = problem_of(moments, data, start, cov, bounds, vectorized, affine)
     program = problem.evaluator.program
-    root = None if weight is None else weight_root(weight, program.moments)
+    root = None if weight is None else weight_root(weight, range(program.moments))
     theta, *rest = staged(fit_task, estimator, problem, root=root, optimizer=optimizer)
     return FitResult(layout.unflatten(theta), *rest)
 

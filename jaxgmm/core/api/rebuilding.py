@@ -43,7 +43,8 @@ def steps_after(settings: Settings, inputs: Inputs, first: Array) -> Steps:
     problem = settings.problem(inputs)
     provisional = on_rows(problem, problem.cov.provisional().bind(problem.rows), inputs)
     given_first = FirstStep(provisional.first_root(inputs.root), given(first))
-    return Steps(on_rows(problem, problem.long_run_at(first), inputs), given_first=given_first)
+    criterion = on_rows(problem, problem.long_run_at(first), inputs)
+    return Steps(criterion, given_first=given_first, on_rows=problem.evaluator)
 
 
 def first_conditions(steps: Steps) -> Array:

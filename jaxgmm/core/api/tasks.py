@@ -20,6 +20,7 @@ from jaxgmm.core.api.rebuilding import (
 from jaxgmm.core.api.staging import Inputs, Settings
 from jaxgmm.core.backend import Array, place
 from jaxgmm.core.covariance import with_fallback
+from jaxgmm.core.covariance.singular import cancels
 from jaxgmm.core.errors import NOT_FINITE
 from jaxgmm.core.estimators import Estimator, Steps
 from jaxgmm.core.inference.interface import RobustTest, Verdict
@@ -32,13 +33,22 @@ def fit_task(settings: Settings, estimator: Estimator, inputs: Inputs) -> tuple[
     size = len(inputs.start)
     adapts = settings.cov.needs_pilot and estimator.is_efficient
     has_first = estimator.keeps_first_step or adapts
-    inputs = decided(settings, inputs, lambda steps: estimator.estimate(steps).rests_on(steps))
+    inputs = decided(
+        settings, inputs, lambda steps: estimator.rests_on(steps, estimator.estimate(steps))
+    )
 
     def solve(inputs: Inputs) -> tuple[Array, tuple[Array, ...], Array]:
         estimation = estimation_of(settings, inputs)
         steps = estimation.new_steps(with_fallback(estimation.long_run, inputs.falls_back))
         found = estimator.estimate(steps)
         x = jnp.concatenate([found.params, steps.first.params]) if has_first else found.params
+        if settings.cov.ways:
+            influence = found.bread @ steps.on_rows.scores(found.params)
+            is_lost = cancels(jnp.diag(found.cov), influence, steps.criterion.long_run)
+            found = found._replace(
+                cov=jnp.where(is_lost[:, None] | is_lost[None], jnp.nan, found.cov),
+                status=jnp.where(is_lost.any(), NOT_FINITE, found.status),
+            )
         return x, (found.params, found.cov, found.statistic), found.status
 
     def conditions(x: Array, inputs: Inputs) -> Array:

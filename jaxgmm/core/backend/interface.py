@@ -20,6 +20,10 @@ class Backend(ABC):
     def special(self) -> ModuleType:
         """SciPy's special functions, or JAX's."""
 
+    @abstractmethod
+    def incomplete_beta(self, a: Array | float, b: float, x: Array) -> Array:
+        """The regularised one. It can be differentiated in a, which a bandwidth rule moves."""
+
     # Control flow
 
     @abstractmethod

@@ -4,6 +4,7 @@ Small matrices are handled in elementwise steps. XLA fuses those across a batch,
 call would run once for each matrix.
 """
 
+import functools
 from collections.abc import Callable
 from types import ModuleType
 
@@ -19,6 +20,7 @@ _FUSED_PRODUCT = 2048  # multiplications; up to here one fused loop beats a batc
 _WRITTEN_SUM = 3  # terms; up to here a sum that is written out beats a reduction
 _LARGEST_PEELED = 16  # rows; about here a call to LAPACK for each matrix is as fast
 _NATIVE_WINDOW = 16  # up to this width XLA's own window beats doubling, whose slices fuse badly
+_DIFFERENCE = 1e-4  # relative
 
 
 class JaxBackend(Backend):
@@ -27,6 +29,9 @@ class JaxBackend(Backend):
     @property
     def special(self) -> ModuleType:
         return jax.scipy.special
+
+    def incomplete_beta(self, a: Array | float, b: float, x: Array) -> Array:
+        return _incomplete_beta(jnp.asarray(a, float), b, jnp.asarray(x, float))
 
     def surely(self, condition: Array | bool) -> bool:
         return False
@@ -149,6 +154,23 @@ class JaxBackend(Backend):
     def encode(self, labels: Array) -> tuple[Array, int]:
         _, codes = jnp.unique(labels, return_inverse=True, size=len(labels))
         return codes.astype(int), len(labels)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _incomplete_beta(a: jax.Array, b: float, x: jax.Array) -> jax.Array:
+    return jax.scipy.special.betainc(a, b, x)
+
+
+@_incomplete_beta.defjvp
+def _incomplete_beta_derivative(
+    b: float, primals: tuple[jax.Array, jax.Array], tangents: tuple[jax.Array, jax.Array]
+) -> tuple[jax.Array, jax.Array]:
+    """JAX has no derivative in a, so that one is a central difference."""
+    a, x = primals
+    step = _DIFFERENCE * a
+    in_a = (_incomplete_beta(a + step, b, x) - _incomplete_beta(a - step, b, x)) / (2 * step)
+    density = jax.scipy.stats.beta.pdf(x, a, b)
+    return _incomplete_beta(a, b, x), in_a * tangents[0] + density * tangents[1]
 
 
 def _over_windows(

@@ -30,6 +30,9 @@ class NumPyBackend(Backend):
 
         return scipy.special
 
+    def incomplete_beta(self, a: Array | float, b: float, x: Array) -> Array:
+        return self.special.betainc(a, b, x)
+
     def surely(self, condition: Array | bool) -> bool:
         return bool(condition)
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxgmm.core.backend.arrays import is_traced, on_host
+from jaxgmm.core.backend.concurrency import in_turn, refuse_after_fork
 from jaxgmm.core.errors import InputError
 
 Arguments = ParamSpec("Arguments")
@@ -15,7 +16,7 @@ Result = TypeVar("Result")
 
 
 def eager(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """For an entry point that is never traced: run it in 64-bit mode.
+    """For an entry point that is never traced: run it in 64-bit mode, in its thread's turn.
 
     NumPy's floating-point warnings are off inside. A point where the criterion is not finite is
     ordinary during a search, and results are checked before they are returned.
@@ -23,7 +24,7 @@ def eager(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
 
     @functools.wraps(function)
     def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        with jax.enable_x64(True), np.errstate(all="ignore"):
+        with jax.enable_x64(True), np.errstate(all="ignore"), in_turn():
             return function(*args, **kwargs)
 
     return wrapped
@@ -38,11 +39,14 @@ def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
 
     @functools.wraps(function)
     def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        if any(isinstance(given, jax.Array) for given in (*args, *kwargs.values())):
+            refuse_after_fork()
         if jax.dtypes.canonicalize_dtype(float) == np.float64:
             with np.errstate(all="ignore"):
                 return function(*args, **kwargs)
         if not is_traced((args, kwargs)):
-            result = eager(function)(*args, **kwargs)
+            with jax.enable_x64(True), np.errstate(all="ignore"):
+                result = function(*args, **kwargs)
             if not is_traced(result):
                 return on_host(result)
         raise InputError(

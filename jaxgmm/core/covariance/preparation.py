@@ -80,12 +80,17 @@ class Preparation:
         recolor = xp.linalg.inv(xp.eye(len(self.var)) - self.var)
         return recolor @ self.innovations(series)
 
+    def centred(self, scores: Array) -> Array:
+        """Less their mean, if the covariance is a centred one."""
+        if not self.center:
+            return scores
+        mean = scores.sum(-1, keepdims=True) / self.nobs
+        factor = self.factor
+        return scores - (mean if factor is None else mean * spread_over(factor, mean))
+
     def spaced(self, scores: Array) -> Array:
         """Centred and on the time grid, and not prewhitened."""
-        if self.center:
-            mean = scores.sum(-1, keepdims=True) / self.nobs
-            factor = self.factor
-            scores = scores - (mean if factor is None else mean * spread_over(factor, mean))
+        scores = self.centred(scores)
         if self.grid is not None:
             scores = scores[..., self.grid.source] * spread_over(self.grid.present, scores)
         return scores

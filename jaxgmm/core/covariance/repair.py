@@ -1,8 +1,8 @@
 """The one rule for a covariance that can be indefinite, as two-way clustering can.
 
 If any matrix that a result rests on has a negative eigenvalue, the whole result is computed under
-the covariance's fallback. A fit rests on V at its steps. Tests and sets rest on V everywhere, and
-share one decision so that they agree.
+the covariance's fallback. An efficient fit rests on each V that it inverts, and any other fit on
+its sandwich alone. Tests and sets rest on V everywhere, and share one decision so that they agree.
 """
 
 from collections.abc import Callable
@@ -36,6 +36,12 @@ def needs_fallback(long_run: LongRun, matrices: Callable[[], Array]) -> Array | 
 
 def with_fallback(long_run: LongRun, when: Array | bool) -> LongRun:
     return long_run.fallback(when) or long_run
+
+
+def repaired(long_run: LongRun, variance: Array, scores: Callable[[], Array]) -> Array:
+    """V of some scores (d, n), or the fallback's if it is indefinite. It may be traced."""
+    needs = needs_fallback(long_run, lambda: variance)
+    return variance if needs is False else with_fallback(long_run, needs).variance(scores())
 
 
 def definite(

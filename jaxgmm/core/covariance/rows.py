@@ -25,6 +25,11 @@ class Rows(NamedTuple):
         return self.n if self.weights is None else round(float(self.weights.sum()))
 
     @property
+    def copies(self) -> Array | float:
+        """Of each row."""
+        return self.weights if self.are_counts and self.weights is not None else 1.0
+
+    @property
     def span(self) -> int:
         """The periods from the first row to the last."""
         if self.periods is None:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxgmm.core.backend import Array, Places
 from jaxgmm.core.backend.linalg import inverse_root, least_squares_map
 from jaxgmm.core.covariance import LongRun
+from jaxgmm.core.covariance.singular import SINGULAR
 from jaxgmm.core.criteria.affine.criterion import Affine
 from jaxgmm.core.criteria.affine.eigen import separable_arcs
 from jaxgmm.core.criteria.affine.form import AffineForm
@@ -27,7 +28,6 @@ from jaxgmm.core.solvers.tolerance import Tolerance
 _SAME_WELL = 1e-6  # two minima whose values are this close were reached twice
 _WITHIN_REACH = Tolerance(relative=0.5, absolute=5)  # a higher well cannot win once controls join
 _MOST_STEPS = 60  # a search that needs more is running away
-_SINGULAR = 1e-13  # of V's largest eigenvalue
 
 
 def reduce_linear(linear: LinearMoments, long_run: LongRun) -> AffineForm:
@@ -37,12 +37,6 @@ def reduce_linear(linear: LinearMoments, long_run: LongRun) -> AffineForm:
 
 def form_of(linear: Orthonormal, reduction: Reduction) -> AffineForm:
     return AffineForm(reduction=reduction, triangle=linear.triangle, centre=np.zeros(linear.size))
-
-
-def is_singular(variance: Array) -> bool:
-    """For the V of orthonormal instruments, whose eigenvalues compare."""
-    eigenvalues = np.linalg.eigvalsh(variance)
-    return bool(eigenvalues[0] <= _SINGULAR * eigenvalues[-1])
 
 
 class Deferred(Affine):
@@ -89,7 +83,7 @@ class Deficient(Deferred):
     def efficient_root(self, variance: Array) -> Array:
         """Of Moore and Penrose's inverse in the user's units, with the rank judged in these."""
         eigenvalues, axes = np.linalg.eigh(variance)
-        kept = eigenvalues > _SINGULAR * eigenvalues[-1]
+        kept = eigenvalues > SINGULAR * eigenvalues[-1]
         factor = self._to_raw @ (axes[:, kept] * np.sqrt(eigenvalues[kept]))
         return least_squares_map(factor.T)[0] @ self._to_raw
 

@@ -9,6 +9,7 @@ from jaxgmm.core.backend import Array, backend_of, diagonal, namespace
 from jaxgmm.core.backend.linalg import apply, inverse_root, sandwich
 from jaxgmm.core.checks import choice
 from jaxgmm.core.covariance import LongRun
+from jaxgmm.core.covariance.repair import repaired
 from jaxgmm.core.criteria.linearization import Bread, Linearization
 from jaxgmm.core.errors import NOT_CONVERGED, NOT_FINITE, UNIDENTIFIED
 from jaxgmm.core.estimators.steps import Steps
@@ -16,6 +17,7 @@ from jaxgmm.core.solvers.solution import Solution
 
 _MOST_ITERATIONS = 500
 _SETTLED = 1e-6  # standard errors; an iteration that stops gaining below this has met rounding
+_NEGATIVE_ZERO = 1e-13  # of its terms: how far rounding can take a variance of zero below that
 
 
 class Estimate(NamedTuple):
@@ -32,9 +34,10 @@ class Estimate(NamedTuple):
         """The bread, with any such addition."""
         return self.bread if self.through_weight is None else self.bread + self.through_weight
 
-    def rests_on(self, steps: Steps) -> Array:
-        """V at the first step and at the estimate."""
-        return namespace(self.cov).stack([steps.at_first.variance, self.there.variance])
+    @property
+    def sandwich(self) -> Array:
+        """`cov` with V at the estimate, and with no mark on what is not identified."""
+        return sandwich(self.bread, self.there.variance)
 
 
 class Estimator(ABC):
@@ -64,6 +67,10 @@ class Estimator(ABC):
     def misfit(self, steps: Steps, thetas: Array) -> Array:
         """The statistic by which those compare, at some points (batch, p)."""
         return steps.criterion.values(thetas)
+
+    def rests_on(self, steps: Steps, estimate: Estimate) -> Array:
+        """The matrices that must be positive definite: by default, V at both steps."""
+        return namespace(estimate.cov).stack([steps.at_first.variance, estimate.there.variance])
 
     def estimate(self, steps: Steps) -> Estimate:
         return self.conclude(steps, self.solve(steps))
@@ -95,10 +102,17 @@ class OneStep(Estimator):
     def final_root(self, steps: Steps, theta: Array) -> Array:
         return steps.first_root
 
+    def rests_on(self, steps: Steps, estimate: Estimate) -> Array:
+        return estimate.sandwich
+
     def conclude(self, steps: Steps, found: Solution) -> Estimate:
-        there = steps.criterion.linearized(found.params)
+        criterion = steps.criterion
+        there = criterion.linearized(found.params)
         # Only an efficient weight gives a χ², so J is taken after one linearised efficient step.
-        statistic = there.efficient_j(steps.criterion.efficient_root(there.variance))
+        variance = repaired(
+            criterion.long_run, there.variance, lambda: steps.on_rows.scores(found.params)
+        )
+        statistic = there.efficient_j(criterion.efficient_root(variance))
         return estimate_at(found, there, there.bread(steps.first_root), there.variance, statistic)
 
 
@@ -112,6 +126,9 @@ class TwoStep(Estimator):
 
     def final_root(self, steps: Steps, theta: Array) -> Array:
         return steps.second_root
+
+    def rests_on(self, steps: Steps, estimate: Estimate) -> Array:
+        return steps.at_first.variance
 
     def _variance(self, steps: Steps, there: Linearization) -> Array:
         return steps.at_first.variance  # as in Stata's ivreg2
@@ -192,7 +209,8 @@ def estimate_at(
 ) -> Estimate:
     xp = namespace(variance, found.params)
     plain = sandwich(bread.matrix, variance)
-    is_sound = xp.isfinite(plain).all() & (diagonal(plain) >= 0).all()
+    terms = apply(xp.abs(bread.matrix), xp.sqrt(xp.abs(diagonal(variance)))) ** 2
+    is_sound = xp.isfinite(plain).all() & (diagonal(plain) >= -_NEGATIVE_ZERO * terms).all()
     status = found.flagged(bread.unidentified.any(), UNIDENTIFIED).status
     status = xp.where(is_sound, status, NOT_FINITE)
     cov = bread.cov(variance)

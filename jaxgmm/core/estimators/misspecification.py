@@ -30,11 +30,11 @@ def general_influence(problem: Problem, steps: Steps, theta: Array, default_weig
         long_run = steps.criterion.long_run
         if problem.cov.needs_pilot:
             long_run = problem.cov.provisional().bind(problem.rows)
-        scores = problem.evaluator.scores(problem.start)
-        if long_run.preparation.center:
-            scores = scores - scores.mean(-1, keepdims=True)
+        scores = long_run.preparation.centred(problem.evaluator.scores(problem.start))
         rows -= (weighted_jacobian * weighted_total) @ (scores * long_run.smooth(scores))
-    return -inverse_slope(steps.criterion, theta, root) @ (rows - rows.mean(-1, keepdims=True))
+    copies = problem.rows.copies
+    centred = rows - copies * rows.sum(-1, keepdims=True) / problem.rows.nobs
+    return -inverse_slope(steps.criterion, theta, root) @ centred
 
 
 def distance_influence(steps: Steps, estimate: Estimate) -> Array:

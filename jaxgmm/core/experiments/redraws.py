@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgmm.core.backend import Array, Places, eager, namespace
+from jaxgmm.core.backend.concurrency import in_parallel, refuse_after_fork
 from jaxgmm.core.backend.devices import cpu_threads
 from jaxgmm.core.backend.linalg import quadratic_form
 from jaxgmm.core.covariance import Covariance, Pilot, Rows, needs_fallback, with_fallback
@@ -54,6 +55,7 @@ class Randomization:
         return namespace(path).where(value >= 0, value, np.inf)
 
     def redraw(self, tested: Places, reps: int, seed: int, sampler: Sampler | None) -> Redrawn:
+        refuse_after_fork()
         observed = float(self.statistic(self._assignment.observed, tested))
         counter = self._counter(tested, sampler)
         threads = cpu_threads()
@@ -62,9 +64,10 @@ class Randomization:
         @eager
         def count(first: int) -> int:
             numbers = map(np.int64, (seed, first, min(first + step, reps)))
-            return int(counter(*numbers, np.float64(observed * (1 - _ROUNDING))))
+            with in_parallel():
+                return int(counter(*numbers, np.float64(observed * (1 - _ROUNDING))))
 
-        with ThreadPoolExecutor(threads) as pool:
+        with in_parallel(), ThreadPoolExecutor(threads) as pool:
             return Redrawn(observed, sum(pool.map(count, range(0, reps, step))))
 
     def _counter(self, tested: Places, sampler: Sampler | None) -> Callable[..., Array]:
@@ -85,8 +88,7 @@ class Randomization:
 
             def reaches(number: Array) -> Array:
                 statistic = self.statistic(draw(jax.random.fold_in(key, number)), tested)
-                # One that cannot be computed is no evidence against the null.
-                return ~(statistic < level) & (number < stop)
+                return (statistic >= level) & (number < stop)
 
             def add_batch(k: Array, total: Array) -> Array:
                 return total + jax.vmap(reaches)(first + k * width + jnp.arange(width)).sum()

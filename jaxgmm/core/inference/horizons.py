@@ -22,6 +22,7 @@ from jaxgmm.core.covariance import (
     with_fallback,
 )
 from jaxgmm.core.covariance.interface import Correction
+from jaxgmm.core.covariance.singular import cancels
 from jaxgmm.core.criteria.affine.criterion import Affine
 from jaxgmm.core.criteria.whitening import whiten
 from jaxgmm.core.distributions import ChiSquared
@@ -143,7 +144,7 @@ def _beyond_nuisance(columns: Array, long_run: LongRun) -> Array:
 
 
 def bind_horizon(regression: Regression, cov: Covariance) -> tuple[Horizon, Array]:
-    """The regression under a covariance, and its standard errors."""
+    """The regression under a covariance, and its errors, with NaN for any that cancels."""
     long_run, variance = definite(
         cov.bind(regression.rows, regression.pilot),
         lambda long_run: long_run.gram(regression.influence(long_run)),
@@ -151,7 +152,9 @@ def bind_horizon(regression: Regression, cov: Covariance) -> tuple[Horizon, Arra
     check_variances(variance)
     kept = cov.detached(regression.rows).pinned(long_run)
     horizon = Horizon(regression, kept, long_run)
-    return horizon, np.sqrt(horizon.correction.factor * np.diag(variance))
+    variances = np.diag(variance)
+    is_lost = cancels(variances, regression.influence(), long_run)
+    return horizon, np.sqrt(horizon.correction.factor * np.where(is_lost, np.nan, variances))
 
 
 def check_variances(cov: Array) -> None:

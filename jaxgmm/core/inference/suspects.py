@@ -11,6 +11,7 @@ import numpy as np
 from jaxgmm.core.backend import Array
 from jaxgmm.core.backend.linalg import inverse_root, sandwich
 from jaxgmm.core.covariance import LongRun
+from jaxgmm.core.covariance.singular import is_singular
 from jaxgmm.core.criteria.linearization import Linearization
 from jaxgmm.core.errors import MESSAGES, SUCCESS, EstimationError, InputError
 from jaxgmm.core.estimators import Steps
@@ -28,6 +29,8 @@ def linear_statistics(linear: LinearMoments, long_run: LongRun, suspects: int) -
     theta = linear.two_stage()
     total = linear.point(theta) @ linear.total
     variance = long_run.residual_variance(linear.residual(theta), linear.instruments)
+    if is_singular(variance):
+        return Statistics(np.nan, np.nan, variance)
     every = Linearization(total, linear.jacobian, variance)
     kept = slice(-suspects)
     trusted = Linearization(total[kept], linear.jacobian[kept], variance[kept, kept])

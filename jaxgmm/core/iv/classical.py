@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from jaxgmm.core.backend import Array, Places
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.criteria.interface import Criterion
@@ -24,12 +26,12 @@ class ClassicalIV(LinearIV):
         criterion = JointSeparable(self.linear, self.long_run)
         if not estimator.is_efficient and root is not None:
             steps = Steps(criterion, Choices(root))
-            return Outcome(estimator.estimate(steps), estimator.title, [], [])
+            return Outcome(estimator.estimate(steps), estimator.title, np.eye(1), [])
         if estimator.minimizes_q and self.linear.moments > self.linear.size:
             return self.kclass(liml_kappa(self.linear), "LIML")
         # The efficient weight is that of 2SLS, whatever the first step's.
         title = "LIML" if estimator.minimizes_q else "2SLS"
-        return Outcome(ONE_STEP.estimate(Steps(criterion)), title, [], [])
+        return Outcome(ONE_STEP.estimate(Steps(criterion)), title, np.eye(1), [])
 
     def kclass(self, kappa: float, title: str) -> Outcome:
         """With the classical covariance, and Sargan's statistic at this estimate."""

@@ -6,14 +6,16 @@ import numpy as np
 
 from jaxgmm.core.backend import Array, Places
 from jaxgmm.core.backend.linalg import sandwich
-from jaxgmm.core.covariance import LongRun
+from jaxgmm.core.covariance import LongRun, needs_fallback
+from jaxgmm.core.covariance.repair import repaired
+from jaxgmm.core.covariance.singular import is_singular
 from jaxgmm.core.criteria.affine.criterion import Affine
 from jaxgmm.core.criteria.affine.form import AffineForm
 from jaxgmm.core.criteria.interface import Criterion
-from jaxgmm.core.criteria.linear import Joint, JointOnRows, form_of, is_singular, reduce_linear
+from jaxgmm.core.criteria.linear import Joint, JointOnRows, form_of, reduce_linear
 from jaxgmm.core.criteria.linearization import Linearization
 from jaxgmm.core.criteria.reduction import Reduction
-from jaxgmm.core.errors import NOT_FINITE, SUCCESS, InputError
+from jaxgmm.core.errors import NOT_FINITE, SUCCESS, EstimationError, InputError
 from jaxgmm.core.estimators import ONE_STEP, Choices, Estimate, Estimator, FirstStep, Steps
 from jaxgmm.core.estimators.misspecification import linear_influence
 from jaxgmm.core.estimators.searches import GLOBAL, OptaxSearch
@@ -26,6 +28,7 @@ from jaxgmm.core.solvers.solution import Solution
 _SMALL_SIDE = 150  # (p + 1) d
 _SMALL_PRODUCTS = 3e7  # (p + 1) d n
 _MOST_ENTRIES = 4e8  # of any reduction, or of the products behind it
+_MARKED = 0.01  # of an instrument's largest value
 
 
 class GeneralIV(LinearIV):
@@ -40,8 +43,9 @@ class GeneralIV(LinearIV):
     def fit(self, estimator: Estimator, root: Array | None, optimizer: Any) -> Outcome:
         title = estimator.title if estimator.is_efficient or root is not None else "2SLS"
         if not estimator.is_efficient or self.linear.moments == self.linear.size:
-            estimate = self._one_step(root)
-            return Outcome(estimate, title, [estimate.there.variance], [])
+            steps = Steps(self._joint(reduces=False), Choices(root), on_rows=self.linear)
+            estimate = self._with_one_step_j(ONE_STEP.estimate(steps))
+            return Outcome(estimate, title, estimate.sandwich, [])
 
         # Only the CUE evaluates V often enough to repay a reduction, and on the rows it can be
         # neither prewhitened nor handed to optax.
@@ -50,6 +54,8 @@ class GeneralIV(LinearIV):
         criterion = self._joint(reduces=estimator.minimizes_q and reduces)
         steps = Steps(criterion, Choices(root), on_rows=self.linear)
         first_variance = steps.at_first.variance
+        if needs_fallback(self.long_run, lambda: first_variance):  # so no search is worth making
+            return Outcome(ONE_STEP.estimate(steps), title, first_variance, [])
         if is_singular(first_variance):
             cause = "The covariance of all the moments is singular"
             return self._with_controls_partialled(estimator, steps, cause)
@@ -61,19 +67,41 @@ class GeneralIV(LinearIV):
             cause = "The controls' coefficients ran away"
             return self._with_controls_partialled(estimator, steps, cause)
         estimate = estimator.conclude(steps, found)
-        return Outcome(estimate, title, [first_variance, estimate.there.variance], [])
+        return Outcome(estimate, title, estimator.rests_on(steps, estimate), [])
 
     def misspecified_influence(self, root: Array | None, theta: Array) -> Array:
         weight = np.eye(self.linear.moments) if root is None else root
         return linear_influence(self.linear, weight, theta, default_weight=root is None)
 
-    def _one_step(self, root: Array | None) -> Estimate:
-        steps = Steps(self._joint(reduces=False), Choices(root))
-        estimate = ONE_STEP.estimate(steps)
-        if self.linear.moments == self.linear.size or np.isfinite(estimate.statistic):
+    def _with_one_step_j(self, estimate: Estimate) -> Estimate:
+        """If V is singular, as with a rare dummy, the excluded instruments' part of it serves."""
+        linear = self.linear
+        long_run = self.long_run
+        total, jacobian, variance = estimate.there
+        if linear.moments == linear.size or not np.isfinite(variance).all():
             return estimate
-        # V is singular, as with a rare dummy. J needs only the excluded instruments' part of it.
-        return estimate._replace(statistic=self._partialled_fit(ONE_STEP, steps.first).statistic)
+        variance = repaired(long_run, variance, lambda: linear.scores(estimate.params))
+        typical = linear.residual(estimate.params).var() * long_run.n / long_run.nobs
+        for first in (0, linear.controls):
+            rest = slice(first, None)
+            part = Linearization(total[rest], jacobian[rest, rest], variance[rest, rest])
+            spent = len(part.total) + (first > 0)  # the constant uses up one cluster too
+            if not long_run.shortfall(spent) and not is_singular(part.variance, typical):
+                return estimate._replace(statistic=part.efficient_j())
+        return estimate._replace(statistic=np.array(np.nan))
+
+    def singular_rows(self, inner: Places) -> Places | None:
+        reduction = self._form(inner).reduction
+        anywhere = np.cos(1.0 + np.arange(len(inner) + 1))[None]
+        (variance,) = reduction.variances(anywhere)
+        # A small sample's test centres V, which may be all that makes it singular.
+        pvalue = self.long_run.references.of(1).pvalue(reduction.values(anywhere))
+        has_no_test = np.isnan(pvalue) & np.isfinite(reduction.values(anywhere))
+        if not has_no_test and not is_singular(variance, 1 / self.long_run.nobs):
+            return None
+        values, axes = np.linalg.eigh(variance)
+        sizes = np.abs(axes[:, np.abs(values).argmin()] @ self._partialled(inner).instruments)
+        return np.flatnonzero(sizes > _MARKED * sizes.max())
 
     def _ran_away(self, found: Solution) -> bool:
         """Whether the controls move some row's fit by more than any least-squares residual."""
@@ -95,9 +123,15 @@ class GeneralIV(LinearIV):
         return estimator.estimate(Steps(criterion, given_first=given, on_rows=inner))
 
     def _with_controls_partialled(self, estimator: Estimator, steps: Steps, cause: str) -> Outcome:
+        if self.singular_rows(self._endogenous) is not None:
+            raise EstimationError(
+                "The instruments' moments have a singular covariance at every value, as when they "
+                "mark a few rows that do not vary. fit('2sls') needs no inverse of it, and "
+                "confidence_set() names the rows."
+            )
         inner = self._partialled_fit(estimator, steps.first)
         if inner.status == NOT_FINITE:
-            return Outcome(inner, estimator.title, [steps.at_first.variance], [])
+            return Outcome(inner, estimator.title, steps.at_first.variance, [])
         linear = self.linear
         count = linear.controls
         theta = linear.with_controls(inner.params)
@@ -120,7 +154,7 @@ class GeneralIV(LinearIV):
             f"{cause}, as happens with a dummy that marks very few rows. So the controls were "
             "partialled out first, and their coefficients come from least squares given the others."
         )
-        return Outcome(estimate, estimator.title, [steps.at_first.variance, variance], [concern])
+        return Outcome(estimate, estimator.title, estimator.rests_on(steps, estimate), [concern])
 
     def _joint(self, reduces: bool) -> Joint:
         kind = Joint if reduces else JointOnRows

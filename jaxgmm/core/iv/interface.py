@@ -20,7 +20,7 @@ from jaxgmm.core.linear.kclass import kclass, kclass_bread
 class Outcome(NamedTuple):
     estimate: Estimate
     title: str
-    variances: list[Array]  # each V that the estimate rests on
+    rests_on: Array  # the matrices that must be positive definite
     concerns: list[str]
 
 
@@ -50,7 +50,11 @@ class LinearIV(ABC):
         estimate = Estimate(
             theta, sandwich(bread, variance), there.efficient_j(), np.array(SUCCESS), bread, there
         )
-        return Outcome(estimate, title, [variance], [])
+        return Outcome(self._with_one_step_j(estimate), title, estimate.cov, [])
+
+    def _with_one_step_j(self, estimate: Estimate) -> Estimate:
+        """For an estimate that inverts no V, with a J that may need a part of it, or be NaN."""
+        return estimate
 
     @abstractmethod
     def misspecified_influence(self, root: Array | None, theta: Array) -> Array:
@@ -58,6 +62,10 @@ class LinearIV(ABC):
 
     @abstractmethod
     def _criterion(self, inner: Places) -> Criterion: ...
+
+    def singular_rows(self, inner: Places) -> Places | None:
+        """If that criterion's V is singular everywhere: the rows that its null direction marks."""
+        return None
 
     def surface(self, inner: Places) -> Surface:
         """In the coefficients `inner`, which include the endogenous ones."""

@@ -14,7 +14,8 @@ import numpy as np
 from jaxgmm.core.backend import Array, Places
 from jaxgmm.core.backend.choice import NUMPY
 from jaxgmm.core.backend.linalg import orthonormalize
-from jaxgmm.core.covariance import Rows
+from jaxgmm.core.covariance import LongRun, Rows
+from jaxgmm.core.covariance.singular import variances_by_row
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.linear.effects import Effects
 
@@ -23,6 +24,7 @@ _FITTED = 1e-10  # with less of M left, a row or a direction is fitted exactly, 
 _LEFT = 1e-9  # a dummy with no larger value once other effects are removed is spanned by them
 _MOST_DUMMIES = 2000
 _MOST_ENTRIES = 1e8
+_NOISE_DRAWS = 16
 
 
 class Corrected(NamedTuple):
@@ -39,12 +41,28 @@ def corrected(
     return _by_row(_POWERS[kind], loadings, fitted, rows, effects)
 
 
+def visible_shares(
+    loadings: Array, fitted: Array, effects: Effects | None, long_run: LongRun
+) -> Array:
+    """(p,): the share of each estimate's variance that a covariance would find in pure noise.
+
+    It is near zero if the regression fits each cluster's part in the estimate exactly.
+    """
+    residuals: Array = np.random.default_rng(0).standard_normal((_NOISE_DRAWS, loadings.shape[1]))
+    if effects is not None:
+        roots = 1.0 if effects.weights is None else effects.weights**0.5
+        residuals = effects.remove(residuals / roots) * roots
+    residuals -= residuals @ fitted.T @ fitted
+    found = [np.trace(long_run.variance(own * residuals)) for own in loadings]
+    return np.array(found) / _NOISE_DRAWS / variances_by_row(loadings, long_run)
+
+
 def _by_row(
     power: float, loadings: Array, fitted: Array, rows: Rows, effects: Effects | None
 ) -> Corrected:
     """H is the projection on the largest factor's groups, plus that on a basis of all else."""
     weights = np.ones(rows.n) if rows.weights is None else rows.weights
-    copies = weights if rows.are_counts else 1.0
+    copies = rows.copies
     basis = fitted
     groups: Array = np.zeros(rows.n, int)
     shares: Array = np.zeros(rows.n)  # of its group's weight

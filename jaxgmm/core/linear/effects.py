@@ -55,7 +55,7 @@ class Effects(Projection):
         return {pair: self._components(*pair) for pair in pairs}
 
     def nested_in(self, clusters: Sequence[Array]) -> list[bool]:
-        return [any(_is_nested(codes, way) for way in clusters) for codes in self.factors]
+        return [any(is_nested(codes, way) for way in clusters) for codes in self.factors]
 
     def rank_outside(self, clusters: Sequence[Array]) -> int:
         """The effects that cost degrees of freedom: all but those nested in some clusters."""
@@ -108,7 +108,7 @@ class Effects(Projection):
         return np.concatenate([parts[anchors], parts])
 
 
-def _is_nested(codes: Array, clusters: Array) -> bool:
+def is_nested(codes: Array, clusters: Array) -> bool:
     if np.array_equal(codes, clusters):
         return True
     cluster_of = np.empty(codes.max() + 1, int)

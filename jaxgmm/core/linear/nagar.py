@@ -9,7 +9,8 @@ from jaxgmm.core.backend import Array
 from jaxgmm.core.backend.choice import NUMPY
 
 ESTIMATORS = ("2sls", "liml")
-LARGEST = 23.11  # critical value for τ = 0.1, which one instrument has
+USUAL_BIAS = 0.1  # τ
+LARGEST = 23.1085  # critical value for that τ, which one instrument has
 
 _LEVEL = 0.95
 _ANGLES = 64  # in the first look at every coefficient

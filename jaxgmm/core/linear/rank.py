@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxgmm.core.backend import Array, Places
 from jaxgmm.core.backend.choice import NUMPY
+from jaxgmm.core.backend.linalg import least_squares_map
 from jaxgmm.core.backend.shared import SPAN
 
 _SINGLE = 2.4e-7  # of a value: a few roundings to 32 bits
@@ -33,6 +34,10 @@ class Noise(NamedTuple):
         is_single = ~is_double & (sample * _SHORT_FRACTION % 1 != 0).any(1)
         lengths = np.sqrt((sample**2).mean(1) * series.shape[1])
         return cls(computed, np.where(is_single, _SINGLE * lengths, 0.0), is_double)
+
+    @classmethod
+    def none(cls, count: int) -> "Noise":
+        return cls(np.zeros(count), np.zeros(count), np.ones(count, bool))
 
     def take(self, places: Places) -> "Noise":
         return Noise(*(part[places] for part in self))
@@ -62,6 +67,23 @@ def dependences(vectors: Array, noise: Noise) -> Iterator[Dependence]:
             continue
         least = max(_CONTRIBUTES * lengths[k], _ABOVE_NOISE * left)
         yield Dependence(k, np.flatnonzero(abs(combination[:-1]) * lengths[:k] > least).tolist())
+
+
+def typical_size(series: Array) -> float:
+    """The largest of a few values of a series (n,), or one if those are all zero."""
+    return float(np.abs(series[:: max(len(series) // _INSPECTED, 1)]).max() or 1.0)
+
+
+def identity_among(vectors: Array, dropped: Places, sizes: Array) -> Array:
+    """Weights (k,) under which series in coordinates (k, m) sum to zero, since some are dependent.
+
+    Each dropped series enters with its own odd weight over its size, so that none can cancel.
+    """
+    weights = np.zeros(len(vectors))
+    weights[dropped] = np.random.default_rng(0).uniform(1, 2, len(dropped)) / sizes
+    kept = np.delete(np.arange(len(vectors)), dropped)
+    weights[kept] = -least_squares_map(vectors[kept])[0] @ (weights @ vectors)
+    return weights
 
 
 def are_independent(triangle: Array, noise: Noise) -> bool:

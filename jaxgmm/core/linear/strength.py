@@ -9,18 +9,37 @@ import numpy as np
 from jaxgmm.core.backend import Array
 from jaxgmm.core.backend.linalg import inverse_root, orthonormalize
 from jaxgmm.core.covariance import LongRun, definite, repair_note
+from jaxgmm.core.covariance.singular import count_singular, variances_by_row
 from jaxgmm.core.errors import warn
+from jaxgmm.core.linear import nagar
 from jaxgmm.core.linear.projections import VANISHED
 from jaxgmm.core.linear.regression import regress
 
 _SINGULAR = 1e-12  # of the largest eigenvalue; the instruments are orthonormal, so they compare
+_LEAST_SEEN = 0.02  # of the variance under Robust(), that a clustered one must have
+_MOST_LOST = 0.1  # of the instruments: the directions in which it may be zero
 
 # (a covariance, instruments, a residual v) -> the variance of Σ z_t v_t
 ScoreVariance = Callable[[LongRun, Array, Array], Array]
 
 
-def _variance_on_rows(long_run: LongRun, instruments: Array, residual: Array) -> Array:
-    return long_run.residual_variance(residual, instruments)
+def is_blind(variance: Array, instruments: Array, residual: Array, long_run: LongRun) -> bool:
+    """Whether a first stage's V (d, d) misses its noise, which would make any F huge.
+
+    That is so if the instruments fit the clusters exactly, as judges' dummies do when the errors
+    are clustered by judge: each cluster's scores then sum to zero.
+    """
+    count = len(instruments)
+    typical = residual @ residual / long_run.nobs
+    if long_run.shortfall(count) or abs(np.trace(variance)) < VANISHED * typical:
+        return True
+    if long_run.unit_name == "rows":
+        return False
+    scores = instruments * residual
+    if np.trace(variance) < _LEAST_SEEN * variances_by_row(scores, long_run).sum():
+        return True
+    lost = count_singular(variance, typical)
+    return lost > _MOST_LOST * count and lost > count_singular(scores @ scores.T, typical)
 
 
 class _Stage(NamedTuple):
@@ -33,6 +52,8 @@ class _Stage(NamedTuple):
     def wald(self) -> float:
         if not self.cov.any():
             return np.inf
+        if np.isnan(self.cov).any():
+            return np.nan
         eigenvalues = np.linalg.eigvalsh(self.cov)
         if eigenvalues[0] <= _SINGULAR * eigenvalues[-1]:
             return np.nan
@@ -51,7 +72,7 @@ class Strength:
         regressors: Array,
         long_run: LongRun,
         factor: float = 1.0,
-        variance: ScoreVariance = _variance_on_rows,
+        variance: ScoreVariance | None = None,
     ) -> None:
         self._instruments = instruments
         self._regressors = regressors
@@ -88,6 +109,17 @@ class Strength:
         correlations, _, _ = self._canonical
         square = np.minimum(correlations[-1] ** 2, 1.0)
         return float(square / (1 - square) * residual_df / len(self._instruments))
+
+    def threshold(self, effective_f: float, outcome: Array, estimator: str) -> float | None:
+        """What the effective F must reach, or None with several regressors, which have no such.
+
+        For an F that is above every critical value, the largest serves and costs nothing.
+        """
+        if len(self._slopes) > 1:
+            return None
+        if len(self._instruments) == 1 or not effective_f < nagar.LARGEST:
+            return nagar.LARGEST
+        return nagar.critical_value(self.joint_variance(outcome), nagar.USUAL_BIAS, estimator)
 
     def joint_variance(self, outcome: Array) -> Array:
         """What `nagar.critical_value` takes, for one regressor."""
@@ -127,9 +159,16 @@ class Strength:
         residual = series - slopes @ self._instruments
         if residual @ residual <= VANISHED * series @ series:
             return _Stage(directions @ slopes, np.zeros((len(directions), len(directions))))
-        used, variance = definite(
-            self._long_run, lambda long_run: self._variance(long_run, self._instruments, residual)
-        )
+        instruments = self._instruments
+
+        def variance_under(long_run: LongRun) -> Array:
+            if self._variance is None:
+                return long_run.residual_variance(residual, instruments)
+            return self._variance(long_run, instruments, residual)
+
+        used, variance = definite(self._long_run, variance_under)
+        if self._variance is None and is_blind(variance, instruments, residual, used):
+            variance = np.full(variance.shape, np.nan)
         if used is not self._long_run:
             warn(repair_note("in the first stage"))
         return _Stage(directions @ slopes, directions @ variance @ directions.T)

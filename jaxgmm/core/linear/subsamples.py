@@ -11,12 +11,16 @@ import numpy as np
 
 from jaxgmm.core.backend import Array, Places
 from jaxgmm.core.backend.choice import NUMPY
+from jaxgmm.core.backend.linalg import orthonormalize, rescaled
 from jaxgmm.core.linear.effect_equations import EffectEquations
 from jaxgmm.core.linear.groupings import Grouping, chunks, grouping
 from jaxgmm.core.linear.projections import VANISHED
+from jaxgmm.core.linear.rank import Noise, dependences
 
 _CANCELLED = 1e-12  # of a swept series' sum of squares: what rounding leaves in a difference
 _LOST = 1e-6  # of the same: a smaller rest has too few digits, as when an outlier has left
+_WELL_CONDITIONED = 1e-6  # an eigenvalue of their correlation; products then keep ten digits
+_SWEEP_ERROR = 1e-13  # of a series' length
 
 
 class Subsamples:
@@ -51,6 +55,33 @@ class Subsamples:
         self._swept_squares[new] = np.diag(self._gram)[new]
         self.count = new.stop
         return np.arange(new.start, new.stop)
+
+    def separate(self, places: Places) -> Places:
+        """Make some series orthogonal, if their products could not tell them apart.
+
+        Their span stays. Those that the earlier ones explain become zero, and are returned.
+        """
+        squares = np.diag(self._gram)
+        places = places[squares[places] > VANISHED * self._former_squares[places]]
+        correlation = rescaled(self._gram[np.ix_(places, places)], squares[places] ** -0.5)
+        if len(places) < 2 or np.linalg.eigvalsh(correlation)[0] > _WELL_CONDITIONED:
+            return places[:0]
+        coordinates = orthonormalize(self._store[places] * self.weights**0.5)[1].T
+        errors = _SWEEP_ERROR * self._former_squares[places] ** 0.5
+        noise = Noise.none(len(places))._replace(computed=errors)
+        lost = [found.place for found in dependences(coordinates, noise)]
+        _, triangle = orthonormalize(np.delete(coordinates, lost, 0))
+        kept = np.delete(places, lost)
+        series = np.array(self._store[: self.count])
+        series[kept] = np.linalg.solve(triangle.T, series[kept])
+        series[places[lost]] = 0.0
+
+        others = np.delete(np.arange(self.count), places)
+        former_squares = self._former_squares[others]
+        self.count = 0
+        self.add(list(series), self._keep)
+        self._former_squares[others] = former_squares
+        return places[lost]
 
     def within(self, outcome: Array, keep: np.ndarray) -> "Within":
         """The series so far and then an outcome, on a sample. It lasts until the next call."""

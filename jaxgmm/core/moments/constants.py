@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
-from jaxgmm.core.backend import Array
+from jaxgmm.core.backend import Array, is_traced
 from jaxgmm.core.moments.nesting import (
     are_identical,
     constants_of,
@@ -37,8 +37,20 @@ def is_on_host(value: Any) -> bool:
 
 
 def plain(const: Any) -> Array:
-    """A constant as an argument for a compiled program. JAX wraps NumPy's arrays as it traces."""
-    return np.asarray(const) if is_on_host(const) else const
+    """A constant as an argument for a compiled program. JAX wraps NumPy's arrays as it traces.
+
+    One that the user has placed on a device is freed from it, as a program may run on others.
+    """
+    if is_on_host(const):
+        return np.asarray(const)
+    is_placed = isinstance(const, jax.Array) and not is_traced(const) and const.committed
+    if not is_placed or jax.local_device_count() == 1:
+        return const
+    if isinstance(const.dtype, np.dtype):
+        return np.asarray(const)
+    with jax.ensure_compile_time_eval():  # a random key
+        words: Any = np.asarray(jax.random.key_data(const))
+        return jax.random.wrap_key_data(words, impl=jax.random.key_impl(const))
 
 
 def with_own_arrays(jaxpr: Any) -> Any:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
+from jaxgmm.core.backend.concurrency import refuse_after_fork
 from jaxgmm.core.checks import listing
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.moments.constants import captured_arrays, is_on_host, with_own_arrays
@@ -31,6 +32,8 @@ def trace_in_float64(function: Callable[..., Any], *shapes: Any) -> tuple[Closed
     JAX also remembers the dtype that a closed-over NumPy array had in the mode that first traced
     it. In the other mode it then raises, or rounds the array. Only emptying its caches cures that.
     """
+
+    refuse_after_fork()
 
     def attempt() -> tuple[ClosedJaxpr, Any]:
         with afresh():

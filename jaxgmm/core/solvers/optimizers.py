@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgmm.core.backend import Array, diagonal, namespace
+from jaxgmm.core.backend.concurrency import refuse_after_fork
 from jaxgmm.core.backend.linalg import inverse_root
 from jaxgmm.core.errors import NOT_CONVERGED, NOT_FINITE, SUCCESS, InputError
 from jaxgmm.core.solvers.bounds import Bounds
@@ -55,6 +56,7 @@ def descend(
         raise InputError(
             "optimizer must be an optax optimiser, such as optax.lbfgs() or optax.adam(0.01)."
         )
+    refuse_after_fork()
     optimizer = optax.with_extra_args_support(optimizer)
     _check_can_be_driven(optimizer, len(start))
     run = functools.partial(_descend, optimizer, n)

@@ -1,6 +1,5 @@
 """From the factors' values to columns of numbers: dummies, contrasts and interactions."""
 
-import warnings
 from collections.abc import Container, Mapping
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -9,10 +8,9 @@ import pandas as pd
 from pandas.api import types
 
 from jaxgmm.core.errors import InputError
-from jaxgmm.frames.conversion import check_levels
 from jaxgmm.frames.formulas.limits import is_categorical
 from jaxgmm.frames.formulas.parsing import INTERCEPT, Terms
-from jaxgmm.frames.formulas.transforms import FactorValue, unwrapped
+from jaxgmm.frames.formulas.transforms import FactorValue, coded_like, taken, unwrapped
 
 if TYPE_CHECKING:
     from formulaic.parser.types import Term
@@ -49,7 +47,6 @@ def encode(terms: Terms, beside: Terms, values: Mapping[str, FactorValue], rows:
     `values` has each factor's value from `on_rows`, under the factor's code.
     """
     from formulaic import SimpleFormula
-    from formulaic.errors import DataMismatchWarning
 
     if not terms:
         return Encoded([], np.empty((0, rows)), [])
@@ -57,11 +54,7 @@ def encode(terms: Terms, beside: Terms, values: Mapping[str, FactorValue], rows:
     formula = SimpleFormula([_as_lookups(term, values) for term in all_terms], _ordering="none")
     blank = pd.DataFrame(index=pd.RangeIndex(rows))  # it only sets the number of rows
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", DataMismatchWarning)  # a category not among `levels`
-            matrix = formula.get_model_matrix(
-                blank, context=values, output="numpy", na_action="ignore"
-            )
+        matrix = formula.get_model_matrix(blank, context=values, output="numpy", na_action="ignore")
     except Exception as error:  # formulaic raises many kinds
         raise InputError(
             f"The terms {[str(term) for term in terms]} cannot be coded as numbers: {error}"
@@ -82,7 +75,7 @@ def base_names(code: str, value: FactorValue) -> list[str]:
 
     plain = unwrapped(value)
     one_of_each = np.unique(plain.cat.codes, return_index=True)[1]
-    values = {code: on_rows(code, value, one_of_each, plain.cat.categories)}
+    values = {code: on_rows(value, one_of_each, plain.cat.categories)}
     alone = (Term([Factor(code)]),)
     intercept = (Term([Factor(INTERCEPT, eval_method="literal")]),)
     every = encode(alone, (), values, len(one_of_each)).names
@@ -105,39 +98,27 @@ def _as_lookups(term: "Term", computed: Container[str]) -> "Term":
     )
 
 
-def on_rows(
-    code: str, value: FactorValue, kept: np.ndarray, categories: pd.Index | None
-) -> FactorValue:
-    """Cut a factor's value to some rows, and keep formulaic's record of how to code it.
+def on_rows(value: FactorValue, kept: np.ndarray, categories: pd.Index | None) -> FactorValue:
+    """Cut a factor's value to some rows, where a vector becomes floats or categories.
 
     `categories` are those of an earlier sample, which this one must be coded like.
     """
-    from formulaic.materializers.types import FactorValues
-
+    value = taken(value, kept)
+    series = unwrapped(value)
+    if not isinstance(series, pd.Series):
+        return value
+    if categories is not None:
+        codes = categories.get_indexer(series)
+        return coded_like(value, pd.Series(pd.Categorical.from_codes(codes, categories)))
     metadata = getattr(value, "__formulaic_metadata__", None)
-    plain = unwrapped(value)
-    if isinstance(plain, dict):
-        plain = {key: np.asarray(vector)[kept] for key, vector in plain.items()}
-    elif np.ndim(plain) > 1:
-        plain = np.asarray(plain)[kept]
-    else:
-        series = pd.Series(plain).iloc[kept].reset_index(drop=True)
-        as_category = metadata is not None and metadata.kind.value == "categorical"
-        if categories is None:
-            plain = _numbers_or_categories(code, series, as_category)
-        else:
-            plain = pd.Series(pd.Categorical.from_codes(categories.get_indexer(series), categories))
-    if metadata is None:
-        return plain
-    return FactorValues(plain, metadata=metadata)
+    as_category = metadata is not None and metadata.kind.value == "categorical"
+    return coded_like(value, _numbers_or_categories(series, as_category))
 
 
-def _numbers_or_categories(code: str, series: pd.Series, as_category: bool) -> pd.Series:
+def _numbers_or_categories(series: pd.Series, as_category: bool) -> pd.Series:
     if not as_category and types.is_numeric_dtype(series):
         return series.astype(float)
     if series.dtype == float and (series % 1 == 0).all():
         series = series.astype(int)  # so that a dummy is named [T.2], and not [T.2.0]
     # A category that occurs only in dropped rows would get a dummy of zeros.
-    series = series.astype("category").cat.remove_unused_categories()
-    check_levels(code, len(series.cat.categories), len(series))
-    return series
+    return series.astype("category").cat.remove_unused_categories()

@@ -1,8 +1,8 @@
 """The value of each factor on all rows of a timeline."""
 
 import builtins
+import copy
 import re
-import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -12,11 +12,12 @@ from pandas.api import types
 from pandas.api.extensions import ExtensionArray
 
 from jaxgmm.core.checks import unknown
-from jaxgmm.core.errors import InputError
+from jaxgmm.core.errors import InputError, quietly
+from jaxgmm.frames.conversion import has_numeric_levels
 from jaxgmm.frames.formulas.parsing import EXAMPLE, Parts, Terms
 from jaxgmm.frames.formulas.scope import Scope
-from jaxgmm.frames.formulas.transforms import FactorValue, unwrapped
-from jaxgmm.frames.formulas.uses import SHIFT_SIGNS, Use, is_code, is_column, uses_of
+from jaxgmm.frames.formulas.transforms import FactorValue, taken, unwrapped
+from jaxgmm.frames.formulas.uses import SHIFT_SIGNS, Use, is_code, is_column, names_in, uses_of
 from jaxgmm.frames.labels import (
     check_lookalikes,
     check_precision,
@@ -30,7 +31,9 @@ if TYPE_CHECKING:
 
 COUNTS_ROWS = re.compile(r"\.(diff|shift|rolling|pct_change)\(")  # pandas' methods know no periods
 
-_FEW_ROWS = (2, 40)  # on which a factor must give what it gives among all
+_FEW_ROWS = 40  # on which a factor must give what it gives among all
+_CUBIC_SPLINES = {"cr", "cs", "cc"}  # formulaic's, whose knots depend on the distinct values alone
+_MOST_COPIES = 5e7  # of rows, that frequency weights may be spelt out to
 
 
 def follows_order(factor: "Factor") -> bool:
@@ -42,7 +45,7 @@ class Factors:
 
     `by_code` has each factor under its text, and `uses` each appearance of a name in one.
     `columns` has the columns (n,) among those names, in time order. `states` has, under a factor's
-    text, what its transforms estimate from the rows.
+    text, what its transforms estimate from the rows. `counts` (n,) are any frequency weights.
     """
 
     def __init__(
@@ -51,9 +54,12 @@ class Factors:
         timeline: Timeline,
         scope: Mapping[str, Any],
         states: dict[str, dict[str, Any]],
+        counts: np.ndarray | None = None,
     ) -> None:
         self._timeline = timeline
-        self._scope = Scope(scope, timeline)
+        self._caller = scope
+        self._counts = counts
+        self._scope = Scope(scope, timeline, counts)
         self._states = states
         self.by_code: dict[str, Factor] = {
             factor.expr: factor for terms in parts for term in terms for factor in term.factors
@@ -61,17 +67,53 @@ class Factors:
         self.uses = [use for factor in self.by_code.values() for use in uses_of(factor)]
         self.columns = self._read_columns([str(term).strip("`") for term in parts.outcome])
 
-    def evaluate(self, factor: "Factor", rows: slice = slice(None)) -> FactorValue:
-        """Compute a factor on all rows, or on some. Lags need those to be the first."""
+    def evaluate(self, factor: "Factor") -> FactorValue:
+        """Compute a factor on all rows, each counted as often as its frequency weight says."""
         if is_column(factor):
-            return pd.Series(self.columns[factor.expr][rows])
-        if not self._timeline.is_one_series and COUNTS_ROWS.search(factor.expr):
+            return pd.Series(self.columns[factor.expr])
+        value = self._computed(factor)
+        counts = self._counts
+        if counts is None:
+            return value
+        is_relative = self.is_relative(factor, value, np.flatnonzero(counts))
+        has_spline = bool(names_in(factor.expr) & _CUBIC_SPLINES - set(self.columns))
+        if is_relative or (has_spline and "center" in factor.expr):
+            return self._among_copies(factor, counts)
+        return self._among_copies(factor, counts > 0) if has_spline and not counts.all() else value
+
+    def _among_copies(self, factor: "Factor", counts: np.ndarray) -> FactorValue:
+        """Compute a factor on the repeated rows, where its own code would not count them."""
+        refusal = (
+            f"The term {factor.expr!r} reads other rows, and cannot allow for these frequency "
+            "weights. Use center, scale, poly or bs, which do, or put the term in the frame."
+        )
+        if counts.sum() > _MOST_COPIES or follows_order(factor):
+            raise InputError(refusal)
+        rows = np.repeat(np.arange(len(counts)), counts.astype(int))
+        self._states.pop(factor.expr)
+        repeated = self._on(rows)._computed(factor)
+        first_copies = np.minimum(rows.searchsorted(np.arange(len(counts))), len(rows) - 1)
+        every = _as_frame(repeated).to_numpy()
+        if not _agree(every, every[first_copies[rows]]):  # as in a running sum
+            raise InputError(refusal)
+        return taken(repeated, first_copies)
+
+    def _on(self, rows: np.ndarray) -> "Factors":
+        """The same for some rows in order, with no weights. It shares the states."""
+        part = copy.copy(self)
+        part._timeline = self._timeline.take(rows)
+        part._scope = Scope(self._caller, part._timeline)
+        part.columns = {name: column[rows] for name, column in self.columns.items()}
+        return part
+
+    def _computed(self, factor: "Factor") -> FactorValue:
+        if COUNTS_ROWS.search(factor.expr) and not self._timeline.is_one_series:
             raise InputError(
                 f"The term {factor.expr!r} would bridge the gaps in time, or cross from one unit "
                 "to the next. Write it with lag(x, k)."
             )
         names = {use.name for use in uses_of(factor) if use.name in self.columns}
-        columns = {name: pd.Series(self.columns[name][rows], copy=True) for name in names}
+        columns = {name: pd.Series(self.columns[name], copy=True) for name in names}
         try:
             return self._run_on_columns(factor.expr, columns)
         except InputError:
@@ -81,22 +123,44 @@ class Factors:
                 f"The term {factor.expr!r} cannot be computed. {type(error).__name__}: {error}"
             ) from error
 
-    def is_relative(self, factor: "Factor", value: FactorValue) -> bool:
-        """Say whether a row's value depends on which others there are, as x - x.mean() does."""
-        if not is_code(factor):
+    def is_relative(self, factor: "Factor", value: FactorValue, kept: np.ndarray) -> bool:
+        """Say whether a row's value depends on which others there are, as x - x.mean() does.
+
+        `kept` are the rows whose values matter.
+        """
+        uses = uses_of(factor)
+        is_only_shifted = all(use.is_bare for use in uses) and not self._scope.overridden
+        if not is_code(factor) or (uses and is_only_shifted) or not len(kept):
             return False
-        whole = unwrapped(value)
-        for count in (count for count in _FEW_ROWS if count < self._timeline.n):
-            rows = slice(count) if follows_order(factor) else slice(-count, None)
+        whole = _as_frame(value)
+        for rows in self._trial_rows(factor, kept):
+            part = self._on(rows)
             try:
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore")
-                    alone = _as_frame(self.evaluate(factor, rows)).to_numpy()
+                with quietly():
+                    alone = part._computed(factor)
+                is_known = ~part.undefined(factor, alone)
             except InputError:
                 return True
-            if not _agree(alone, _as_frame(whole).iloc[rows].to_numpy()):
+            # Only a lag may lose its value for want of other rows.
+            lost = (
+                not follows_order(factor) and whole.iloc[rows[~is_known]].notna().to_numpy().any()
+            )
+            found = _as_frame(alone).to_numpy()[is_known]
+            if lost or not _agree(found, whole.iloc[rows].to_numpy()[is_known]):
                 return True
         return False
+
+    def _trial_rows(self, factor: "Factor", kept: np.ndarray) -> list[np.ndarray]:
+        """Samples on which any mean, extreme or quantile of a column differs from the whole's."""
+        if follows_order(factor):
+            return [half for half in np.array_split(np.arange(self._timeline.n), 2) if len(half)]
+        extremes = set()
+        for name in {use.name for use in uses_of(factor)} & set(self.columns):
+            values = pd.Series(self.columns[name][kept])
+            if values.dtype == float and values.notna().any():
+                extremes |= {kept[values.argmin()], kept[values.argmax()]}
+        alone = [np.array([row, row]) for row in extremes or {kept[0]}]
+        return [*alone, kept[-_FEW_ROWS:]]
 
     def undefined(self, factor: "Factor", value: FactorValue) -> np.ndarray:
         """Mark the rows (n,) in which a factor, or a lag or lead inside it, has no value."""
@@ -150,9 +214,8 @@ class Factors:
             return False
         if all(use.as_category for use in uses):
             return True
-        has_numeric_levels = types.is_numeric_dtype(getattr(series.dtype, "categories", None))
         is_only_in_arithmetic = not any(use.is_bare for use in uses)
-        if has_numeric_levels and is_only_in_arithmetic:
+        if is_only_in_arithmetic and has_numeric_levels(series):
             return False
         return self._timeline.table.is_categorical(name)
 
@@ -177,7 +240,7 @@ class Factors:
 
 
 def _agree(alone: np.ndarray, among_all: np.ndarray) -> bool:
-    """Where both have a value, since the first rows alone lack the leads of the last of them."""
+    """Where both have a value."""
     if alone.shape != among_all.shape:
         return False
     known = ~pd.isna(alone) & ~pd.isna(among_all)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgmm.core.errors import InputError
+from jaxgmm.frames.conversion import check_levels
 from jaxgmm.frames.formulas.encoding import Encoded, Origin, base_names, encode, on_rows
 from jaxgmm.frames.formulas.factors import Factors, follows_order
 from jaxgmm.frames.formulas.limits import check_size, is_categorical
@@ -45,7 +46,7 @@ class ModelMatrix:
         self._timeline = selection.timeline
         self._selection = selection
         self.learned = learned or Learned({}, {})
-        self._factors = Factors(parts, self._timeline, scope, self.learned.states)
+        self._factors = Factors(parts, self._timeline, scope, self.learned.states, selection.copies)
         self.has_shifts = any(map(follows_order, self._factors.by_code.values()))
         self._is_plain = _is_plain(parts, self._factors) and not self.learned.categories
         self._categorical: dict[str, FactorValue] = {}  # on the selected rows
@@ -73,10 +74,11 @@ class ModelMatrix:
     def relative(self, terms: Terms) -> list[str]:
         """List the factors that other rows would be given on another scale."""
         factors = {factor.expr: factor for term in terms for factor in term.factors}
+        kept = self._selection.rows()
         return [
             code
             for code, value in self._computed.items()
-            if code in factors and self._factors.is_relative(factors[code], value)
+            if code in factors and self._factors.is_relative(factors[code], value, kept)
         ]
 
     def _drop_missing_columns(self) -> None:
@@ -120,10 +122,13 @@ class ModelMatrix:
         categories = self.learned.categories
         values = {}
         for code, value in self._computed.items():
-            values[code] = on_rows(code, value, kept, categories.get(code))
-            if is_categorical(values[code]):
-                self._categorical[code] = values[code]
+            values[code] = on_rows(value, kept, categories.get(code))
+            if not is_categorical(values[code]):
+                continue
+            self._categorical[code] = values[code]
+            if code not in categories:
                 categories[code] = unwrapped(values[code]).cat.categories
+                check_levels(code, len(categories[code]), self._selection.nobs)
         check_size(sum(parts, ()), values, len(kept))
 
         outcome = self._encode(parts.outcome, values, kept)

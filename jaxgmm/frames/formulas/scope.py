@@ -7,6 +7,7 @@ from numbers import Real
 from types import FrameType, ModuleType
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxgmm.core.errors import InputError, warn
@@ -36,9 +37,11 @@ def scope_of(caller: FrameType) -> dict[str, Any]:
 class Scope:
     """The caller's names and the built-in transforms. Of two functions, the caller's counts."""
 
-    def __init__(self, caller: Mapping[str, Any], timeline: Timeline) -> None:
+    def __init__(
+        self, caller: Mapping[str, Any], timeline: Timeline, counts: np.ndarray | None = None
+    ) -> None:
         self._timeline = timeline
-        built_in = transforms_on(timeline)
+        built_in = transforms_on(timeline, counts)
         self.names = {**caller, **built_in}
         self.overridden = {name for name in built_in if _overrides(caller.get(name), name)}
         for name in self.overridden:

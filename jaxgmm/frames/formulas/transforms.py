@@ -1,38 +1,29 @@
-"""The functions that a formula can call."""
+"""The functions that a formula can call: formulaic's, with ours in place of some.
+
+Our lags follow the timeline. What a transform estimates, such as a mean or a spline's knots, counts
+each row as often as its frequency weight says. Our scalings also skip missing values, where
+formulaic's turn the whole column into NaN. Ours keep the names of formulaic's arguments.
+"""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxgmm.core.checks import whole_number
+from jaxgmm.core.checks import listing, whole_number
 from jaxgmm.frames.timeline import Timeline
 
 # Whatever a factor's code returns: a vector (n,), a matrix (n, k) or a dict of vectors.
 FactorValue: TypeAlias = Any
+State: TypeAlias = dict[str, Any]  # what one call of a transform has estimated
 
 
-def transforms_on(timeline: Timeline) -> dict[str, Any]:
-    """Return formulaic's transforms by name, with ours in place of some."""
+def transforms_on(timeline: Timeline, counts: np.ndarray | None) -> dict[str, Any]:
+    """Return them by name. `counts` (n,) are any frequency weights."""
     from formulaic.transforms import TRANSFORMS
-
-    return {**TRANSFORMS, **_own_transforms(timeline)}
-
-
-def unwrapped(values: Any) -> Any:
-    """Take values out of the proxy in which formulaic may hold them beside their coding."""
-    return getattr(values, "__wrapped__", values)
-
-
-def _own_transforms(timeline: Timeline) -> dict[str, Callable[..., Any]]:
-    """Our lags follow the timeline, and our scalings skip missing values.
-
-    formulaic's own scalings turn a whole column into NaN for one missing value. Ours keep the
-    names of its arguments. Its exp10 raises the column to the tenth power.
-    """
 
     def lag(values: ArrayLike, k: int = 1) -> pd.Series:
         return _shifted(values, whole_number("The k of lag(x, k)", k), timeline)
@@ -40,11 +31,72 @@ def _own_transforms(timeline: Timeline) -> dict[str, Callable[..., Any]]:
     def lead(values: ArrayLike, k: int = 1) -> pd.Series:
         return _shifted(values, -whole_number("The k of lead(x, k)", k), timeline)
 
-    return {"lag": lag, "lead": lead, "exp10": functools.partial(np.power, 10.0), **_scalings()}
+    exp10 = functools.partial(np.power, 10.0)  # formulaic's raises the column to the tenth power
+    estimating = _unweighted() if counts is None else _scalings(counts) | _bases(counts)
+    return {**TRANSFORMS, "lag": lag, "lead": lead, "exp10": exp10, "C": _categories, **estimating}
+
+
+def unwrapped(values: Any) -> Any:
+    """Take values out of the proxy in which formulaic may hold them beside their coding."""
+    return getattr(values, "__wrapped__", values)
+
+
+def taken(value: FactorValue, rows: np.ndarray) -> FactorValue:
+    """Cut a factor's value to some rows, and keep formulaic's record of how to code it."""
+    plain = unwrapped(value)
+    if isinstance(plain, dict):
+        return coded_like(value, {key: np.asarray(vector)[rows] for key, vector in plain.items()})
+    if np.ndim(plain) > 1:
+        return coded_like(value, np.asarray(plain)[rows])
+    return coded_like(value, pd.Series(plain).iloc[rows].reset_index(drop=True))
+
+
+def coded_like(value: FactorValue, plain: Any) -> FactorValue:
+    """Give other values the record of a factor's."""
+    from formulaic.materializers.types import FactorValues
+
+    metadata = getattr(value, "__formulaic_metadata__", None)
+    return plain if metadata is None else FactorValues(plain, metadata=metadata)
+
+
+def _shifted(values: ArrayLike, periods: int, timeline: Timeline) -> pd.Series:
+    """Return the values from some periods earlier, or NaN."""
+    series = pd.Series(unwrapped(values))
+    source = timeline.source(periods)
+    if pd.api.types.is_bool_dtype(series):
+        series = series.astype(float)  # booleans cannot hold NaN
+    shifted = series.iloc[source].reset_index(drop=True)
+    return shifted.where(source >= 0)
+
+
+def _categories(*args: Any, levels: Iterable[Any] | None = None, **options: Any) -> FactorValue:
+    """formulaic's C, which would only warn of a value that is not among `levels`."""
+    from formulaic.materializers.types import FactorValues
+    from formulaic.transforms import C
+
+    value = C(*args, levels=levels, **options)
+    if levels is None:
+        return value
+    encoder: Any = value.__formulaic_metadata__.encoder
+
+    @functools.wraps(encoder)
+    def checked(values: Any, *rest: Any, **settings: Any) -> Any:
+        if others := set(pd.unique(pd.Series(unwrapped(values)))).difference(levels):
+            raise ValueError(
+                f"{listing(others)} is not among the levels. List it, or drop its rows"
+            )
+        return encoder(values, *rest, **settings)
+
+    metadata = value.__formulaic_metadata__.replace(encoder=checked)
+    return FactorValues(unwrapped(value), metadata=metadata)
 
 
 @functools.cache
-def _scalings() -> dict[str, Callable[..., pd.Series]]:
+def _unweighted() -> dict[str, Callable[..., Any]]:
+    return _scalings(1.0)
+
+
+def _scalings(counts: np.ndarray | float) -> dict[str, Callable[..., Any]]:
     from formulaic.utils.stateful_transforms import stateful_transform
 
     def scale(
@@ -54,7 +106,7 @@ def _scalings() -> dict[str, Callable[..., pd.Series]]:
         ddof: float = 1,
         _state: Any = None,
     ) -> pd.Series:
-        return _scaled(values, center, scale, ddof, _state)
+        return _scaled(values, center, scale, ddof, counts, _state)
 
     def standardize(
         values: ArrayLike,
@@ -63,23 +115,12 @@ def _scalings() -> dict[str, Callable[..., pd.Series]]:
         ddof: float = 0,
         _state: Any = None,
     ) -> pd.Series:
-        return _scaled(values, center, rescale, ddof, _state)
+        return _scaled(values, center, rescale, ddof, counts, _state)
 
     def center(values: ArrayLike, center: bool | float = True, _state: Any = None) -> pd.Series:
-        return _scaled(values, center, False, 0, _state)
+        return _scaled(values, center, False, 0, counts, _state)
 
     return {each.__name__: stateful_transform(each) for each in (scale, standardize, center)}
-
-
-def _shifted(values: ArrayLike, periods: int, timeline: Timeline) -> pd.Series:
-    """Return the values of the timeline's first rows from some periods earlier, or NaN."""
-    series = pd.Series(unwrapped(values))
-    source = timeline.source(periods)[: len(series)]
-    source = np.where(source < len(series), source, -1)
-    if pd.api.types.is_bool_dtype(series):
-        series = series.astype(float)  # booleans cannot hold NaN
-    shifted = series.iloc[source].reset_index(drop=True)
-    return shifted.where(source >= 0)
 
 
 def _scaled(
@@ -87,11 +128,83 @@ def _scaled(
     center: bool | float,
     scale: bool | float,
     ddof: float,
-    state: dict[str, float],
+    counts: np.ndarray | float,
+    state: State,
 ) -> pd.Series:
     """Subtract `center` and divide by `scale`. True estimates either one, and False skips it."""
     series = pd.Series(values)
-    deviations = series - state.setdefault("center", series.mean() if center is True else center)
-    if scale is True and "scale" not in state:
-        state["scale"] = ((deviations**2).sum() / (deviations.count() - ddof)) ** 0.5
-    return deviations / state.setdefault("scale", scale or 1)
+    if not state:
+        total = (series.notna() * counts).sum()
+        state["center"] = (series * counts).sum() / total if center is True else center
+        squares = ((series - state["center"]) ** 2 * counts).sum()
+        state["scale"] = (squares / (total - ddof)) ** 0.5 if scale is True else scale or 1
+    return (series - state["center"]) / state["scale"]
+
+
+def _bases(counts: np.ndarray) -> dict[str, Callable[..., Any]]:
+    """formulaic's polynomials and B-splines, with the state that repeated rows would give them."""
+    from formulaic import transforms
+    from formulaic.utils.stateful_transforms import stateful_transform
+
+    def poly(x: ArrayLike, degree: int = 1, raw: bool = False, _state: Any = None) -> FactorValue:
+        if not _state and not raw:
+            _state.update(_recurrence(*_counted(x, counts), degree))
+        return transforms.poly(x, degree, raw, _state=_state)
+
+    def bs(
+        x: ArrayLike,
+        df: int | None = None,
+        knots: Iterable[float] | None = None,
+        degree: int = 3,
+        include_intercept: bool = False,
+        lower_bound: float | None = None,
+        upper_bound: float | None = None,
+        extrapolation: str = "raise",
+        _state: Any = None,
+    ) -> FactorValue:
+        if not _state:
+            x = np.where(counts > 0, x, np.nan)  # such a row may lie outside the range
+            inner = (df or 0) - degree - include_intercept
+            if knots is None and inner > 0:
+                knots = _quantiles(*_counted(x, counts, lower_bound, upper_bound), inner)
+                df = None
+        settings = df, knots, degree, include_intercept, lower_bound, upper_bound, extrapolation
+        return transforms.basis_spline(x, *settings, _state=_state)
+
+    return {each.__name__: stateful_transform(each) for each in (poly, bs)}
+
+
+def _counted(
+    values: ArrayLike, counts: np.ndarray, lower: float | None = None, upper: float | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The values that occur within any limits, in order, with their counts."""
+    x = np.asarray(values, float)
+    is_within = (x >= (-np.inf if lower is None else lower)) & (
+        x <= (np.inf if upper is None else upper)
+    )
+    rows = np.flatnonzero(is_within & (counts > 0))
+    rows = rows[np.argsort(x[rows])]
+    return x[rows], counts[rows]
+
+
+def _recurrence(x: np.ndarray, counts: np.ndarray, degree: int) -> State:
+    """The coefficients of the orthogonal polynomials' three-term recurrence."""
+    alpha: dict[int, float] = {}
+    norms: dict[int, float] = {}
+    former = np.zeros_like(x)
+    current = np.ones_like(x)
+    for k in range(degree + 1):
+        norms[k] = counts @ current**2
+        alpha[k] = counts @ (x * current**2) / norms[k]
+        ratio = norms[k] / norms[k - 1] if k else 0.0
+        former, current = current, (x - alpha[k]) * current - ratio * former
+    return {"alpha": alpha, "norms2": norms}
+
+
+def _quantiles(x: np.ndarray, counts: np.ndarray, number: int) -> list[float]:
+    """So many evenly spaced ones, as numpy.quantile would find them among the repeated values."""
+    ends = np.cumsum(counts)
+    ranks = np.linspace(0, ends[-1] - 1, number + 2)[1:-1]
+    below = x[ends.searchsorted(np.floor(ranks), "right")]
+    above = x[ends.searchsorted(np.ceil(ranks), "right")]
+    return (below + (above - below) * (ranks % 1)).tolist()

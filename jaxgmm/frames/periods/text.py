@@ -2,7 +2,6 @@
 
 import contextlib
 import re
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -151,7 +150,5 @@ def _dates_in_order(texts: list[str], order: str) -> pd.DatetimeIndex | None:
     months = (int(text.split("-")[1]) for text in rewritten)
     if any(month > MONTHS_A_YEAR for month in months):  # pandas might swap it with the day
         return None
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # this reading is only a try
-        dates = pd.to_datetime(rewritten, format="mixed", errors="coerce")
+    dates = pd.to_datetime(rewritten, format="mixed", errors="coerce")
     return None if dates.isna().any() else dates

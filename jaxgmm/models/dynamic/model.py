@@ -11,7 +11,8 @@ import pandas as pd
 from jaxgmm.core.backend import Array, Places, eager
 from jaxgmm.core.checks import listing, unknown
 from jaxgmm.core.covariance import Covariance, LongRun, Rows
-from jaxgmm.core.criteria.linear import Deferred, Deficient, is_singular
+from jaxgmm.core.covariance.singular import is_singular
+from jaxgmm.core.criteria.linear import Deferred, Deficient
 from jaxgmm.core.dynamic.serial import serial_statistics
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.estimators import Estimate, Estimator, Steps
@@ -91,6 +92,8 @@ class DynamicPanel(Model):
             report.warn(f"{self._deficiency} {reports.PSEUDO_INVERSE}")
         with self._working("Fitting"):
             estimate = estimator.estimate(self._steps)
+        if self._deficiency:
+            estimate = estimate._replace(statistic=np.array(np.nan))
         serial = serial_statistics(self._moments, estimate)
         reports.add_serial(report, serial, self._asked)
         reports.add_cautions(report, estimator, corrects)
@@ -111,6 +114,7 @@ class DynamicPanel(Model):
             moments=table,
             shares=self._shares,
             statistic_name=estimator.statistic_name,
+            why_no_j=self._deficiency,
         )
 
     def _influence(self, estimate: Estimate) -> Array:
@@ -150,6 +154,7 @@ class DynamicPanel(Model):
             recipe=read.recipe,
             effects=read.effects.for_predictions(params.to_numpy()[count:]),
             robust_sets=dict,
+            identity=read.identity,
             is_differenced=not system,
             serial=serial,
         )

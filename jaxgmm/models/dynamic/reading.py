@@ -1,24 +1,25 @@
 """From a formula and a frame to a dynamic panel's moments."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxgmm.core.backend import Array, Places
-from jaxgmm.core.backend.linalg import dependent_rows
+from jaxgmm.core.backend.linalg import dependent_rows, orthonormalize
 from jaxgmm.core.checks import listing
 from jaxgmm.core.dynamic.moments import PanelMoments
 from jaxgmm.core.errors import InputError
-from jaxgmm.frames.formulas import Encoded, ModelMatrix, Parts, parse
+from jaxgmm.core.linear.rank import Noise, dependences, identity_among, typical_size
+from jaxgmm.frames.formulas import Encoded, ModelMatrix, Origin, Parts, parse
 from jaxgmm.frames.formulas.recipe import Recipe
 from jaxgmm.frames.selection import Selection
-from jaxgmm.models.dynamic import roles
 from jaxgmm.models.dynamic.effects import TimeEffects
 from jaxgmm.models.dynamic.grid import Equation, Grid
 from jaxgmm.models.dynamic.instruments import Instrument, Instruments
-from jaxgmm.models.dynamic.roles import Lags, Variable
+from jaxgmm.models.dynamic.roles import Lags, Roles, Variable
+from jaxgmm.results.regression import Identity
 from jaxgmm.results.report import Report
 
 _MOST_INSTRUMENTS = 3000
@@ -48,6 +49,7 @@ class Reading(NamedTuple):
     exogenous: list[str]  # the regressors that instrument themselves
     outcome: pd.Series  # on `grid.rows`, in differences unless there are equations in levels
     recipe: Recipe
+    identity: Identity | None
     notes: list[str]
 
 
@@ -72,9 +74,9 @@ def read_panel(request: Request, selection: Selection) -> Reading:
         raise InputError("The formula has no regressors to estimate. Add one.")
 
     report = Report()
-    report.warn(*matrix.concerns(), *roles.outcome_concerns(terms.outcome, others, timeline))
-    roles.check_first_lags(terms.outcome, request.lags, gmm, timeline)
-    exogenous = roles.own_instruments(terms, parts.controls, gmm, timeline)
+    roles = Roles(terms, request.lags, gmm, timeline, scope)
+    report.warn(*matrix.concerns(), *roles.instrument_concerns(others))
+    exogenous = roles.own_instruments(parts.controls, report)
     effects = TimeEffects(timeline, grid, request.time_effects, request.system, regressors)
     _check_size(request, grid, gmm, len(regressors) + len(effects.names))
 
@@ -83,6 +85,19 @@ def read_panel(request: Request, selection: Selection) -> Reading:
     levels = grid.spread(np.concatenate([own, parts.outcome.values]), grid.complete)
     signed = np.concatenate([-levels[:-1], -effects.dummies, levels[-1:]])
     variables = np.stack([equation.of(signed) for equation in equations], 1)
+    origins = parts.controls.origins + parts.endogenous.origins
+    identity = None
+    if len(dropped := _redundant_dummies(variables[:-1], regressors, origins, matrix.is_base)):
+        identity = _identity(variables[:-1], dropped, regressors, effects)
+        redundant = [regressors[k] for k in dropped]
+        report.note(
+            f"Dropped as redundant: {listing(redundant)}. Such a category is empty, or the effects "
+            "explain it, or it is the base with which the other dummies of its term compare."
+        )
+        regressors, exogenous = (
+            [name for name in names if name not in redundant] for names in (regressors, exogenous)
+        )
+        variables, levels = (np.delete(part, dropped, 0) for part in (variables, levels))
     if not request.system:
         _check_varies(regressors, levels[:-1], equations)
 
@@ -112,8 +127,48 @@ def read_panel(request: Request, selection: Selection) -> Reading:
         exogenous=exogenous,
         outcome=pd.Series(outcome[grid.cells(grid.rows)], name=parts.outcome.names[0]),
         recipe=recipe._replace(time=timeline.given_time, unit=timeline.unit),
+        identity=identity,
         notes=report.notes,
     )
+
+
+def _redundant_dummies(
+    variables: Array, names: list[str], origins: list[Origin], is_base: Callable[[str], bool]
+) -> Places:
+    """Of the named regressors, which the time effects follow in `variables`.
+
+    Differencing or those effects can leave a term with more dummies than it needs, as in g:C(t). A
+    term that they explain as a whole stays, to be refused by name.
+    """
+    dummies = [k for k, origin in enumerate(origins) if origin.has_dummies]
+    if not dummies:
+        return np.arange(0)
+    others = np.delete(np.arange(len(variables)), dummies)
+    order = np.append(others, sorted(dummies, key=lambda k: is_base(names[k])))
+    coordinates = orthonormalize(variables[order].reshape(len(order), -1))[1].T
+    redundant = []
+    for place, sources in dependences(coordinates, Noise.none(len(order))):
+        k = order[place]
+        terms = (origins[j].factors for j in order[sources] if j < len(names))
+        if k in dummies and all(factors <= origins[k].factors for factors in terms):
+            redundant.append(k)
+    left = {origins[k] for k in dummies if k not in redundant}
+    is_spared = [origins[k] in left or _is_margin(origins[k], left) for k in redundant]
+    return np.sort(np.array(redundant, int)[is_spared])
+
+
+def _is_margin(origin: Origin, others: set[Origin]) -> bool:
+    return any(origin.factors < other.factors for other in others)
+
+
+def _identity(
+    variables: Array, dropped: Places, names: list[str], effects: TimeEffects
+) -> Identity:
+    vectors = variables.reshape(len(variables), -1)
+    sizes = np.array(list(map(typical_size, vectors)))
+    weights = identity_among(vectors, dropped, sizes[dropped])
+    own = [effect.values for effect in effects.for_predictions(weights[len(names) :])]
+    return Identity(pd.Series(weights[: len(names)], names), own, float(np.abs(weights) @ sizes))
 
 
 def _add_ordinary(
@@ -138,7 +193,7 @@ def _add_lags(
     """Those for levels come last, so that they are the ones to go if some are redundant."""
     columns = [
         (name, source, values)
-        for source, (encoded, rows, _) in gmm.items()
+        for source, (encoded, rows, *_) in gmm.items()
         for name, values in zip(encoded.names, grid.spread(encoded.values, rows), strict=True)
     ]
     for name, source, values in columns:
@@ -218,11 +273,6 @@ def _check_collinearity(moments: PanelMoments, names: list[str], effects: list[s
         )
     culprits = [names[k] for k in involved]
     own = [name for name in culprits if name not in effects and name != "Intercept"]
-    if len(own) > 1 and all(name.endswith("]") for name in own) and "Intercept" not in culprits:
-        raise InputError(
-            f"The dummies {listing(own)} are collinear with each other or the effects. If the "
-            "formula has a `0 +`, take it out, so that they get a base category."
-        )
     if set(culprits) & set(effects):
         raise InputError(
             f"The time effects explain {listing(own)}, as they do a trend or any series that all "

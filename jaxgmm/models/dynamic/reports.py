@@ -10,8 +10,8 @@ from jaxgmm.results.report import Report
 from jaxgmm.results.summary import Facts, number, probability
 
 PSEUDO_INVERSE = (
-    "A pseudo-inverse stands in for it. Hansen's test then says nothing, two-step results depend "
-    "on the instruments' units, and the robust tests are refused."
+    "A pseudo-inverse stands in for it. Two-step results then depend on the instruments' units, "
+    "and there is no Hansen's test and no robust test."
 )
 _MANY = 0.25  # instruments for each unit; docs/dynamic-panels.md has the tests' size by that ratio
 _SIGNIFICANT = 0.05

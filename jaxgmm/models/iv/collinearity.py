@@ -21,6 +21,7 @@ class Column(NamedTuple):
     name: str
     role: str  # "control", "instrument", "endogenous regressor" or "outcome"
     origin: Origin
+    size: float  # of a typical value, before any effects are removed
     is_absorbed: bool  # whether the effects explain it
 
     @property
@@ -94,7 +95,7 @@ class Collinearity:
         return origin.has_dummies and all(other.factors <= origin.factors for other in sources)
 
     def _complaint(self, found: Dependence) -> str:
-        name, role, _, is_absorbed = self._columns[found.place]
+        name, role, _, _, is_absorbed = self._columns[found.place]
         sources = [self._columns[k] for k in found.sources]
         rest = listing(source.name for source in sources) + self._beside
         end = "." if role == "outcome" else _OR_DROP

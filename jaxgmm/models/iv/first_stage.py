@@ -8,10 +8,9 @@ import pandas as pd
 from jaxgmm.core.backend import Array
 from jaxgmm.core.backend.linalg import sandwich
 from jaxgmm.core.covariance import LongRun, definite
-from jaxgmm.core.linear import nagar
 from jaxgmm.core.linear.strength import Strength
 from jaxgmm.models.iv.reading import Reading
-from jaxgmm.results.first_stage import USUAL_BIAS, FirstStage, weakness
+from jaxgmm.results.first_stage import FirstStage, weakness
 from jaxgmm.results.report import Report
 from jaxgmm.results.summary import Facts, number
 
@@ -29,16 +28,14 @@ class Instruments:
 
     @property
     def effective_f(self) -> float:
-        return min(self._strength.effective)
+        return float(np.min(self._strength.effective))
 
     def add_to(self, report: Report, estimator: str) -> None:
         is_single = self._inner.size == 1
         report.fact("Effective F" if is_single else "Lowest effective F", number(self.effective_f))
-        if not is_single:
-            report.note(*weakness(self.effective_f))
-        elif self.effective_f < nagar.LARGEST:
-            critical = nagar.critical_value(self._joint_variance, USUAL_BIAS, estimator)
-            report.note(*weakness(self.effective_f, critical=critical))
+        critical = self._strength.threshold(self.effective_f, self._inner.variables[-1], estimator)
+        say = report.warn if np.isnan(self.effective_f) else report.note
+        say(*weakness(self.effective_f, critical=critical))
 
     def result(self, facts: Facts) -> FirstStage:
         strength = self._strength
@@ -50,6 +47,7 @@ class Instruments:
         }
         slopes, residuals = self._read.equation.first_stage()
         errors = np.array([self._errors(residual) for residual in residuals])
+        errors[np.isnan(strength.effective)] = np.nan
         return FirstStage(
             effective_f=self.effective_f,
             kleibergen_paap_f=strength.kleibergen_paap(),

@@ -13,7 +13,8 @@ import pandas as pd
 from jaxgmm.core.backend import Array, Places, eager
 from jaxgmm.core.backend.linalg import orthonormalize
 from jaxgmm.core.checks import listing, unknown
-from jaxgmm.core.covariance import Covariance, LongRun, Pilot, definite, repair_note
+from jaxgmm.core.covariance import Covariance, LongRun, Pilot, definite
+from jaxgmm.core.covariance.singular import variances_by_row
 from jaxgmm.core.criteria.choose import check_invertible
 from jaxgmm.core.errors import EstimationError, InputError
 from jaxgmm.core.estimators import weight_root
@@ -21,10 +22,11 @@ from jaxgmm.core.estimators.diagnostics import moment_fit
 from jaxgmm.core.inference.surface import Surface
 from jaxgmm.core.inference.suspects import Statistics, linear_statistics
 from jaxgmm.core.iv import LinearIV, linear_iv
-from jaxgmm.core.linear.corrections import corrected
+from jaxgmm.core.linear.corrections import corrected, visible_shares
+from jaxgmm.core.linear.projections import VANISHED
 from jaxgmm.core.moments.parameters import layout_of
 from jaxgmm.core.solvers.bounds import Bounds
-from jaxgmm.core.solvers.intervals import Intervals
+from jaxgmm.core.solvers.intervals import Intervals, joined
 from jaxgmm.frames.columns import names_of
 from jaxgmm.frames.selection import Selection
 from jaxgmm.models.iv.first_stage import Instruments
@@ -41,6 +43,8 @@ from jaxgmm.results.report import Report
 
 _SPANNED = 1e-10  # of the constant's sum of squares: what regressors that hold one leave of it
 _MOST_SETS = 3  # endogenous regressors, for which a fit can show its robust sets in a table
+_SUSPICIOUSLY_SMALL = 0.2  # of the variance under Robust(); then the design is examined
+_LEAST_VISIBLE = 0.02  # of an estimate's true variance, that its covariance must be able to see
 
 
 class IV(Model):
@@ -96,7 +100,7 @@ class IV(Model):
             "onestep" with no weight is 2SLS, and under Homoskedastic() "cue" is LIML.
         weight : array, optional
             In place of 2SLS's in the first step, with a row for each control and then for each
-            instrument.
+            instrument. A frame is matched by their names.
         optimizer : optax optimiser, optional
             For the CUE, in place of the built-in search.
         misspecified : bool, default False
@@ -121,10 +125,9 @@ class IV(Model):
         >>> model.fit("2sls").params.round(2).to_dict()
         {'Intercept': 3.18, 'unemp': 0.14}
         """
-        linear = self._linear
         root = None
         if weight is not None:
-            root = weight_root(weight, linear.moments) @ self._equation.to_raw
+            root = weight_root(weight, self._read.instruments) @ self._equation.to_raw
         options = Options(root, optimizer, misspecified, windmeijer, alpha)
         chosen = read_method(method, options, self._residual_df)
         report = Report()
@@ -137,8 +140,7 @@ class IV(Model):
                 problem.misspecified_influence(root, fitted.estimate.params)
             )
 
-        if fitted.long_run.is_fallback:
-            report.warn(repair_note("at the estimate"))
+        report.warn(*fitted.repair_concerns(chosen.inverts_variance))
         weight_matters = fitted.excess and not fitted.title.startswith("2SLS")
         if chosen.weight_label is not None and weight_matters:
             report.fact(chosen.weight_label, "that of 2SLS" if weight is None else "given")
@@ -166,7 +168,7 @@ class IV(Model):
         long_run, outcome = definite(
             self._long_run,
             lambda long_run: method(self._under(long_run)),
-            lambda outcome: np.array(outcome.variances),
+            lambda outcome: outcome.rests_on,
         )
         report.warn(*outcome.concerns)
         estimate = outcome.estimate
@@ -181,11 +183,32 @@ class IV(Model):
         fitted = fitted._replace(statistic_name=method.statistic_name)
         if excess and self._spec.cov.has_twin_for_tests:
             fitted = fitted._replace(twin=method(self._under(long_run.for_tests())).estimate)
+        if not long_run.is_separable:
+            fitted = fitted._replace(lacks_error=self._lacks_error(fitted, loadings, residual))
         if leverage := self._spec.cov.leverage:
-            basis = orthonormalize(linear.total[:-1])[0] @ linear.instruments
-            loadings, df = corrected(leverage, loadings, basis, rows, self._effects)
+            loadings, df = corrected(leverage, loadings, self._fitted_basis, rows, self._effects)
             fitted = fitted.for_leverage(loadings * residual, df)
         return fitted
+
+    @property
+    def _fitted_basis(self) -> Array:
+        """(p, n): an orthonormal basis of the regressors' first-stage fits."""
+        return orthonormalize(self._linear.total[:-1])[0] @ self._linear.instruments
+
+    def _lacks_error(self, fitted: Fitted, loadings: Array, residual: Array) -> Array:
+        """Which estimates rest on rows or clusters that the fit leaves no residual to speak of."""
+        long_run = fitted.long_run
+        by_row = variances_by_row(loadings * residual, long_run)
+        lacks = by_row < VANISHED * (loadings**2).sum(1) * (residual @ residual) / long_run.nobs
+        # The errors of a category's own dummies are seldom reported, and peers print them too.
+        is_reported = [
+            name not in self._spec.incidental or ":" in name for name in self._layout.labels
+        ]
+        is_small = np.diag(fitted.estimate.cov) < _SUSPICIOUSLY_SMALL * by_row
+        if len(suspects := np.flatnonzero(is_small & is_reported)):
+            shares = visible_shares(loadings[suspects], self._fitted_basis, self._effects, long_run)
+            lacks[suspects] |= shares < _LEAST_VISIBLE
+        return lacks
 
     def _regression(self, params: pd.Series) -> Regression:
         theta = params.to_numpy()
@@ -205,16 +228,21 @@ class IV(Model):
             recipe=self._read.recipe,
             effects=self._read.effects_at(theta),
             robust_sets=lambda: self._robust_sets,
+            identity=self._read.identity,
         )
 
     @cached_property
     def _robust_sets(self) -> dict[str, Intervals]:
-        """Of the endogenous coefficients, where the model allows them."""
+        """Of the endogenous coefficients, where the model allows them.
+
+        Undecided values are included, since a set keeps its coverage only with them.
+        """
         names = self._read.names.endogenous
         sets = {}
         for name in names if len(names) <= _MOST_SETS else []:
             with suppress(InputError, EstimationError):
-                sets[name] = self.confidence_set(name).intervals
+                found = self.confidence_set(name)
+                sets[name] = joined(sorted(found.intervals + found.undecided), 0.0)
         return sets
 
     @eager
@@ -372,7 +400,23 @@ class IV(Model):
     def _surface(self, inner: Places, long_run: LongRun) -> Surface:
         partialled = self._layout.size - len(inner)
         check_invertible(long_run, self._linear.moments - partialled)
-        return self._under(long_run).surface(inner)
+        problem = self._under(long_run)
+        if (marked := problem.singular_rows(inner)) is not None:
+            raise EstimationError(self._why_singular(marked))
+        return problem.surface(inner)
+
+    def _why_singular(self, marked: Places) -> str:
+        reader = self._spec.reader
+        assert reader is not None
+        labels = reader.table.index[reader.rows[marked]]
+        return (
+            "The robust tests and sets cannot be computed, as the moments' covariance is singular "
+            "at every value. That happens when the instruments mark a group of rows whose outcome "
+            "and regressors do not vary, or when the clusters' moments cannot differ. The "
+            f"combination of instruments at fault rests on {len(labels):,} rows: "
+            f"{listing(labels.tolist(), 6)}. Drop them if they are few, and otherwise use finer "
+            "clusters."
+        )
 
 
 def _places(names: list[str], known: list[str], kind: str) -> Places:

@@ -7,18 +7,19 @@ import numpy as np
 import pandas as pd
 
 from jaxgmm.core.backend import Array, Places
+from jaxgmm.core.backend.concurrency import in_parallel
 from jaxgmm.core.checks import listing
 from jaxgmm.core.covariance import Covariance
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.linear.equation import Equation
-from jaxgmm.core.linear.rank import Noise
+from jaxgmm.core.linear.rank import Noise, identity_among, typical_size
 from jaxgmm.frames.formulas import Encoded, ModelMatrix, Parts, parse
 from jaxgmm.frames.formulas.recipe import Recipe
 from jaxgmm.frames.panels import likely_unit, panel_concerns
 from jaxgmm.frames.selection import Selection
 from jaxgmm.models.iv.absorbing import Absorbed
 from jaxgmm.models.iv.collinearity import Collinearity, Column
-from jaxgmm.results.regression import Effect
+from jaxgmm.results.regression import Effect, Identity
 from jaxgmm.results.report import Report
 
 
@@ -30,6 +31,7 @@ class Reading(NamedTuple):
     sources: Places  # of the equation's series, among the columns before any was dropped
     kept: Places  # the timeline's rows that are used
     recipe: Recipe
+    identity: Identity | None
     notes: list[str]
 
     @property
@@ -70,7 +72,8 @@ def read_equation(
     _check_counts(Parts(*(part.names for part in parts)))
     kept = _enough_rows(selection, len(parts.controls.names + parts.instruments.names), absorbed)
 
-    series, columns, noise = _prepared(parts, absorbed)
+    with in_parallel():
+        series, columns, noise = _prepared(parts, absorbed)
     if selection.weights is not None:
         weights = selection.weights.on(kept)
         series *= weights**0.5
@@ -81,13 +84,31 @@ def read_equation(
     equation, names = _equation(series, columns)
     sources = np.arange(len(columns))
     found = Collinearity(equation, columns, noise, absorbed is not None, matrix.is_base)
+    identity = None
     if dropped := found.dropped(may_drop, report):
+        identity = _identity(equation, columns, dropped, absorbed)
         sources = np.delete(sources, dropped)
         equation, names = _equation(series[sources], [columns[k] for k in sources])
         _check_counts(names)
     named = pd.Series(outcome, name=names.outcome[0], copy=False)
     recipe = Recipe.of(formula, matrix, timeline, scope)
-    return Reading(equation, names, named, absorbed, sources, kept, recipe, report.notes)
+    return Reading(equation, names, named, absorbed, sources, kept, recipe, identity, report.notes)
+
+
+def _identity(
+    equation: Equation, columns: list[Column], dropped: list[int], absorbed: Absorbed | None
+) -> Identity | None:
+    """Among the regressors, if any of those are dropped."""
+    regressors = equation.variable_places[:-1]
+    lost = np.flatnonzero(np.isin(regressors, dropped))
+    if not len(lost):
+        return None
+    sizes = np.array([columns[k].size for k in regressors])
+    weights = np.zeros(len(columns))
+    weights[regressors] = identity_among(equation.coordinates[regressors], lost, sizes[lost])
+    params = pd.Series(weights[regressors], [columns[k].name for k in regressors])
+    effects = [] if absorbed is None else [each.values for each in absorbed.estimates(-weights)]
+    return Identity(params, effects, float(np.abs(params) @ sizes))
 
 
 def _enough_rows(selection: Selection, moments: int, absorbed: Absorbed | None) -> Places:
@@ -111,9 +132,9 @@ def _prepared(
     series = np.concatenate([part.values for part in by_role.values()])
     noise = Noise.of(series, np.zeros(len(series)))
     columns = [
-        Column(name, role, origin, is_absorbed=False)
+        Column(name, role, origin, typical_size(values), is_absorbed=False)
         for role, part in by_role.items()
-        for name, origin in zip(part.names, part.origins, strict=True)
+        for name, origin, values in zip(part.names, part.origins, part.values, strict=True)
     ]
     if absorbed is None:
         return series, columns, noise
@@ -127,7 +148,8 @@ def _equation(series: np.ndarray, columns: list[Column]) -> tuple[Equation, Part
     roles = ("outcome", "control", "endogenous regressor", "instrument")
     names = Parts(*([column.name for column in columns if column.role == role] for role in roles))
     controls = len(names.controls)
-    return Equation(series, controls, controls + len(names.instruments)), names
+    with in_parallel():
+        return Equation(series, controls, controls + len(names.instruments)), names
 
 
 def _check_counts(names: Parts[list[str]]) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxgmm.core.backend import Array, Places, eager
+from jaxgmm.core.backend.concurrency import in_parallel
 from jaxgmm.core.backend.linalg import orthonormalize
 from jaxgmm.core.checks import choice, counted, whole_number
 from jaxgmm.core.covariance import HAC, Covariance, Robust, Rows, checked
@@ -14,7 +15,7 @@ from jaxgmm.core.errors import InputError
 from jaxgmm.frames.columns import Table, name_of, names_of
 from jaxgmm.frames.covariates import CovariateReader
 from jaxgmm.frames.panels import likely_unit, panel_concerns
-from jaxgmm.frames.selection import Selection
+from jaxgmm.frames.selection import Selection, collinear_concerns
 from jaxgmm.frames.timeline import Timeline
 from jaxgmm.frames.weights import Weights
 from jaxgmm.models.projections.local_data import Columns, LocalData, read_series
@@ -119,8 +120,10 @@ def local_projection(
     labels = _labels(columns, kind)
 
     roots = 1.0 if base.weights is None else base.weights.on(used) ** 0.5
-    fits = _fit_horizons(series, columns, used, roots, rows, covs)
+    with in_parallel():
+        fits, concerns = _fit_horizons(series, columns, used, roots, rows, covs)
     report = _report(columns, fits, covs, series.outcomes[0].selections[0])
+    report.warn(*concerns)
     if time is None:
         unit = likely_unit(timeline.table, (), ())
         report.warn(*panel_concerns(unit, "Use panel_projection, and pass"))
@@ -160,8 +163,8 @@ def _fit_horizons(
     roots: Array | float,
     rows: Rows,
     covs: list[Covariance],
-) -> list[HorizonFit]:
-    """Of each outcome in turn. `roots` are those of the weights of the rows used."""
+) -> tuple[list[HorizonFit], list[str]]:
+    """Of each outcome in turn, with any warning. `roots` are those of the used rows' weights."""
     states = series.states[:, None, used] * roots
 
     def by_state(values: Array) -> Array:
@@ -169,6 +172,7 @@ def _fit_horizons(
         return (states * values[..., None, :, used]).reshape(*values.shape[:-2], -1, len(used))
 
     basis, _ = orthonormalize(by_state(series.controls))
+    is_lost = ~basis.any(1).reshape(len(states), -1)[:, 1 : 1 + len(series.sources)]
     where = [f" in state {name}" for name in state_names(columns.state)] or [""]
     regression = LocalRegression(
         controls=basis[basis.any(1)],
@@ -187,7 +191,7 @@ def _fit_horizons(
             y = np.array(outcome.values[batch])[:, used] * roots
             x = by_state(np.array(series.shocks[batch])[:, None])
             fits += regression.run(first, masks, y, x, covs[batch])
-    return fits
+    return fits, collinear_concerns(series.sources, is_lost)
 
 
 def _labels(columns: Columns, response: Response) -> Labels:

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.memory import check_memory
-from jaxgmm.frames.selection import Selection, check_varies
+from jaxgmm.frames.selection import Selection, check_varies, without_level
 from jaxgmm.models.projections.responses import Response, check_size
 from jaxgmm.models.projections.states import check_both_occur, read_states
 
@@ -40,16 +40,18 @@ class LocalData(NamedTuple):
     shocks: list[np.ndarray]  # (n,) at each horizon
     instruments: np.ndarray  # (d, n)
     controls: np.ndarray  # (c, n)
+    sources: list[Any]  # the user's column behind each of the controls that follow the constant
     states: np.ndarray  # (states, n): each one's weight
 
 
 def read_series(base: Selection, columns: Columns, response: Response, horizons: int) -> LocalData:
     timeline = base.timeline
-    x = timeline.numbers(columns.shock)
+    x = without_level(timeline.numbers(columns.shock))
     z = np.array([timeline.numbers(name) for name in columns.instruments]).reshape(-1, timeline.n)
+    z = without_level(z)
     for name, values in zip([columns.shock, *columns.instruments], [x, *z], strict=True):
         base.require(values, name)
-    controls = _controls(base, columns)
+    controls, sources = _controls(base, columns)
     states = read_states(base, columns.state)
     moments = len(states) * max(len(z), 1)
     least = len(states) * len(controls) + moments + 1
@@ -59,7 +61,7 @@ def read_series(base: Selection, columns: Columns, response: Response, horizons:
     shocks = list(itertools.islice(sums, count))
 
     def read_outcome(name: Any) -> Outcome:
-        y = timeline.numbers(name)
+        y = without_level(timeline.numbers(name))
         outcome = Outcome([], [])
         for h, values in zip(range(horizons + 1), response.by_horizon(timeline, y), strict=False):
             selection = base.copy()
@@ -72,10 +74,11 @@ def read_series(base: Selection, columns: Columns, response: Response, horizons:
         check_varies(name, y)
         return outcome
 
-    return LocalData(list(map(read_outcome, columns.outcomes)), shocks, z, controls, states)
+    outcomes = list(map(read_outcome, columns.outcomes))
+    return LocalData(outcomes, shocks, z, controls, sources, states)
 
 
-def _controls(selection: Selection, columns: Columns) -> np.ndarray:
+def _controls(selection: Selection, columns: Columns) -> tuple[np.ndarray, list[Any]]:
     timeline = selection.timeline
     if len(columns.lagged) * columns.lags >= timeline.n:
         raise InputError(
@@ -84,9 +87,10 @@ def _controls(selection: Selection, columns: Columns) -> np.ndarray:
         )
     entries = _COPIES * len(columns.lagged) * columns.lags * timeline.n
     check_memory(entries, f"{columns.lags:,} lags on {timeline.n:,} rows", "Use fewer lags.")
-    blocks = [np.ones((1, timeline.n)), selection.covariates(columns.controls)]
+    given, sources = selection.covariates(columns.controls)
+    blocks = [np.ones((1, timeline.n)), without_level(given)]
     for name in columns.lagged:
-        values = timeline.numbers(name)
+        values = without_level(timeline.numbers(name))
         blocks.append(np.array([timeline.lag(values, 1 + k) for k in range(columns.lags)]))
         selection.require(blocks[-1], f"a lag of {name}")
-    return np.concatenate(blocks)
+    return np.concatenate(blocks), sources

@@ -76,7 +76,8 @@ class LocalRegression:
         long_run = horizon.long_run
         factor = long_run.first_stage_factor(rows.n, len(self.controls) + len(self.instruments))
         strength = Strength(fit.instruments[:, places], fit.regressors[:, places], long_run, factor)
-        return HorizonFit(horizon, errors, rows.n, strength.effective)
+        threshold = strength.threshold(strength.effective[0], fit.residual[places], "2sls")
+        return HorizonFit(horizon, errors, rows.n, strength.effective, threshold=threshold)
 
     def _check(self, first: int, fit: LinearFit, x: Array, z: Array | None) -> None:
         def first_fault(faults: Array) -> tuple[int, int] | None:

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from jaxgmm.core.backend import eager
+from jaxgmm.core.backend.concurrency import in_parallel
 from jaxgmm.core.checks import choice, whole_number
 from jaxgmm.core.errors import InputError
 from jaxgmm.frames.columns import Table, name_of, names_of
 from jaxgmm.frames.covariates import CovariateReader
-from jaxgmm.frames.selection import Selection
+from jaxgmm.frames.selection import Selection, collinear_concerns
 from jaxgmm.frames.timeline import Timeline
 from jaxgmm.frames.weights import Weights
 from jaxgmm.models.projections.panel_compression import compressed
@@ -134,7 +135,8 @@ def panel_projection(
         panel = compressed(panel)
     refined = bool(small_sample) and method.can_be_refined
     regression = PanelRegression(panel, columns, method, refined, lag_counts)
-    fits, impact = _fit_horizons(regression, panel, kind, columns.outcome, lag_counts)
+    with in_parallel():
+        fits, impact = _fit_horizons(regression, panel, kind, columns.outcome, lag_counts)
 
     report = _report(columns, panel, regression, lag_counts, impact)
     report.fact("Covariance", method.describe(fits[0].horizon, refined))
@@ -234,4 +236,5 @@ def _report(
     report.fact("Lags", f"{rule}, of the outcome and the regressor")
     if regression.has_absorbed_control:
         report.note("The effects absorb a control, which therefore plays no part.")
+    report.warn(*collinear_concerns(panel.sources, regression.series.is_collinear))
     return report

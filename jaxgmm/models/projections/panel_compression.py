@@ -42,7 +42,15 @@ def compressed(data: PanelData) -> PanelData:
     effects = {name: codes[name] for name in data.effects}
     shared = np.repeat(states[..., 0], width, -1)
     return PanelData(
-        timeline, selection, outcome[0], exposures, aggregates, controls, effects, shared
+        timeline,
+        selection,
+        outcome[0],
+        exposures,
+        aggregates,
+        controls,
+        data.sources,
+        effects,
+        shared,
     )
 
 

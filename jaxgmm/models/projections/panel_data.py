@@ -9,7 +9,7 @@ from jaxgmm.core.errors import InputError
 from jaxgmm.frames.columns import names_of
 from jaxgmm.frames.covariates import by_period
 from jaxgmm.frames.labels import check_not_merged
-from jaxgmm.frames.selection import Selection, check_varies
+from jaxgmm.frames.selection import Selection, check_varies, without_level
 from jaxgmm.frames.timeline import Timeline
 from jaxgmm.models.projections.states import read_states
 
@@ -34,19 +34,21 @@ class PanelData(NamedTuple):
     exposures: np.ndarray  # (terms, n); a row of ones if there is none
     aggregates: np.ndarray  # the shock, then the instrument if any
     controls: np.ndarray
+    sources: list[Any]  # the user's column behind each control
     effects: dict[Any, Places]  # codes by factor
     states: np.ndarray  # (states, n): each one's weight
 
 
 def read_panel(selection: Selection, columns: PanelColumns, effects: Any) -> PanelData:
     timeline = selection.timeline
-    factors = _factors(timeline, effects, bool(columns.exposures))
-    y = timeline.numbers(columns.outcome)
+    y = without_level(timeline.numbers(columns.outcome))
     aggregates = [_aggregate(selection, "shock", columns.shock)]
     if columns.instrument is not None:
         aggregates.append(_aggregate(selection, "instrument", columns.instrument))
+    factors = _factors(timeline, effects, bool(columns.exposures))
     exposures = [_exposure(selection, name, "time" in factors) for name in columns.exposures]
-    controls = selection.covariates(columns.controls)
+    given, sources = selection.covariates(columns.controls)
+    controls = without_level(given)
     states = read_states(selection, columns.state)
     for name, codes in factors.items():
         selection.drop(codes < 0, f"missing {name}")
@@ -57,7 +59,7 @@ def read_panel(selection: Selection, columns: PanelColumns, effects: Any) -> Pan
     check_varies(columns.outcome, y)
     loadings = np.array(exposures or [np.ones(timeline.n)])
     return PanelData(
-        timeline, selection, y, loadings, np.array(aggregates), controls, factors, states
+        timeline, selection, y, loadings, np.array(aggregates), controls, sources, factors, states
     )
 
 
@@ -96,8 +98,9 @@ def _aggregate(selection: Selection, role: str, name: Any) -> np.ndarray:
         raise InputError(
             f"The {role} {name!r} differs across units within a period: in "
             f"{timeline.name_of(row, with_unit=False)} it is both {values[row]:g} and "
-            f"{shared[timeline.periods[row]]:g}. Pass the aggregate series, and the unit-level "
-            "part as exposure."
+            f"{shared[timeline.periods[row]]:g}. panel_projection is for a shock that all units "
+            "share: pass that, and any unit-level part as exposure. For a shock of each unit's "
+            "own, fit horizon h by iv('lead(y, h) ~ shock', data, unit=..., time=..., absorb=...)."
         )
     if selection.keep.any() and np.nanmin(shared) == np.nanmax(shared):
         raise InputError(f"The {role} {name!r} has no variation over time. Check the sample.")

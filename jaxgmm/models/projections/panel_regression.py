@@ -104,13 +104,14 @@ class PanelRegression:
         def variance(long_run: LongRun, instruments: Array, residual: Array) -> Array:
             return long_run.variance(summed(instruments, residual)[0][-1])
 
-        strengths = None
+        strengths = threshold = None
         if self._is_instrumented:
             strength = Strength(
                 fit.instruments, fit.regressors, horizon.long_run, variance=variance
             )
             strengths = [strength.effective_of(j) for j in range(self._terms)]
-        return HorizonFit(horizon, errors, sample.nobs, strengths, df)
+            threshold = strength.threshold(strengths[0], fit.residual, "2sls")
+        return HorizonFit(horizon, errors, sample.nobs, strengths, df, threshold)
 
     def _products(
         self, sample: _Sample, fit: LinearFit, summed: Callable[[Array, Array], tuple[Array, float]]

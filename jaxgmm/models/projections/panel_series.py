@@ -57,7 +57,9 @@ class PanelSeries:
         *now, others = self._added([*self._to_lag[:-1], data.controls], selection)
         none = np.arange(0)
         extra = self._samples.add(self._levels, selection.keep) if self._levels else none
-        self.roles = Roles(now[0], now[-1], none, none, others, extra)
+        is_lost = np.isin(others, self._samples.separate(np.append(extra, others)))
+        self.is_collinear = is_lost.reshape(len(data.states), -1)  # for each state and control
+        self.roles = Roles(now[0], now[-1], none, none, others[~is_lost], extra)
 
     @property
     def count(self) -> int:
@@ -79,6 +81,8 @@ class PanelSeries:
             z_lags=np.concatenate([self.roles.z_lags, *places[step - 2 :: step]]),
             others=np.concatenate([self.roles.others, *places[step - 1 :: step]]),
         )
+        lost = self._samples.separate(np.append(self.roles.levels, self.roles.others))
+        self.roles = self.roles._replace(others=np.setdiff1d(self.roles.others, lost))
 
     def within(self, outcome: Array, selection: Selection) -> Within:
         found = self._samples.within(outcome, selection.keep)

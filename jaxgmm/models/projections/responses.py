@@ -20,8 +20,9 @@ from jaxgmm.results.cautions import (
     is_too_long,
     long_bandwidth,
     short_bandwidth,
+    without_errors,
 )
-from jaxgmm.results.first_stage import weakness
+from jaxgmm.results.first_stage import WEAK, weakness
 from jaxgmm.results.report import Report
 from jaxgmm.results.response import ImpulseResponse
 
@@ -62,6 +63,7 @@ class HorizonFit(NamedTuple):
     nobs: int
     effective_f: Sequence[float] | None = None
     refined_df: Array | None = None
+    threshold: float | None = None  # for the effective F, as in `Strength`
 
     @property
     def df(self) -> Array | None:
@@ -91,14 +93,17 @@ def impulse_response(
     strengths = [fit.effective_f for fit in fits if fit.effective_f is not None]
     dfs = [fit.df for fit in fits if fit.df is not None]
     if strengths:
-        report.note(*weakness(by_term(strengths).min(), "confidence_sets()"))
+        _add_weakness(report, fits)
     if repaired := {k % every.count for k, one in enumerate(horizons) if one.long_run.is_fallback}:
         report.warn(repair_note(f"at horizons {sorted(repaired)}"))
     report.warn(*_few_carriers(every, labels.terms))
+    errors = by_term([fit.errors for fit in fits])
+    lacks_error = np.isnan(errors).reshape(len(labels.terms), -1).any(1)
+    report.warn(*without_errors(np.array(labels.terms)[lacks_error].tolist(), horizons[0].long_run))
     return ImpulseResponse(
         _index=_index(labels.terms, every.count),
         _values=by_term([horizon.regression.estimate for horizon in horizons]),
-        _errors=by_term([fit.errors for fit in fits]),
+        _errors=errors,
         _df=by_term(dfs) if dfs else None,
         _effective_f=by_term(strengths) if strengths else None,
         _nobs=np.tile([fit.nobs for fit in fits], len(fits[0].errors)),
@@ -111,6 +116,14 @@ def impulse_response(
         _horizons=every,
         _reader=reader,
     )
+
+
+def _add_weakness(report: Report, fits: list[HorizonFit]) -> None:
+    """Of the horizon whose effective F is furthest under its threshold."""
+    lowest = np.array([np.min(np.asarray(fit.effective_f)) for fit in fits])
+    worst = np.argmin(lowest / [fit.threshold or WEAK for fit in fits])
+    say = report.warn if np.isnan(lowest[worst]) else report.note
+    say(*weakness(lowest[worst], "confidence_sets()", fits[worst].threshold))
 
 
 def _few_carriers(horizons: Horizons, terms: Sequence[str]) -> list[str]:

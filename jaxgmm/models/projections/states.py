@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxgmm.core.errors import InputError
-from jaxgmm.frames.conversion import holds_categories
+from jaxgmm.frames.conversion import has_numeric_levels, holds_categories
 from jaxgmm.frames.selection import Selection
 
 
@@ -19,7 +19,8 @@ def read_states(selection: Selection, state: Any) -> np.ndarray:
     if state is None:
         return np.ones((1, timeline.n))
     column = timeline.table.series(state)
-    if holds_categories(column, state) and isinstance(label := column.dropna().iloc[0], str):
+    has_labels = holds_categories(column, state) and not has_numeric_levels(column)
+    if has_labels and isinstance(label := column.dropna().iloc[0], str):
         raise InputError(
             f"The state {state!r} holds labels. Make a dummy of it, as with "
             f".eq({label!r}).where(data[{state!r}].notna())."

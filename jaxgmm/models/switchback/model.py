@@ -10,6 +10,7 @@ import pandas as pd
 from jaxgmm.core.backend import Array, eager
 from jaxgmm.core.checks import choice, whole_number
 from jaxgmm.core.covariance import HAC, Covariance, LongRun, Pilot, checked, definite, repair_note
+from jaxgmm.core.covariance.singular import cancels
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.experiments.coins import Coins, read_coins
 from jaxgmm.core.experiments.estimator import METHODS, Experiment
@@ -32,7 +33,7 @@ from jaxgmm.models.switchback.sample import (
     effect_index,
     read_experiment,
 )
-from jaxgmm.results.cautions import few_carriers, is_few, short_bandwidth
+from jaxgmm.results.cautions import few_carriers, is_few, short_bandwidth, without_errors
 from jaxgmm.results.lags import LagEffects
 from jaxgmm.results.report import Report
 from jaxgmm.results.summary import number
@@ -160,13 +161,15 @@ def switchback(
     )
     check_variances(joint)
     correction = long_run.correction(experiment.coefficients)
-    joint = correction.factor * joint
+    lacks_error = cancels(np.diag(joint), influence, long_run)
+    joint = np.where(lacks_error | lacks_error[:, None], np.nan, correction.factor * joint)
 
     report = _report(design, options, sample, timeline, coins)
     summed = "" if experiment.periods is None else f", of the sums in {rows.n:,} periods"
     report.fact("Covariance", cov.describe(long_run) + summed)
     report.facts += selection.facts(f"{len(sample.kept):,}")
     report.warn(*_few_carriers(experiment, index, long_run))
+    report.warn(*without_errors(_names(index[lacks_error]), long_run))
     report.warn(*ratio_concerns(design, sample, long_run))
     if coins is not None:
         report.note(*long_run.caveats)
@@ -205,10 +208,11 @@ def _few_carriers(experiment: Experiment, index: pd.Index, long_run: LongRun) ->
     shares = experiment.observations(regressors.reshape(len(index), -1))
     carriers = carriers_of(shares, long_run)
     marked = is_few(carriers)
-    names = [
-        f"lag {key}" if index.nlevels == 1 else "{} at lag {}".format(*key) for key in index[marked]
-    ]
-    return few_carriers(names, carriers.counts[marked], long_run)
+    return few_carriers(_names(index[marked]), carriers.counts[marked], long_run)
+
+
+def _names(index: pd.Index) -> list[str]:
+    return [f"lag {key}" if index.nlevels == 1 else "{} at lag {}".format(*key) for key in index]
 
 
 def _check_terms(design: Design, lags: int, interactions: bool, has_exposures: bool) -> None:
@@ -241,7 +245,7 @@ def _report(
         intercept += " for each unit"
     if timeline.time is None:
         report.warn(*panel_concerns(likely_unit(timeline.table, (), ())))
-    report.warn(*design_concerns(design, timeline, coins))
+    report.warn(*design_concerns(design, timeline, coins), *sample.concerns)
     if sample.ratio is not None:
         report.fact("Pooled ratio", number(sample.ratio))
     report.fact("Method", f"{METHODS[options.method].description}, with {intercept}")

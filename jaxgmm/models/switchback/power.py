@@ -132,7 +132,7 @@ class _History(NamedTuple):
     ) -> "_History":
         own = [name for name in (outcome, denominator) if name is not None]
         columns = {name: timeline.numbers(name) for name in own}
-        covariates = Selection(timeline).covariates(names)
+        covariates, _ = Selection(timeline).covariates(names)
         columns |= {f"covariate {k}": values for k, values in enumerate(covariates)}
         return cls(timeline, columns, outcome, denominator)
 

@@ -16,7 +16,7 @@ from jaxgmm.core.experiments.estimator import Experiment
 from jaxgmm.core.experiments.terms import Block, terms_for
 from jaxgmm.core.linear.projections import Span, WithinGroups
 from jaxgmm.core.memory import check_memory
-from jaxgmm.frames.selection import Selection, check_varies
+from jaxgmm.frames.selection import Selection, check_varies, collinear_concerns, without_level
 from jaxgmm.frames.timeline import Timeline
 from jaxgmm.models.switchback.design import Design, values_by_period
 
@@ -49,6 +49,7 @@ class Sample(NamedTuple):
     kept: Places  # the timeline's rows that it uses
     ratio: float | None  # the outcome's sum over the denominator's
     counts: np.ndarray | None  # the denominator, in those rows
+    concerns: list[str]
 
     def rows(self, timeline: Timeline, cov: Covariance) -> Rows:
         """Of the experiment's observations."""
@@ -91,9 +92,9 @@ def read_experiment(
     has_treatment = np.append(known, False)  # an absent period's source, -1, finds the last
     has_lags = np.all([has_treatment[source] for source in sources], 0)
     selection.drop(~has_lags, f"missing a lag of {options.treatment}")
-    controls = selection.covariates(list(options.covariates))
+    controls, columns = selection.covariates(list(options.covariates))
     if options.intercept:
-        controls = np.vstack([np.ones(timeline.n), controls])
+        controls = np.vstack([np.ones(timeline.n), without_level(controls)])
     least = options.effects_per_arm + len(controls) + 2
     kept = selection.rows(least, f"A regression with {lags} lags")
 
@@ -101,8 +102,11 @@ def read_experiment(
     ratio = None
     if counts is not None:
         ratio, y = _linearized(y, counts[kept], options)
+    if options.intercept:
+        y = without_level(y)
     check_varies(options.outcome, y)
     basis, _ = orthonormalize(controls[:, kept])
+    concerns = collinear_concerns(columns, [~np.any(basis[options.intercept :], 1)])
     is_panel = timeline.width > 1
     units = NUMPY.encode(timeline.units[kept])[0] if is_panel and options.intercept else None
     periods = (
@@ -117,7 +121,7 @@ def read_experiment(
     lagged = np.array([source[kept] for source in sources])
     terms = terms_for(design.assignment, lagged, options.interactions, options.blocks)
     experiment = Experiment(terms, weights, y, basis[basis.any(1)], options.method, units, periods)
-    return Sample(experiment, kept, ratio, None if counts is None else counts[kept])
+    return Sample(experiment, kept, ratio, None if counts is None else counts[kept], concerns)
 
 
 def _denominator(selection: Selection, name: Any) -> np.ndarray | None:

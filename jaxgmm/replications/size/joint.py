@@ -1,6 +1,5 @@
 """The tests of many restrictions, through the models that give them."""
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgmm.core.covariance import HAC, Cluster, Covariance
-from jaxgmm.core.errors import EstimationWarning, InputError
+from jaxgmm.core.errors import InputError, quietly
 from jaxgmm.models.iv import iv
 from jaxgmm.models.projections import local_projection, panel_projection
 from jaxgmm.models.switchback import switchback
@@ -122,8 +121,7 @@ def table(reps: int, seed: int) -> Summary:
 
 def _rates(draw: Callable[[Random, float], Verdicts], reps: int, seed: int) -> pd.DataFrame:
     rng = np.random.default_rng(seed)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", EstimationWarning)
+    with quietly():
         rates = {
             name: pd.DataFrame([draw(rng, effect) for _ in range(reps)]).mean()
             for name, effect in (("size", 0.0), ("power", 1.0))

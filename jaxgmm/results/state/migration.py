@@ -4,6 +4,8 @@ The first release stored no version. It pickled a result's attributes, with inte
 them, so its pickles name modules and classes that are gone. `register` gives each such name a
 stand-in that only holds the stored values, and `upgraded` turns those into a state of version 1.
 
+Version 1 held pandas' own objects, which version 2 holds as plain values. A state may have either.
+
 This module is about formats alone, and uses nothing of today's classes.
 """
 
@@ -17,7 +19,7 @@ from typing import Any
 
 from jaxgmm.core.errors import InputError
 
-VERSION = 1
+VERSION = 2
 
 State = dict[str, Any]
 
@@ -80,6 +82,8 @@ def upgraded(kind: str, state: State) -> State:
     if "version" not in state:
         plain = {name.lstrip("_"): value for name, value in state.items()}
         return plain | _FROM_UNVERSIONED.get(kind, lambda _: {})(plain)
+    if state["version"] == 1 and state.get("regression") is not None:
+        return state | {"regression": state["regression"] | {"identity": None}}
     if state["version"] > VERSION:
         raise InputError(
             f"This {kind} was pickled in format {state['version']}, and this jaxgmm reads formats "

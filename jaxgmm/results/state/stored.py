@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from jaxgmm.core.backend import eager
 from jaxgmm.results.state.migration import VERSION, upgraded
+from jaxgmm.results.state.portable import packed, unpacked
 
 
 class Codec(NamedTuple):
@@ -32,11 +33,11 @@ class Stored:
             value = getattr(self, name)
             is_plain = codec is None or value is None
             state[name.lstrip("_")] = value if is_plain else codec.dump(value)
-        return state
+        return packed(state)
 
     @eager
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = upgraded(type(self).__name__, state)
+        state = unpacked(upgraded(type(self).__name__, state))
         for name, codec in self._codecs().items():
             value = state[name.lstrip("_")]
             is_plain = codec is None or value is None

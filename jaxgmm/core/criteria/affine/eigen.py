@@ -46,14 +46,19 @@ def crossings(reduction: Reduction, cutoffs: Array) -> list[Array]:
     return [row[:count] for row, count in zip(angles, is_real.sum(1), strict=True)]
 
 
-def accepted_arcs(reduction: Reduction, cutoff: float) -> Intervals:
-    """The arcs on which Q is at most `cutoff`, for a reduction of two columns."""
+def accepted_arcs(reduction: Reduction, cutoff: float) -> Intervals | None:
+    """The arcs on which Q is at most `cutoff`, for a reduction of two columns.
+
+    None if Q cannot be computed on one of the arcs, which must not pass for a rejection.
+    """
     (inner,) = crossings(reduction.as_batch(), np.array([cutoff]))
     finite = inner[np.abs(inner) < np.pi / 2 - _AT_INFINITY]
     ends = np.array(sorted({*_WHOLE_CIRCLE, *finite.tolist()}))
     middles = (ends[1:] + ends[:-1]) / 2
-    inside = reduction.values(np.column_stack([np.sin(middles), np.cos(middles)])) <= cutoff
-    return [(ends[first], ends[last]) for first, last in runs(inside)]
+    values = reduction.values(np.column_stack([np.sin(middles), np.cos(middles)]))
+    if not np.isfinite(values).all():
+        return None
+    return [(ends[first], ends[last]) for first, last in runs(values <= cutoff)]
 
 
 def separable_arcs(reduction: Reduction, cutoff: float) -> Intervals:

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from jaxgmm.core.backend import Array
+from jaxgmm.core.backend.concurrency import in_parallel, refuse_after_fork
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.criteria.linearization import Linearization
 from jaxgmm.core.criteria.nonlinear.evaluator import Evaluator
@@ -98,16 +99,18 @@ class Compiled(Evaluator):
         has_narrow = width * entries > LIGHT_CALL
         parts = []
         pending: deque[list[tuple[Any, int]]] = deque()
-        for first in range(0, len(thetas), step):
-            calls = _calls(thetas[first : first + step], width, has_narrow)
-            pending.append([(run(*self._arguments, points), count) for points, count in calls])
-            if len(pending) > 1:
-                parts.append(reduce(_fetched(pending.popleft())))
-        parts.append(reduce(_fetched(pending.pop())))
+        with in_parallel():
+            for first in range(0, len(thetas), step):
+                calls = _calls(thetas[first : first + step], width, has_narrow)
+                pending.append([(run(*self._arguments, points), count) for points, count in calls])
+                if len(pending) > 1:
+                    parts.append(reduce(_fetched(pending.popleft())))
+            parts.append(reduce(_fetched(pending.pop())))
         return _joined(parts)
 
     def _once(self, formula: Callable[..., Array], theta: Array) -> Array:
-        return self._kept(self._compiled(formula, {})(*self._arguments, theta[None]))
+        with in_parallel():
+            return self._kept(self._compiled(formula, {})(*self._arguments, theta[None]))
 
     def _kept(self, output: Array) -> Array:
         """Where a result with an entry for each row goes, from a call on one point."""
@@ -123,6 +126,7 @@ class Compiled(Evaluator):
             return jax.device_put(arguments)
 
     def _compiled(self, formula: Callable[..., Any], static: dict[str, Any]) -> Callable[..., Any]:
+        refuse_after_fork()
         program = self.program
 
         def run(sample: Sample, long_run: LongRun, thetas: Array, *shared: Array) -> Any:

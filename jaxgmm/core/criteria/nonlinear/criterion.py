@@ -98,13 +98,15 @@ class Nonlinear(Criterion):
         found = self._polish(starts, self.everything, root, self.bounds).take(0)
         nearly = found.least()
         lowest = finished(self.linearized, root, nearly, self.bounds)
-        backend = backend_of(lowest.params)
-        if backend.surely((lowest.params != nearly.params).any()):  # so the others stopped short too
+        has_moved = (lowest.params != nearly.params).any()
+        if backend_of(has_moved).surely(has_moved):  # then the others have stopped short too
             each = (found.take(k) for k in np.flatnonzero(np.isfinite(found.value)))
             minima = (finished(self.linearized, root, one, self.bounds) for one in each)
             return Solution.joined([one.take(None) for one in minima])
         is_lowest = (found.params == nearly.params[None]).all(1) & (found.value == nearly.value)
-        return Solution(*(where(is_lowest, *pair) for pair in zip(lowest.take(None), found, strict=True)))
+        return Solution(
+            *(where(is_lowest, *pair) for pair in zip(lowest.take(None), found, strict=True))
+        )
 
     def reweighted(self, root: Array, start: Array) -> Solution:
         found = self._polish(start[None, None], self.everything, root, self.bounds).take((0, 0))
