@@ -18,7 +18,7 @@ HANGS = {
     "0.10.0": True,
     "0.10.2": True,
     "0.11.0": True,
-    "0.11.1": True,
+    "0.11.1": False,
     "0.11.2": False,
     "0.12.1": False,
 }
@@ -35,24 +35,64 @@ def test_a_release_that_hangs_is_excluded_and_warned_of(version, monkeypatch, re
     assert len(recwarn) == HANGS[version]
 
 
-MANY_MOMENTS = """
-import os
+# A deadlock uses no processor time, which tells it from a slow machine within seconds.
+WATCHDOG = """
+import os, threading, time
 if hasattr(os, "sched_setaffinity"):  # a small pool of threads is the soonest used up
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
-import jax, jaxgmm as jg
+import jax, jax.numpy as jnp, numpy as np, jaxgmm as jg
 
+def end_if_idle():
+    used = -1.0
+    while time.process_time() > used + 0.02:
+        used = time.process_time()
+        time.sleep(5)
+    os._exit(7)
+
+threading.Thread(target=end_if_idle, daemon=True).start()
+"""
+DEADLOCKED = 7
+
+# Each runs batched factorisations that do not depend on one another, so XLA starts them together.
+PROGRAMS = {
+    "a function with two systems to solve": """
+rng = np.random.default_rng(1)
+links = rng.normal(size=(3, 128, 30, 30)) / 30
+x = rng.normal(size=(128, 30))
+data = {f"W{k}": each for k, each in enumerate(links)} | {"x": x}
+for k, each in enumerate(links):
+    data[f"y{k}"] = np.linalg.solve(np.eye(30) - 0.5 * each, x[..., None])[..., 0]
+    data[f"y{k}"] += 0.1 * rng.normal(size=x.shape)
+
+def moments(theta, row):
+    def moment(k):
+        multiplier = jnp.linalg.inv(jnp.eye(30) - theta["rho"] * row[f"W{k}"])
+        return (row[f"y{k}"] - multiplier @ row["x"]) @ row[f"W{k}"] @ row["x"]
+    return jnp.array([moment(k) for k in range(3)])
+
+fit = jg.GMM(moments, data, {"rho": 0.3}, bounds={"rho": (0, 0.9)}).fit("twostep")
+assert abs(fit.params["rho"] - 0.5) < 0.03
+""",
+    "a simulation with many moments": """
 def moments(theta, row):
     return (row["y"] - row["x"] @ theta["b"]) * row["z"]
 
 def trial(key):
-    z, noise = jax.numpy.split(jax.random.normal(key, (120, 15)), [12], 1)
+    z, noise = jnp.split(jax.random.normal(key, (120, 21)), [18], 1)
     data = {"y": noise[:, 0], "x": z[:, :2] + noise[:, 1:], "z": z}
-    return {"p": jg.core.test(moments, data, {"b": [0.0, 0.0]}, {"b[0]": 0.0}).pvalue}
+    tests = [jg.core.test(moments, data, {"b": [0.0, 0.0]}, {b: 0.0}) for b in ("b[0]", "b[1]")]
+    return {"p": jnp.array([test.pvalue for test in tests])}
 
-assert 0.4 < jg.monte_carlo(trial, 4000).draws.p.mean() < 0.6
-"""
+assert 0.4 < jg.monte_carlo(trial, 2000).draws.to_numpy().mean() < 0.6
+""",
+}
 
 
 @pytest.mark.slow
-def test_a_simulation_with_many_moments_ends():
-    assert subprocess.run([sys.executable, "-c", MANY_MOMENTS], timeout=300).returncode == 0
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_batched_factorisations_do_not_deadlock(name):
+    status = subprocess.run(
+        [sys.executable, "-c", WATCHDOG + PROGRAMS[name]], timeout=300
+    ).returncode
+    assert status != DEADLOCKED, f"jaxlib {jaxlib.version.__version__} deadlocks"
+    assert status == 0

@@ -88,6 +88,7 @@ def test_a_new_pickle_is_plain_and_answers_alike(name):
     data = pickle.dumps(made(name)[0])
     for package, thing in names_in(data):
         assert not package.startswith("jax") or thing in PICKLED_CLASSES, (package, thing)
+        assert package not in ("pandas", "pyarrow"), (package, thing)
     latest = RELEASES[-1]
     assert_answers(pickle.loads(data), latest, name, CORRECTED.get((latest, name), ()))
 

@@ -151,4 +151,4 @@ def _is_list_of_scalars(node: object) -> bool:
 
 
 def _is_column(node: object) -> bool:
-    return _is_list_of_scalars(node) or hasattr(node, "shape")
+    return _is_list_of_scalars(node) or hasattr(node, "shape") or hasattr(node, "__array__")

@@ -7,7 +7,7 @@ import jaxlib.version
 # Batched LAPACK calls that run at the same time each wait for the thread pool that they occupy.
 # XLA's options for threads and scheduling do not prevent that.
 _FIRST_THAT_HANGS = (0, 9, 1)  # in the SVD; from 0.10.0, in other factorisations too
-_FIRST_MENDED = (0, 11, 2)  # by report; 0.11.0 hangs, and 0.11.1 is left out as a precaution
+_FIRST_MENDED = (0, 11, 1)
 
 
 def warn_if_jax_can_hang() -> None:
@@ -15,6 +15,6 @@ def warn_if_jax_can_hang() -> None:
         warnings.warn(
             f"jaxlib {jaxlib.version.__version__} may hang for ever on a CPU, in a simulation with "
             "many moments or in a function that factorises a matrix. Install a version that does "
-            'not: python -m pip install "jax>=0.11.2", or on Python 3.11, "jax==0.9.0.1".',
+            'not: python -m pip install "jax>=0.11.1", or on Python 3.11, "jax==0.9.0.1".',
             stacklevel=2,
         )

@@ -156,6 +156,8 @@ class Iterated(Estimator):
             root = inverse_root(there.variance)
             found = steps.search.reweighted(steps.criterion, root, before)
             change = xp.linalg.norm(root @ there.jacobian @ (found.params - before))
+            # Where V has no root the iteration stays, so that the fit can see that V.
+            found = found._replace(params=xp.where(xp.isfinite(root).all(), found.params, before))
             return _Iteration(_for_a_loop(found), change, state.change, state.number + 1)
 
         def running(state: _Iteration) -> Array:

@@ -95,8 +95,10 @@ class GeneralIV(LinearIV):
         anywhere = np.cos(1.0 + np.arange(len(inner) + 1))[None]
         (variance,) = reduction.variances(anywhere)
         # A small sample's test centres V, which may be all that makes it singular.
-        pvalue = self.long_run.references.of(1).pvalue(reduction.values(anywhere))
-        has_no_test = np.isnan(pvalue) & np.isfinite(reduction.values(anywhere))
+        unscaled = reduction.values(anywhere) * self.long_run.scale
+        has_no_test = np.isfinite(unscaled) & np.isnan(
+            self.long_run.references.of(1).pvalue(unscaled)
+        )
         if not has_no_test and not is_singular(variance, 1 / self.long_run.nobs):
             return None
         values, axes = np.linalg.eigh(variance)

@@ -17,7 +17,7 @@ from jaxgmm.frames.conversion import has_numeric_levels
 from jaxgmm.frames.formulas.parsing import EXAMPLE, Parts, Terms
 from jaxgmm.frames.formulas.scope import Scope
 from jaxgmm.frames.formulas.transforms import FactorValue, taken, unwrapped
-from jaxgmm.frames.formulas.uses import SHIFT_SIGNS, Use, is_code, is_column, names_in, uses_of
+from jaxgmm.frames.formulas.uses import Use, is_code, is_column, names_in, uses_of
 from jaxgmm.frames.labels import (
     check_lookalikes,
     check_precision,
@@ -152,15 +152,26 @@ class Factors:
 
     def _trial_rows(self, factor: "Factor", kept: np.ndarray) -> list[np.ndarray]:
         """Samples on which any mean, extreme or quantile of a column differs from the whole's."""
-        if follows_order(factor):
-            return [half for half in np.array_split(np.arange(self._timeline.n), 2) if len(half)]
         extremes = set()
         for name in {use.name for use in uses_of(factor)} & set(self.columns):
             values = pd.Series(self.columns[name][kept])
             if values.dtype == float and values.notna().any():
                 extremes |= {kept[values.argmin()], kept[values.argmax()]}
-        alone = [np.array([row, row]) for row in extremes or {kept[0]}]
-        return [*alone, kept[-_FEW_ROWS:]]
+        if not follows_order(factor):
+            return [*(np.array([row, row]) for row in extremes), kept[-_FEW_ROWS:]]
+        timeline = self._timeline
+        reaches = [0, *(self._periods_back(use) for use in uses_of(factor))]
+        alone = []  # but for the rows that their lags reach
+        for row in extremes:
+            back = timeline.periods[row] - timeline.periods
+            is_reached = (back >= min(reaches)) & (back <= max(reaches))
+            alone.append(np.flatnonzero(is_reached & (timeline.units == timeline.units[row])))
+        halves = np.array_split(np.arange(timeline.n), 2)
+        return [*alone, *filter(len, halves)]
+
+    def _periods_back(self, use: Use) -> int:
+        is_own = any(shift.function in self._scope.overridden for shift in use.shifts)
+        return 0 if is_own else self._scope.periods_back(use.shifts)
 
     def undefined(self, factor: "Factor", value: FactorValue) -> np.ndarray:
         """Mark the rows (n,) in which a factor, or a lag or lead inside it, has no value."""
@@ -233,8 +244,7 @@ class Factors:
         if any(shift.function in self._scope.overridden for shift in use.shifts):
             return np.zeros_like(lacking)  # only its values say what the caller's function reaches
         for shift in reversed(use.shifts):
-            periods = int(self._scope.run(shift.periods, {}, {}))
-            source = self._timeline.source(SHIFT_SIGNS[shift.function] * periods)
+            source = self._timeline.source(self._scope.periods_back([shift]))
             lacking = np.append(lacking, True)[source]  # a gap's source, -1, finds the True
         return lacking
 

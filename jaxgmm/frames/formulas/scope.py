@@ -2,7 +2,7 @@
 
 import ast
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from numbers import Real
 from types import FrameType, ModuleType
 from typing import Any
@@ -12,7 +12,7 @@ import pandas as pd
 
 from jaxgmm.core.errors import InputError, warn
 from jaxgmm.frames.formulas.transforms import FactorValue, transforms_on, unwrapped
-from jaxgmm.frames.formulas.uses import SHIFT_SIGNS, syntax_of
+from jaxgmm.frames.formulas.uses import SHIFT_SIGNS, Shift, syntax_of
 from jaxgmm.frames.timeline import Timeline
 
 _LONGEST_LIST = 100  # that a formula may read from its caller, such as a list of levels
@@ -65,6 +65,10 @@ class Scope:
                 names[alias] = functions[called.id]
                 called.id = alias
         return stateful_eval(ast.unparse(syntax), names, metadata={}, state=state, spec=None)
+
+    def periods_back(self, shifts: Iterable[Shift]) -> int:
+        """How far some lags and leads reach together."""
+        return sum(SHIFT_SIGNS[name] * int(self.run(periods, {}, {})) for name, periods in shifts)
 
     def _call(
         self, name: str, own: Callable[..., Any], built_in: Any, *args: Any, **options: Any

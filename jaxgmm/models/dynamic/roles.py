@@ -12,7 +12,7 @@ from jaxgmm.core.errors import InputError, quietly
 from jaxgmm.frames.formulas import Encoded, ModelMatrix, Parts, parse
 from jaxgmm.frames.formulas.parsing import INTERCEPT, Terms
 from jaxgmm.frames.formulas.scope import Scope
-from jaxgmm.frames.formulas.uses import SHIFT_SIGNS, Use, uses_of
+from jaxgmm.frames.formulas.uses import Use, uses_of
 from jaxgmm.frames.selection import Selection
 from jaxgmm.frames.timeline import Timeline
 from jaxgmm.results.report import Report
@@ -247,6 +247,4 @@ class Roles:
         return found
 
     def _periods_back(self, use: Use) -> int:
-        scope = Scope(self._scope, self._timeline)
-        shifts = use.shifts
-        return sum(SHIFT_SIGNS[name] * int(scope.run(code, {}, {})) for name, code in shifts)
+        return Scope(self._scope, self._timeline).periods_back(use.shifts)
