@@ -33,16 +33,17 @@ def check_lookalikes(distinct: "pd.Index | np.ndarray", name: object) -> None:
     """Warn of labels that differ only in spaces, in case, or in how Unicode spells them."""
     if distinct.dtype.kind in "biufmM":
         return
+    place = "" if name is None else f" in {name!r}"
     seen: dict[str, str] = {}
     for label in (str(label) for label in distinct if isinstance(label, str)):
         first = seen.setdefault(_without_spaces_or_case(_normalized(label)), label)
         if first == label:
             continue
         if _without_spaces_or_case(first) == _without_spaces_or_case(label):
-            shown = f"{first!r} and {label!r} in {name!r} differ only in spaces or case"
+            shown = f"{first!r} and {label!r}{place} differ only in spaces or case"
             cleaning = r".str.replace(r'\s', '', regex=True).str.lower()"
         else:
-            shown = f"{first!a} and {label!a} in {name!r} look alike but differ in Unicode"
+            shown = f"{first!a} and {label!a}{place} look alike but differ in Unicode"
             cleaning = f".str.normalize('NFKC').str.replace({_INVISIBLE.pattern!a}, '', regex=True)"
         warn(
             f"The labels {shown}, and count as two. If they are one, clean the column, as with "

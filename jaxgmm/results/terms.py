@@ -1,7 +1,10 @@
 """The names of a formula's coefficients: which are the same term, and how each reads in a table."""
 
+import ast
 import re
 from collections.abc import Mapping
+
+from jaxgmm.frames.formulas.uses import SHIFT_SIGNS, syntax_of
 
 # As in C(year)[T.2001], C(year)[2001] and region[T.west], but not the entry b[0] of an array
 _DUMMY = re.compile(r"(?:C\((\w+)(?:, Treatment\(.*\))?\)\[|(\w+)\[(?!\d))(?:T\.)?(.*)\]")
@@ -18,9 +21,30 @@ def canonical(name: str) -> str:
 
     def respelled(factor: str) -> str:
         factor = _PLAIN_CATEGORY.sub(r"\1", _NUMPY.sub("", factor))
-        return _SHIFT.sub(lambda shift: f"{shift[1]}({shift[2]}, {shift[3] or 1})", factor)
+        code = factor[: factor.rfind(")") + 1]  # without a dummy's label
+        try:
+            return ast.unparse(_Shifts().visit(syntax_of(code))) + factor.removeprefix(code)
+        except SyntaxError:  # a plain name, or one that no formula gave
+            return factor
 
     return ":".join(sorted(map(respelled, _BETWEEN_FACTORS.split(name))))
+
+
+class _Shifts(ast.NodeTransformer):
+    """Writes lags and leads by a literal number of periods as one lag."""
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        self.generic_visit(node)
+        periods = 0
+        inner: ast.expr = node
+        while isinstance(inner, ast.Call) and (sign := SHIFT_SIGNS.get(ast.unparse(inner.func))):
+            arguments = [*inner.args, *(keyword.value for keyword in inner.keywords)]
+            count = arguments[1] if len(arguments) > 1 else ast.Constant(1)
+            if not isinstance(count, ast.Constant) or not isinstance(count.value, int):
+                break
+            periods += sign * count.value
+            inner = arguments[0]
+        return ast.Call(ast.Name("lag"), [inner, ast.Constant(periods)], []) if periods else inner
 
 
 def categories_in(name: str, categorical: list[str]) -> list[str] | None:

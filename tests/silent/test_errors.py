@@ -204,3 +204,23 @@ def test_a_shock_of_each_units_own_is_named_so_and_the_remedy_works(quarters):
         )
     fit = jg.iv("lead(y, 0) ~ c", quarters, unit="i", time="t", absorb=["t", "i"]).fit()
     assert fit.params["c"] == approx(1, abs=0.15)
+
+
+def exposed_panel(units):
+    rng = np.random.default_rng(0)
+    t, i = np.indices((60, units)).reshape(2, -1)
+    shock, z = rng.normal(size=(2, 60))[:, t]
+    return pd.DataFrame({"i": i, "t": t, "y": rng.normal(size=len(t)), "shock": shock, "z": z})
+
+
+@pytest.mark.filterwarnings("ignore:.*(Clustering by unit|few|clusters):jaxgmm.EstimationWarning")
+def test_clustering_a_panel_by_unit_gives_no_zero_error_and_no_huge_f():
+    options = {"unit": "i", "time": "t", "horizons": 0, "inference": "unit"}
+    with pytest.warns(jg.EstimationWarning, match="no standard error"):
+        two = jg.panel_projection(
+            exposed_panel(2).eval("e = i"), "y", "shock", exposure="e", **options
+        )
+    assert two.table.std_error.isna().all()
+    with pytest.warns(jg.EstimationWarning, match="strength cannot be measured"):
+        many = jg.panel_projection(exposed_panel(40)[50:], "y", "shock", instrument="z", **options)
+    assert many.table.effective_f.isna().all()

@@ -123,6 +123,37 @@ def test_a_lag_of_what_is_endogenous_does_not_instrument_itself(firms, lags):
     assert fit.params.iloc[0] == approx(0.5, abs=0.06)
 
 
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda f: -f.y_before,
+        lambda f: f.y_before * f.big,
+        lambda f: f.y_before.clip(-2, 2),
+        lambda f: f.y_before - f.groupby("t").y_before.transform("mean"),
+        lambda f: f.groupby("i").y_before.diff(),
+    ],
+)
+def test_nor_does_what_is_computed_from_a_ready_made_lag(firms, make):
+    with pytest.warns(jg.EstimationWarning, match="'made' holds lag 1 of 'y'"):
+        dynamic("y ~ made + [x ~ z]", firms.assign(made=make))
+
+
+@pytest.mark.parametrize("second", ["lag(y, 2)", "lag(y_before)"])
+def test_anderson_and_hsiaos_instrument_is_valid_in_differences_alone(firms, second):
+    formula = f"y ~ [lag(y) + x ~ z + lag(z) + {second}]"
+    fit = jg.dynamic_panel(formula, firms, unit="i", time="t", gmm={}).fit()
+    assert fit.params["lag(y)"] == approx(0.5, abs=0.06)
+    with pytest.warns(jg.EstimationWarning, match="is invalid"):
+        dynamic(formula, firms, system=True)
+
+
+@pytest.mark.parametrize(("name", "first"), [("x", 2), ("lag(x)", 1), ("y_before", 1)])
+def test_gmm_says_when_its_lags_start_too_soon(firms, name, first):
+    dynamic("y ~ lag(y) + [x ~ z]", firms, {"y": (4, 4), name: (first, 2)})
+    with pytest.warns(jg.EstimationWarning, match="in gmm is invalid"):
+        dynamic("y ~ lag(y) + [x ~ z]", firms, {"y": (4, 4), name: (first - 1, 2)})
+
+
 def test_nor_does_it_serve_as_an_instrument_in_silence_and_gmm_mends_both(firms):
     with pytest.warns(jg.EstimationWarning, match=r"'lag\(x\)' is invalid"):
         dynamic("y ~ lag(y) + [x ~ z + lag(x)]", firms)
@@ -176,3 +207,18 @@ def test_a_term_has_one_row_however_it_is_spelt():
         first, second = cells(table, label)
         assert first == second
     assert len(cells(jg.compare(fits, keep="lag(v, 1)"), "v (lag 1)")) == 2
+
+
+def test_lags_of_lags_and_of_code_have_one_row_too():
+    frame = iv_frame().drop(columns="year")
+    formulas = "y ~ lag(lag(v)) + lag(I(x * w))", "y ~ lag(v, k=2) + lag(I(x * w), 1)"
+    table = jg.compare({formula: jg.iv(formula, frame).fit() for formula in formulas})
+    labels = "v (lag 1) (lag 1)", "lag(I(x * w))"
+    assert [len(cells(table, label)) for label in labels] == [2, 2]
+
+
+def test_new_labels_are_read_as_the_fit_read_them():
+    frame = iv_frame()
+    frame["size"] = pd.Categorical(np.resize(["1", "2", "10"], len(frame)))
+    found = jg.iv("y ~ size", frame).fit().predict(pd.DataFrame({"size": ["10", "1"]}))
+    assert_allclose(found, frame.groupby("size", observed=True).y.mean()[["10", "1"]])

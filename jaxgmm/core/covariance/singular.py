@@ -11,7 +11,7 @@ from jaxgmm.core.backend import Array, namespace
 from jaxgmm.core.covariance.interface import LongRun
 
 SINGULAR = 1e-13  # of the largest eigenvalue: a smaller one is rounding
-_CANCELLED = 1e-10  # of the variance that independent rows would give
+CANCELLED = 1e-10  # of the variance that independent rows would give
 
 
 def is_singular(variance: Array, typical: float = 0.0) -> bool:
@@ -35,4 +35,4 @@ def variances_by_row(series: Array, long_run: LongRun) -> Array:
 
 def cancels(variances: Array, influence: Array, long_run: LongRun) -> Array:
     """Which variances (k,) of some estimates are zero, though their influence (k, n) is not."""
-    return namespace(variances).abs(variances) < _CANCELLED * variances_by_row(influence, long_run)
+    return namespace(variances).abs(variances) < CANCELLED * variances_by_row(influence, long_run)

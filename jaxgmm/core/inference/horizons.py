@@ -22,7 +22,7 @@ from jaxgmm.core.covariance import (
     with_fallback,
 )
 from jaxgmm.core.covariance.interface import Correction
-from jaxgmm.core.covariance.singular import cancels
+from jaxgmm.core.covariance.singular import CANCELLED, variances_by_row
 from jaxgmm.core.criteria.affine.criterion import Affine
 from jaxgmm.core.criteria.whitening import whiten
 from jaxgmm.core.distributions import ChiSquared
@@ -143,8 +143,13 @@ def _beyond_nuisance(columns: Array, long_run: LongRun) -> Array:
     return np.linalg.svd(unexplained).Vh[free:] @ scores
 
 
-def bind_horizon(regression: Regression, cov: Covariance) -> tuple[Horizon, Array]:
-    """The regression under a covariance, and its errors, with NaN for any that cancels."""
+def bind_horizon(
+    regression: Regression, cov: Covariance, by_row: Array | None = None
+) -> tuple[Horizon, Array]:
+    """The regression under a covariance, and its errors, with NaN for any that cancels.
+
+    Where observations are sums of rows, `by_row` has the variances if those were independent.
+    """
     long_run, variance = definite(
         cov.bind(regression.rows, regression.pilot),
         lambda long_run: long_run.gram(regression.influence(long_run)),
@@ -153,7 +158,9 @@ def bind_horizon(regression: Regression, cov: Covariance) -> tuple[Horizon, Arra
     kept = cov.detached(regression.rows).pinned(long_run)
     horizon = Horizon(regression, kept, long_run)
     variances = np.diag(variance)
-    is_lost = cancels(variances, regression.influence(), long_run)
+    if by_row is None:
+        by_row = variances_by_row(regression.influence(), long_run)
+    is_lost = np.abs(variances) < CANCELLED * by_row
     return horizon, np.sqrt(horizon.correction.factor * np.where(is_lost, np.nan, variances))
 
 

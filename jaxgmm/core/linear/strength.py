@@ -36,10 +36,15 @@ def is_blind(variance: Array, instruments: Array, residual: Array, long_run: Lon
     if long_run.unit_name == "rows":
         return False
     scores = instruments * residual
-    if np.trace(variance) < _LEAST_SEEN * variances_by_row(scores, long_run).sum():
+    if misses_noise(variance, variances_by_row(scores, long_run).sum()):
         return True
     lost = count_singular(variance, typical)
     return lost > _MOST_LOST * count and lost > count_singular(scores @ scores.T, typical)
+
+
+def misses_noise(variance: Array, by_row: Array) -> bool:
+    """`by_row` is the trace that such a V would have if rows were independent."""
+    return bool(np.trace(variance) < _LEAST_SEEN * by_row)
 
 
 class _Stage(NamedTuple):

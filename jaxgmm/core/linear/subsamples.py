@@ -174,6 +174,14 @@ class Subsamples:
         self._gram[every, places] = products.T
 
 
+class Products(NamedTuple):
+    """Of m series, of which the first few are instruments and the last is a residual."""
+
+    totals: Array  # (m, instruments, groups): each group's sums
+    square: float  # the residual's sum of squares
+    by_row: Array  # (instruments, instruments): the scores' variance, if rows were independent
+
+
 class Within(NamedTuple):
     """One sample's k series, of which the last is the outcome, net of that sample's effects."""
 
@@ -184,13 +192,12 @@ class Within(NamedTuple):
     former_squares: Array  # (k,): with the effects
     is_stale: bool  # whether a series was swept on too different a sample, and must be added anew
 
-    def products(self, combinations: Array, count: int, groups: Grouping) -> tuple[Array, float]:
-        """For combinations (m, k) of the series: each group's sums (m, count, groups) of their
-        products with the first few, and the last one's sum of squares.
-        """
+    def products(self, combinations: Array, count: int, groups: Grouping) -> Products:
+        """Of combinations (m, k) of the series, with the first `count` of them."""
         effects = [combinations @ values for values in self.effects]
         totals = np.zeros((len(combinations), count, groups.size))
         square = 0.0
+        by_row = np.zeros((count, count))
         for chunk in chunks(self.series.shape[1]):
             rows = np.asarray(combinations @ self.series[:, chunk])
             for factor, values in zip(self.source.factors, effects, strict=True):
@@ -199,7 +206,9 @@ class Within(NamedTuple):
             square += np.einsum("n,n->", weighted[-1], rows[-1])
             for j in range(count):
                 groups.add_sums(totals[:, j], weighted * rows[j], chunk)
-        return totals, square
+            scores = rows[:count] * weighted[-1]
+            by_row += scores @ scores.T
+        return Products(totals, square, by_row)
 
     def sums_in_runs(self, factor: Array, ends: Places) -> tuple[Array, Array]:
         """In each run of rows between two `ends`: the sums of a factor (n,) times each series

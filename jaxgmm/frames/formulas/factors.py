@@ -3,7 +3,7 @@
 import builtins
 import copy
 import re
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -46,6 +46,7 @@ class Factors:
     `by_code` has each factor under its text, and `uses` each appearance of a name in one.
     `columns` has the columns (n,) among those names, in time order. `states` has, under a factor's
     text, what its transforms estimate from the rows. `counts` (n,) are any frequency weights.
+    `categorical` has the texts of the factors that gave dummies, if an earlier sample decided that.
     """
 
     def __init__(
@@ -55,8 +56,10 @@ class Factors:
         scope: Mapping[str, Any],
         states: dict[str, dict[str, Any]],
         counts: np.ndarray | None = None,
+        categorical: Container[str] | None = None,
     ) -> None:
         self._timeline = timeline
+        self._categorical = categorical
         self._caller = scope
         self._counts = counts
         self._scope = Scope(scope, timeline, counts)
@@ -228,7 +231,10 @@ class Factors:
         is_only_in_arithmetic = not any(use.is_bare for use in uses)
         if is_only_in_arithmetic and has_numeric_levels(series):
             return False
-        return self._timeline.table.is_categorical(name)
+        if self._categorical is None or is_only_in_arithmetic:
+            return self._timeline.table.is_categorical(name)
+        codes = (code for code in self.by_code if code in self._categorical)
+        return any(use.name == name for code in codes for use in uses_of(self.by_code[code]))
 
     def _run_on_columns(self, code: str, columns: dict[str, pd.Series]) -> FactorValue:
         state = self._states.setdefault(code, {})

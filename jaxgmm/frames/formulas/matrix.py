@@ -46,7 +46,10 @@ class ModelMatrix:
         self._timeline = selection.timeline
         self._selection = selection
         self.learned = learned or Learned({}, {})
-        self._factors = Factors(parts, self._timeline, scope, self.learned.states, selection.copies)
+        categorical = None if learned is None else learned.categories
+        self._factors = Factors(
+            parts, self._timeline, scope, self.learned.states, selection.copies, categorical
+        )
         self.has_shifts = any(map(follows_order, self._factors.by_code.values()))
         self._is_plain = _is_plain(parts, self._factors) and not self.learned.categories
         self._categorical: dict[str, FactorValue] = {}  # on the selected rows

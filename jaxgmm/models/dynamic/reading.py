@@ -74,7 +74,7 @@ def read_panel(request: Request, selection: Selection) -> Reading:
         raise InputError("The formula has no regressors to estimate. Add one.")
 
     report = Report()
-    roles = Roles(terms, request.lags, gmm, timeline, scope)
+    roles = Roles(terms, request.lags, gmm, timeline, scope, request.system)
     report.warn(*matrix.concerns(), *roles.instrument_concerns(others))
     exogenous = roles.own_instruments(parts.controls, report)
     effects = TimeEffects(timeline, grid, request.time_effects, request.system, regressors)

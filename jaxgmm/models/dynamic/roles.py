@@ -1,5 +1,6 @@
 """Which variables instrument period by period, and which regressors instrument themselves."""
 
+import itertools
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -19,12 +20,14 @@ from jaxgmm.results.report import Report
 
 _EXAMPLE = 'gmm={"y": (2, None)}, for lags 2 and beyond'
 _FIRST_VALID = 2  # lag of a variable that moves with its own period's error
-_MOVES = "which moves with the differenced error"
-# A column is a ready-made lag of a variable if the two never move in opposite directions.
+_MOVES = "which is correlated with the error"
+# For recognising a column as a ready-made lag of a variable:
 _LONGEST_COPIED = 4  # lag
 _COMPARED = 2000  # rows
-_FEWEST_MOVES = 15  # up, and as many down
-_ALONE = 0.05  # moves of one without the other, for each that they share
+_FEWEST_MOVES = 15  # up, and as many down in the same periods
+_ALONE = 0.05  # moves of the column without the variable, for each that they share
+_UNEXPLAINED = 1e-2  # of the column's length: saving it with few digits leaves less
+_ROUNDING = 1e-12  # of the same
 
 
 class Lags(NamedTuple):
@@ -106,7 +109,7 @@ class Endogenous(NamedTuple):
     values: np.ndarray  # (n,), on the timeline
     columns: set[str]
     nearest: int  # the periods back at which it reads those
-    first_valid: int  # the first lag of it that is uncorrelated with the differenced error
+    first_valid: float  # the first lag of it that is uncorrelated with the error
 
 
 class Roles:
@@ -119,41 +122,47 @@ class Roles:
         gmm: Mapping[str, Variable],
         timeline: Timeline,
         scope: Mapping[str, Any],
+        has_levels: bool,
     ) -> None:
         self._terms = terms
+        self._lags = lags
         self._gmm = gmm
         self._timeline = timeline
         self._scope = scope
-        (self._outcome,) = self._endogenous(terms.outcome, _FIRST_VALID)
-        self._check_first_lags(lags)
+        (self._outcome,) = self._endogenous(terms.outcome)
+        self._check_first_lags()
         # In x:w, a w that is declared exogenous elsewhere leaves x to be the endogenous one.
         alone = tuple(term for term in terms.endogenous if len(term.factors) == 1)
-        self._others = self._endogenous(alone or terms.endogenous, _FIRST_VALID)
+        self._bracketed = self._endogenous(alone or terms.endogenous)
+        # In levels the error holds the unit's effect, and so does every lag of the outcome.
+        outcome = self._outcome._replace(first_valid=np.inf) if has_levels else self._outcome
+        self._every = [outcome, *self._bracketed]
         for name, variable in gmm.items():
-            if variable.columns != self._outcome.columns:
-                first = min(lags[name].first, _FIRST_VALID)
-                self._others += self._endogenous(variable.terms, first)
+            if variable.columns != outcome.columns:
+                self._every += self._endogenous(variable.terms, lags[name].first)
 
     def own_instruments(self, controls: Encoded, report: Report) -> list[str]:
         """The regressors that are computed from nothing in `gmm`, and from nothing endogenous."""
         outcome = self._outcome
         names = []
         suspects: dict[str, list[str]] = {}
-        for name, origin in zip(controls.names, controls.origins, strict=True):
+        for origin in dict.fromkeys(controls.origins):
+            pairs = zip(controls.names, controls.origins, strict=True)
+            own = [name for name, its in pairs if its == origin]
             uses = column_uses(self._terms.controls, self._timeline, origin.factors)
             read = {use.name for use in uses}
             if any(variable.columns <= read for variable in self._gmm.values()):
                 continue
             if outcome.columns <= read:
                 raise InputError(
-                    f"{name!r} would instrument itself, but it holds the outcome, so its "
+                    f"{own[0]!r} would instrument itself, but it holds the outcome, so its "
                     f"difference is correlated with the error's. Add {outcome.name!r}: (2, None) "
                     "to gmm."
                 )
-            if reason := self._why_invalid(uses):
-                suspects.setdefault(reason, []).append(name)
+            if reason := self._why_invalid(uses, self._every, is_in_formula=True):
+                suspects.setdefault(reason, []).extend(own)
             else:
-                names.append(name)
+                names += own
         for reason, own in suspects.items():
             report.warn(
                 f"{listing(own)} does not instrument itself, since {reason}. Write a lag as "
@@ -162,7 +171,7 @@ class Roles:
         return names
 
     def instrument_concerns(self, given: Mapping[str, Variable]) -> list[str]:
-        """For those in the formula's bracket, and those `given` as instruments."""
+        """For those in the formula's bracket, in `gmm`, and `given` as instruments."""
         timeline = self._timeline
         uses = {str(term): column_uses((term,), timeline) for term in self._terms.instruments}
         uses |= {name: variable.uses for name, variable in given.items()}
@@ -174,77 +183,118 @@ class Roles:
                     "differences unless it is two periods back or more. gmm gives the valid lags "
                     "for each equation."
                 )
-            elif reason := self._why_invalid(own, is_in_formula=name not in given):
+            elif reason := self._why_invalid(own, self._every, is_in_formula=name not in given):
                 concerns.append(
-                    f"The instrument {name!r} is invalid, since {reason}. Use a longer lag, or "
-                    "give the variable to gmm."
+                    f"The instrument {name!r} is invalid, since {reason}. Give the variable to "
+                    "gmm instead, as in {'x': (2, None)}."
+                )
+        for name, variable in self._gmm.items():
+            first = self._lags[name].first
+            if reason := self._why_invalid(variable.uses, [self._outcome, *self._bracketed], first):
+                concerns.append(
+                    f"Lag {first} of {name!r} in gmm is invalid, since {reason}. Start at a later "
+                    "lag. A variable that is only predetermined belongs outside the bracket."
                 )
         return concerns
 
-    def _why_invalid(self, uses: list[Use], is_in_formula: bool = True) -> str | None:
-        """For a term whose difference would serve as an instrument, if it cannot.
+    def _why_invalid(
+        self,
+        uses: list[Use],
+        variables: list[Endogenous],
+        shift: int = 0,
+        is_in_formula: bool = False,
+    ) -> str | None:
+        """For a term that would serve as an instrument, `shift` periods back, if it cannot.
 
         A formula has its own warning for a term that holds an endogenous variable with no lag.
         """
         read = {use.name for use in uses}
-        for variable in [self._outcome, *self._others]:
-            for use in uses:
-                back = self._periods_back(use)
-                if use.name in variable.columns and variable.columns <= read:
-                    lag = back - variable.nearest
-                    if lag < variable.first_valid and not (lag == 0 and is_in_formula):
-                        return f"it holds the endogenous {variable.name!r} at lag {lag}, {_MOVES}"
-                elif (copied := self._copied_lag(use, variable)) is not None and (
-                    variable is self._outcome or copied + back < variable.first_valid
-                ):
-                    return f"the column {use.name!r} is lag {copied} of {variable.name!r}, {_MOVES}"
+        for variable, use in itertools.product(variables, uses):
+            back = shift + self._periods_back(use)
+            if use.name in variable.columns and variable.columns <= read:
+                lag = back - variable.nearest
+                if lag < variable.first_valid and not (lag == 0 and is_in_formula):
+                    return f"it holds the endogenous {variable.name!r} at lag {lag}, {_MOVES}"
+            elif types.is_numeric_dtype(self._timeline.table.series(use.name)):
+                lags = range(back == 0, _LONGEST_COPIED + 1)
+                copied = _copied_lag(self._timeline, use.name, variable.values, lags)
+                if copied is not None and copied + back < variable.first_valid:
+                    return (
+                        f"the column {use.name!r} holds lag {copied} of {variable.name!r}, {_MOVES}"
+                    )
         return None
 
-    def _copied_lag(self, use: Use, variable: Endogenous) -> int | None:
-        """The lag of a variable that a column holds ready-made, on any rising scale, if it does."""
-        timeline = self._timeline
-        if not types.is_numeric_dtype(timeline.table.series(use.name)):
-            return None
-        sample = slice(None, None, max(timeline.n // _COMPARED, 1))
-
-        def moves(values: np.ndarray, lag: int) -> np.ndarray:
-            padded = np.append(values, np.nan)
-            now, before = (padded[timeline.source(k, sample)] for k in (lag, lag + 1))
-            return np.sign(now - before)
-
-        own = moves(timeline.numbers(use.name), 0)
-        for lag in range(1, _LONGEST_COPIED + 1):
-            other = moves(variable.values, lag)
-            rising, falling = (((own == sign) & (other == sign)).sum() for sign in (1, -1))
-            gaps = np.abs(own - other)  # 1 where only one moves, as after rounding
-            is_alike = not (gaps == 2).any() and (gaps == 1).sum() <= _ALONE * (rising + falling)
-            if is_alike and min(rising, falling) >= _FEWEST_MOVES:
-                return lag
-        return None
-
-    def _check_first_lags(self, lags: Mapping[str, Lags]) -> None:
+    def _check_first_lags(self) -> None:
         for name, variable in self._gmm.items():
             if variable.columns != self._outcome.columns:
                 continue
+            first = self._lags[name].first
             behind = min(map(self._periods_back, variable.uses)) - self._outcome.nearest
-            if lags[name].first + behind < _FIRST_VALID:
+            if first + behind < _FIRST_VALID:
                 raise InputError(
-                    f"Lag {lags[name].first} of {name!r} is correlated with the differenced error, "
-                    f"as it holds the outcome. Start its lags in gmm at {_FIRST_VALID - behind}."
+                    f"Lag {first} of {name!r} is correlated with the differenced error, as it "
+                    f"holds the outcome. Start its lags in gmm at {_FIRST_VALID - behind}."
                 )
 
-    def _endogenous(self, terms: Terms, first_valid: int) -> list[Endogenous]:
+    def _endogenous(self, terms: Terms, first_valid: int = _FIRST_VALID) -> list[Endogenous]:
+        """Whatever lag a term is, two periods before the outcome's is early enough."""
+        outcome_uses = column_uses(self._terms.outcome, self._timeline)
+        now = min(map(self._periods_back, outcome_uses), default=0)
         found = []
         for term in terms:
-            uses = column_uses((term,), self._timeline)
             with quietly():  # the model's own reading of it warns
                 variable = Variable.of((term,), self._timeline, self._scope)
             values = np.full(self._timeline.n, np.nan)
             values[variable.rows] = variable.encoded.values[0]
-            nearest = min(map(self._periods_back, uses), default=0)
-            name = str(term).strip("`")
-            found.append(Endogenous(name, values, variable.columns, nearest, first_valid))
+            nearest = min(map(self._periods_back, variable.uses), default=0)
+            first = min(first_valid, _FIRST_VALID + now - nearest)
+            found.append(Endogenous(str(term).strip("`"), values, variable.columns, nearest, first))
         return found
 
     def _periods_back(self, use: Use) -> int:
         return Scope(self._scope, self._timeline).periods_back(use.shifts)
+
+
+def _copied_lag(timeline: Timeline, column: str, variable: np.ndarray, lags: range) -> int | None:
+    """The nearest of some lags of a variable (n,) that a column was computed from, if any."""
+    sample = slice(None, None, max(timeline.n // _COMPARED, 1))
+    periods = timeline.periods[sample]
+
+    def changes(values: np.ndarray, lag: int) -> np.ndarray:
+        now, before = (timeline.source(k, sample) for k in (lag, lag + 1))
+        return np.where((now < 0) | (before < 0), np.nan, values[now] - values[before])
+
+    own = changes(timeline.numbers(column), 0)
+    others = np.array([changes(variable, lag) for lag in lags])
+    for count, lag in enumerate(lags, 1):
+        if any(_follows(sign * own, others[count - 1], periods) for sign in (1, -1)):
+            return lag
+        if len(needed := _combined_from(own, others[:count], periods)):
+            return lags[needed[0]]
+    return None
+
+
+def _follows(own: np.ndarray, other: np.ndarray, periods: Places) -> bool:
+    """Whether some changes go only with others, as those of a log or of a winsorised copy do."""
+    agreement = np.sign(own) * np.sign(other)
+    size = periods.max() + 1
+    up, down = (np.bincount(periods, (agreement > 0) & is_so, size) for is_so in (own > 0, own < 0))
+    alone = np.count_nonzero((own != 0) & (agreement == 0))  # as after rounding
+    is_alike = not (agreement < 0).any() and alone <= _ALONE * (up + down).sum()
+    return bool(is_alike and np.minimum(up, down).sum() >= _FEWEST_MOVES)
+
+
+def _combined_from(own: np.ndarray, others: np.ndarray, periods: Places) -> Places:
+    """Which of some series (k, rows) add up to another, but for a constant in each period."""
+    given = np.vstack([others, own])
+    is_known = ~np.isnan(given).any(0)
+    given, periods = given[:, is_known], periods[is_known]
+    counts = np.bincount(periods)[periods]
+    *series, own = (row - np.bincount(periods, row)[periods] / counts for row in given)
+    limit = _UNEXPLAINED * np.linalg.norm(own)
+    has_evidence = np.count_nonzero(abs(own) > _UNEXPLAINED * limit) >= 2 * _FEWEST_MOVES
+    if not has_evidence or limit < _ROUNDING * np.linalg.norm(given[-1]):
+        return np.arange(0)
+    weights = np.linalg.lstsq(np.transpose(series), own)[0]
+    is_exact = np.linalg.norm(own - weights @ series) < limit
+    return np.flatnonzero(is_exact & (abs(weights) * np.linalg.norm(series, axis=1) > limit))

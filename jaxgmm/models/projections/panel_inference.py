@@ -30,6 +30,7 @@ class Inference(ABC):
     caveat: str | None = None
 
     by_period: ClassVar[bool] = False
+    sees_shocks: ClassVar[bool] = True  # that all units share, which are a first stage's noise
 
     @abstractmethod
     def all_observations(self, timeline: Timeline) -> Rows: ...
@@ -67,6 +68,8 @@ class ByPeriod(Inference):
 
 
 class ByUnit(Inference):
+    sees_shocks: ClassVar[bool] = False
+
     def all_observations(self, timeline: Timeline) -> Rows:
         return Rows(timeline.width)
 
@@ -115,7 +118,7 @@ INFERENCE: dict[str, Inference] = {
         "clustered by unit",
         caveat=(
             "Clustering by unit ignores that all units face the same shocks, so these errors may "
-            "be far too small."
+            "be far too small. Nor can it measure an instrument's strength. Use inference='t-lahr'."
         ),
     ),
 }

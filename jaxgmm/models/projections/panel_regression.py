@@ -19,8 +19,8 @@ from jaxgmm.core.linear.groupings import grouping
 from jaxgmm.core.linear.leverage import refinement, without_faint
 from jaxgmm.core.linear.projections import VANISHED, CrossProducts
 from jaxgmm.core.linear.regression import LinearFit, regress
-from jaxgmm.core.linear.strength import Strength
-from jaxgmm.core.linear.subsamples import Within
+from jaxgmm.core.linear.strength import Strength, misses_noise
+from jaxgmm.core.linear.subsamples import Products, Within
 from jaxgmm.frames.selection import Selection
 from jaxgmm.models.projections.panel_data import PanelColumns, PanelData
 from jaxgmm.models.projections.panel_inference import Inference
@@ -86,23 +86,27 @@ class PanelRegression:
             self._timeline, selection.keep, sample.periods
         )
 
-        def summed(instruments: Array, others: Array) -> tuple[Array, float]:
+        def summed(instruments: Array, others: Array) -> Products:
             combinations = sample.coordinates.combinations(np.vstack([instruments, others]))
-            totals, square = sample.within.products(combinations, len(instruments), self._groups)
-            return totals[..., places], square
+            found = sample.within.products(combinations, len(instruments), self._groups)
+            return found._replace(totals=found.totals[..., places])
 
         fit = self._regression(sample)
-        products = self._products(sample, fit, summed)
-        influence = fit.bread[: self._terms] @ products[-1]
+        products, by_row = self._products(sample, fit, summed)
+        bread = fit.bread[: self._terms]
+        influence = bread @ products[-1]
         df = None
         if self._refined:
             influence, df = self._refine(sample, influence)
         estimate = fit.estimate[: self._terms]
         regression = Regression(places, rows, estimate, products, own_influence=influence)
-        horizon, errors = bind_horizon(regression, cov)
+        horizon, errors = bind_horizon(regression, cov, np.diag(bread @ by_row @ bread.T))
 
         def variance(long_run: LongRun, instruments: Array, residual: Array) -> Array:
-            return long_run.variance(summed(instruments, residual)[0][-1])
+            totals, _, by_row = summed(instruments, residual)
+            found = long_run.variance(totals[-1])
+            is_blind = not self._inference.sees_shocks or misses_noise(found, np.trace(by_row))
+            return found * np.nan if is_blind else found
 
         strengths = threshold = None
         if self._is_instrumented:
@@ -114,18 +118,18 @@ class PanelRegression:
         return HorizonFit(horizon, errors, sample.nobs, strengths, df, threshold)
 
     def _products(
-        self, sample: _Sample, fit: LinearFit, summed: Callable[[Array, Array], tuple[Array, float]]
-    ) -> Array:
-        """As in `Regression`."""
+        self, sample: _Sample, fit: LinearFit, summed: Callable[[Array, Array], Products]
+    ) -> tuple[Array, Array]:
+        """As in `Regression`, and the scores' variance if rows were independent."""
         count = len(fit.instruments)
         if self._is_instrumented:
-            totals, square = summed(fit.instruments, np.vstack([fit.regressors, fit.residual]))
-            slopes = totals[count:-1]
+            found = summed(fit.instruments, np.vstack([fit.regressors, fit.residual]))
+            slopes = found.totals[count:-1]
         else:  # the regressors are combinations of the instruments
-            totals, square = summed(fit.instruments, fit.residual)
-            slopes = np.tensordot(fit.instrument_triangle.T, totals[:count], 1)
-        is_exact = square <= _EXACT * sample.within.former_squares[-1]
-        return np.concatenate([-slopes, totals[-1:] * (not is_exact)])
+            found = summed(fit.instruments, fit.residual)
+            slopes = np.tensordot(fit.instrument_triangle.T, found.totals[:count], 1)
+        has_noise = found.square > _EXACT * sample.within.former_squares[-1]
+        return np.concatenate([-slopes, found.totals[-1:] * has_noise]), found.by_row * has_noise
 
     def _sample(self, h: int, outcome: np.ndarray, selection: Selection, nobs: int) -> _Sample:
         occupied = np.flatnonzero(np.diff(self._ends))
