@@ -1,13 +1,12 @@
 """Rows in time order, and the one place where lags and leads are built."""
 
 import copy
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxgmm.core.backend import Array, Places
+from jaxgmm.core.backend import Array, Places, cached_property
 from jaxgmm.core.covariance import Covariance, Rows
 from jaxgmm.core.errors import InputError, warn
 from jaxgmm.core.linear.groupings import chunks

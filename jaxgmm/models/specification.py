@@ -41,7 +41,7 @@ from jaxgmm.results.fit import J_TEST, Fit
 from jaxgmm.results.hypothesis import Test, in_brief
 from jaxgmm.results.moments import MomentTable
 from jaxgmm.results.report import Report
-from jaxgmm.results.summary import Facts
+from jaxgmm.results.tables.entries import Facts
 
 
 class Fitted(NamedTuple):

@@ -21,7 +21,7 @@ from jaxgmm.results.estimates import Estimates
 from jaxgmm.results.hypothesis import Test, wald_test
 from jaxgmm.results.state import codecs
 from jaxgmm.results.state.stored import stored_by
-from jaxgmm.results.summary import Facts
+from jaxgmm.results.tables.entries import Facts
 
 ADJUSTED_FOR = "Adjusted for"
 _NOTE = (

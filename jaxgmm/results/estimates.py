@@ -11,7 +11,8 @@ from jaxgmm.core.backend import Array, eager
 from jaxgmm.core.checks import confidence_level
 from jaxgmm.core.distributions import multiplier, two_sided
 from jaxgmm.results.state.stored import Stored
-from jaxgmm.results.summary import Facts, Summarized, Summary
+from jaxgmm.results.summary import Summarized, Summary
+from jaxgmm.results.tables.entries import Facts
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)

@@ -11,7 +11,8 @@ from jaxgmm.core.checks import as_number, choice
 from jaxgmm.core.errors import EstimationError, InputError
 from jaxgmm.core.linear import nagar
 from jaxgmm.results.state.stored import Stored
-from jaxgmm.results.summary import Facts, Summarized, Summary, number
+from jaxgmm.results.summary import Summarized, Summary
+from jaxgmm.results.tables.entries import Facts, number
 
 Part = TypeVar("Part")
 

@@ -12,7 +12,8 @@ from jaxgmm.core.inference.support import Support
 from jaxgmm.core.inference.wald import wald
 from jaxgmm.results.report import Report
 from jaxgmm.results.state.stored import Stored
-from jaxgmm.results.summary import Summarized, Summary, number, probability
+from jaxgmm.results.summary import Summarized, Summary
+from jaxgmm.results.tables.entries import number, probability
 
 _BEYOND_REPAIR = 0.15  # the usual test's size, past which the corrected one's reached 10% to 18%
 

@@ -14,7 +14,8 @@ from jaxgmm.results.notes import UNDECIDED
 from jaxgmm.results.plots import draw_region
 from jaxgmm.results.state import codecs
 from jaxgmm.results.state.stored import Stored, stored_by
-from jaxgmm.results.summary import Facts, Summarized, Summary
+from jaxgmm.results.summary import Summarized, Summary
+from jaxgmm.results.tables.entries import Facts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

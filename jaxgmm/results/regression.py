@@ -100,7 +100,21 @@ class Regression:
         if groups is None or (groups < 0).any():
             return False
         finer = (codes(own) for own in dict.fromkeys(map(tuple, factors)))
-        return any(own is not None and is_nested(own, groups) for own in finer)
+        if any(own is not None and is_nested(own, groups) for own in finer):
+            return True
+        return self._has_dummy_columns(groups, sample)
+
+    def _has_dummy_columns(self, groups: Places, sample: CovariateReader) -> bool:
+        """Whether the regressors that are columns of the data span these groups' dummies."""
+        _, first_rows, codes = np.unique(groups, return_index=True, return_inverse=True)
+        if len(first_rows) > len(self.params) + 1:
+            return False
+        by_group = [np.full(len(first_rows), float(self.has_constant))]
+        for name in self.params.index.intersection(sample.table.names):
+            values = sample.table.vector(name)[sample.rows]
+            if (values == values[first_rows][codes]).all():
+                by_group.append(values[first_rows])
+        return bool(np.linalg.matrix_rank(by_group) == len(first_rows))
 
     def _columns_of(self, name: Any) -> list[Any]:
         """Of an interaction, or of a time that is given in two."""

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from jaxgmm.core.errors import warn
-from jaxgmm.results.summary import Facts
+from jaxgmm.results.tables.entries import Facts
 
 
 @dataclass

@@ -3,13 +3,12 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxgmm.core.backend import Array, eager
+from jaxgmm.core.backend import Array, cached_property, eager
 from jaxgmm.core.backend.linalg import rescaled, sandwich
 from jaxgmm.core.checks import confidence_level, flag, unknown
 from jaxgmm.core.distributions import multiplier, reference, two_sided
@@ -28,7 +27,8 @@ from jaxgmm.results.response_comparison import comparison, read_horizons
 from jaxgmm.results.response_sets import ResponseSets, response_sets
 from jaxgmm.results.state import codecs
 from jaxgmm.results.state.stored import stored_by
-from jaxgmm.results.summary import Facts, Summary
+from jaxgmm.results.summary import Summary
+from jaxgmm.results.tables.entries import Facts
 
 _PINNED = 1e-10  # of the terms' own variance: what a restriction leaves of their difference's
 _TWO_WAY_BANDS = (

@@ -15,7 +15,8 @@ from jaxgmm.results.inverting import Request, parameter_set, point_set
 from jaxgmm.results.plots.style import percent
 from jaxgmm.results.report import Report
 from jaxgmm.results.sets import ConfidenceSet
-from jaxgmm.results.summary import Facts, Summarized, Summary
+from jaxgmm.results.summary import Summarized, Summary
+from jaxgmm.results.tables.entries import Facts
 
 
 class ResponseSets(Summarized, dict[Any, ConfidenceSet]):

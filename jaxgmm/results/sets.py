@@ -10,7 +10,8 @@ from jaxgmm.core.solvers.intervals import Intervals
 from jaxgmm.results.plots import SetPicture, draw_set
 from jaxgmm.results.state import codecs
 from jaxgmm.results.state.stored import Stored, stored_by
-from jaxgmm.results.summary import Facts, Summarized, Summary
+from jaxgmm.results.summary import Summarized, Summary
+from jaxgmm.results.tables.entries import Facts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

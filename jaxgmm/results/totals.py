@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from jaxgmm.results.summary import Facts, Summarized, Summary
+from jaxgmm.results.summary import Summarized, Summary
+from jaxgmm.results.tables.entries import Facts
 
 
 class Words(NamedTuple):

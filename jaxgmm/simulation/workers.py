@@ -8,11 +8,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from concurrent import futures
 from contextlib import AbstractContextManager, contextmanager
-from functools import cached_property
 from importlib import import_module, util
 from pathlib import Path
 from typing import Any, TypeAlias
 
+from jaxgmm.core.backend import cached_property
 from jaxgmm.core.backend.concurrency import SPAWN, in_turn
 from jaxgmm.core.backend.devices import cpu_threads
 from jaxgmm.core.errors import InputError

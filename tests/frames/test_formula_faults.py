@@ -82,7 +82,9 @@ def test_gmm_converts_only_the_polars_columns_that_it_reads(frame, monkeypatch):
 
     converted = []
     original = foreign.as_series
-    monkeypatch.setattr(foreign, "as_series", lambda c: converted.append(c.name) or original(c))
+    monkeypatch.setattr(
+        foreign, "as_series", lambda c, *rest: converted.append(c.name) or original(c, *rest)
+    )
     polars = pl.from_pandas(frame).with_columns(written=pl.col("x").cast(str), note=pl.lit("a"))
     fit = jg.GMM(moments, polars, {"b": 0.0}).fit()
     assert_allclose(fit.tidy(), estimates("y ~ 0 + x", frame), atol=1e-12)

@@ -301,7 +301,6 @@ def test_periods_that_one_unit_has_to_itself():
         (FRAME, {"formula": "y ~ lag(y):w", "gmm": {}}, "would instrument itself"),
         (FRAME, {"gmm": {"y": (1, None)}}, "Start its lags in gmm at 2"),
         (FRAME, {"gmm": {"lag(y)": (0, None)}}, "Start its lags in gmm at 1"),
-        (FRAME, {"formula": "y ~ 0 + lag(y) + C(w > 0)"}, "take it out"),
         (FRAME, {"gmm": {"y": 2}}, "first and last lag"),
         (FRAME, {"gmm": {"y": (3, 2)}}, "at least 3"),
         (FRAME, {"gmm": ["y"]}, "must be a dict"),
@@ -377,3 +376,14 @@ def test_the_specification_tests_have_their_size():
         pvalues.append([*(test.pvalue < 0.05 for test in tests), not wald.lower < 0.5 < wald.upper])
     for rejections in np.transpose(pvalues):
         assert_rate(rejections, 0.05)
+
+
+def test_a_full_set_of_dummies_loses_its_base_to_differencing():
+    full, coded = (
+        jg.dynamic_panel(
+            f"y ~ {start} + lag(y) + C(w > 0)", FRAME, unit="i", time="t", gmm=GMM
+        ).fit()
+        for start in "01"
+    )
+    assert "Dropped as redundant" in str(full)
+    assert_allclose(full.params, coded.params)

@@ -77,6 +77,7 @@ def test_weights_equal_those_of_iv():
 
 
 @pytest.mark.parametrize("inference", ["t-lahr", "unit", "two-way"])
+@pytest.mark.filterwarnings("ignore:The instruments' strength cannot be measured")
 def test_a_panels_weights_equal_repeated_units(inference):
     frame = panel().assign(k=lambda f: 1 + f.i % 2)
     copies = pd.concat([frame, frame.query("k == 2").eval("i = i + 100")])
@@ -208,18 +209,17 @@ def test_a_huge_control_does_no_harm_at_a_horizon_that_leaves_its_row_out(code, 
 
 
 @pytest.mark.parametrize("column", ["y", "w"])
-def test_a_column_that_barely_moves_beside_its_level_warns_and_centring_mends_it(column):
+def test_a_column_that_barely_moves_beside_its_level_keeps_its_part(column):
     raised = FRAME.assign(**{column: FRAME[column] + 1e12})
-    with pytest.warns(jg.EstimationWarning, match=f"'{column}' varies by only .* Subtract"):
-        local("y", raised, controls="w")
-    centred = raised.assign(**{column: raised[column] - raised[column].mean()})
     expected = local("y", controls="w").table
-    assert_allclose(local("y", centred, controls="w").table, expected, atol=1e-4)  # an ulp of 1e12
+    assert_allclose(local("y", raised, controls="w").table, expected, atol=1e-4)  # an ulp of 1e12
 
 
-def test_a_control_that_is_constant_but_for_rounding_is_no_concern():
+def test_a_control_that_is_constant_but_for_rounding_plays_no_part():
     frame = FRAME.assign(c=np.where(FRAME.high, 0.1 + 0.2, 0.3))
-    assert_allclose(local("y", frame, controls="c").table.estimate, local("y").table.estimate)
+    with pytest.warns(jg.EstimationWarning, match="'c' to within rounding"):
+        found = local("y", frame, controls="c")
+    assert_allclose(found.table.estimate, local("y").table.estimate)
 
 
 def test_a_bandwidth_that_outgrows_the_rows_gets_a_warning():

@@ -198,6 +198,43 @@ def test_a_table_counts_effects_however_a_model_has_them(firms):
     assert cells(table, "big effects") == ["Yes", "No", "No", "Yes", "Yes"]
 
 
+@pytest.mark.parametrize(("left_out", "answer"), [(1, "Yes"), (2, "No")])
+def test_ready_made_dummies_are_effects_if_none_is_missing(firms, left_out, answer):
+    dummies = pd.get_dummies(firms.t, prefix="t").iloc[:, left_out:]
+    by_hand = jg.iv(f"y ~ z + {' + '.join(dummies)}", firms.join(dummies)).fit()
+    table = jg.compare({"absorbed": jg.iv("y ~ z", firms, absorb="t").fit(), "by hand": by_hand})
+    assert cells(table, "t effects") == ["Yes", answer]
+
+
+def test_a_level_does_not_instrument_itself_in_a_regression_of_its_growth(firms):
+    frame = firms.assign(growth=firms.y - firms.groupby("i").y.shift())
+    with pytest.warns(jg.EstimationWarning, match="does not instrument itself"):
+        jg.dynamic_panel("growth ~ lag(y)", frame, unit="i", time="t", gmm={"growth": (2, 4)})
+
+
+def test_a_ready_made_lag_with_a_few_filled_values_does_not_instrument_itself(firms, rng):
+    before = firms.groupby("i").y.shift().mask(rng.random(len(firms)) < 0.01, 0.0)
+    with pytest.warns(jg.EstimationWarning, match="does not instrument itself"):
+        dynamic("y ~ before", firms.assign(before=before))
+
+
+def test_the_codes_of_a_text_column_are_not_predicted(rng):
+    frame = pd.DataFrame({"s": rng.choice(list("pqr"), 300), "y": rng.normal(size=300)})
+    fit = jg.iv("y ~ I(np.unique(s, return_inverse=True)[1])", frame).fit()
+    with pytest.raises(jg.InputError, match="other rows"):
+        fit.predict(frame[frame.s != "p"])
+
+
+def test_a_projection_says_when_a_category_is_one_slope_and_its_dummies_mend_it(rng):
+    codes, (u, v) = rng.integers(3, size=400), rng.normal(size=(2, 400))
+    frame = pd.DataFrame({"k": pd.Categorical(codes.astype(str)), "x": 2.0 * (codes == 1) + u + v})
+    frame = frame.assign(y=frame.x + u).join(pd.get_dummies(frame.k, prefix="k"))
+    with pytest.warns(jg.EstimationWarning, match="'k' is a category"):
+        jg.local_projection(frame, "y", "x", instruments="k", horizons=0)
+    mended = jg.local_projection(frame, "y", "x", instruments=["k_1", "k_2"], horizons=0)
+    assert mended.table.estimate[0] == approx(jg.iv("y ~ [x ~ k]", frame).fit("2sls").params["x"])
+
+
 def test_a_term_has_one_row_however_it_is_spelt():
     frame = iv_frame().drop(columns="year").eval("size = t + 1")
     formulas = "y ~ x:w + lag(v) + log(size)", "y ~ w:x + lag(v, 1) + np.log(size)"

@@ -7,6 +7,7 @@ compile for every new shape. Nothing outside this folder asks which of the two i
 
 from jaxgmm.core.backend.arrays import Array, Places, diagonal, is_traced, transpose
 from jaxgmm.core.backend.choice import backend_of, namespace, place
+from jaxgmm.core.backend.concurrency import cached_property
 from jaxgmm.core.backend.interface import Backend
 from jaxgmm.core.backend.precision import eager, in_float64
 
@@ -15,6 +16,7 @@ __all__ = [
     "Backend",
     "Places",
     "backend_of",
+    "cached_property",
     "diagonal",
     "eager",
     "in_float64",

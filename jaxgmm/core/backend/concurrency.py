@@ -9,12 +9,15 @@ A fork copies JAX's locks without its threads, so JAX would hang in the child. T
 
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
+from typing import Any, Generic, TypeVar
 
 from jax.extend.backend import get_backend
 
 from jaxgmm.core.errors import InputError
+
+Value = TypeVar("Value")
 
 SPAWN = (
     'Start workers by "spawn": multiprocessing.get_context("spawn").Pool(), or '
@@ -51,6 +54,23 @@ def _hold(is_held: bool) -> None:
         change = _turn.acquire if is_held else _turn.release
         change()
         _thread.has_turn = is_held
+
+
+class cached_property(Generic[Value]):
+    """As in Python 3.12's functools, with no lock.
+
+    Python 3.11's holds one lock for all instances while it computes. A thread that waits for it in
+    its turn would deadlock with a thread that holds it and waits for its turn.
+    """
+
+    def __init__(self, compute: Callable[[Any], Value]) -> None:
+        self._compute = compute
+        self.__doc__ = compute.__doc__
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Value:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        return vars(instance).setdefault(self._compute.__name__, self._compute(instance))
 
 
 def refuse_after_fork() -> None:

@@ -1,11 +1,10 @@
 """Criteria for one linear equation, whose controls make a search over everything unsafe or slow."""
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places
+from jaxgmm.core.backend import Array, Places, cached_property
 from jaxgmm.core.backend.linalg import inverse_root, least_squares_map
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.covariance.singular import SINGULAR
@@ -51,7 +50,7 @@ class Deferred(Affine):
         self._reduce = reduce
 
     @cached_property
-    def form(self) -> AffineForm:  # type: ignore[override]
+    def form(self) -> AffineForm:
         return self._reduce()
 
     def linearized(self, theta: Array) -> Linearization:

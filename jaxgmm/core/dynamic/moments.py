@@ -6,12 +6,11 @@ both its instruments and its variables.
 
 from collections import defaultdict
 from collections.abc import Iterator
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places
+from jaxgmm.core.backend import Array, Places, cached_property
 from jaxgmm.core.backend.linalg import orthonormalize, solve_triangle
 from jaxgmm.core.criteria.affine.form import AffineForm
 from jaxgmm.core.criteria.linear import form_of

@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxgmm.core.backend import Array
+from jaxgmm.core.backend import Array, Places, namespace
 from jaxgmm.core.errors import SUCCESS
 from jaxgmm.core.estimators.methods import Estimate
 from jaxgmm.core.solvers.bounds import Bounds
 from jaxgmm.core.solvers.solution import Solution
 
 _EXACT = 1e-6  # of a moment's own error; with less left, the estimate sets that moment to zero
+_PROPORTIONAL = 1e-9  # of a moment's largest value: what a multiple of another series leaves of it
 _AS_WELL = 3.84  # a rise in Q that a 5% test of one restriction does not notice
 _COVERED = 1.96  # standard errors; the intervals already hold a minimum this near
 
@@ -51,3 +52,16 @@ def second_minimum(
     own, *values = misfit(np.concatenate([estimate.params[None], others]))
     best = Solution.at(others, np.array(values)).least()
     return best if best.value < own + _AS_WELL else None
+
+
+def degenerate_moments(scores: Array, elsewhere: Array) -> Places:
+    """The moments that the parameters only rescale, and whose values all have one sign.
+
+    Such a moment marks rows that do not vary. It adds a constant to Q everywhere but at its own
+    solution, where V is singular. The two arguments are the scores (d, n) at two points.
+    """
+    xp = namespace(scores)
+    ratio = (elsewhere * scores).sum(1) / (scores**2).sum(1)
+    rest = xp.abs(elsewhere - ratio[:, None] * scores).max(1)
+    is_rescaled = (rest <= _PROPORTIONAL * xp.abs(elsewhere).max(1)) & (abs(ratio - 1) > _EXACT)
+    return np.flatnonzero(is_rescaled & ((scores >= 0).all(1) | (scores <= 0).all(1)))

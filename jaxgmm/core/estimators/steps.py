@@ -1,9 +1,8 @@
 """The one record of an estimation's steps, so that none is taken twice or before it is needed."""
 
-from functools import cached_property
 from typing import Any, NamedTuple
 
-from jaxgmm.core.backend import Array, Places
+from jaxgmm.core.backend import Array, Places, cached_property
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.criteria.choose import Problem, criterion_for
 from jaxgmm.core.criteria.interface import Criterion, OnRows

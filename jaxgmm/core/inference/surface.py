@@ -2,12 +2,11 @@
 
 from collections import defaultdict
 from collections.abc import Hashable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places, place
+from jaxgmm.core.backend import Array, Places, cached_property, place
 from jaxgmm.core.backend.arrays import outer
 from jaxgmm.core.backend.linalg import apply, pseudo_inverse
 from jaxgmm.core.criteria.interface import Axis

@@ -2,11 +2,10 @@
 
 import itertools
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
-from jaxgmm.core.backend import Array
+from jaxgmm.core.backend import Array, cached_property
 from jaxgmm.core.backend.choice import NUMPY
 from jaxgmm.core.linear.effect_equations import DENSE_CELLS, EffectEquations
 from jaxgmm.core.linear.projections import Projection

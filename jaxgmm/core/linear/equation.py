@@ -3,11 +3,10 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places
+from jaxgmm.core.backend import Array, Places, cached_property
 from jaxgmm.core.backend.linalg import orthonormalize
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.linear.regression import regress

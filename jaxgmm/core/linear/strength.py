@@ -1,12 +1,11 @@
 """The strength of instruments, once the controls are partialled out."""
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxgmm.core.backend import Array
+from jaxgmm.core.backend import Array, cached_property
 from jaxgmm.core.backend.linalg import inverse_root, orthonormalize
 from jaxgmm.core.covariance import LongRun, definite, repair_note
 from jaxgmm.core.covariance.singular import count_singular, variances_by_row

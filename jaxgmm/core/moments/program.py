@@ -1,14 +1,14 @@
 """A moment function as a program that takes its data as arguments."""
 
 from collections.abc import Callable, Hashable, Sequence
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jax.extend.core import Jaxpr
 
-from jaxgmm.core.backend import Array, Places, is_traced
+from jaxgmm.core.backend import Array, Places, cached_property, is_traced
 from jaxgmm.core.moments.guards import can_fail, guarded
 from jaxgmm.core.moments.integers import Check, Inspector, raise_for
 from jaxgmm.core.moments.jaxprs import Degree, degrees, live_inputs, without_dead_code, work

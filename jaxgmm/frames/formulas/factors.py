@@ -158,6 +158,8 @@ class Factors:
         extremes = set()
         for name in {use.name for use in uses_of(factor)} & set(self.columns):
             values = pd.Series(self.columns[name][kept])
+            if isinstance(values.dtype, pd.CategoricalDtype):
+                values = values.cat.codes.where(values.notna()).astype(float)
             if values.dtype == float and values.notna().any():
                 extremes |= {kept[values.argmin()], kept[values.argmax()]}
         if not follows_order(factor):

@@ -1,12 +1,12 @@
 """A formula's terms as arrays, on the rows that have a value for them all."""
 
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxgmm.core.backend import cached_property
 from jaxgmm.core.errors import InputError
 from jaxgmm.frames.conversion import check_levels
 from jaxgmm.frames.formulas.encoding import Encoded, Origin, base_names, encode, on_rows

@@ -1,10 +1,8 @@
 """A dynamic panel's time effects."""
 
-from functools import cached_property
-
 import numpy as np
 
-from jaxgmm.core.backend import Array
+from jaxgmm.core.backend import Array, cached_property
 from jaxgmm.frames.timeline import Timeline
 from jaxgmm.models.dynamic.grid import Grid
 from jaxgmm.results.regression import Effect

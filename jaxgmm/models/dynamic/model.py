@@ -3,12 +3,11 @@
 from collections import OrderedDict
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from jaxgmm.core.backend import Array, Places, eager
+from jaxgmm.core.backend import Array, Places, cached_property, eager
 from jaxgmm.core.checks import listing, unknown
 from jaxgmm.core.covariance import Covariance, LongRun, Rows
 from jaxgmm.core.covariance.singular import is_singular

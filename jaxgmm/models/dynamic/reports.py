@@ -7,7 +7,7 @@ from jaxgmm.core.dynamic.moments import PanelMoments
 from jaxgmm.core.estimators import Estimator
 from jaxgmm.models.dynamic.reading import Reading, Request
 from jaxgmm.results.report import Report
-from jaxgmm.results.summary import Facts, number, probability
+from jaxgmm.results.tables.entries import Facts, number, probability
 
 PSEUDO_INVERSE = (
     "A pseudo-inverse stands in for it. Two-step results then depend on the instruments' units, "

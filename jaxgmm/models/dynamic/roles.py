@@ -26,6 +26,8 @@ _LONGEST_COPIED = 4  # lag
 _COMPARED = 2000  # rows
 _FEWEST_MOVES = 15  # up, and as many down in the same periods
 _ALONE = 0.05  # moves of the column without the variable, for each that they share
+_MOSTLY = 0.8  # of its moves, that equal the variable's in a copy with a few wrong values
+_SAME_CHANGE = 1e-4  # relative; single precision stays within it
 _UNEXPLAINED = 1e-2  # of the column's length: saving it with few digits leaves less
 _ROUNDING = 1e-12  # of the same
 
@@ -269,9 +271,20 @@ def _copied_lag(timeline: Timeline, column: str, variable: np.ndarray, lags: ran
     for count, lag in enumerate(lags, 1):
         if any(_follows(sign * own, others[count - 1], periods) for sign in (1, -1)):
             return lag
+        # The column may be the variable's running sum, as a level is that of its growth.
+        level = np.append(variable, np.nan)[timeline.source(lag, sample)]
+        if _mostly_equal(own, others[count - 1]) or _mostly_equal(own, level):
+            return lag
         if len(needed := _combined_from(own, others[:count], periods)):
             return lags[needed[0]]
     return None
+
+
+def _mostly_equal(own: np.ndarray, other: np.ndarray) -> bool:
+    """Whether some changes are others, but for a few, as where missing lags were filled in."""
+    moves = (abs(own) > 0) & ~np.isnan(other)
+    equal = np.count_nonzero(np.isclose(own[moves], other[moves], rtol=_SAME_CHANGE, atol=0))
+    return bool(equal >= _MOSTLY * moves.sum() and len(np.unique(own[moves])) >= 2 * _FEWEST_MOVES)
 
 
 def _follows(own: np.ndarray, other: np.ndarray, periods: Places) -> bool:

@@ -6,9 +6,10 @@ import numpy as np
 
 from jaxgmm.core.backend import Array, namespace
 from jaxgmm.core.backend.linalg import dependent_rows, orthonormalize
-from jaxgmm.core.checks import listing
+from jaxgmm.core.checks import counted, listing
 from jaxgmm.core.criteria.choose import Problem, check_invertible
 from jaxgmm.core.errors import InputError, warn
+from jaxgmm.core.estimators.diagnostics import degenerate_moments
 from jaxgmm.core.estimators.searches import Search
 from jaxgmm.core.moments.guards import MOST_TURNS
 from jaxgmm.models.gmm import dependence
@@ -35,6 +36,22 @@ def check_moments(
     if dependence.rows_depend_on_others(problem, nearby):
         concerns.append(warn(dependence.WARNING))
     return concerns
+
+
+def why_degenerate(problem: Problem) -> str | None:
+    """Why Q cannot be trusted, if a moment marks rows that do not vary."""
+    nearby = problem.bounds.clip(problem.start + _NEARBY * _direction(problem))
+    scores = problem.evaluator.scores(problem.start)
+    found = degenerate_moments(scores, problem.evaluator.scores(nearby))
+    if not len(found):
+        return None
+    rows = int((scores[found] != 0).any(0).sum())
+    return (
+        f"Moments {listing(found.tolist())} (counting from 0) rest on {counted(rows, 'row')} whose "
+        "values do not vary, as in a tiny group with equal outcomes. Their variance is zero where "
+        "they hold, so Q is too high at every other value. Leave out those rows, with their "
+        "moments and parameters."
+    )
 
 
 def check_smoothness(problem: Problem, search: Search, labels: list[str]) -> list[str]:

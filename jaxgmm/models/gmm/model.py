@@ -6,19 +6,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxgmm.core.backend import Array, eager, namespace
-from jaxgmm.core.covariance import Covariance, Robust, checked
+from jaxgmm.core.backend import Array, Places, eager, namespace
+from jaxgmm.core.covariance import Covariance, LongRun, Robust, checked
 from jaxgmm.core.criteria.choose import Problem, evaluator_on_host
 from jaxgmm.core.criteria.nonlinear.sampled import is_small
+from jaxgmm.core.errors import EstimationError, warn
 from jaxgmm.core.estimators import Estimate, Estimator, Steps
 from jaxgmm.core.estimators.diagnostics import moment_fit
 from jaxgmm.core.estimators.misspecification import general_influence
 from jaxgmm.core.estimators.searches import choose_search
+from jaxgmm.core.inference.surface import Surface
 from jaxgmm.frames.columns import Table
 from jaxgmm.frames.selection import Selection
 from jaxgmm.frames.timeline import Timeline
 from jaxgmm.frames.weights import Weights
-from jaxgmm.models.gmm.checks import check_moments
+from jaxgmm.models.gmm.checks import check_moments, why_degenerate
 from jaxgmm.models.gmm.reading import read_sample
 from jaxgmm.models.specification import Fitted
 from jaxgmm.models.structural import Parameters, Structural
@@ -116,8 +118,18 @@ class GMM(Structural):
             concerns = check_moments(
                 problem, chosen, layout.labels, lambda row: timeline.name_of(kept[row])
             )
+            self._degeneracy = why_degenerate(problem)
         spec.notes.extend(concerns)
+        if self._degeneracy:
+            spec.notes.append(warn(self._degeneracy))
         super().__init__(spec, problem, chosen, progress)
+
+    def _surface(self, inner: Places, long_run: LongRun) -> Surface:
+        if self._degeneracy:
+            raise EstimationError(
+                f"The robust tests and sets cannot be computed. {self._degeneracy}"
+            )
+        return super()._surface(inner, long_run)
 
     def _fitted(self, estimator: Estimator, estimate: Estimate, steps: Steps) -> Fitted:
         problem = self._estimation.problem

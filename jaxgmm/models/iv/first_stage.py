@@ -1,18 +1,16 @@
 """The first stage of a linear model, as a fit reports it and as a result of its own."""
 
-from functools import cached_property
-
 import numpy as np
 import pandas as pd
 
-from jaxgmm.core.backend import Array
+from jaxgmm.core.backend import Array, cached_property
 from jaxgmm.core.backend.linalg import sandwich
 from jaxgmm.core.covariance import LongRun, definite
 from jaxgmm.core.linear.strength import Strength
 from jaxgmm.models.iv.reading import Reading
 from jaxgmm.results.first_stage import FirstStage, weakness
 from jaxgmm.results.report import Report
-from jaxgmm.results.summary import Facts, number
+from jaxgmm.results.tables.entries import Facts, number
 
 
 class Instruments:

@@ -4,13 +4,12 @@ from collections import OrderedDict
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxgmm.core.backend import Array, Places, eager
+from jaxgmm.core.backend import Array, Places, cached_property, eager
 from jaxgmm.core.backend.linalg import orthonormalize
 from jaxgmm.core.checks import listing, unknown
 from jaxgmm.core.covariance import Covariance, LongRun, Pilot, definite

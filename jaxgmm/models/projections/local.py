@@ -27,6 +27,7 @@ from jaxgmm.models.projections.responses import (
     Labels,
     Response,
     bandwidth_concerns,
+    category_concerns,
     impulse_response,
     persistence_concerns,
 )
@@ -123,7 +124,9 @@ def local_projection(
     with in_parallel():
         fits, concerns = _fit_horizons(series, columns, used, roots, rows, covs)
     report = _report(columns, fits, covs, series.outcomes[0].selections[0])
-    report.warn(*concerns)
+    report.warn(
+        *concerns, *category_concerns(timeline.table, [columns.shock, *columns.instruments])
+    )
     if time is None:
         unit = likely_unit(timeline.table, (), ())
         report.warn(*panel_concerns(unit, "Use panel_projection, and pass"))

@@ -25,6 +25,7 @@ from jaxgmm.models.projections.responses import (
     HorizonFit,
     Labels,
     Response,
+    category_concerns,
     impulse_response,
 )
 from jaxgmm.models.projections.states import state_names
@@ -141,6 +142,8 @@ def panel_projection(
     report = _report(columns, panel, regression, lag_counts, impact)
     report.fact("Covariance", method.describe(fits[0].horizon, refined))
     report.facts += impact.facts(f"{fits[0].nobs:,} at horizon 0")
+    series = [columns.shock, columns.instrument, *columns.exposures]
+    report.warn(*category_concerns(timeline.table, series))
     if method.caveat is not None:
         report.notes.insert(0, method.caveat)
     reader = None

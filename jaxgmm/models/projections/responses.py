@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,8 @@ from jaxgmm.core.covariance import Rows, repair_note
 from jaxgmm.core.inference.horizons import Horizon, Horizons, by_term
 from jaxgmm.core.inference.support import carriers_of, persistence_of
 from jaxgmm.core.memory import check_memory
+from jaxgmm.frames.columns import Table
+from jaxgmm.frames.conversion import has_numeric_levels
 from jaxgmm.frames.covariates import CovariateReader
 from jaxgmm.frames.timeline import Timeline
 from jaxgmm.results.cautions import (
@@ -162,3 +164,15 @@ def _index(terms: Sequence[str], count: int) -> pd.Index:
     # from_product would sort the terms.
     codes = np.indices((len(terms), count)).reshape(2, -1)
     return pd.MultiIndex([list(terms), steps], codes, names=["term", "horizon"])
+
+
+def category_concerns(table: Table, names: Sequence[Any]) -> list[str]:
+    """For the shock, the instruments and the exposures, each of which enters as one series."""
+    columns = {name: table.series(name) for name in names if name is not None}
+    return [
+        f"{name!r} is a category, but it enters as a number, with one slope. For a term for each "
+        "level, give its dummies from pandas.get_dummies. To keep the slope, convert it with "
+        ".astype(float)."
+        for name, column in columns.items()
+        if has_numeric_levels(column) and table.is_categorical(name) and column.nunique() > 2
+    ]

@@ -36,7 +36,7 @@ from jaxgmm.models.switchback.sample import (
 from jaxgmm.results.cautions import few_carriers, is_few, short_bandwidth, without_errors
 from jaxgmm.results.lags import LagEffects
 from jaxgmm.results.report import Report
-from jaxgmm.results.summary import number
+from jaxgmm.results.tables.entries import number
 
 MOST_LAGS = 1000
 _ROWS_PER_EFFECT = 10  # with fewer, the summary doubts the intervals

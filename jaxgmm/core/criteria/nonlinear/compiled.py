@@ -6,13 +6,12 @@ serve every batch.
 
 from collections import deque
 from collections.abc import Callable, Iterator
-from functools import cached_property
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
-from jaxgmm.core.backend import Array
+from jaxgmm.core.backend import Array, cached_property
 from jaxgmm.core.backend.concurrency import in_parallel, refuse_after_fork
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.criteria.linearization import Linearization

@@ -5,12 +5,20 @@ range around the two-step estimate. Parameters that enter affinely need no box.
 """
 
 from collections.abc import Callable
-from functools import cached_property
 
 import jax
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places, backend_of, diagonal, is_traced, namespace, place
+from jaxgmm.core.backend import (
+    Array,
+    Places,
+    backend_of,
+    cached_property,
+    diagonal,
+    is_traced,
+    namespace,
+    place,
+)
 from jaxgmm.core.backend.linalg import apply, rescaled
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.criteria.affine.chart import recentred

@@ -4,11 +4,9 @@ Beyond that limit nothing is simulated. Under it, the margin is a logarithm of t
 moves nearly as Q does, so Q's slope serves the search.
 """
 
-from functools import cached_property
-
 import numpy as np
 
-from jaxgmm.core.backend import Array, namespace
+from jaxgmm.core.backend import Array, cached_property, namespace
 from jaxgmm.core.distributions import ChiSquared
 from jaxgmm.core.estimators import Steps
 from jaxgmm.core.inference.doubt import Doubts

@@ -1,10 +1,10 @@
 """The set on which Q is at most a cutoff, by the search that all sets share."""
 
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places, namespace
+from jaxgmm.core.backend import Array, Places, cached_property, namespace
 from jaxgmm.core.criteria.interface import Axis
 from jaxgmm.core.errors import SUCCESS
 from jaxgmm.core.inference.doubt import Decisive, Doubts, is_cramped, is_undecided
