@@ -11,7 +11,7 @@ from jaxgmm.core.errors import EstimationError, InputError
 from jaxgmm.designs.panels import KINDS
 from jaxgmm.designs.processes import VOLATILITIES
 from jaxgmm.replications import adjustment, demo, nkpc, panel, size, switchback
-from jaxgmm.replications.options import Options
+from jaxgmm.replications.options import StudyOptions
 
 _LEAST_COUNT = 2  # a variance needs two observations
 
@@ -179,9 +179,9 @@ def _replicate(given: Namespace) -> None:
     flags = dict(vars(given))
     del flags["command"]
     study = STUDIES[flags.pop("study")]
-    shared = {name: value for name, value in flags.items() if name in Options._fields}
+    shared = {name: value for name, value in flags.items() if name in StudyOptions._fields}
     own = {name: value for name, value in flags.items() if name not in shared}
-    study.run(Options(**shared), **own)
+    study.run(StudyOptions(**shared), **own)
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.extensions import ExtensionArray
 
-from jaxgmm.core.backend import Array, Places
+from jaxgmm.core.backend import Array, Indices
 from jaxgmm.core.errors import InputError
 from jaxgmm.frames.columns import Table, names_of
 from jaxgmm.frames.foreign import Foreign, is_foreign_column
@@ -20,8 +20,8 @@ _SAME = 1e-9  # of a series' largest value: two units' copies that differ by les
 @dataclass(frozen=True, eq=False)
 class CovariateReader:
     table: Table
-    rows: Places  # of the table
-    periods: Places | None = None  # in a panel, the period from 0 of each of those rows
+    rows: Indices  # of the table
+    periods: Indices | None = None  # in a panel, the period from 0 of each of those rows
     used: Sequence[Any] = ()  # the columns whose own text a pickle must keep, to predict
 
     def __call__(self, covariates: Any) -> tuple[list[str], np.ndarray]:
@@ -56,20 +56,20 @@ class CovariateReader:
         return table, table.names
 
 
-class ByPeriod(NamedTuple):
+class PeriodValues(NamedTuple):
     values: np.ndarray  # one for each period
-    differing: Places  # the rows that disagree with their period's value
+    differing: Indices  # the rows that disagree with their period's value
 
 
-def by_period(values: Array, periods: Places) -> ByPeriod:
+def by_period(values: Array, periods: Indices) -> PeriodValues:
     shared = np.full(periods.max() + 1, np.nan)
     seen = ~np.isnan(values)
     shared[periods[seen]] = values[seen]
     tolerance = _SAME * np.nanmax(abs(shared), initial=0)
-    return ByPeriod(shared, np.flatnonzero(abs(values - shared[periods]) > tolerance))
+    return PeriodValues(shared, np.flatnonzero(abs(values - shared[periods]) > tolerance))
 
 
-def _aggregate(label: str, values: Array, periods: Places) -> np.ndarray:
+def _aggregate(label: str, values: Array, periods: Indices) -> np.ndarray:
     found = by_period(values, periods)
     if len(found.differing):
         raise InputError(

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places
+from jaxgmm.core.backend import Array, Indices
 from jaxgmm.core.checks import counted, listing
 from jaxgmm.core.covariance import Covariance, Rows
 from jaxgmm.core.errors import InputError
@@ -61,7 +61,7 @@ class Selection:
             sources += [name] * len(blocks[-1])
         return np.concatenate(blocks), sources
 
-    def rows(self, least: int = 1, purpose: str = "The model") -> Places:
+    def rows(self, least: int = 1, purpose: str = "The model") -> Indices:
         self.count(least, purpose)
         return np.flatnonzero(self.keep)
 
@@ -74,14 +74,14 @@ class Selection:
             )
         return count
 
-    def placed(self, kept: Places, cov: Covariance) -> Rows:
+    def placed(self, kept: Indices, cov: Covariance) -> Rows:
         """Where some rows sit, and what they weigh."""
         rows = self.timeline.rows(kept, cov)
         if self.weights is None:
             return rows
         return rows._replace(weights=self.weights.on(kept), are_counts=self.weights.are_counts)
 
-    def counts(self, kept: Places) -> np.ndarray | None:
+    def counts(self, kept: Indices) -> np.ndarray | None:
         """The copies of each row, under frequency weights."""
         if self.weights is None or not self.weights.are_counts:
             return None

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxgmm.core.backend import Array, Places, cached_property
+from jaxgmm.core.backend import Array, Indices, cached_property
 from jaxgmm.core.covariance import Covariance, Rows
 from jaxgmm.core.errors import InputError, warn
 from jaxgmm.core.linear.groupings import chunks
@@ -37,10 +37,10 @@ class Timeline:
         self.order_matters = time is not None  # set too once a lag or a covariance relies on it
         self.description = "rows in the order given"
         self.width = 1  # the number of units
-        self.order: Places = np.arange(table.n)  # the table's row at each place
-        self.periods: Places = self.order
-        self.units: Places = np.zeros(table.n, int)
-        self._keys: Places = self.order  # period × width + unit
+        self.order: Indices = np.arange(table.n)  # the table's row at each place
+        self.periods: Indices = self.order
+        self.units: Indices = np.zeros(table.n, int)
+        self._keys: Indices = self.order  # period × width + unit
         if time is not None:
             self._sort()
             self._check_unique(for_panel)
@@ -69,7 +69,7 @@ class Timeline:
         place = self.name_of(int(repeats.argmax()))
         raise InputError(f"There is more than one row for {place}. {remedy}.")
 
-    def take(self, rows: Places) -> "Timeline":
+    def take(self, rows: Indices) -> "Timeline":
         """Of some rows, which are in order."""
         part = copy.copy(self)
         for cached in ("is_complete", "_row_of_key"):
@@ -113,16 +113,16 @@ class Timeline:
         """The same, but perhaps the user's own array, which must be neither changed nor kept."""
         return self.table.vector(name) if self.time is None else self.numbers(name)
 
-    def codes(self, name: Any) -> Places:
+    def codes(self, name: Any) -> Indices:
         """A column's labels as codes from 0, with -1 for a missing one."""
         return self.labels(name)[0]
 
-    def labels(self, name: Any) -> tuple[Places, pd.Index]:
+    def labels(self, name: Any) -> tuple[Indices, pd.Index]:
         """The same, with the labels that they stand for."""
         codes, labels = self.table.labels(name)
         return codes if self.time is None else codes[self.order], labels
 
-    def source(self, lag: int, rows: slice = slice(None)) -> Places:
+    def source(self, lag: int, rows: slice = slice(None)) -> Indices:
         """For each row, or some, the row of the same unit `lag` periods earlier, or -1."""
         self._rely_on_order()
         wanted = self._keys[rows] - int(np.clip(lag, -self.span, self.span)) * self.width
@@ -150,7 +150,7 @@ class Timeline:
             shifted[..., : self.n - offset] = values[..., offset:]
         return shifted
 
-    def rows(self, kept: Places, cov: Covariance) -> Rows:
+    def rows(self, kept: Indices, cov: Covariance) -> Rows:
         """Where some rows sit in time and in the clusters of `cov`."""
         self.order_matters |= cov.uses_time
         cov.check_span(self.span)
@@ -158,7 +158,7 @@ class Timeline:
         units = self.units[kept] if self.width > 1 else None
         return Rows(len(kept), self.periods[kept], clusters, units=units)
 
-    def _clusters(self, way: Any, kept: Places) -> Places:
+    def _clusters(self, way: Any, kept: Indices) -> Indices:
         codes = self.codes(way)[kept]
         if (codes < 0).any():
             which = f" in column {way!r}" if isinstance(way, str) else ""
@@ -170,7 +170,7 @@ class Timeline:
         return codes
 
     @cached_property
-    def _row_of_key(self) -> Places | None:
+    def _row_of_key(self) -> Indices | None:
         """At the key plus one, with -1 for an absent key, and at both ends for any out of range."""
         if self._keys[-1] > _KEYS_PER_ROW * self.n:
             return None
@@ -189,7 +189,7 @@ class Timeline:
         self.order_matters = True
 
 
-def _sorted_rows(keys: Places) -> Places:
+def _sorted_rows(keys: Indices) -> Indices:
     """The rows with a key, in the order of their keys."""
     present = np.flatnonzero(keys >= 0)
     if not len(present):

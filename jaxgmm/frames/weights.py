@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxgmm.core.backend import Places
+from jaxgmm.core.backend import Indices
 from jaxgmm.core.errors import InputError
 from jaxgmm.frames.columns import Table, is_name
 from jaxgmm.frames.timeline import Timeline
@@ -45,12 +45,12 @@ class Weights(NamedTuple):
                 "Pass survey weights, or the inverses of variances, as sample_weights."
             )
 
-    def on(self, kept: Places) -> np.ndarray:
+    def on(self, kept: Indices) -> np.ndarray:
         """Sampling weights have no unit, and get a mean of one."""
         values = self.values if len(kept) == len(self.values) else self.values[kept]
         return values if self.are_counts else values / values.mean()
 
-    def describe(self, kept: Places) -> str:
+    def describe(self, kept: Indices) -> str:
         if self.are_counts:
             return f"{self.name}, as frequencies: {self.on(kept).sum():,.0f} observations"
         return f"{self.name}, as sampling weights"

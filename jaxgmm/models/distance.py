@@ -25,7 +25,7 @@ from jaxgmm.core.estimators.misspecification import distance_influence
 from jaxgmm.core.estimators.searches import choose_search
 from jaxgmm.core.estimators.weights import in_order, weight_root
 from jaxgmm.core.moments.program import Sample
-from jaxgmm.core.moments.reading import Column, Offer, read_moments
+from jaxgmm.core.moments.reading import ColumnType, Offer, read_moments
 from jaxgmm.models.gmm.checks import check_smoothness, why_not_finite
 from jaxgmm.models.specification import Fitted, Specification
 from jaxgmm.models.structural import Parameters, Structural
@@ -120,7 +120,7 @@ class MinimumDistance(Structural):
                 "statistics, or fix some parameters."
             )
         row = observed.to_numpy()[None]
-        offer = Offer(jax.tree.structure(0), [Column(row.shape, row.dtype)], {})
+        offer = Offer(jax.tree.structure(0), [ColumnType(row.shape, row.dtype)], {})
         spec = Specification(layout, bounds, cov, Rows(1), reader=None, facts=[], notes=[])
         with working("Tracing the function", progress):
             program, consts = read_moments(_gaps(function, observed.index), layout, offer, False)

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxgmm.core.backend import Array, Places, eager
+from jaxgmm.core.backend import Array, Indices, eager
 from jaxgmm.core.backend.concurrency import in_parallel
 from jaxgmm.core.checks import confidence_level, listing
 from jaxgmm.core.covariance import LongRun, definite, repair_note
 from jaxgmm.core.errors import MESSAGES, NOT_FINITE, SUCCESS, EstimationError, InputError
-from jaxgmm.core.inference.surface import Surface
+from jaxgmm.core.inference.surface import ProfiledCriterion
 from jaxgmm.core.inference.suspects import Statistics
 from jaxgmm.core.moments.functions import ParameterFunction
 from jaxgmm.core.solvers.scans import MOST_SCANNED
@@ -34,14 +34,14 @@ _MOST_RANGES = 6  # of the search's box, in a summary
 class _View(NamedTuple):
     """The criterion for a test of some parameters."""
 
-    surface: Surface
-    inner: Places  # the parameters that are in it
-    places: Places  # of the tested ones among those
+    profiled: ProfiledCriterion
+    inner: Indices  # the parameters that are in it
+    indices: Indices  # of the tested ones among those
     report: Report
 
 
 class Model(ABC):
-    """A new model gives `_long_run`, `_surface`, `_scores` and its own `fit`."""
+    """A new model gives `_long_run`, `_profiled`, `_scores` and its own `fit`."""
 
     _title: str
 
@@ -49,7 +49,7 @@ class Model(ABC):
         self._spec = spec
         self._progress = progress
         self._layout = spec.layout
-        self._surfaces: dict[Hashable, Surface] = {}
+        self._profiled_by_key: dict[Hashable, ProfiledCriterion] = {}
 
     @property
     @abstractmethod
@@ -57,7 +57,7 @@ class Model(ABC):
         """The model's covariance, bound to its sample."""
 
     @abstractmethod
-    def _surface(self, inner: Places, long_run: LongRun) -> Surface:
+    def _profiled(self, inner: Indices, long_run: LongRun) -> ProfiledCriterion:
         """The criterion in the parameters `inner`, under that covariance or its fallback."""
 
     def __repr__(self) -> str:
@@ -72,16 +72,16 @@ class Model(ABC):
         with progress(title, self._progress), in_parallel():
             yield
 
-    def _inner(self, tested: Places) -> Places:
+    def _inner(self, tested: Indices) -> Indices:
         """The parameters that remain in the criterion when these are tested."""
         return np.arange(self._layout.size)
 
-    def _completed(self, inner: Places, values: Array) -> Array:
+    def _completed(self, inner: Indices, values: Array) -> Array:
         """All parameters, from those that remained."""
         return values
 
     @abstractmethod
-    def _scores(self, inner: Places, values: Array) -> Array:
+    def _scores(self, inner: Indices, values: Array) -> Array:
         """The moments (d, n) of the criterion in the parameters `inner`, at values of those."""
 
     def _effective_f(self) -> float | None:
@@ -113,7 +113,7 @@ class Model(ABC):
             labels = listing(self._layout.labels[k] for k in absent)
             raise InputError(f"params lacks {labels}. To profile those out, use test().")
         theta = values[np.argsort(given)]
-        value = self._view(given, self._long_run).surface.criterion.values(theta[None])[0]
+        value = self._view(given, self._long_run).profiled.criterion.values(theta[None])[0]
         if not np.isfinite(value):
             raise EstimationError(MESSAGES[NOT_FINITE])
         return float(value)
@@ -158,25 +158,28 @@ class Model(ABC):
         self._layout.check_inside(theta, bounds, "null value")
         with self._working("Testing"):
             view = self._view(tested)
-            surface, test, _, report, _ = self._request(view, method, critical, _USUAL_LEVEL)
-            found = surface.minimum_at(view.places, values)
-            statistic, pvalue = (float(part[0]) for part in test(surface.steps, found))
-            if self._spec.cov.has_twin_for_tests:
+            profiled, test, _, report, _ = self._request(view, method, critical, _USUAL_LEVEL)
+            found = profiled.minimum_at(view.indices, values)
+            statistic, pvalue = (float(part[0]) for part in test(profiled.steps, found))
+            if self._spec.cov.centres_for_tests:
                 view = self._view(tested, self._long_run)
-                surface, _, _, report, _ = self._request(view, method, critical, _USUAL_LEVEL)
+                profiled, _, _, report, _ = self._request(view, method, critical, _USUAL_LEVEL)
                 report.note(notes.CENTRED_PVALUE)
-                found = surface.minimum_at(view.places, values)
+                found = profiled.minimum_at(view.indices, values)
                 statistic = float(found.value[0])
         if not np.isfinite([statistic, pvalue, float(found.value[0])]).all():
             raise EstimationError(f"The null cannot be tested. {MESSAGES[NOT_FINITE]}")
 
         if found.status[0] != SUCCESS:
             report.warn(f"{MESSAGES[int(found.status[0])]} The statistic may be too large.")
-        if not test.valid_on_bounds and surface.bounds.reached_by(found.params[0])[test.free].any():
+        if (
+            not test.valid_on_bounds
+            and profiled.bounds.reached_by(found.params[0])[test.free].any()
+        ):
             report.warn(notes.ON_BOUND)
-        report.note(*notes.ceiling_notes(surface.long_run, test, _USUAL_LEVEL))
+        report.note(*notes.ceiling_notes(profiled.long_run, test, _USUAL_LEVEL))
         report.note(*notes.close_call_notes(test, statistic, _USUAL_LEVEL))
-        self._check_persistence(view, lambda: view.surface.steps.nearest.params)
+        self._check_persistence(view, lambda: view.profiled.steps.nearest.params)
         labels = self._layout.labels
         stated = (f"{labels[k]} = {value:g}" for k, value in zip(tested, values, strict=True))
         facts = [("Null", ", ".join(stated)), *report.facts]
@@ -224,9 +227,9 @@ class Model(ABC):
         with self._working("Finding the set"):
             if callable(param):
                 return self._function_set(param, level, method, critical)
-            place = self._layout.scalar(param)
-            request = self._set_request(self._view(np.array([place])), method, critical, level)
-            return inverting.parameter_set(request, self._layout.labels[place], self._effective_f)
+            index = self._layout.scalar(param)
+            request = self._set_request(self._view(np.array([index])), method, critical, level)
+            return inverting.parameter_set(request, self._layout.labels[index], self._effective_f)
 
     @eager
     def confidence_region(
@@ -273,7 +276,7 @@ class Model(ABC):
     ) -> Test:
         """`excess` is that of all the moments, with the suspect ones."""
         long_run, found = definite(self._long_run, statistics, lambda found: found.variance)
-        tested = statistics(long_run.for_tests()) if self._spec.cov.has_twin_for_tests else found
+        tested = statistics(long_run.for_tests()) if self._spec.cov.centres_for_tests else found
         references = long_run.for_tests().references
         pvalue = references.difference(tested.every, tested.trusted, excess - suspects, suspects)
         if not np.isfinite([found.every, pvalue]).all():
@@ -297,45 +300,47 @@ class Model(ABC):
             raise InputError(
                 f"The function returns {function.size} values. A confidence set needs one."
             )
-        view = self._view(function.places)
+        view = self._view(function.indices)
         # The null fixes one number, as it would for one parameter.
-        request = self._set_request(view._replace(places=view.places[:1]), method, critical, level)
+        request = self._set_request(
+            view._replace(indices=view.indices[:1]), method, critical, level
+        )
         if not request.test.is_level_set:
             raise InputError(
                 "A set for a function exists for method='ar' only, with critical='subset' or "
                 "'projection'. Or make the function a parameter."
             )
         name = getattr(given, "__name__", "<lambda>").replace("<lambda>", "the function")
-        labels = [self._layout.labels[k] for k in function.places]
-        read = dict(zip(labels, view.places.tolist(), strict=True))
-        return inverting.function_set(request, name, function.derivatives(view.places), read)
+        labels = [self._layout.labels[k] for k in function.indices]
+        read = dict(zip(labels, view.indices.tolist(), strict=True))
+        return inverting.function_set(request, name, function.derivatives(view.indices), read)
 
-    def _view(self, tested: Places, given: LongRun | None = None) -> _View:
+    def _view(self, tested: Indices, given: LongRun | None = None) -> _View:
         """By default, under the covariance that gives p-values."""
         long_run = given or self._long_run.for_tests()
         inner = self._inner(tested)
         key = long_run.variant, *inner.tolist()
-        if key not in self._surfaces:
-            _, self._surfaces[key] = definite(
-                long_run, lambda used: self._surface(inner, used), Surface.probe
+        if key not in self._profiled_by_key:
+            _, self._profiled_by_key[key] = definite(
+                long_run, lambda used: self._profiled(inner, used), ProfiledCriterion.probe
             )
-        surface = self._surfaces[key]
-        report = self._spec.report(surface.long_run)
-        if surface.long_run.is_fallback:
+        profiled = self._profiled_by_key[key]
+        report = self._spec.report(profiled.long_run)
+        if profiled.long_run.is_fallback:
             report.warn(repair_note("at some values of the parameters"))
-        return _View(surface, inner, np.searchsorted(inner, tested), report)
+        return _View(profiled, inner, np.searchsorted(inner, tested), report)
 
     def _request(self, view: _View, method: str, critical: str, level: float) -> Request:
-        surface = view.surface
-        test = surface.choose_test(view.places, method, critical)
-        view.report.warn(*notes.sample_concerns(surface.long_run, test))
-        if surface.criterion.needs_box(test.free):
-            self._describe_search(view.report, surface, len(test.free))
-        return Request(surface, test, level, view.report, self._spec.coefficients)
+        profiled = view.profiled
+        test = profiled.choose_test(view.indices, method, critical)
+        view.report.warn(*notes.sample_concerns(profiled.long_run, test))
+        if profiled.criterion.needs_box(test.free):
+            self._describe_search(view.report, profiled, len(test.free))
+        return Request(profiled, test, level, view.report, self._spec.coefficients)
 
     def _set_request(self, view: _View, method: str, critical: str, level: float) -> Request:
         request = self._request(view, method, critical, level)
-        self._check_persistence(view, lambda: view.surface.cue)
+        self._check_persistence(view, lambda: view.profiled.cue)
         return request
 
     def _check_persistence(self, view: _View, point: Callable[[], Array]) -> None:
@@ -344,22 +349,22 @@ class Model(ABC):
         def scores() -> Array:
             return self._scores(view.inner, point())
 
-        view.report.warn(*self._spec.persistence_concerns(scores, view.surface.long_run))
+        view.report.warn(*self._spec.persistence_concerns(scores, view.profiled.long_run))
 
-    def _describe_search(self, report: Report, surface: Surface, free: int) -> None:
+    def _describe_search(self, report: Report, profiled: ProfiledCriterion, free: int) -> None:
         """Add how far a search over so many parameters reaches, where the bounds do not say."""
-        self._describe_locality(report, surface, free)
-        if not surface.is_boxed or surface.bounds.is_box:
+        self._describe_locality(report, profiled, free)
+        if not profiled.is_boxed or profiled.bounds.is_box:
             return
         ranges = [
-            "{} in [{:.4g}, {:.4g}]".format(name, *surface.steps.box.of(k))
+            "{} in [{:.4g}, {:.4g}]".format(name, *profiled.steps.box.of(k))
             for k, name in enumerate(self._layout.labels[:_MOST_RANGES])
         ]
-        if surface.size > _MOST_RANGES:
+        if profiled.size > _MOST_RANGES:
             ranges.append("...")
         report.fact("Search box", ", ".join(ranges))
 
-    def _describe_locality(self, report: Report, surface: Surface, free: int) -> None:
-        if free > MOST_SCANNED and surface.is_boxed and not surface.steps.search.is_local:
+    def _describe_locality(self, report: Report, profiled: ProfiledCriterion, free: int) -> None:
+        if free > MOST_SCANNED and profiled.is_boxed and not profiled.steps.search.is_local:
             report.fact("Search", f"local, as a scan covers at most {MOST_SCANNED} parameters")
             report.note(notes.LOCAL_SEARCH)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxgmm.core.backend import Array, Places
+from jaxgmm.core.backend import Array, Indices
 from jaxgmm.core.checks import choice, listing
 from jaxgmm.core.covariance import Covariance, LongRun, Rows, definite, needs_fallback, repair_note
 from jaxgmm.core.covariance.interface import Correction
@@ -24,14 +24,14 @@ from jaxgmm.core.estimators import ESTIMATORS, Estimate, Estimator
 from jaxgmm.core.estimators.likelihood import LIKELIHOODS
 from jaxgmm.core.estimators.windmeijer import WINDMEIJER
 from jaxgmm.core.inference.adjustment import Influence
-from jaxgmm.core.inference.support import carriers_of, persistence_of
+from jaxgmm.core.inference.support import effective_counts, persistence_of
 from jaxgmm.core.moments.parameters import Layout
 from jaxgmm.core.references import Asymptotic
 from jaxgmm.core.solvers.bounds import Bounds
 from jaxgmm.frames.covariates import CovariateReader
 from jaxgmm.frames.selection import Selection
 from jaxgmm.results.cautions import (
-    few_carriers,
+    few_observations,
     is_few,
     powerless_j,
     short_bandwidth,
@@ -52,7 +52,7 @@ class Fitted(NamedTuple):
     excess: int  # of the moments over the parameters
     moments: MomentTable
     shares: Array | None = None  # (p, n): each row's part in the information about each estimate
-    twin: Estimate | None = None  # under the covariance that gives p-values, if that is another
+    centred: Estimate | None = None  # under the covariance that gives p-values, if that is another
     correction: Correction | None = None  # in place of the covariance's own
     statistic_name: str | None = None  # as in `Estimator`
     why_no_j: str | None = None  # if the model knows
@@ -141,7 +141,7 @@ class Specification:
         bounds: Bounds,
         cov: Covariance,
         selection: Selection,
-        kept: Places,
+        kept: Indices,
         notes: list[str],
     ) -> "Specification":
         timeline = selection.timeline
@@ -181,7 +181,7 @@ class Specification:
         if j_test.df:
             report.fact(J_TEST, _j_in_brief(j_test, fitted.statistic_name))
         report.note(*j_test._notes)
-        self._check_carriers(report, fitted)
+        self._check_effective_counts(report, fitted)
         influence = None
         if fitted.influence is not None:
             labels = self.layout.labels
@@ -225,16 +225,20 @@ class Specification:
             persistence_of(scores(), long_run), names, self.rows.units is not None
         )
 
-    def _check_carriers(self, report: Report, fitted: Fitted) -> None:
+    def _check_effective_counts(self, report: Report, fitted: Fitted) -> None:
         """Incidental coefficients are seldom reported, so they get a note and no warning."""
         if fitted.shares is None or fitted.long_run.is_separable:
             return
-        carriers = carriers_of(fitted.shares, fitted.long_run)
+        effective = effective_counts(fitted.shares, fitted.long_run)
         labels = np.array(self.layout.labels)
         is_incidental = np.array([label in self.incidental for label in self.layout.labels])
         for say, chosen in ((report.warn, ~is_incidental), (report.note, is_incidental)):
-            marked = is_few(carriers) & chosen
-            say(*few_carriers(labels[marked].tolist(), carriers.counts[marked], fitted.long_run))
+            marked = is_few(effective) & chosen
+            say(
+                *few_observations(
+                    labels[marked].tolist(), effective.counts[marked], fitted.long_run
+                )
+            )
 
     def _j_test(self, fitted: Fitted, facts: Facts) -> Test:
         title = "J test of the overidentifying restrictions"
@@ -245,7 +249,7 @@ class Specification:
         if not fitted.excess:
             return Test(0.0, 0, np.nan, None, title, facts, [])
         statistic = fitted.estimate.statistic
-        tested = (fitted.twin or fitted.estimate).statistic
+        tested = (fitted.centred or fitted.estimate).statistic
         pvalue = float(references.of(fitted.excess).pvalue(tested))
         notes = []
         if not np.isfinite(pvalue):

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places, devices, eager
+from jaxgmm.core.backend import Array, Indices, devices, eager
 from jaxgmm.core.checks import listing, whole_number
 from jaxgmm.core.covariance import LongRun, definite
 from jaxgmm.core.criteria.choose import Problem
@@ -16,7 +16,7 @@ from jaxgmm.core.errors import InputError
 from jaxgmm.core.estimators import Choices, Estimate, Estimation, Estimator, Steps, weight_root
 from jaxgmm.core.estimators.diagnostics import second_minimum
 from jaxgmm.core.estimators.searches import Search
-from jaxgmm.core.inference.surface import Surface, surface_of
+from jaxgmm.core.inference.surface import ProfiledCriterion, profiled_criterion
 from jaxgmm.core.inference.suspects import Statistics, general_statistics
 from jaxgmm.core.moments.parameters import Layout, layout_of
 from jaxgmm.core.moments.trees import flatten, read_fixed
@@ -84,10 +84,10 @@ class Structural(Model):
     def _long_run(self) -> LongRun:
         return self._estimation.long_run
 
-    def _surface(self, inner: Places, long_run: LongRun) -> Surface:
-        return surface_of(self._estimation.steps(long_run))
+    def _profiled(self, inner: Indices, long_run: LongRun) -> ProfiledCriterion:
+        return profiled_criterion(self._estimation.steps(long_run))
 
-    def _scores(self, inner: Places, values: Array) -> Array:
+    def _scores(self, inner: Indices, values: Array) -> Array:
         return self._estimation.problem.evaluator.scores(values)
 
     @eager
@@ -151,8 +151,8 @@ class Structural(Model):
             )
             fitted = self._fitted(estimator, estimate, steps)
             fitted = fitted._replace(statistic_name=estimator.statistic_name)
-            if fitted.excess and self._spec.cov.has_twin_for_tests:
-                fitted = fitted._replace(twin=estimated(fitted.long_run.for_tests())[1])
+            if fitted.excess and self._spec.cov.centres_for_tests:
+                fitted = fitted._replace(centred=estimated(fitted.long_run.for_tests())[1])
             if misspecified:
                 fitted = self._misspecified(fitted, steps, weight is None)
         return self._spec.fit(fitted, self._report(estimator, fitted, steps, weight is None))
@@ -221,7 +221,7 @@ class Structural(Model):
         if estimator.weight_label is not None:
             report.fact(estimator.weight_label, self._default_weight if default_weight else "given")
         describe = self._describe_search if estimator.minimizes_q else self._describe_locality
-        describe(report, Surface(steps), self._layout.size)
+        describe(report, ProfiledCriterion(steps), self._layout.size)
         report.warn(*fitted.repair_concerns(estimator.is_efficient))
         if not fitted.excess and estimator.is_efficient and estimate.statistic > _SOLVED:
             report.warn(

@@ -10,7 +10,7 @@ from jaxgmm.core.covariance import HAC
 from jaxgmm.core.distributions import multiplier
 from jaxgmm.core.errors import EstimationWarning
 from jaxgmm.models.iv import iv
-from jaxgmm.replications.options import Options
+from jaxgmm.replications.options import StudyOptions
 from jaxgmm.results.fit import Fit
 from jaxgmm.results.summary import Summary
 
@@ -37,7 +37,7 @@ class _Replication(NamedTuple):
     warned: list[bool]
 
 
-def run(options: Options) -> None:
+def run(options: StudyOptions) -> None:
     """Print the size and the coverage of each kind of standard error."""
     deviation, table = coverage(options.reps, options.seed)
     design = (

@@ -11,7 +11,7 @@ from jaxgmm.core.backend import Array
 from jaxgmm.core.distributions import ChiSquared
 from jaxgmm.designs.processes import VOLATILITIES, nkpc, nkpc_moments
 from jaxgmm.replications.figures import mark_nominal_rate, save_figure, tiled_figure
-from jaxgmm.replications.options import Grid, Options
+from jaxgmm.replications.options import Grid, StudyOptions
 from jaxgmm.results.plots.style import BLUE, GREEN, RED, labelled_axes
 from jaxgmm.results.summary import Summary
 
@@ -63,7 +63,7 @@ _POWER_THINNING = 5  # the curves have more cells and longer samples, so fewer r
 _CURVE_STYLES = {"t": (RED, ":"), "AR": (BLUE, "-"), "KLM": (GREEN, "--")}
 
 
-def run(options: Options, volatility: str, figures: bool, conditional: bool = False) -> None:
+def run(options: StudyOptions, volatility: str, figures: bool, conditional: bool = False) -> None:
     """Print the tables and save the figures, for one kind of volatility or for "both"."""
     kinds = VOLATILITIES if volatility == "both" else (volatility,)
     for kind in kinds:
@@ -118,7 +118,7 @@ def nkpc_power(key: Array, **design: Any) -> dict[str, Array]:
 
 
 def size_table(
-    options: Options, number: int, volatility: str, conditional: bool = False
+    options: StudyOptions, number: int, volatility: str, conditional: bool = False
 ) -> Summary:
     """Simulate Table 1 or 2, and set each rate beside the paper's."""
     instruments = INSTRUMENTS[number]
@@ -164,7 +164,7 @@ def _entries(rates: pd.DataFrame, printed: np.ndarray, reps: int) -> list[str]:
     return entries
 
 
-def save_power_curves(options: Options, number: int, volatility: str) -> None:
+def save_power_curves(options: StudyOptions, number: int, volatility: str) -> None:
     """Simulate and save Figure 1 or 2."""
     instruments = INSTRUMENTS[number]
     shared: Grid = {

@@ -11,7 +11,7 @@ from jaxgmm.simulation.runner import monte_carlo
 Grid = dict[str, list[Any]]  # the values to cross, for each argument of a trial
 
 
-class Options(NamedTuple):
+class StudyOptions(NamedTuple):
     """How much to simulate, and where the files go."""
 
     reps: int  # in each cell

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxgmm.designs.panels import EXPOSURES
 from jaxgmm.models.projections.panel_inference import INFERENCE
 from jaxgmm.replications.figures import mark_nominal_rate, save_figure, tiled_figure
-from jaxgmm.replications.options import Grid, Options
+from jaxgmm.replications.options import Grid, StudyOptions
 from jaxgmm.replications.panel_trial import panel_coverage
 from jaxgmm.results.plots.style import COLORS, labelled_axes
 from jaxgmm.results.summary import Summary
@@ -28,13 +28,13 @@ _OTHER_LINE_WIDTH = 1.1
 _TOP_LAYER = 9
 
 
-def run(options: Options, kinds: Sequence[str], units: int, periods: int) -> None:
+def run(options: StudyOptions, kinds: Sequence[str], units: int, periods: int) -> None:
     """Print a table and save a figure for each kind of design."""
     for kind in kinds:
         _run_design(options, kind, units, periods)
 
 
-def _run_design(options: Options, kind: str, units: int, periods: int) -> None:
+def _run_design(options: StudyOptions, kind: str, units: int, periods: int) -> None:
     grid: Grid = {
         "exposure": list(EXPOSURES),
         "r2": R2,

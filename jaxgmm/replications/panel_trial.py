@@ -30,7 +30,7 @@ class Interval(NamedTuple):
     df: Array | float
 
 
-class _Fit(NamedTuple):
+class _PanelFit(NamedTuple):
     estimate: Array
     influence: Array  # (periods, units)
     refinement: Refinement
@@ -56,7 +56,7 @@ def _fit(
     most: int,
     time_effects: bool,
     instrumented: bool,
-) -> _Fit:
+) -> _PanelFit:
     """At horizon h with some lags, in arrays that have room for `most` of them."""
     periods, units = data["y"].shape
     kept = ((jnp.arange(periods) >= lags) & (jnp.arange(periods) < periods - h))[:, None]
@@ -83,7 +83,7 @@ def _fit(
     )
     influence = (fit.bread[0] @ fit.instruments) * fit.residual
     slopes = (z * exposure).sum(-1).T / (exposure**2).sum(-1, keepdims=True)
-    return _Fit(fit.estimate[0], influence.reshape(periods, units), refinement(slopes, 0))
+    return _PanelFit(fit.estimate[0], influence.reshape(periods, units), refinement(slopes, 0))
 
 
 def _weights(periods: int, horizons: int) -> _Weights:

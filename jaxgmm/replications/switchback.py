@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgmm.replications.figures import save_figure, single_figure, tiled_figure
-from jaxgmm.replications.options import Options
+from jaxgmm.replications.options import StudyOptions
 from jaxgmm.replications.switchback_trial import LAGS, switchback_errors
 from jaxgmm.results.plots.legends import legend_on_top
 from jaxgmm.results.plots.style import BLUE, COLORS, INK, labelled_axes
@@ -31,7 +31,7 @@ _HISTOGRAM_BINS = 40
 _COVERAGE_VARIANCE = 0.0475  # 0.95 × 0.05, the variance of whether one interval covers
 
 
-def run(options: Options) -> None:
+def run(options: StudyOptions) -> None:
     """Print the table and save the three figures."""
     lengths = list(PRINTED)
     draws = options.simulate(switchback_errors, {"n": lengths}).draws

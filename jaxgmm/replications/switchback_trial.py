@@ -9,7 +9,7 @@ from jaxgmm.core.covariance import HAC
 from jaxgmm.core.distributions import multiplier
 from jaxgmm.core.experiments.assignment import Discrete
 from jaxgmm.core.experiments.estimator import Experiment
-from jaxgmm.core.experiments.terms import Lags
+from jaxgmm.core.experiments.terms import LagTerms
 from jaxgmm.designs.processes import switchback
 from jaxgmm.models.switchback.model import default_lags
 
@@ -23,7 +23,7 @@ def switchback_errors(key: Array, n: int) -> dict[str, Array]:
     rows = n - LAGS
     assignment = Discrete(data["z"], probabilities=np.full((2, n), 0.5))
     sources = np.arange(LAGS, n) - np.arange(LAGS + 1)[:, None]
-    terms = Lags(assignment, sources, interactions=False)
+    terms = LagTerms(assignment, sources, interactions=False)
     no_controls = np.empty((0, rows))
     experiment = Experiment(terms, np.ones(n), data["y"][LAGS:], no_controls, "full")
     estimate, influence = experiment.estimate(data["z"])

@@ -9,7 +9,7 @@ from jaxgmm.core.backend import Array
 from jaxgmm.core.checks import listing
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.distributions import ChiSquared
-from jaxgmm.core.inference.support import Carriers, Persistence
+from jaxgmm.core.inference.support import EffectiveCounts, Persistence
 
 _FEW = 8  # carriers; with so many events a 5% t test rejects about 11% of the time
 _FEW_SHARE = 0.2  # of those available. A normal regressor has a third of them.
@@ -18,11 +18,11 @@ _AIMED_AT = 0.8  # the share that the advised bandwidth captures
 _FEWEST_PIECES = 4  # rows over the bandwidth, which would make a 5% test reject 13% of the time
 
 
-def is_few(carriers: Carriers) -> Array:
-    return carriers.counts < min(_FEW, _FEW_SHARE * carriers.available)
+def is_few(effective: EffectiveCounts) -> Array:
+    return effective.counts < min(_FEW, _FEW_SHARE * effective.available)
 
 
-def few_carriers(names: Sequence[str], counts: Array, long_run: LongRun) -> list[str]:
+def few_observations(names: Sequence[str], counts: Array, long_run: LongRun) -> list[str]:
     """For estimates that `is_few` has marked."""
     if not len(names):
         return []
@@ -60,7 +60,7 @@ def short_bandwidth(
     persistence: Persistence, names: Sequence[str] = (), is_panel: bool = False
 ) -> list[str]:
     """`names` has one for each series, if they are the influence on estimates."""
-    rho, captured, place = persistence
+    rho, captured, position = persistence
     if captured >= _LEAST_CAPTURED:
         return []
     # Bartlett's weights miss about this over the bandwidth, of an AR(1)'s long-run variance.
@@ -68,7 +68,7 @@ def short_bandwidth(
     options = f"lags={math.ceil(missed / (1 - _AIMED_AT))}, small=True"
     longer = options if is_panel else f"HAC({options})"
     other = "Cluster(unit) if the units are independent" if is_panel else "HAC(prewhiten=True)"
-    most = f", most of all for {names[place]!r}" if names else ""
+    most = f", most of all for {names[position]!r}" if names else ""
     return [
         f"The scores are more persistent than the covariance allows for{most}. At their "
         f"autocorrelation of {rho:.2f} it captures about {max(captured, 0):.0%} of their variance, "

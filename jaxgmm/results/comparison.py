@@ -10,7 +10,7 @@ from jaxgmm.core.errors import InputError
 from jaxgmm.core.solvers.intervals import Intervals
 from jaxgmm.frames.columns import names_of
 from jaxgmm.results.fit import Fit
-from jaxgmm.results.tables.columns import Cell, Columns, Number, Row
+from jaxgmm.results.tables.columns import Cell, ModelColumns, Number, Row
 from jaxgmm.results.terms import canonical, in_words
 
 _STARS = {0.01: "***", 0.05: "**", 0.1: "*"}
@@ -20,7 +20,7 @@ _MOST_DIGITS = 12
 class Comparison(str):
     """A table that prints as text, shows in a notebook, and converts to HTML and LaTeX."""
 
-    _columns: Columns
+    _columns: ModelColumns
 
     def __new__(cls, blocks: Sequence[Sequence[Any]], note: str) -> "Comparison":
         """Each block holds rows, or the plain tuples that a pickle has in their place."""
@@ -28,7 +28,7 @@ class Comparison(str):
         def row(label: str, cells: list[Any]) -> Row:
             return Row(label, [cell if isinstance(cell, str) else Number(*cell) for cell in cells])
 
-        columns = Columns([[row(*parts) for parts in block] for block in blocks], note)
+        columns = ModelColumns([[row(*parts) for parts in block] for block in blocks], note)
         comparison = super().__new__(cls, columns.as_text())
         comparison._columns = columns
         return comparison
@@ -98,7 +98,7 @@ def compare(
     """
     if not (isinstance(fits, Mapping) and fits and all(isinstance(f, Fit) for f in fits.values())):
         raise InputError('compare takes a dict of fits, as in compare({"OLS": model.fit()}).')
-    table = _Table(
+    table = _TableBuilder(
         list(fits.values()), whole_number("digits", digits, 0, _MOST_DIGITS), labels or {}
     )
     known = list(dict.fromkeys(name for fit in fits.values() for name in fit.params.index))
@@ -127,7 +127,7 @@ def _distinct(names: Iterable[str]) -> list[str]:
     return list(first.values())
 
 
-class _Table:
+class _TableBuilder:
     def __init__(self, fits: list[Fit], digits: int, labels: Mapping[str, str]) -> None:
         self._fits = fits
         self._tidy = [fit.tidy().rename(canonical) for fit in fits]

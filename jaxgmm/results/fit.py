@@ -277,7 +277,7 @@ class Fit(Adjustable):
                 "The function or its derivative is not finite at the estimate. Check its domain."
             )
         slopes = np.zeros((len(values), len(self._values)))
-        slopes[:, traced.places] = jacobian
+        slopes[:, traced.indices] = jacobian
         table = pd.DataFrame({"estimate": values})
         title = "Wald test that the function is zero"
         return self._wald_test(title, values, slopes, self._facts_but(J_TEST), table)

@@ -14,7 +14,7 @@ from jaxgmm.core.inference.interface import RobustTest
 from jaxgmm.core.inference.inversion import Inversion, inversion_of
 from jaxgmm.core.inference.pairs import PairTest
 from jaxgmm.core.inference.ranges import Smooth, delta_error, function_range
-from jaxgmm.core.inference.surface import Surface
+from jaxgmm.core.inference.surface import ProfiledCriterion
 from jaxgmm.core.solvers.intervals import Intervals, without
 from jaxgmm.results import notes
 from jaxgmm.results.plots import SetPicture
@@ -35,7 +35,7 @@ _DWARFS = 5  # times the range of a set's ends; a Wald end that is further off i
 class Request(NamedTuple):
     """What to invert, and what the result says besides."""
 
-    surface: Surface
+    profiled: ProfiledCriterion
     test: RobustTest
     level: float
     report: Report
@@ -51,11 +51,11 @@ def parameter_set(
     request: Request, name: str, strength: Callable[[], float | None]
 ) -> ConfidenceSet:
     """`strength` gives the effective F: infinity for least squares, and None if there is none."""
-    surface, test, level, report, _ = request
-    inversion = inversion_of(surface, test.tested[0], test, level)
+    profiled, test, level, report, _ = request
+    inversion = inversion_of(profiled, test.tested[0], test, level)
     _check_computed([inversion])
     report = report.copy()
-    report.note(*notes.ceiling_notes(surface.long_run, test, level))
+    report.note(*notes.ceiling_notes(profiled.long_run, test, level))
     notes.explain_search(report, inversion, name)
     notes.explain_test(report, inversion)
     if np.isinf(inversion.intervals).any():
@@ -75,24 +75,26 @@ def function_set(
     request: Request, name: str, function: Smooth, read: Mapping[str, int]
 ) -> ConfidenceSet:
     """`read` gives the name and the place of each parameter that the function reads."""
-    surface, test, level, report, _ = request
-    found = function_range(surface, function, np.array([*read.values()]), test, level)
+    profiled, test, level, report, _ = request
+    found = function_range(profiled, function, np.array([*read.values()]), test, level)
     _check_computed(found.shadows)
     intervals = found.intervals
-    is_doubtful = any(shadow.undecided for shadow in found.shadows)
-    pieces = _Pieces(intervals, without([_WHOLE_LINE], intervals) if is_doubtful else [])
+    needs_search = any(shadow.undecided for shadow in found.shadows)
+    pieces = _Pieces(intervals, without([_WHOLE_LINE], intervals) if needs_search else [])
     report = report.copy()
     report.note(
         "This is the hull of the set: it runs from the lowest accepted value to the highest, and "
         "may cover gaps."
     )
-    report.note(*notes.ceiling_notes(surface.long_run, test, level))
+    report.note(*notes.ceiling_notes(profiled.long_run, test, level))
     notes.explain_range(report, found, [*read])
-    at_cue = function(surface.cue[None])
-    wald = float(at_cue.value[0]), delta_error(at_cue.gradient[0], surface.cue_cov)
+    at_cue = function(profiled.cue[None])
+    wald = float(at_cue.value[0]), delta_error(at_cue.gradient[0], profiled.cue_cov)
     limits = None
-    if surface.is_boxed:
-        seen = np.concatenate([function(surface.spread()).value, np.ravel(intervals), at_cue.value])
+    if profiled.is_boxed:
+        seen = np.concatenate(
+            [function(profiled.spread()).value, np.ravel(intervals), at_cue.value]
+        )
         seen = seen[np.isfinite(seen)]
         limits = float(seen.min()), float(seen.max())
     return _confidence_set(request._replace(report=report), name, pieces, limits, lambda: wald)
@@ -130,14 +132,14 @@ def _confidence_set(
     wald: Callable[[], tuple[float, float]],
     inversion: Inversion | None = None,
 ) -> ConfidenceSet:
-    surface, test, level, report, _ = request
+    profiled, test, level, report, _ = request
     intervals, undecided = pieces
 
     @functools.cache
     @eager
     def picture() -> SetPicture:
         estimate, error = wald()
-        factor, df = surface.long_run.correction(request.coefficients)
+        factor, df = profiled.long_run.correction(request.coefficients)
         reach = float(multiplier(level, df) * factor**0.5) * error
         x = _curve_points(sorted(intervals + undecided), (estimate, reach), limits or _WHOLE_LINE)
         if inversion is None:
@@ -162,26 +164,26 @@ def region(request: Request, names: Sequence[str]) -> ConfidenceRegion:
 
     Where the critical value moves, the shadows are those of the test's envelope.
     """
-    surface, test, level, report, coefficients = request
-    places = np.array(test.tested)
-    estimate = surface.cue[places]
-    cov = surface.cue_cov[np.ix_(places, places)]
-    factor, df = surface.long_run.correction(coefficients)
+    profiled, test, level, report, coefficients = request
+    indices = np.array(test.tested)
+    estimate = profiled.cue[indices]
+    cov = profiled.cue_cov[np.ix_(indices, indices)]
+    factor, df = profiled.long_run.correction(coefficients)
     ellipse = float(factor) * reference(2, df).critical_value(level)
-    shadows = [inversion_of(surface, place, *test.envelope(level)) for place in test.tested]
+    shadows = [inversion_of(profiled, index, *test.envelope(level)) for index in test.tested]
     _check_computed(shadows)
-    has_cheap_minima = surface.size == 2 or (surface.size == 3 and not surface.is_boxed)
+    has_cheap_minima = profiled.size == 2 or (profiled.size == 3 and not profiled.is_boxed)
     count = _FINE_GRID if has_cheap_minima and test.is_level_set else _COARSE_GRID
     axes = []
     for k, shadow in enumerate(shadows):
         wald = float(estimate[k]), float(np.sqrt(ellipse * cov[k, k]))
         low, high = _window(shadow.intervals, wald, shadow.axis.limits)
         axes.append(pd.Index(np.linspace(low, high, count), name=names[k]))
-    pair_test = PairTest(surface, test.at_level(level))
-    seeds = np.concatenate([surface.distinct_wells.params, *(s.witnesses for s in shadows)])
+    pair_test = PairTest(profiled, test.at_level(level))
+    seeds = np.concatenate([profiled.distinct_minima.params, *(s.accepted_points for s in shadows)])
     grid = pair_test.on_grid([axis.to_numpy() for axis in axes], seeds, level)
 
-    own = Report(notes=[*report.notes, *notes.ceiling_notes(surface.long_run, test, level)])
+    own = Report(notes=[*report.notes, *notes.ceiling_notes(profiled.long_run, test, level)])
     extent = "Range of" if test.is_level_set else "Limits on"
     for name, shadow in zip(names, shadows, strict=True):
         own.fact(f"{extent} {name}", interval_text(shadow.intervals))
@@ -191,7 +193,7 @@ def region(request: Request, names: Sequence[str]) -> ConfidenceRegion:
     notes.explain_region(own, shadows, names, grid)
     is_empty = not shadows[0].intervals
     if not (is_empty or test.is_level_set or (grid.pvalue >= 1 - level).any()):
-        is_empty = not (pair_test.verdicts(seeds[:, places], level).pvalue >= 1 - level).any()
+        is_empty = not (pair_test.verdicts(seeds[:, indices], level).pvalue >= 1 - level).any()
     notes.explain_extent(own, shadows, is_empty)
     return ConfidenceRegion(
         pvalues=pd.DataFrame(grid.pvalue, *axes),

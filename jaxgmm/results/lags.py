@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxgmm.core.backend import Array, Places, eager
+from jaxgmm.core.backend import Array, Indices, eager
 from jaxgmm.core.backend.linalg import sandwich
 from jaxgmm.core.checks import listing, whole_number
 from jaxgmm.core.errors import EstimationError, InputError, warn
@@ -218,7 +218,7 @@ class LagEffects(Adjustable):
     def _summarize(self) -> Summary:
         return self._summary(self.table)
 
-    def _tested(self, lags: Any) -> tuple[Places, str]:
+    def _tested(self, lags: Any) -> tuple[Indices, str]:
         """The rows of the table at some lags, and the null in words."""
         own = self._index.get_level_values(-1)
         if lags is None:

@@ -83,7 +83,7 @@ def _edge_note(what: str) -> str:
 def explain_search(report: Report, inversion: Inversion, name: str) -> None:
     """Add whatever may make the ends of a parameter's set other than the data's own."""
     _explain_ends(report, inversion, name)
-    _explain_doubts(report, inversion, name)
+    _explain_undecided(report, inversion, name)
     _explain_held(report, inversion.test, len(inversion.held) > 0)
 
 
@@ -96,13 +96,13 @@ def explain_range(report: Report, found: Range, names: Sequence[str]) -> None:
             "The search for an end did not converge, as happens at a kink of the function, "
             "so the set may be too small. Make the function smooth, or make it a parameter."
         )
-    on_bound = found.shadows[0].surface.bounds.reached_by(found.reached)
+    on_bound = found.shadows[0].profiled.bounds.reached_by(found.reached)
     for name, shadow in zip(names, found.shadows, strict=True):
-        if found.intervals and on_bound[:, shadow.place].any():
+        if found.intervals and on_bound[:, shadow.index].any():
             report.note(_bound_note(name))
-        _explain_doubts(report, shadow, name)
+        _explain_undecided(report, shadow, name)
     # Where the bounds fix all that the function reads, no critical value has set that end.
-    is_fixed = on_bound[:, [shadow.place for shadow in found.shadows]].all(1)
+    is_fixed = on_bound[:, [shadow.index for shadow in found.shadows]].all(1)
     _explain_held(report, found.shadows[0].test, bool(on_bound[~is_fixed].any()))
 
 
@@ -112,11 +112,11 @@ def explain_region(
     """The same for a region, from its shadow on each axis and its grid (side, side)."""
     for name, shadow in zip(names, shadows, strict=True):
         _explain_ends(report, shadow, name)
-        _explain_doubts(report, shadow, name)
+        _explain_undecided(report, shadow, name)
     if count := grid.is_undecided.sum():
         report.warn(f"{count} pairs of the grid are undecided. {UNDECIDED}")
-    if grid.is_cramped.any() and not any(shadow.cramped for shadow in shadows):
-        report.warn(_cramped_note(int(grid.is_cramped.sum())))
+    if grid.is_at_edge.any() and not any(shadow.at_edge for shadow in shadows):
+        report.warn(_at_edge_note(int(grid.is_at_edge.sum())))
     test = shadows[0].test
     at_ends = any(np.isin(shadow.held, test.free).any() for shadow in shadows)
     at_border = grid.is_held[border(grid.pvalue >= 1 - shadows[0].level)].any()
@@ -137,19 +137,19 @@ def explain_extent(report: Report, shadows: Sequence[Inversion], is_empty: bool)
 
 
 def _explain_ends(report: Report, inversion: Inversion, name: str) -> None:
-    surface = inversion.surface
+    profiled = inversion.profiled
     ends = np.ravel(inversion.intervals)
-    if surface.is_boxed and np.isinf(ends).any():
+    if profiled.is_boxed and np.isinf(ends).any():
         report.warn(_edge_note(interval_text([inversion.axis.limits])))
-    if set(ends[np.isfinite(ends)]) & set(surface.bounds.of(inversion.place)):
+    if set(ends[np.isfinite(ends)]) & set(profiled.bounds.of(inversion.index)):
         report.note(_bound_note(name))
 
 
-def _explain_doubts(report: Report, inversion: Inversion, name: str) -> None:
+def _explain_undecided(report: Report, inversion: Inversion, name: str) -> None:
     if inversion.undecided:
         report.warn(f"{name} is undecided in {interval_text(inversion.undecided)}. {UNDECIDED}")
-    if inversion.cramped:
-        report.warn(_cramped_note(inversion.cramped))
+    if inversion.at_edge:
+        report.warn(_at_edge_note(inversion.at_edge))
 
 
 def _explain_held(report: Report, test: RobustTest, is_held: bool) -> None:
@@ -161,7 +161,7 @@ def _bound_note(name: str) -> str:
     return f"The set ends at a bound of {name}. That end comes from the bound, not from the data."
 
 
-def _cramped_note(count: int) -> str:
+def _at_edge_note(count: int) -> str:
     return (
         f"At {count} rejected values a nuisance parameter is on the edge of the search "
         "box, so the set may be too small. Give bounds that hold its plausible values."
@@ -170,7 +170,7 @@ def _cramped_note(count: int) -> str:
 
 def explain_unbounded(report: Report, inversion: Inversion, effective_f: float | None) -> None:
     """Add that the covariance, and not weak identification, makes a set unbounded, if it does."""
-    long_run = inversion.surface.long_run
+    long_run = inversion.profiled.long_run
     ceiling = long_run.ceiling
     # Far out, a centred statistic would be about the first stage's Wald statistic.
     is_strong = effective_f is not None and effective_f > max(LARGEST, _AMPLE * inversion.cutoff)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxgmm.core.backend import Array, Places, eager
+from jaxgmm.core.backend import Array, Indices, eager
 from jaxgmm.core.checks import counted, listing
 from jaxgmm.core.errors import InputError, quietly, warn
 from jaxgmm.core.linear.effects import is_nested
@@ -90,7 +90,7 @@ class Regression:
         if any(set(wanted) <= set(map(str, own)) for own in factors):
             return True
 
-        def codes(columns: Sequence[Any]) -> Places | None:
+        def codes(columns: Sequence[Any]) -> Indices | None:
             if not set(columns) <= set(sample.table.names):
                 return None
             with quietly():
@@ -104,7 +104,7 @@ class Regression:
             return True
         return self._has_dummy_columns(groups, sample)
 
-    def _has_dummy_columns(self, groups: Places, sample: CovariateReader) -> bool:
+    def _has_dummy_columns(self, groups: Indices, sample: CovariateReader) -> bool:
         """Whether the regressors that are columns of the data span these groups' dummies."""
         _, first_rows, codes = np.unique(groups, return_index=True, return_inverse=True)
         if len(first_rows) > len(self.params) + 1:
@@ -204,20 +204,20 @@ class Regression:
         predictions[timeline.order] = found
         return predictions
 
-    def _labels_of_effects(self, selection: Selection) -> list[Places]:
+    def _labels_of_effects(self, selection: Selection) -> list[Indices]:
         """Each row's place among each effect's labels. Rows whose effects are unknown are dropped.
 
         Only within a connected part of the sample is a sum of two effects identified.
         """
         timeline = selection.timeline
-        places = []
+        indices = []
         for name, labels, values, _ in self.effects:
             codes, given = timeline.table.labels(name)
             codes = codes[timeline.order]
             selection.drop(codes < 0, f"missing {name}")
-            places.append(np.append(labels.get_indexer(given), -1)[codes])
-            selection.drop(np.isnan(np.append(values, np.nan)[places[-1]]), f"{NEW_LABEL} {name}")
+            indices.append(np.append(labels.get_indexer(given), -1)[codes])
+            selection.drop(np.isnan(np.append(values, np.nan)[indices[-1]]), f"{NEW_LABEL} {name}")
         for (j, first), (k, second) in itertools.combinations(enumerate(self.effects), 2):
-            is_apart = first.parts[k][places[j]] != second.parts[j][places[k]]
+            is_apart = first.parts[k][indices[j]] != second.parts[j][indices[k]]
             selection.drop(np.asarray(is_apart), f"{NEW_LABEL} {first.name}:{second.name}")
-        return places
+        return indices

@@ -10,7 +10,7 @@ from jaxgmm.core.backend import Array
 from jaxgmm.core.covariance import definite, repair_note
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.inference.horizons import Horizon, Horizons
-from jaxgmm.core.inference.surface import Surface
+from jaxgmm.core.inference.surface import ProfiledCriterion
 from jaxgmm.results.inverting import Request, parameter_set, point_set
 from jaxgmm.results.plots.style import percent
 from jaxgmm.results.report import Report
@@ -75,12 +75,14 @@ def _sets_at(
     if horizon.regression.is_exact:
         pairs = zip(names, horizon.regression.estimate.tolist(), strict=True)
         return [point_set(name, value, level, report) for name, value in pairs]
-    long_run, surface = definite(horizon.long_run.for_tests(), horizon.surface, Surface.probe)
+    long_run, profiled = definite(
+        horizon.long_run.for_tests(), horizon.profiled, ProfiledCriterion.probe
+    )
     if long_run.is_fallback and not horizon.long_run.is_fallback:
         report.warn(repair_note("at some values of the response"))
     sets = []
-    for place, name in enumerate(names):
-        test = surface.choose_test(np.array([place]), "ar", "subset")
-        request = Request(surface, test, level, report, horizon.regression.coefficients)
+    for index, name in enumerate(names):
+        test = profiled.choose_test(np.array([index]), "ar", "subset")
+        request = Request(profiled, test, level, report, horizon.regression.coefficients)
         sets.append(parameter_set(request, name, partial(names.get, name)))
     return sets

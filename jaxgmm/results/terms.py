@@ -23,14 +23,14 @@ def canonical(name: str) -> str:
         factor = _PLAIN_CATEGORY.sub(r"\1", _NUMPY.sub("", factor))
         code = factor[: factor.rfind(")") + 1]  # without a dummy's label
         try:
-            return ast.unparse(_Shifts().visit(syntax_of(code))) + factor.removeprefix(code)
+            return ast.unparse(_ShiftSpeller().visit(syntax_of(code))) + factor.removeprefix(code)
         except SyntaxError:  # a plain name, or one that no formula gave
             return factor
 
     return ":".join(sorted(map(respelled, _BETWEEN_FACTORS.split(name))))
 
 
-class _Shifts(ast.NodeTransformer):
+class _ShiftSpeller(ast.NodeTransformer):
     """Writes lags and leads by a literal number of periods as one lag."""
 
     def visit_Call(self, node: ast.Call) -> ast.AST:

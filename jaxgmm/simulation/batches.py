@@ -38,7 +38,7 @@ class Job:
         self.trial = trial
         self.seed = seed
         self.programs: list[TracedTrial] = []
-        self._places: dict[str, int] = {}  # among the programs, by a cell's `compile_key`
+        self._indices: dict[str, int] = {}  # among the programs, by a cell's `compile_key`
         self._arrays: dict[Hashable, Array] = {}  # one copy of each that the programs close over
 
     def program(self, cell: Cell) -> TracedTrial:
@@ -55,12 +55,12 @@ class Job:
 
     def _place(self, cell: Cell) -> int:
         kind = cell.compile_key
-        if kind not in self._places:
+        if kind not in self._indices:
             program = trace_trial(self.trial, cell.static, tuple(cell.traced))
             constants = [self._shared(constant) for constant in program.constants]
-            self._places[kind] = len(self.programs)
+            self._indices[kind] = len(self.programs)
             self.programs.append(program._replace(constants=constants))
-        return self._places[kind]
+        return self._indices[kind]
 
     def _shared(self, constant: Array) -> Array:
         if not is_on_host(constant):

@@ -6,7 +6,7 @@ import scipy.fft
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.testing import assert_allclose
 
-from jaxgmm.core.backend import backend_of, linalg, place
+from jaxgmm.core.backend import backend_of, linalg, with_entries
 
 
 def covariances(rng, size):
@@ -136,7 +136,7 @@ def test_loops_and_places(run):
     def doubled(x):
         backend = backend_of(x)
         end = backend.while_loop(lambda x: x.max() < 20, lambda x: 2 * x, x)
-        return place(end, np.array([1]), x[:1])
+        return with_entries(end, np.array([1]), x[:1])
 
     assert_allclose(run(doubled, np.array([1.0, 2.0, 3.0])), [8, 1, 24])
 

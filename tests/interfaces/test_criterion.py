@@ -26,7 +26,7 @@ from jaxgmm.core.criteria.nonlinear.sampled import Sampled
 from jaxgmm.core.estimators import ESTIMATORS, Estimator, Steps
 from jaxgmm.core.estimators.likelihood import Reweighting
 from jaxgmm.core.estimators.windmeijer import Windmeijer
-from jaxgmm.core.inference.surface import Surface
+from jaxgmm.core.inference.surface import ProfiledCriterion
 from jaxgmm.core.linear.equation import Equation
 from jaxgmm.core.solvers.bounds import Bounds
 
@@ -118,8 +118,8 @@ def joint(kind, cov, kernel):
     def build(start):
         long_run = cov.bind(Rows(N, clusters=tuple(cov.ways)))
         form = linear.reduce_linear(moments(), long_run)
-        surface = Surface(Steps(Affine(form, long_run, Bounds.none(2))))
-        return kind(moments(), long_run, lambda: form, lambda: surface.wells)
+        profiled = ProfiledCriterion(Steps(Affine(form, long_run, Bounds.none(2))))
+        return kind(moments(), long_run, lambda: form, lambda: profiled.minima)
 
     return Case(build, straight, by_kernel(kernel))
 
@@ -247,7 +247,7 @@ def test_each_estimate_is_the_minimum_under_its_final_weight(estimator, name):
 
 @pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.run is on_numpy])
 def test_an_axis_is_a_smooth_change_of_variable(name):
-    axis = Surface(Steps(CASES[name].build(np.zeros(2)))).axis(0)
+    axis = ProfiledCriterion(Steps(CASES[name].build(np.zeros(2)))).axis(0)
     u = axis.coordinate(np.array([0.5, 1.5]))
     assert_allclose(axis.value(u), [0.5, 1.5])
     assert_allclose((axis.value(u + 1e-7) - axis.value(u - 1e-7)) / 2e-7, axis.stretch(u), 1e-6)

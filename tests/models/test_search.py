@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import jaxgmm as jg
 from jaxgmm.core.criteria.nonlinear import scanning
-from jaxgmm.core.inference.surface import Surface
+from jaxgmm.core.inference.surface import ProfiledCriterion
 from jaxgmm.core.solvers import effort
 from jaxgmm.core.solvers.newton import newton
 from jaxgmm.core.solvers.solution import Derivatives
@@ -157,13 +157,13 @@ def test_a_region_follows_the_profile_and_agrees_with_a_search_at_each_pair(sear
         return jg.GMM(moments, data, start, bounds={"c": (-3, 3)}, search=search)
 
     searched = []
-    original = Surface._searched
+    original = ProfiledCriterion._searched
 
     def counting(self, tested, values):
         searched.extend(values if len(tested) == 2 else [])
         return original(self, tested, values)
 
-    monkeypatch.setattr(Surface, "_searched", counting)
+    monkeypatch.setattr(ProfiledCriterion, "_searched", counting)
     pvalues = model(search).confidence_region(("a", "b")).pvalues
     assert len(searched) <= (0.15 * pvalues.size if search == "global" else 0)
     reference = model("global")

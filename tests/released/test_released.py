@@ -24,7 +24,7 @@ NEW_WARNINGS = {("0.1.0", "nonlinear region"): "Give bounds that hold its plausi
 # instruments them. The table is here for its effective F.
 CORRECTED = {("0.1.0", "panel"): {"table", "sets", "test"}}
 # With a state, this release's refined errors moved when a constant was added to the outcome.
-CORRECTED["0.2.0", "panel states"] = {"table", "cov", "bands", "adjust"}
+CORRECTED["0.2.0", "panel states"] = {"table", "cov", "bands", "adjust", "equal"}
 NEW_FACTS = re.compile(r"Its critical value: .*?2SLS\. ")
 PICKLED_CLASSES = {*jg.__all__, "Comparison", "Summary", "TestResult"}
 

@@ -10,7 +10,15 @@ from jaxgmm.core.api.inputs import problem_of, rows_of
 from jaxgmm.core.api.sets import SetRequest, set_task
 from jaxgmm.core.api.staging import staged
 from jaxgmm.core.api.tasks import fit_task, test_task
-from jaxgmm.core.backend import Array, Places, backend_of, in_float64, is_traced, namespace, place
+from jaxgmm.core.backend import (
+    Array,
+    Indices,
+    backend_of,
+    in_float64,
+    is_traced,
+    namespace,
+    with_entries,
+)
 from jaxgmm.core.checks import confidence_level, numeric, whole_number
 from jaxgmm.core.covariance import Covariance, Pilot, Robust, checked
 from jaxgmm.core.criteria.choose import Problem
@@ -200,13 +208,13 @@ def test(
     """
     layout, problem = problem_of(moments, data, start, cov, bounds, vectorized, affine)
     tested, values = layout.assign(null, "null")
-    theta = place(problem.start, tested, values)
+    theta = with_entries(problem.start, tested, values)
     layout.check_inside(theta, problem.bounds, "null value")
     chosen = _chosen_test(problem, method, critical, tested)
     statistic, pvalue, found, status = staged(test_task, chosen, problem, null=theta)
-    if cov.has_twin_for_tests:
-        twin = replace(problem, is_for_tests=True)
-        _, pvalue, _, second = staged(test_task, chosen, twin, null=theta)
+    if cov.centres_for_tests:
+        centred = replace(problem, is_for_tests=True)
+        _, pvalue, _, second = staged(test_task, chosen, centred, null=theta)
         status = namespace(status).where(status == SUCCESS, second, status)
     return TestResult(statistic, pvalue, layout.unflatten(found), status)
 
@@ -274,7 +282,7 @@ def confidence_set(
     return SetResult(*staged(set_task, request, replace(problem, is_for_tests=True)))
 
 
-def _chosen_test(problem: Problem, method: str, critical: str, tested: Places) -> RobustTest:
+def _chosen_test(problem: Problem, method: str, critical: str, tested: Indices) -> RobustTest:
     references = problem.cov.provisional().bind(problem.rows).references
     if is_traced(references.cov_df):  # the task finds the true ones, and these only stand in
         references = FewPieces(problem.rows.n, problem.rows.n)

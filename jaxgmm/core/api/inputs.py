@@ -14,7 +14,7 @@ from jaxgmm.core.criteria.nonlinear.evaluator import InTrace
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.moments.parameters import Layout, layout_of
 from jaxgmm.core.moments.program import Sample
-from jaxgmm.core.moments.reading import Column, Offer, read_moments
+from jaxgmm.core.moments.reading import ColumnType, Offer, read_moments
 
 
 def problem_of(
@@ -108,7 +108,7 @@ def _offer(data: Any, index: Any) -> tuple[list[Array], Offer]:
             f"The arrays in data must share their first axis, but have shapes {shapes}."
         )
     columns = [
-        Column(array.shape, array.dtype if array.dtype.kind in "biu" else np.dtype(float))
+        ColumnType(array.shape, array.dtype if array.dtype.kind in "biu" else np.dtype(float))
         for array in arrays
     ]
     return arrays, Offer(structure, columns, withheld)

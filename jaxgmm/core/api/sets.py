@@ -31,13 +31,13 @@ def set_task(settings: Settings, request: SetRequest, inputs: Inputs) -> tuple[A
     """The intervals, their count and the status."""
     inputs = decided(settings, inputs, lambda steps: steps.criterion.probe(steps))
     ends, first = _solved(settings, request, jax.lax.stop_gradient(inputs))
-    (place,) = request.test.tested
-    moving = _moving_ends(settings, request, inputs, ends, first)[:, place]
+    (index,) = request.test.tested
+    moving = _moving_ends(settings, request, inputs, ends, first)[:, index]
     if not request.test.has_derivative:
         moving = without_derivative(moving, moving)
 
     is_lower = jnp.arange(len(moving)) == 0
-    bound = jnp.where(is_lower, inputs.bounds.lower[place], inputs.bounds.upper[place])
+    bound = jnp.where(is_lower, inputs.bounds.lower[index], inputs.bounds.upper[index])
     fixed = jnp.where(jnp.isfinite(ends.values), bound, ends.values)
     return jnp.where(ends.is_crossing, moving, fixed).reshape(-1, 2), ends.pieces, ends.status
 
@@ -65,7 +65,7 @@ def _moving_ends(
 ) -> Array:
     """θ (ends, p) where the test turns, as a function of the inputs. Elsewhere it is the start."""
     test, level, _ = request
-    (place,) = test.tested
+    (index,) = test.tested
     shape = ends.thetas.shape
     start = jax.lax.stop_gradient(inputs.start)
     thetas = jnp.where(ends.is_crossing[:, None], ends.thetas, start[None])
@@ -82,7 +82,7 @@ def _moving_ends(
 
         def at_end(theta: Array) -> Array:
             others = jnp.asarray(stationarity(objective, theta, inputs.bounds))
-            return others.at[place].set(objective(theta) - cutoff)
+            return others.at[index].set(objective(theta) - cutoff)
 
         points = x[: thetas.size].reshape(shape)
         own = jnp.where(is_crossing[:, None], jax.lax.map(at_end, points), points).ravel()

@@ -18,7 +18,7 @@ from jaxgmm.core.api.rebuilding import (
     steps_after,
 )
 from jaxgmm.core.api.staging import Inputs, Settings
-from jaxgmm.core.backend import Array, place
+from jaxgmm.core.backend import Array, with_entries
 from jaxgmm.core.covariance import with_fallback
 from jaxgmm.core.covariance.singular import cancels
 from jaxgmm.core.errors import NOT_FINITE
@@ -88,7 +88,7 @@ def test_task(settings: Settings, test: RobustTest, inputs: Inputs) -> tuple[Arr
     def unpack(x: Array, inputs: Inputs) -> tuple[Steps, Array]:
         assert inputs.null is not None
         steps = steps_after(settings, inputs, first=x[len(free) :])
-        return steps, place(inputs.null, free, x[: len(free)])
+        return steps, with_entries(inputs.null, free, x[: len(free)])
 
     def conditions(x: Array, inputs: Inputs) -> Array:
         steps, theta = unpack(x, inputs)

@@ -5,8 +5,8 @@ traced, batched and compiled. Given NumPy arrays it runs at once, which spares t
 compile for every new shape. Nothing outside this folder asks which of the two it holds.
 """
 
-from jaxgmm.core.backend.arrays import Array, Places, diagonal, is_traced, transpose
-from jaxgmm.core.backend.choice import backend_of, namespace, place
+from jaxgmm.core.backend.arrays import Array, Indices, diagonal, is_traced, transpose
+from jaxgmm.core.backend.choice import backend_of, namespace, with_entries
 from jaxgmm.core.backend.concurrency import cached_property
 from jaxgmm.core.backend.interface import Backend
 from jaxgmm.core.backend.precision import eager, in_float64
@@ -14,7 +14,7 @@ from jaxgmm.core.backend.precision import eager, in_float64
 __all__ = [
     "Array",
     "Backend",
-    "Places",
+    "Indices",
     "backend_of",
     "cached_property",
     "diagonal",
@@ -22,6 +22,6 @@ __all__ = [
     "in_float64",
     "is_traced",
     "namespace",
-    "place",
     "transpose",
+    "with_entries",
 ]

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = np.ndarray | jax.Array
-Places: TypeAlias = NDArray[np.intp]  # positions that are known even under a trace
+Indices: TypeAlias = NDArray[np.intp]  # positions that are known even under a trace
 
 
 def is_traced(tree: object) -> bool:

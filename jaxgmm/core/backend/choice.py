@@ -5,7 +5,7 @@ from types import ModuleType
 import jax
 import numpy as np
 
-from jaxgmm.core.backend.arrays import Array, Places
+from jaxgmm.core.backend.arrays import Array, Indices
 from jaxgmm.core.backend.interface import Backend
 from jaxgmm.core.backend.on_jax import JaxBackend
 from jaxgmm.core.backend.on_numpy import NumPyBackend
@@ -28,6 +28,6 @@ def namespace(*arrays: object) -> ModuleType:
     return backend_of(*arrays).xp
 
 
-def place(vectors: Array, places: Places, values: Array) -> Array:
+def with_entries(vectors: Array, indices: Indices, values: Array) -> Array:
     """A copy of the vectors with other values at some places of the last axis."""
-    return backend_of(vectors, values).place(vectors, places, values)
+    return backend_of(vectors, values).with_entries(vectors, indices, values)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import TypeAlias, TypeVar
 
-from jaxgmm.core.backend.arrays import Array, Places
+from jaxgmm.core.backend.arrays import Array, Indices
 
 State = TypeVar("State")
 Arrays = TypeVar("Arrays", bound=tuple)
@@ -61,7 +61,7 @@ class Backend(ABC):
     def stop_gradient(self, arrays: State) -> State: ...
 
     @abstractmethod
-    def place(self, vectors: Array, places: Places, values: Array) -> Array:
+    def with_entries(self, vectors: Array, indices: Indices, values: Array) -> Array:
         """A copy of the vectors with other values at some places of the last axis."""
 
     # Linear algebra. The functions in `linalg` say what each of these means.

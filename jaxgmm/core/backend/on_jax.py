@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgmm.core.backend import devices, shared, wide
-from jaxgmm.core.backend.arrays import Array, Places, transpose
+from jaxgmm.core.backend.arrays import Array, Indices, transpose
 from jaxgmm.core.backend.interface import Arrays, Backend, State, Stretch
 
 _FUSED_PRODUCT = 2048  # multiplications; up to here one fused loop beats a batched matrix product
@@ -56,8 +56,8 @@ class JaxBackend(Backend):
     def stop_gradient(self, arrays: State) -> State:
         return jax.lax.stop_gradient(arrays)
 
-    def place(self, vectors: Array, places: Places, values: Array) -> Array:
-        return jnp.asarray(vectors).at[..., places].set(values)
+    def with_entries(self, vectors: Array, indices: Indices, values: Array) -> Array:
+        return jnp.asarray(vectors).at[..., indices].set(values)
 
     def product(self, left: Array, right: Array) -> Array:
         terms = left.shape[-1]

@@ -6,7 +6,7 @@ from types import ModuleType
 import numpy as np
 
 from jaxgmm.core.backend import shared
-from jaxgmm.core.backend.arrays import Array, Places, transpose
+from jaxgmm.core.backend.arrays import Array, Indices, transpose
 from jaxgmm.core.backend.interface import Arrays, Backend, State, Stretch
 
 _CACHED_ENTRIES = 40_000  # a block of this size stays in the processor's cache
@@ -64,9 +64,9 @@ class NumPyBackend(Backend):
     def stop_gradient(self, arrays: State) -> State:
         return arrays
 
-    def place(self, vectors: Array, places: Places, values: Array) -> Array:
+    def with_entries(self, vectors: Array, indices: Indices, values: Array) -> Array:
         vectors = vectors.copy()
-        vectors[..., places] = values
+        vectors[..., indices] = values
         return vectors
 
     def product(self, left: Array, right: Array) -> Array:

@@ -64,7 +64,7 @@ class DriscollKraay(HAC):
             pilot = pilot._replace(scores=groups.sums(preparation(pilot.scores)))
         kernel = HAC(self.lags, kernel=self.kernel, bandwidth=self.bandwidth)
         in_time = kernel.bind(Rows(groups.size, np.unique(periods)), pilot)
-        return ByPeriod(
+        return PeriodSums(
             preparation=preparation,
             ways=(groups,),
             in_time=in_time,
@@ -73,13 +73,13 @@ class DriscollKraay(HAC):
         )
 
     def describe(self, long_run: LongRun) -> str:
-        assert isinstance(long_run, ByPeriod)
+        assert isinstance(long_run, PeriodSums)
         kind = f"Driscoll-Kraay ({long_run.clusters:,} periods)"
         return ", ".join([kind, *self._kernel_words(long_run), long_run.centring])
 
 
 @pytree
-class ByPeriod(Clustered):
+class PeriodSums(Clustered):
     """The periods are clusters, and a kernel joins the near ones."""
 
     in_time: LongRun  # for the periods' sums

@@ -300,7 +300,7 @@ class Covariance(ABC):
         return self
 
     @property
-    def has_twin_for_tests(self) -> bool:
+    def centres_for_tests(self) -> bool:
         """Whether `LongRun.for_tests` may be another covariance."""
         return False
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places
+from jaxgmm.core.backend import Array, Indices
 
 _SIZES_PER_DOUBLING = 4
 _SMALLEST_STEP = 32
@@ -43,10 +43,10 @@ class Rows(NamedTuple):
     def period_of(self, row: int) -> int:
         return row % self.n if self.periods is None else int(self.periods[row])
 
-    def take(self, places: Places) -> "Rows":
-        periods = places if self.periods is None else self.periods[places]
+    def take(self, indices: Indices) -> "Rows":
+        periods = indices if self.periods is None else self.periods[indices]
         assert self.units is None and self.weights is None, "projections have neither"
-        return Rows(len(places), periods, tuple(labels[places] for labels in self.clusters))
+        return Rows(len(indices), periods, tuple(labels[indices] for labels in self.clusters))
 
 
 def round_up(size: int) -> int:

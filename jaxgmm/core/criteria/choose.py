@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places, devices, namespace
+from jaxgmm.core.backend import Array, Indices, devices, namespace
 from jaxgmm.core.covariance import Covariance, LongRun, Pilot, Rows
 from jaxgmm.core.criteria.affine.criterion import Affine
 from jaxgmm.core.criteria.affine.origin import reduced_near_solution
@@ -37,7 +37,7 @@ class Problem:
     affine: bool | None = None  # the user's word, in place of what the jaxpr proves
     is_for_tests: bool = False  # whether the covariance is the one that gives p-values
 
-    def is_affine(self, free: Places) -> bool:
+    def is_affine(self, free: Indices) -> bool:
         """Whether to treat the moments as affine in these parameters jointly."""
         if self.affine is not None:
             return self.affine

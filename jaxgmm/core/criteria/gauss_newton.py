@@ -43,7 +43,7 @@ class _Point(NamedTuple):
     distance: Array  # the full step's longest entry, in standard errors
 
 
-class _State(NamedTuple):
+class _GaussNewtonState(NamedTuple):
     best: _Point
     trial: Array  # (p,)
     share: Array  # of the full step from `best`
@@ -59,7 +59,7 @@ def finished(
     backend = backend_of(found.params)
     xp = backend.xp
 
-    def step(state: _State) -> _State:
+    def step(state: _GaussNewtonState) -> _GaussNewtonState:
         tried = _evaluated(linearized(state.trial), root, state.trial, bounds)
         is_first = state.number == 0
         is_level = tried.value <= state.best.value * (1 + _SAME_VALUE)
@@ -76,7 +76,7 @@ def finished(
 
         has_arrived = ~(best.distance > xp.where(is_first, _NEGLIGIBLE, _ARRIVED))
         at_rounding = ~is_taken & (best.distance < _CONVERGED)
-        return _State(
+        return _GaussNewtonState(
             best=best,
             trial=bounds.clip(xp.where(corrects, corrected, fresh)),
             share=share,
@@ -89,7 +89,7 @@ def finished(
     count = xp.zeros((), int)
     moments = xp.zeros(root.shape[1])
     unknown = _Point(found.params, zero, moments, xp.outer(found.params, moments), zero)
-    start = _State(unknown, found.params, zero + 1, count, zero > 0, count)
+    start = _GaussNewtonState(unknown, found.params, zero + 1, count, zero > 0, count)
     best = backend.while_loop(lambda at: ~at.done & (at.number < _MOST_STEPS), step, start).best
 
     # Where the Jacobian is singular at the minimum, the step stays long and gains nothing.

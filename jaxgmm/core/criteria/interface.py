@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import jax
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places, diagonal, namespace, place
+from jaxgmm.core.backend import Array, Indices, diagonal, namespace, with_entries
 from jaxgmm.core.backend.linalg import inverse_root
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.criteria.affine.form import AffineForm
@@ -27,7 +27,7 @@ from jaxgmm.core.solvers.tolerance import Precision
 _BOLD = 100.0
 
 
-class Guide(Protocol):
+class EarlierSteps(Protocol):
     """What earlier steps of an estimation tell a search. Each is computed only if it is read."""
 
     @property
@@ -139,7 +139,7 @@ class Criterion(ABC):
         """
 
     @abstractmethod
-    def nuisance(self, theta: Array, free: Places, guide: Guide) -> Nuisance:
+    def nuisance(self, theta: Array, free: Indices, earlier: EarlierSteps) -> Nuisance:
         """In the free parameters, where θ (p,) is the minimum over them."""
 
     @abstractmethod
@@ -169,33 +169,33 @@ class Criterion(ABC):
         return self._polish(start[None, None], self.everything, None, limits).take(0)
 
     @abstractmethod
-    def minima(self, guide: Guide) -> Solution:
+    def minima(self, earlier: EarlierSteps) -> Solution:
         """Local minima (starts,) of Q, with the global one among them."""
 
-    def narrow_minima(self, guide: Guide) -> Solution:
+    def narrow_minima(self, earlier: EarlierSteps) -> Solution:
         """Those of `minima` that the scan of a set could pass over, or all of them."""
-        return self.minima(guide)
+        return self.minima(earlier)
 
     @abstractmethod
-    def profile(self, thetas: Array, free: Places, guide: Guide) -> Solution:
+    def profile(self, thetas: Array, free: Indices, earlier: EarlierSteps) -> Solution:
         """The global minimum of Q over the free parameters, with the others as in each θ."""
 
-    def is_exact(self, free: Places) -> bool:
+    def is_exact(self, free: Indices) -> bool:
         """Whether `profile` proves its minimum global, on known arrays."""
         return not len(free)
 
     def descend(
-        self, starts: Array, free: Places, guide: Guide, precision: Precision = EXACT
+        self, starts: Array, free: Indices, earlier: EarlierSteps, precision: Precision = EXACT
     ) -> Solution:
         """For each row of starts (batch, starts, p), the lowest minimum that they lead down to."""
-        limits = self.limits(free, guide)
+        limits = self.limits(free, earlier)
         found = self._polish(starts, free, None, limits, precision).best()
         return found.flagged(on_edge(found.params, limits, self.bounds)[:, free].any(-1), ON_EDGE)
 
     def _polish(
         self,
         starts: Array,
-        free: Places,
+        free: Indices,
         root: Array | None,
         limits: Bounds,
         precision: Precision = EXACT,
@@ -205,7 +205,9 @@ class Criterion(ABC):
         starts = starts.reshape(-1, self.size)
 
         def in_free(points: Array, rows: Array) -> Derivatives:
-            value, gradient, hessian = self.derivatives(place(starts[rows], free, points), root)
+            value, gradient, hessian = self.derivatives(
+                with_entries(starts[rows], free, points), root
+            )
             return Derivatives(value, gradient[:, free], hessian[:, free][:, :, free])
 
         found = newton(
@@ -218,7 +220,7 @@ class Criterion(ABC):
             learns=not self.has_exact_hessian,
             boldness=1.0 if root is None else _BOLD,
         )
-        return found._replace(params=place(starts, free, found.params)).grouped(batch)
+        return found._replace(params=with_entries(starts, free, found.params)).grouped(batch)
 
     def first_root(self, given: Array | None) -> Array:
         """Of the first step's weight: by default, the inverse of V's diagonal at the start."""
@@ -237,29 +239,29 @@ class Criterion(ABC):
 
     # The range of a search
 
-    def needs_box(self, free: Places) -> bool:
+    def needs_box(self, free: Indices) -> bool:
         """Whether a search over these parameters stays in `box`, short of what the bounds allow."""
         return False
 
-    def limits(self, free: Places, guide: Guide) -> Bounds:
+    def limits(self, free: Indices, earlier: EarlierSteps) -> Bounds:
         """Of a search over these parameters. Where their own bounds serve, no box is laid."""
         is_confined = self.bounds.take(free).is_box or not self.needs_box(free)
-        return self.bounds if is_confined else guide.box
+        return self.bounds if is_confined else earlier.box
 
-    def box(self, guide: Guide) -> Bounds:
+    def box(self, earlier: EarlierSteps) -> Bounds:
         return self.bounds
 
-    def anchor(self, guide: Guide) -> Array:
+    def anchor(self, earlier: EarlierSteps) -> Array:
         """A point near a well of Q."""
-        return guide.second.params
+        return earlier.second.params
 
     @abstractmethod
-    def spread(self, guide: Guide) -> Array:
+    def spread(self, earlier: EarlierSteps) -> Array:
         """Points (many, p) that fill the range of a search."""
 
     @abstractmethod
-    def probe(self, guide: Guide) -> Array:
+    def probe(self, earlier: EarlierSteps) -> Array:
         """V (many, d, d) at points all over that range."""
 
     @abstractmethod
-    def axis(self, place: int, guide: Guide) -> Axis: ...
+    def axis(self, index: int, earlier: EarlierSteps) -> Axis: ...

@@ -22,7 +22,7 @@ _MOST_STEPS = 100  # for λ, which runs off to infinity outside the hull
 _ADDS_UP = 1e-3  # of one unit's probability; on or beyond the hull's edge, some unit loses all
 
 
-class Curve(NamedTuple):
+class DivergenceTerms(NamedTuple):
     """ρ at each unit. Its slope is negative, and proportional to the unit's probability."""
 
     value: Array
@@ -32,7 +32,7 @@ class Curve(NamedTuple):
 
 class Divergence(ABC):
     @abstractmethod
-    def __call__(self, index: Array, count: float) -> Curve:
+    def __call__(self, index: Array, count: float) -> DivergenceTerms:
         """At v = λ'u, for so many units."""
 
 
@@ -43,23 +43,23 @@ class Empirical(Divergence):
     changes no maximum, and makes every λ admissible.
     """
 
-    def __call__(self, index: Array, count: float) -> Curve:
+    def __call__(self, index: Array, count: float) -> DivergenceTerms:
         xp = namespace(index)
         inner = xp.minimum(index, 1 - 1 / count)
         beyond = index - inner
         slope = -1 / (1 - inner)
         curvature = -(slope**2)
         value = xp.log1p(-inner) + slope * beyond + curvature * beyond**2 / 2
-        return Curve(value, slope + curvature * beyond, curvature)
+        return DivergenceTerms(value, slope + curvature * beyond, curvature)
 
 
 class Exponential(Divergence):
     """ρ = 1 - exp(v)."""
 
-    def __call__(self, index: Array, count: float) -> Curve:
+    def __call__(self, index: Array, count: float) -> DivergenceTerms:
         xp = namespace(index)
         slope = -xp.exp(index)
-        return Curve(-xp.expm1(index), slope, slope)
+        return DivergenceTerms(-xp.expm1(index), slope, slope)
 
 
 EMPIRICAL = Empirical()
@@ -70,7 +70,7 @@ class _Tilted(NamedTuple):
 
     units: Array  # (d, m)
     multiplier: Array  # λ
-    curve: Curve  # times the copies of each unit
+    curve: DivergenceTerms  # times the copies of each unit
     is_inside: bool  # the hull. If not, λ has run off along the normal of a plane that bounds it.
 
 
@@ -136,10 +136,10 @@ class Likelihood:
             point, curve = self._maximum(self.divergence, whitened)
         return _Tilted(units, point @ root, curve, is_inside)
 
-    def _maximum(self, divergence: Divergence, units: Array) -> tuple[Array, Curve]:
-        def curve_at(point: Array) -> Curve:
+    def _maximum(self, divergence: Divergence, units: Array) -> tuple[Array, DivergenceTerms]:
+        def curve_at(point: Array) -> DivergenceTerms:
             parts = divergence(point @ units, self._count)
-            return Curve(*(self.long_run.copies * part for part in parts))
+            return DivergenceTerms(*(self.long_run.copies * part for part in parts))
 
         def loss(points: Array, _: Array) -> Derivatives:
             value, slope, curvature = curve_at(points[0])

@@ -4,17 +4,17 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places, cached_property
+from jaxgmm.core.backend import Array, Indices, cached_property
 from jaxgmm.core.backend.linalg import inverse_root, least_squares_map
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.covariance.singular import SINGULAR
 from jaxgmm.core.criteria.affine.criterion import Affine
 from jaxgmm.core.criteria.affine.eigen import separable_arcs
 from jaxgmm.core.criteria.affine.form import AffineForm
-from jaxgmm.core.criteria.interface import Criterion, Guide
+from jaxgmm.core.criteria.interface import Criterion, EarlierSteps
 from jaxgmm.core.criteria.linearization import Linearization
 from jaxgmm.core.criteria.reduction import Reduction
-from jaxgmm.core.linear.equation import LinearMoments, Orthonormal
+from jaxgmm.core.linear.equation import LinearMoments, OrthonormalMoments
 from jaxgmm.core.linear.kclass import kclass, liml_kappa
 from jaxgmm.core.references import References
 from jaxgmm.core.solvers.bounds import Bounds
@@ -24,7 +24,7 @@ from jaxgmm.core.solvers.solution import Derivatives, Solution
 from jaxgmm.core.solvers.squares import minimize_squares
 from jaxgmm.core.solvers.tolerance import Tolerance
 
-_SAME_WELL = 1e-6  # two minima whose values are this close were reached twice
+_SAME_MINIMUM = 1e-6  # two minima whose values are this close were reached twice
 _WITHIN_REACH = Tolerance(relative=0.5, absolute=5)  # a higher well cannot win once controls join
 _MOST_STEPS = 60  # a search that needs more is running away
 
@@ -34,15 +34,15 @@ def reduce_linear(linear: LinearMoments, long_run: LongRun) -> AffineForm:
     return form_of(linear, Reduction.from_gram(linear.total, gram))
 
 
-def form_of(linear: Orthonormal, reduction: Reduction) -> AffineForm:
+def form_of(linear: OrthonormalMoments, reduction: Reduction) -> AffineForm:
     return AffineForm(reduction=reduction, triangle=linear.triangle, centre=np.zeros(linear.size))
 
 
-class Deferred(Affine):
+class LinearCriterion(Affine):
     """`reduce` is called only when the reduction is needed, and a fixed weight needs none."""
 
     def __init__(
-        self, linear: Orthonormal, long_run: LongRun, reduce: Callable[[], AffineForm]
+        self, linear: OrthonormalMoments, long_run: LongRun, reduce: Callable[[], AffineForm]
     ) -> None:
         size = linear.size
         Criterion.__init__(self, long_run, linear.moments, np.zeros(size), Bounds.none(size))
@@ -66,12 +66,12 @@ class Deferred(Affine):
         return minimize_squares(rows, self.start, self.bounds)
 
 
-class Deficient(Deferred):
+class PseudoInverseCriterion(LinearCriterion):
     """For two steps with a singular V. The user's moments are `to_raw` times these."""
 
     def __init__(
         self,
-        linear: Orthonormal,
+        linear: OrthonormalMoments,
         long_run: LongRun,
         reduce: Callable[[], AffineForm],
         to_raw: Array,
@@ -87,10 +87,10 @@ class Deficient(Deferred):
         return least_squares_map(factor.T)[0] @ self._to_raw
 
 
-class Joint(Deferred):
+class WithControls(LinearCriterion):
     """For fits: the CUE is global in the endogenous coefficients, and local in the controls'.
 
-    A search over everything would find that a rare dummy lets Q collapse at infinity. `wells`
+    A search over everything would find that a rare dummy lets Q collapse at infinity. `minima`
     gives the minima with the controls partialled out, the lowest first.
     """
 
@@ -101,24 +101,24 @@ class Joint(Deferred):
         linear: LinearMoments,
         long_run: LongRun,
         reduce: Callable[[], AffineForm],
-        wells: Callable[[], Solution],
+        minima: Callable[[], Solution],
     ) -> None:
         super().__init__(linear, long_run, reduce)
-        self._wells = wells
+        self._minima_of_q = minima
 
     def linearized(self, theta: Array) -> Linearization:
         return self.form.linearized(theta)
 
-    def minima(self, guide: Guide) -> Solution:
+    def minima(self, earlier: EarlierSteps) -> Solution:
         linear = self.linear
-        wells = self._wells()
-        lowest = wells.value[0]
-        promising = wells.value <= lowest + _WITHIN_REACH.at(lowest)
-        is_start = np.append(True, (np.diff(wells.value) > _SAME_WELL) & promising[1:])
+        minima = self._minima_of_q()
+        lowest = minima.value[0]
+        promising = minima.value <= lowest + _WITHIN_REACH.at(lowest)
+        is_start = np.append(True, (np.diff(minima.value) > _SAME_MINIMUM) & promising[1:])
         # The controls start as far from least squares as they are in the two-step estimate.
-        two_step = guide.second.params
+        two_step = earlier.second.params
         offset = two_step - linear.with_controls(two_step[linear.controls :])
-        starts = [linear.with_controls(well) + offset for well in wells.params[is_start]]
+        starts = [linear.with_controls(minimum) + offset for minimum in minima.params[is_start]]
         return self._follow(np.array(starts))
 
     def _follow(self, starts: Array) -> Solution:
@@ -139,11 +139,11 @@ class Joint(Deferred):
         return self.form.reduction.as_batch().derivatives(points)
 
 
-class JointOnRows(Joint):
+class WithControlsOnRows(WithControls):
     """The same without the reduction, whose size is the square of (p + 1) d: for many controls."""
 
     def linearized(self, theta: Array) -> Linearization:
-        return Deferred.linearized(self, theta)
+        return LinearCriterion.linearized(self, theta)
 
     def whitened_derivatives(self, points: Array) -> Derivatives:
         each = [self._derivatives_at(point) for point in points]
@@ -167,7 +167,7 @@ class JointOnRows(Joint):
         return Derivatives(v @ total, gradient, 2 * (moved @ moved.T - spread))
 
 
-class JointSeparable(Joint):
+class LimlCriterion(WithControls):
     """For fits when V is σ² Z'Z, where the CUE is LIML."""
 
     def __init__(self, linear: LinearMoments, long_run: LongRun) -> None:
@@ -182,7 +182,7 @@ class JointSeparable(Joint):
         variance = self.error_variance(theta) * np.eye(self.moments)
         return Linearization(total, self.linear.jacobian, variance)
 
-    def minima(self, guide: Guide) -> Solution:
+    def minima(self, earlier: EarlierSteps) -> Solution:
         return self._solved()
 
     def _solved(self) -> Solution:
@@ -191,7 +191,7 @@ class JointSeparable(Joint):
         return Solution.at(theta, total @ total / self.error_variance(theta)).take(None)
 
 
-class Classical(Affine):
+class ClassicalCriterion(Affine):
     """For tests when V is σ² Z'Z: σ² is the variance that the instruments leave, over `df`."""
 
     def __init__(self, linear: LinearMoments, long_run: LongRun, df: int) -> None:
@@ -204,7 +204,7 @@ class Classical(Affine):
     def references(self) -> References:
         return self.long_run.classical_references(self._df)
 
-    def is_exact(self, free: Places) -> bool:
+    def is_exact(self, free: Indices) -> bool:
         """Q is a ratio of two quadratic forms, whose minimum is among the search's starts."""
         return True
 

@@ -11,7 +11,7 @@ from jaxgmm.core.solvers.bounds import Bounds
 from jaxgmm.core.solvers.solution import Solution
 
 
-class Across(NamedTuple):
+class CrossCovariances(NamedTuple):
     """The moments at some points, against those at every anchor."""
 
     total: Array  # (points, d)
@@ -19,7 +19,7 @@ class Across(NamedTuple):
     cross: Array  # (points, anchors, d, d)
 
 
-class Along(NamedTuple):
+class SlopeCovariances(NamedTuple):
     """The moments' m derivatives and then the moments, at points that have one anchor each."""
 
     total: Array  # (points, m + 1, d)
@@ -39,7 +39,7 @@ class Nuisance(ABC):
         """Points (many, m) that fill the range of a search."""
 
     @abstractmethod
-    def wells(self) -> Solution:
+    def minima(self) -> Solution:
         """Local minima (starts,) of Q."""
 
     @abstractmethod
@@ -47,8 +47,8 @@ class Nuisance(ABC):
         """Q, or NaN where it is not known."""
 
     @abstractmethod
-    def across(self, points: Array, anchors: Array) -> Across: ...
+    def across(self, points: Array, anchors: Array) -> CrossCovariances: ...
 
     @abstractmethod
-    def along(self, points: Array, anchors: Array, which: Array) -> Along:
+    def along(self, points: Array, anchors: Array, which: Array) -> SlopeCovariances:
         """`which` (points,) is the place of each point's anchor."""

@@ -10,24 +10,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places, cached_property
+from jaxgmm.core.backend import Array, Indices, cached_property
 from jaxgmm.core.backend.linalg import orthonormalize, solve_triangle
 from jaxgmm.core.criteria.affine.form import AffineForm
 from jaxgmm.core.criteria.linear import form_of
 from jaxgmm.core.criteria.reduction import Reduction
 from jaxgmm.core.errors import InputError
-from jaxgmm.core.linear.equation import Orthonormal
+from jaxgmm.core.linear.equation import OrthonormalMoments
 
 _LONGEST_SIDE = 6000  # (p + 1) d, the side of the matrix behind the CUE and the robust tests
 _CHUNK_ENTRIES = 8_000_000  # of the products that are held at once
 
 
-class Block(NamedTuple):
+class EquationBlock(NamedTuple):
     """One period's equation, for all units."""
 
     period: int
     in_levels: bool
-    places: Places  # of its instruments, among all
+    indices: Indices  # of its instruments, among all
     instruments: Array  # (few, units)
 
     @property
@@ -36,7 +36,7 @@ class Block(NamedTuple):
         return {self.period: 1} if self.in_levels else {self.period: 1, self.period - 1: -1}
 
 
-class PanelMoments(Orthonormal):
+class PanelMoments(OrthonormalMoments):
     """From `variables` (p + 1, blocks, units): the regressors with a minus sign, then the outcome.
 
     The instruments are made orthonormal under H, the covariance that the equations' errors would
@@ -44,12 +44,12 @@ class PanelMoments(Orthonormal):
     `kept` are the ones that the earlier ones do not explain.
     """
 
-    def __init__(self, blocks: list[Block], variables: Array) -> None:
+    def __init__(self, blocks: list[EquationBlock], variables: Array) -> None:
         self.blocks = blocks
         self.units = variables.shape[-1]
         basis, self.triangle = orthonormalize(variables.reshape(len(variables), -1))
         self.variables = basis.reshape(variables.shape)
-        self._given = 1 + max(int(block.places.max(initial=0)) for block in blocks)
+        self._given = 1 + max(int(block.indices.max(initial=0)) for block in blocks)
         triangle = self._triangle_under_h()
         self.kept = np.flatnonzero(np.diag(triangle))
         self.to_raw = triangle[np.ix_(self.kept, self.kept)].T
@@ -58,23 +58,23 @@ class PanelMoments(Orthonormal):
     def _triangle_under_h(self) -> Array:
         """Of Z'HZ, which is a sum of squares: of what multiplies each period's error."""
         coordinates = []
-        with_instruments = [block for block in self.blocks if len(block.places)]
+        with_instruments = [block for block in self.blocks if len(block.indices)]
         for period in sorted({period for block in with_instruments for period in block.signs}):
             blocks = [block for block in with_instruments if period in block.signs]
-            places = np.unique(np.concatenate([block.places for block in blocks]))
-            series = np.zeros((len(places), self.units))
+            indices = np.unique(np.concatenate([block.indices for block in blocks]))
+            series = np.zeros((len(indices), self.units))
             for block in blocks:
-                own = np.searchsorted(places, block.places)
+                own = np.searchsorted(indices, block.indices)
                 series[own] += block.signs[period] * block.instruments
-            coordinates.append(np.zeros((self._given, len(places))))
-            coordinates[-1][places] = orthonormalize(series)[1].T
+            coordinates.append(np.zeros((self._given, len(indices))))
+            coordinates[-1][indices] = orthonormalize(series)[1].T
         return orthonormalize(np.concatenate(coordinates, 1))[1]
 
     @cached_property
     def total(self) -> Array:
         raw = np.zeros((len(self.variables), self._given))
         for k, block in enumerate(self.blocks):
-            raw[:, block.places] += self.variables[:, k] @ block.instruments.T
+            raw[:, block.indices] += self.variables[:, k] @ block.instruments.T
         return raw @ self._from_raw.T
 
     def residual(self, theta: Array) -> Array:
@@ -93,13 +93,13 @@ class PanelMoments(Orthonormal):
         series = series[:, units]
         raw = np.zeros((self._given, series.shape[-1]))
         for block, values in zip(self.blocks, series, strict=True):
-            raw[block.places] += block.instruments[:, units] * values
+            raw[block.indices] += block.instruments[:, units] * values
         return self._from_raw @ raw
 
     def combined(self, weights: Array) -> Iterator[Array]:
         """For each block, some combinations (k, d) of the instruments, as (k, units)."""
         raw = weights @ self._from_raw
-        return (raw[:, block.places] @ block.instruments for block in self.blocks)
+        return (raw[:, block.indices] @ block.instruments for block in self.blocks)
 
     def exposures(self, bread: Array) -> Array:
         """(p, units): each unit's part in the estimates' variances, if the errors were white."""

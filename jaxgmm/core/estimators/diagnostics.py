@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places, namespace
+from jaxgmm.core.backend import Array, Indices, namespace
 from jaxgmm.core.errors import SUCCESS
 from jaxgmm.core.estimators.methods import Estimate
 from jaxgmm.core.solvers.bounds import Bounds
@@ -54,7 +54,7 @@ def second_minimum(
     return best if best.value < own + _AS_WELL else None
 
 
-def degenerate_moments(scores: Array, elsewhere: Array) -> Places:
+def degenerate_moments(scores: Array, elsewhere: Array) -> Indices:
     """The moments that the parameters only rescale, and whose values all have one sign.
 
     Such a moment marks rows that do not vary. It adds a constant to Q everywhere but at its own

@@ -31,8 +31,8 @@ class Reweighting(ContinuouslyUpdated):
 
     def rivals(self, steps: Steps) -> Solution:
         if steps not in self._minima:
-            wells = steps.minima.in_order().distinct()
-            starts = np.concatenate([wells.params, steps.nearest.params[None]])
+            minima = steps.minima.in_order().distinct()
+            starts = np.concatenate([minima.params, steps.nearest.params[None]])
             inside = np.array([_into_hull(start, steps) for start in starts])
             self._minima[steps] = _descend(self._likelihood(steps), inside, steps)
         return self._minima[steps]

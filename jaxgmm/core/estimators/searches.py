@@ -8,7 +8,7 @@ from jaxgmm.core.backend import Array, is_traced, namespace
 from jaxgmm.core.backend.linalg import inverse_root
 from jaxgmm.core.checks import choice
 from jaxgmm.core.criteria.gauss_newton import finished
-from jaxgmm.core.criteria.interface import Criterion, Guide
+from jaxgmm.core.criteria.interface import Criterion, EarlierSteps
 from jaxgmm.core.errors import LOCAL_MINIMUM, SUCCESS
 from jaxgmm.core.solvers.optimizers import descend
 from jaxgmm.core.solvers.scans import MOST_SCANNED
@@ -20,7 +20,7 @@ _NUDGE = 0.01  # of a parameter's size
 _DEVIATIONS = 5  # of Q's χ² distribution, past which a point does not fit the moments
 
 
-class Record(Guide, Protocol):
+class Record(EarlierSteps, Protocol):
     """What a search may ask of an estimation's steps."""
 
     @property

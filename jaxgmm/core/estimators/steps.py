@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from jaxgmm.core.backend import Array, Places, cached_property
+from jaxgmm.core.backend import Array, Indices, cached_property
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.criteria.choose import Problem, criterion_for
 from jaxgmm.core.criteria.interface import Criterion, OnRows
@@ -113,7 +113,7 @@ class Steps:
         with effort.stage("CUE"):
             return self.search.minima(self)
 
-    def settle(self, free: Places) -> None:
+    def settle(self, free: Indices) -> None:
         """Take now the steps that a profile over these parameters reads."""
         if self.criterion.needs_box(free):
             _ = self.box, self.anchor, self.first_root

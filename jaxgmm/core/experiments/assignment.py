@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places, namespace
+from jaxgmm.core.backend import Array, Indices, namespace
 from jaxgmm.core.errors import InputError
 
 IMPLAUSIBLE = 3.7  # standard errors: about one false alarm in 5,000 for each check
 _HARMLESS_VARIANCE = 0.05  # a relative error in the stated variance that is never reported
 
 
-class _Expected(NamedTuple):
+class _DesignMoments(NamedTuple):
     """A series by period, with the mean and the variance that the design gives it."""
 
     name: str
@@ -28,7 +28,7 @@ class _Expected(NamedTuple):
 class Assignment(ABC):
     observed: Array  # (periods,), NaN where it is missing
     # If units share a coin, which flip each row has. Then "periods" here are a panel's rows.
-    draws: Places | None = field(default=None, kw_only=True)
+    draws: Indices | None = field(default=None, kw_only=True)
 
     @property
     @abstractmethod
@@ -52,9 +52,9 @@ class Assignment(ABC):
         return None
 
     @abstractmethod
-    def _expectations(self, arms: Sequence[Any]) -> list[_Expected]: ...
+    def _expectations(self, arms: Sequence[Any]) -> list[_DesignMoments]: ...
 
-    def concerns(self, arms: Sequence[Any], previous: Places, counted: Array) -> list[str]:
+    def concerns(self, arms: Sequence[Any], previous: Indices, counted: Array) -> list[str]:
         """`previous` is the row one period before each, or -1. `counted` marks independent rows."""
         known = ~np.isnan(self.observed)
         found = []
@@ -63,7 +63,7 @@ class Assignment(ABC):
             found += _run_concerns(expected, known, np.where(counted, previous, -1))
         return found
 
-    def stray_units(self, arms: Sequence[Any], previous: Places, units: Places) -> Places:
+    def stray_units(self, arms: Sequence[Any], previous: Indices, units: Indices) -> Indices:
         """Those whose own level or runs are implausible, even for the worst of so many."""
         known = ~np.isnan(self.observed)
         limit = np.sqrt(IMPLAUSIBLE**2 + 2 * np.log(units.max() + 1))
@@ -121,10 +121,10 @@ class Discrete(Assignment):
     def treated_probability(self) -> Array | None:
         return self.probabilities[1] if len(self.probabilities) == 2 else None
 
-    def _expectations(self, arms: Sequence[Any]) -> list[_Expected]:
+    def _expectations(self, arms: Sequence[Any]) -> list[_DesignMoments]:
         names = ["share treated"] if len(arms) == 1 else [f"share of arm {arm!r}" for arm in arms]
         return [
-            _Expected(name, self.observed == code, share, share * (1 - share))
+            _DesignMoments(name, self.observed == code, share, share * (1 - share))
             for code, (name, share) in enumerate(zip(names, self.probabilities[1:], strict=True), 1)
         ]
 
@@ -147,10 +147,10 @@ class Continuous(Assignment):
             "sampler(key), which draws a whole path."
         )
 
-    def _expectations(self, arms: Sequence[Any]) -> list[_Expected]:
-        return [_Expected("mean", self.observed, self.mean, self.variance)]
+    def _expectations(self, arms: Sequence[Any]) -> list[_DesignMoments]:
+        return [_DesignMoments("mean", self.observed, self.mean, self.variance)]
 
-    def concerns(self, arms: Sequence[Any], previous: Places, counted: Array) -> list[str]:
+    def concerns(self, arms: Sequence[Any], previous: Indices, counted: Array) -> list[str]:
         found = super().concerns(arms, previous, counted)
         squares = ((self.observed - self.mean) ** 2 / self.variance)[counted]
         error = max(float(squares.std()), 1.0) / len(squares) ** 0.5
@@ -163,7 +163,7 @@ class Continuous(Assignment):
         return [concern, *found]
 
 
-def _level_concerns(expected: _Expected, known: Array) -> list[str]:
+def _level_concerns(expected: _DesignMoments, known: Array) -> list[str]:
     name, values, mean, variance = expected
     if abs((values - mean)[known].sum()) <= IMPLAUSIBLE * np.sqrt(variance[known].sum()):
         return []
@@ -174,14 +174,14 @@ def _level_concerns(expected: _Expected, known: Array) -> list[str]:
     ]
 
 
-def _neighbours(expected: _Expected, known: Array, previous: Places) -> tuple[Array, float]:
+def _neighbours(expected: _DesignMoments, known: Array, previous: Indices) -> tuple[Array, float]:
     """Each row's shock times the one before, or NaN, and the shocks' variance."""
     shocks = np.where(known, (expected.values - expected.mean) / np.sqrt(expected.variance), np.nan)
     shocks -= np.nanmean(shocks)
     return shocks * np.append(shocks, np.nan)[previous], float(np.nanvar(shocks))
 
 
-def _run_concerns(expected: _Expected, known: Array, previous: Places) -> list[str]:
+def _run_concerns(expected: _DesignMoments, known: Array, previous: Indices) -> list[str]:
     products, variance = _neighbours(expected, known, previous)
     products = products[~np.isnan(products)]
     spread = np.sqrt(max(products @ products, len(products) * variance**2))

@@ -4,18 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places
+from jaxgmm.core.backend import Array, Indices
 from jaxgmm.core.experiments.assignment import IMPLAUSIBLE, Assignment
 
 
 class Coins(NamedTuple):
     description: str
-    draws: Places | None  # as in `Assignment`
+    draws: Indices | None  # as in `Assignment`
     independent: np.ndarray  # marks rows whose assignments are independent of one another's
     can_redraw: bool = True
 
 
-def read_coins(assignment: Assignment, periods: Places) -> Coins:
+def read_coins(assignment: Assignment, periods: Indices) -> Coins:
     """`periods` has one for each row, in order."""
     observed = np.asarray(assignment.observed)
     known = ~np.isnan(observed)
@@ -30,7 +30,9 @@ def read_coins(assignment: Assignment, periods: Places) -> Coins:
     return Coins("one for each unit", None, known)
 
 
-def links_clusters(assignment: Assignment, rows: Places, periods: Places, clusters: Array) -> bool:
+def links_clusters(
+    assignment: Assignment, rows: Indices, periods: Indices, clusters: Array
+) -> bool:
     """Whether some of these rows share a coin with rows of another cluster."""
     width = clusters.max() + 1
     cells, codes = np.unique(periods * width + clusters, return_inverse=True)
@@ -41,13 +43,13 @@ def links_clusters(assignment: Assignment, rows: Places, periods: Places, cluste
     return any(_move_together(arm, starts) for arm in sums)
 
 
-def _shocks(assignment: Assignment, rows: Places) -> Array:
+def _shocks(assignment: Assignment, rows: Indices) -> Array:
     """(arms, rows), with a variance of one."""
     normalized = assignment.normalized(assignment.observed)
     return normalized[:, rows] / np.sqrt(assignment.precision[:, rows])
 
 
-def _move_together(shocks: Array, starts: Places) -> bool:
+def _move_together(shocks: Array, starts: Indices) -> bool:
     """Whether the products of different units' shocks in one period are implausibly far from 0."""
     shocks = shocks - shocks.mean()
     products = np.add.reduceat(shocks, starts) ** 2 - np.add.reduceat(shocks**2, starts)

@@ -13,16 +13,16 @@ from jaxgmm.core.linear.regression import cholesky_basis, regress
 _COLLINEAR = 1e-13  # of a term's sum of squares: what the controls and the other terms leave
 
 
-class Method(NamedTuple):
+class LagMethod(NamedTuple):
     description: str
     is_joint: bool  # all of an arm's terms are in one regression
     is_weighted: bool  # by each row's precision
 
 
 METHODS = {
-    "full": Method("one regression on all lags", is_joint=True, is_weighted=False),
-    "marginal": Method("one regression for each lag", is_joint=False, is_weighted=False),
-    "wls": Method("weighted least squares for each lag", is_joint=False, is_weighted=True),
+    "full": LagMethod("one regression on all lags", is_joint=True, is_weighted=False),
+    "marginal": LagMethod("one regression for each lag", is_joint=False, is_weighted=False),
+    "wls": LagMethod("weighted least squares for each lag", is_joint=False, is_weighted=True),
 }
 
 

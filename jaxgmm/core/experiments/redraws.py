@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places, eager, namespace
+from jaxgmm.core.backend import Array, Indices, eager, namespace
 from jaxgmm.core.backend.concurrency import in_parallel, refuse_after_fork
 from jaxgmm.core.backend.devices import cpu_threads
 from jaxgmm.core.backend.linalg import quadratic_form
@@ -45,7 +45,7 @@ class Randomization:
         self._assignment = experiment.terms.assignment
         self._counters: dict[bytes, Callable[..., Array]] = {}
 
-    def statistic(self, path: Array, tested: Places) -> Array:
+    def statistic(self, path: Array, tested: Indices) -> Array:
         """The Wald statistic. Where it does not exist it is infinite, which is conservative."""
         estimate, influence = self.experiment.estimate(path)
         long_run = self.cov.bind(self.rows, Pilot(influence))
@@ -54,7 +54,7 @@ class Randomization:
         value = quadratic_form(variance[np.ix_(tested, tested)], estimate[tested])
         return namespace(path).where(value >= 0, value, np.inf)
 
-    def redraw(self, tested: Places, reps: int, seed: int, sampler: Sampler | None) -> Redrawn:
+    def redraw(self, tested: Indices, reps: int, seed: int, sampler: Sampler | None) -> Redrawn:
         refuse_after_fork()
         observed = float(self.statistic(self._assignment.observed, tested))
         counter = self._counter(tested, sampler)
@@ -70,7 +70,7 @@ class Randomization:
         with in_parallel(), ThreadPoolExecutor(threads) as pool:
             return Redrawn(observed, sum(pool.map(count, range(0, reps, step))))
 
-    def _counter(self, tested: Places, sampler: Sampler | None) -> Callable[..., Array]:
+    def _counter(self, tested: Indices, sampler: Sampler | None) -> Callable[..., Array]:
         if sampler is not None:
             return self._compile(self._checked(sampler), tested)
         key = tested.tobytes()
@@ -78,7 +78,7 @@ class Randomization:
             self._counters[key] = self._compile(self._assignment.sampler(), tested)
         return self._counters[key]
 
-    def _compile(self, draw: Sampler, tested: Places) -> Callable[..., Array]:
+    def _compile(self, draw: Sampler, tested: Indices) -> Callable[..., Array]:
         """How many of the redraws numbered first to stop - 1 reach a level."""
         entries = self.experiment.terms.precision.size
         width = min(max(_CACHED_ENTRIES // entries, 1), _WIDEST_BATCH)

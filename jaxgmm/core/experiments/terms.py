@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places, namespace
+from jaxgmm.core.backend import Array, Indices, namespace
 from jaxgmm.core.experiments.assignment import Assignment
 
 _MOST_ENTRIES = 1_000_000  # that are held while a block's assignments are enumerated
 
 
-class Block(NamedTuple):
+class ExposureBlock(NamedTuple):
     """A function of some lags of an on-off treatment, tabulated over all their values."""
 
     name: str
@@ -26,7 +26,7 @@ class Block(NamedTuple):
 
     def moments(self, probabilities: Array) -> tuple[Array, Array]:
         """The mean and the variance in each row, from probabilities (lags, rows)."""
-        distinct, places = np.unique(probabilities[self.lags], axis=1, return_inverse=True)
+        distinct, indices = np.unique(probabilities[self.lags], axis=1, return_inverse=True)
         pieces = distinct.shape[1] * len(self.table) // _MOST_ENTRIES + 1
         parts = []
         for piece in np.array_split(distinct, pieces, axis=1):
@@ -34,7 +34,7 @@ class Block(NamedTuple):
             for share in piece:  # averages out the lowest bit
                 expected = expected[:, 0::2] * (1 - share) + expected[:, 1::2] * share
             parts.append(expected[:, 0])
-        mean, square = np.concatenate(parts, 1)[:, places.ravel()]
+        mean, square = np.concatenate(parts, 1)[:, indices.ravel()]
         return mean, square - mean**2
 
 
@@ -43,9 +43,9 @@ class Terms(ABC):
 
     precision: Array  # the variance of each normalised term
     interactions = False
-    blocks: Sequence[Block] = ()
+    blocks: Sequence[ExposureBlock] = ()
 
-    def __init__(self, assignment: Assignment, sources: Places) -> None:
+    def __init__(self, assignment: Assignment, sources: Indices) -> None:
         self.assignment = assignment
         self.sources = sources  # (lags + 1, rows): the period of each lag of each row
 
@@ -67,10 +67,10 @@ class Terms(ABC):
         return namespace(series).stack(slices, -2)  # which is faster than a gather
 
 
-class Lags(Terms):
+class LagTerms(Terms):
     """Each lag, followed with `interactions` by the product of each two neighbouring lags."""
 
-    def __init__(self, assignment: Assignment, sources: Places, interactions: bool) -> None:
+    def __init__(self, assignment: Assignment, sources: Indices, interactions: bool) -> None:
         super().__init__(assignment, sources)
         self.interactions = interactions
         self.precision = self._with_products(self._lagged(assignment.precision))
@@ -89,7 +89,9 @@ class Lags(Terms):
 
 
 class Exposures(Terms):
-    def __init__(self, assignment: Assignment, sources: Places, blocks: Sequence[Block]) -> None:
+    def __init__(
+        self, assignment: Assignment, sources: Indices, blocks: Sequence[ExposureBlock]
+    ) -> None:
         super().__init__(assignment, sources)
         self.blocks = blocks
         assert assignment.treated_probability is not None
@@ -108,8 +110,8 @@ class Exposures(Terms):
 
 
 def terms_for(
-    assignment: Assignment, sources: Places, interactions: bool, blocks: Sequence[Block]
+    assignment: Assignment, sources: Indices, interactions: bool, blocks: Sequence[ExposureBlock]
 ) -> Terms:
     if blocks:
         return Exposures(assignment, sources, blocks)
-    return Lags(assignment, sources, interactions)
+    return LagTerms(assignment, sources, interactions)

@@ -1,6 +1,6 @@
 """The tests that `method` and `critical` can name."""
 
-from jaxgmm.core.backend import Places, is_traced
+from jaxgmm.core.backend import Indices, is_traced
 from jaxgmm.core.checks import choice, listing
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.inference.anderson_rubin import ProjectionAR, SubsetAR
@@ -13,7 +13,7 @@ TESTS: list[type[RobustTest]] = [SubsetAR, ProjectionAR, ConditionalAR, KLM, JKL
 
 
 def choose_test(
-    method: str, critical: str, moments: int, size: int, tested: Places, references: References
+    method: str, critical: str, moments: int, size: int, tested: Indices, references: References
 ) -> RobustTest:
     choice("method", method, dict.fromkeys(kind.method for kind in TESTS))
     choice("critical", critical, dict.fromkeys(kind.critical for kind in TESTS))

@@ -38,7 +38,7 @@ class Decisive(NamedTuple):
         return (amount <= enough) | EXACT.covers(amount, scale=scale)
 
 
-class Doubts(NamedTuple):
+class Rechecks(NamedTuple):
     """Where a profile that was only followed needs a global search."""
 
     values: Array  # of the parameter, each to be searched on its own
@@ -46,7 +46,9 @@ class Doubts(NamedTuple):
     ceiling: float  # a higher well of Q does not matter
 
     @classmethod
-    def of_level_set(cls, axis: Axis, margins: Samples, found: Solution, cutoff: float) -> "Doubts":
+    def of_level_set(
+        cls, axis: Axis, margins: Samples, found: Solution, cutoff: float
+    ) -> "Rechecks":
         """Accepted values have their witnesses, so only rejected ones are in doubt."""
         is_rejected = margins.value > 0
         has_failed = _is_near(found.value, cutoff) & (found.status == NOT_CONVERGED)
@@ -62,7 +64,7 @@ class Doubts(NamedTuple):
         return cls(values[chosen], stretches, _ROUGH_GROUND * cutoff)
 
     @classmethod
-    def of_any_test(cls, axis: Axis, margins: Samples) -> "Doubts":
+    def of_any_test(cls, axis: Axis, margins: Samples) -> "Rechecks":
         """Another statistic is right only at the global minimum, whatever its verdict."""
         is_rejected = margins.value > 0
         is_pressing = is_rejected & _is_at_an_end(is_rejected)
@@ -94,7 +96,7 @@ def is_undecided(curve: Array, status: Array, cutoff: Array | float) -> Array:
     return ~namespace(curve).isfinite(curve) | (_is_near(curve, cutoff) & (status == NOT_CONVERGED))
 
 
-def is_cramped(curve: Array, status: Array, cutoff: Array | float) -> Array:
+def is_at_edge(curve: Array, status: Array, cutoff: Array | float) -> Array:
     """Where it rejects with a nuisance parameter on the edge of the search's box."""
     return _is_near(curve, cutoff) & (status == ON_EDGE)
 

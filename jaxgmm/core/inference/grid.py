@@ -6,10 +6,10 @@ global searches only confirm rejections: at the region's border, and here and th
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places
+from jaxgmm.core.backend import Array, Indices
 from jaxgmm.core.errors import NOT_FINITE
 from jaxgmm.core.inference.doubt import is_rough, is_undecided
-from jaxgmm.core.inference.surface import Surface
+from jaxgmm.core.inference.surface import ProfiledCriterion
 from jaxgmm.core.solvers import effort
 from jaxgmm.core.solvers.solution import Solution
 
@@ -18,15 +18,15 @@ _MOVES = np.array([[-1, 0], [1, 0], [0, -1], [0, 1]])
 
 
 def profile_on_grid(
-    surface: Surface, tested: Places, pairs: Array, seeds: Array, cutoff: float
+    profiled: ProfiledCriterion, tested: Indices, pairs: Array, seeds: Array, cutoff: float
 ) -> Solution:
     """At pairs (side, side, 2), in one flat batch. `seeds` (few, p) are minima that are known."""
-    if not surface.scans(tested):
-        return surface.profile(tested, pairs.reshape(-1, 2))
-    grid = _Grid(surface, tested, pairs)
+    if not profiled.scans(tested):
+        return profiled.profile(tested, pairs.reshape(-1, 2))
+    grid = _PairGrid(profiled, tested, pairs)
     with effort.stage("following the profile"):
         grid.sow(seeds)
-    if not surface.steps.search.is_local:
+    if not profiled.steps.search.is_local:
         with effort.stage("confirming rejections"):
             grid.confirm(cutoff)
     return grid.found
@@ -39,14 +39,14 @@ def border(inside: Array) -> Array:
     return (np.array(neighbours) != inside).any(0)
 
 
-class _Grid:
-    def __init__(self, surface: Surface, tested: Places, pairs: Array) -> None:
-        self._surface = surface
+class _PairGrid:
+    def __init__(self, profiled: ProfiledCriterion, tested: Indices, pairs: Array) -> None:
+        self._profiled = profiled
         self._tested = tested
         self._shape = pairs.shape[:2]
         self._pairs = pairs.reshape(-1, 2)
         count = len(self._pairs)
-        params = np.tile(surface.criterion.start, (count, 1))
+        params = np.tile(profiled.criterion.start, (count, 1))
         params[:, tested] = self._pairs
         self.found = Solution(params, np.full(count, np.inf), np.full(count, NOT_FINITE))
 
@@ -54,7 +54,7 @@ class _Grid:
         """Follow each seed to the nearest point, and on from there."""
         gaps = (seeds[:, None, self._tested] - self._pairs) / np.ptp(self._pairs, axis=0)
         nearest = (gaps**2).sum(-1).argmin(1)
-        self._spread(nearest, self._surface.follow(seeds, self._tested, self._pairs[nearest]))
+        self._spread(nearest, self._profiled.follow(seeds, self._tested, self._pairs[nearest]))
 
     def confirm(self, cutoff: float) -> None:
         """A lower minimum moves the border, so this goes on until all of it has been searched."""
@@ -64,25 +64,25 @@ class _Grid:
         while True:
             _, value, status = self.found
             is_rejected = ~(value <= cutoff)
-            is_doubtful = border(is_rejected.reshape(self._shape)).ravel()
-            is_doubtful |= is_undecided(value, status, cutoff)
-            is_doubtful |= is_sampled.ravel() & is_rough(value, cutoff)
-            rows = np.flatnonzero(is_rejected & is_doubtful & ~is_searched)
+            needs_search = border(is_rejected.reshape(self._shape)).ravel()
+            needs_search |= is_undecided(value, status, cutoff)
+            needs_search |= is_sampled.ravel() & is_rough(value, cutoff)
+            rows = np.flatnonzero(is_rejected & needs_search & ~is_searched)
             if not len(rows):
                 return
             is_searched[rows] = True
-            self._spread(rows, self._surface.profile(self._tested, self._pairs[rows]))
+            self._spread(rows, self._profiled.profile(self._tested, self._pairs[rows]))
 
-    def _spread(self, rows: Places, minima: Solution) -> None:
+    def _spread(self, rows: Indices, minima: Solution) -> None:
         """Take in the minima that are lower, and carry each to the neighbours that it lowers."""
         lowered = self.found.lower(rows, minima)
         while len(lowered):
             sources, targets = self._steps_from(lowered)
             origins = self.found.params[sources]
-            followed = self._surface.follow(origins, self._tested, self._pairs[targets])
+            followed = self._profiled.follow(origins, self._tested, self._pairs[targets])
             lowered = self.found.lower(targets, followed)
 
-    def _steps_from(self, rows: Places) -> tuple[Places, Places]:
+    def _steps_from(self, rows: Indices) -> tuple[Indices, Indices]:
         """One to each neighbour of these points, from the lowest of them beside it."""
         rows = rows[np.argsort(self.found.value[rows])]
         cells = np.column_stack(np.unravel_index(rows, self._shape))[:, None] + _MOVES

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places
+from jaxgmm.core.backend import Array, Indices
 from jaxgmm.core.backend.linalg import quadratic_form, rescaled
 from jaxgmm.core.covariance import (
     Covariance,
@@ -31,7 +31,7 @@ from jaxgmm.core.estimators import Steps
 from jaxgmm.core.inference.adjustment import FALSE_ALARMS, Adjusted, Influence, adjust
 from jaxgmm.core.inference.largest_t import Differences
 from jaxgmm.core.inference.support import Support, support_of
-from jaxgmm.core.inference.surface import Surface
+from jaxgmm.core.inference.surface import ProfiledCriterion
 from jaxgmm.core.memory import check_memory
 from jaxgmm.core.solvers.tolerance import Tolerance
 
@@ -41,10 +41,10 @@ _SAME_VALUE = Tolerance(relative=1e-9, absolute=1e-9)  # a null that agrees with
 
 
 @dataclass(frozen=True, eq=False)
-class Regression:
+class HorizonRegression:
     """One horizon's estimates and moments, summed into observations."""
 
-    places: Places  # of its observations, among those of all horizons
+    indices: Indices  # of its observations, among those of all horizons
     rows: Rows
     estimate: Array  # (terms,)
     # (m + 1, d, observations): the instruments times minus each regressor, then the residual. Any
@@ -66,7 +66,7 @@ class Regression:
         """An exact fit has no scores, and then any series serves a bandwidth rule."""
         return Pilot(self.products[0 if self.is_exact else -1])
 
-    def with_leverage(self) -> "Regression":
+    def with_leverage(self) -> "HorizonRegression":
         if self.leverage is None:
             return self
         inflation = np.maximum(1 - self.leverage, _LEAST_LEFT) ** -0.5
@@ -94,7 +94,7 @@ class Regression:
 
 @dataclass(frozen=True, eq=False)
 class Horizon:
-    regression: Regression
+    regression: HorizonRegression
     cov: Covariance  # detached, and with its bandwidth pinned
     long_run: LongRun
 
@@ -107,9 +107,9 @@ class Horizon:
         coefficients = self.regression.coefficients
         return support_of(series, self.long_run, coefficients, self.correction.factor)
 
-    def surface(self, long_run: LongRun) -> Surface:
+    def profiled(self, long_run: LongRun) -> ProfiledCriterion:
         whitened = whiten(self.regression.products, long_run)
-        return Surface(Steps(Affine.around(self.regression.centre, whitened, long_run)))
+        return ProfiledCriterion(Steps(Affine.around(self.regression.centre, whitened, long_run)))
 
     def moments_at(self, null: Array) -> Array:
         """(d, observations), less one for each nuisance parameter."""
@@ -134,7 +134,7 @@ def _beyond_nuisance(columns: Array, long_run: LongRun) -> Array:
     if not columns[-1].any():
         return columns[-1, free:]
     whitened = whiten(columns, long_run)
-    found = Surface(Steps(Affine.around(np.zeros(free), whitened, long_run))).cue
+    found = ProfiledCriterion(Steps(Affine.around(np.zeros(free), whitened, long_run))).cue
     direction = np.append(found, 1) / np.linalg.norm(whitened.triangle @ np.append(found, 1))
     total, _ = whitened.reduction
     cross = whitened.reduction.cross(whitened.triangle @ direction)
@@ -144,7 +144,7 @@ def _beyond_nuisance(columns: Array, long_run: LongRun) -> Array:
 
 
 def bind_horizon(
-    regression: Regression, cov: Covariance, by_row: Array | None = None
+    regression: HorizonRegression, cov: Covariance, by_row: Array | None = None
 ) -> tuple[Horizon, Array]:
     """The regression under a covariance, and its errors, with NaN for any that cancels.
 
@@ -272,9 +272,9 @@ class Horizons:
                 "or instruments."
             )
         tested = statistic
-        if self.each[0].cov.has_twin_for_tests:
-            twins = [horizon.long_run.for_tests().prepare(part) for horizon, part in pairs]
-            tested = quadratic_form(long_run.gram(self._stacked(twins)[live]), totals[live])
+        if self.each[0].cov.centres_for_tests:
+            centred = [horizon.long_run.for_tests().prepare(part) for horizon, part in pairs]
+            tested = quadratic_form(long_run.gram(self._stacked(centred)[live]), totals[live])
         if self.each[0].long_run.preparation.center:
             # Centred, it is a Wald statistic, for which χ² is far too small with many moments.
             long_run = replace(long_run, is_small=True)
@@ -289,7 +289,7 @@ class Horizons:
             regression = horizon.regression
             scale = horizon.correction.factor
             influence = Influence(regression.influence(), horizon.cov, regression.rows, scale)
-            found.append(adjust(influence, names, covariates[:, regression.places], alarms))
+            found.append(adjust(influence, names, covariates[:, regression.indices], alarms))
         return found
 
     @property
@@ -314,7 +314,7 @@ class Horizons:
                 end = horizon.regression.rows.period_of(-1) - self.rows.period_of(0) + 1
                 stacked[:, h, end - part.shape[-1] : end] = part
             else:
-                stacked[:, h, horizon.regression.places] = part
+                stacked[:, h, horizon.regression.indices] = part
         return stacked.reshape(-1, length)
 
     def _check_support(self, df: int, long_run: LongRun) -> list[str]:

@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple, Self, final
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places
+from jaxgmm.core.backend import Array, Indices
 from jaxgmm.core.distributions import ChiSquared, Distribution
 from jaxgmm.core.estimators import Steps
 from jaxgmm.core.references import References
@@ -71,7 +71,7 @@ class RobustTest(ABC):
         return self.moments - self.size
 
     @property
-    def free(self) -> Places:
+    def free(self) -> Indices:
         return np.array([k for k in range(self.size) if k not in self.tested], int)
 
     @property

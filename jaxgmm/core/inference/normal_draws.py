@@ -38,10 +38,10 @@ def _triangular(correlation: Array) -> Colouring:
     factor, pivots, rank, _ = dpstrf(correlation, lower=True)
     factor[:, rank:] = 0  # LAPACK leaves its work there
     factor = factor.astype(np.float32, order="F")
-    places = np.argsort(pivots)
+    indices = np.argsort(pivots)
 
     def coloured(draws: Array) -> Array:
         pivoted = strmm(1.0, factor, draws.astype(np.float32).T, lower=True, overwrite_b=True)
-        return np.take(pivoted.T, places, axis=1)
+        return np.take(pivoted.T, indices, axis=1)
 
     return coloured

@@ -9,10 +9,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places
+from jaxgmm.core.backend import Array, Indices
 from jaxgmm.core.errors import NOT_FINITE
-from jaxgmm.core.inference.doubt import Doubts
-from jaxgmm.core.inference.surface import Surface
+from jaxgmm.core.inference.doubt import Rechecks
+from jaxgmm.core.inference.surface import ProfiledCriterion
 from jaxgmm.core.solvers import effort
 from jaxgmm.core.solvers.intervals import Intervals, runs
 from jaxgmm.core.solvers.newton import EXACT
@@ -23,13 +23,15 @@ _MOST_SWEEPS = 40  # each carries a well one point further
 
 
 class Profile(ABC):
-    def __init__(self, surface: Surface, place: int, precision: Precision = EXACT) -> None:
+    def __init__(
+        self, profiled: ProfiledCriterion, index: int, precision: Precision = EXACT
+    ) -> None:
         self.precision = precision
-        self._surface = surface
-        self._place = place
-        self._tested = np.array([place])
+        self._profiled = profiled
+        self._place = index
+        self._tested = np.array([index])
         # Every point that has been seen, in the order of the parameter.
-        self.seen = surface.tested_minima(self._tested)
+        self.seen = profiled.tested_minima(self._tested)
         self.revisions = 0  # how often a value that had been given out was lowered later
 
     @property
@@ -43,7 +45,7 @@ class Profile(ABC):
             self._add(new)
         return self.seen.take(np.searchsorted(self.values, values))
 
-    def confirm(self, find_doubts: Callable[[], Doubts]) -> Array:
+    def confirm(self, find_rechecks: Callable[[], Rechecks]) -> Array:
         """Look for lower minima where that matters. Gives the values at which wells turned up."""
         return np.empty(0)
 
@@ -58,11 +60,13 @@ class Profile(ABC):
         self.seen = Solution.joined([self.seen, found]).take(order)
         return is_new
 
-    def _follow(self, sources: Places, targets: Places) -> Solution:
+    def _follow(self, sources: Indices, targets: Indices) -> Solution:
         values = self.values[targets, None]
-        return self._surface.follow(self.seen.params[sources], self._tested, values, self.precision)
+        return self._profiled.follow(
+            self.seen.params[sources], self._tested, values, self.precision
+        )
 
-    def _can_follow(self, sources: Places, targets: Places) -> Array:
+    def _can_follow(self, sources: Indices, targets: Indices) -> Array:
         seen = self.seen
         return (targets >= 0) & (targets < len(seen.value)) & np.isfinite(seen.value[sources])
 
@@ -71,8 +75,8 @@ class Searched(Profile):
     """With a global search at each point, which is cheap where the nuisance enters affinely."""
 
     def _add(self, new: Array) -> None:
-        is_new = self._insert(new, self._surface.profile(self._tested, new[:, None]))
-        if self._surface.is_exact(self._tested):
+        is_new = self._insert(new, self._profiled.profile(self._tested, new[:, None]))
+        if self._profiled.is_exact(self._tested):
             return
         # A new point both learns from its neighbours and teaches them.
         left = np.flatnonzero(is_new[:-1] | is_new[1:])
@@ -83,7 +87,7 @@ class Searched(Profile):
             self.revisions += int((~is_new[lowered]).sum())
             lowered = self._share(np.tile(lowered, 2), np.append(lowered - 1, lowered + 1))
 
-    def _share(self, sources: Places, targets: Places) -> Places:
+    def _share(self, sources: Indices, targets: Indices) -> Indices:
         """Carry the minimum at each source to its target. Gives the targets that this lowered."""
         usable = self._can_follow(sources, targets)
         if not usable.any():
@@ -94,15 +98,15 @@ class Searched(Profile):
 class Followed(Profile):
     """Along the valleys that run out from the wells of Q, from each point to the next."""
 
-    def __init__(self, surface: Surface, place: int, precision: Precision) -> None:
-        super().__init__(surface, place, precision)
-        wells = surface.distinct_wells
-        values, lowest = np.unique(wells.params[:, place], return_index=True)
+    def __init__(self, profiled: ProfiledCriterion, index: int, precision: Precision) -> None:
+        super().__init__(profiled, index, precision)
+        minima = profiled.distinct_minima
+        values, lowest = np.unique(minima.params[:, index], return_index=True)
         is_known = np.isfinite(values) & ~np.isin(values, self.values)
-        self._insert(values[is_known], wells.take(lowest[is_known]))
+        self._insert(values[is_known], minima.take(lowest[is_known]))
 
     def _add(self, new: Array) -> None:
-        params = np.tile(self._surface.criterion.start, (len(new), 1))
+        params = np.tile(self._profiled.criterion.start, (len(new), 1))
         unknown = Solution(params, np.full(len(new), np.inf), np.full(len(new), NOT_FINITE))
         is_new = self._insert(new, unknown)
         first, stop = runs(is_new).T
@@ -112,7 +116,7 @@ class Followed(Profile):
         with effort.stage("following the profile"):
             self._advance(sources[is_seen], targets[is_seen], is_new)
 
-    def _advance(self, sources: Places, targets: Places, is_new: Array) -> None:
+    def _advance(self, sources: Indices, targets: Indices, is_new: Array) -> None:
         """Each front goes on in its direction for as long as it lowers the profile."""
         while (usable := self._can_follow(sources, targets)).any():
             sources = sources[usable]
@@ -136,26 +140,26 @@ class Followed(Profile):
 class Confirmed(Followed):
     """The same, with global searches where the set would change if a valley had been missed."""
 
-    def __init__(self, surface: Surface, place: int, precision: Precision) -> None:
-        super().__init__(surface, place, precision)
+    def __init__(self, profiled: ProfiledCriterion, index: int, precision: Precision) -> None:
+        super().__init__(profiled, index, precision)
         self._searched: Intervals = []
 
-    def confirm(self, find_doubts: Callable[[], Doubts]) -> Array:
-        values, stretches, ceiling = find_doubts()
+    def confirm(self, find_rechecks: Callable[[], Rechecks]) -> Array:
+        values, stretches, ceiling = find_rechecks()
         with effort.stage("confirming rejections"):
             if len(values):
-                self._learn(values, self._surface.profile(self._tested, values[:, None]))
-            wells = [self._search_between(low, high, ceiling) for low, high in stretches]
-        return np.concatenate([np.empty(0), *wells])
+                self._learn(values, self._profiled.profile(self._tested, values[:, None]))
+            minima = [self._search_between(low, high, ceiling) for low, high in stretches]
+        return np.concatenate([np.empty(0), *minima])
 
     def _search_between(self, low: float, high: float, ceiling: float) -> Array:
         """One search in all parameters covers a whole stretch, and what lies between its points."""
         if any(first <= low and high <= last for first, last in self._searched):
             return np.empty(0)
         self._searched.append((low, high))
-        wells = self._surface.wells_between(self._place, low, high)
-        wells = wells.take(wells.value < ceiling)
-        return self._learn(wells.params[:, self._place], wells)
+        minima = self._profiled.minima_between(self._place, low, high)
+        minima = minima.take(minima.value < ceiling)
+        return self._learn(minima.params[:, self._place], minima)
 
     def _learn(self, values: Array, found: Solution) -> Array:
         """Take in the minima that are lower, and follow them. Gives their values."""
@@ -167,13 +171,13 @@ class Confirmed(Followed):
         return self.values[lowered]
 
 
-def profile_along(surface: Surface, place: int, precision: Precision) -> Profile:
+def profile_along(profiled: ProfiledCriterion, index: int, precision: Precision) -> Profile:
     """`precision` is what the caller needs of a minimum that is costly."""
-    tested = np.array([place])
-    if surface.is_exact(tested):
-        return Searched(surface, place)
-    if surface.steps.search.is_local:
-        return Followed(surface, place, precision)
-    if surface.scans(tested):
-        return Confirmed(surface, place, precision)
-    return Searched(surface, place)
+    tested = np.array([index])
+    if profiled.is_exact(tested):
+        return Searched(profiled, index)
+    if profiled.steps.search.is_local:
+        return Followed(profiled, index, precision)
+    if profiled.scans(tested):
+        return Confirmed(profiled, index, precision)
+    return Searched(profiled, index)

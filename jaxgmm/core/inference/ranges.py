@@ -13,12 +13,12 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places
+from jaxgmm.core.backend import Array, Indices
 from jaxgmm.core.backend.arrays import outer
 from jaxgmm.core.errors import NOT_CONVERGED, ON_EDGE, SUCCESS, EstimationError
 from jaxgmm.core.inference.interface import RobustTest
 from jaxgmm.core.inference.inversion import Inversion, inversion_of
-from jaxgmm.core.inference.surface import Surface
+from jaxgmm.core.inference.surface import ProfiledCriterion
 from jaxgmm.core.solvers.bounds import on_edge
 from jaxgmm.core.solvers.intervals import Intervals
 from jaxgmm.core.solvers.newton import Objective, newton
@@ -60,12 +60,12 @@ class _End(NamedTuple):
 
 
 def function_range(
-    surface: Surface, function: Smooth, places: Places, test: RobustTest, level: float
+    profiled: ProfiledCriterion, function: Smooth, indices: Indices, test: RobustTest, level: float
 ) -> Range:
-    shadows = [inversion_of(surface, place, test, level) for place in places.tolist()]
-    points = _points_inside(surface, shadows, test.cutoff(level))
+    shadows = [inversion_of(profiled, index, test, level) for index in indices.tolist()]
+    points = _points_inside(profiled, shadows, test.cutoff(level))
     if not len(points):
-        return Range([], [], surface.cue[None], shadows)
+        return Range([], [], profiled.cue[None], shadows)
     values, gradients, _ = function(points)
     finite = np.isfinite(values)
     if not finite.any():
@@ -74,20 +74,20 @@ def function_range(
         )
     points = points[finite]
     values = values[finite]
-    typical = 0 if (points[0] == surface.cue).all() else int(np.abs(values).argmin())
+    typical = 0 if (points[0] == profiled.cue).all() else int(np.abs(values).argmin())
     centre = float(values[typical])
-    spread = delta_error(gradients[finite][typical], surface.cue_cov)
+    spread = delta_error(gradients[finite][typical], profiled.cue_cov)
     if not 0 < spread < np.inf:
         spread = float(np.median(np.abs(values - centre)) or np.ptp(values) or 1.0)
 
-    climbs = [_Climb(surface, function, shadows, centre, sign * spread) for sign in (-1, 1)]
+    climbs = [_Climb(profiled, function, shadows, centre, sign * spread) for sign in (-1, 1)]
     low, high = ends = [climb.end(points) for climb in climbs]
     # No climb crosses a pole, at which φ may change its sign.
     is_open = np.isfinite([low.value, high.value]).any()
     pairs = zip(climbs, ends, strict=True)
     if is_open and any(climb.has_pole_with_two_sides(points, end) for climb, end in pairs):
-        return Range([(-np.inf, np.inf)], [], np.empty((0, surface.size)), shadows)
-    reached = np.reshape([end.point for end in ends if np.isfinite(end.value)], (-1, surface.size))
+        return Range([(-np.inf, np.inf)], [], np.empty((0, profiled.size)), shadows)
+    reached = np.reshape([end.point for end in ends if np.isfinite(end.value)], (-1, profiled.size))
     return Range([(low.value, high.value)], [low.status, high.status], reached, shadows)
 
 
@@ -97,10 +97,10 @@ def delta_error(gradient: Array, cov: Array) -> float:
     return float(np.sqrt(gradient[used] @ cov[np.ix_(used, used)] @ gradient[used]))
 
 
-def _points_inside(surface: Surface, shadows: list[Inversion], cutoff: float) -> Array:
-    values_at = surface.criterion.values
-    wells = surface.wells.params
-    candidates = [wells]
+def _points_inside(profiled: ProfiledCriterion, shadows: list[Inversion], cutoff: float) -> Array:
+    values_at = profiled.criterion.values
+    minima = profiled.minima.params
+    candidates = [minima]
     is_unbounded = False
     for shadow in shadows:
         is_unbounded |= bool(np.isinf(shadow.intervals).any())
@@ -109,18 +109,18 @@ def _points_inside(surface: Surface, shadows: list[Inversion], cutoff: float) ->
             shadow.curve((low + np.outer(_SHARES_OF_A_PIECE, high - low)).ravel())
         candidates.append(shadow.visited.params)
     if is_unbounded:  # far out, the region has arms in directions that no profile follows
-        around = surface.spread()
+        around = profiled.spread()
         candidates.append(around[values_at(around) < cutoff][:_MOST_FAR_POINTS])
     points = np.concatenate(candidates)
     points = points[values_at(points) < cutoff * (1 - _MARGIN)]
-    return points if len(points) else wells[values_at(wells) < cutoff]
+    return points if len(points) else minima[values_at(minima) < cutoff]
 
 
 @dataclass(frozen=True)
 class _Climb:
     """The search for one end: the largest gain, (φ - centre) / unit."""
 
-    surface: Surface
+    profiled: ProfiledCriterion
     function: Smooth
     shadows: list[Inversion]
     centre: float
@@ -133,7 +133,7 @@ class _Climb:
     def end(self, inside: Array) -> _End:
         """From some points of the region."""
         ranked = inside[np.argsort(-self._gain(inside))]
-        box = self.surface.steps.box
+        box = self.profiled.steps.box
         lower = np.minimum(box.lower, ranked.min(0))
         upper = np.maximum(box.upper, ranked.max(0))
         picks = np.unique([0, 1, *np.linspace(0, len(ranked) - 1, _STARTS).astype(int)])
@@ -153,7 +153,7 @@ class _Climb:
 
         converged = found.status[climb._gain(points).argmax()] == SUCCESS
         escapes = not converged and np.arcsinh(gains[-1]) - np.arcsinh(gains[-3]) > _STILL_GROWING
-        if escapes or on_edge(record, box, self.surface.bounds).any():
+        if escapes or on_edge(record, box, self.profiled.bounds).any():
             return _End(self.unit * np.inf, ON_EDGE, record)
         if self._goes_on(record, gains[-1]):
             return _End(self.unit * np.inf, SUCCESS, record)
@@ -169,7 +169,7 @@ class _Climb:
         if not (self._gain(end.point[None])[0] > _LARGE and self._gain(start[None])[0] > 0):
             return False
         reciprocal = replace(self, function=self._reciprocal, centre=0.0, unit=1.0)
-        box = self.surface.steps.box
+        box = self.profiled.steps.box
         for weight in _BARRIER_WEIGHTS:
             barrier = reciprocal._barrier(weight)
             (ahead,) = newton(barrier, start[None], box.lower, box.upper, steps=_MOST_STEPS).params
@@ -193,7 +193,7 @@ class _Climb:
             before, beyond = (
                 (middle, beyond) if self._gain(middle[None])[0] > 0 else (before, middle)
             )
-        is_inside = self.surface.criterion.values(before[None])[0] <= self.cutoff
+        is_inside = self.profiled.criterion.values(before[None])[0] <= self.cutoff
         return bool(is_inside and self._gain(before[None])[0] > _LARGE and self._is_at_pole(before))
 
     def _gain(self, points: Array) -> Array:
@@ -204,7 +204,7 @@ class _Climb:
         """A steep function's spread at an end is nothing like that at the centre."""
         (value,), (gradient,), _ = self.function(point[None])
         floor = _LEAST_SPREAD * min(abs(value), abs(self.unit))
-        spread = max(delta_error(gradient, self.surface.cue_cov), floor)
+        spread = max(delta_error(gradient, self.profiled.cue_cov), floor)
         if not 0 < spread < abs(self.unit):  # asinh allows for one that is larger
             return self
         return replace(self, centre=float(value), unit=float(np.copysign(spread, self.unit)))
@@ -215,7 +215,7 @@ class _Climb:
         if abs(self.centre + gain * self.unit) > _OVERFLOW or self._is_at_pole(point):
             return True
         is_far = any(
-            shadow.axis.is_far(shadow.axis.coordinate(point[shadow.place]))
+            shadow.axis.is_far(shadow.axis.coordinate(point[shadow.index]))
             for shadow in self.shadows
             if np.isinf(shadow.intervals).any()
         )
@@ -224,23 +224,23 @@ class _Climb:
     def _is_at_pole(self, point: Array) -> bool:
         """Whether φ's distance from the centre doubles within next to no distance."""
         (value,), (gradient,), _ = self.function(point[None])
-        variances = np.nan_to_num(np.diag(self.surface.cue_cov), nan=1.0, posinf=1.0)
+        variances = np.nan_to_num(np.diag(self.profiled.cue_cov), nan=1.0, posinf=1.0)
         steepest = np.max(np.abs(gradient) * np.sqrt(variances))
         return bool(np.isinf(value) or abs(value - self.centre) < _AT_POLE * steepest)
 
     def _goes_on(self, record: Array, gain: float) -> bool:
         """If the region reaches infinity from here, φ has either settled or is endless too."""
-        if self.surface.is_boxed:
+        if self.profiled.is_boxed:
             return False
-        cue = self.surface.cue
-        farther = self.surface.bounds.clip(cue + _FARTHER * (record - cue))[None]
-        is_inside = self.surface.criterion.values(farther)[0] <= self.cutoff * (1 + _MARGIN)
+        cue = self.profiled.cue
+        farther = self.profiled.bounds.clip(cue + _FARTHER * (record - cue))[None]
+        is_inside = self.profiled.criterion.values(farther)[0] <= self.cutoff * (1 + _MARGIN)
         return bool(is_inside and self._gain(farther)[0] > gain + _NOTICEABLE)
 
     def _barrier(self, weight: float) -> Objective:
         def objective(points: Array, _: Array) -> Derivatives:
             gain = self._squashed_gain(points)
-            q = self.surface.criterion.derivatives(points)
+            q = self.profiled.criterion.derivatives(points)
             room = self.cutoff - q.value
             push = q.gradient / room[:, None]
             stiffness = q.hessian / room[:, None, None] + outer(push)

@@ -37,16 +37,16 @@ def support_of(series: Array, long_run: LongRun, coefficients: int, scale: float
     return Support(float(long_run.shrinkage * fitted), float(df))
 
 
-class Carriers(NamedTuple):
+class EffectiveCounts(NamedTuple):
     counts: Array  # (estimates,): about how many rows or clusters each rests on
     available: int
 
 
-def carriers_of(shares: Array, long_run: LongRun) -> Carriers:
+def effective_counts(shares: Array, long_run: LongRun) -> EffectiveCounts:
     """From each row's share (estimates, n) of the information about each estimate."""
     mass = np.asarray(long_run.units(shares))
     counts = [np.abs(own).sum() ** 2 / (own**2 / long_run.copies).sum() for own in mass]
-    return Carriers(np.array(counts), _count(mass, long_run))
+    return EffectiveCounts(np.array(counts), _count(mass, long_run))
 
 
 def _count(units: Array, long_run: LongRun) -> int:
@@ -56,7 +56,7 @@ def _count(units: Array, long_run: LongRun) -> int:
 class Persistence(NamedTuple):
     autocorrelation: float
     captured: float  # the share of the long-run variance that the covariance's weights would see
-    place: int = 0  # of the series
+    position: int = 0  # of the series
 
 
 def persistence_of(scores: Array, long_run: LongRun) -> Persistence:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places, cached_property, place
+from jaxgmm.core.backend import Array, Indices, cached_property, with_entries
 from jaxgmm.core.backend.arrays import outer
 from jaxgmm.core.backend.linalg import apply, pseudo_inverse
 from jaxgmm.core.criteria.interface import Axis
@@ -23,7 +23,7 @@ _FIRST_STRIDE = 2  # standard errors; each later stride of a local search double
 _MOST_STRIDES = 8
 
 
-class Surface:
+class ProfiledCriterion:
     def __init__(self, steps: Steps) -> None:
         self.steps = steps
         self.criterion = steps.criterion
@@ -42,32 +42,32 @@ class Surface:
         return self.criterion.needs_box(self.criterion.everything)
 
     @cached_property
-    def wells(self) -> Solution:
+    def minima(self) -> Solution:
         """The local minima of Q over all parameters, the lowest first. There is at least one."""
         return self.steps.minima.in_order()
 
     @cached_property
-    def distinct_wells(self) -> Solution:
-        return self.wells.distinct()
+    def distinct_minima(self) -> Solution:
+        return self.minima.distinct()
 
-    def wells_between(self, place: int, low: float, high: float) -> Solution:
+    def minima_between(self, index: int, low: float, high: float) -> Solution:
         """The distinct ones, with one parameter kept between two values."""
-        narrowed = _Narrowed(self.steps, self.steps.box.narrowed(place, low, high))
+        narrowed = _Narrowed(self.steps, self.steps.box.narrowed(index, low, high))
         return self.criterion.minima(narrowed).in_order().distinct()
 
     @property
     def cue(self) -> Array:
-        return self.wells.params[0]
+        return self.minima.params[0]
 
     @cached_property
     def cue_cov(self) -> Array:
         return self.criterion.linearized(self.cue).efficient_cov()
 
-    def choose_test(self, tested: Places, method: str, critical: str) -> RobustTest:
+    def choose_test(self, tested: Indices, method: str, critical: str) -> RobustTest:
         moments = self.criterion.moments
         return choose_test(method, critical, moments, self.size, tested, self.criterion.references)
 
-    def profile(self, tested: Places, values: Array) -> Solution:
+    def profile(self, tested: Indices, values: Array) -> Solution:
         """The minimum of Q over the other parameters, at values (batch, tested)."""
         if self.is_exact(tested):
             return self._searched(tested, values)
@@ -78,19 +78,19 @@ class Surface:
             self._known.update((keys[k], found.take([row])) for row, k in enumerate(new))
         return Solution.joined([self._known[key] for key in keys])
 
-    def share(self, tested: Places, minima: Solution) -> None:
+    def share(self, tested: Indices, minima: Solution) -> None:
         """Keep the minima (many,) that a set or a region has found, for later tests."""
         if not self.is_exact(tested):
             self._of_sets[tested.tobytes()].append(minima.take(np.isfinite(minima.value)))
 
-    def tested_minima(self, tested: Places) -> Solution:
+    def tested_minima(self, tested: Indices) -> Solution:
         """Those that tests have found, from which a set also sets out, in order of their nulls."""
         none = Solution(np.empty((0, self.size)), np.empty(0), np.empty(0, int))
         every = Solution.joined([none, *self._of_tests[tested.tobytes()]])
         every = every.take(np.argsort(every.value))
         return every.take(np.unique(every.params[:, tested], axis=0, return_index=True)[1])
 
-    def minimum_at(self, tested: Places, value: Array) -> Solution:
+    def minimum_at(self, tested: Indices, value: Array) -> Solution:
         """`profile` for one null (tested,), as a batch of one that agrees with the model's sets.
 
         It also follows the nearest minima that sets and other tests have found. If the null's own
@@ -113,30 +113,30 @@ class Surface:
         self._of_tests[tested.tobytes()].append(found.take(np.isfinite(found.value)))
         return found
 
-    def _searched(self, tested: Places, values: Array) -> Solution:
+    def _searched(self, tested: Indices, values: Array) -> Solution:
         thetas = np.tile(self.criterion.start, (len(values), 1))
         thetas[:, tested] = values
         return self.criterion.profile(thetas, self._free(tested), self.steps)
 
-    def _lowest(self, tested: Places, values: Array) -> Solution:
+    def _lowest(self, tested: Indices, values: Array) -> Solution:
         """A scan can miss a narrow valley that runs out from one of the wells."""
         found = Solution(*map(np.array, self._searched(tested, values)))
-        wells = self.distinct_wells
-        points, sources = np.nonzero(wells.value < finite_or_inf(found.value)[:, None])
+        minima = self.distinct_minima
+        points, sources = np.nonzero(minima.value < finite_or_inf(found.value)[:, None])
         if len(points):
-            found.lower(points, self.follow(wells.params[sources], tested, values[points]))
+            found.lower(points, self.follow(minima.params[sources], tested, values[points]))
         return found
 
-    def scans(self, tested: Places) -> bool:
+    def scans(self, tested: Indices) -> bool:
         """Whether `profile` scans a box at each value, which is costly."""
         return self.criterion.needs_box(self._free(tested))
 
-    def is_exact(self, tested: Places) -> bool:
+    def is_exact(self, tested: Indices) -> bool:
         """Whether `profile` proves its minimum global."""
         return self.criterion.is_exact(self._free(tested))
 
     def follow(
-        self, minima: Array, tested: Places, values: Array, precision: Precision = EXACT
+        self, minima: Array, tested: Indices, values: Array, precision: Precision = EXACT
     ) -> Solution:
         """From each of some minima (batch, p) to the one in its valley at other tested values."""
         free = self._free(tested)
@@ -146,7 +146,7 @@ class Surface:
         moves = ~self.steps.box.reached_by(minima)[:, free]
         own = hessian[:, :, free] * outer(moves)
         push = apply(hessian[:, :, tested], values - minima[:, tested])
-        starts = place(minima, tested, values)
+        starts = with_entries(minima, tested, values)
         change = apply(pseudo_inverse(own, _FLAT), push)
         starts[:, free] -= np.where(np.isfinite(change), change, 0.0)
         found = self.criterion.descend(starts[:, None], free, self.steps, precision)
@@ -154,15 +154,15 @@ class Surface:
         # The forecast may have left the moments' domain, where staying put would not.
         lost = np.flatnonzero(~np.isfinite(found.value))
         if len(lost):
-            unmoved = place(minima[lost], tested, values[lost])
+            unmoved = with_entries(minima[lost], tested, values[lost])
             found.put(lost, self.criterion.descend(unmoved[:, None], free, self.steps, precision))
         return found
 
-    def _free(self, tested: Places) -> Places:
+    def _free(self, tested: Indices) -> Indices:
         return np.delete(self.criterion.everything, tested)
 
-    def axis(self, place: int) -> Axis:
-        return self.criterion.axis(place, self.steps)
+    def axis(self, index: int) -> Axis:
+        return self.criterion.axis(index, self.steps)
 
     def spread(self) -> Array:
         return self.criterion.spread(self.steps)
@@ -171,10 +171,10 @@ class Surface:
         return self.criterion.probe(self.steps)
 
 
-class LocalSurface(Surface):
+class LocallyProfiled(ProfiledCriterion):
     """Its minima are those of the one valley that runs out from the CUE."""
 
-    def _lowest(self, tested: Places, values: Array) -> Solution:
+    def _lowest(self, tested: Indices, values: Array) -> Solution:
         origin = self.cue[tested]
         errors = np.sqrt(np.diag(self.cue_cov))[tested]
         distance = np.nan_to_num(abs(values - origin) / errors).max(-1)
@@ -188,8 +188,8 @@ class LocalSurface(Surface):
         return self.follow(points, tested, values)
 
 
-def surface_of(steps: Steps) -> Surface:
-    return LocalSurface(steps) if steps.search.is_local else Surface(steps)
+def profiled_criterion(steps: Steps) -> ProfiledCriterion:
+    return LocallyProfiled(steps) if steps.search.is_local else ProfiledCriterion(steps)
 
 
 class _Narrowed:

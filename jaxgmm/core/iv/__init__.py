@@ -3,10 +3,10 @@
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.iv.classical import ClassicalIV
 from jaxgmm.core.iv.general import GeneralIV
-from jaxgmm.core.iv.interface import LinearIV, Outcome
+from jaxgmm.core.iv.interface import LinearEstimate, LinearIV
 from jaxgmm.core.linear.equation import Equation
 
-__all__ = ["LinearIV", "Outcome", "linear_iv"]
+__all__ = ["LinearIV", "LinearEstimate", "linear_iv"]
 
 
 def linear_iv(equation: Equation, long_run: LongRun, residual_df: int) -> LinearIV:

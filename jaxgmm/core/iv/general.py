@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places
+from jaxgmm.core.backend import Array, Indices
 from jaxgmm.core.backend.linalg import sandwich
 from jaxgmm.core.covariance import LongRun, needs_fallback
 from jaxgmm.core.covariance.repair import repaired
@@ -12,14 +12,14 @@ from jaxgmm.core.covariance.singular import is_singular
 from jaxgmm.core.criteria.affine.criterion import Affine
 from jaxgmm.core.criteria.affine.form import AffineForm
 from jaxgmm.core.criteria.interface import Criterion
-from jaxgmm.core.criteria.linear import Joint, JointOnRows, form_of, reduce_linear
+from jaxgmm.core.criteria.linear import WithControls, WithControlsOnRows, form_of, reduce_linear
 from jaxgmm.core.criteria.linearization import Linearization
 from jaxgmm.core.criteria.reduction import Reduction
 from jaxgmm.core.errors import NOT_FINITE, SUCCESS, EstimationError, InputError
 from jaxgmm.core.estimators import ONE_STEP, Choices, Estimate, Estimator, FirstStep, Steps
 from jaxgmm.core.estimators.misspecification import linear_influence
 from jaxgmm.core.estimators.searches import GLOBAL, OptaxSearch
-from jaxgmm.core.iv.interface import LinearIV, Outcome
+from jaxgmm.core.iv.interface import LinearEstimate, LinearIV
 from jaxgmm.core.linear.equation import Equation
 from jaxgmm.core.solvers.bounds import Bounds
 from jaxgmm.core.solvers.solution import Solution
@@ -40,12 +40,12 @@ class GeneralIV(LinearIV):
         self._endogenous = self._everything[self.linear.controls :]
         self._forms: dict[tuple[int, ...], AffineForm] = {}
 
-    def fit(self, estimator: Estimator, root: Array | None, optimizer: Any) -> Outcome:
+    def fit(self, estimator: Estimator, root: Array | None, optimizer: Any) -> LinearEstimate:
         title = estimator.title if estimator.is_efficient or root is not None else "2SLS"
         if not estimator.is_efficient or self.linear.moments == self.linear.size:
             steps = Steps(self._joint(reduces=False), Choices(root), on_rows=self.linear)
             estimate = self._with_one_step_j(ONE_STEP.estimate(steps))
-            return Outcome(estimate, title, estimate.sandwich, [])
+            return LinearEstimate(estimate, title, estimate.sandwich, [])
 
         # Only the CUE evaluates V often enough to repay a reduction, and on the rows it can be
         # neither prewhitened nor handed to optax.
@@ -55,7 +55,7 @@ class GeneralIV(LinearIV):
         steps = Steps(criterion, Choices(root), on_rows=self.linear)
         first_variance = steps.at_first.variance
         if needs_fallback(self.long_run, lambda: first_variance):  # so no search is worth making
-            return Outcome(ONE_STEP.estimate(steps), title, first_variance, [])
+            return LinearEstimate(ONE_STEP.estimate(steps), title, first_variance, [])
         if is_singular(first_variance):
             cause = "The covariance of all the moments is singular"
             return self._with_controls_partialled(estimator, steps, cause)
@@ -67,7 +67,7 @@ class GeneralIV(LinearIV):
             cause = "The controls' coefficients ran away"
             return self._with_controls_partialled(estimator, steps, cause)
         estimate = estimator.conclude(steps, found)
-        return Outcome(estimate, title, estimator.rests_on(steps, estimate), [])
+        return LinearEstimate(estimate, title, estimator.rests_on(steps, estimate), [])
 
     def misspecified_influence(self, root: Array | None, theta: Array) -> Array:
         weight = np.eye(self.linear.moments) if root is None else root
@@ -90,7 +90,7 @@ class GeneralIV(LinearIV):
                 return estimate._replace(statistic=part.efficient_j())
         return estimate._replace(statistic=np.array(np.nan))
 
-    def singular_rows(self, inner: Places) -> Places | None:
+    def singular_rows(self, inner: Indices) -> Indices | None:
         reduction = self._form(inner).reduction
         anywhere = np.cos(1.0 + np.arange(len(inner) + 1))[None]
         (variance,) = reduction.variances(anywhere)
@@ -119,12 +119,14 @@ class GeneralIV(LinearIV):
         inner = self.linear.partialled(self.linear.controls)
         first = first._replace(params=first.params[self.linear.controls :])
         long_run = self.long_run.for_scores(inner.scores(first.params))
-        kind = Joint if estimator.minimizes_q else JointOnRows
-        criterion = kind(inner, long_run, lambda: self._form(self._endogenous), self._wells)
+        kind = WithControls if estimator.minimizes_q else WithControlsOnRows
+        criterion = kind(inner, long_run, lambda: self._form(self._endogenous), self._minima_of_q)
         given = FirstStep(np.eye(inner.moments), first)
         return estimator.estimate(Steps(criterion, given_first=given, on_rows=inner))
 
-    def _with_controls_partialled(self, estimator: Estimator, steps: Steps, cause: str) -> Outcome:
+    def _with_controls_partialled(
+        self, estimator: Estimator, steps: Steps, cause: str
+    ) -> LinearEstimate:
         if self.singular_rows(self._endogenous) is not None:
             raise EstimationError(
                 "The instruments' moments have a singular covariance at every value, as when they "
@@ -133,7 +135,7 @@ class GeneralIV(LinearIV):
             )
         inner = self._partialled_fit(estimator, steps.first)
         if inner.status == NOT_FINITE:
-            return Outcome(inner, estimator.title, steps.at_first.variance, [])
+            return LinearEstimate(inner, estimator.title, steps.at_first.variance, [])
         linear = self.linear
         count = linear.controls
         theta = linear.with_controls(inner.params)
@@ -156,16 +158,20 @@ class GeneralIV(LinearIV):
             f"{cause}, as happens with a dummy that marks very few rows. So the controls were "
             "partialled out first, and their coefficients come from least squares given the others."
         )
-        return Outcome(estimate, estimator.title, estimator.rests_on(steps, estimate), [concern])
+        return LinearEstimate(
+            estimate, estimator.title, estimator.rests_on(steps, estimate), [concern]
+        )
 
-    def _joint(self, reduces: bool) -> Joint:
-        kind = Joint if reduces else JointOnRows
-        return kind(self.linear, self.long_run, lambda: self._form(self._everything), self._wells)
+    def _joint(self, reduces: bool) -> WithControls:
+        kind = WithControls if reduces else WithControlsOnRows
+        return kind(
+            self.linear, self.long_run, lambda: self._form(self._everything), self._minima_of_q
+        )
 
-    def _wells(self) -> Solution:
-        return self.surface(self._endogenous).wells
+    def _minima_of_q(self) -> Solution:
+        return self.profiled(self._endogenous).minima
 
-    def _criterion(self, inner: Places) -> Criterion:
+    def _criterion(self, inner: Indices) -> Criterion:
         return Affine(self._form(inner), self.long_run, Bounds.none(len(inner)))
 
     @property
@@ -173,13 +179,13 @@ class GeneralIV(LinearIV):
         side = (self.linear.size + 1) * self.linear.moments
         return side <= _SMALL_SIDE and side * self.long_run.n <= _SMALL_PRODUCTS
 
-    def _form(self, inner: Places) -> AffineForm:
+    def _form(self, inner: Indices) -> AffineForm:
         key = tuple(inner.tolist())
         if key not in self._forms:
             self._forms[key] = self._reduce(inner)
         return self._forms[key]
 
-    def _reduce(self, inner: Places) -> AffineForm:
+    def _reduce(self, inner: Indices) -> AffineForm:
         linear = self._partialled(inner)
         long_run = self.long_run
         is_part = self._is_tail(inner) and len(inner) < self.linear.size

@@ -5,19 +5,19 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places
+from jaxgmm.core.backend import Array, Indices
 from jaxgmm.core.backend.linalg import orthonormalize, sandwich
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.criteria.interface import Criterion
 from jaxgmm.core.criteria.linearization import Linearization
 from jaxgmm.core.errors import SUCCESS
 from jaxgmm.core.estimators import ONE_STEP, Estimate, Estimator, Steps
-from jaxgmm.core.inference.surface import Surface
+from jaxgmm.core.inference.surface import ProfiledCriterion
 from jaxgmm.core.linear.equation import Equation, LinearMoments
 from jaxgmm.core.linear.kclass import kclass, kclass_bread
 
 
-class Outcome(NamedTuple):
+class LinearEstimate(NamedTuple):
     estimate: Estimate
     title: str
     rests_on: Array  # the matrices that must be positive definite
@@ -32,13 +32,13 @@ class LinearIV(ABC):
         self.equation = equation
         self.linear = equation.linear
         self.long_run = long_run
-        self._surfaces: dict[tuple[int, ...], Surface] = {}
+        self._profiled_by_key: dict[tuple[int, ...], ProfiledCriterion] = {}
 
     @abstractmethod
-    def fit(self, estimator: Estimator, root: Array | None, optimizer: Any) -> Outcome:
+    def fit(self, estimator: Estimator, root: Array | None, optimizer: Any) -> LinearEstimate:
         """`root` is that of a first weight for the orthonormal instruments."""
 
-    def kclass(self, kappa: float, title: str) -> Outcome:
+    def kclass(self, kappa: float, title: str) -> LinearEstimate:
         """J is the minimum of the criterion whose weight is taken at this estimate."""
         linear = self.linear
         if not np.diag(orthonormalize(linear.jacobian.T)[1]).all():  # 2SLS says what is lost
@@ -50,7 +50,7 @@ class LinearIV(ABC):
         estimate = Estimate(
             theta, sandwich(bread, variance), there.efficient_j(), np.array(SUCCESS), bread, there
         )
-        return Outcome(self._with_one_step_j(estimate), title, estimate.cov, [])
+        return LinearEstimate(self._with_one_step_j(estimate), title, estimate.cov, [])
 
     def _with_one_step_j(self, estimate: Estimate) -> Estimate:
         """For an estimate that inverts no V, with a J that may need a part of it, or be NaN."""
@@ -61,20 +61,20 @@ class LinearIV(ABC):
         """(p, n), for a one-step estimate."""
 
     @abstractmethod
-    def _criterion(self, inner: Places) -> Criterion: ...
+    def _criterion(self, inner: Indices) -> Criterion: ...
 
-    def singular_rows(self, inner: Places) -> Places | None:
+    def singular_rows(self, inner: Indices) -> Indices | None:
         """If that criterion's V is singular everywhere: the rows that its null direction marks."""
         return None
 
-    def surface(self, inner: Places) -> Surface:
+    def profiled(self, inner: Indices) -> ProfiledCriterion:
         """In the coefficients `inner`, which include the endogenous ones."""
         key = tuple(inner.tolist())
-        if key not in self._surfaces:
-            self._surfaces[key] = Surface(Steps(self._criterion(inner)))
-        return self._surfaces[key]
+        if key not in self._profiled_by_key:
+            self._profiled_by_key[key] = ProfiledCriterion(Steps(self._criterion(inner)))
+        return self._profiled_by_key[key]
 
-    def _partialled(self, inner: Places) -> LinearMoments:
+    def _partialled(self, inner: Indices) -> LinearMoments:
         """With the controls that are not in `inner` regressed out."""
         if self._is_tail(inner):
             return self.linear.partialled(int(inner[0]))
@@ -83,5 +83,5 @@ class LinearIV(ABC):
         order = np.concatenate([outer, np.intersect1d(controls, inner)])
         return self.equation.reordered(order).partialled(len(outer))
 
-    def _is_tail(self, inner: Places) -> bool:
+    def _is_tail(self, inner: Indices) -> bool:
         return bool(inner[0] + len(inner) == self.linear.size)

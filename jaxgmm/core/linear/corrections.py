@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places
+from jaxgmm.core.backend import Array, Indices
 from jaxgmm.core.backend.choice import NUMPY
 from jaxgmm.core.backend.linalg import orthonormalize
 from jaxgmm.core.covariance import LongRun, Rows
@@ -113,7 +113,7 @@ def _inflation(leverage: Array, power: float) -> Array:
     return np.where(1 - leverage > _FITTED, np.maximum(1 - leverage, _FITTED) ** -power, 0.0)
 
 
-def _members(codes: Array) -> Iterator[Places]:
+def _members(codes: Array) -> Iterator[Indices]:
     """The rows (clusters, size) of all clusters of one size, for each size."""
     order = np.argsort(codes, kind="stable")
     sizes = np.bincount(codes)

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places, cached_property
+from jaxgmm.core.backend import Array, Indices, cached_property
 from jaxgmm.core.backend.linalg import orthonormalize
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.linear.regression import regress
 
 
-class Orthonormal(ABC):
+class OrthonormalMoments(ABC):
     """Instruments times the residual e = T (θ, 1) @ variables, both in orthonormal bases."""
 
     variables: Array  # (p + 1, ...): a basis of the regressors, then the outcome
@@ -45,7 +45,7 @@ class Orthonormal(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class LinearMoments(Orthonormal):
+class LinearMoments(OrthonormalMoments):
     """The moments z_t e_t of single rows.
 
     The first `controls` rows of both bases span the controls, with opposite signs.
@@ -113,7 +113,7 @@ class Equation:
         self.instruments = instruments
         self._basis, triangle = orthonormalize(series)
         self.coordinates = triangle.T  # (k, k): a row for each series
-        self.variable_places = np.r_[:controls, instruments : len(series)]
+        self.variable_indices = np.r_[:controls, instruments : len(series)]
 
     @property
     def to_raw(self) -> Array:
@@ -124,7 +124,7 @@ class Equation:
     def linear(self) -> LinearMoments:
         """The controls are orthonormal already, so only the other variables need a new basis."""
         count = self.controls
-        signed = np.array(self.coordinates[self.variable_places])
+        signed = np.array(self.coordinates[self.variable_indices])
         signed[:-1] *= -1
         rotation, own = orthonormalize(signed[count:, count:])
         triangle = -signed[:, : len(signed)].T
@@ -132,21 +132,21 @@ class Equation:
         variables = np.concatenate([-self._basis[:count], rotation @ self._basis[count:]])
         return LinearMoments(self._basis[: self.instruments], variables, triangle, count)
 
-    def reordered(self, order: Places) -> LinearMoments:
+    def reordered(self, order: Indices) -> LinearMoments:
         """The moments with the controls in another order."""
         rotation, _ = orthonormalize(self.to_raw[np.r_[order, self.controls : self.instruments]])
         instruments = rotation @ self._basis[: self.instruments]
-        places = np.concatenate([order, self.variable_places[self.controls :]])
-        signs = np.append(-np.ones(len(places) - 1), 1)
-        rotation, triangle = orthonormalize(self.coordinates[places] * signs[:, None])
+        indices = np.concatenate([order, self.variable_indices[self.controls :]])
+        signs = np.append(-np.ones(len(indices) - 1), 1)
+        rotation, triangle = orthonormalize(self.coordinates[indices] * signs[:, None])
         return LinearMoments(instruments, rotation @ self._basis, triangle, self.controls)
 
-    def with_last_instruments(self, places: Places) -> LinearMoments:
+    def with_last_instruments(self, indices: Indices) -> LinearMoments:
         """With these series as the last instruments, and the other controls regressed out."""
-        controls = np.setdiff1d(np.arange(self.controls), places)
-        excluded = np.setdiff1d(np.arange(self.controls, self.instruments), places)
-        variables = np.setdiff1d(self.variable_places, controls)
-        order = np.concatenate([controls, excluded, places, variables])
+        controls = np.setdiff1d(np.arange(self.controls), indices)
+        excluded = np.setdiff1d(np.arange(self.controls, self.instruments), indices)
+        variables = np.setdiff1d(self.variable_indices, controls)
+        order = np.concatenate([controls, excluded, indices, variables])
         whole = Equation(self.coordinates[order], len(controls), len(order) - len(variables))
         inner = whole.linear.partialled(len(controls))
         if not inner.instruments.any(1).all():
@@ -163,9 +163,9 @@ class Equation:
         slopes = np.linalg.solve(self.to_raw.T, endogenous[:, : self.instruments].T).T
         return slopes, endogenous[:, self.instruments :] @ self._basis[self.instruments :]
 
-    def completed(self, known: Places, values: Array) -> Array:
+    def completed(self, known: Indices, values: Array) -> Array:
         """All coefficients from some, with the remaining controls' by least squares."""
-        variables = self.coordinates[self.variable_places]
+        variables = self.coordinates[self.variable_indices]
         theta = np.zeros(len(variables) - 1)
         theta[known] = values
         rest = np.setdiff1d(np.arange(len(theta)), known)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places
+from jaxgmm.core.backend import Array, Indices
 from jaxgmm.core.backend.choice import NUMPY
 from jaxgmm.core.backend.linalg import least_squares_map
 from jaxgmm.core.backend.shared import SPAN
@@ -39,12 +39,12 @@ class Noise(NamedTuple):
     def none(cls, count: int) -> "Noise":
         return cls(np.zeros(count), np.zeros(count), np.ones(count, bool))
 
-    def take(self, places: Places) -> "Noise":
-        return Noise(*(part[places] for part in self))
+    def take(self, indices: Indices) -> "Noise":
+        return Noise(*(part[indices] for part in self))
 
 
 class Dependence(NamedTuple):
-    place: int
+    position: int
     sources: list[int]  # the earlier series that explain it
 
 
@@ -74,7 +74,7 @@ def typical_size(series: Array) -> float:
     return float(np.abs(series[:: max(len(series) // _INSPECTED, 1)]).max() or 1.0)
 
 
-def identity_among(vectors: Array, dropped: Places, sizes: Array) -> Array:
+def identity_among(vectors: Array, dropped: Indices, sizes: Array) -> Array:
     """Weights (k,) under which series in coordinates (k, m) sum to zero, since some are dependent.
 
     Each dropped series enters with its own odd weight over its size, so that none can cancel.

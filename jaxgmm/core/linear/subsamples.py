@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places
+from jaxgmm.core.backend import Array, Indices
 from jaxgmm.core.backend.choice import NUMPY
 from jaxgmm.core.backend.linalg import orthonormalize, rescaled
 from jaxgmm.core.linear.effect_equations import EffectEquations
@@ -44,7 +44,7 @@ class Subsamples:
         self._gram = np.zeros((room + 1, room + 1))  # on the present sample, like the sums
         self._sums = [np.zeros((room + 1, size)) for size in sizes]
 
-    def add(self, series: Sequence[Array], keep: np.ndarray) -> Places:
+    def add(self, series: Sequence[Array], keep: np.ndarray) -> Indices:
         """Series (n,) that are known in all later samples. They are swept on that of `keep`."""
         self._move_to(keep)
         new = slice(self.count, self.count + len(series))
@@ -56,32 +56,32 @@ class Subsamples:
         self.count = new.stop
         return np.arange(new.start, new.stop)
 
-    def separate(self, places: Places) -> Places:
+    def separate(self, indices: Indices) -> Indices:
         """Make some series orthogonal, if their products could not tell them apart.
 
         Their span stays. Those that the earlier ones explain become zero, and are returned.
         """
         squares = np.diag(self._gram)
-        places = places[squares[places] > VANISHED * self._former_squares[places]]
-        correlation = rescaled(self._gram[np.ix_(places, places)], squares[places] ** -0.5)
-        if len(places) < 2 or np.linalg.eigvalsh(correlation)[0] > _WELL_CONDITIONED:
-            return places[:0]
-        coordinates = orthonormalize(self._store[places] * self.weights**0.5)[1].T
-        errors = _SWEEP_ERROR * self._former_squares[places] ** 0.5
-        noise = Noise.none(len(places))._replace(computed=errors)
-        lost = [found.place for found in dependences(coordinates, noise)]
+        indices = indices[squares[indices] > VANISHED * self._former_squares[indices]]
+        correlation = rescaled(self._gram[np.ix_(indices, indices)], squares[indices] ** -0.5)
+        if len(indices) < 2 or np.linalg.eigvalsh(correlation)[0] > _WELL_CONDITIONED:
+            return indices[:0]
+        coordinates = orthonormalize(self._store[indices] * self.weights**0.5)[1].T
+        errors = _SWEEP_ERROR * self._former_squares[indices] ** 0.5
+        noise = Noise.none(len(indices))._replace(computed=errors)
+        lost = [found.position for found in dependences(coordinates, noise)]
         _, triangle = orthonormalize(np.delete(coordinates, lost, 0))
-        kept = np.delete(places, lost)
+        kept = np.delete(indices, lost)
         series = np.array(self._store[: self.count])
         series[kept] = np.linalg.solve(triangle.T, series[kept])
-        series[places[lost]] = 0.0
+        series[indices[lost]] = 0.0
 
-        others = np.delete(np.arange(self.count), places)
+        others = np.delete(np.arange(self.count), indices)
         former_squares = self._former_squares[others]
         self.count = 0
         self.add(list(series), self._keep)
         self._former_squares[others] = former_squares
-        return places[lost]
+        return indices[lost]
 
     def within(self, outcome: Array, keep: np.ndarray) -> "Within":
         """The series so far and then an outcome, on a sample. It lasts until the next call."""
@@ -111,7 +111,7 @@ class Subsamples:
             self._toggle(changed[chunk])
             np.maximum(self._swept_squares, np.diag(self._gram), out=self._swept_squares)
 
-    def _toggle(self, rows: Places) -> None:
+    def _toggle(self, rows: Indices) -> None:
         """For rows that have just joined the sample, or left it."""
         has_joined = self._keep[rows]
         weights = self._given_weights[rows]
@@ -128,7 +128,7 @@ class Subsamples:
         for sums, codes in zip(self._sums, factors, strict=True):
             sums[every] += NUMPY.group_sums(weighted, codes, sums.shape[1])
 
-    def _place(self, places: slice, series: Sequence[Array]) -> Array:
+    def _place(self, indices: slice, series: Sequence[Array]) -> Array:
         """Store them with their sums, and give their squares.
 
         Each is zero where it is missing, and loses one of its values, so that a large level costs
@@ -137,41 +137,43 @@ class Subsamples:
         levels = np.array([values[self._keep.argmax()] for values in series])
         squares = np.zeros(len(series))
         for sums in self._sums:
-            sums[places] = 0.0
+            sums[indices] = 0.0
         for chunk in chunks(len(self._keep)):
-            stored = self._store[places, chunk]
+            stored = self._store[indices, chunk]
             for row, values, level in zip(stored, series, levels, strict=True):
                 np.subtract(values[chunk], level, out=row)
             np.copyto(stored, 0.0, where=np.isnan(stored))
             weighted = stored * self.weights[chunk]
             squares += np.einsum("kn,kn->k", weighted, stored)
             for factor, sums in zip(self.factors, self._sums, strict=True):
-                factor.add_sums(sums[places], weighted, chunk)
-        totals = self._sums[0][places].sum(1)
-        self._former_squares[places] = squares + levels * (2 * totals + levels * self.weights.sum())
+                factor.add_sums(sums[indices], weighted, chunk)
+        totals = self._sums[0][indices].sum(1)
+        self._former_squares[indices] = squares + levels * (
+            2 * totals + levels * self.weights.sum()
+        )
         return squares
 
-    def _sweep(self, places: slice, effects: list[Array]) -> None:
+    def _sweep(self, indices: slice, effects: list[Array]) -> None:
         """The sums that remain are tiny, but count beside an outcome with large effects."""
         for sums in self._sums:
-            sums[places] = 0.0
+            sums[indices] = 0.0
         for chunk in chunks(len(self._keep)):
-            stored = self._store[places, chunk]
+            stored = self._store[indices, chunk]
             for factor, values in zip(self.factors, effects, strict=True):
                 factor.subtract(stored, values, chunk)
             weighted = stored * self.weights[chunk]
             for factor, sums in zip(self.factors, self._sums, strict=True):
-                factor.add_sums(sums[places], weighted, chunk)
+                factor.add_sums(sums[indices], weighted, chunk)
 
-    def _multiply(self, places: slice) -> None:
+    def _multiply(self, indices: slice) -> None:
         """Take the products with these and all earlier series."""
-        every = slice(places.stop)
-        products = np.zeros((places.stop - places.start, places.stop))
+        every = slice(indices.stop)
+        products = np.zeros((indices.stop - indices.start, indices.stop))
         for chunk in chunks(len(self._keep)):
-            weighted = self._store[places, chunk] * self.weights[chunk]
+            weighted = self._store[indices, chunk] * self.weights[chunk]
             products += weighted @ self._store[every, chunk].T
-        self._gram[places, every] = products
-        self._gram[every, places] = products.T
+        self._gram[indices, every] = products
+        self._gram[every, indices] = products.T
 
 
 class Products(NamedTuple):
@@ -210,7 +212,7 @@ class Within(NamedTuple):
             by_row += scores @ scores.T
         return Products(totals, square, by_row)
 
-    def sums_in_runs(self, factor: Array, ends: Places) -> tuple[Array, Array]:
+    def sums_in_runs(self, factor: Array, ends: Indices) -> tuple[Array, Array]:
         """In each run of rows between two `ends`: the sums of a factor (n,) times each series
         (runs, k), and times itself (runs,).
         """

@@ -83,16 +83,16 @@ def _any_that_works(trace: Tracer, given: Types, with_floats: Exception) -> _Typ
     raise with_integers
 
 
-def _with_integers(places: Sequence[int], count: int) -> Types:
-    return tuple(_INTEGER if k in places else _FLOAT for k in range(count))
+def _with_integers(indices: Sequence[int], count: int) -> Types:
+    return tuple(_INTEGER if k in indices else _FLOAT for k in range(count))
 
 
-def _subsets(places: list[int]) -> Iterator[Sequence[int]]:
+def _subsets(indices: list[int]) -> Iterator[Sequence[int]]:
     """One alone, all but one, two alone, all but two, and so on."""
-    for size in range(1, len(places) // 2 + 1):
-        for subset in itertools.combinations(places, size):
+    for size in range(1, len(indices) // 2 + 1):
+        for subset in itertools.combinations(indices, size):
             yield subset
-            yield [k for k in places if k not in subset]
+            yield [k for k in indices if k not in subset]
 
 
 def _widened(trace: Tracer, found: _Typed) -> _Typed:

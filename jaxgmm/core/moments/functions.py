@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places
+from jaxgmm.core.backend import Array, Indices
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.moments.constants import plain
 from jaxgmm.core.moments.integers import Inspector, raise_for
@@ -26,7 +26,7 @@ _linearizers: Recent[Callable[..., Any]] = Recent(8)
 
 
 class ParameterFunction:
-    """Traced once. `places` are the parameters that it reads, and `size` counts its values."""
+    """Traced once. `indices` are the parameters that it reads, and `size` counts its values."""
 
     def __init__(self, function: Callable[[Any], Any], layout: Layout) -> None:
         if not callable(function):
@@ -43,8 +43,8 @@ class ParameterFunction:
         except Exception as error:
             raise explain(error, "function of the parameters", layout.seen_names) from error
         is_read = live_inputs(self._closed.jaxpr, [True])
-        self.places = np.flatnonzero(np.repeat(is_read, [len(own) for own in layout.places]))
-        if not len(self.places):
+        self.indices = np.flatnonzero(np.repeat(is_read, [len(own) for own in layout.indices]))
+        if not len(self.indices):
             raise InputError(
                 "The function does not depend on any parameter. Read one, as in theta['name']."
             )
@@ -62,12 +62,12 @@ class ParameterFunction:
             raise_for(readings, "function of the parameters", columns={})
 
     def _at(self, read: Array) -> Array:
-        return _value(self._jaxpr, self._layout, self.places, self._closed.consts, read)
+        return _value(self._jaxpr, self._layout, self.indices, self._closed.consts, read)
 
     def linearized(self, theta: Array) -> tuple[np.ndarray, np.ndarray]:
         """The values (size,), and their Jacobian (size, places). A loop over fits compiles once."""
         layout = self._layout.bare
-        at = functools.partial(_value, self._jaxpr, layout, self.places)
+        at = functools.partial(_value, self._jaxpr, layout, self.indices)
 
         def build() -> Callable[..., Any]:
             def both(consts: list[Array], read: Array) -> tuple[Array, Array]:
@@ -78,10 +78,10 @@ class ParameterFunction:
         with afresh():
             key = derivative_key(self._jaxpr)
         run = _linearizers.get((key, layout), build) if key.is_complete else build()
-        value, jacobian = run(list(map(plain, self._closed.consts)), theta[self.places])
+        value, jacobian = run(list(map(plain, self._closed.consts)), theta[self.indices])
         return np.asarray(value), np.asarray(jacobian)
 
-    def derivatives(self, within: Places) -> Callable[[Array], Derivatives]:
+    def derivatives(self, within: Indices) -> Callable[[Array], Derivatives]:
         """For a single value, at points (batch, m) whose entries `within` are those it reads."""
 
         def scalar(point: Array) -> Array:
@@ -98,6 +98,6 @@ class ParameterFunction:
         return evaluate
 
 
-def _value(jaxpr: Any, layout: Layout, places: Places, consts: Any, read: Array) -> Array:
-    theta = jnp.zeros(layout.size).at[places].set(read)
+def _value(jaxpr: Any, layout: Layout, indices: Indices, consts: Any, read: Array) -> Array:
+    theta = jnp.zeros(layout.size).at[indices].set(read)
     return jax.core.eval_jaxpr(jaxpr, [], *consts, *layout.leaves(theta))[0]

@@ -114,10 +114,10 @@ def _finite_loop(equation: JaxprEqn, *operands: Array) -> Sequence[Array]:
     first = params["cond_nconsts"]
     second = first + params["body_nconsts"]
 
-    places = _deciding(equation)
+    indices = _deciding(equation)
 
     def deciding(carry: list[Array]) -> list[Array]:
-        return jax.lax.stop_gradient([carry[k] for k in places])
+        return jax.lax.stop_gradient([carry[k] for k in indices])
 
     def goes_on(carry: list[Array]) -> Array:
         return _evaluate(params["cond_jaxpr"], *operands[:first], *carry)[0]

@@ -190,7 +190,7 @@ def _in_floats(equation: JaxprEqn) -> Callable[..., Array] | None:
         return None
     params = equation.params
     name = params.get("name", "") if calls_jax(equation) else equation.primitive.name
-    twins: dict[str, Callable[..., Array]] = {
+    centred: dict[str, Callable[..., Array]] = {
         "mul": jax.lax.mul,
         "square": jnp.square,
         "_power": jnp.power,
@@ -198,14 +198,14 @@ def _in_floats(equation: JaxprEqn) -> Callable[..., Array] | None:
         "reduce_prod": lambda factors: factors.prod(params["axes"]),
         "dot_general": lambda a, b: jax.lax.dot_general(a, b, params["dimension_numbers"]),
     }
-    return twins.get(name)
+    return centred.get(name)
 
 
 def _read_exactness(step: Step, operands: list[Array]) -> Iterator[Reading]:
     equation = step.equation
-    twin = _in_floats(equation)
-    assert twin is not None
-    exact = twin(*(operand.astype(float) for operand in operands))
+    centred = _in_floats(equation)
+    assert centred is not None
+    exact = centred(*(operand.astype(float) for operand in operands))
     found = equation.primitive.bind(*operands, **equation.params)
     found = found[0] if equation.primitive.multiple_results else found
     is_lost = ~(abs(found - exact) <= _SAME_NUMBER * abs(found))

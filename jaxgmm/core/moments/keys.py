@@ -163,8 +163,8 @@ class _RuleWriter(_Writer):
         super()._equation(equation)
         if _RULES.isdisjoint(equation.params):
             return
-        if place := _place_of_fixed_rule(equation):
-            self.value(place)
+        if index := _place_of_fixed_rule(equation):
+            self.value(index)
             return
         rule = _forward_rule(equation)
         if rule is None:
@@ -178,8 +178,8 @@ class _RuleWriter(_Writer):
 def _place_of_fixed_rule(equation: JaxprEqn) -> str | None:
     """Where a rule is defined, if it is one of JAX's own that need not be traced to be known."""
     rule = equation.params.get("jvp_jaxpr_fun")
-    place = "" if rule is None else str(rule.debug_info.func_src_info)
-    return place if JAX_FOLDER in place and _FIXED_RULES.search(place) else None
+    index = "" if rule is None else str(rule.debug_info.func_src_info)
+    return index if JAX_FOLDER in index and _FIXED_RULES.search(index) else None
 
 
 def _forward_rule(equation: JaxprEqn) -> tuple[Any, Any, Any] | None:

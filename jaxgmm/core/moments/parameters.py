@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places, is_traced, namespace, place
+from jaxgmm.core.backend import Array, Indices, is_traced, namespace, with_entries
 from jaxgmm.core.checks import unknown
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.moments.trees import flatten, with_fixed
@@ -35,7 +35,7 @@ class Layout(NamedTuple):
         return sum(map(math.prod, self.shapes))
 
     @property
-    def places(self) -> list[Places]:
+    def indices(self) -> list[Indices]:
         """Of each leaf's entries."""
         ends = np.cumsum([math.prod(shape) for shape in self.shapes])
         return np.split(np.arange(self.size), ends[:-1])
@@ -72,11 +72,11 @@ class Layout(NamedTuple):
     def unflatten(self, vector: Array) -> Any:
         return self.build(self.leaves(vector))
 
-    def find(self, name: object) -> Places:
+    def find(self, name: object) -> Indices:
         """The places of a parameter, or of one entry such as "b[0]"."""
         if isinstance(name, str):
             if name in self.names:
-                return self.places[self.names.index(name)]
+                return self.indices[self.names.index(name)]
             tight = [label.replace(" ", "") for label in self.labels]
             if name.replace(" ", "") in tight:
                 return np.array([tight.index(name.replace(" ", ""))])
@@ -86,14 +86,14 @@ class Layout(NamedTuple):
 
     def scalar(self, name: Any) -> int:
         """The place of the one entry with that name."""
-        places = self.find(name)
-        if len(places) != 1:
+        indices = self.find(name)
+        if len(indices) != 1:
             raise InputError(
-                f"{name!r} has {len(places)} entries. Name one, such as {self.labels[places[0]]!r}."
+                f"{name!r} has {len(indices)} entries. Name one, such as {self.labels[indices[0]]!r}."
             )
-        return int(places[0])
+        return int(indices[0])
 
-    def assign(self, values: Any, what: str) -> tuple[Places, Array]:
+    def assign(self, values: Any, what: str) -> tuple[Indices, Array]:
         """The places that a partial dict of parameters names, and its values."""
         if hasattr(values, "to_dict"):
             values = values.to_dict()
@@ -107,13 +107,13 @@ class Layout(NamedTuple):
         for name, value in _opened(_named_leaves(values), self.names):
             found.append(self.find(name))
             parts.append(_entries(value, len(found[-1]), name, what))
-        places = np.concatenate(found)
+        indices = np.concatenate(found)
         vector = namespace(*parts).concatenate(parts)
-        if len(set(places)) < len(places):
+        if len(set(indices)) < len(indices):
             raise InputError(f"{what} gives a parameter twice. Name each one once.")
         if not is_traced(vector) and not np.isfinite(vector).all():
             raise InputError(f"{what} has a value that is not finite. Give finite numbers.")
-        return places, vector
+        return indices, vector
 
     def _by_name(self, tree: Any) -> dict[str, Any] | None:
         leaves = [leaf.value for leaf in flatten(tree)[0] if leaf.is_parameter]
@@ -127,16 +127,16 @@ class Layout(NamedTuple):
         ends: list[Array] = [np.full(self.size, -np.inf), np.full(self.size, np.inf)]
         finite = np.zeros((2, self.size), bool)
         for name, pair in _named_leaves(given or {}):
-            places = self.find(name)
+            indices = self.find(name)
             if not hasattr(pair, "__len__") or isinstance(pair, str) or len(pair) != 2:
                 raise InputError(
                     f"bounds[{name!r}] must be (lower, upper), with None for no bound."
                 )
             for side, end in enumerate(pair):
                 if end is not None:
-                    values = _entries(end, len(places), name, "bounds")
-                    ends[side] = place(ends[side], places, values)
-                    finite[side, places] = is_traced(values) or np.isfinite(values)
+                    values = _entries(end, len(indices), name, "bounds")
+                    ends[side] = with_entries(ends[side], indices, values)
+                    finite[side, indices] = is_traced(values) or np.isfinite(values)
         lower, upper = ends
         if not is_traced(ends) and not (lower < upper).all():
             k = int((lower < upper).argmin())

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.extend.core import Jaxpr
 
-from jaxgmm.core.backend import Array, Places, cached_property, is_traced
+from jaxgmm.core.backend import Array, Indices, cached_property, is_traced
 from jaxgmm.core.moments.guards import can_fail, guarded
 from jaxgmm.core.moments.integers import Check, Inspector, raise_for
 from jaxgmm.core.moments.jaxprs import Degree, degrees, live_inputs, without_dead_code, work
@@ -62,17 +62,17 @@ class Program:
             self._derived[key] = build()
         return self._derived[key]
 
-    def degree(self, places: Places) -> Degree:
+    def degree(self, indices: Indices) -> Degree:
         """How the moments depend on some parameters jointly."""
 
         def analyse() -> Degree:
             inputs = [Degree.CONSTANT] * len(self.jaxpr.invars)
-            for k, own in zip(self._leaves, self.layout.places, strict=True):
-                if np.isin(own, places).any():
+            for k, own in zip(self._leaves, self.layout.indices, strict=True):
+                if np.isin(own, indices).any():
                     inputs[k] = Degree.AFFINE
             return degrees(self.jaxpr, inputs)[0]
 
-        return self.derived(("degree", *places.tolist()), analyse)
+        return self.derived(("degree", *indices.tolist()), analyse)
 
     def switch(self) -> Switch:
         """The roughest way in which the parameters choose among values."""
@@ -179,8 +179,8 @@ class Program:
     def check_integers(self, sample: Sample, names: Sequence[Any]) -> None:
         """Raise for an index out of range or an overflow. `names` are the offered columns'."""
         columns = [self._leaves.stop + k for k in self.used]
-        places = [*range(self._leaves.start), *columns]
-        arrays = zip(places, [*sample.consts, *sample.columns], strict=True)
+        indices = [*range(self._leaves.start), *columns]
+        arrays = zip(indices, [*sample.consts, *sample.columns], strict=True)
         known = frozenset(k for k, array in arrays if not is_traced(array))
         inspect = self.derived(("integers", known), lambda: self._inspection(known, columns))
         if inspect is None:

@@ -23,7 +23,7 @@ _KEPT_PROGRAMS = 16
 _LAST_BITS = 0xFF  # of a 32-bit float; a number that fills any of them was rounded
 
 
-class Column(NamedTuple):
+class ColumnType(NamedTuple):
     shape: tuple[int, ...]
     dtype: np.dtype
 
@@ -32,7 +32,7 @@ class Offer(NamedTuple):
     """The data that a function may read."""
 
     structure: Any  # a tuple of column names, or a pytree's structure
-    columns: Sequence[Column]  # with all their rows
+    columns: Sequence[ColumnType]  # with all their rows
     # The error for each column that is withheld, as text is: a comparison of a traced stand-in
     # with a string would quietly be false.
     withheld: Mapping[Any, InputError]

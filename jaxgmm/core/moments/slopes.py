@@ -58,11 +58,11 @@ class Forward(Differentiation):
         return jax.vmap(along)(weights)
 
     def columns(self, moments: Moments, theta: Array, which: Array) -> Array:
-        def along(place: Array) -> Array:
-            direction = (jnp.arange(len(theta)) == place).astype(float)
+        def along(index: Array) -> Array:
+            direction = (jnp.arange(len(theta)) == index).astype(float)
             # One formula for both, since XLA is slow to join large arrays.
             scores, change = jax.jvp(moments.scores, (theta,), (direction,))
-            return jnp.where(place == len(theta), scores, change)
+            return jnp.where(index == len(theta), scores, change)
 
         return jax.vmap(along)(which)
 

@@ -4,7 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places, is_traced, namespace
+from jaxgmm.core.backend import Array, Indices, is_traced, namespace
 from jaxgmm.core.backend.arrays import spread_over
 from jaxgmm.core.backend.pytrees import pytree, static
 
@@ -24,16 +24,16 @@ class Bounds:
     def is_box(self) -> bool:
         return all(count == 2 for count in self.sides)
 
-    def restrict_any(self, places: Places) -> bool:
-        return any(self.sides[k] for k in places)
+    def restrict_any(self, indices: Indices) -> bool:
+        return any(self.sides[k] for k in indices)
 
-    def take(self, places: Places) -> "Bounds":
-        sides = tuple(self.sides[k] for k in places)
-        return Bounds(lower=self.lower[places], upper=self.upper[places], sides=sides)
+    def take(self, indices: Indices) -> "Bounds":
+        sides = tuple(self.sides[k] for k in indices)
+        return Bounds(lower=self.lower[indices], upper=self.upper[indices], sides=sides)
 
-    def of(self, place: int) -> tuple[Any, Any]:
+    def of(self, index: int) -> tuple[Any, Any]:
         """As floats, where they are known."""
-        pair = self.lower[place], self.upper[place]
+        pair = self.lower[index], self.upper[index]
         return pair if is_traced(pair) else (float(pair[0]), float(pair[1]))
 
     def clip(self, points: Array) -> Array:
@@ -47,9 +47,9 @@ class Bounds:
         high = points >= spread_over(self.upper, points)
         return low | high
 
-    def narrowed(self, place: int, low: float, high: float) -> "Bounds":
+    def narrowed(self, index: int, low: float, high: float) -> "Bounds":
         """A box with other limits for one entry."""
-        is_own = np.arange(len(self.sides)) == place
+        is_own = np.arange(len(self.sides)) == index
         lower = np.where(is_own, low, self.lower)
         return Bounds(lower=lower, upper=np.where(is_own, high, self.upper), sides=self.sides)
 

@@ -29,13 +29,13 @@ _FLAT = 1e-13  # the least eigenvalue of a Hessian with a unit diagonal that is 
 _TINY = 1e-290  # a curvature or a radius that can still be divided by
 
 
-class _Step(NamedTuple):
+class _DampedStep(NamedTuple):
     move: Array  # (batch, p)
     length: Array  # in the trust region's metric
     decrement: Array
 
 
-class State(NamedTuple):
+class NewtonState(NamedTuple):
     point: Array  # (batch, p): the best so far
     local: Derivatives  # there
     memory: NoMemory | Memory
@@ -60,7 +60,7 @@ class Rival(NamedTuple):
     number: Array
 
     @classmethod
-    def of(cls, state: State) -> "Rival":
+    def of(cls, state: NewtonState) -> "Rival":
         value, _, hessian = state.memory.completed(state.local)
         return cls(
             state.point, state.trial, value, hessian, state.decrement, state.gain, state.number
@@ -79,13 +79,13 @@ class Descent:
     learns: bool
     boldness: float
 
-    def initial(self, starts: Array) -> State:
+    def initial(self, starts: Array) -> NewtonState:
         xp = namespace(starts)
         batch, size = starts.shape
         ones = xp.ones(batch)
         unknown = Derivatives(ones * np.inf, xp.zeros((batch, size)), xp.zeros((batch, size, size)))
         units = unknown.gradient
-        return State(
+        return NewtonState(
             point=starts,
             local=unknown,
             memory=Memory(units, unknown.hessian) if self.learns else NoMemory(units),
@@ -98,7 +98,7 @@ class Descent:
             number=xp.zeros(batch, int),
         )
 
-    def advanced(self, state: State, tried: Derivatives, rows: Array | slice) -> State:
+    def advanced(self, state: NewtonState, tried: Derivatives, rows: Array | slice) -> NewtonState:
         """After the trial point was `tried`, for these rows of the starts."""
         xp = namespace(tried.value)
         lower, upper = (side if len(side) == 1 else side[rows] for side in (self.lower, self.upper))
@@ -122,7 +122,7 @@ class Descent:
         stalled = ~improved & _ROUNDING.covers(ahead.decrement, scale=local.value)
         arrived = self.precision.covers(ahead.decrement, scale=local.value)
         stuck = ~xp.isfinite(local.value) | (radius < _SMALLEST_RADIUS)
-        return State(
+        return NewtonState(
             point=point,
             local=local,
             memory=memory,
@@ -146,7 +146,7 @@ class Descent:
             starts.point, starts.trial, starts.value, starts.hessian, rivals
         )
 
-    def stopped(self, state: State, beaten: Array, follows: Array) -> State:
+    def stopped(self, state: NewtonState, beaten: Array, follows: Array) -> NewtonState:
         """One that follows another comes back with an infinite value."""
         follows &= ~state.done
         value = namespace(follows).where(follows, np.inf, state.local.value)
@@ -154,7 +154,7 @@ class Descent:
             local=state.local._replace(value=value), done=state.done | beaten | follows
         )
 
-    def solution(self, state: State) -> Solution:
+    def solution(self, state: NewtonState) -> Solution:
         xp = namespace(state.point)
         value = state.local.value
         is_near = _CONVERGED.covers(state.decrement, scale=value)
@@ -174,7 +174,7 @@ def _is_no_worse(tried: Derivatives, value: Array) -> Array:
     return namespace(value).isfinite(everything) & (tried.value <= value + _NO_WORSE.at(value))
 
 
-def _next_radius(state: State, taken: Array, value: Array, boldness: float) -> Array:
+def _next_radius(state: NewtonState, taken: Array, value: Array, boldness: float) -> Array:
     xp = namespace(value)
     grown = xp.minimum(_GROWTH * state.radius, _LARGEST_RADIUS)
     radius = xp.where(taken, grown, state.length / _SHRINKAGE)
@@ -190,7 +190,7 @@ def _units(local: Derivatives, on_sphere: bool) -> Array:
     return xp.where(curvature > 0, curvature, local.gradient**2)
 
 
-def _damped_step(local: Derivatives, curvature: Array, pinned: Array, radius: Array) -> _Step:
+def _damped_step(local: Derivatives, curvature: Array, pinned: Array, radius: Array) -> _DampedStep:
     xp = namespace(local.gradient)
     moves = ~pinned & (curvature > _TINY)
     scale = xp.where(moves, 1 / xp.sqrt(xp.where(moves, curvature, 1.0)), 0.0)
@@ -201,7 +201,7 @@ def _damped_step(local: Derivatives, curvature: Array, pinned: Array, radius: Ar
     eigenvalues = xp.maximum(xp.abs(eigenvalues), _FLAT)
     damping = xp.linalg.norm(slopes, axis=-1) / xp.maximum(radius, _TINY)
     move = -slopes / xp.maximum(eigenvalues, damping[:, None])
-    return _Step(
+    return _DampedStep(
         move=apply(axes, move) * scale,
         length=xp.linalg.norm(move, axis=-1),
         decrement=(slopes**2 / eigenvalues).sum(-1),

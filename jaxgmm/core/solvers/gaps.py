@@ -66,8 +66,8 @@ class Gaps(NamedTuple):
             has_failure=xp.isinf(first) | xp.isinf(last),
         )
 
-    def take(self, places: Array) -> "Gaps":
-        return jax.tree.map(lambda part: part[places], self)
+    def take(self, indices: Array) -> "Gaps":
+        return jax.tree.map(lambda part: part[indices], self)
 
     def at(self, shares: Array | float) -> Array:
         return self.left + self.width * shares

@@ -4,14 +4,14 @@ from typing import TypeAlias
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places
+from jaxgmm.core.backend import Array, Indices
 
 Intervals: TypeAlias = list[tuple[float, float]]
 
 _CROWD = 5  # ends; a narrow piece and its two neighbours have four
 
 
-def runs(marked: Array) -> Places:
+def runs(marked: Array) -> Indices:
     """Where each run of marked entries starts, and where it has stopped: (runs, 2)."""
     padded = np.array([False, *marked, False])
     return np.flatnonzero(padded[1:] != padded[:-1]).reshape(-1, 2)

@@ -6,7 +6,7 @@ from typing import TypeAlias
 import numpy as np
 
 from jaxgmm.core.backend import Array, backend_of
-from jaxgmm.core.solvers.descent import Descent, Rival, State
+from jaxgmm.core.solvers.descent import Descent, NewtonState, Rival
 from jaxgmm.core.solvers.queue import in_turn
 from jaxgmm.core.solvers.solution import Derivatives, Solution
 from jaxgmm.core.solvers.tolerance import Precision, Tolerance
@@ -48,7 +48,7 @@ def newton(
     if rivals > 1 and backend.pays_for_idle_rows:
         return in_turn(objective, starts.reshape(-1, rivals, starts.shape[1]), descent)
 
-    def step(state: State) -> State:
+    def step(state: NewtonState) -> NewtonState:
         tried = backend.on_active_rows(
             lambda rows: objective(state.trial[rows], rows), ~state.done, state.local
         )
@@ -57,7 +57,7 @@ def newton(
             return state
         return descent.stopped(state, *descent.compared(Rival.of(state), rivals))
 
-    def running(state: State) -> Array:
+    def running(state: NewtonState) -> Array:
         return ~state.done.all() & (state.number[0] < steps)
 
     return descent.solution(backend.while_loop(running, step, descent.initial(starts)))

@@ -27,7 +27,7 @@ _IDLE_STEPS_NEARLY_THERE = 20
 _ON_BOUND = 1e-5  # standard errors; an optimiser nears a bound without ever landing on it
 
 
-class _State(NamedTuple):
+class _OptaxState(NamedTuple):
     point: Array
     inner: Any  # the optimiser's own
     best: Array
@@ -114,13 +114,13 @@ def _iterate(optimizer: Any, loss: Callable[[Array], Array], origin: Array, n: i
     """The lowest point that the optimiser visits."""
     import optax
 
-    def step(state: _State) -> _State:
+    def step(state: _OptaxState) -> _OptaxState:
         value, gradient = jax.value_and_grad(loss)(state.point)
         gained = value < state.value
         updates, inner = optimizer.update(
             gradient, state.inner, state.point, value=value, grad=gradient, value_fn=loss
         )
-        return _State(
+        return _OptaxState(
             point=optax.apply_updates(state.point, updates),
             inner=inner,
             best=jnp.where(gained, state.point, state.best),
@@ -130,12 +130,12 @@ def _iterate(optimizer: Any, loss: Callable[[Array], Array], origin: Array, n: i
             number=state.number + 1,
         )
 
-    def running(state: _State) -> Array:
+    def running(state: _OptaxState) -> Array:
         nearly_there = state.decrement < _NEARLY_THERE
         patience = jnp.where(nearly_there, _IDLE_STEPS_NEARLY_THERE, _IDLE_STEPS)
         return (state.decrement > _ARRIVED) & (state.idle < patience) & (state.number < _MOST_STEPS)
 
     unknown = jnp.asarray(np.float64(np.inf))
     zero = jnp.zeros((), int)
-    start = _State(origin, optimizer.init(origin), origin, unknown, unknown, zero, zero)
+    start = _OptaxState(origin, optimizer.init(origin), origin, unknown, unknown, zero, zero)
     return jax.lax.while_loop(running, step, start).best

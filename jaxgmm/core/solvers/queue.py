@@ -14,12 +14,12 @@ import numpy as np
 
 from jaxgmm.core.backend import Array
 from jaxgmm.core.errors import NOT_FINITE
-from jaxgmm.core.solvers.descent import Descent, Rival, State, where
+from jaxgmm.core.solvers.descent import Descent, NewtonState, Rival, where
 from jaxgmm.core.solvers.solution import Derivatives, Solution
 
 
 class _Queue(NamedTuple):
-    state: State  # (problems,), of the start in hand
+    state: NewtonState  # (problems,), of the start in hand
     turn: Array  # (problems,): its place among the problem's starts; their count after the last
     leader: Rival  # the lowest that has finished
     found: Solution  # (problems, starts)
@@ -31,16 +31,16 @@ def in_turn(
     """From starts (problems, rivals, p), of which those that are NaN are passed over."""
     starts = jnp.asarray(starts)
     problems, rivals, _ = starts.shape
-    places = jnp.arange(rivals)[None]
+    indices = jnp.arange(rivals)[None]
     is_present = jnp.isfinite(starts).all(-1)
 
     def next_after(turn: Array) -> Array:
-        return jnp.where(is_present & (places > turn[:, None]), places, rivals).min(1)
+        return jnp.where(is_present & (indices > turn[:, None]), indices, rivals).min(1)
 
     def rows_at(turn: Array) -> Array:
         return jnp.arange(problems) * rivals + jnp.minimum(turn, rivals - 1)
 
-    def state_at(turn: Array) -> State:
+    def state_at(turn: Array) -> NewtonState:
         return descent.initial(starts.reshape(problems * rivals, -1)[rows_at(turn)])
 
     def step(queue: _Queue) -> _Queue:
@@ -51,7 +51,7 @@ def in_turn(
         state = descent.stopped(state, *(verdict[::2] for verdict in verdicts))
 
         ends = (state.done | (state.number >= descent.steps)) & (queue.turn < rivals)
-        is_own = ends[:, None] & (places == queue.turn[:, None])
+        is_own = ends[:, None] & (indices == queue.turn[:, None])
         found = jax.tree.map(
             lambda new, old: where(is_own, new[:, None], old), descent.solution(state), queue.found
         )

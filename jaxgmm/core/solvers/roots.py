@@ -15,8 +15,8 @@ Curve: TypeAlias = Callable[[Array], tuple[Array, Array]]
 _ROUNDS = 40
 _TURNS = 8  # followed in one round, and three times as many in the first looks
 _QUARTERS = (0.25, 0.5, 0.75)
-_BRINK_ROUNDS = 3  # each finds four times as closely where the values stop being finite
-_MOST_BRINKS = 6  # edges between an accepted value and a failure, that are found exactly
+_EDGE_ROUNDS = 3  # each finds four times as closely where the values stop being finite
+_MOST_EDGES = 6  # edges between an accepted value and a failure, that are found exactly
 _BESIDE = 1000  # resolutions: near enough to show that a value fails at one point alone
 
 
@@ -39,7 +39,7 @@ def refine(curve: Curve, x: Array, resolution: float, budget: int) -> Samples:
         samples = _merged(samples, new, *curve(new))
         gaps = Gaps.between(samples)
         wanted = [_turns(gaps, number, resolution), *_crossings(gaps, number, resolution)]
-        wanted.append(_brinks(samples, number, resolution))
+        wanted.append(_domain_edges(samples, number, resolution))
         new = np.setdiff1d(np.concatenate(wanted), samples.x)
         if not len(new) or len(samples.x) > budget:
             break
@@ -65,17 +65,17 @@ def _merged(samples: Samples, x: Array, value: Array, slope: Array) -> Samples:
 def _turns(gaps: Gaps, number: int, resolution: float, most: int = _TURNS) -> Array:
     """Where the cubic comes nearest to zero, in gaps whose ends are on the same side of it."""
     prospects = gaps.prospects(number, resolution)
-    places = np.argsort(prospects)[: 3 * most if number < FIRST_LOOKS else most]
-    return gaps.at(gaps.turns())[places[prospects[places] < np.inf]]
+    indices = np.argsort(prospects)[: 3 * most if number < FIRST_LOOKS else most]
+    return gaps.at(gaps.turns())[indices[prospects[indices] < np.inf]]
 
 
 def _crossings(gaps: Gaps, number: int, resolution: float) -> list[Array]:
     """The cubic's roots, in gaps over which the sign changes."""
     is_open = gaps.are_open(resolution)
     # Rounding can decide whether a value is finite, and then each cut finds more such edges.
-    is_brink = is_open & gaps.has_failure
-    if number >= SLOW_ROUNDS and is_brink.sum() > _MOST_BRINKS:
-        is_open &= ~is_brink
+    is_edge = is_open & gaps.has_failure
+    if number >= SLOW_ROUNDS and is_edge.sum() > _MOST_EDGES:
+        is_open &= ~is_edge
     if not is_open.any():
         return []
     gaps = gaps.take(is_open)
@@ -85,14 +85,14 @@ def _crossings(gaps: Gaps, number: int, resolution: float) -> list[Array]:
     return [roots[np.isfinite(roots)], *(gaps.at(share)[is_cut] for share in _QUARTERS)]
 
 
-def _brinks(samples: Samples, number: int, resolution: float) -> Array:
+def _domain_edges(samples: Samples, number: int, resolution: float) -> Array:
     """Between a value that is finite and one that is not, and right beside the latter."""
     is_finite = np.isfinite(samples.value)
     left = np.flatnonzero(is_finite[:-1] != is_finite[1:])
     known = samples.x[left + is_finite[left + 1]]
     unknown = samples.x[left + is_finite[left]]
     is_wide = np.abs(known - unknown) > 2 * _BESIDE * resolution
-    if number >= _BRINK_ROUNDS or not is_wide.any():
+    if number >= _EDGE_ROUNDS or not is_wide.any():
         return np.empty(0)
     beside = unknown + np.sign(known - unknown) * _BESIDE * resolution
     cuts = np.linspace(known, unknown, 5)[1:-1]

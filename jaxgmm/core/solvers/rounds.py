@@ -28,7 +28,7 @@ class Refined(NamedTuple):
     is_settled: Array
 
 
-class _State(NamedTuple):
+class _RoundState(NamedTuple):
     samples: Samples
     details: Any
     wanted: Array  # the next round's points, with NaN for a place that is not needed
@@ -45,7 +45,7 @@ def refine_in_rounds(
     length = jnp.maximum(jnp.isfinite(scan[:, 0]).sum(), 1)  # in rounds
     traced = jax.jit(curve)  # so that finding its shapes costs no trace of its own
 
-    def step(state: _State) -> _State:
+    def step(state: _RoundState) -> _RoundState:
         def with_new(old: jax.Array, new: jax.Array) -> jax.Array:
             return old.at[-_WIDTH:].set(new)
 
@@ -53,11 +53,11 @@ def refine_in_rounds(
         samples, details = _in_order(samples, details)
         number = state.number + 1
         called_for = _called_for(Gaps.between(samples), number, resolution)
-        return _State(
+        return _RoundState(
             samples, details, jnp.where(number < 0, scan[length + number], called_for), number
         )
 
-    def running(state: _State) -> Array:
+    def running(state: _RoundState) -> Array:
         has_room = jnp.isinf(state.samples.x[-_WIDTH]) & (state.number < _MOST_ROUNDS)
         return (state.number < 0) | (has_room & jnp.isfinite(state.wanted).any())
 
@@ -65,7 +65,7 @@ def refine_in_rounds(
         return jnp.zeros((room, *shape.shape[1:]), shape.dtype)
 
     samples, details = jax.tree.map(blank, traced.eval_shape(scan[0]))
-    start = _State(samples._replace(x=samples.x + np.inf), details, scan[0], -length)
+    start = _RoundState(samples._replace(x=samples.x + np.inf), details, scan[0], -length)
     end = jax.lax.while_loop(running, step, start)
     return Refined(end.samples, end.details, ~jnp.isfinite(end.wanted).any())
 
@@ -78,8 +78,8 @@ def _in_order(samples: Samples, details: Any) -> tuple[Samples, Any]:
 
 def _called_for(gaps: Gaps, number: Array, resolution: Array) -> Array:
     prospects = jnp.where(gaps.are_open(resolution), _FIRST, gaps.prospects(number, resolution))
-    places, is_wanted = lowest(prospects, _WIDTH)
-    gaps = gaps.take(places)
+    indices, is_wanted = lowest(prospects, _WIDTH)
+    gaps = gaps.take(indices)
     roots = gaps.roots()
     halves = jnp.isnan(roots) | ((number >= SLOW_ROUNDS) & (number % 2 == 1))
     shares = jnp.where(gaps.crosses, jnp.where(halves, 0.5, roots), gaps.turns())

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places, backend_of, namespace, place
+from jaxgmm.core.backend import Array, Indices, backend_of, namespace, with_entries
 from jaxgmm.core.solvers.bounds import Bounds
 from jaxgmm.core.solvers.solution import finite_or_inf
 
@@ -21,21 +21,21 @@ _NEARBY = 3  # times a value's own size: the reach of a scan around it
 
 class Pattern(NamedTuple):
     points: np.ndarray  # (count, size)
-    neighbours: Places  # (count, few): the nearest other points of each
+    neighbours: Indices  # (count, few): the nearest other points of each
     starts: int  # how many dips to polish
 
 
-class _Effort(NamedTuple):
+class _ScanSize(NamedTuple):
     points: int
     starts: int
 
 
-def _effort(size: int) -> _Effort:
+def _effort(size: int) -> _ScanSize:
     """By dimension. benchmarks/search.py counts the minima that these miss."""
     if size > MOST_SCANNED:
-        return _Effort(32, 2)
-    few = {1: _Effort(48, 4), 2: _Effort(160, 6), 3: _Effort(384, 12)}
-    return few.get(size, _Effort(512, 16))
+        return _ScanSize(32, 2)
+    few = {1: _ScanSize(48, 4), 2: _ScanSize(160, 6), 3: _ScanSize(384, 12)}
+    return few.get(size, _ScanSize(512, 16))
 
 
 def _even_points(count: int, size: int) -> np.ndarray:
@@ -49,7 +49,7 @@ def _even_points(count: int, size: int) -> np.ndarray:
     return (0.5 + np.arange(1, count + 1)[:, None] * steps) % 1
 
 
-def _nearest(order: Places, size: int) -> Places:
+def _nearest(order: Indices, size: int) -> Indices:
     return order[:, 1 : 1 + min(size + 1, _MOST_NEIGHBOURS)]
 
 
@@ -93,23 +93,23 @@ def lowest(values: Array, count: int) -> tuple[Array, Array]:
     """
     xp = namespace(values)
     index = xp.broadcast_to(xp.arange(values.shape[-1]), values.shape)
-    places = []
+    indices = []
     finite = []
     for _ in range(count):
-        places.append(values.argmin(-1))
+        indices.append(values.argmin(-1))
         finite.append(values.min(-1) < np.inf)
-        values = xp.where(index == places[-1][..., None], np.inf, values)
-    return xp.stack(places, -1), xp.stack(finite, -1)
+        values = xp.where(index == indices[-1][..., None], np.inf, values)
+    return xp.stack(indices, -1), xp.stack(finite, -1)
 
 
-def dips(pattern: Pattern, points: Array, values: Array) -> Array:
+def scan_minima(pattern: Pattern, points: Array, values: Array) -> Array:
     """The lowest points (batch, starts, p) that are no higher than their neighbours, or NaN."""
     xp = namespace(values)
     values = finite_or_inf(values)
-    is_dip = values <= values[:, pattern.neighbours].min(-1)
-    places, found = lowest(xp.where(is_dip, values, np.inf), pattern.starts)
+    is_minimum = values <= values[:, pattern.neighbours].min(-1)
+    indices, found = lowest(xp.where(is_minimum, values, np.inf), pattern.starts)
     points = xp.broadcast_to(points, (len(values), *points.shape[-2:]))
-    return xp.where(found[..., None], xp.take_along_axis(points, places[..., None], 1), np.nan)
+    return xp.where(found[..., None], xp.take_along_axis(points, indices[..., None], 1), np.nan)
 
 
 def nearby(values: Array) -> Array:
@@ -117,7 +117,7 @@ def nearby(values: Array) -> Array:
     return _NEARBY * namespace(values).where(values == 0, 1.0, abs(values))
 
 
-def box_points(anchors: Array, free: Places, box: Bounds) -> Array:
+def box_points(anchors: Array, free: Indices, box: Bounds) -> Array:
     """The pattern over a box, as (batch, scans, points, p), with the anchors' other entries.
 
     A box may be so wide that values of the anchor's own size fall between two points. A second
@@ -144,13 +144,13 @@ def box_points(anchors: Array, free: Places, box: Bounds) -> Array:
         scans.append(xp.where(is_needed, over(low, high), np.nan))
     moved = xp.stack(scans, 1)
     copies = xp.broadcast_to(anchors[:, None, None], (*moved.shape[:-1], anchors.shape[-1]))
-    return place(copies, free, moved)
+    return with_entries(copies, free, moved)
 
 
-def box_dips(points: Array, values: Array, free: Places) -> Array:
+def box_minima(points: Array, values: Array, free: Indices) -> Array:
     """The dips (batch, starts, p) of each scan from `box_points`."""
     batch, scans, count, size = points.shape
-    found = dips(
+    found = scan_minima(
         cube_pattern(len(free)),
         points.reshape(batch * scans, count, size),
         values.reshape(batch * scans, count),

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places, namespace
+from jaxgmm.core.backend import Array, Indices, namespace
 from jaxgmm.core.errors import NOT_FINITE, SUCCESS
 from jaxgmm.core.solvers.tolerance import Tolerance
 
 _TIE = Tolerance(relative=1e-10, absolute=1e-18)  # closer minima differ by rounding alone
 _CLEARLY = Tolerance(relative=1e-6, absolute=1e-6)  # a smaller gain is the same well, found again
-_SAME_PLACE = 1e-3  # relative; two starts that end this close have found one well
+_SAME_POINT = 1e-3  # relative; two starts that end this close have found one well
 _MOST_DISTINCT = 8
 
 
@@ -49,7 +49,7 @@ class Solution(NamedTuple):
         for whole, part in zip(self, other, strict=True):
             whole[index] = part
 
-    def lower(self, rows: Array, rivals: "Solution") -> Places:
+    def lower(self, rows: Array, rivals: "Solution") -> Indices:
         """`put` each rival in its row if it is clearly lower. Gives the rows that changed."""
         changed = set()
         for k, row in enumerate(rows):
@@ -82,7 +82,7 @@ class Solution(NamedTuple):
 
     def distinct(self) -> "Solution":
         """The first few of those that are in different places."""
-        is_same = np.isclose(self.params[:, None], self.params, rtol=_SAME_PLACE, atol=0.0).all(-1)
+        is_same = np.isclose(self.params[:, None], self.params, rtol=_SAME_POINT, atol=0.0).all(-1)
         return self.take(np.unique(is_same.argmax(1))[:_MOST_DISTINCT])
 
     def flagged(self, where: Array | np.bool_, status: Array | int) -> "Solution":

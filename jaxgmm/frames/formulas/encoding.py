@@ -62,11 +62,11 @@ def encode(terms: Terms, beside: Terms, values: Mapping[str, FactorValue], rows:
 
     places_by_term = list(matrix.model_spec.term_indices.values())
     pairs = list(zip(terms, places_by_term[len(beside) :], strict=True))
-    places = [place for _, own in pairs for place in own]
+    indices = [place for _, own in pairs for place in own]
     origins = [_origin(term, values) for term, own in pairs for _ in own]
-    names = [matrix.model_spec.column_names[place] for place in places]
+    names = [matrix.model_spec.column_names[place] for place in indices]
     columns = np.asarray(matrix, float).T
-    return Encoded(names, np.ascontiguousarray(columns[places]), origins)
+    return Encoded(names, np.ascontiguousarray(columns[indices]), origins)
 
 
 def base_names(code: str, value: FactorValue) -> list[str]:

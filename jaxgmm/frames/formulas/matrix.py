@@ -101,8 +101,8 @@ class ModelMatrix:
             undefined = self._factors.undefined(factor, computed[code])
             self._selection.drop(undefined, f"missing {code}")
             if code in self.learned.categories:
-                places = self.learned.categories[code].get_indexer(unwrapped(computed[code]))
-                self._selection.drop(places < 0, f"{NEW_LABEL} {code}")
+                indices = self.learned.categories[code].get_indexer(unwrapped(computed[code]))
+                self._selection.drop(indices < 0, f"{NEW_LABEL} {code}")
         return computed
 
     def _copy_columns(self, terms: Terms, kept: np.ndarray) -> Encoded:

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxgmm.core.backend import Array, cached_property
 from jaxgmm.frames.timeline import Timeline
-from jaxgmm.models.dynamic.grid import Grid
+from jaxgmm.models.dynamic.grid import PanelGrid
 from jaxgmm.results.regression import Effect
 
 
@@ -12,7 +12,12 @@ class TimeEffects:
     """A dummy for each period with an equation, but for the first if there is an intercept."""
 
     def __init__(
-        self, timeline: Timeline, grid: Grid, are_wanted: bool, system: bool, regressors: list[str]
+        self,
+        timeline: Timeline,
+        grid: PanelGrid,
+        are_wanted: bool,
+        system: bool,
+        regressors: list[str],
     ) -> None:
         self._time = timeline.time
         self._grid = grid

@@ -13,7 +13,7 @@ from jaxgmm.frames.formulas.scope import scope_of
 from jaxgmm.frames.selection import Selection
 from jaxgmm.frames.timeline import Timeline
 from jaxgmm.models.dynamic.model import DynamicPanel
-from jaxgmm.models.dynamic.reading import Request, read_panel
+from jaxgmm.models.dynamic.reading import DynamicOptions, read_panel
 from jaxgmm.models.dynamic.roles import read_lags
 
 
@@ -82,7 +82,7 @@ def dynamic_panel(
         )
     unit = name_of("unit", unit)
     cov = Cluster(unit, small=flag("small", small))
-    request = Request(
+    request = DynamicOptions(
         formula=formula,
         lags=read_lags(gmm),
         instruments=names_of("instruments", instruments),

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places
+from jaxgmm.core.backend import Array, Indices
 from jaxgmm.core.errors import InputError
 from jaxgmm.frames.selection import Selection
 
 
-class Equation(NamedTuple):
+class PeriodEquation(NamedTuple):
     period: int
     in_levels: bool
     is_present: np.ndarray  # (units,)
@@ -24,7 +24,7 @@ class Equation(NamedTuple):
         return np.where(self.is_present & ~np.isnan(values), values, 0.0)
 
 
-class Grid:
+class PanelGrid:
     """From the rows that are complete in levels. It has the units with an equation."""
 
     def __init__(self, selection: Selection, system: bool) -> None:
@@ -51,17 +51,17 @@ class Grid:
             np.isin(timeline.units, used), used.searchsorted(timeline.units), -1
         )
 
-    def cells(self, rows: Places) -> tuple[Places, Places]:
+    def cells(self, rows: Indices) -> tuple[Indices, Indices]:
         return self._period_of[rows], self._unit_of[rows]
 
-    def spread(self, values: Array, rows: Places) -> np.ndarray:
+    def spread(self, values: Array, rows: Indices) -> np.ndarray:
         """From values (k, rows) to (k, periods, units), with NaN elsewhere."""
         periods, units = self.cells(rows)
         grid = np.full((len(values), self.periods, self.units), np.nan)
         grid[:, periods[units >= 0], units[units >= 0]] = values[:, units >= 0]
         return grid
 
-    def equations(self) -> list[Equation]:
+    def equations(self) -> list[PeriodEquation]:
         """Those in differences, and then any in levels."""
         kinds = {False: self.differenced} | ({True: self.complete} if self._system else {})
         equations = []
@@ -69,5 +69,5 @@ class Grid:
             present = np.zeros((self.periods, self.units), bool)
             present[self.cells(rows)] = True
             periods = np.flatnonzero(present.any(1)).tolist()
-            equations += [Equation(period, in_levels, present[period]) for period in periods]
+            equations += [PeriodEquation(period, in_levels, present[period]) for period in periods]
         return equations

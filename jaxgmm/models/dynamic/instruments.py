@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxgmm.core.backend import Array
-from jaxgmm.core.dynamic.moments import Block
-from jaxgmm.models.dynamic.grid import Equation
-from jaxgmm.models.dynamic.roles import Lags
+from jaxgmm.core.dynamic.moments import EquationBlock
+from jaxgmm.models.dynamic.grid import PeriodEquation
+from jaxgmm.models.dynamic.roles import LagRange
 
 
 class Instrument(NamedTuple):
@@ -17,23 +17,25 @@ class Instrument(NamedTuple):
     tests_levels: bool = False  # whether it is one of the restrictions that the levels add
 
 
-class Instruments:
+class InstrumentMatrix:
     """They are added one variable at a time, as its levels (periods, units).
 
     A column that would be zero throughout is left out.
     """
 
-    def __init__(self, equations: list[Equation], period_names: Mapping[int, str]) -> None:
+    def __init__(self, equations: list[PeriodEquation], period_names: Mapping[int, str]) -> None:
         self._equations = equations
         self._period_names = period_names
-        self._places: dict[Instrument, int] = {}
+        self._indices: dict[Instrument, int] = {}
         self._columns: list[dict[int, Array]] = [{} for _ in equations]
 
     @property
     def every(self) -> list[Instrument]:
-        return list(self._places)
+        return list(self._indices)
 
-    def add_lags(self, name: str, source: str, values: Array, lags: Lags, collapse: bool) -> None:
+    def add_lags(
+        self, name: str, source: str, values: Array, lags: LagRange, collapse: bool
+    ) -> None:
         """To the equations in differences."""
         for k, equation in enumerate(self._equations):
             if equation.in_levels:
@@ -63,9 +65,9 @@ class Instruments:
                 label = self._label(name if in_levels else f"diff({name})", equation, True)
                 self._add(Instrument(label, source, tests_levels), k, equation.of(values))
 
-    def blocks(self) -> list[Block]:
+    def blocks(self) -> list[EquationBlock]:
         return [
-            Block(
+            EquationBlock(
                 equation.period,
                 equation.in_levels,
                 np.array(list(columns), int),
@@ -74,12 +76,12 @@ class Instruments:
             for equation, columns in zip(self._equations, self._columns, strict=True)
         ]
 
-    def _label(self, term: str, equation: Equation, is_shared: bool) -> str:
+    def _label(self, term: str, equation: PeriodEquation, is_shared: bool) -> str:
         kind = "levels" if equation.in_levels else "differences"
         when = "" if is_shared else f", {self._period_names[equation.period]}"
         return f"{term} for {kind}{when}"
 
     def _add(self, instrument: Instrument, equation: int, column: Array) -> None:
         if column.any():
-            place = self._places.setdefault(instrument, len(self._places))
+            place = self._indices.setdefault(instrument, len(self._indices))
             self._columns[equation][place] = column

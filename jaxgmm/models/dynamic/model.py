@@ -7,23 +7,23 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from jaxgmm.core.backend import Array, Places, cached_property, eager
+from jaxgmm.core.backend import Array, Indices, cached_property, eager
 from jaxgmm.core.checks import listing, unknown
 from jaxgmm.core.covariance import Covariance, LongRun, Rows
 from jaxgmm.core.covariance.singular import is_singular
-from jaxgmm.core.criteria.linear import Deferred, Deficient
+from jaxgmm.core.criteria.linear import LinearCriterion, PseudoInverseCriterion
 from jaxgmm.core.dynamic.serial import serial_statistics
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.estimators import Estimate, Estimator, Steps
 from jaxgmm.core.estimators.diagnostics import moment_fit
-from jaxgmm.core.inference.surface import Surface
+from jaxgmm.core.inference.surface import ProfiledCriterion
 from jaxgmm.core.inference.suspects import Statistics, general_statistics
 from jaxgmm.core.moments.parameters import layout_of
 from jaxgmm.core.solvers.bounds import Bounds
 from jaxgmm.frames.columns import names_of
 from jaxgmm.frames.selection import Selection
 from jaxgmm.models.dynamic import reports
-from jaxgmm.models.dynamic.reading import Reading, Request
+from jaxgmm.models.dynamic.reading import DynamicData, DynamicOptions
 from jaxgmm.models.model import Model
 from jaxgmm.models.specification import Fitted, Specification, incidental_terms, read_estimator
 from jaxgmm.results.fit import Fit
@@ -41,7 +41,7 @@ class DynamicPanel(Model):
     _title = "Dynamic panel model"
 
     def __init__(
-        self, read: Reading, request: Request, selection: Selection, cov: Covariance
+        self, read: DynamicData, request: DynamicOptions, selection: Selection, cov: Covariance
     ) -> None:
         layout, _ = layout_of(OrderedDict.fromkeys(read.regressors + read.effects.names, 0.0))
         notes = read.notes + reports.crowding_notes(read, request)
@@ -189,7 +189,7 @@ class DynamicPanel(Model):
         chosen = names_of("which", which)
         if not chosen:
             raise InputError(f"Name at least one instrument to test, or {_LEVELS!r}.")
-        suspects = np.unique(np.concatenate([self._places(name) for name in chosen]))
+        suspects = np.unique(np.concatenate([self._indices(name) for name in chosen]))
         self._check_invertible()
         trusted = np.delete(self._moments.to_raw, suspects, 0)
 
@@ -200,7 +200,7 @@ class DynamicPanel(Model):
         excess = self._moments.moments - self._moments.size
         return self._c_test("C test of some instruments", null, statistics, excess, len(suspects))
 
-    def _places(self, name: str) -> Places:
+    def _indices(self, name: str) -> Indices:
         instruments = self._read.instruments
         marks = [name in (each.source, each.label) for each in instruments]
         if name == _LEVELS and not any(marks):
@@ -221,14 +221,14 @@ class DynamicPanel(Model):
     @cached_property
     def _regular_steps(self) -> Steps:
         moments = self._moments
-        return Steps(Deferred(moments, self._long_run, moments.reduced), on_rows=moments)
+        return Steps(LinearCriterion(moments, self._long_run, moments.reduced), on_rows=moments)
 
     @cached_property
     def _steps(self) -> Steps:
         if not self._deficiency:
             return self._regular_steps
         moments = self._moments
-        criterion = Deficient(moments, self._long_run, moments.reduced, moments.to_raw)
+        criterion = PseudoInverseCriterion(moments, self._long_run, moments.reduced, moments.to_raw)
         return Steps(criterion, on_rows=moments)
 
     @cached_property
@@ -244,9 +244,9 @@ class DynamicPanel(Model):
         if self._deficiency:
             raise InputError(f"These tests and sets need the inverse of Ω. {self._deficiency}")
 
-    def _surface(self, inner: Places, long_run: LongRun) -> Surface:
+    def _profiled(self, inner: Indices, long_run: LongRun) -> ProfiledCriterion:
         self._check_invertible()
-        return Surface(self._steps)
+        return ProfiledCriterion(self._steps)
 
-    def _scores(self, inner: Places, values: Array) -> Array:
+    def _scores(self, inner: Indices, values: Array) -> Array:
         return self._moments.scores(values)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxgmm.core.backend import Array, Places
+from jaxgmm.core.backend import Array, Indices
 from jaxgmm.core.backend.linalg import dependent_rows, orthonormalize
 from jaxgmm.core.checks import listing
 from jaxgmm.core.dynamic.moments import PanelMoments
@@ -16,9 +16,9 @@ from jaxgmm.frames.formulas import Encoded, ModelMatrix, Origin, Parts, parse
 from jaxgmm.frames.formulas.recipe import Recipe
 from jaxgmm.frames.selection import Selection
 from jaxgmm.models.dynamic.effects import TimeEffects
-from jaxgmm.models.dynamic.grid import Equation, Grid
-from jaxgmm.models.dynamic.instruments import Instrument, Instruments
-from jaxgmm.models.dynamic.roles import Lags, Roles, Variable
+from jaxgmm.models.dynamic.grid import PanelGrid, PeriodEquation
+from jaxgmm.models.dynamic.instruments import Instrument, InstrumentMatrix
+from jaxgmm.models.dynamic.roles import InstrumentRoles, LagRange, Variable
 from jaxgmm.results.regression import Identity
 from jaxgmm.results.report import Report
 
@@ -28,11 +28,11 @@ _ROUNDING = 1e-12  # of a variable's size: a smaller change over time is none
 _NEARLY_COLLINEAR = 1e-6  # of an instrument's length, that the earlier ones leave
 
 
-class Request(NamedTuple):
+class DynamicOptions(NamedTuple):
     """The user's arguments."""
 
     formula: str
-    lags: dict[str, Lags]
+    lags: dict[str, LagRange]
     instruments: list[Any]
     system: bool
     collapse: bool
@@ -40,9 +40,9 @@ class Request(NamedTuple):
     scope: Mapping[str, Any]
 
 
-class Reading(NamedTuple):
+class DynamicData(NamedTuple):
     moments: PanelMoments
-    grid: Grid
+    grid: PanelGrid
     regressors: list[str]  # without the time effects, which follow them
     effects: TimeEffects
     instruments: list[Instrument]  # one for each moment
@@ -53,7 +53,7 @@ class Reading(NamedTuple):
     notes: list[str]
 
 
-def read_panel(request: Request, selection: Selection) -> Reading:
+def read_panel(request: DynamicOptions, selection: Selection) -> DynamicData:
     timeline = selection.timeline
     scope = request.scope
     gmm = {name: Variable.read("gmm", name, timeline, scope) for name in request.lags}
@@ -62,7 +62,7 @@ def read_panel(request: Request, selection: Selection) -> Reading:
     }
     terms = parse(request.formula)
     matrix = ModelMatrix(terms, selection, scope)
-    grid = Grid(selection, request.system)
+    grid = PanelGrid(selection, request.system)
     parts = matrix.encoded()
     if not request.system:
         parts = Parts(*(part.without({"Intercept"}) for part in parts))
@@ -74,7 +74,7 @@ def read_panel(request: Request, selection: Selection) -> Reading:
         raise InputError("The formula has no regressors to estimate. Add one.")
 
     report = Report()
-    roles = Roles(terms, request.lags, gmm, timeline, scope, request.system)
+    roles = InstrumentRoles(terms, request.lags, gmm, timeline, scope, request.system)
     report.warn(*matrix.concerns(), *roles.instrument_concerns(others))
     exogenous = roles.own_instruments(parts.controls, report)
     effects = TimeEffects(timeline, grid, request.time_effects, request.system, regressors)
@@ -101,7 +101,7 @@ def read_panel(request: Request, selection: Selection) -> Reading:
     if not request.system:
         _check_varies(regressors, levels[:-1], equations)
 
-    instruments = Instruments(equations, effects.period_names)
+    instruments = InstrumentMatrix(equations, effects.period_names)
     _add_ordinary(instruments, parts.controls.only(exogenous), grid.complete, grid, equations)
     for name, dummy in zip(effects.names, effects.dummies, strict=True):
         instruments.add_ordinary(name, name, dummy, in_levels=request.system)
@@ -118,7 +118,7 @@ def read_panel(request: Request, selection: Selection) -> Reading:
     report.warn(*_rounding_concerns(moments, instruments))
     outcome = levels[-1] if request.system else np.diff(levels[-1], axis=0, prepend=np.nan)
     recipe = Recipe.of(request.formula, matrix, timeline, scope)
-    return Reading(
+    return DynamicData(
         moments=moments,
         grid=grid,
         regressors=regressors,
@@ -134,7 +134,7 @@ def read_panel(request: Request, selection: Selection) -> Reading:
 
 def _redundant_dummies(
     variables: Array, names: list[str], origins: list[Origin], is_base: Callable[[str], bool]
-) -> Places:
+) -> Indices:
     """Of the named regressors, which the time effects follow in `variables`.
 
     Differencing or those effects can leave a term with more dummies than it needs, as in g:C(t). A
@@ -147,8 +147,8 @@ def _redundant_dummies(
     order = np.append(others, sorted(dummies, key=lambda k: is_base(names[k])))
     coordinates = orthonormalize(variables[order].reshape(len(order), -1))[1].T
     redundant = []
-    for place, sources in dependences(coordinates, Noise.none(len(order))):
-        k = order[place]
+    for position, sources in dependences(coordinates, Noise.none(len(order))):
+        k = order[position]
         terms = (origins[j].factors for j in order[sources] if j < len(names))
         if k in dummies and all(factors <= origins[k].factors for factors in terms):
             redundant.append(k)
@@ -162,7 +162,7 @@ def _is_margin(origin: Origin, others: set[Origin]) -> bool:
 
 
 def _identity(
-    variables: Array, dropped: Places, names: list[str], effects: TimeEffects
+    variables: Array, dropped: Indices, names: list[str], effects: TimeEffects
 ) -> Identity:
     vectors = variables.reshape(len(variables), -1)
     sizes = np.array(list(map(typical_size, vectors)))
@@ -172,11 +172,11 @@ def _identity(
 
 
 def _add_ordinary(
-    instruments: Instruments,
+    instruments: InstrumentMatrix,
     encoded: Encoded,
-    rows: Places,
-    grid: Grid,
-    equations: list[Equation],
+    rows: Indices,
+    grid: PanelGrid,
+    equations: list[PeriodEquation],
     source: str | None = None,
 ) -> None:
     """One that is constant over time has no difference, and so no restriction for levels to add."""
@@ -188,7 +188,10 @@ def _add_ordinary(
 
 
 def _add_lags(
-    instruments: Instruments, request: Request, gmm: Mapping[str, Variable], grid: Grid
+    instruments: InstrumentMatrix,
+    request: DynamicOptions,
+    gmm: Mapping[str, Variable],
+    grid: PanelGrid,
 ) -> None:
     """Those for levels come last, so that they are the ones to go if some are redundant."""
     columns = [
@@ -210,12 +213,12 @@ def _add_lags(
         instruments.add_difference(name, source, values, lag, request.collapse)
 
 
-def _varies(values: Array, equations: list[Equation]) -> bool:
+def _varies(values: Array, equations: list[PeriodEquation]) -> bool:
     changes = (abs(each.of(values)).max() for each in equations if not each.in_levels)
     return bool(max(changes) > _ROUNDING * np.nanmax(np.abs(values), initial=0))
 
 
-def _check_varies(names: list[str], levels: Array, equations: list[Equation]) -> None:
+def _check_varies(names: list[str], levels: Array, equations: list[PeriodEquation]) -> None:
     pairs = zip(names, levels, strict=True)
     if constant := [name for name, values in pairs if not _varies(values, equations)]:
         raise InputError(
@@ -224,7 +227,9 @@ def _check_varies(names: list[str], levels: Array, equations: list[Equation]) ->
         )
 
 
-def _check_size(request: Request, grid: Grid, gmm: Mapping[str, Variable], size: int) -> None:
+def _check_size(
+    request: DynamicOptions, grid: PanelGrid, gmm: Mapping[str, Variable], size: int
+) -> None:
     """From counts alone, before anything is laid on the grid."""
     periods = np.unique(grid.cells(grid.differenced)[0]).tolist()
     columns = 0
@@ -251,7 +256,7 @@ def _check_counts(moments: int, size: int) -> None:
         )
 
 
-def _rounding_concerns(moments: PanelMoments, instruments: Instruments) -> list[str]:
+def _rounding_concerns(moments: PanelMoments, instruments: InstrumentMatrix) -> list[str]:
     shares = np.abs(np.diag(moments.to_raw)) / np.linalg.norm(moments.to_raw, axis=1)
     if shares.min() > _NEARLY_COLLINEAR:
         return []

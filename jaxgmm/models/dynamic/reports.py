@@ -5,7 +5,7 @@ import numpy as np
 from jaxgmm.core.distributions import two_sided
 from jaxgmm.core.dynamic.moments import PanelMoments
 from jaxgmm.core.estimators import Estimator
-from jaxgmm.models.dynamic.reading import Reading, Request
+from jaxgmm.models.dynamic.reading import DynamicData, DynamicOptions
 from jaxgmm.results.report import Report
 from jaxgmm.results.tables.entries import Facts, number, probability
 
@@ -17,7 +17,7 @@ _MANY = 0.25  # instruments for each unit; docs/dynamic-panels.md has the tests'
 _SIGNIFICANT = 0.05
 
 
-def facts(read: Reading, request: Request, shared: Facts) -> Facts:
+def facts(read: DynamicData, request: DynamicOptions, shared: Facts) -> Facts:
     grid = read.grid
     equations = f"{len(grid.differenced):,} in differences"
     if request.system:
@@ -36,7 +36,7 @@ def facts(read: Reading, request: Request, shared: Facts) -> Facts:
     return [("Formula", " ".join(request.formula.split())), *shared, *own]
 
 
-def _remedy(request: Request) -> str:
+def _remedy(request: DynamicOptions) -> str:
     fewer = "give gmm an earlier last lag"
     return (
         f"With collapse=True already, {fewer}."
@@ -45,7 +45,7 @@ def _remedy(request: Request) -> str:
     )
 
 
-def crowding_notes(read: Reading, request: Request) -> list[str]:
+def crowding_notes(read: DynamicData, request: DynamicOptions) -> list[str]:
     moments = read.moments
     if not _MANY * moments.units < moments.moments < moments.units:
         return []
@@ -57,7 +57,7 @@ def crowding_notes(read: Reading, request: Request) -> list[str]:
     ]
 
 
-def deficiency(moments: PanelMoments, request: Request) -> str:
+def deficiency(moments: PanelMoments, request: DynamicOptions) -> str:
     cause = f"There are {moments.moments:,} instruments for {moments.units:,} units"
     if moments.moments < moments.units:
         cause = "Some instruments or time effects belong to periods that very few units have"
@@ -68,7 +68,7 @@ def deficiency(moments: PanelMoments, request: Request) -> str:
     return f"{cause}, so the moments' covariance has no useful inverse. {_remedy(request)}"
 
 
-def add_serial(report: Report, statistics: dict[int, float], request: Request) -> None:
+def add_serial(report: Report, statistics: dict[int, float], request: DynamicOptions) -> None:
     pvalues = {order: float(two_sided(np.array(z), None)) for order, z in statistics.items()}
     for order in (1, 2):
         if np.isfinite(statistics.get(order, np.nan)):

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from pandas.api import types
 
-from jaxgmm.core.backend import Places
+from jaxgmm.core.backend import Indices
 from jaxgmm.core.checks import listing, whole_number
 from jaxgmm.core.errors import InputError, quietly
 from jaxgmm.frames.formulas import Encoded, ModelMatrix, Parts, parse
@@ -32,7 +32,7 @@ _UNEXPLAINED = 1e-2  # of the column's length: saving it with few digits leaves 
 _ROUNDING = 1e-12  # of the same
 
 
-class Lags(NamedTuple):
+class LagRange(NamedTuple):
     first: int
     last: int | None
 
@@ -48,7 +48,7 @@ class Lags(NamedTuple):
         )
 
 
-def read_lags(gmm: Any) -> dict[str, Lags]:
+def read_lags(gmm: Any) -> dict[str, LagRange]:
     if not isinstance(gmm, Mapping):
         raise InputError(f"gmm must be a dict, such as {_EXAMPLE}.")
     lags = {}
@@ -59,7 +59,7 @@ def read_lags(gmm: Any) -> dict[str, Lags]:
         last = pair[1]
         if last is not None:
             last = whole_number(f"The last lag of {name!r} in gmm", last, first)
-        lags[name] = Lags(first, last)
+        lags[name] = LagRange(first, last)
     return lags
 
 
@@ -67,7 +67,7 @@ class Variable(NamedTuple):
     """An instrument as the user named it."""
 
     encoded: Encoded
-    rows: Places  # of the timeline, in which it has a value
+    rows: Indices  # of the timeline, in which it has a value
     terms: Terms
     uses: list[Use]  # of the frame's columns
 
@@ -114,13 +114,13 @@ class Endogenous(NamedTuple):
     first_valid: float  # the first lag of it that is uncorrelated with the error
 
 
-class Roles:
+class InstrumentRoles:
     """Which regressors may instrument themselves, and which of the given instruments may not."""
 
     def __init__(
         self,
         terms: Parts[Terms],
-        lags: Mapping[str, Lags],
+        lags: Mapping[str, LagRange],
         gmm: Mapping[str, Variable],
         timeline: Timeline,
         scope: Mapping[str, Any],
@@ -287,7 +287,7 @@ def _mostly_equal(own: np.ndarray, other: np.ndarray) -> bool:
     return bool(equal >= _MOSTLY * moves.sum() and len(np.unique(own[moves])) >= 2 * _FEWEST_MOVES)
 
 
-def _follows(own: np.ndarray, other: np.ndarray, periods: Places) -> bool:
+def _follows(own: np.ndarray, other: np.ndarray, periods: Indices) -> bool:
     """Whether some changes go only with others, as those of a log or of a winsorised copy do."""
     agreement = np.sign(own) * np.sign(other)
     size = periods.max() + 1
@@ -297,7 +297,7 @@ def _follows(own: np.ndarray, other: np.ndarray, periods: Places) -> bool:
     return bool(is_alike and np.minimum(up, down).sum() >= _FEWEST_MOVES)
 
 
-def _combined_from(own: np.ndarray, others: np.ndarray, periods: Places) -> Places:
+def _combined_from(own: np.ndarray, others: np.ndarray, periods: Indices) -> Indices:
     """Which of some series (k, rows) add up to another, but for a constant in each period."""
     given = np.vstack([others, own])
     is_known = ~np.isnan(given).any(0)

@@ -44,18 +44,18 @@ def false_slopes(problem: Problem, direction: Array) -> list[int]:
     scale = xp.linalg.norm(scores, axis=-1, keepdims=True)
     scale = xp.where(scale > 0, scale, 1.0)
 
-    def misses(place: int, length: float) -> bool:
-        step = length * direction * (np.arange(len(centre)) == place)
+    def misses(index: int, length: float) -> bool:
+        step = length * direction * (np.arange(len(centre)) == index)
         ahead, behind = problem.bounds.clip(centre + np.array([step, -step]))
         change = (evaluator.scores(ahead) - evaluator.scores(behind)) / scale
-        expected = (ahead - behind)[place] * slopes[place] / scale
+        expected = (ahead - behind)[index] * slopes[index] / scale
         gap, *sizes = (
             float(xp.linalg.norm(part)) for part in (change - expected, change, expected)
         )
         return bool(gap > _SAME_SLOPE * max(sizes) + _ROUNDING * length)
 
-    places = np.unique(np.linspace(0, len(centre) - 1, _MOST_CHECKED).astype(int)).tolist()
-    return [place for place in places if all(misses(place, length) for length in _STEPS)]
+    indices = np.unique(np.linspace(0, len(centre) - 1, _MOST_CHECKED).astype(int)).tolist()
+    return [index for index in indices if all(misses(index, length) for length in _STEPS)]
 
 
 def _has_gap(scores_at: Callable[[float], Array], left: float, right: float) -> bool:

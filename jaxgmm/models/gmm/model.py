@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxgmm.core.backend import Array, Places, eager, namespace
+from jaxgmm.core.backend import Array, Indices, eager, namespace
 from jaxgmm.core.covariance import Covariance, LongRun, Robust, checked
 from jaxgmm.core.criteria.choose import Problem, evaluator_on_host
 from jaxgmm.core.criteria.nonlinear.sampled import is_small
@@ -15,7 +15,7 @@ from jaxgmm.core.estimators import Estimate, Estimator, Steps
 from jaxgmm.core.estimators.diagnostics import moment_fit
 from jaxgmm.core.estimators.misspecification import general_influence
 from jaxgmm.core.estimators.searches import choose_search
-from jaxgmm.core.inference.surface import Surface
+from jaxgmm.core.inference.surface import ProfiledCriterion
 from jaxgmm.frames.columns import Table
 from jaxgmm.frames.selection import Selection
 from jaxgmm.frames.timeline import Timeline
@@ -124,12 +124,12 @@ class GMM(Structural):
             spec.notes.append(warn(self._degeneracy))
         super().__init__(spec, problem, chosen, progress)
 
-    def _surface(self, inner: Places, long_run: LongRun) -> Surface:
+    def _profiled(self, inner: Indices, long_run: LongRun) -> ProfiledCriterion:
         if self._degeneracy:
             raise EstimationError(
                 f"The robust tests and sets cannot be computed. {self._degeneracy}"
             )
-        return super()._surface(inner, long_run)
+        return super()._profiled(inner, long_run)
 
     def _fitted(self, estimator: Estimator, estimate: Estimate, steps: Steps) -> Fitted:
         problem = self._estimation.problem

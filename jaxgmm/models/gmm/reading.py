@@ -4,14 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places
+from jaxgmm.core.backend import Array, Indices
 from jaxgmm.core.covariance import Covariance
 from jaxgmm.core.covariance.rows import round_up
 from jaxgmm.core.criteria.choose import check_identified
 from jaxgmm.core.errors import warn
 from jaxgmm.core.moments.parameters import Layout
 from jaxgmm.core.moments.program import Program, Sample
-from jaxgmm.core.moments.reading import Column, Offer, Traced, read_moments
+from jaxgmm.core.moments.reading import ColumnType, Offer, Traced, read_moments
 from jaxgmm.core.solvers.bounds import Bounds
 from jaxgmm.frames.columns import UnreadError
 from jaxgmm.frames.selection import Selection
@@ -19,11 +19,11 @@ from jaxgmm.frames.timeline import Timeline
 from jaxgmm.models.specification import Specification
 
 
-class Reading(NamedTuple):
+class MomentData(NamedTuple):
     spec: Specification
     program: Program
     sample: Sample
-    kept: Places  # the timeline's rows that are in the sample
+    kept: Indices  # the timeline's rows that are in the sample
 
 
 def read_sample(
@@ -33,14 +33,14 @@ def read_sample(
     bounds: Bounds,
     cov: Covariance,
     vectorized: bool,
-) -> Reading:
+) -> MomentData:
     """Trace the function, and hand it the complete rows of the columns that it reads."""
     timeline = selection.timeline
     table = timeline.table
     kinds, withheld = table.kinds()
 
     def traced(n: int) -> Traced:
-        offered = [Column((n, *shape[1:]), dtype) for shape, dtype in kinds.values()]
+        offered = [ColumnType((n, *shape[1:]), dtype) for shape, dtype in kinds.values()]
         try:
             return read_moments(moments, layout, Offer(tuple(kinds), offered, withheld), vectorized)
         except UnreadError as unread:
@@ -75,7 +75,7 @@ def read_sample(
     pairs = zip(columns, program.dtypes, strict=True)
     sample = Sample(consts, [column[taken].astype(dtype, copy=False) for column, dtype in pairs])
     program.check_integers(sample, names)
-    return Reading(spec, program, sample, kept)
+    return MomentData(spec, program, sample, kept)
 
 
 def _order_warnings(timeline: Timeline, consts: list[Array]) -> list[str]:

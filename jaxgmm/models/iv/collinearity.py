@@ -17,7 +17,7 @@ from jaxgmm.results.report import Report
 _OR_DROP = ", or pass collinear='drop'."
 
 
-class Column(NamedTuple):
+class DesignColumn(NamedTuple):
     name: str
     role: str  # "control", "instrument", "endogenous regressor" or "outcome"
     origin: Origin
@@ -35,7 +35,7 @@ class Collinearity:
     def __init__(
         self,
         equation: Equation,
-        columns: list[Column],
+        columns: list[DesignColumn],
         noise: Noise,
         has_effects: bool,
         is_base: Callable[[str], bool],
@@ -45,10 +45,13 @@ class Collinearity:
         self._beside = " and the absorbed effects" if has_effects else ""
         self._found: dict[int, Dependence] = {}
         instruments = np.arange(equation.instruments), equation.to_raw.T
-        for places, triangle in (instruments, (equation.variable_places, equation.linear.triangle)):
-            if are_independent(triangle, noise.take(places)):
+        for indices, triangle in (
+            instruments,
+            (equation.variable_indices, equation.linear.triangle),
+        ):
+            if are_independent(triangle, noise.take(indices)):
                 continue
-            order = np.array(self._with_base_levels_last(places.tolist()), int)
+            order = np.array(self._with_base_levels_last(indices.tolist()), int)
             for k, sources in dependences(equation.coordinates[order], noise.take(order)):
                 self._found[int(order[k])] = Dependence(int(order[k]), sorted(order[sources]))
 
@@ -58,8 +61,8 @@ class Collinearity:
         left = Counter(column.term for k, column in enumerate(columns) if k not in self._found)
         redundant: list[str] = []
         collinear: list[str] = []
-        for place, found in sorted(self._found.items()):
-            column = columns[place]
+        for position, found in sorted(self._found.items()):
+            column = columns[position]
             if left[column.term] and self._comes_from_coding(found):
                 is_harmless = not found.sources or column.role == "instrument"
                 (redundant if is_harmless or self._is_base(column.name) else collinear).append(
@@ -81,21 +84,21 @@ class Collinearity:
             )
         return sorted(self._found)
 
-    def _with_base_levels_last(self, places: list[int]) -> list[int]:
+    def _with_base_levels_last(self, indices: list[int]) -> list[int]:
         """The last of some dependent columns goes, and that should be a term's base category."""
         order = []
-        for _, own in groupby(places, lambda k: self._columns[k].term):
+        for _, own in groupby(indices, lambda k: self._columns[k].term):
             order += sorted(own, key=lambda k: self._is_base(self._columns[k].name))
         return order
 
     def _comes_from_coding(self, found: Dependence) -> bool:
         """Whether it is a dummy that its own term and that term's margins explain."""
-        origin = self._columns[found.place].origin
+        origin = self._columns[found.position].origin
         sources = (self._columns[k].origin for k in found.sources)
         return origin.has_dummies and all(other.factors <= origin.factors for other in sources)
 
     def _complaint(self, found: Dependence) -> str:
-        name, role, _, _, is_absorbed = self._columns[found.place]
+        name, role, _, _, is_absorbed = self._columns[found.position]
         sources = [self._columns[k] for k in found.sources]
         rest = listing(source.name for source in sources) + self._beside
         end = "." if role == "outcome" else _OR_DROP

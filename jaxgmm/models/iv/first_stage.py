@@ -7,16 +7,18 @@ from jaxgmm.core.backend import Array, cached_property
 from jaxgmm.core.backend.linalg import sandwich
 from jaxgmm.core.covariance import LongRun, definite
 from jaxgmm.core.linear.strength import Strength
-from jaxgmm.models.iv.reading import Reading
+from jaxgmm.models.iv.reading import EquationData
 from jaxgmm.results.first_stage import FirstStage, weakness
 from jaxgmm.results.report import Report
 from jaxgmm.results.tables.entries import Facts, number
 
 
-class Instruments:
+class FirstStageReport:
     """`factor` is the small-sample one of F statistics, and `long_run` has none."""
 
-    def __init__(self, read: Reading, long_run: LongRun, factor: float, residual_df: int) -> None:
+    def __init__(
+        self, read: EquationData, long_run: LongRun, factor: float, residual_df: int
+    ) -> None:
         self._read = read
         self._long_run = long_run
         self._factor = factor

@@ -10,28 +10,28 @@ from jaxgmm.core.backend import Array
 from jaxgmm.core.checks import as_number, choice
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.estimators import Estimator
-from jaxgmm.core.iv import LinearIV, Outcome
+from jaxgmm.core.iv import LinearEstimate, LinearIV
 from jaxgmm.core.linear.kclass import liml_kappa
 from jaxgmm.models.specification import METHODS, check_windmeijer, read_estimator
 
 _K_CLASS = ("2sls", "liml", "fuller")
 
 
-class Method(ABC):
+class FitMethod(ABC):
     inverts_variance = False
     weight_label: str | None = None  # as in `Estimator`, like the next
     statistic_name: str | None = None
     bias_like = "2sls"  # the estimator by whose bias the instruments are judged
 
     @abstractmethod
-    def __call__(self, problem: LinearIV) -> Outcome: ...
+    def __call__(self, problem: LinearIV) -> LinearEstimate: ...
 
     @abstractmethod
     def is_two_stage(self, excess: int) -> bool:
         """Whether it gives the 2SLS estimate, with so many more instruments than it needs."""
 
 
-class Weighted(Method):
+class Weighted(FitMethod):
     """One of the estimators that every model has."""
 
     def __init__(self, estimator: Estimator, root: Array | None, optimizer: Any) -> None:
@@ -43,7 +43,7 @@ class Weighted(Method):
         self.weight_label = estimator.weight_label
         self.statistic_name = estimator.statistic_name
 
-    def __call__(self, problem: LinearIV) -> Outcome:
+    def __call__(self, problem: LinearIV) -> LinearEstimate:
         self._estimator.check(problem.long_run)
         return problem.fit(self._estimator, self._root, self._optimizer)
 
@@ -52,7 +52,7 @@ class Weighted(Method):
 
 
 @dataclass
-class Fuller(Method):
+class Fuller(FitMethod):
     """κ is LIML's less α over the first stage's degrees of freedom."""
 
     title: str
@@ -61,7 +61,7 @@ class Fuller(Method):
 
     bias_like = "liml"
 
-    def __call__(self, problem: LinearIV) -> Outcome:
+    def __call__(self, problem: LinearIV) -> LinearEstimate:
         kappa = liml_kappa(problem.linear) - self.alpha / self.residual_df
         return problem.kclass(kappa, self.title)
 
@@ -69,7 +69,7 @@ class Fuller(Method):
         return not excess and not self.alpha
 
 
-class Options(NamedTuple):
+class FitOptions(NamedTuple):
     """The keywords of `fit`."""
 
     root: Array | None
@@ -79,7 +79,7 @@ class Options(NamedTuple):
     alpha: Any
 
 
-def read_method(name: str, options: Options, residual_df: int) -> Method:
+def read_method(name: str, options: FitOptions, residual_df: int) -> FitMethod:
     root, optimizer, misspecified, windmeijer, alpha = options
     choice("method", name, [*METHODS, *_K_CLASS])
     check_windmeijer(name, windmeijer)

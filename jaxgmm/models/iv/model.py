@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxgmm.core.backend import Array, Places, cached_property, eager
+from jaxgmm.core.backend import Array, Indices, cached_property, eager
 from jaxgmm.core.backend.linalg import orthonormalize
 from jaxgmm.core.checks import listing, unknown
 from jaxgmm.core.covariance import Covariance, LongRun, Pilot, definite
@@ -18,7 +18,7 @@ from jaxgmm.core.criteria.choose import check_invertible
 from jaxgmm.core.errors import EstimationError, InputError
 from jaxgmm.core.estimators import weight_root
 from jaxgmm.core.estimators.diagnostics import moment_fit
-from jaxgmm.core.inference.surface import Surface
+from jaxgmm.core.inference.surface import ProfiledCriterion
 from jaxgmm.core.inference.suspects import Statistics, linear_statistics
 from jaxgmm.core.iv import LinearIV, linear_iv
 from jaxgmm.core.linear.corrections import corrected, visible_shares
@@ -28,9 +28,9 @@ from jaxgmm.core.solvers.bounds import Bounds
 from jaxgmm.core.solvers.intervals import Intervals, joined
 from jaxgmm.frames.columns import names_of
 from jaxgmm.frames.selection import Selection
-from jaxgmm.models.iv.first_stage import Instruments
-from jaxgmm.models.iv.methods import Method, Options, read_method
-from jaxgmm.models.iv.reading import Reading
+from jaxgmm.models.iv.first_stage import FirstStageReport
+from jaxgmm.models.iv.methods import FitMethod, FitOptions, read_method
+from jaxgmm.models.iv.reading import EquationData
 from jaxgmm.models.model import Model
 from jaxgmm.models.specification import Fitted, Specification, incidental_terms
 from jaxgmm.results.first_stage import FirstStage
@@ -52,7 +52,7 @@ class IV(Model):
     _title = "Linear model"
 
     def __init__(
-        self, read: Reading, selection: Selection, cov: Covariance, profiles_controls: bool
+        self, read: EquationData, selection: Selection, cov: Covariance, profiles_controls: bool
     ) -> None:
         layout, _ = layout_of(OrderedDict.fromkeys(read.regressors, 0.0))
         bounds = Bounds.none(layout.size)
@@ -127,7 +127,7 @@ class IV(Model):
         root = None
         if weight is not None:
             root = weight_root(weight, self._read.instruments) @ self._equation.to_raw
-        options = Options(root, optimizer, misspecified, windmeijer, alpha)
+        options = FitOptions(root, optimizer, misspecified, windmeijer, alpha)
         chosen = read_method(method, options, self._residual_df)
         report = Report()
         self._check_fit(chosen, misspecified, report)
@@ -148,7 +148,7 @@ class IV(Model):
         fit = self._spec.fit(fitted, report)
         return fit._with_regression(self._regression(fit.params))
 
-    def _check_fit(self, method: Method, misspecified: bool, report: Report) -> None:
+    def _check_fit(self, method: FitMethod, misspecified: bool, report: Report) -> None:
         linear = self._linear
         excess = linear.moments - linear.size
         if reason := self._long_run.shortfall(linear.moments):
@@ -162,7 +162,7 @@ class IV(Model):
                 "or small=True."
             )
 
-    def _fitted(self, method: Method, report: Report) -> Fitted:
+    def _fitted(self, method: FitMethod, report: Report) -> Fitted:
         linear = self._linear
         long_run, outcome = definite(
             self._long_run,
@@ -180,8 +180,8 @@ class IV(Model):
         excess = linear.moments - linear.size
         fitted = Fitted(title, estimate, loadings * residual, long_run, excess, table, loadings**2)
         fitted = fitted._replace(statistic_name=method.statistic_name)
-        if excess and self._spec.cov.has_twin_for_tests:
-            fitted = fitted._replace(twin=method(self._under(long_run.for_tests())).estimate)
+        if excess and self._spec.cov.centres_for_tests:
+            fitted = fitted._replace(centred=method(self._under(long_run.for_tests())).estimate)
         if not long_run.is_separable:
             fitted = fitted._replace(lacks_error=self._lacks_error(fitted, loadings, residual))
         if leverage := self._spec.cov.leverage:
@@ -296,7 +296,7 @@ class IV(Model):
         self._check_has_instruments("There is nothing to test")
         known = self._read.names.endogenous
         chosen = known if names is None else names_of("names", names)
-        suspects = self._equation.instruments + _places(chosen, known, "endogenous regressor")
+        suspects = self._equation.instruments + _indices(chosen, known, "endogenous regressor")
         return self._test_suspects("Test of exogeneity", chosen, suspects)
 
     @eager
@@ -325,10 +325,10 @@ class IV(Model):
         True
         """
         chosen = names_of("which", which)
-        suspects = _places(chosen, self._read.instruments, "instrument")
+        suspects = _indices(chosen, self._read.instruments, "instrument")
         return self._test_suspects("C test of some instruments", chosen, suspects)
 
-    def _test_suspects(self, title: str, names: list[str], suspects: Places) -> Test:
+    def _test_suspects(self, title: str, names: list[str], suspects: Indices) -> Test:
         """`suspects` are places among the equation's series."""
         linear = self._equation.with_last_instruments(suspects)
         check_invertible(self._long_run, linear.moments)
@@ -369,10 +369,10 @@ class IV(Model):
         return Pilot(self._linear.scores(self._linear.two_stage()), emphasis)
 
     @cached_property
-    def _instruments(self) -> Instruments:
+    def _instruments(self) -> FirstStageReport:
         spent = self._linear.moments + self._costly_effects
         factor = self._long_run.first_stage_factor(self._spec.rows.nobs, spent)
-        return Instruments(self._read, self._long_run.scaled(1.0), factor, self._residual_df)
+        return FirstStageReport(self._read, self._long_run.scaled(1.0), factor, self._residual_df)
 
     def _under(self, long_run: LongRun) -> LinearIV:
         key = long_run.variant
@@ -380,31 +380,31 @@ class IV(Model):
             self._by_variant[key] = linear_iv(self._equation, long_run, self._residual_df)
         return self._by_variant[key]
 
-    def _inner(self, tested: Places) -> Places:
+    def _inner(self, tested: Indices) -> Indices:
         everything = np.arange(self._layout.size)
         if self._profiles_controls and self._under(self._long_run).can_profile_controls:
             return everything
         return np.union1d(tested, everything[self._linear.controls :])
 
-    def _completed(self, inner: Places, values: Array) -> Array:
+    def _completed(self, inner: Indices, values: Array) -> Array:
         return self._equation.completed(inner, values)
 
-    def _scores(self, inner: Places, values: Array) -> Array:
+    def _scores(self, inner: Indices, values: Array) -> Array:
         excluded = self._linear.instruments[min(int(inner[0]), self._linear.controls) :]
         return excluded * self._linear.residual(self._completed(inner, values))
 
     def _effective_f(self) -> float | None:
         return np.inf if self._is_ols else self._instruments.effective_f
 
-    def _surface(self, inner: Places, long_run: LongRun) -> Surface:
+    def _profiled(self, inner: Indices, long_run: LongRun) -> ProfiledCriterion:
         partialled = self._layout.size - len(inner)
         check_invertible(long_run, self._linear.moments - partialled)
         problem = self._under(long_run)
         if (marked := problem.singular_rows(inner)) is not None:
             raise EstimationError(self._why_singular(marked))
-        return problem.surface(inner)
+        return problem.profiled(inner)
 
-    def _why_singular(self, marked: Places) -> str:
+    def _why_singular(self, marked: Indices) -> str:
         reader = self._spec.reader
         assert reader is not None
         labels = reader.table.index[reader.rows[marked]]
@@ -418,7 +418,7 @@ class IV(Model):
         )
 
 
-def _places(names: list[str], known: list[str], kind: str) -> Places:
+def _indices(names: list[str], known: list[str], kind: str) -> Indices:
     if not names:
         raise InputError(f"Name at least one {kind} to test: {listing(known)}.")
     for name in names:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxgmm.core.backend import Array, Places
+from jaxgmm.core.backend import Array, Indices
 from jaxgmm.core.backend.concurrency import in_parallel
 from jaxgmm.core.checks import listing
 from jaxgmm.core.covariance import Covariance
@@ -18,18 +18,18 @@ from jaxgmm.frames.formulas.recipe import Recipe
 from jaxgmm.frames.panels import likely_unit, panel_concerns
 from jaxgmm.frames.selection import Selection
 from jaxgmm.models.iv.absorbing import Absorbed
-from jaxgmm.models.iv.collinearity import Collinearity, Column
+from jaxgmm.models.iv.collinearity import Collinearity, DesignColumn
 from jaxgmm.results.regression import Effect, Identity
 from jaxgmm.results.report import Report
 
 
-class Reading(NamedTuple):
+class EquationData(NamedTuple):
     equation: Equation
     names: Parts[list[str]]
     outcome: pd.Series
     absorbed: Absorbed | None
-    sources: Places  # of the equation's series, among the columns before any was dropped
-    kept: Places  # the timeline's rows that are used
+    sources: Indices  # of the equation's series, among the columns before any was dropped
+    kept: Indices  # the timeline's rows that are used
     recipe: Recipe
     identity: Identity | None
     notes: list[str]
@@ -46,7 +46,7 @@ class Reading(NamedTuple):
         if self.absorbed is None:
             return []
         combination = np.zeros(self.sources[-1] + 1)
-        combination[self.sources[self.equation.variable_places]] = np.append(-theta, 1)
+        combination[self.sources[self.equation.variable_indices]] = np.append(-theta, 1)
         return self.absorbed.estimates(combination)
 
 
@@ -57,7 +57,7 @@ def read_equation(
     scope: Mapping[str, Any],
     cov: Covariance,
     may_drop: bool,
-) -> Reading:
+) -> EquationData:
     timeline = selection.timeline
     matrix = ModelMatrix(parse(formula), selection, scope)
     report = Report()
@@ -92,14 +92,16 @@ def read_equation(
         _check_counts(names)
     named = pd.Series(outcome, name=names.outcome[0], copy=False)
     recipe = Recipe.of(formula, matrix, timeline, scope)
-    return Reading(equation, names, named, absorbed, sources, kept, recipe, identity, report.notes)
+    return EquationData(
+        equation, names, named, absorbed, sources, kept, recipe, identity, report.notes
+    )
 
 
 def _identity(
-    equation: Equation, columns: list[Column], dropped: list[int], absorbed: Absorbed | None
+    equation: Equation, columns: list[DesignColumn], dropped: list[int], absorbed: Absorbed | None
 ) -> Identity | None:
     """Among the regressors, if any of those are dropped."""
-    regressors = equation.variable_places[:-1]
+    regressors = equation.variable_indices[:-1]
     lost = np.flatnonzero(np.isin(regressors, dropped))
     if not len(lost):
         return None
@@ -111,7 +113,7 @@ def _identity(
     return Identity(params, effects, float(np.abs(params) @ sizes))
 
 
-def _enough_rows(selection: Selection, moments: int, absorbed: Absorbed | None) -> Places:
+def _enough_rows(selection: Selection, moments: int, absorbed: Absorbed | None) -> Indices:
     purpose = f"A model with {moments} moments"
     if absorbed is None:
         return selection.rows(moments + 1, purpose)
@@ -121,7 +123,7 @@ def _enough_rows(selection: Selection, moments: int, absorbed: Absorbed | None) 
 
 def _prepared(
     parts: Parts[Encoded], absorbed: Absorbed | None
-) -> tuple[np.ndarray, list[Column], Noise]:
+) -> tuple[np.ndarray, list[DesignColumn], Noise]:
     """The series (k, n) in an equation's order, net of any effects."""
     by_role = {
         "control": parts.controls,
@@ -132,7 +134,7 @@ def _prepared(
     series = np.concatenate([part.values for part in by_role.values()])
     noise = Noise.of(series, np.zeros(len(series)))
     columns = [
-        Column(name, role, origin, typical_size(values), is_absorbed=False)
+        DesignColumn(name, role, origin, typical_size(values), is_absorbed=False)
         for role, part in by_role.items()
         for name, origin, values in zip(part.names, part.origins, part.values, strict=True)
     ]
@@ -144,7 +146,7 @@ def _prepared(
     return series, columns, noise._replace(computed=errors)
 
 
-def _equation(series: np.ndarray, columns: list[Column]) -> tuple[Equation, Parts[list[str]]]:
+def _equation(series: np.ndarray, columns: list[DesignColumn]) -> tuple[Equation, Parts[list[str]]]:
     roles = ("outcome", "control", "endogenous regressor", "instrument")
     names = Parts(*([column.name for column in columns if column.role == role] for role in roles))
     controls = len(names.controls)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places, eager
+from jaxgmm.core.backend import Array, Indices, eager
 from jaxgmm.core.backend.concurrency import in_parallel
 from jaxgmm.core.backend.linalg import orthonormalize
 from jaxgmm.core.checks import choice, counted, whole_number
@@ -18,7 +18,7 @@ from jaxgmm.frames.panels import likely_unit, panel_concerns
 from jaxgmm.frames.selection import Selection, collinear_concerns
 from jaxgmm.frames.timeline import Timeline
 from jaxgmm.frames.weights import Weights
-from jaxgmm.models.projections.local_data import Columns, LocalData, read_series
+from jaxgmm.models.projections.local_data import LocalColumns, LocalData, read_series
 from jaxgmm.models.projections.local_regression import LocalRegression
 from jaxgmm.models.projections.responses import (
     MOST_HORIZONS,
@@ -137,7 +137,7 @@ def local_projection(
 
 def _columns(
     outcome: Any, shock: Any, instruments: Any, controls: Any, lagged: Any, lags: int, state: Any
-) -> Columns:
+) -> LocalColumns:
     instruments = names_of("instruments", instruments)
     controls = names_of("controls", controls)
     outcomes = names_of("outcome", outcome)
@@ -149,7 +149,9 @@ def _columns(
     if lagged is None:
         lagged = dict.fromkeys([*outcomes, shock, *instruments])
     lagged = names_of("lagged", lagged) if lags else []
-    return Columns(outcomes, shock, instruments, controls, lagged, lags if lagged else 0, state)
+    return LocalColumns(
+        outcomes, shock, instruments, controls, lagged, lags if lagged else 0, state
+    )
 
 
 def _covariance(given: Covariance | None, lags: int, h: int) -> Covariance:
@@ -161,8 +163,8 @@ def _covariance(given: Covariance | None, lags: int, h: int) -> Covariance:
 
 def _fit_horizons(
     series: LocalData,
-    columns: Columns,
-    used: Places,
+    columns: LocalColumns,
+    used: Indices,
     roots: Array | float,
     rows: Rows,
     covs: list[Covariance],
@@ -197,7 +199,7 @@ def _fit_horizons(
     return fits, collinear_concerns(series.sources, is_lost)
 
 
-def _labels(columns: Columns, response: Response) -> Labels:
+def _labels(columns: LocalColumns, response: Response) -> Labels:
     def axis(outcome: Any) -> str:
         if response.sums_shock:
             return f"Multiplier of {columns.shock} on {outcome}"
@@ -224,7 +226,7 @@ def _labels(columns: Columns, response: Response) -> Labels:
 
 
 def _report(
-    columns: Columns, fits: list[HorizonFit], covs: list[Covariance], impact: Selection
+    columns: LocalColumns, fits: list[HorizonFit], covs: list[Covariance], impact: Selection
 ) -> Report:
     report = Report()
     if columns.instruments:

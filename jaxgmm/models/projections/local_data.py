@@ -14,7 +14,7 @@ from jaxgmm.models.projections.states import check_both_occur, read_states
 _COPIES = 6  # of the controls, that a fit holds
 
 
-class Columns(NamedTuple):
+class LocalColumns(NamedTuple):
     """The names that the user gave."""
 
     outcomes: list[Any]
@@ -26,7 +26,7 @@ class Columns(NamedTuple):
     state: Any
 
 
-class Outcome(NamedTuple):
+class OutcomeSeries(NamedTuple):
     """At each horizon."""
 
     values: list[np.ndarray]  # (n,)
@@ -36,7 +36,7 @@ class Outcome(NamedTuple):
 class LocalData(NamedTuple):
     """On all n rows of the timeline, with NaN where a value is missing."""
 
-    outcomes: list[Outcome]
+    outcomes: list[OutcomeSeries]
     shocks: list[np.ndarray]  # (n,) at each horizon
     instruments: np.ndarray  # (d, n)
     controls: np.ndarray  # (c, n)
@@ -44,7 +44,9 @@ class LocalData(NamedTuple):
     states: np.ndarray  # (states, n): each one's weight
 
 
-def read_series(base: Selection, columns: Columns, response: Response, horizons: int) -> LocalData:
+def read_series(
+    base: Selection, columns: LocalColumns, response: Response, horizons: int
+) -> LocalData:
     timeline = base.timeline
     x = without_level(timeline.numbers(columns.shock))
     z = np.array([timeline.numbers(name) for name in columns.instruments]).reshape(-1, timeline.n)
@@ -60,9 +62,9 @@ def read_series(base: Selection, columns: Columns, response: Response, horizons:
     sums = response.by_horizon(timeline, x) if response.sums_shock else itertools.repeat(x)
     shocks = list(itertools.islice(sums, count))
 
-    def read_outcome(name: Any) -> Outcome:
+    def read_outcome(name: Any) -> OutcomeSeries:
         y = without_level(timeline.numbers(name))
-        outcome = Outcome([], [])
+        outcome = OutcomeSeries([], [])
         for h, values in zip(range(horizons + 1), response.by_horizon(timeline, y), strict=False):
             selection = base.copy()
             selection.require(values, f"{name} at the horizon")
@@ -78,7 +80,7 @@ def read_series(base: Selection, columns: Columns, response: Response, horizons:
     return LocalData(outcomes, shocks, z, controls, sources, states)
 
 
-def _controls(selection: Selection, columns: Columns) -> tuple[np.ndarray, list[Any]]:
+def _controls(selection: Selection, columns: LocalColumns) -> tuple[np.ndarray, list[Any]]:
     timeline = selection.timeline
     if len(columns.lagged) * columns.lags >= timeline.n:
         raise InputError(

@@ -10,7 +10,7 @@ from jaxgmm.core.backend.linalg import orthonormalize
 from jaxgmm.core.checks import listing
 from jaxgmm.core.covariance import Covariance, Rows
 from jaxgmm.core.errors import InputError
-from jaxgmm.core.inference.horizons import Regression, bind_horizon
+from jaxgmm.core.inference.horizons import HorizonRegression, bind_horizon
 from jaxgmm.core.linear.projections import CrossProducts
 from jaxgmm.core.linear.regression import LinearFit, regress
 from jaxgmm.core.linear.strength import Strength
@@ -63,20 +63,24 @@ class LocalRegression:
     def _horizon(
         self, fit: LinearFit, products: Array, mask: Array, cov: Covariance, leverage: Array | None
     ) -> HorizonFit:
-        places = np.flatnonzero(mask)
-        rows = self.rows.take(places)
+        indices = np.flatnonzero(mask)
+        rows = self.rows.take(indices)
         count = len(self.controls) + len(fit.estimate)
-        own = products[..., places]
-        regression = Regression(places, rows, fit.estimate, own, fit.bread, coefficients=count)
+        own = products[..., indices]
+        regression = HorizonRegression(
+            indices, rows, fit.estimate, own, fit.bread, coefficients=count
+        )
         if leverage is not None:
-            regression = replace(regression, leverage=leverage[places])
+            regression = replace(regression, leverage=leverage[indices])
         horizon, errors = bind_horizon(regression, cov)
         if self.instruments is None:
             return HorizonFit(horizon, errors, rows.n)
         long_run = horizon.long_run
         factor = long_run.first_stage_factor(rows.n, len(self.controls) + len(self.instruments))
-        strength = Strength(fit.instruments[:, places], fit.regressors[:, places], long_run, factor)
-        threshold = strength.threshold(strength.effective[0], fit.residual[places], "2sls")
+        strength = Strength(
+            fit.instruments[:, indices], fit.regressors[:, indices], long_run, factor
+        )
+        threshold = strength.threshold(strength.effective[0], fit.residual[indices], "2sls")
         return HorizonFit(horizon, errors, rows.n, strength.effective, threshold=threshold)
 
     def _check(self, first: int, fit: LinearFit, x: Array, z: Array | None) -> None:

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxgmm.core.backend import Places
+from jaxgmm.core.backend import Indices
 from jaxgmm.core.errors import InputError
 from jaxgmm.frames.columns import names_of
 from jaxgmm.frames.covariates import by_period
@@ -35,7 +35,7 @@ class PanelData(NamedTuple):
     aggregates: np.ndarray  # the shock, then the instrument if any
     controls: np.ndarray
     sources: list[Any]  # the user's column behind each control
-    effects: dict[Any, Places]  # codes by factor
+    effects: dict[Any, Indices]  # codes by factor
     states: np.ndarray  # (states, n): each one's weight
 
 
@@ -63,7 +63,7 @@ def read_panel(selection: Selection, columns: PanelColumns, effects: Any) -> Pan
     )
 
 
-def _factors(timeline: Timeline, effects: Any, has_exposure: bool) -> dict[Any, Places]:
+def _factors(timeline: Timeline, effects: Any, has_exposure: bool) -> dict[Any, Indices]:
     if effects is None:
         effects = ["unit", "time"] if has_exposure else ["unit"]
     found = {}

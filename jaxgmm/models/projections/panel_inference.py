@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from jaxgmm.core.backend import Places
+from jaxgmm.core.backend import Indices
 from jaxgmm.core.covariance import EWC, HAC, Cluster, Covariance, Robust, Rows
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.inference.horizons import Horizon
@@ -17,7 +17,7 @@ from jaxgmm.frames.timeline import Timeline
 class Observations(NamedTuple):
     """Of one horizon."""
 
-    places: Places  # among those of all horizons
+    indices: Indices  # among those of all horizons
     rows: Rows
     cov: Covariance
 
@@ -36,11 +36,11 @@ class Inference(ABC):
     def all_observations(self, timeline: Timeline) -> Rows: ...
 
     @abstractmethod
-    def places(self, timeline: Timeline) -> Places:
+    def indices(self, timeline: Timeline) -> Indices:
         """Each row's, among those."""
 
     @abstractmethod
-    def observations(self, timeline: Timeline, keep: np.ndarray, periods: Places) -> Observations:
+    def observations(self, timeline: Timeline, keep: np.ndarray, periods: Indices) -> Observations:
         """For the rows marked in `keep`, which are in those periods."""
 
     def describe(self, impact: Horizon, refined: bool) -> str:
@@ -60,10 +60,10 @@ class ByPeriod(Inference):
         count = int(timeline.periods[-1]) + 1
         return Rows(count, np.arange(count))
 
-    def places(self, timeline: Timeline) -> Places:
+    def indices(self, timeline: Timeline) -> Indices:
         return timeline.periods
 
-    def observations(self, timeline: Timeline, keep: np.ndarray, periods: Places) -> Observations:
+    def observations(self, timeline: Timeline, keep: np.ndarray, periods: Indices) -> Observations:
         return Observations(periods, Rows(len(periods), periods), self.cov_for(len(periods)))
 
 
@@ -73,10 +73,10 @@ class ByUnit(Inference):
     def all_observations(self, timeline: Timeline) -> Rows:
         return Rows(timeline.width)
 
-    def places(self, timeline: Timeline) -> Places:
+    def indices(self, timeline: Timeline) -> Indices:
         return timeline.units
 
-    def observations(self, timeline: Timeline, keep: np.ndarray, periods: Places) -> Observations:
+    def observations(self, timeline: Timeline, keep: np.ndarray, periods: Indices) -> Observations:
         present = np.flatnonzero(np.bincount(timeline.units[keep]))
         if len(present) < 2:
             raise InputError(
@@ -89,10 +89,10 @@ class ByUnitAndPeriod(Inference):
     def all_observations(self, timeline: Timeline) -> Rows:
         return Rows(timeline.n, clusters=(timeline.units, timeline.periods))
 
-    def places(self, timeline: Timeline) -> Places:
+    def indices(self, timeline: Timeline) -> Indices:
         return np.arange(timeline.n)
 
-    def observations(self, timeline: Timeline, keep: np.ndarray, periods: Places) -> Observations:
+    def observations(self, timeline: Timeline, keep: np.ndarray, periods: Indices) -> Observations:
         kept = np.flatnonzero(keep)
         rows = Rows(len(kept), clusters=(timeline.units[kept], timeline.periods[kept]))
         return Observations(kept, rows, Cluster(("unit", "period")))

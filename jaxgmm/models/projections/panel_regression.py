@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places
+from jaxgmm.core.backend import Array, Indices
 from jaxgmm.core.backend.linalg import orthonormalize
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.errors import InputError
-from jaxgmm.core.inference.horizons import Regression, bind_horizon
+from jaxgmm.core.inference.horizons import HorizonRegression, bind_horizon
 from jaxgmm.core.linear.coordinates import Coordinates
 from jaxgmm.core.linear.groupings import grouping
 from jaxgmm.core.linear.leverage import refinement, without_faint
@@ -24,7 +24,7 @@ from jaxgmm.core.linear.subsamples import Products, Within
 from jaxgmm.frames.selection import Selection
 from jaxgmm.models.projections.panel_data import PanelColumns, PanelData
 from jaxgmm.models.projections.panel_inference import Inference
-from jaxgmm.models.projections.panel_series import PanelSeries, Roles
+from jaxgmm.models.projections.panel_series import PanelSeries, SeriesIndices
 from jaxgmm.models.projections.responses import HorizonFit, check_size
 from jaxgmm.models.projections.states import check_both_occur, state_names
 
@@ -34,18 +34,18 @@ _EXACT = 1e-24  # of the outcome's sum of squares: a residual that is rounding e
 _FULL_LEVERAGE = 1 - 1e-8
 
 
-class _Sample(NamedTuple):
+class _HorizonSample(NamedTuple):
     """One horizon's series, net of the effects. The outcome is the last."""
 
     h: int
     within: Within
     coordinates: Coordinates
-    roles: Roles
-    periods: Places  # those that it has rows in
+    roles: SeriesIndices
+    periods: Indices  # those that it has rows in
     nobs: int  # before any compression
 
-    def controls(self, *places: Places) -> CrossProducts:
-        chosen = np.concatenate(places)
+    def controls(self, *indices: Indices) -> CrossProducts:
+        chosen = np.concatenate(indices)
         lengths = np.sqrt(self.coordinates.squares[chosen])[:, None]
         return CrossProducts(self.coordinates.vectors[chosen] / np.where(lengths > 0, lengths, 1.0))
 
@@ -68,7 +68,7 @@ class PanelRegression:
         self._refined = refined
         self._is_instrumented = columns.instrument is not None
         self.rows = inference.all_observations(timeline)
-        self._groups = grouping(inference.places(timeline), self.rows.n)
+        self._groups = grouping(inference.indices(timeline), self.rows.n)
         periods = timeline.periods
         self._ends = periods.searchsorted(np.arange(periods[-1] + 2))  # of each period's rows
         self._terms = len(data.states) * len(data.exposures)
@@ -82,14 +82,14 @@ class PanelRegression:
         count = selection.count(self.series.count + 2, f"The regression at horizon {h}")
         check_both_occur(self._columns.state, self._states, selection.keep, h)
         sample = self._sample(h, outcome, selection, round(count * selection.weight))
-        places, rows, cov = self._inference.observations(
+        indices, rows, cov = self._inference.observations(
             self._timeline, selection.keep, sample.periods
         )
 
         def summed(instruments: Array, others: Array) -> Products:
             combinations = sample.coordinates.combinations(np.vstack([instruments, others]))
             found = sample.within.products(combinations, len(instruments), self._groups)
-            return found._replace(totals=found.totals[..., places])
+            return found._replace(totals=found.totals[..., indices])
 
         fit = self._regression(sample)
         products, by_row = self._products(sample, fit, summed)
@@ -99,7 +99,7 @@ class PanelRegression:
         if self._refined:
             influence, df = self._refine(sample, influence)
         estimate = fit.estimate[: self._terms]
-        regression = Regression(places, rows, estimate, products, own_influence=influence)
+        regression = HorizonRegression(indices, rows, estimate, products, own_influence=influence)
         horizon, errors = bind_horizon(regression, cov, np.diag(bread @ by_row @ bread.T))
 
         def variance(long_run: LongRun, instruments: Array, residual: Array) -> Array:
@@ -118,9 +118,9 @@ class PanelRegression:
         return HorizonFit(horizon, errors, sample.nobs, strengths, df, threshold)
 
     def _products(
-        self, sample: _Sample, fit: LinearFit, summed: Callable[[Array, Array], Products]
+        self, sample: _HorizonSample, fit: LinearFit, summed: Callable[[Array, Array], Products]
     ) -> tuple[Array, Array]:
-        """As in `Regression`, and the scores' variance if rows were independent."""
+        """As in `HorizonRegression`, and the scores' variance if rows were independent."""
         count = len(fit.instruments)
         if self._is_instrumented:
             found = summed(fit.instruments, np.vstack([fit.regressors, fit.residual]))
@@ -131,7 +131,9 @@ class PanelRegression:
         has_noise = found.square > _EXACT * sample.within.former_squares[-1]
         return np.concatenate([-slopes, found.totals[-1:] * has_noise]), found.by_row * has_noise
 
-    def _sample(self, h: int, outcome: np.ndarray, selection: Selection, nobs: int) -> _Sample:
+    def _sample(
+        self, h: int, outcome: np.ndarray, selection: Selection, nobs: int
+    ) -> _HorizonSample:
         occupied = np.flatnonzero(np.diff(self._ends))
         periods = occupied[np.logical_or.reduceat(selection.keep, self._ends[occupied])]
         self.period_counts.append(len(periods))
@@ -148,9 +150,9 @@ class PanelRegression:
         self.has_absorbed_control |= not varies[roles.others].all()
         others = np.append(roles.others, roles.levels)
         roles = roles._replace(others=others[varies[others]])
-        return _Sample(h, within, coordinates, roles, periods, nobs)
+        return _HorizonSample(h, within, coordinates, roles, periods, nobs)
 
-    def _regression(self, sample: _Sample) -> LinearFit:
+    def _regression(self, sample: _HorizonSample) -> LinearFit:
         """With an instrument, its lags instrument the regressor's, which follow the terms."""
         roles = sample.roles
         vectors = sample.coordinates.vectors
@@ -178,9 +180,9 @@ class PanelRegression:
         ]
 
     def _check_varies(
-        self, sample: _Sample, triangle: Array, places: Places, names: list[str]
+        self, sample: _HorizonSample, triangle: Array, indices: Indices, names: list[str]
     ) -> None:
-        explained = _is_explained(sample, triangle, places)
+        explained = _is_explained(sample, triangle, indices)
         if explained.any():
             raise InputError(
                 f"At horizon {sample.h}, {names[explained.argmax()]} has no variation beyond what "
@@ -188,7 +190,7 @@ class PanelRegression:
                 "effect or the control that absorbs it."
             )
 
-    def _check_instrumented(self, sample: _Sample, fit: LinearFit) -> None:
+    def _check_instrumented(self, sample: _HorizonSample, fit: LinearFit) -> None:
         roles = sample.roles
         _, triangle = orthonormalize(fit.regressors[: len(roles.x)])
         self._check_varies(sample, triangle, roles.x, self._shock_names)
@@ -204,7 +206,7 @@ class PanelRegression:
                 "lags apart. Use another instrument, or fewer lags."
             )
 
-    def _refine(self, sample: _Sample, influence: Array) -> tuple[Array, Array]:
+    def _refine(self, sample: _HorizonSample, influence: Array) -> tuple[Array, Array]:
         """Imbens and Kolesár's leverage correction and degrees of freedom, for each term."""
         scaled = np.empty_like(influence)
         df = np.empty(len(influence))
@@ -219,7 +221,7 @@ class PanelRegression:
             scaled[j] = influence[j] / np.sqrt(1 - leverage)
         return scaled, df
 
-    def _slopes(self, sample: _Sample, term: int) -> Array:
+    def _slopes(self, sample: _HorizonSample, term: int) -> Array:
         """Each period's slopes (periods, regressors) on a term's exposure, in comparable units.
 
         A period counts by the weight that it gives to the term's state.
@@ -242,7 +244,7 @@ def _over_root(values: Array, mass: Array) -> Array:
     return values / np.sqrt(np.where(mass > 0, mass, np.inf))[:, None]
 
 
-def _is_explained(sample: _Sample, triangle: Array, places: Places) -> np.ndarray:
-    """For the series at `places`, which are the first of those that the triangle is of."""
+def _is_explained(sample: _HorizonSample, triangle: Array, indices: Indices) -> np.ndarray:
+    """For the series at `indices`, which are the first of those that the triangle is of."""
     floor = _EXPLAINED * sample.coordinates.squares + VANISHED * sample.within.former_squares
-    return ~(np.diag(triangle)[: len(places)] ** 2 > floor[places])
+    return ~(np.diag(triangle)[: len(indices)] ** 2 > floor[indices])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places
+from jaxgmm.core.backend import Array, Indices
 from jaxgmm.core.linear.subsamples import Subsamples, Within
 from jaxgmm.core.memory import check_memory
 from jaxgmm.frames.selection import Selection
@@ -14,15 +14,15 @@ from jaxgmm.models.projections.panel_data import PanelData
 _BESIDE_SERIES = 20  # vectors with an entry for each row, that a fit holds
 
 
-class Roles(NamedTuple):
-    """Places among the series. Without an instrument, its places are the regressor's."""
+class SeriesIndices(NamedTuple):
+    """Indices among the series. Without an instrument, its places are the regressor's."""
 
-    x: Places
-    z: Places
-    x_lags: Places
-    z_lags: Places
-    others: Places  # the controls, and the outcome's lags
-    levels: Places  # the states, alone and times the exposures
+    x: Indices
+    z: Indices
+    x_lags: Indices
+    z_lags: Indices
+    others: Indices  # the controls, and the outcome's lags
+    levels: Indices  # the states, alone and times the exposures
 
 
 class PanelSeries:
@@ -59,7 +59,7 @@ class PanelSeries:
         extra = self._samples.add(self._levels, selection.keep) if self._levels else none
         is_lost = np.isin(others, self._samples.separate(np.append(extra, others)))
         self.is_collinear = is_lost.reshape(len(data.states), -1)  # for each state and control
-        self.roles = Roles(now[0], now[-1], none, none, others[~is_lost], extra)
+        self.roles = SeriesIndices(now[0], now[-1], none, none, others[~is_lost], extra)
 
     @property
     def count(self) -> int:
@@ -74,12 +74,12 @@ class PanelSeries:
         blocks = [self._timeline.lag(block, lag) for lag in new for block in self._to_lag]
         for block in blocks:
             self.selection.require(block, "a lag")
-        places = self._added(blocks, selection or self.selection)
+        indices = self._added(blocks, selection or self.selection)
         step = len(self._to_lag)
         self.roles = self.roles._replace(
-            x_lags=np.concatenate([self.roles.x_lags, *places[::step]]),
-            z_lags=np.concatenate([self.roles.z_lags, *places[step - 2 :: step]]),
-            others=np.concatenate([self.roles.others, *places[step - 1 :: step]]),
+            x_lags=np.concatenate([self.roles.x_lags, *indices[::step]]),
+            z_lags=np.concatenate([self.roles.z_lags, *indices[step - 2 :: step]]),
+            others=np.concatenate([self.roles.others, *indices[step - 1 :: step]]),
         )
         lost = self._samples.separate(np.append(self.roles.levels, self.roles.others))
         self.roles = self.roles._replace(others=np.setdiff1d(self.roles.others, lost))
@@ -93,12 +93,12 @@ class PanelSeries:
         self.add_lags(lags, selection)
         return self._samples.within(outcome, selection.keep)
 
-    def _added(self, blocks: Sequence[Array], selection: Selection) -> list[Places]:
+    def _added(self, blocks: Sequence[Array], selection: Selection) -> list[Indices]:
         """Each block's places."""
         selection.count(1, "The regression")
         blocks = [self._by_state(block) for block in blocks]
-        places = self._samples.add([row for block in blocks for row in block], selection.keep)
-        return np.split(places, np.cumsum([len(block) for block in blocks[:-1]]))
+        indices = self._samples.add([row for block in blocks for row in block], selection.keep)
+        return np.split(indices, np.cumsum([len(block) for block in blocks[:-1]]))
 
     def _by_state(self, series: Array) -> Array:
         if len(self._states) == 1:

@@ -10,14 +10,14 @@ import pandas as pd
 from jaxgmm.core.backend import Array
 from jaxgmm.core.covariance import Rows, repair_note
 from jaxgmm.core.inference.horizons import Horizon, Horizons, by_term
-from jaxgmm.core.inference.support import carriers_of, persistence_of
+from jaxgmm.core.inference.support import effective_counts, persistence_of
 from jaxgmm.core.memory import check_memory
 from jaxgmm.frames.columns import Table
 from jaxgmm.frames.conversion import has_numeric_levels
 from jaxgmm.frames.covariates import CovariateReader
 from jaxgmm.frames.timeline import Timeline
 from jaxgmm.results.cautions import (
-    few_carriers,
+    few_observations,
     is_few,
     is_too_long,
     long_bandwidth,
@@ -98,7 +98,7 @@ def impulse_response(
         _add_weakness(report, fits)
     if repaired := {k % every.count for k, one in enumerate(horizons) if one.long_run.is_fallback}:
         report.warn(repair_note(f"at horizons {sorted(repaired)}"))
-    report.warn(*_few_carriers(every, labels.terms))
+    report.warn(*_few_observations(every, labels.terms))
     errors = by_term([fit.errors for fit in fits])
     lacks_error = np.isnan(errors).reshape(len(labels.terms), -1).any(1)
     report.warn(*without_errors(np.array(labels.terms)[lacks_error].tolist(), horizons[0].long_run))
@@ -128,13 +128,13 @@ def _add_weakness(report: Report, fits: list[HorizonFit]) -> None:
     say(*weakness(lowest[worst], "confidence_sets()", fits[worst].threshold))
 
 
-def _few_carriers(horizons: Horizons, terms: Sequence[str]) -> list[str]:
-    each = [carriers_of(one.regression.shares, one.long_run) for one in horizons.each]
+def _few_observations(horizons: Horizons, terms: Sequence[str]) -> list[str]:
+    each = [effective_counts(one.regression.shares, one.long_run) for one in horizons.each]
     fewest = by_term([np.where(is_few(found), found.counts, np.inf) for found in each])
     counts = fewest.reshape(len(terms), -1).min(1)
     marked = np.flatnonzero(np.isfinite(counts))
     names = [terms[k] for k in marked.tolist()]
-    return few_carriers(names, counts[marked], horizons.each[0].long_run)
+    return few_observations(names, counts[marked], horizons.each[0].long_run)
 
 
 def check_size(regressions: int, observations: int, regressors: int, instruments: int) -> None:

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from jaxgmm.core.backend import Places
+from jaxgmm.core.backend import Indices
 from jaxgmm.core.checks import counted
 from jaxgmm.core.covariance import LongRun, Rows
 from jaxgmm.core.experiments.assignment import IMPLAUSIBLE
 from jaxgmm.core.experiments.coins import Coins, links_clusters
 from jaxgmm.frames.timeline import Timeline
 from jaxgmm.models.switchback.design import Design
-from jaxgmm.models.switchback.sample import Sample
+from jaxgmm.models.switchback.sample import ExperimentSample
 
 _HARMLESS = 0.03  # a relative error of the delta method that is never reported
 
@@ -32,7 +32,7 @@ def design_concerns(design: Design, timeline: Timeline, coins: Coins | None) -> 
     return [f"{concern} {where}." for concern in assignment.concerns(design.arms, previous, own)]
 
 
-def cluster_concerns(design: Design, timeline: Timeline, kept: Places, rows: Rows) -> list[str]:
+def cluster_concerns(design: Design, timeline: Timeline, kept: Indices, rows: Rows) -> list[str]:
     periods = timeline.periods[kept]
     ways = [links_clusters(design.assignment, kept, periods, codes) for codes in rows.clusters]
     if not (ways and all(ways)):
@@ -43,7 +43,7 @@ def cluster_concerns(design: Design, timeline: Timeline, kept: Places, rows: Row
     ]
 
 
-def ratio_concerns(design: Design, sample: Sample, long_run: LongRun) -> list[str]:
+def ratio_concerns(design: Design, sample: ExperimentSample, long_run: LongRun) -> list[str]:
     """The delta method gives the ratio's slope in the share treated, at the experiment's share."""
     probability = design.assignment.treated_probability
     if sample.counts is None or probability is None:

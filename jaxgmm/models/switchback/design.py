@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxgmm.core.backend import Places
+from jaxgmm.core.backend import Indices
 from jaxgmm.core.checks import as_number, listing
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.experiments.assignment import Assignment, Continuous, Discrete
@@ -74,7 +74,7 @@ def _continuous(
 def _discrete(
     timeline: Timeline,
     treatment: Any,
-    codes: Places,
+    codes: Indices,
     labels: list[Any],
     probability: Any,
     control: Any,

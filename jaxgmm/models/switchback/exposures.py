@@ -7,13 +7,13 @@ import numpy as np
 
 from jaxgmm.core.checks import whole_number
 from jaxgmm.core.errors import InputError
-from jaxgmm.core.experiments.terms import Block
+from jaxgmm.core.experiments.terms import ExposureBlock
 
 _LONGEST = 12  # lags in a block, all of whose assignments are enumerated
 _USAGE = 'exposures is {name: (lags, function)}, such as {"both": ([0, 1], lambda z: z.all())}.'
 
 
-def read_exposures(exposures: Any, most: int) -> list[Block]:
+def read_exposures(exposures: Any, most: int) -> list[ExposureBlock]:
     if not isinstance(exposures, Mapping) or not exposures:
         raise InputError(_USAGE)
     blocks = []
@@ -30,7 +30,7 @@ def read_exposures(exposures: Any, most: int) -> list[Block]:
                     "each lag to one block."
                 )
             owners[lag] = name
-        blocks.append(Block(name, lags, _tabulated(name, function, len(lags))))
+        blocks.append(ExposureBlock(name, lags, _tabulated(name, function, len(lags))))
     return blocks
 
 

@@ -17,7 +17,7 @@ from jaxgmm.core.experiments.estimator import METHODS, Experiment
 from jaxgmm.core.experiments.redraws import Randomization
 from jaxgmm.core.inference.adjustment import Influence
 from jaxgmm.core.inference.horizons import check_variances
-from jaxgmm.core.inference.support import carriers_of, persistence_of
+from jaxgmm.core.inference.support import effective_counts, persistence_of
 from jaxgmm.frames.columns import Table, names_of
 from jaxgmm.frames.covariates import CovariateReader
 from jaxgmm.frames.panels import likely_unit, panel_concerns
@@ -27,13 +27,13 @@ from jaxgmm.models.switchback.concerns import cluster_concerns, design_concerns,
 from jaxgmm.models.switchback.design import Design, read_design
 from jaxgmm.models.switchback.exposures import read_exposures
 from jaxgmm.models.switchback.sample import (
-    Options,
-    Sample,
+    ExperimentOptions,
+    ExperimentSample,
     collinearity,
     effect_index,
     read_experiment,
 )
-from jaxgmm.results.cautions import few_carriers, is_few, short_bandwidth, without_errors
+from jaxgmm.results.cautions import few_observations, is_few, short_bandwidth, without_errors
 from jaxgmm.results.lags import LagEffects
 from jaxgmm.results.report import Report
 from jaxgmm.results.tables.entries import number
@@ -131,7 +131,7 @@ def switchback(
     timeline = Timeline(Table(data), time, unit)
     design = read_design(timeline, treatment, probability, mean, variance, control)
     _check_terms(design, lags, bool(interactions), exposures is not None)
-    options = Options(
+    options = ExperimentOptions(
         outcome=outcome,
         treatment=treatment,
         lags=lags,
@@ -168,7 +168,7 @@ def switchback(
     summed = "" if experiment.periods is None else f", of the sums in {rows.n:,} periods"
     report.fact("Covariance", cov.describe(long_run) + summed)
     report.facts += selection.facts(f"{len(sample.kept):,}")
-    report.warn(*_few_carriers(experiment, index, long_run))
+    report.warn(*_few_observations(experiment, index, long_run))
     report.warn(*without_errors(_names(index[lacks_error]), long_run))
     report.warn(*ratio_concerns(design, sample, long_run))
     if coins is not None:
@@ -202,13 +202,13 @@ def switchback(
     )
 
 
-def _few_carriers(experiment: Experiment, index: pd.Index, long_run: LongRun) -> list[str]:
+def _few_observations(experiment: Experiment, index: pd.Index, long_run: LongRun) -> list[str]:
     regressors = experiment.regressors(experiment.terms.assignment.observed)
     regressors **= 2
     shares = experiment.observations(regressors.reshape(len(index), -1))
-    carriers = carriers_of(shares, long_run)
-    marked = is_few(carriers)
-    return few_carriers(_names(index[marked]), carriers.counts[marked], long_run)
+    effective = effective_counts(shares, long_run)
+    marked = is_few(effective)
+    return few_observations(_names(index[marked]), effective.counts[marked], long_run)
 
 
 def _names(index: pd.Index) -> list[str]:
@@ -234,7 +234,11 @@ def default_lags(periods: int) -> int:
 
 
 def _report(
-    design: Design, options: Options, sample: Sample, timeline: Timeline, coins: Coins | None
+    design: Design,
+    options: ExperimentOptions,
+    sample: ExperimentSample,
+    timeline: Timeline,
+    coins: Coins | None,
 ) -> Report:
     report = Report()
     report.fact("Design", design.description)

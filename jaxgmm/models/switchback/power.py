@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxgmm.core.backend import Array, Places, eager
+from jaxgmm.core.backend import Array, Indices, eager
 from jaxgmm.core.checks import as_number, confidence_level, flag, numeric, whole_number
 from jaxgmm.core.covariance import HAC
 from jaxgmm.core.distributions import multiplier
@@ -18,7 +18,7 @@ from jaxgmm.frames.selection import Selection
 from jaxgmm.frames.timeline import Timeline
 from jaxgmm.models.switchback.design import read_design
 from jaxgmm.models.switchback.model import MOST_LAGS, default_lags
-from jaxgmm.models.switchback.sample import Options, check_size, read_experiment
+from jaxgmm.models.switchback.sample import ExperimentOptions, check_size, read_experiment
 from jaxgmm.results.progress import progress
 from jaxgmm.results.report import Report
 from jaxgmm.results.simulation import Simulation, simulation
@@ -112,7 +112,7 @@ def switchback_power(
             f"The history's {timeline.n:,} rows are repeated, and {controls:,} intercepts and "
             "covariates fit so few too well, so the power is overstated. Give a longer history."
         )
-    design = _Design(options, chance, flag("shared", shared))
+    design = _PlannedExperiment(options, chance, flag("shared", shared))
     with progress("Replaying the history", None):
         totals = {length: _replayed(past, length, design, reps, rng) for length in lengths}
     cells = [{"effect": size, "periods": length} for size in sizes for length in lengths]
@@ -136,11 +136,11 @@ class _History(NamedTuple):
         columns |= {f"covariate {k}": values for k, values in enumerate(covariates)}
         return cls(timeline, columns, outcome, denominator)
 
-    def options(self, lags: int) -> Options:
+    def options(self, lags: int) -> ExperimentOptions:
         covariates = [name for name in self.columns if name not in (self.outcome, self.denominator)]
-        return Options(self.outcome, "the coin", lags, self.denominator, covariates)
+        return ExperimentOptions(self.outcome, "the coin", lags, self.denominator, covariates)
 
-    def starts(self, length: int) -> Places:
+    def starts(self, length: int) -> Indices:
         """Of the stretches with no outage, counted from the first period."""
         timeline = self.timeline
         is_complete = ~np.isnan(list(self.columns.values())).any(0)
@@ -158,21 +158,21 @@ class _History(NamedTuple):
         counts = timeline.periods.searchsorted(wanted, "right") - starts
         rows = np.arange(counts.sum()) + np.repeat(starts - counts.cumsum() + counts, counts)
         # Whole numbers with regular gaps, as from opening hours, would look like a code for dates.
-        places = {
+        indices = {
             "the period": pd.PeriodIndex.from_ordinals(np.repeat(range(length), counts), freq="h"),
             "the unit": timeline.units[rows],
         }
-        return places | {name: values[rows] for name, values in self.columns.items()}
+        return indices | {name: values[rows] for name, values in self.columns.items()}
 
 
-class _Design(NamedTuple):
-    options: Options
+class _PlannedExperiment(NamedTuple):
+    options: ExperimentOptions
     probability: float
     is_shared: bool
 
 
 def _replayed(
-    past: _History, length: int, design: _Design, reps: int, rng: np.random.Generator
+    past: _History, length: int, design: _PlannedExperiment, reps: int, rng: np.random.Generator
 ) -> np.ndarray:
     """(reps, 2): the total and its standard error, from stretches all over the history."""
     starts = past.starts(length)
@@ -186,7 +186,7 @@ def _replayed(
 
 
 def _totals(
-    columns: dict[Any, Any], design: _Design, reps: int, rng: np.random.Generator
+    columns: dict[Any, Any], design: _PlannedExperiment, reps: int, rng: np.random.Generator
 ) -> np.ndarray:
     rows = len(columns["the period"])
     stand_in = {design.options.treatment: np.arange(rows) % 2}

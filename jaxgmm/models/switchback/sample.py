@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxgmm.core.backend import Places
+from jaxgmm.core.backend import Indices
 from jaxgmm.core.backend.choice import NUMPY
 from jaxgmm.core.backend.linalg import dependent_rows, orthonormalize
 from jaxgmm.core.checks import listing
 from jaxgmm.core.covariance import Covariance, Rows
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.experiments.estimator import Experiment
-from jaxgmm.core.experiments.terms import Block, terms_for
+from jaxgmm.core.experiments.terms import ExposureBlock, terms_for
 from jaxgmm.core.linear.projections import Span, WithinGroups
 from jaxgmm.core.memory import check_memory
 from jaxgmm.frames.selection import Selection, check_varies, collinear_concerns, without_level
@@ -25,14 +25,14 @@ _COLLINEAR = 1e-6  # of a term's length, for naming those that made a regression
 _COPIES = 10  # of the terms, that a fit holds
 
 
-class Options(NamedTuple):
+class ExperimentOptions(NamedTuple):
     outcome: Any
     treatment: Any
     lags: int
     denominator: Any = None
     covariates: Sequence[Any] = ()
     interactions: bool = False
-    blocks: Sequence[Block] = ()
+    blocks: Sequence[ExposureBlock] = ()
     weights: Any = None
     intercept: bool = True
     method: str = "full"
@@ -44,9 +44,9 @@ class Options(NamedTuple):
         return 2 * self.lags + 1 if self.interactions else self.lags + 1
 
 
-class Sample(NamedTuple):
+class ExperimentSample(NamedTuple):
     experiment: Experiment
-    kept: Places  # the timeline's rows that it uses
+    kept: Indices  # the timeline's rows that it uses
     ratio: float | None  # the outcome's sum over the denominator's
     counts: np.ndarray | None  # the denominator, in those rows
     concerns: list[str]
@@ -60,15 +60,15 @@ class Sample(NamedTuple):
         return Rows(len(periods), periods)
 
 
-def check_size(options: Options, arms: int, rows: int) -> None:
+def check_size(options: ExperimentOptions, arms: int, rows: int) -> None:
     entries = _COPIES * arms * max(options.effects_per_arm, options.lags + 1) * rows
     request = f"{options.lags:,} lags on {rows:,} rows"
     check_memory(entries, request, "Use fewer lags, or longer periods.")
 
 
 def read_experiment(
-    selection: Selection, design: Design, options: Options, by_period: bool
-) -> Sample:
+    selection: Selection, design: Design, options: ExperimentOptions, by_period: bool
+) -> ExperimentSample:
     """`by_period` says whether several units' scores are to be summed in each period."""
     timeline = selection.timeline
     lags = options.lags
@@ -121,7 +121,9 @@ def read_experiment(
     lagged = np.array([source[kept] for source in sources])
     terms = terms_for(design.assignment, lagged, options.interactions, options.blocks)
     experiment = Experiment(terms, weights, y, basis[basis.any(1)], options.method, units, periods)
-    return Sample(experiment, kept, ratio, None if counts is None else counts[kept], concerns)
+    return ExperimentSample(
+        experiment, kept, ratio, None if counts is None else counts[kept], concerns
+    )
 
 
 def _denominator(selection: Selection, name: Any) -> np.ndarray | None:
@@ -138,7 +140,9 @@ def _denominator(selection: Selection, name: Any) -> np.ndarray | None:
     return counts
 
 
-def _linearized(y: np.ndarray, counts: np.ndarray, options: Options) -> tuple[float, np.ndarray]:
+def _linearized(
+    y: np.ndarray, counts: np.ndarray, options: ExperimentOptions
+) -> tuple[float, np.ndarray]:
     """The pooled ratio, and the outcome whose effects are those on it."""
     if not counts.any():
         raise InputError(f"The denominator {options.denominator!r} is zero in every row. Check it.")
@@ -152,7 +156,7 @@ def _linearized(y: np.ndarray, counts: np.ndarray, options: Options) -> tuple[fl
     return float(ratio), gaps / counts.mean()
 
 
-def effect_index(design: Design, options: Options) -> pd.Index:
+def effect_index(design: Design, options: ExperimentOptions) -> pd.Index:
     """The table's labels: lags, or (term, lag) if there are several terms."""
     keys = [(block.name, min(block.lags)) for block in options.blocks]
     if not keys:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from jaxgmm.replications.options import Options
+from jaxgmm.replications.options import StudyOptions
 from jaxgmm.replications.size import joint, single
 from jaxgmm.replications.size.designs import DESIGNS
 
@@ -10,7 +10,7 @@ PARTS = (*dict.fromkeys(design.part for design in DESIGNS), "joint")
 _JOINT_THINNING = 4  # those tests do not run in batches
 
 
-def run(options: Options, parts: Sequence[str]) -> None:
+def run(options: StudyOptions, parts: Sequence[str]) -> None:
     """Print the tables for some of `PARTS`."""
     if designs := [design for design in DESIGNS if design.part in parts]:
         for table in single.tables(options, designs):

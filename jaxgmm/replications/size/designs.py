@@ -21,16 +21,18 @@ _STRONG = 400.0  # a concentration parameter
 _OWN_STRENGTH = 100.0  # that of b's regressor
 
 
-class Sample(NamedTuple):
+class SimulatedSample(NamedTuple):
     data: dict[str, Array]
     nuisance: Array  # the start for g
     bounds: dict[str, Any] | None = None
 
 
-class Design(NamedTuple):
+class SizeDesign(NamedTuple):
     part: str
     rows: dict[str, float]  # each one's title, and its knob
-    draw: Callable[[Array, Array, Array, Array], Sample]  # from a key, the knob, shift and taint
+    draw: Callable[
+        [Array, Array, Array, Array], SimulatedSample
+    ]  # from a key, the knob, shift and taint
     moments: Callable[[Any, Any], Array]
     shift: float  # under the alternative
     cov: Covariance = Robust()
@@ -51,7 +53,7 @@ def system_moments(theta: Any, row: Any) -> Array:
 
 def _regression(
     noise: Array, nuisances: int, strength: Array, shift: Array, taint: Array
-) -> Sample:
+) -> SimulatedSample:
     """From standard normal series: the instruments, the error, and one for each regressor."""
     n = len(noise)
     z, error, own, others = jnp.split(noise, np.cumsum([nuisances + 3, 1, 1]), 1)
@@ -59,46 +61,52 @@ def _regression(
     x = z[:, nuisances] * (_OWN_STRENGTH / n) ** 0.5 + 0.5 * error + own[:, 0]
     w = z[:, :nuisances] * jnp.sqrt(strength / n) + 0.5 * error[:, None] + others
     y = shift * x + error + taint * z[:, -1]
-    return Sample({"y": y, "x": x, "w": w, "z": z}, jnp.zeros(nuisances))
+    return SimulatedSample({"y": y, "x": x, "w": w, "z": z}, jnp.zeros(nuisances))
 
 
-def _independent(nuisances: int, key: Array, strength: Array, shift: Array, taint: Array) -> Sample:
+def _independent(
+    nuisances: int, key: Array, strength: Array, shift: Array, taint: Array
+) -> SimulatedSample:
     noise = jax.random.normal(key, (ROWS, 2 * nuisances + 5))
     return _regression(noise, nuisances, strength, shift, taint)
 
 
-def _nonlinear(key: Array, strength: Array, shift: Array, taint: Array) -> Sample:
+def _nonlinear(key: Array, strength: Array, shift: Array, taint: Array) -> SimulatedSample:
     return _independent(1, key, strength, shift, taint)._replace(bounds={"g": (-1.0, 1.0)})
 
 
-def _on_bound(nuisances: int, key: Array, strength: Array, shift: Array, taint: Array) -> Sample:
+def _on_bound(
+    nuisances: int, key: Array, strength: Array, shift: Array, taint: Array
+) -> SimulatedSample:
     return _independent(nuisances, key, strength, shift, taint)._replace(bounds={"g": (0.0, 1.0)})
 
 
 def _two_equations(
     instruments: int, key: Array, strength: Array, shift: Array, taint: Array
-) -> Sample:
+) -> SimulatedSample:
     """Each equation's regressor is nearly the other's error, so the covariance is asymmetric."""
     errors, noise, z = jnp.split(jax.random.normal(key, (ROWS, 4 + instruments)), [2, 4], 1)
     z = z.at[:, 0].set(1.0)
     turned = jnp.stack([-errors[:, 1], errors[:, 0]], 1)
     w = turned + 0.1 * noise + jnp.sqrt(strength / ROWS) * jnp.array([[0.7, -0.7]])
     y = shift + errors + taint * z[:, -1:]
-    return Sample({"y": y, "w": w, "z": z}, jnp.zeros(1))
+    return SimulatedSample({"y": y, "w": w, "z": z}, jnp.zeros(1))
 
 
 def _labels(clusters: int) -> np.ndarray:
     return np.arange(ROWS) * clusters // ROWS
 
 
-def _clustered(clusters: int, key: Array, strength: Array, shift: Array, taint: Array) -> Sample:
+def _clustered(
+    clusters: int, key: Array, strength: Array, shift: Array, taint: Array
+) -> SimulatedSample:
     """A fifth of each series' variance is its cluster's."""
     own, shared = jax.random.normal(key, (2, ROWS, 7))
     noise = 0.8**0.5 * own + 0.2**0.5 * shared[_labels(clusters)]
     return _regression(noise, 1, strength, shift, taint)
 
 
-def _persistent(key: Array, root: Array, shift: Array, taint: Array) -> Sample:
+def _persistent(key: Array, root: Array, shift: Array, taint: Array) -> SimulatedSample:
     """Every series is a stationary AR(1)."""
     shocks = jax.random.normal(key, (_PERIODS + 1, 7))
 
@@ -114,63 +122,63 @@ def _by_strength(title: str, *strengths: float) -> dict[str, float]:
     return {f"{title}, strength {strength:g}": strength for strength in strengths}
 
 
-def _few_clusters(clusters: int, small: bool) -> Design:
+def _few_clusters(clusters: int, small: bool) -> SizeDesign:
     title = f"{clusters} clusters" + (", small=True" if small else "")
     cov = Cluster(_labels(clusters), small=small)
-    return Design(
+    return SizeDesign(
         "clusters", {title: _STRONG}, partial(_clustered, clusters), linear_moments, 0.6, cov
     )
 
 
-def _in_time(words: str, cov: Covariance) -> Design:
+def _in_time(words: str, cov: Covariance) -> SizeDesign:
     rows = {f"Root {root}, {words}": root for root in (0.5, 0.9)}
-    return Design("persistent", rows, _persistent, linear_moments, 0.5, cov)
+    return SizeDesign("persistent", rows, _persistent, linear_moments, 0.5, cov)
 
 
 DESIGNS = [
-    Design(
+    SizeDesign(
         "linear",
         _by_strength("One nuisance", _STRONG, 16, 1),
         partial(_independent, 1),
         linear_moments,
         0.35,
     ),
-    Design(
+    SizeDesign(
         "linear",
         _by_strength("Three nuisances", _STRONG, 16, 1),
         partial(_independent, 3),
         linear_moments,
         0.35,
     ),
-    Design(
+    SizeDesign(
         "equations",
         _by_strength("Two equations, 2 moments", _STRONG, 0),
         partial(_two_equations, 1),
         system_moments,
         0.08,
     ),
-    Design(
+    SizeDesign(
         "equations",
         _by_strength("Two equations, 6 moments", _STRONG, 0),
         partial(_two_equations, 3),
         system_moments,
         0.1,
     ),
-    Design(
+    SizeDesign(
         "nonlinear",
         _by_strength("Nonlinear nuisance", _STRONG, 1),
         _nonlinear,
         exponential_moments,
         0.35,
     ),
-    Design(
+    SizeDesign(
         "bounds",
         _by_strength("One on its bound", _STRONG, 1),
         partial(_on_bound, 1),
         linear_moments,
         0.35,
     ),
-    Design(
+    SizeDesign(
         "bounds",
         _by_strength("Two on their bounds", _STRONG),
         partial(_on_bound, 2),

@@ -14,8 +14,8 @@ from jaxgmm.core.api.inputs import rows_of
 from jaxgmm.core.backend import Array
 from jaxgmm.core.distributions import reference
 from jaxgmm.core.errors import InputError
-from jaxgmm.replications.options import Options
-from jaxgmm.replications.size.designs import Design, Sample
+from jaxgmm.replications.options import StudyOptions
+from jaxgmm.replications.size.designs import SimulatedSample, SizeDesign
 from jaxgmm.results.summary import Summary
 
 SIZE = 0.05
@@ -33,7 +33,7 @@ _NOTES = [
 ]
 
 
-def tables(options: Options, designs: Sequence[Design]) -> list[Summary]:
+def tables(options: StudyOptions, designs: Sequence[SizeDesign]) -> list[Summary]:
     rates = pd.concat([_rates(options, design) for design in designs])
     facts = [
         ("Replications", f"{options.reps:,} a cell"),
@@ -52,14 +52,14 @@ def tables(options: Options, designs: Sequence[Design]) -> list[Summary]:
     return summaries
 
 
-def _rates(options: Options, design: Design) -> pd.DataFrame:
+def _rates(options: StudyOptions, design: SizeDesign) -> pd.DataFrame:
     titles = {float(knob): title for title, knob in design.rows.items()}
     grid: dict[str, list[Any]] = {"knob": list(titles), "is_false": list(_TITLES)}
     rates = options.simulate(_trial_for(design), grid).summary().reset_index()
     return rates.assign(design=rates["knob"].map(titles))
 
 
-def _trial_for(design: Design) -> Callable[..., dict[str, Array]]:
+def _trial_for(design: SizeDesign) -> Callable[..., dict[str, Array]]:
     def trial(key: Array, knob: Array, is_false: Array) -> dict[str, Array]:
         shifted = design.draw(key, knob, design.shift * is_false, 0.0 * is_false)
         tainted = design.draw(key, knob, 0.0 * is_false, TAINT * is_false)
@@ -72,7 +72,7 @@ def _trial_for(design: Design) -> Callable[..., dict[str, Array]]:
 
         def fit(data: Any) -> FitResult:
             # Such a covariance takes J's p-value from the centred fit, and `core.fit` gives none.
-            cov = design.cov.centered() if design.cov.has_twin_for_tests else design.cov
+            cov = design.cov.centered() if design.cov.centres_for_tests else design.cov
             return core.fit(
                 design.moments, data, start, method="twostep", cov=cov, bounds=shifted.bounds
             )
@@ -90,7 +90,7 @@ def _trial_for(design: Design) -> Callable[..., dict[str, Array]]:
     return trial
 
 
-def _from_fits(design: Design, fits: FitResult, sample: Sample) -> dict[str, Array]:
+def _from_fits(design: SizeDesign, fits: FitResult, sample: SimulatedSample) -> dict[str, Array]:
     """The t test from the first of two fits, and J from the second."""
     n = len(sample.data["y"])
     row = {name: column[0] for name, column in sample.data.items()}

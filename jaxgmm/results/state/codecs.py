@@ -17,12 +17,12 @@ from jaxgmm.core.estimators import Steps
 from jaxgmm.core.experiments.assignment import Continuous, Discrete
 from jaxgmm.core.experiments.estimator import Experiment
 from jaxgmm.core.experiments.redraws import Randomization
-from jaxgmm.core.experiments.terms import Block, terms_for
+from jaxgmm.core.experiments.terms import ExposureBlock, terms_for
 from jaxgmm.core.inference.adjustment import Influence
 from jaxgmm.core.inference.choose import choose_test
-from jaxgmm.core.inference.horizons import Horizon, Horizons, Regression
+from jaxgmm.core.inference.horizons import Horizon, HorizonRegression, Horizons
 from jaxgmm.core.inference.pairs import PairTest
-from jaxgmm.core.inference.surface import Surface
+from jaxgmm.core.inference.surface import ProfiledCriterion
 from jaxgmm.core.references import References
 from jaxgmm.core.solvers.bounds import Bounds
 from jaxgmm.frames.anonymous import without_text
@@ -64,16 +64,19 @@ def _load_influence(state: State) -> Influence:
 
 
 def _dump_horizon(horizon: Horizon) -> State:
+    regression = vars(horizon.regression) | {"rows": horizon.regression.rows._asdict()}
+    regression["places"] = regression.pop("indices")
     return {
-        "regression": vars(horizon.regression) | {"rows": horizon.regression.rows._asdict()},
+        "regression": regression,
         "cov": horizon.cov.state(),
         "is_fallback": horizon.long_run.is_fallback,
     }
 
 
 def _load_horizon(state: State) -> Horizon:
-    rows = Rows(**state["regression"]["rows"])
-    own = Regression(**state["regression"] | {"rows": rows})
+    stored = dict(state["regression"])
+    rows = Rows(**stored.pop("rows"))
+    own = HorizonRegression(stored.pop("places"), rows, **stored)
     cov = Covariance.from_state(state["cov"])
     long_run = cov.bind(rows, own.pilot)
     return Horizon(own, cov, with_fallback(long_run, state["is_fallback"]))
@@ -112,7 +115,7 @@ def _dump_randomization(randomization: Randomization) -> State:
 
 def _load_randomization(state: State) -> Randomization:
     kind = {"Discrete": Discrete, "Continuous": Continuous}[state["assignment_kind"]]
-    blocks = [Block(**block) for block in state["blocks"]]
+    blocks = [ExposureBlock(**block) for block in state["blocks"]]
     terms = terms_for(kind(**state["assignment"]), state["sources"], state["interactions"], blocks)
     names = ("weights", "outcome", "controls", "method", "units", "periods")
     experiment = Experiment(terms, **{name: state[name] for name in names})
@@ -122,7 +125,7 @@ def _load_randomization(state: State) -> Randomization:
 
 def _dump_pair_test(pair_test: PairTest) -> State | None:
     """None where the criterion needs the user's function."""
-    criterion = pair_test.surface.criterion
+    criterion = pair_test.profiled.criterion
     form = criterion.affine_form()
     if form is None:
         return None
@@ -158,7 +161,7 @@ def _load_pair_test(state: State) -> PairTest:
         tested,
         References.from_state(state["references"]),
     )
-    return PairTest(Surface(Steps(criterion)), test)
+    return PairTest(ProfiledCriterion(Steps(criterion)), test)
 
 
 LAYOUT = Codec(dump_layout, load_layout)

@@ -34,7 +34,7 @@ class Row(NamedTuple):
     cells: list[Cell]
 
 
-class Columns(NamedTuple):
+class ModelColumns(NamedTuple):
     blocks: list[list[Row]]  # with rules between them; the first is the header
     note: str
 

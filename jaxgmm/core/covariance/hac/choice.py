@@ -113,7 +113,7 @@ class HAC(Covariance):
         return Robust(self.center, small=self.small) if self.needs_pilot else self
 
     @property
-    def has_twin_for_tests(self) -> bool:
+    def centres_for_tests(self) -> bool:
         return self.small and not self.center
 
     def allows_padding(self, rows: Rows) -> bool:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, backend_of, namespace, place
+from jaxgmm.core.backend import Array, backend_of, namespace, with_entries
 from jaxgmm.core.backend.linalg import unrolled_quadratic_form
 from jaxgmm.core.criteria.affine.eigen import crossings
 from jaxgmm.core.criteria.affine.rounding import ROUGH, relative_error
@@ -39,7 +39,7 @@ class Arc(NamedTuple):
 CircleSearch: TypeAlias = Callable[[Reduction, Arc | None], Solution]
 
 
-class _State(NamedTuple):
+class _AngleState(NamedTuple):
     turn: Array  # the tangent of the angle from the start
     bracket: Arc
     value: Array
@@ -103,13 +103,13 @@ def scan_circle(reduction: Reduction, arc: Arc | None) -> Solution:
 
     scan = finite_or_inf(scan)
     inner = scan[:, 1:-1]
-    is_dip = inner <= backend.moving_minimum(scan)
-    places, found = lowest(xp.where(is_dip, inner, np.inf), _STARTS)
-    places = xp.where(found, places, places[:, :1])
-    angles = xp.minimum(first + spacing * places, limits.high)
+    is_minimum = inner <= backend.moving_minimum(scan)
+    indices, found = lowest(xp.where(is_minimum, inner, np.inf), _STARTS)
+    indices = xp.where(found, indices, indices[:, :1])
+    angles = xp.minimum(first + spacing * indices, limits.high)
     low = xp.maximum(angles - spacing, limits.low)
     high = xp.minimum(angles + spacing, limits.high)
-    left, middle, right = (xp.take_along_axis(scan, places + k, 1) for k in range(3))
+    left, middle, right = (xp.take_along_axis(scan, indices + k, 1) for k in range(3))
     vertex = xp.nan_to_num((left - right) / (2 * (left + right - 2 * middle)), posinf=0, neginf=0)
     is_inner = (low < angles) & (angles < high)
     return _polish(reduction, angles + xp.where(is_inner, spacing * vertex, 0.0), Arc(low, high))
@@ -130,13 +130,13 @@ def minimize_on_circle(reduction: Reduction, arc: Arc | None) -> Solution:
     at_infinity, at_centre = relative_error(reduction, np.tile(np.eye(2), (batch, 1, 1))).T
     is_covered = at_infinity < np.maximum(_WELL_POSED, _NO_WORSE_POSED * at_centre)
     for k in np.flatnonzero(~is_covered).tolist():
-        far = _far_dip(reduction.take(slice(k, k + 1)), Arc(arc.low[k], arc.high[k]))
+        far = _far_minimum(reduction.take(slice(k, k + 1)), Arc(arc.low[k], arc.high[k]))
         if far.value < _just_under(found.value[k]):
             found.put((k, found.value[k].argmax()), far)
     return found
 
 
-def _far_dip(reduction: Reduction, arc: Arc) -> Solution:
+def _far_minimum(reduction: Reduction, arc: Arc) -> Solution:
     """Where V is nearly singular at infinity, Q changes over each decade of the way there."""
     sides = np.repeat([-1.0, 1.0], len(_DECADES))
     decades = np.tile(_DECADES, 2)
@@ -178,7 +178,7 @@ def _polish(reduction: Reduction, angles: Array, bracket: Arc) -> Solution:
         for part in (xp.sin(angles), xp.cos(angles))
     )
 
-    def step(state: _State) -> _State:
+    def step(state: _AngleState) -> _AngleState:
         turns = xp.concatenate([state.turn - _STEP, state.turn, state.turn + _STEP], starts_axis)
         turns = backend.stored(turns)
         values = _values(reduction, sin + cos * turns, cos - sin * turns, batch_axis)
@@ -197,7 +197,7 @@ def _polish(reduction: Reduction, angles: Array, bracket: Arc) -> Solution:
         moved = xp.where(inside, trial, (low + high) / 2)
         # The last step is not evaluated: its parabola gives the value.
         gain = xp.where(close, slope**2 / (2 * curvature), 0.0)
-        return _State(
+        return _AngleState(
             turn=xp.where(stays, state.turn, moved),
             bracket=Arc(low, high),
             value=xp.where(state.done, state.value, xp.maximum(value - gain, 0.0)),
@@ -205,13 +205,13 @@ def _polish(reduction: Reduction, angles: Array, bracket: Arc) -> Solution:
             number=state.number + 1,
         )
 
-    def running(state: _State) -> Array:
+    def running(state: _AngleState) -> Array:
         return ~state.done.all() & (state.number < _MOST_STEPS)
 
     room = Arc(*(xp.tan(xp.clip(end - angles, -_WIDEST, _WIDEST)) for end in ends))
     zeros = 0 * angles
     end = backend.while_loop(
-        running, step, _State(zeros, room, zeros, zeros > 0, xp.zeros((), int))
+        running, step, _AngleState(zeros, room, zeros, zeros > 0, xp.zeros((), int))
     )
     status = xp.where(end.value < np.inf, xp.where(end.done, SUCCESS, NOT_CONVERGED), NOT_FINITE)
     found = angles + xp.arctan(end.turn), end.value, status
@@ -220,17 +220,19 @@ def _polish(reduction: Reduction, angles: Array, bracket: Arc) -> Solution:
 
 def _proved(reduction: Reduction, found: Solution, arc: Arc) -> Solution:
     """Replace the highest of the dips (starts,) for as long as Q crosses a level under them all."""
-    most_dips = reduction.total.shape[-1]
+    most_minima = reduction.total.shape[-1]
     worst = np.array([found.value.argmax()])  # the others stay, in case the new dips are noise
-    for _ in range(most_dips + 5):  # rounding can show a dip twice
-        lower = _dip_below(reduction, float(_just_under(found.value)), arc)
+    for _ in range(most_minima + 5):  # rounding can show a dip twice
+        lower = _minimum_below(reduction, float(_just_under(found.value)), arc)
         if lower is None:
             break
-        found = Solution(*(place(old, worst, new) for old, new in zip(found, lower, strict=True)))
+        found = Solution(
+            *(with_entries(old, worst, new) for old, new in zip(found, lower, strict=True))
+        )
     return found
 
 
-def _dip_below(reduction: Reduction, cutoff: float, arc: Arc) -> Solution | None:
+def _minimum_below(reduction: Reduction, cutoff: float, arc: Arc) -> Solution | None:
     (ends,) = crossings(reduction, np.array([cutoff]))
     if not len(ends):
         return None

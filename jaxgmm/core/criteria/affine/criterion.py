@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places, backend_of, is_traced, namespace, place
+from jaxgmm.core.backend import Array, Indices, backend_of, is_traced, namespace, with_entries
 from jaxgmm.core.backend.linalg import orthonormalize, product
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.criteria.affine.axis import AngleAxis
@@ -14,7 +14,7 @@ from jaxgmm.core.criteria.affine.nuisance import AffineNuisance
 from jaxgmm.core.criteria.affine.rounding import checked
 from jaxgmm.core.criteria.affine.sphere import affine_minima, shifts_of
 from jaxgmm.core.criteria.gauss_newton import finished
-from jaxgmm.core.criteria.interface import Axis, Criterion, Guide
+from jaxgmm.core.criteria.interface import Axis, Criterion, EarlierSteps
 from jaxgmm.core.criteria.linearization import Linearization
 from jaxgmm.core.criteria.nuisance import Nuisance
 from jaxgmm.core.criteria.reduction import Reduction
@@ -69,7 +69,7 @@ class Affine(Criterion):
     def tangent(self, thetas: Array) -> Reduction:
         return self.form.tangent(thetas)
 
-    def nuisance(self, theta: Array, free: Places, guide: Guide) -> Nuisance:
+    def nuisance(self, theta: Array, free: Indices, earlier: EarlierSteps) -> Nuisance:
         origins, restricted = self._restricted(theta[None], free)
         return AffineNuisance(restricted, origins[0], free, self.bounds)
 
@@ -86,46 +86,46 @@ class Affine(Criterion):
             return found
         return finished(self.linearized, root, found, self.bounds)
 
-    def minima(self, guide: Guide) -> Solution:
+    def minima(self, earlier: EarlierSteps) -> Solution:
         """With few clusters Q is flat but for one narrow well, to which only two steps lead."""
         found = self._minima(self.start[None], self.everything).take(0)
         if self.is_exact(self.everything) or is_traced(found):
             return found
-        guided = self.descend(guide.second.params[None, None], self.everything, guide)
+        guided = self.descend(earlier.second.params[None, None], self.everything, earlier)
         return Solution.joined([found, guided])
 
-    def narrow_minima(self, guide: Guide) -> Solution:
+    def narrow_minima(self, earlier: EarlierSteps) -> Solution:
         """Such a well needs strong identification or few clusters, and two steps lead to it."""
-        return self.descend(guide.second.params[None, None], self.everything, guide)
+        return self.descend(earlier.second.params[None, None], self.everything, earlier)
 
-    def profile(self, thetas: Array, free: Places, guide: Guide) -> Solution:
+    def profile(self, thetas: Array, free: Indices, earlier: EarlierSteps) -> Solution:
         step = self._batch_size(free)
         parts = [self._minima(thetas[k : k + step], free) for k in range(0, len(thetas), step)]
         return Solution.joined([part.best() for part in parts])
 
     def descend(
-        self, starts: Array, free: Places, guide: Guide, precision: Precision = EXACT
+        self, starts: Array, free: Indices, earlier: EarlierSteps, precision: Precision = EXACT
     ) -> Solution:
-        found = super().descend(starts, free, guide, precision)
+        found = super().descend(starts, free, earlier, precision)
         return checked(self.form, found, free, self.bounds)
 
-    def is_exact(self, free: Places) -> bool:
+    def is_exact(self, free: Indices) -> bool:
         return len(free) <= 1
 
-    def _restricted(self, thetas: Array, free: Places) -> tuple[Array, Whitened]:
+    def _restricted(self, thetas: Array, free: Indices) -> tuple[Array, Whitened]:
         """The origins of the free parameters' shifts, and the reductions in those."""
-        origins = place(thetas, free, self.form.centre[None, free])
+        origins = with_entries(thetas, free, self.form.centre[None, free])
         restricted = self.form.restricted(origins, free)
         if backend_of(restricted.triangle).surely(len(free) > 0):
             restricted = recentred(restricted)
         return origins, restricted
 
-    def _minima(self, thetas: Array, free: Places) -> Solution:
+    def _minima(self, thetas: Array, free: Indices) -> Solution:
         origins, restricted = self._restricted(thetas, free)
         found = affine_minima(restricted, origins, free, self.bounds)
         return checked(self.form, found, free, self.bounds)
 
-    def _batch_size(self, free: Places) -> int:
+    def _batch_size(self, free: Indices) -> int:
         entries = self.form.reduction.variance.size
         if len(free) > 1 and entries > _LARGE_REDUCTION:
             return 1  # whose starts share one reduction
@@ -133,16 +133,16 @@ class Affine(Criterion):
         for_scan = 600 * self.moments**2 if len(free) else 0
         return max(int(_BATCH_ENTRIES / (for_starts + for_scan)), 1)
 
-    def spread(self, guide: Guide) -> Array:
+    def spread(self, earlier: EarlierSteps) -> Array:
         directions = np.random.default_rng(0).standard_normal((1, _SPREAD, self.size + 1))
         shifts = shifts_of(self.form.triangle[None], directions)[0]
         return self.bounds.clip(self.form.centre + shifts)
 
-    def probe(self, guide: Guide) -> Array:
+    def probe(self, earlier: EarlierSteps) -> Array:
         return self.form.reduction.variances(sphere_pattern(self.size).points)
 
-    def axis(self, place: int, guide: Guide) -> Axis:
-        basis, triangle = self._with_last(place)
+    def axis(self, index: int, earlier: EarlierSteps) -> Axis:
+        basis, triangle = self._with_last(index)
         (slope, offset), (_, last) = triangle[-2:, -2:]
         xp = namespace(triangle)
 
@@ -150,19 +150,19 @@ class Affine(Criterion):
             return self._exact_arcs(basis, cutoff) if (np.diag(triangle) > 0).all() else None
 
         return AngleAxis(
-            limits=self.bounds.of(place),
-            centre=self.form.centre[place] - xp.where(slope > 0, offset / slope, 0.0),
+            limits=self.bounds.of(index),
+            centre=self.form.centre[index] - xp.where(slope > 0, offset / slope, 0.0),
             scale=xp.where((slope > 0) & (last > 0), last / slope, 1.0),
             gap=_GAP_WITH_SEVERAL if self.size > 2 else _GAP,
-            is_bounded=self.bounds.sides[place] == 2,
+            is_bounded=self.bounds.sides[index] == 2,
             solve=solve,
         )
 
-    def _with_last(self, place: int) -> tuple[Array, Array]:
+    def _with_last(self, index: int) -> tuple[Array, Array]:
         """The form's triangle with one parameter moved behind the others, and its rotation."""
-        if place == self.size - 1:
+        if index == self.size - 1:
             return np.eye(self.size + 1), self.form.triangle
-        order = np.r_[np.delete(self.everything, place), place, self.size]
+        order = np.r_[np.delete(self.everything, index), index, self.size]
         return orthonormalize(self.form.triangle.T[order])
 
     def _exact_arcs(self, basis: Array, cutoff: float) -> Intervals | None:

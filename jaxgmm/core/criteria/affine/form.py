@@ -1,6 +1,6 @@
 """Affine moments after their one pass over the rows."""
 
-from jaxgmm.core.backend import Array, Places, namespace, transpose
+from jaxgmm.core.backend import Array, Indices, namespace, transpose
 from jaxgmm.core.backend.arrays import outer, spread_over
 from jaxgmm.core.backend.linalg import apply, orthonormalize, product
 from jaxgmm.core.backend.pytrees import pytree
@@ -58,7 +58,7 @@ class AffineForm:
         reflection = identity - 2 * outer(normal) / (normal**2).sum(-1)[:, None, None]
         return self.reduction.as_batch().combine(reflection[:, ::-1])
 
-    def restricted(self, origins: Array, free: Places) -> Whitened:
+    def restricted(self, origins: Array, free: Indices) -> Whitened:
         """For each origin (batch, p), in the shifts of the free parameters alone."""
         xp = namespace(origins, self.triangle)
         fixed = self.direction(origins)[:, None]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places, diagonal, is_traced, place
+from jaxgmm.core.backend import Array, Indices, diagonal, is_traced, with_entries
 from jaxgmm.core.backend.linalg import solve_triangle
 from jaxgmm.core.criteria.whitening import Whitened
 
@@ -27,7 +27,7 @@ class Reduced(NamedTuple):
 
 
 def reduced_near_solution(
-    reduce: Callable[[Array], Whitened], origins: Array, free: Places
+    reduce: Callable[[Array], Whitened], origins: Array, free: Indices
 ) -> Reduced:
     """`reduce` gives the reductions at a batch of origins. Under a trace they stay."""
     whitened = reduce(origins)
@@ -40,7 +40,7 @@ def reduced_near_solution(
         rows = np.flatnonzero((at_origin > _CANCELLED * sizes).any(1) & ~is_noise)
         if not len(rows):
             break
-        moved = place(origins[rows], free, origins[rows][:, free] + shifts[rows])
+        moved = with_entries(origins[rows], free, origins[rows][:, free] + shifts[rows])
         again = reduce(moved)
         terms = _sizes(again, moved[:, free], 0.0)
         is_noise[rows] = (_sizes(again, np.zeros_like(shifts[rows]), 1.0) < _NOISE * terms).any(1)
@@ -65,7 +65,7 @@ def _sizes(whitened: Whitened, shifts: Array, last: float) -> Array:
     return abs(np.einsum("bi,bj,bijd->bd", direction, direction, squares))
 
 
-def _with_rows(whole: tuple, rows: Places, part: tuple, kept: Array) -> tuple:
+def _with_rows(whole: tuple, rows: Indices, part: tuple, kept: Array) -> tuple:
     def merged(old: Array, new: Array) -> Array:
         result = np.array(old)
         result[rows] = new[kept]

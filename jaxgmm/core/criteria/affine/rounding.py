@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places, backend_of, namespace
+from jaxgmm.core.backend import Array, Indices, backend_of, namespace
 from jaxgmm.core.backend.linalg import inverse_root
 from jaxgmm.core.criteria.affine.form import AffineForm
 from jaxgmm.core.criteria.reduction import Reduction
@@ -16,7 +16,7 @@ NOISE = 1e-2  # and past this, it is no witness either
 _RETREATS = 4.0 ** -np.arange(24)  # shares of the way out; the last undoes any finite shift
 
 
-def checked(form: AffineForm, found: Solution, free: Places, bounds: Bounds) -> Solution:
+def checked(form: AffineForm, found: Solution, free: Indices, bounds: Bounds) -> Solution:
     """With each minimum that lies in the noise moved back to where Q is known, if there is such."""
     backend = backend_of(found.value)
     xp = backend.xp
@@ -41,7 +41,7 @@ def checked(form: AffineForm, found: Solution, free: Places, bounds: Bounds) -> 
     )
 
 
-def _retreated(form: AffineForm, theta: Array, free: Places, bounds: Bounds) -> Array:
+def _retreated(form: AffineForm, theta: Array, free: Indices, bounds: Bounds) -> Array:
     """The first precise point on the line to the free parameters' least squares, or else θ."""
     shift, *_ = np.linalg.lstsq(form.triangle[:, free], form.direction(theta), rcond=0.0)
     line: Array = np.tile(theta, (len(_RETREATS), 1))

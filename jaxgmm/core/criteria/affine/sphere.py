@@ -6,7 +6,7 @@ whitened coordinates of a reduction.
 
 from typing import NamedTuple
 
-from jaxgmm.core.backend import Array, Places, diagonal, namespace, place, transpose
+from jaxgmm.core.backend import Array, Indices, diagonal, namespace, transpose, with_entries
 from jaxgmm.core.backend.arrays import outer
 from jaxgmm.core.backend.linalg import apply, product, solve_triangle
 from jaxgmm.core.criteria.affine.circle import Arc, CircleSearch, minimize_on_circle
@@ -14,7 +14,7 @@ from jaxgmm.core.criteria.reduction import Reduction
 from jaxgmm.core.criteria.whitening import Whitened
 from jaxgmm.core.solvers.bounds import Bounds
 from jaxgmm.core.solvers.newton import newton
-from jaxgmm.core.solvers.scans import cube_pattern, dips, sphere_pattern
+from jaxgmm.core.solvers.scans import cube_pattern, scan_minima, sphere_pattern
 from jaxgmm.core.solvers.solution import Derivatives, Solution
 
 _POOLED_STARTS = 3  # the lowest directions under a pooled weight, which join a scan's dips
@@ -22,7 +22,7 @@ _NEAR_INFINITY = 1e-14  # the least last entry of a direction, so that its δ is
 _SAME_ANGLE = 1e-12  # an angle this near to the end of its arc is on that bound
 
 
-class _Room(NamedTuple):
+class _ShiftBounds(NamedTuple):
     """The bounds of the shifts, (batch, m) each."""
 
     lower: Array
@@ -32,7 +32,7 @@ class _Room(NamedTuple):
 def affine_minima(
     whitened: Whitened,
     origin: Array,
-    free: Places,
+    free: Indices,
     bounds: Bounds,
     search: CircleSearch = minimize_on_circle,
 ) -> Solution:
@@ -49,18 +49,18 @@ def affine_minima(
     else:
         lower = bounds.lower[None, free]
         upper = bounds.upper[None, free]
-        room = _Room(lower - start, upper - start)
+        room = _ShiftBounds(lower - start, upper - start)
         found = shift_minima(whitened, room, search)
         # Adding the shift back would miss a bound by a rounding error.
         moved = start[:, None] + found.params
         moved = xp.where(found.params <= room.lower[:, None], lower[:, None], moved)
         moved = xp.where(found.params >= room.upper[:, None], upper[:, None], moved)
     copies = xp.broadcast_to(origin[:, None], (*moved.shape[:2], origin.shape[-1]))
-    return found._replace(params=place(copies, free, moved))
+    return found._replace(params=with_entries(copies, free, moved))
 
 
 def shift_minima(
-    whitened: Whitened, room: _Room | None, search: CircleSearch = minimize_on_circle
+    whitened: Whitened, room: _ShiftBounds | None, search: CircleSearch = minimize_on_circle
 ) -> Solution:
     """The same, as shifts (batch, starts, m)."""
     reduction, triangle = whitened
@@ -90,7 +90,7 @@ def _directions_of(triangle: Array, shifts: Array) -> Array:
     return product(shifts, transpose(triangle[:, :, :-1])) + triangle[:, None, :, -1]
 
 
-def _on_circle(whitened: Whitened, room: _Room | None, search: CircleSearch) -> Solution:
+def _on_circle(whitened: Whitened, room: _ShiftBounds | None, search: CircleSearch) -> Solution:
     reduction, triangle = whitened
     xp = namespace(triangle)
 
@@ -116,7 +116,9 @@ def _on_sphere(reduction: Reduction) -> Solution:
     xp = namespace(reduction.total)
     batch, k, _ = reduction.total.shape
     pattern = sphere_pattern(k - 1)
-    scanned = dips(pattern, pattern.points, reduction.values(xp.asarray(pattern.points)[None]))
+    scanned = scan_minima(
+        pattern, pattern.points, reduction.values(xp.asarray(pattern.points)[None])
+    )
     starts = xp.concatenate([reduction.pooled_directions()[:, :_POOLED_STARTS], scanned], 1)
     rivals = starts.shape[1]
 
@@ -132,7 +134,7 @@ def _on_sphere(reduction: Reduction) -> Solution:
     return found.grouped(batch)
 
 
-def _in_box(whitened: Whitened, room: _Room) -> Solution:
+def _in_box(whitened: Whitened, room: _ShiftBounds) -> Solution:
     reduction, triangle = whitened
     xp = namespace(triangle)
     batch, free = room.lower.shape
@@ -152,7 +154,7 @@ def _in_box(whitened: Whitened, room: _Room) -> Solution:
     return newton(in_shifts, starts.reshape(-1, free), lower, upper, rivals=rivals).grouped(batch)
 
 
-def _starts_in_box(whitened: Whitened, room: _Room) -> Array:
+def _starts_in_box(whitened: Whitened, room: _ShiftBounds) -> Array:
     """The dips of a scan that is even in the directions, and of one that is even in the box."""
     reduction, triangle = whitened
     xp = namespace(triangle)
@@ -170,5 +172,7 @@ def _starts_in_box(whitened: Whitened, room: _Room) -> Array:
     even = xp.where(xp.isfinite(width), lower + width * cube.points[None], anywhere)
     starts = [inside(reduction.pooled_directions()[:, :_POOLED_STARTS])]
     for pattern, points in ((sphere, anywhere), (cube, even)):
-        starts.append(dips(pattern, points, reduction.values(_directions_of(triangle, points))))
+        starts.append(
+            scan_minima(pattern, points, reduction.values(_directions_of(triangle, points)))
+        )
     return xp.concatenate(starts, 1)

@@ -16,7 +16,7 @@ from jaxgmm.core.criteria.reduction import Reduction
 from jaxgmm.core.solvers.solution import Derivatives
 
 
-class Level(NamedTuple):
+class ScoreTerms(NamedTuple):
     """What the scores alone give."""
 
     root: Array  # (..., d, d), of V⁻¹
@@ -26,7 +26,7 @@ class Level(NamedTuple):
     smoothed: Array  # (..., periods): a series' product with this is its covariance with v'g
 
     @classmethod
-    def of(cls, long_run: LongRun, scores: Array) -> "Level":
+    def of(cls, long_run: LongRun, scores: Array) -> "ScoreTerms":
         series = long_run.prepare(scores)
         left, right = long_run.factors(series)
         root = inverse_root(long_run.variance_of(left, right))
@@ -36,7 +36,7 @@ class Level(NamedTuple):
         return cls(root, whitened, v, left, smoothed)
 
 
-class Tilt(NamedTuple):
+class SlopeTerms(NamedTuple):
     """What the derivatives in k parameters add. Those of all parameters can be found in turn."""
 
     jacobian: Array  # (..., k, d): D
@@ -44,7 +44,7 @@ class Tilt(NamedTuple):
     right: Array
 
     @classmethod
-    def of(cls, long_run: LongRun, level: Level, slopes: Array) -> "Tilt":
+    def of(cls, long_run: LongRun, level: ScoreTerms, slopes: Array) -> "SlopeTerms":
         """From slopes (..., k, d, n)."""
         *batch, k, d, _ = slopes.shape
         series = long_run.prepare(slopes)
@@ -57,7 +57,7 @@ def row_sums(series: Array) -> Array:
     return backend_of(series).sums(series)
 
 
-def updated_derivatives(long_run: LongRun, level: Level, tilt: Tilt) -> Derivatives:
+def updated_derivatives(long_run: LongRun, level: ScoreTerms, tilt: SlopeTerms) -> Derivatives:
     moved = tilt.jacobian - long_run.scale * tilt.right @ transpose(level.left)
     moved = product(moved, transpose(level.root))
     spread = long_run.scale * tilt.left @ transpose(tilt.right)

@@ -11,13 +11,13 @@ import numpy as np
 
 from jaxgmm.core.backend import (
     Array,
-    Places,
+    Indices,
     backend_of,
     cached_property,
     diagonal,
     is_traced,
     namespace,
-    place,
+    with_entries,
 )
 from jaxgmm.core.backend.linalg import apply, rescaled
 from jaxgmm.core.covariance import LongRun
@@ -28,7 +28,7 @@ from jaxgmm.core.criteria.affine.origin import Reduced, reduced_near_solution
 from jaxgmm.core.criteria.affine.rounding import graded, relative_error
 from jaxgmm.core.criteria.affine.sphere import affine_minima
 from jaxgmm.core.criteria.gauss_newton import finished
-from jaxgmm.core.criteria.interface import Axis, Criterion, Guide
+from jaxgmm.core.criteria.interface import Axis, Criterion, EarlierSteps
 from jaxgmm.core.criteria.linearization import Linearization
 from jaxgmm.core.criteria.nonlinear.axis import BoxAxis
 from jaxgmm.core.criteria.nonlinear.evaluator import Evaluator
@@ -41,7 +41,7 @@ from jaxgmm.core.solvers.bounds import Bounds
 from jaxgmm.core.solvers.descent import where
 from jaxgmm.core.solvers.lines import line_starts
 from jaxgmm.core.solvers.newton import ROUGH
-from jaxgmm.core.solvers.scans import MOST_SCANNED, box_dips, box_points, cube_pattern, nearby
+from jaxgmm.core.solvers.scans import MOST_SCANNED, box_minima, box_points, cube_pattern, nearby
 from jaxgmm.core.solvers.solution import Derivatives, Solution
 
 _BOX_ERRORS = 20  # the box reaches this many standard errors from the two-step estimate
@@ -58,7 +58,7 @@ class Nonlinear(Criterion):
         long_run: LongRun,
         start: Array,
         bounds: Bounds,
-        is_affine: Callable[[Places], bool],
+        is_affine: Callable[[Indices], bool],
     ) -> None:
         super().__init__(long_run, evaluator.program.moments, start, bounds)
         self._evaluator = evaluator.under(long_run)
@@ -80,19 +80,19 @@ class Nonlinear(Criterion):
     def tangent(self, thetas: Array) -> Reduction:
         return self._evaluator.tangent(thetas)
 
-    def nuisance(self, theta: Array, free: Places, guide: Guide) -> Nuisance:
+    def nuisance(self, theta: Array, free: Indices, earlier: EarlierSteps) -> Nuisance:
         if self._is_affine(free):  # the minimum may be near infinity, which is no origin
-            origin = place(theta, free, self.start[free])
+            origin = with_entries(theta, free, self.start[free])
             origins, restricted, _ = self._reduced(origin[None], free)
             return AffineNuisance(restricted, origins[0], free, self.bounds)
 
-        box = self.limits(free, guide)
+        box = self.limits(free, earlier)
 
-        def wells() -> Solution:
-            starts = self._with_dips(theta[None, None], free, None, box)
+        def minima() -> Solution:
+            starts = self._with_scan_minima(theta[None, None], free, None, box)
             return self._polish(starts, free, None, box, ROUGH).take(0)
 
-        return NuisanceOnRows(self._evaluator, theta, free, self.bounds, box, wells)
+        return NuisanceOnRows(self._evaluator, theta, free, self.bounds, box, minima)
 
     def objective(self, root: Array | None) -> jax.tree_util.Partial:
         return jax.tree_util.Partial(RowForm.objective, self._evaluator.form, root)
@@ -102,7 +102,7 @@ class Nonlinear(Criterion):
 
     def weighted_minima(self, root: Array, start: Array) -> Solution:
         scanned = self.bounds.boxed(self.start, nearby(self.start))
-        starts = self._with_dips(start[None, None], self.everything, root, scanned)
+        starts = self._with_scan_minima(start[None, None], self.everything, root, scanned)
         found = self._polish(starts, self.everything, root, self.bounds).take(0)
         nearly = found.least()
         lowest = finished(self.linearized, root, nearly, self.bounds)
@@ -120,33 +120,33 @@ class Nonlinear(Criterion):
         found = self._polish(start[None, None], self.everything, root, self.bounds).take((0, 0))
         return finished(self.linearized, root, found, self.bounds)
 
-    def minima(self, guide: Guide) -> Solution:
+    def minima(self, earlier: EarlierSteps) -> Solution:
         affine = [k for k in range(self.size) if self._is_affine(np.array([k]))]
         if affine and self.size > 1 and self._evaluator.restricts_cheaply:
-            starts = self._along_valleys(affine[0], guide)
+            starts = self._with_affine_solved(affine[0], earlier)
         else:
-            anchors = namespace(self.start).stack([guide.anchor, self.start])[None]
-            starts = self._with_dips(anchors, self.everything, None, guide.box)
-        return self._polish(starts, self.everything, None, guide.box).take(0)
+            anchors = namespace(self.start).stack([earlier.anchor, self.start])[None]
+            starts = self._with_scan_minima(anchors, self.everything, None, earlier.box)
+        return self._polish(starts, self.everything, None, earlier.box).take(0)
 
-    def profile(self, thetas: Array, free: Places, guide: Guide) -> Solution:
+    def profile(self, thetas: Array, free: Indices, earlier: EarlierSteps) -> Solution:
         if not len(free):
             return Solution.at(thetas, self.values(thetas))
         if self._is_affine(free):
             return self._affine_profile(thetas, free)
-        found = self.descend(self._starts(thetas, free, guide), free, guide)
+        found = self.descend(self._starts(thetas, free, earlier), free, earlier)
         if len(free) <= MOST_SCANNED or is_traced(found):
             return found
-        others = self.descend(self._along_flat_axes(found.params, free, guide), free, guide)
+        others = self.descend(self._along_flat_axes(found.params, free, earlier), free, earlier)
         return Solution(*(np.stack(pair, 1) for pair in zip(found, others, strict=True))).best()
 
-    def _along_flat_axes(self, minima: Array, free: Places, guide: Guide) -> Array:
+    def _along_flat_axes(self, minima: Array, free: Indices, earlier: EarlierSteps) -> Array:
         """Starts (batch, starts, p) in place of a scan, where the parameters are too many for one.
 
         Other minima mostly lie in the directions that are weakly identified, often on a bound. So
         from each minimum these go both ways along Q's flattest axes, as far as the box allows.
         """
-        box = self.limits(free, guide).take(free)
+        box = self.limits(free, earlier).take(free)
         width = box.upper - box.lower
         hessian = np.nan_to_num(self.derivatives(minima).hessian[:, free][:, :, free])
         curvatures, axes = np.linalg.eigh(rescaled(hessian, width))
@@ -157,29 +157,29 @@ class Nonlinear(Criterion):
         room = np.where(moves > 0, box.upper, box.lower) - origins
         reach = np.where(room * moves > 0, room / moves, np.inf).min(-1, keepdims=True)
         copies = np.repeat(minima[:, None], moves.shape[1], 1)
-        return place(copies, free, origins + reach * moves)
+        return with_entries(copies, free, origins + reach * moves)
 
-    def _starts(self, thetas: Array, free: Places, guide: Guide) -> Array:
+    def _starts(self, thetas: Array, free: Indices, earlier: EarlierSteps) -> Array:
         """(batch, starts, p), for a search over the free parameters."""
-        box = self.limits(free, guide)
+        box = self.limits(free, earlier)
         # A compiled program cannot know whether an estimate is at hand, and so makes none for this.
         if box is self.bounds and is_traced(thetas):
-            return self._starts_alone(thetas[:, None], free, guide.first_root, box)
-        anchors = place(thetas, free, guide.anchor[None, free])[:, None]
-        guided = self._polish(anchors, free, guide.first_root, box, ROUGH).params
-        return self._with_dips(
+            return self._starts_alone(thetas[:, None], free, earlier.first_root, box)
+        anchors = with_entries(thetas, free, earlier.anchor[None, free])[:, None]
+        guided = self._polish(anchors, free, earlier.first_root, box, ROUGH).params
+        return self._with_scan_minima(
             namespace(anchors).concatenate([guided, anchors], 1), free, None, box
         )
 
-    def _starts_alone(self, given: Array, free: Places, root: Array, box: Bounds) -> Array:
+    def _starts_alone(self, given: Array, free: Indices, root: Array, box: Bounds) -> Array:
         """A well is wider under a fixed weight, so a scan under one guides the scan of Q."""
-        starts = self._with_dips(given, free, root, box)[:, :2]
+        starts = self._with_scan_minima(given, free, root, box)[:, :2]
         guess = self._polish(starts, free, root, box, ROUGH).best().params[:, None]
         if len(free) == 1:
             return self._on_line(guess, free, box)
-        return self._with_dips(guess, free, None, box)
+        return self._with_scan_minima(guess, free, None, box)
 
-    def _on_line(self, guess: Array, free: Places, box: Bounds) -> Array:
+    def _on_line(self, guess: Array, free: Indices, box: Bounds) -> Array:
         """For one free parameter, where the guess (batch, 1, p) counts as a point of the scan."""
         xp = namespace(guess)
         scans = box_points(guess[:, 0], free, box)
@@ -188,7 +188,7 @@ class Nonlinear(Criterion):
         accepted = self.moments + self.moments**0.5  # a value of Q that no 5% test rejects
         return line_starts(points, self._scanner.scans(points, None), free, accepted)
 
-    def _reduced(self, thetas: Array, free: Places) -> Reduced:
+    def _reduced(self, thetas: Array, free: Indices) -> Reduced:
         reduced = reduced_near_solution(
             lambda at: self._evaluator.restricted(at, free), thetas, free
         )
@@ -197,7 +197,7 @@ class Nonlinear(Criterion):
             return reduced._replace(whitened=recentred(reduced.whitened))
         return reduced
 
-    def _affine_profile(self, thetas: Array, free: Places) -> Solution:
+    def _affine_profile(self, thetas: Array, free: Indices) -> Solution:
         origins, restricted, is_noise = self._reduced(thetas, free)
         found = affine_minima(restricted, origins, free, self.bounds).best()
         if is_traced(found):
@@ -206,17 +206,17 @@ class Nonlinear(Criterion):
         error = relative_error(restricted.reduction, apply(restricted.triangle, shifts)[:, None])
         return graded(found, np.where(is_noise, np.inf, error[:, 0]))
 
-    def is_exact(self, free: Places) -> bool:
+    def is_exact(self, free: Indices) -> bool:
         return not len(free) or (len(free) == 1 and self._is_affine(free))
 
-    def needs_box(self, free: Places) -> bool:
+    def needs_box(self, free: Indices) -> bool:
         return len(free) > 0 and not self._is_affine(free)
 
-    def box(self, guide: Guide) -> Bounds:
+    def box(self, earlier: EarlierSteps) -> Bounds:
         if self.bounds.is_box:
             return self.bounds
         xp = namespace(self.start)
-        estimate = guide.centre
+        estimate = earlier.centre
         centre = xp.where(xp.isfinite(estimate), estimate, self.start)
         size = xp.maximum(abs(centre), abs(self.start))
         size = xp.where(size > 0, size, 1.0)
@@ -224,42 +224,44 @@ class Nonlinear(Criterion):
         error = xp.where(xp.isfinite(error), error, size)
         return self.bounds.boxed(centre, xp.maximum(_BOX_ERRORS * error, _BOX_SIZES * size))
 
-    def anchor(self, guide: Guide) -> Array:
+    def anchor(self, earlier: EarlierSteps) -> Array:
         """Q is flat far from its wells, and the criterion with a fixed weight leads into one."""
         if not self.bounds.is_box:
-            return guide.centre  # which the box has needed already
+            return earlier.centre  # which the box has needed already
         start = self.start[None, None]
-        found = self._polish(start, self.everything, guide.first_root, self.bounds, ROUGH)
+        found = self._polish(start, self.everything, earlier.first_root, self.bounds, ROUGH)
         return found.params[0, 0]
 
-    def spread(self, guide: Guide) -> Array:
-        box = guide.box
+    def spread(self, earlier: EarlierSteps) -> Array:
+        box = earlier.box
         return box.lower[None] + cube_pattern(self.size).points * (box.upper - box.lower)[None]
 
-    def probe(self, guide: Guide) -> Array:
-        return self._evaluator.variances(self.spread(guide))
+    def probe(self, earlier: EarlierSteps) -> Array:
+        return self._evaluator.variances(self.spread(earlier))
 
-    def axis(self, place: int, guide: Guide) -> Axis:
-        low, high = guide.box.of(place)
+    def axis(self, index: int, earlier: EarlierSteps) -> Axis:
+        low, high = earlier.box.of(index)
         return BoxAxis((low, high), high - low)
 
-    def _with_dips(self, anchors: Array, free: Places, root: Array | None, box: Bounds) -> Array:
+    def _with_scan_minima(
+        self, anchors: Array, free: Indices, root: Array | None, box: Bounds
+    ) -> Array:
         """Starts (batch, starts, p): the anchors, then the dips of a scan through the first."""
         if len(free) > MOST_SCANNED:
             return anchors[:, :1]
         points = box_points(anchors[:, 0], free, box)
         values = self._scanner.scans(points, root)
-        return namespace(anchors).concatenate([anchors, box_dips(points, values, free)], 1)
+        return namespace(anchors).concatenate([anchors, box_minima(points, values, free)], 1)
 
-    def _along_valleys(self, affine: int, guide: Guide) -> Array:
+    def _with_affine_solved(self, affine: int, earlier: EarlierSteps) -> Array:
         """Starts from a scan of the other parameters, with an affine one solved at each point."""
         xp = namespace(self.start)
         scanned = np.delete(self.everything, affine)
-        anchor = self.start if self.bounds.is_box else guide.anchor
-        scans = box_points(anchor[None], scanned, guide.box)
+        anchor = self.start if self.bounds.is_box else earlier.anchor
+        scans = box_points(anchor[None], scanned, earlier.box)
         points = xp.concatenate([anchor[None], scans.reshape(-1, self.size)])
         free = np.array([affine])
         restricted = self._evaluator.restricted(points, free)
-        floor = affine_minima(restricted, points, free, guide.box, scan_circle).best()
-        found = box_dips(floor.params[1:].reshape(scans.shape), floor.value[1:], scanned)
+        floor = affine_minima(restricted, points, free, earlier.box, scan_circle).best()
+        found = box_minima(floor.params[1:].reshape(scans.shape), floor.value[1:], scanned)
         return xp.concatenate([floor.params[None, :1], found], 1)

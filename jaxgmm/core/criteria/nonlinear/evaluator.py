@@ -7,13 +7,13 @@ from typing import Any, Self
 
 import jax
 
-from jaxgmm.core.backend import Array, Places, namespace
+from jaxgmm.core.backend import Array, Indices, namespace
 from jaxgmm.core.backend.linalg import quadratic_form
 from jaxgmm.core.covariance import LongRun, Robust, Rows
 from jaxgmm.core.criteria.linearization import Linearization
 from jaxgmm.core.criteria.nonlinear.algebra import row_sums, weighted_derivatives
 from jaxgmm.core.criteria.nonlinear.form import MOST_ENTRIES, RowForm
-from jaxgmm.core.criteria.nuisance import Across, Along
+from jaxgmm.core.criteria.nuisance import CrossCovariances, SlopeCovariances
 from jaxgmm.core.criteria.reduction import Reduction
 from jaxgmm.core.criteria.whitening import Whitened
 from jaxgmm.core.moments.program import Program, Sample
@@ -91,15 +91,15 @@ class Evaluator(ABC):
     def tangent(self, thetas: Array) -> Reduction:
         return self._each(RowForm.tangent, thetas, self._entries_with_slopes)
 
-    def restricted(self, thetas: Array, free: Places) -> Whitened:
+    def restricted(self, thetas: Array, free: Indices) -> Whitened:
         """At each θ, in the shifts of free parameters that enter affinely."""
         entries = self._entries_with_slopes
         return self._each(RowForm.restricted, thetas, entries, free=tuple(free.tolist()))
 
-    def across(self, thetas: Array, anchors: Array) -> Across:
+    def across(self, thetas: Array, anchors: Array) -> CrossCovariances:
         return self._each(RowForm.across, thetas, self._entries, self._right_factors(anchors))
 
-    def along(self, thetas: Array, anchors: Array, which: Array, free: Places) -> Along:
+    def along(self, thetas: Array, anchors: Array, which: Array, free: Indices) -> SlopeCovariances:
         points = namespace(thetas, which).column_stack([thetas, which])
         entries = self._entries_with_slopes
         factors = self._right_factors(anchors)

@@ -13,13 +13,13 @@ from jaxgmm.core.backend.pytrees import pytree, static
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.criteria.linearization import Linearization
 from jaxgmm.core.criteria.nonlinear.algebra import (
-    Level,
-    Tilt,
+    ScoreTerms,
+    SlopeTerms,
     row_sums,
     tangent_of,
     updated_derivatives,
 )
-from jaxgmm.core.criteria.nuisance import Across, Along
+from jaxgmm.core.criteria.nuisance import CrossCovariances, SlopeCovariances
 from jaxgmm.core.criteria.reduction import Reduction
 from jaxgmm.core.criteria.whitening import Whitened, whiten_combined
 from jaxgmm.core.moments.program import Program, Sample
@@ -83,11 +83,13 @@ class RowForm:
         size = len(theta)
         if self._group_size > size:
             columns = self.columns(theta)
-            level = Level.of(long_run, columns[-1])
-            tilt = Tilt.of(long_run, level, columns[:-1])
+            level = ScoreTerms.of(long_run, columns[-1])
+            tilt = SlopeTerms.of(long_run, level, columns[:-1])
         else:
-            level = Level.of(long_run, self.scores(theta))
-            tilt = self._in_groups(lambda slopes: Tilt.of(long_run, level, slopes), theta, size)
+            level = ScoreTerms.of(long_run, self.scores(theta))
+            tilt = self._in_groups(
+                lambda slopes: SlopeTerms.of(long_run, level, slopes), theta, size
+            )
         return updated_derivatives(long_run, level, tilt)
 
     def _in_groups(self, reduce: Callable[[Array], Result], theta: Array, count: int) -> Result:
@@ -109,14 +111,14 @@ class RowForm:
     def right_factor(self, theta: Array) -> Array:
         return self.long_run.factors(self.long_run.prepare(self.scores(theta)))[1]
 
-    def across(self, theta: Array, anchors: Array) -> Across:
+    def across(self, theta: Array, anchors: Array) -> CrossCovariances:
         """`anchors` (few, d, columns) holds the `right_factor` of each."""
         scores = self.scores(theta)
         left, right = self.long_run.factors(self.long_run.prepare(scores))
         cross = self.long_run.covariance_of(left[None], anchors)
-        return Across(row_sums(scores), self.long_run.variance_of(left, right), cross)
+        return CrossCovariances(row_sums(scores), self.long_run.variance_of(left, right), cross)
 
-    def along(self, point: Array, anchors: Array, free: tuple[int, ...]) -> Along:
+    def along(self, point: Array, anchors: Array, free: tuple[int, ...]) -> SlopeCovariances:
         """`point` is θ, followed by the place of its anchor."""
         long_run = self.long_run
         columns = self.columns(point[:-1], free)
@@ -128,7 +130,9 @@ class RowForm:
                 [slopes, long_run.covariance_of(left[-1], factor)[None]]
             )
 
-        return Along(row_sums(columns), against(right[-1]), against(anchors[point[-1].astype(int)]))
+        return SlopeCovariances(
+            row_sums(columns), against(right[-1]), against(anchors[point[-1].astype(int)])
+        )
 
     def restricted(self, theta: Array, free: tuple[int, ...]) -> Whitened:
         which = np.array([*free, len(theta)])

@@ -9,12 +9,12 @@ from typing import TypeVar
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places
+from jaxgmm.core.backend import Array, Indices
 from jaxgmm.core.backend.linalg import quadratic_form
 from jaxgmm.core.criteria.linearization import Linearization
 from jaxgmm.core.criteria.nonlinear.algebra import (
-    Level,
-    Tilt,
+    ScoreTerms,
+    SlopeTerms,
     row_sums,
     tangent_of,
     updated_derivatives,
@@ -79,8 +79,10 @@ class Sampled(Compiled):
         long_run = self.form.long_run
 
         def algebra(columns: Array) -> Derivatives:
-            level = Level.of(long_run, columns[:, -1])
-            return updated_derivatives(long_run, level, Tilt.of(long_run, level, columns[:, :-1]))
+            level = ScoreTerms.of(long_run, columns[:, -1])
+            return updated_derivatives(
+                long_run, level, SlopeTerms.of(long_run, level, columns[:, :-1])
+            )
 
         return self._from_columns(algebra, thetas)
 
@@ -90,7 +92,7 @@ class Sampled(Compiled):
     def tangent(self, thetas: Array) -> Reduction:
         return self._from_columns(lambda columns: tangent_of(self.form.long_run, columns), thetas)
 
-    def restricted(self, thetas: Array, free: Places) -> Whitened:
+    def restricted(self, thetas: Array, free: Indices) -> Whitened:
         kept = np.append(free, -1)
         return self._from_columns(lambda every: whiten(every[:, kept], self.form.long_run), thetas)
 

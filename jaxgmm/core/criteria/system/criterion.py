@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places, backend_of, place
+from jaxgmm.core.backend import Array, Indices, backend_of, with_entries
 from jaxgmm.core.criteria.affine.criterion import Affine
-from jaxgmm.core.criteria.interface import Guide
+from jaxgmm.core.criteria.interface import EarlierSteps
 from jaxgmm.core.criteria.reduction import Reduction
 from jaxgmm.core.criteria.system.equations import Equations, find_equations
 from jaxgmm.core.criteria.system.spaces import Spaces
@@ -36,16 +36,16 @@ class System(Affine):
         return spaces.tangent(self.equations.residuals(thetas))
 
     def descend(
-        self, starts: Array, free: Places, guide: Guide, precision: Precision = EXACT
+        self, starts: Array, free: Indices, earlier: EarlierSteps, precision: Precision = EXACT
     ) -> Solution:
         if not self._moves_among_spaces(free):
-            return super().descend(starts, free, guide, precision)
+            return super().descend(starts, free, earlier, precision)
         thetas = starts.reshape(-1, self.size)
         spaces = Spaces(self.equations, thetas, free)
         found = spaces.descend(self.equations.residuals(thetas))
         return self._in_params(found, thetas, free).grouped(len(starts)).best()
 
-    def _minima(self, thetas: Array, free: Places) -> Solution:
+    def _minima(self, thetas: Array, free: Indices) -> Solution:
         if not self._moves_among_spaces(free):
             return super()._minima(thetas, free)
         total = self.equations.whitened.total
@@ -56,15 +56,15 @@ class System(Affine):
         found = spaces.descend(spaces.least_under(totals))
         return self._in_params(found, repeated, free).grouped(len(thetas))
 
-    def _batch_size(self, free: Places) -> int:
+    def _batch_size(self, free: Indices) -> int:
         if not self._moves_among_spaces(free):
             return super()._batch_size(free)
         return max(int(_BATCH_ENTRIES / (len(_NOISE) * self.equations.whitened.variance.size)), 1)
 
-    def _moves_among_spaces(self, free: Places) -> bool:
+    def _moves_among_spaces(self, free: Indices) -> bool:
         """One parameter's minimum has a proof, and bounds are simple in the coefficients alone."""
         return len(free) > 1 and not self.bounds.restrict_any(free)
 
-    def _in_params(self, found: Solution, thetas: Array, free: Places) -> Solution:
+    def _in_params(self, found: Solution, thetas: Array, free: Indices) -> Solution:
         params = self.equations.params(found.params)
-        return found._replace(params=place(thetas, free, params[:, free]))
+        return found._replace(params=with_entries(thetas, free, params[:, free]))

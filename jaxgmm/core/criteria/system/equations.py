@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places, diagonal
+from jaxgmm.core.backend import Array, Indices, diagonal
 from jaxgmm.core.backend.linalg import inverse_root
 from jaxgmm.core.criteria.affine.form import AffineForm
 from jaxgmm.core.criteria.affine.sphere import shifts_of
@@ -26,8 +26,8 @@ class Equations(NamedTuple):
     whitened: Reduction  # (q, k): of combinations of the variables, with about unit covariance
     loadings: Array  # (q, q): each variable in those combinations
     centre: Array  # (p,)
-    equation: Places  # (p,): the one that each parameter enters
-    variable: Places  # (p,): that it multiplies there
+    equation: Indices  # (p,): the one that each parameter enters
+    variable: Indices  # (p,): that it multiplies there
     factor: Array  # (p,): by which it does so
 
     @property
@@ -107,7 +107,7 @@ def _entered(reduction: Reduction, weights: Array, n: int) -> Array:
     return abs(own) > _ABSENT * possible
 
 
-def _blocks_of(reduction: Reduction, columns: Places, moments: Places) -> Reduction:
+def _blocks_of(reduction: Reduction, columns: Indices, moments: Indices) -> Reduction:
     """For each of some columns (m,), the series of its own moments (m, k)."""
     index = (
         columns[:, None, None, None],
@@ -126,7 +126,7 @@ def _pooled_squares(series: Reduction, n: int) -> Array:
     return squares @ (1 / shares)
 
 
-def _distinct(squares: Array, residuals: int) -> tuple[Places, Places, Array]:
+def _distinct(squares: Array, residuals: int) -> tuple[Indices, Indices, Array]:
     """The blocks to keep, and each regressor as one of those times a factor."""
     own = np.diag(squares)
     is_multiple = squares**2 > (1 - _SAME) * np.outer(own, own)

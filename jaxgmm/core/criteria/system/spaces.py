@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places, transpose
+from jaxgmm.core.backend import Array, Indices, transpose
 from jaxgmm.core.backend.linalg import inverse_root
 from jaxgmm.core.criteria.reduction import Reduction
 from jaxgmm.core.criteria.system.equations import Equations, as_column, as_matrix
@@ -24,11 +24,11 @@ _MOST_CHARTS = 12
 class _Group(NamedTuple):
     """The equations that have the same free regressors."""
 
-    own: Places
-    below: Places  # the equations that have only some of them
+    own: Indices
+    below: Indices  # the equations that have only some of them
     room: Array  # (batch, below + own + regressors, q): a basis of all that their rows can be
 
-    def around(self, rows: Array, taken: Places) -> Array:
+    def around(self, rows: Array, taken: Indices) -> Array:
         """A basis of the room that starts with the span of some equations' rows, in their order."""
         turn, _ = np.linalg.qr(self.room @ transpose(rows[:, taken]), mode="complete")
         return transpose(turn) @ self.room
@@ -41,7 +41,7 @@ class _Group(NamedTuple):
 class Spaces:
     """For a batch of θ (batch, p), whose entries that are not free are the nulls."""
 
-    def __init__(self, equations: Equations, thetas: Array, free: Places) -> None:
+    def __init__(self, equations: Equations, thetas: Array, free: Indices) -> None:
         self.equations = equations
         origins = thetas.copy()
         origins[:, free] = equations.centre[free]
@@ -112,7 +112,7 @@ class Spaces:
         shape = (batch, slots + 1, slots + 1, moments, moments)
         return Reduction(total, variance.swapaxes(-3, -2).reshape(shape))
 
-    def _in_one_chart(self, rows: Array, batch: Places) -> Solution:
+    def _in_one_chart(self, rows: Array, batch: Indices) -> Solution:
         rows, normals = self._chart(rows, batch)
 
         def moved(steps: Array, active: Array | slice) -> Array:
@@ -126,7 +126,7 @@ class Spaces:
         found = newton(objective, np.zeros((len(rows), len(self._moved))), steps=_STEPS)
         return found._replace(params=moved(found.params, slice(None)))
 
-    def _chart(self, rows: Array, batch: Places) -> tuple[Array, Array]:
+    def _chart(self, rows: Array, batch: Indices) -> tuple[Array, Array]:
         """The same spaces in orthonormal rows, and the directions in which those can turn."""
         rows = rows.copy()
         normals = []

@@ -13,7 +13,7 @@ from jaxgmm.core.inference.conditional.steps import gauss_newton, whitened_slope
 from jaxgmm.core.solvers.scans import even_directions, lowest
 from jaxgmm.core.solvers.solution import finite_or_inf
 
-_WELLS = 3  # that get points of their own, the global minimum among them
+_LOWEST_MINIMA = 3  # that get points of their own, the global minimum among them
 _MOST_SPECIAL = 8  # candidates at a well, on a fold or on a bound
 _ORDINARY = 12  # candidates, spread over all the other plausible points
 # Around a well, in standard errors. A true value is within about 3.5 of them, and a draw's minimum
@@ -25,7 +25,7 @@ _CORNERS = (3.3, 1.5)  # standard errors, within which bounds are also tried all
 _MOST_ENTRIES = 2e7  # in the covariances of all points with all candidates
 
 
-class Layout(NamedTuple):
+class Candidates(NamedTuple):
     points: Array  # (many, m)
     candidates: Array  # (few,): places among those. The first is the minimum.
 
@@ -36,17 +36,17 @@ def lay_out(
     moments: int,
     is_plausible: Callable[[Array], Array],
     is_local: bool,
-) -> Layout:
+) -> Candidates:
     """`estimate` (m,) is the minimum of Q, and `is_plausible` judges values of Q."""
     xp = namespace(estimate)
-    wells = estimate[None] if is_local else _wells(nuisance, estimate, is_plausible)
-    there = nuisance.along(wells, wells, np.arange(len(wells)))
+    minima = estimate[None] if is_local else _minima_of_q(nuisance, estimate, is_plausible)
+    there = nuisance.along(minima, minima, np.arange(len(minima)))
     slopes, _ = whitened_slopes(there.total, there.own, inverse_root(there.own[:, -1]))
     roots = inverse_root(product(slopes, transpose(slopes)))
 
     on_bounds = _on_bounds(nuisance, estimate, slopes[0], roots[0])
-    special = xp.concatenate([wells, _on_folds(nuisance, estimate, slopes[0]), on_bounds])
-    around = wells[:, None] + product(_offsets(len(wells), len(estimate)), roots)
+    special = xp.concatenate([minima, _on_folds(nuisance, estimate, slopes[0]), on_bounds])
+    around = minima[:, None] + product(_offsets(len(minima), len(estimate)), roots)
     ordinary = around.reshape(-1, len(estimate))
     if not is_local:
         ordinary = xp.concatenate([ordinary, _thinned(nuisance.scan(), moments)])
@@ -60,28 +60,30 @@ def lay_out(
     is_candidate = is_plausible(values)
     count = len(special)
     chosen = [_first(is_candidate[:count]), _evenly(is_candidate[count:], count)]
-    return Layout(points, xp.concatenate(chosen))
+    return Candidates(points, xp.concatenate(chosen))
 
 
-def _wells(nuisance: Nuisance, estimate: Array, is_plausible: Callable[[Array], Array]) -> Array:
+def _minima_of_q(
+    nuisance: Nuisance, estimate: Array, is_plausible: Callable[[Array], Array]
+) -> Array:
     """The estimate takes the place of any that is missing, or too high to matter."""
     xp = namespace(estimate)
-    found = nuisance.wells()
-    places, _ = lowest(finite_or_inf(found.value), _WELLS)
-    others = found.take(places[1:])
+    found = nuisance.minima()
+    indices, _ = lowest(finite_or_inf(found.value), _LOWEST_MINIMA)
+    others = found.take(indices[1:])
     others = xp.where(is_plausible(others.value)[:, None], others.params, estimate[None])
     return xp.concatenate([estimate[None], others])
 
 
-def _offsets(wells: int, size: int) -> Array:
+def _offsets(minima: int, size: int) -> Array:
     """(wells, points, m), in standard errors. They interleave, in case the wells are one."""
     if size == 1:
-        offsets = np.linspace(-_REACH, _REACH, wells * _POINTS_ON_A_LINE)[:, None]
+        offsets = np.linspace(-_REACH, _REACH, minima * _POINTS_ON_A_LINE)[:, None]
     else:
-        count = wells * _POINTS_IN_SPACE
+        count = minima * _POINTS_IN_SPACE
         radii = np.linspace(0.2, 1, count) * ChiSquared(size).critical_value(0.999) ** 0.5
         offsets = radii[:, None] * even_directions(count, size)
-    return offsets.reshape(-1, wells, size).swapaxes(0, 1)
+    return offsets.reshape(-1, minima, size).swapaxes(0, 1)
 
 
 def _on_bounds(nuisance: Nuisance, estimate: Array, slopes: Array, root: Array) -> Array:
@@ -122,8 +124,8 @@ def _first(is_candidate: Array) -> Array:
     """The places of the first few, with 0 for any that are lacking."""
     xp = namespace(is_candidate)
     order = xp.where(is_candidate, np.arange(len(is_candidate)), np.inf)
-    places, is_found = lowest(order, min(len(order), _MOST_SPECIAL))
-    return xp.where(is_found, places, 0)
+    indices, is_found = lowest(order, min(len(order), _MOST_SPECIAL))
+    return xp.where(is_found, indices, 0)
 
 
 def _evenly(is_candidate: Array, offset: int) -> Array:

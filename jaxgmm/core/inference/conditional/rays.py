@@ -15,7 +15,7 @@ from jaxgmm.core.backend import Array, backend_of, namespace, transpose
 from jaxgmm.core.backend.arrays import outer
 from jaxgmm.core.backend.linalg import apply, inverse_root, product
 from jaxgmm.core.criteria.nuisance import Nuisance
-from jaxgmm.core.inference.conditional.candidates import Layout
+from jaxgmm.core.inference.conditional.candidates import Candidates
 from jaxgmm.core.inference.conditional.steps import gauss_newton, whitened_slopes
 
 _LINKS = 4  # intervals in a chain; each adds up to twice the statistic's root to R
@@ -46,7 +46,7 @@ class _Polish(NamedTuple):
 class Redraws:
     """What the moments at every point become when those at a candidate are drawn anew."""
 
-    def __init__(self, nuisance: Nuisance, layout: Layout) -> None:
+    def __init__(self, nuisance: Nuisance, layout: Candidates) -> None:
         points, candidates = layout
         self._nuisance = nuisance
         self._points = points

@@ -4,17 +4,19 @@ from jaxgmm.core.inference.interface import RobustTest
 from jaxgmm.core.inference.inversion.enveloped import EnvelopedInversion
 from jaxgmm.core.inference.inversion.level import Inversion
 from jaxgmm.core.inference.inversion.pointwise import PointwiseInversion
-from jaxgmm.core.inference.surface import Surface
+from jaxgmm.core.inference.surface import ProfiledCriterion
 
 __all__ = ["Inversion", "inversion_of"]
 
 
-def inversion_of(surface: Surface, place: int, test: RobustTest, level: float) -> Inversion:
+def inversion_of(
+    profiled: ProfiledCriterion, index: int, test: RobustTest, level: float
+) -> Inversion:
     """Kept, since a function's set and a region ask for those of the parameters again."""
-    key = place, test, level
-    if key not in surface.inversions:
-        surface.inversions[key] = _kind(test, level)(surface, place, test.at_level(level), level)
-    return surface.inversions[key]
+    key = index, test, level
+    if key not in profiled.inversions:
+        profiled.inversions[key] = _kind(test, level)(profiled, index, test.at_level(level), level)
+    return profiled.inversions[key]
 
 
 def _kind(test: RobustTest, level: float) -> type[Inversion]:

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgmm.core.backend import Array, place
+from jaxgmm.core.backend import Array, with_entries
 from jaxgmm.core.errors import NOT_CONVERGED, NOT_FINITE, ON_EDGE, SUCCESS, TOO_MANY_PIECES
 from jaxgmm.core.estimators import Steps
-from jaxgmm.core.inference.doubt import is_cramped, is_undecided
+from jaxgmm.core.inference.doubt import is_at_edge, is_undecided
 from jaxgmm.core.inference.interface import RobustTest
 from jaxgmm.core.inference.inversion.enveloped import EnvelopedInversion, simulated_margin
 from jaxgmm.core.inference.inversion.level import Inversion, first_points, unit_of
@@ -22,7 +22,7 @@ from jaxgmm.core.solvers.rounds import Refined, refine_in_rounds
 from jaxgmm.core.solvers.scans import lowest
 from jaxgmm.core.solvers.solution import Solution, finite_or_inf
 
-_WELLS = 3  # the lowest minima of Q, which join the scan
+_LOWEST_MINIMA = 3  # the lowest minima of Q, which join the scan
 
 
 class Ends(NamedTuple):
@@ -49,28 +49,30 @@ class CompiledInversion:
 
     def ends(self, pieces: int) -> Ends:
         minima = self._criterion.narrow_minima(self._steps)
-        places, _ = lowest(finite_or_inf(minima.value), min(_WELLS, len(minima.value)))
-        wells = minima.take(places)
-        variance = self._criterion.linearized(wells.params[0]).efficient_cov()
+        indices, _ = lowest(finite_or_inf(minima.value), min(_LOWEST_MINIMA, len(minima.value)))
+        minima = minima.take(indices)
+        variance = self._criterion.linearized(minima.params[0]).efficient_cov()
         error = jnp.sqrt(variance[self._place, self._place])
-        seeds = self._with_first_minima(wells.params[:, self._place], error)
+        seeds = self._with_first_minima(minima.params[:, self._place], error)
         scan = first_points(self._axis, seeds, error)
         kind = Inversion if self._test.is_level_set else EnvelopedInversion
         resolution = kind.resolution * unit_of(self._axis, error)
-        refined = refine_in_rounds(partial(self._margin, wells.params[0]), scan, resolution, pieces)
+        refined = refine_in_rounds(
+            partial(self._margin, minima.params[0]), scan, resolution, pieces
+        )
 
         values, thetas, is_crossing, count = self._in_values(refined, pieces)
-        status = self._status(refined, values, wells.value[0])
+        status = self._status(refined, values, minima.value[0])
         status = jnp.where(count > pieces, TOO_MANY_PIECES, status)
         return Ends(values, thetas, is_crossing, count, status)
 
-    def _with_first_minima(self, wells: Array, error: Array) -> Array:
+    def _with_first_minima(self, minima: Array, error: Array) -> Array:
         """Q is flat beside a very narrow well, where the criterion with a fixed weight is not."""
         if not self._criterion.needs_box(self._criterion.everything):
-            return wells
+            return minima
         others = self._steps.first_minima.params[:, self._place]
-        is_known = (jnp.abs(others[:, None] - wells[None]) < error).any(1)
-        return jnp.concatenate([wells, jnp.where(is_known, np.nan, others)])
+        is_known = (jnp.abs(others[:, None] - minima[None]) < error).any(1)
+        return jnp.concatenate([minima, jnp.where(is_known, np.nan, others)])
 
     def _margin(self, cue: Array, u: Array) -> tuple[Samples, Solution]:
         """A point at NaN costs no search, as a solver skips such a start."""
@@ -78,7 +80,7 @@ class CompiledInversion:
         if self._criterion.needs_box(self._test.free):  # an affine one's minimum may be far out
             start = jnp.where(jnp.isfinite(cue), cue, start)
         copies = jnp.broadcast_to(start, (len(u), len(start)))
-        thetas = place(copies, np.array([self._place]), self._axis.value(u)[:, None])
+        thetas = with_entries(copies, np.array([self._place]), self._axis.value(u)[:, None])
         found = self._criterion.profile(thetas, self._test.free, self._steps)
         found = found._replace(status=found.status.astype(int))
         slope = self._criterion.derivatives(found.params).gradient[:, self._place]
@@ -107,14 +109,16 @@ class CompiledInversion:
         # Each place between two samples can hold an end, and so can those around them all.
         is_end = jnp.diff(is_inside, prepend=False, append=False)
         crosses = jnp.pad(Gaps.between(samples).crosses, 1)
-        (places,) = jnp.nonzero(is_end, size=2 * pieces, fill_value=-1)
-        is_crossing = crosses[places]
+        (indices,) = jnp.nonzero(is_end, size=2 * pieces, fill_value=-1)
+        is_crossing = crosses[indices]
 
-        crossings = self._axis.value(jnp.pad(samples.zeros(), 1)[places])
-        limits = jnp.where(places == 0, bounds.lower[self._place], bounds.upper[self._place])
-        values = jnp.where(places < 0, np.nan, jnp.where(is_crossing, crossings, limits))
-        nearer = places - (abs(samples.value[places - 1]) < abs(samples.value[places]))
-        thetas = place(refined.details.params[nearer], np.array([self._place]), values[:, None])
+        crossings = self._axis.value(jnp.pad(samples.zeros(), 1)[indices])
+        limits = jnp.where(indices == 0, bounds.lower[self._place], bounds.upper[self._place])
+        values = jnp.where(indices < 0, np.nan, jnp.where(is_crossing, crossings, limits))
+        nearer = indices - (abs(samples.value[indices - 1]) < abs(samples.value[indices]))
+        thetas = with_entries(
+            refined.details.params[nearer], np.array([self._place]), values[:, None]
+        )
         return values, thetas, is_crossing, is_end.sum() // 2
 
     def _status(self, refined: Refined, values: Array, least: Array) -> Array:
@@ -125,7 +129,7 @@ class CompiledInversion:
             return jnp.any(marks & is_used)
 
         is_boxed = self._criterion.needs_box(self._criterion.everything)
-        on_edge = anywhere(is_cramped(found.value, found.status, self._cutoff))
+        on_edge = anywhere(is_at_edge(found.value, found.status, self._cutoff))
         on_edge |= is_boxed & jnp.isinf(values).any()
         missed_the_cue = (least < self._cutoff) & ~anywhere(found.value <= self._cutoff)
         is_unsure = anywhere(is_undecided(found.value, found.status, self._cutoff))

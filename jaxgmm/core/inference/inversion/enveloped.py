@@ -9,7 +9,7 @@ import numpy as np
 from jaxgmm.core.backend import Array, cached_property, namespace
 from jaxgmm.core.distributions import ChiSquared
 from jaxgmm.core.estimators import Steps
-from jaxgmm.core.inference.doubt import Doubts
+from jaxgmm.core.inference.doubt import Rechecks
 from jaxgmm.core.inference.interface import RobustTest
 from jaxgmm.core.inference.inversion.level import Inversion
 from jaxgmm.core.solvers.gaps import Samples
@@ -41,7 +41,9 @@ class EnvelopedInversion(Inversion):
         ends = np.ravel(self.intervals)
         ends = ends[(ends > self.axis.limits[0]) & (ends < self.axis.limits[1])]
         few = np.linspace(values[0], values[-1], _CRITICAL_POINTS)
-        simulated = self.test.critical_values(self.surface.steps, self._profile.at(few), self.level)
+        simulated = self.test.critical_values(
+            self.profiled.steps, self._profile.at(few), self.level
+        )
         known = np.append(few, ends)
         order = np.argsort(known)
         return np.interp(values, known[order], np.append(simulated, self.curve(ends))[order])
@@ -60,15 +62,15 @@ class EnvelopedInversion(Inversion):
         found = self._profile.at(self.axis.value(u))
         margin = found.value - self._limit
         for k in np.flatnonzero(margin <= 0):
-            key = float(found.params[k, self.place]), float(found.value[k])
+            key = float(found.params[k, self.index]), float(found.value[k])
             if key not in self._margins:
-                steps = self.surface.steps
+                steps = self.profiled.steps
                 (self._margins[key],) = simulated_margin(
                     self.test, steps, found.take([k]), self.level
                 )
             margin[k] = self._margins[key]
         return margin, slope
 
-    def _doubts(self, samples: Samples) -> Doubts:
+    def _rechecks(self, samples: Samples) -> Rechecks:
         found = self._profile.at(self.axis.value(samples.x))
-        return Doubts.of_level_set(self.axis, samples, found, self._limit)
+        return Rechecks.of_level_set(self.axis, samples, found, self._limit)

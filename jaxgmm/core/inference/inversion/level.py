@@ -4,13 +4,13 @@ from functools import partial
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Places, cached_property, namespace
+from jaxgmm.core.backend import Array, Indices, cached_property, namespace
 from jaxgmm.core.criteria.interface import Axis
 from jaxgmm.core.errors import SUCCESS
-from jaxgmm.core.inference.doubt import Decisive, Doubts, is_cramped, is_undecided
+from jaxgmm.core.inference.doubt import Decisive, Rechecks, is_at_edge, is_undecided
 from jaxgmm.core.inference.interface import RobustTest
 from jaxgmm.core.inference.profile import profile_along
-from jaxgmm.core.inference.surface import Surface
+from jaxgmm.core.inference.surface import ProfiledCriterion
 from jaxgmm.core.solvers import roots
 from jaxgmm.core.solvers.gaps import Samples
 from jaxgmm.core.solvers.intervals import (
@@ -32,15 +32,15 @@ _PATCHY = 1e-2  # units; ends that crowd this close, to one another or to a fail
 _FINEST = 1e-15  # the resolution of the coordinate itself
 
 
-def first_points(axis: Axis, wells: Array, error: Array) -> Array:
+def first_points(axis: Axis, minima: Array, error: Array) -> Array:
     """Coordinates, some of which may be NaN, from the CUE's `error` and the minima, lowest first.
 
     Pieces can be narrower than any grid, so the minima of Q are always among the points.
     """
-    xp = namespace(wells, error)
-    values = xp.concatenate([wells, wells[0] + error * _ERRORS])
+    xp = namespace(minima, error)
+    values = xp.concatenate([minima, minima[0] + error * _ERRORS])
     special = axis.coordinate(xp.where(xp.isfinite(values), values, np.nan))
-    return xp.concatenate([axis.scan(wells[0], error), special])
+    return xp.concatenate([axis.scan(minima[0], error), special])
 
 
 def unit_of(axis: Axis, error: Array) -> Array:
@@ -51,26 +51,28 @@ def unit_of(axis: Axis, error: Array) -> Array:
 
 
 class Inversion:
-    """The values of parameter `place` that a test accepts at `level`."""
+    """The values of parameter `index` that a test accepts at `level`."""
 
     # In units of the smaller of the axis and the standard error.
     resolution = 1e-10  # points this close are one
     sliver = 1e-6  # a piece or a gap that is narrower comes from rounding
 
-    def __init__(self, surface: Surface, place: int, test: RobustTest, level: float) -> None:
-        self.surface = surface
-        self.place = place
+    def __init__(
+        self, profiled: ProfiledCriterion, index: int, test: RobustTest, level: float
+    ) -> None:
+        self.profiled = profiled
+        self.index = index
         self.test = test
         self.level = level
         self.cutoff = test.cutoff(level)
-        self.axis = surface.axis(place)
+        self.axis = profiled.axis(index)
         self._precision = Decisive(self.cutoff) if test.is_level_set else EXACT
-        self._profile = profile_along(surface, place, self._precision)
-        self._budget = _BUDGET_WITH_SEVERAL if surface.size > 2 else _BUDGET
+        self._profile = profile_along(profiled, index, self._precision)
+        self._budget = _BUDGET_WITH_SEVERAL if profiled.size > 2 else _BUDGET
         self.intervals: Intervals = []
         # Where there is no witness for accepting, and the search cannot be trusted to reject.
         self.undecided: Intervals = []
-        self.cramped = 0  # rejected points at which a wider box might have accepted
+        self.at_edge = 0  # rejected points at which a wider box might have accepted
         if test.is_level_set and (exact := self.axis.exact_arcs(self.cutoff)) is not None:
             self.intervals = self._in_values(exact)
         else:
@@ -79,12 +81,12 @@ class Inversion:
     @cached_property
     def wald(self) -> tuple[float, float]:
         """The CUE and its standard error."""
-        variance = self.surface.cue_cov[self.place, self.place]
-        return float(self.surface.cue[self.place]), float(np.sqrt(variance))
+        variance = self.profiled.cue_cov[self.index, self.index]
+        return float(self.profiled.cue[self.index]), float(np.sqrt(variance))
 
     def curve(self, values: Array) -> Array:
         """What the test compares with its critical value, at some values of the parameter."""
-        return self.test.curve(self.surface.steps, self._profile.at(values))
+        return self.test.curve(self.profiled.steps, self._profile.at(values))
 
     def critical(self, values: Array) -> np.ndarray | float:
         """What a plot draws against `curve`, at values that rise across its view."""
@@ -96,23 +98,23 @@ class Inversion:
         return self._profile.seen
 
     @property
-    def witnesses(self) -> Array:
+    def accepted_points(self) -> Array:
         """The points (many, p) that have been seen where Q is at most the cutoff."""
         return self.visited.params[self.visited.value <= self.cutoff]
 
     @property
-    def held(self) -> Places:
+    def held(self) -> Indices:
         """The other parameters on a bound where the set ends, or at the CUE if it is empty."""
         seen = self.visited.take(np.isfinite(self.visited.value))
         if not len(seen.value):
             return np.empty(0, int)
         low, high = self.axis.limits
         ends = [end for end in np.ravel(self.intervals) if low < end < high]
-        rows = [abs(seen.params[:, self.place] - end).argmin() for end in ends]
+        rows = [abs(seen.params[:, self.index] - end).argmin() for end in ends]
         if not self.intervals:
             rows = [seen.value.argmin()]
-        on_bound = self.surface.bounds.reached_by(seen.params[np.array(rows, int)]).any(0)
-        return np.setdiff1d(np.flatnonzero(on_bound), self.place)
+        on_bound = self.profiled.bounds.reached_by(seen.params[np.array(rows, int)]).any(0)
+        return np.setdiff1d(np.flatnonzero(on_bound), self.index)
 
     @property
     def spurious(self) -> Intervals:
@@ -121,7 +123,7 @@ class Inversion:
         if cutoff is None:
             return []
         seen = self.visited
-        supported = np.append(seen.params[seen.value <= cutoff, self.place], self.wald[0])
+        supported = np.append(seen.params[seen.value <= cutoff, self.index], self.wald[0])
         return [
             (low, high)
             for low, high in self.intervals
@@ -131,32 +133,32 @@ class Inversion:
     def _margin(self, u: Array) -> tuple[Array, Array]:
         """The profile less the cutoff. By the envelope theorem its slope is Q's at the minimum."""
         found = self._profile.at(self.axis.value(u))
-        gradient = self.surface.criterion.derivatives(found.params).gradient
-        return found.value - self.cutoff, gradient[:, self.place] * self.axis.stretch(u)
+        gradient = self.profiled.criterion.derivatives(found.params).gradient
+        return found.value - self.cutoff, gradient[:, self.index] * self.axis.stretch(u)
 
     def _search(self) -> None:
         self._shorten_axis()
         error = np.array(self.wald[1])
-        scan = first_points(self.axis, self.surface.wells.params[:, self.place], error)
+        scan = first_points(self.axis, self.profiled.minima.params[:, self.index], error)
         known = self.axis.coordinate(self._profile.values)  # from tests, among others
         scan = np.append(scan[np.isfinite(scan)], known[self.visited.value <= self.cutoff])
         unit = float(unit_of(self.axis, error))
         for _ in range(_MOST_PASSES):
             revisions = self._profile.revisions
             samples = self._sampled(scan, unit)
-            wells = self._profile.confirm(partial(self._doubts, samples))
+            minima = self._profile.confirm(partial(self._rechecks, samples))
             if self._profile.revisions == revisions:
                 break
-            scan = np.append(samples.x, self.axis.coordinate(wells))
+            scan = np.append(samples.x, self.axis.coordinate(minima))
         else:
             samples = self._sampled(scan, unit)
         self._conclude(samples, unit)
         self._profile.precision = EXACT  # for the points of a plot
-        self.surface.share(np.array([self.place]), self.visited)
+        self.profiled.share(np.array([self.index]), self.visited)
 
-    def _doubts(self, samples: Samples) -> Doubts:
+    def _rechecks(self, samples: Samples) -> Rechecks:
         found = self._profile.at(self.axis.value(samples.x))
-        return Doubts.of_level_set(self.axis, samples, found, self.cutoff)
+        return Rechecks.of_level_set(self.axis, samples, found, self.cutoff)
 
     def _conclude(self, samples: Samples, unit: float) -> None:
         sliver = self.sliver * unit
@@ -172,7 +174,7 @@ class Inversion:
         unsure = with_fragments([(a, b) for a, b in unsure if b - a > sliver], arcs, _PATCHY * unit)
         self.intervals = self._in_values(without(arcs, unsure) if unsure else arcs)
         self.undecided = self._in_values(unsure)
-        self.cramped = int(is_cramped(curve, status, self.cutoff).sum())
+        self.at_edge = int(is_at_edge(curve, status, self.cutoff).sum())
 
     def _sampled(self, scan: Array, unit: float) -> Samples:
         """The test's curve less its cutoff, at enough points to settle its sign everywhere."""
@@ -186,13 +188,13 @@ class Inversion:
         while (shorter := self.axis.shortened()) is not None:
             if (self._profile.at(self.axis.value(self.axis.ends)).status == SUCCESS).all():
                 return
-            self._profile = profile_along(self.surface, self.place, self._precision)
+            self._profile = profile_along(self.profiled, self.index, self._precision)
             self.axis = shorter
 
     def _in_values(self, arcs: Intervals) -> Intervals:
         """A piece that reaches the end of the axis goes on to the bound, which may be infinite."""
         first, last = self.axis.ends
-        lower, upper = self.surface.bounds.of(self.place)
+        lower, upper = self.profiled.bounds.of(self.index)
         pieces = []
         for start, stop in arcs:
             if stop >= first and start <= last:

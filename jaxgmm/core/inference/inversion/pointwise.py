@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxgmm.core.backend import Array
 from jaxgmm.core.errors import NOT_CONVERGED, NOT_FINITE
-from jaxgmm.core.inference.doubt import Doubts
+from jaxgmm.core.inference.doubt import Rechecks
 from jaxgmm.core.inference.inversion.level import Inversion
 from jaxgmm.core.solvers import roots
 from jaxgmm.core.solvers.gaps import Samples
@@ -20,8 +20,8 @@ class PointwiseInversion(Inversion):
         status = self._profile.at(values).status
         return np.where(np.isin(status, [NOT_CONVERGED, NOT_FINITE]), np.nan, super().curve(values))
 
-    def _doubts(self, samples: Samples) -> Doubts:
-        return Doubts.of_any_test(self.axis, samples)
+    def _rechecks(self, samples: Samples) -> Rechecks:
+        return Rechecks.of_any_test(self.axis, samples)
 
     def _sampled(self, scan: Array, unit: float) -> Samples:
         """A score statistic is zero wherever the profile is flat, with a piece around each zero."""
