@@ -13,8 +13,7 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from jaxgmm import core, datasets, designs
-from jaxgmm.core.backend import concurrency as _concurrency
-from jaxgmm.core.backend import versions as _versions
+from jaxgmm.core.backend import runtime as _runtime
 from jaxgmm.core.covariance import EWC, HAC, Cluster, DriscollKraay, Homoskedastic, Robust
 from jaxgmm.core.errors import EstimationError, EstimationWarning, InputError
 from jaxgmm.results.state import migration as _migration
@@ -81,5 +80,5 @@ __all__ = [
 ]  # fmt: skip
 
 _migration.register(__name__)
-_versions.warn_if_jax_can_hang()
-_concurrency.watch_forks()
+_runtime.warn_if_jax_can_hang()
+_runtime.watch_forks()

@@ -11,7 +11,7 @@ from jaxgmm.core.errors import EstimationError, InputError
 from jaxgmm.designs.panels import KINDS
 from jaxgmm.designs.processes import VOLATILITIES
 from jaxgmm.replications import adjustment, demo, nkpc, panel, size, switchback
-from jaxgmm.replications.options import StudyOptions
+from jaxgmm.replications.study import StudyOptions
 
 _LEAST_COUNT = 2  # a variance needs two observations
 

@@ -9,7 +9,7 @@ import jaxlib.version
 import pytest
 from packaging.requirements import Requirement
 
-from jaxgmm.core.backend.versions import warn_if_jax_can_hang
+from jaxgmm.core.backend.runtime import warn_if_jax_can_hang
 
 HANGS = {
     "0.9.0.1": False,

@@ -9,8 +9,8 @@ from pathlib import Path
 import jaxgmm as jg
 from jaxgmm.core.backend import Backend
 from jaxgmm.core.covariance import Covariance, LongRun
+from jaxgmm.core.criteria.evaluators import Evaluator
 from jaxgmm.core.criteria.interface import Criterion
-from jaxgmm.core.criteria.nonlinear.evaluator import Evaluator
 from jaxgmm.core.inference.interface import RobustTest
 
 PACKAGE = Path(jg.__file__).parent
@@ -26,9 +26,8 @@ BELOW = {
 }
 # Each part of `core` may import those before it. Every part may import `errors`.
 CORE = [
-    "errors", "memory", "backend", "checks", "distributions", "references", "solvers", "covariance",
-    "moments", "linear", "criteria", "estimators", "inference", "iv", "dynamic", "experiments",
-    "api",
+    "errors", "progress", "backend", "checks", "distributions", "solvers", "covariance", "tracing",
+    "linear", "criteria", "estimators", "inference", "iv", "dynamic", "experiments", "api",
 ]  # fmt: skip
 INTERFACES = {Backend: "backend", Covariance: "covariance", LongRun: "covariance"}
 INTERFACES |= {Criterion: "criteria", Evaluator: "criteria", RobustTest: "inference"}

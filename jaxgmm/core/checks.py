@@ -1,8 +1,17 @@
-"""Checks of arguments that many entry points share, and the wording of their errors."""
+"""Checks of arguments that many entry points share, and the wording of their errors.
 
+Each returns the value in the type that its caller needs, or raises an InputError with the remedy.
+`check_memory` refuses a request that this process could not hold, before anything is allocated.
+"""
+
+import math
+import os
+import sys
 from collections.abc import Iterable
+from contextlib import suppress
 from difflib import get_close_matches
 from numbers import Real
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -11,6 +20,10 @@ import numpy as np
 
 from jaxgmm.core.backend import Array, is_traced
 from jaxgmm.core.errors import InputError
+
+_BYTES_PER_ENTRY = 8
+_NEVER_CHECKED = 2e8  # bytes; so a small request asks the system nothing
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def choice(name: str, value: object, options: Iterable[str]) -> str:
@@ -81,3 +94,29 @@ def unknown(kind: str, name: object, known: Iterable[Any]) -> InputError:
     close = get_close_matches(str(name), [str(other) for other in known], n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
     return InputError(f"There is no {kind} {name!r}.{hint} The {kind}s are {listing(known)}.")
+
+
+def check_memory(entries: float, request: str, remedy: str) -> None:
+    """For work that holds about so many floats at its peak."""
+    needed = entries * _BYTES_PER_ENTRY
+    if needed > _NEVER_CHECKED and needed > (limit := memory_limit()):
+        raise InputError(
+            f"{request} would need about {needed / 1e9:,.1f} GB of memory, and there are "
+            f"{limit / 1e9:,.1f}. {remedy}"
+        )
+
+
+def memory_limit() -> float:
+    """In bytes: the machine's, or less in a container or under a limit on the process."""
+    if sys.platform == "win32":  # which does not say
+        return math.inf
+    import resource
+
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    own, _ = resource.getrlimit(resource.RLIMIT_AS)
+    if own != resource.RLIM_INFINITY:
+        limits.append(own)
+    for path in _CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):  # there is no such file, or it says "max"
+            limits.append(int(Path(path).read_text()))
+    return min(limits)

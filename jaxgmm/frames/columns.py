@@ -10,8 +10,14 @@ from numpy.typing import ArrayLike
 from jaxgmm.core.checks import listing, unknown
 from jaxgmm.core.errors import InputError
 from jaxgmm.frames.conversion import check_levels, holds_categories, natural_dtype, to_floats
-from jaxgmm.frames.foreign import Foreign, ordinary
-from jaxgmm.frames.inputs import aligned_with, as_array, as_frame, frame_and_blocks
+from jaxgmm.frames.inputs import (
+    Foreign,
+    aligned_with,
+    as_array,
+    as_frame,
+    frame_and_blocks,
+    ordinary,
+)
 from jaxgmm.frames.labels import interacted, read_labels
 from jaxgmm.frames.periods import joined_periods
 

@@ -1,18 +1,20 @@
 """Covariates that a result reads later, on the rows that it was estimated from."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from pandas.api import types
 from pandas.api.extensions import ExtensionArray
 
 from jaxgmm.core.backend import Array, Indices
 from jaxgmm.core.errors import InputError
 from jaxgmm.frames.columns import Table, names_of
-from jaxgmm.frames.foreign import Foreign, is_foreign_column
-from jaxgmm.frames.inputs import as_array
+from jaxgmm.frames.conversion import check_levels, holds_categories, to_floats
+from jaxgmm.frames.inputs import Foreign, as_array, is_foreign_column
+from jaxgmm.frames.labels import blanks
 
 _SAME = 1e-9  # of a series' largest value: two units' copies that differ by less are the same
 
@@ -77,3 +79,25 @@ def _aggregate(label: str, values: Array, periods: Indices) -> np.ndarray:
             "series, such as its mean by period."
         )
     return found.values
+
+
+def without_text(frame: pd.DataFrame, used: Container[Hashable]) -> pd.DataFrame:
+    """Any other text becomes numbered categories, or goes if it could not be a covariate."""
+    columns = []
+    for name, column in frame.items():
+        if name in used or types.is_numeric_dtype(column) or column.dtype.kind in "mM":
+            columns.append(column)
+        elif (covariate := _as_covariate(column)) is not None:
+            columns.append(pd.Series(covariate, frame.index, name=name))
+    return pd.concat(columns, axis=1) if columns else frame.iloc[:, :0]
+
+
+def _as_covariate(column: pd.Series) -> "pd.Categorical | pd.Index | None":
+    try:
+        if not holds_categories(column, column.name):
+            return pd.Index(to_floats(column, column.name))
+        codes, labels = pd.factorize(column.mask(column.isin(blanks(column.unique()))))
+        check_levels(column.name, len(labels), len(column))
+    except (InputError, TypeError):  # the latter for lists and other objects
+        return None
+    return pd.Categorical.from_codes(codes, pd.RangeIndex(len(labels)))

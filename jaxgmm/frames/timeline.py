@@ -1,6 +1,8 @@
 """Rows in time order, and the one place where lags and leads are built."""
 
 import copy
+import re
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,13 +11,19 @@ import pandas as pd
 from jaxgmm.core.backend import Array, Indices, cached_property
 from jaxgmm.core.covariance import Covariance, Rows
 from jaxgmm.core.errors import InputError, warn
-from jaxgmm.core.linear.groupings import chunks
+from jaxgmm.core.linear.subsamples import chunks
 from jaxgmm.frames.columns import Table
 from jaxgmm.frames.labels import check_not_merged
 from jaxgmm.frames.periods import read_periods
 
 _KEYS_PER_ROW = 8  # up to this, a table with a slot for every key is faster than a sort or a search
 _PASS_UNIT = "pass the column that tells them apart as unit="
+
+_CALENDAR = re.compile(
+    r"(^|[^a-z])(time|date|period|wave|year|yr|half|season|quarter|qtr|month|mon|week|day|dow|hour"
+    r"|minute|slot)s?([^a-z]|$)|^[tqm]$",
+    re.IGNORECASE,
+)
 
 
 class Timeline:
@@ -201,3 +209,43 @@ def _sorted_rows(keys: Indices) -> Indices:
         if len(order) == len(present):
             return order
     return present[np.argsort(keys[present], kind="stable")]
+
+
+def likely_unit(
+    table: Table, absorbed: Sequence[Hashable], clustered: Sequence[Hashable]
+) -> Hashable | None:
+    """One of the model's own groups, or else a column that tells apart the rows of one time."""
+    times = [name for name in table.names if _CALENDAR.search(str(name))]
+    clock = pd.DataFrame({k: _values(table, name) for k, name in enumerate(times)})
+    if isinstance(table.index, pd.DatetimeIndex | pd.PeriodIndex):
+        clock["index"] = table.index
+    times_repeat = bool(clock.duplicated().any())
+    groups = [*absorbed, *clustered] if times_repeat or clock.empty else absorbed
+    candidates = [name for name in groups if not _CALENDAR.search(str(name))]
+    if candidates or not times_repeat:
+        return next(iter(candidates), None)
+    for name in (name for name in table.names if name not in times):
+        values = _values(table, name)
+        repeats = 1 < values.nunique() <= table.n / 2
+        if repeats and not clock.assign(unit=values).duplicated().any():
+            return name
+    return None
+
+
+def panel_concerns(unit: Hashable | None, remedy: str = "Pass") -> list[str]:
+    """For a `likely_unit` of rows that came with no `time`."""
+    if unit is None:
+        return []
+    return [
+        "The rows look like a panel's, and lags and kernels follow their order, so they cross from "
+        f"one unit to the next. {remedy} unit={unit!r} with `time`. If the rows are one series, "
+        "pass `time` alone."
+    ]
+
+
+def _values(table: Table, name: Hashable) -> pd.Series:
+    """A column as codes, which are all the same if it cannot be read."""
+    try:
+        return pd.Series(pd.factorize(table.series(name))[0])
+    except (InputError, TypeError, NotImplementedError):
+        return pd.Series(0, range(table.n))

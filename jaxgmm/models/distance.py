@@ -17,21 +17,19 @@ from jaxgmm.core.backend.linalg import dependent_rows, orthonormalize, rescaled,
 from jaxgmm.core.checks import as_number, listing, numeric
 from jaxgmm.core.covariance import Rows
 from jaxgmm.core.covariance.known import Known
-from jaxgmm.core.criteria.choose import Problem, evaluator_on_host
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.estimators import Estimate, Estimator, Steps
+from jaxgmm.core.estimators.corrections import distance_influence
 from jaxgmm.core.estimators.diagnostics import moment_fit
-from jaxgmm.core.estimators.misspecification import distance_influence
-from jaxgmm.core.estimators.searches import choose_search
-from jaxgmm.core.estimators.weights import in_order, weight_root
-from jaxgmm.core.moments.program import Sample
-from jaxgmm.core.moments.reading import ColumnType, Offer, read_moments
-from jaxgmm.models.gmm.checks import check_smoothness, why_not_finite
+from jaxgmm.core.estimators.estimation import Problem, choose_search, evaluator_on_host
+from jaxgmm.core.estimators.methods import in_order, weight_root
+from jaxgmm.core.progress import progress as working
+from jaxgmm.core.progress import read_progress
+from jaxgmm.core.tracing.program import ColumnType, Offer, Sample, read_moments
+from jaxgmm.models.gmm_checks import check_smoothness, why_not_finite
 from jaxgmm.models.specification import Fitted, Specification
 from jaxgmm.models.structural import Parameters, Structural
-from jaxgmm.results.moments import MomentTable
-from jaxgmm.results.progress import progress as working
-from jaxgmm.results.progress import read_progress
+from jaxgmm.results.fit import MomentTable
 
 # For the covariance scaled to a unit diagonal.
 _ASYMMETRY = 1e-6  # that a computed matrix may have

@@ -9,23 +9,22 @@ import numpy as np
 import pandas as pd
 
 from jaxgmm.core.backend import Array, Indices, eager
-from jaxgmm.core.backend.concurrency import in_parallel
+from jaxgmm.core.backend.runtime import in_parallel
 from jaxgmm.core.checks import confidence_level, listing
 from jaxgmm.core.covariance import LongRun, definite, repair_note
 from jaxgmm.core.errors import MESSAGES, NOT_FINITE, SUCCESS, EstimationError, InputError
-from jaxgmm.core.inference.surface import ProfiledCriterion
-from jaxgmm.core.inference.suspects import Statistics
-from jaxgmm.core.moments.functions import ParameterFunction
+from jaxgmm.core.estimators.diagnostics import Statistics
+from jaxgmm.core.inference.profiles import ProfiledCriterion
+from jaxgmm.core.progress import progress
 from jaxgmm.core.solvers.scans import MOST_SCANNED
+from jaxgmm.core.tracing.functions import ParameterFunction
 from jaxgmm.models.specification import Specification
 from jaxgmm.results import inverting, notes
 from jaxgmm.results.hypothesis import Test
 from jaxgmm.results.inverting import Request
-from jaxgmm.results.progress import progress
 from jaxgmm.results.regions import ConfidenceRegion
-from jaxgmm.results.report import Report
 from jaxgmm.results.sets import ConfidenceSet
-from jaxgmm.results.summary import Summary
+from jaxgmm.results.summary import Report, Summary
 
 _USUAL_LEVEL = 0.95  # at which a test's notes judge it
 _MOST_RANGES = 6  # of the search's box, in a summary

@@ -11,7 +11,8 @@ from jaxgmm.core.backend import Array, Indices
 from jaxgmm.core.checks import choice, listing
 from jaxgmm.core.covariance import Covariance, LongRun, Rows, definite, needs_fallback, repair_note
 from jaxgmm.core.covariance.interface import Correction
-from jaxgmm.core.covariance.singular import cancels
+from jaxgmm.core.covariance.repair import cancels
+from jaxgmm.core.distributions import Asymptotic
 from jaxgmm.core.errors import (
     MESSAGES,
     NOT_FINITE,
@@ -21,13 +22,12 @@ from jaxgmm.core.errors import (
     InputError,
 )
 from jaxgmm.core.estimators import ESTIMATORS, Estimate, Estimator
+from jaxgmm.core.estimators.corrections import WINDMEIJER
 from jaxgmm.core.estimators.likelihood import LIKELIHOODS
-from jaxgmm.core.estimators.windmeijer import WINDMEIJER
 from jaxgmm.core.inference.adjustment import Influence
 from jaxgmm.core.inference.support import effective_counts, persistence_of
-from jaxgmm.core.moments.parameters import Layout
-from jaxgmm.core.references import Asymptotic
-from jaxgmm.core.solvers.bounds import Bounds
+from jaxgmm.core.solvers.solution import Bounds
+from jaxgmm.core.tracing.parameters import Layout
 from jaxgmm.frames.covariates import CovariateReader
 from jaxgmm.frames.selection import Selection
 from jaxgmm.results.cautions import (
@@ -37,11 +37,10 @@ from jaxgmm.results.cautions import (
     short_bandwidth,
     without_errors,
 )
-from jaxgmm.results.fit import J_TEST, Fit
+from jaxgmm.results.fit import J_TEST, Fit, MomentTable
 from jaxgmm.results.hypothesis import Test, in_brief
-from jaxgmm.results.moments import MomentTable
-from jaxgmm.results.report import Report
-from jaxgmm.results.tables.entries import Facts
+from jaxgmm.results.summary import Report
+from jaxgmm.results.tables import Facts
 
 
 class Fitted(NamedTuple):

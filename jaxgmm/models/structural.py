@@ -8,25 +8,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Indices, devices, eager
+from jaxgmm.core.backend import Array, Indices, eager, runtime
 from jaxgmm.core.checks import listing, whole_number
 from jaxgmm.core.covariance import LongRun, definite
-from jaxgmm.core.criteria.choose import Problem
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.estimators import Choices, Estimate, Estimation, Estimator, Steps, weight_root
-from jaxgmm.core.estimators.diagnostics import second_minimum
-from jaxgmm.core.estimators.searches import Search
-from jaxgmm.core.inference.surface import ProfiledCriterion, profiled_criterion
-from jaxgmm.core.inference.suspects import Statistics, general_statistics
-from jaxgmm.core.moments.parameters import Layout, layout_of
-from jaxgmm.core.moments.trees import flatten, read_fixed
-from jaxgmm.core.solvers.bounds import Bounds
+from jaxgmm.core.estimators.diagnostics import Statistics, general_statistics, second_minimum
+from jaxgmm.core.estimators.estimation import Problem, Search
+from jaxgmm.core.inference.profiles import ProfiledCriterion, profiled_criterion
+from jaxgmm.core.solvers.solution import Bounds
+from jaxgmm.core.tracing.parameters import Layout, flatten, layout_of, read_fixed
 from jaxgmm.models.model import Model
 from jaxgmm.models.specification import Fitted, Specification, read_estimator
 from jaxgmm.results.fit import Fit
 from jaxgmm.results.hypothesis import Test
 from jaxgmm.results.notes import LOCAL_SEARCH
-from jaxgmm.results.report import Report
+from jaxgmm.results.summary import Report
 
 _SOLVED = 1e-4  # an exactly identified model whose Q is higher has no root where it was searched
 _MOST_SHOWN = 6  # values in one line of a summary
@@ -68,7 +65,7 @@ class Structural(Model):
         self._by_weight: dict[bytes, Estimation] = {}
         if held := _fixed_values(spec.layout):
             spec.facts.append(("Fixed", held))
-        if device := devices.accelerator():
+        if device := runtime.accelerator():
             spec.facts.append(("Device", device))
         if search.is_local:
             spec.facts.append(("Search", "local"))

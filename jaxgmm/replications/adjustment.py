@@ -10,7 +10,7 @@ from jaxgmm.core.covariance import HAC
 from jaxgmm.core.distributions import multiplier
 from jaxgmm.core.errors import EstimationWarning
 from jaxgmm.models.iv import iv
-from jaxgmm.replications.options import StudyOptions
+from jaxgmm.replications.study import StudyOptions
 from jaxgmm.results.fit import Fit
 from jaxgmm.results.summary import Summary
 

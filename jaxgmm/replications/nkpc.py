@@ -10,8 +10,13 @@ from jaxgmm import core
 from jaxgmm.core.backend import Array
 from jaxgmm.core.distributions import ChiSquared
 from jaxgmm.designs.processes import VOLATILITIES, nkpc, nkpc_moments
-from jaxgmm.replications.figures import mark_nominal_rate, save_figure, tiled_figure
-from jaxgmm.replications.options import Grid, StudyOptions
+from jaxgmm.replications.study import (
+    Grid,
+    StudyOptions,
+    mark_nominal_rate,
+    save_figure,
+    tiled_figure,
+)
 from jaxgmm.results.plots.style import BLUE, GREEN, RED, labelled_axes
 from jaxgmm.results.summary import Summary
 

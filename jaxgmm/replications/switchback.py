@@ -1,19 +1,29 @@
-"""Table 1 and Figures 1 to 3 of Lin and Ding (2025)."""
+"""One replication of the switchback study: the errors of the lag effects, and their covariance."""
 
 from typing import TYPE_CHECKING
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxgmm.replications.figures import save_figure, single_figure, tiled_figure
-from jaxgmm.replications.options import StudyOptions
-from jaxgmm.replications.switchback_trial import LAGS, switchback_errors
-from jaxgmm.results.plots.legends import legend_on_top
-from jaxgmm.results.plots.style import BLUE, COLORS, INK, labelled_axes
+from jaxgmm.core import long_run_cov
+from jaxgmm.core.backend import Array
+from jaxgmm.core.covariance import HAC
+from jaxgmm.core.distributions import multiplier
+from jaxgmm.core.experiments.assignment import Discrete
+from jaxgmm.core.experiments.estimator import Experiment, LagTerms
+from jaxgmm.designs.processes import switchback
+from jaxgmm.models.switchback.model import default_lags
+from jaxgmm.replications.study import StudyOptions, save_figure, single_figure, tiled_figure
+from jaxgmm.results.plots.style import BLUE, COLORS, INK, labelled_axes, legend_on_top
 from jaxgmm.results.summary import Summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+LAGS = 5
+_TRUTH = 0.5 * 0.5 ** np.arange(LAGS + 1)  # the design's effect, which halves with each lag
 
 BANDWIDTHS = ("L = 0", "L = 1", "L = 5", "L = T^(1/4)")  # in the order of the trial's `cov`
 # The paper's coverage in thousandths, by T and lag.
@@ -29,6 +39,23 @@ PRINTED = {
 HISTOGRAM_PERIODS = 1000  # the T of the paper's Figure 1
 _HISTOGRAM_BINS = 40
 _COVERAGE_VARIANCE = 0.0475  # 0.95 × 0.05, the variance of whether one interval covers
+
+
+def switchback_errors(key: Array, n: int) -> dict[str, Array]:
+    """The paper's estimator, which has no intercept, with its covariance at each bandwidth."""
+    data = switchback(key, n)
+    rows = n - LAGS
+    assignment = Discrete(data["z"], probabilities=np.full((2, n), 0.5))
+    sources = np.arange(LAGS, n) - np.arange(LAGS + 1)[:, None]
+    terms = LagTerms(assignment, sources, interactions=False)
+    no_controls = np.empty((0, rows))
+    experiment = Experiment(terms, np.ones(n), data["y"][LAGS:], no_controls, "full")
+    estimate, influence = experiment.estimate(data["z"])
+    error = estimate - _TRUTH
+    choices = [HAC(lags) for lags in (0, 1, 5, default_lags(n))]
+    covs = jnp.stack([rows * long_run_cov(influence.T, cov) for cov in choices])
+    covered = jnp.abs(error) <= multiplier(0.95) * jnp.sqrt(jnp.diag(covs[-1]))
+    return {"error": error, "covered": covered, "cov": covs}
 
 
 def run(options: StudyOptions) -> None:

@@ -9,10 +9,10 @@ import pandas as pd
 from jaxgmm.core.backend import Array, eager
 from jaxgmm.core.checks import as_number, choice
 from jaxgmm.core.errors import EstimationError, InputError
-from jaxgmm.core.linear import nagar
+from jaxgmm.core.linear.strength import NAGAR_ESTIMATORS, USUAL_BIAS, critical_f
 from jaxgmm.results.state.stored import Stored
 from jaxgmm.results.summary import Summarized, Summary
-from jaxgmm.results.tables.entries import Facts, number
+from jaxgmm.results.tables import Facts, number
 
 Part = TypeVar("Part")
 
@@ -63,7 +63,7 @@ class FirstStage(Summarized, Stored):
         return _kept(self._errors).copy()
 
     @eager
-    def critical_value(self, tau: float = nagar.USUAL_BIAS, estimator: str = "2sls") -> float:
+    def critical_value(self, tau: float = USUAL_BIAS, estimator: str = "2sls") -> float:
         """What the effective F must exceed to reject, at 5%, that the instruments are weak.
 
         Parameters
@@ -90,13 +90,13 @@ class FirstStage(Summarized, Stored):
         share = as_number(tau)
         if share is None or not 0 < share < 1:
             raise InputError(f"tau must lie between 0 and 1, such as 0.1, not {tau!r}.")
-        choice("estimator", estimator, nagar.ESTIMATORS)
+        choice("estimator", estimator, NAGAR_ESTIMATORS)
         if len(self.table) > 1:
             raise InputError(
                 "These critical values exist for one endogenous regressor. With several, use "
                 "confidence_set(), which is valid at any strength."
             )
-        return nagar.critical_value(_kept(self._joint_variance), share, estimator)
+        return critical_f(_kept(self._joint_variance), share, estimator)
 
     def _summarize(self) -> Summary:
         facts = [("Effective F", number(self.effective_f))]

@@ -1,9 +1,9 @@
-"""The result of `fit`."""
+"""How a fit meets each moment, with the moments' names."""
 
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,18 +12,40 @@ from jaxgmm.core.backend import Array, eager
 from jaxgmm.core.checks import counted, listing, whole_number
 from jaxgmm.core.distributions import two_sided
 from jaxgmm.core.errors import EstimationError, InputError
-from jaxgmm.core.moments.functions import ParameterFunction
-from jaxgmm.core.moments.parameters import Layout
-from jaxgmm.frames.formulas.scope import scope_of
-from jaxgmm.results.adjustable import Adjustable
+from jaxgmm.core.estimators.diagnostics import MomentFit
+from jaxgmm.core.tracing.functions import ParameterFunction
+from jaxgmm.core.tracing.parameters import Layout
+from jaxgmm.frames.formulas.transforms import scope_of
+from jaxgmm.results.estimates import Adjustable
 from jaxgmm.results.hypothesis import Test
-from jaxgmm.results.moments import MomentTable
 from jaxgmm.results.regression import Regression
 from jaxgmm.results.state import codecs
-from jaxgmm.results.state.stored import stored_by
+from jaxgmm.results.state.stored import Codec, stored_by
 from jaxgmm.results.summary import Summary
 
 J_TEST = "J test"
+
+
+class MomentTable(NamedTuple):
+    labels: pd.Index
+    values: dict[str, Array]  # the first columns, of which the last would be zero in a perfect fit
+    errors: Array
+    sensitivity: Array  # (p, d)
+
+    @classmethod
+    def of_means(cls, labels: pd.Index, found: MomentFit) -> "MomentTable":
+        return cls(labels, {"mean": found.means}, found.errors, found.sensitivity)
+
+    @classmethod
+    def of_statistics(cls, labels: pd.Index, observed: Array, found: MomentFit) -> "MomentTable":
+        values = {"observed": observed, "fitted": observed - found.means, "gap": found.means}
+        return cls(labels, values, found.errors, found.sensitivity)
+
+    def frame(self, df: float | None) -> pd.DataFrame:
+        *_, gaps = self.values.values()
+        ratios = np.where(self.errors > 0, gaps / self.errors, np.nan)
+        tests = {"std_error": self.errors, "statistic": ratios, "pvalue": two_sided(ratios, df)}
+        return pd.DataFrame(self.values | tests, self.labels, copy=True)
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -55,7 +77,9 @@ class Fit(Adjustable):
     converged: bool
     j_test: Test
     _layout: Layout = stored_by(codecs.LAYOUT)
-    _moments: MomentTable | None = stored_by(codecs.MOMENTS)
+    _moments: MomentTable | None = stored_by(
+        Codec(MomentTable._asdict, lambda state: MomentTable(**state))
+    )
     _regression: Regression | None = stored_by(codecs.REGRESSION)
 
     @property

@@ -11,16 +11,16 @@ from jaxgmm.core.backend import eager
 from jaxgmm.core.distributions import multiplier, reference
 from jaxgmm.core.errors import MESSAGES, NOT_FINITE, EstimationError
 from jaxgmm.core.inference.interface import RobustTest
-from jaxgmm.core.inference.inversion import Inversion, inversion_of
-from jaxgmm.core.inference.pairs import PairTest
+from jaxgmm.core.inference.profiles import ProfiledCriterion
 from jaxgmm.core.inference.ranges import Smooth, delta_error, function_range
-from jaxgmm.core.inference.surface import ProfiledCriterion
-from jaxgmm.core.solvers.intervals import Intervals, without
+from jaxgmm.core.inference.regions import PairTest
+from jaxgmm.core.inference.sets import Inversion, inversion_of
+from jaxgmm.core.solvers.roots import Intervals, without
 from jaxgmm.results import notes
 from jaxgmm.results.plots import SetPicture
 from jaxgmm.results.regions import ConfidenceRegion
-from jaxgmm.results.report import Report
 from jaxgmm.results.sets import ConfidenceSet, interval_text
+from jaxgmm.results.summary import Report
 
 Limits = tuple[float, float]
 

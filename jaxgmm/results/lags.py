@@ -1,8 +1,8 @@
-"""The result of `switchback`."""
+"""A switchback's total: pandas' own Series or frame, which prints as a result does."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,18 +12,18 @@ from jaxgmm.core.backend.linalg import sandwich
 from jaxgmm.core.checks import listing, whole_number
 from jaxgmm.core.errors import EstimationError, InputError, warn
 from jaxgmm.core.experiments.redraws import Randomization
-from jaxgmm.results.adjustable import ADJUSTED_FOR, Adjustable
-from jaxgmm.results.estimates import Estimates
+from jaxgmm.results.estimates import ADJUSTED_FOR, Adjustable, Estimates
 from jaxgmm.results.hypothesis import Test
 from jaxgmm.results.plots import draw_lags
 from jaxgmm.results.plots.style import percent
 from jaxgmm.results.state import codecs
 from jaxgmm.results.state.stored import stored_by
-from jaxgmm.results.summary import Summary
-from jaxgmm.results.totals import Words, printed
+from jaxgmm.results.summary import Summarized, Summary
+from jaxgmm.results.tables import Facts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
 
 _MOST_REDRAWS = 10**9
 _LARGEST_SEED = 2**63 - 1
@@ -32,6 +32,49 @@ _UNKNOWN_COINS = (
     "or pairs take turns. These redraws are independent, so the test is not exact. Give a sampler "
     "that draws as the experiment did."
 )
+
+
+class Words(NamedTuple):
+    """Of a summary. Its numbers are read when it is printed, since a user may change them."""
+
+    title: str
+    facts: Facts
+    notes: list[str]
+
+
+class _Printed(Summarized):
+    """Whatever is computed from one is plain again, and so is its pickle."""
+
+    _words: Words
+
+    def _summarize(self) -> Summary:
+        title, facts, notes = self._words
+        return Summary(title, facts, self._as_table(), notes)
+
+    def _as_table(self) -> pd.DataFrame:
+        raise NotImplementedError
+
+
+class Total(_Printed, pd.Series):
+    def _as_table(self) -> pd.DataFrame:
+        return self.to_frame().T
+
+    def __reduce__(self) -> Any:
+        return pd.Series, (self.to_numpy(), self.index.tolist(), None, self.name)
+
+
+class Totals(_Printed, pd.DataFrame):
+    def _as_table(self) -> pd.DataFrame:
+        return pd.DataFrame(self)
+
+    def __reduce__(self) -> Any:
+        return pd.DataFrame.from_dict, (self.to_dict("tight"), "tight")
+
+
+def printed(table: pd.DataFrame, words: Words, is_single: bool) -> pd.Series | pd.DataFrame:
+    found = Total(table.iloc[0]) if is_single else Totals(table)
+    object.__setattr__(found, "_words", words)  # pandas would take it for a column
+    return found
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)

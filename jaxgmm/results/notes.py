@@ -6,14 +6,13 @@ import numpy as np
 
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.errors import NOT_CONVERGED, ON_EDGE
-from jaxgmm.core.inference.grid import border
 from jaxgmm.core.inference.interface import RobustTest
-from jaxgmm.core.inference.inversion import Inversion
-from jaxgmm.core.inference.pairs import PairVerdicts
 from jaxgmm.core.inference.ranges import Range
-from jaxgmm.core.linear.nagar import LARGEST
-from jaxgmm.results.report import Report
+from jaxgmm.core.inference.regions import PairVerdicts, border
+from jaxgmm.core.inference.sets import Inversion
+from jaxgmm.core.linear.strength import LARGEST_CRITICAL_F
 from jaxgmm.results.sets import UNBOUNDED_BY, interval_text
+from jaxgmm.results.summary import Report
 
 ON_BOUND = (
     "A nuisance parameter is on its bound. If its true value is at or near that bound, the subset "
@@ -173,7 +172,9 @@ def explain_unbounded(report: Report, inversion: Inversion, effective_f: float |
     long_run = inversion.profiled.long_run
     ceiling = long_run.ceiling
     # Far out, a centred statistic would be about the first stage's Wald statistic.
-    is_strong = effective_f is not None and effective_f > max(LARGEST, _AMPLE * inversion.cutoff)
+    is_strong = effective_f is not None and effective_f > max(
+        LARGEST_CRITICAL_F, _AMPLE * inversion.cutoff
+    )
     if ceiling is None or ceiling.value > _REMOTE * inversion.cutoff:
         if is_strong:
             report.fact(UNBOUNDED_BY, f"too few informative {long_run.unit_name}")

@@ -9,13 +9,13 @@ import pandas as pd
 
 from jaxgmm.core.backend import Array, eager
 from jaxgmm.core.errors import InputError, warn
-from jaxgmm.core.inference.pairs import PairTest
+from jaxgmm.core.inference.regions import PairTest
 from jaxgmm.results.notes import UNDECIDED
 from jaxgmm.results.plots import draw_region
 from jaxgmm.results.state import codecs
 from jaxgmm.results.state.stored import Stored, stored_by
 from jaxgmm.results.summary import Summarized, Summary
-from jaxgmm.results.tables.entries import Facts
+from jaxgmm.results.tables import Facts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

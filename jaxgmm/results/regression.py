@@ -1,6 +1,8 @@
 """What the fit of one linear equation keeps for its residuals, its predictions and tables."""
 
+import ast
 import itertools
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -12,17 +14,25 @@ from jaxgmm.core.backend import Array, Indices, eager
 from jaxgmm.core.checks import counted, listing
 from jaxgmm.core.errors import InputError, quietly, warn
 from jaxgmm.core.linear.effects import is_nested
-from jaxgmm.core.solvers.intervals import Intervals
+from jaxgmm.core.solvers.roots import Intervals
 from jaxgmm.frames.covariates import CovariateReader
-from jaxgmm.frames.formulas.matrix import NEW_LABEL
-from jaxgmm.frames.formulas.recipe import Recipe
+from jaxgmm.frames.formulas.matrix import NEW_LABEL, Recipe
+from jaxgmm.frames.formulas.parsing import SHIFT_SIGNS, syntax_of
 from jaxgmm.frames.labels import interacted
 from jaxgmm.frames.selection import Selection
-from jaxgmm.results.terms import categories_in
 
 _SAME_FIT = 1e-6  # of the outcome's largest value
 _HOLDS = 1e-6  # of an identity's size; its columns may have been stored in single precision
 _UNSEEN = "with a combination of values that the fit never saw"
+
+# As in C(year)[T.2001], C(year)[2001] and region[T.west], but not the entry b[0] of an array
+_DUMMY = re.compile(r"(?:C\((\w+)(?:, Treatment\(.*\))?\)\[|(\w+)\[(?!\d))(?:T\.)?(.*)\]")
+_CATEGORY = re.compile(r"C\(`?([^,`()]+)`?(?:,.*)?\)|([^()]+)")
+_PLAIN_CATEGORY = re.compile(r"^C\((\w+)\)(?=\[)")
+_SHIFT = re.compile(r"\b(lag|lead)\((\w+|`[^`]*`|\w+\([\w. ]*\))(?:, *(?:k=)?(\d+))?\)")
+_NUMPY = re.compile(r"\bnp\.(?=(?:log|log2|log10|exp|exp2)\()")  # which formulas have bare too
+_POWER = re.compile(r"I\((\w+) *\*\* *([23])\)")
+_BETWEEN_FACTORS = re.compile(r":(?![^\[(]*[\])])")
 
 
 class Effect(NamedTuple):
@@ -221,3 +231,63 @@ class Regression:
             is_apart = first.parts[k][indices[j]] != second.parts[j][indices[k]]
             selection.drop(np.asarray(is_apart), f"{NEW_LABEL} {first.name}:{second.name}")
         return indices
+
+
+def canonical(name: str) -> str:
+    """One spelling for each term: x:z is z:x, and lag(x) is lag(x, 1)."""
+
+    def respelled(factor: str) -> str:
+        factor = _PLAIN_CATEGORY.sub(r"\1", _NUMPY.sub("", factor))
+        code = factor[: factor.rfind(")") + 1]  # without a dummy's label
+        try:
+            return ast.unparse(_ShiftSpeller().visit(syntax_of(code))) + factor.removeprefix(code)
+        except SyntaxError:  # a plain name, or one that no formula gave
+            return factor
+
+    return ":".join(sorted(map(respelled, _BETWEEN_FACTORS.split(name))))
+
+
+class _ShiftSpeller(ast.NodeTransformer):
+    """Writes lags and leads by a literal number of periods as one lag."""
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        self.generic_visit(node)
+        periods = 0
+        inner: ast.expr = node
+        while isinstance(inner, ast.Call) and (sign := SHIFT_SIGNS.get(ast.unparse(inner.func))):
+            arguments = [*inner.args, *(keyword.value for keyword in inner.keywords)]
+            count = arguments[1] if len(arguments) > 1 else ast.Constant(1)
+            if not isinstance(count, ast.Constant) or not isinstance(count.value, int):
+                break
+            periods += sign * count.value
+            inner = arguments[0]
+        return ast.Call(ast.Name("lag"), [inner, ast.Constant(periods)], []) if periods else inner
+
+
+def categories_in(name: str, categorical: list[str]) -> list[str] | None:
+    """The columns that a dummy is of, given the codes of the categorical factors, or else None."""
+    columns = []
+    for factor in _BETWEEN_FACTORS.split(name):
+        code = next((code for code in categorical if factor.startswith(f"{code}[")), "")
+        if (found := _CATEGORY.fullmatch(code)) is None:
+            return None
+        columns.append(found[1] or found[2])
+    return columns
+
+
+def in_words(name: str, labels: Mapping[str, str]) -> str:
+    """As in "Year = 2001 × Treated" for "C(year)[T.2001]:treated". `labels` are the user's."""
+    if name in labels:
+        return str(labels[name])
+    for key, label in labels.items():
+        if canonical(str(key)) == canonical(name):
+            return str(label)
+    if len(factors := _BETWEEN_FACTORS.split(name)) > 1:
+        return " × ".join(in_words(factor, labels) for factor in factors)
+    if dummy := _DUMMY.fullmatch(name):
+        return f"{in_words(dummy[1] or dummy[2], labels)} = {dummy[3]}"
+    if shift := _SHIFT.fullmatch(name):
+        return f"{in_words(shift[2], labels)} ({shift[1]} {shift[3] or 1})"
+    if power := _POWER.fullmatch(name):
+        return in_words(power[1], labels) + ("²" if power[2] == "2" else "³")
+    return name

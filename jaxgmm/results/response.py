@@ -14,21 +14,24 @@ from jaxgmm.core.checks import confidence_level, flag, unknown
 from jaxgmm.core.distributions import multiplier, reference, two_sided
 from jaxgmm.core.errors import InputError, warn
 from jaxgmm.core.inference.horizons import Horizons, by_term
-from jaxgmm.core.inference.largest_t import Differences
-from jaxgmm.core.inference.wald import restricted, sup_t_width
+from jaxgmm.core.inference.wald import Differences, restricted, sup_t_width
 from jaxgmm.frames.covariates import CovariateReader
-from jaxgmm.results.adjustable import adjustment_remarks
-from jaxgmm.results.estimates import Estimates
+from jaxgmm.results.estimates import Estimates, adjustment_remarks
 from jaxgmm.results.hypothesis import Test, in_brief, wald_test
 from jaxgmm.results.plots import ResponsePicture, draw_response, draw_responses
-from jaxgmm.results.report import Report
-from jaxgmm.results.response_arguments import read_levels, read_path, read_restrictions
-from jaxgmm.results.response_comparison import comparison, read_horizons
-from jaxgmm.results.response_sets import ResponseSets, response_sets
+from jaxgmm.results.response_tests import (
+    ResponseSets,
+    comparison,
+    read_horizons,
+    read_levels,
+    read_path,
+    read_restrictions,
+    response_sets,
+)
 from jaxgmm.results.state import codecs
 from jaxgmm.results.state.stored import stored_by
-from jaxgmm.results.summary import Summary
-from jaxgmm.results.tables.entries import Facts
+from jaxgmm.results.summary import Report, Summary
+from jaxgmm.results.tables import Facts
 
 _PINNED = 1e-10  # of the terms' own variance: what a restriction leaves of their difference's
 _TWO_WAY_BANDS = (

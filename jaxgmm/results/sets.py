@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxgmm.core.solvers.intervals import Intervals
+from jaxgmm.core.solvers.roots import Intervals
 from jaxgmm.results.plots import SetPicture, draw_set
 from jaxgmm.results.state import codecs
 from jaxgmm.results.state.stored import Stored, stored_by
 from jaxgmm.results.summary import Summarized, Summary
-from jaxgmm.results.tables.entries import Facts
+from jaxgmm.results.tables import Facts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,11 +1,13 @@
 """The summary that every result prints as."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
 
-from jaxgmm.results.state.portable import packed, unpacked
+from jaxgmm.core.errors import warn
+from jaxgmm.results.state.stored import packed, unpacked
 from jaxgmm.results.tables import Facts, as_html, as_latex, as_text, number, probability
 
 __all__ = ["Facts", "Summarized", "Summary", "number", "probability"]
@@ -116,3 +118,22 @@ class Summarized:
 
     def _repr_html_(self) -> str:
         return self.summary().to_html()
+
+
+@dataclass
+class Report:
+    facts: Facts = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def fact(self, name: str, value: object) -> None:
+        self.facts.append((name, str(value)))
+
+    def note(self, *texts: str) -> None:
+        self.notes.extend(texts)
+
+    def warn(self, *texts: str) -> None:
+        """Issue each as a warning, and keep it as a note."""
+        self.notes.extend(map(warn, texts))
+
+    def copy(self) -> "Report":
+        return Report(list(self.facts), list(self.notes))

@@ -1,9 +1,12 @@
 """Finished batches on disk. docs/simulation.md describes the format."""
 
+import errno
+import functools
 import io
 import json
 import os
 import re
+import uuid
 import zipfile
 import zlib
 from collections import defaultdict
@@ -14,11 +17,17 @@ import numpy as np
 from numpy.lib.npyio import NpzFile
 
 from jaxgmm.core.errors import InputError, warn
-from jaxgmm.simulation.batches import Batch
-from jaxgmm.simulation.cells import Cell
-from jaxgmm.simulation.generator import GENERATOR
-from jaxgmm.simulation.outputs import Outputs, Schema, schema_of
-from jaxgmm.simulation.writing import make_folder, write_whole
+from jaxgmm.simulation.batches import CHECKED, Batch, Job, Plan, differing_output
+from jaxgmm.simulation.grid import Cell, cells_of
+from jaxgmm.simulation.trial import (
+    GENERATOR,
+    MOST_REPLICATIONS,
+    Collector,
+    Outputs,
+    Schema,
+    Trial,
+    schema_of,
+)
 
 FORMAT = "jaxgmm-checkpoint"
 VERSION = 1
@@ -36,6 +45,9 @@ _DAMAGE = (
     NotImplementedError,
     RuntimeError,
 )
+
+_DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
+_CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS)  # some file systems, for any folder
 
 
 class StoredBatch(NamedTuple):
@@ -261,3 +273,127 @@ def _unpacked(content: bytes, file: _BatchFile, cell: Cell) -> tuple[dict[str, A
 
 def _header_of(archive: NpzFile) -> dict[str, Any]:
     return json.loads(archive["header"].tobytes())
+
+
+def make_folder(folder: Path) -> None:
+    """Make a folder and any that it lies in, so that they outlast a loss of power."""
+    missing = [path for path in (folder, *folder.parents) if not path.exists()]
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        for path in missing:
+            _sync_folder(path.parent)
+    except OSError as error:
+        raise _explained(error, folder) from error
+
+
+def write_whole(path: Path, content: bytes, *, overwrite: bool) -> None:
+    """Write a file. Without `overwrite`, one that is already there is left as it is."""
+    temporary = path.parent / f".{uuid.uuid4().hex}.tmp"
+    try:
+        with open(temporary, "wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        if overwrite:
+            os.replace(temporary, path)
+        else:
+            _publish_if_absent(temporary, path)
+        _sync_folder(path.parent)
+    except OSError as error:
+        raise _explained(error, path.parent) from error
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def _explained(error: OSError, folder: Path) -> OSError:
+    remedy = "Free some space" if error.errno in _DISK_FULL else "Make the folder writable"
+    return OSError(
+        error.errno,
+        f"Cannot write to the checkpoint {folder}: {error.strerror}. Earlier batches are safe. "
+        f"{remedy}, and run again to resume.",
+    )
+
+
+def _sync_folder(folder: Path) -> None:
+    """A file's name is part of its folder, and is not on disk until that is."""
+    try:
+        descriptor = os.open(folder, os.O_RDONLY)
+    except PermissionError:  # Windows opens no folder
+        return
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in _CANNOT_SYNC:
+            raise
+    finally:
+        os.close(descriptor)
+
+
+def _publish_if_absent(temporary: Path, path: Path) -> None:
+    try:
+        os.link(temporary, path)  # unlike a rename, a link fails if the name is taken
+    except OSError:
+        if not path.exists():  # then this file system has no links
+            os.replace(temporary, path)
+
+
+def resume(path: str | os.PathLike[str], job: Job, plan: Plan, collector: Collector) -> Checkpoint:
+    """Hand a folder's batches to the collector, and return it as a checkpoint to write to."""
+    checkpoint = Checkpoint(path, _trial_name(job.trial), job.seed, plan.schemas[0])
+    _verify_unrelated_cell(checkpoint, job, plan.cells)
+    for place in plan.order:
+        cell = plan.cells[place]
+        batches = checkpoint.read(cell, collector.reps, plan.schemas[place])
+        if batches:
+            _verify(checkpoint, job, cell, batches[0], plan.batch_sizes[place])
+        for batch in batches:
+            collector.add(place, batch.start, batch.outputs)
+    checkpoint.claim()
+    return checkpoint
+
+
+def _trial_name(trial: Trial) -> str:
+    """Name a trial without its module, which is __main__ in a script and another on import."""
+    while isinstance(trial, functools.partial):
+        trial = trial.func
+    return str(getattr(trial, "__name__", type(trial).__name__))
+
+
+def _verify_unrelated_cell(checkpoint: Checkpoint, job: Job, cells: list[Cell]) -> None:
+    """If all of this run's cells are new they test nothing, so verify a stored one instead."""
+    values = checkpoint.unrelated_values(cells)
+    if values is None:
+        return
+    own_names = sorted(cells[0].values)
+    if set(values) != set(own_names):
+        raise checkpoint.refusal(
+            f"its grid has the names {sorted(values)}, and this run's has {own_names}"
+        )
+    cell = _rebuilt_cell(values, like=cells[0])
+    if cell is None:
+        return
+    batches = checkpoint.read(cell, MOST_REPLICATIONS, job.program(cell).schema)
+    if batches:
+        _verify(checkpoint, job, cell, batches[0], batch_size=CHECKED)
+
+
+def _rebuilt_cell(values: dict[str, Any], like: Cell) -> Cell | None:
+    """Make a cell of stored values, or return None if JSON cannot have kept values of this kind."""
+    if not all(isinstance(value, int | float | str | None) for value in like.values.values()):
+        return None
+    grid = {name: [values[name]] for name in like.values}
+    for name in like.traced:
+        grid[name] = [float(values[name])]  # a whole float is stored as an integer
+    return cells_of(grid, static=list(like.static))[0]
+
+
+def _verify(
+    checkpoint: Checkpoint, job: Job, cell: Cell, stored: StoredBatch, batch_size: int
+) -> None:
+    """Compute the start of a stored batch again, and refuse the checkpoint if it differs."""
+    name = differing_output(job, cell, stored.start, stored.outputs, batch_size)
+    if name is not None:
+        raise checkpoint.refusal(
+            f"the trial has changed, and no longer gives the stored {name!r} in the cell "
+            f"{cell.text}"
+        )

@@ -1,7 +1,14 @@
-"""The user's trial as a compiled function of a whole batch."""
+"""From a seed, a cell and a replication's number to a key.
+
+Any change here changes the draws, and then `GENERATOR` must change too, so that a checkpoint of the
+other draws is refused.
+"""
 
 import threading
-from typing import NamedTuple
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +17,163 @@ from jax.extend.core import Jaxpr
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxgmm.core.backend import Array
-from jaxgmm.core.moments.jaxprs import live_inputs
-from jaxgmm.core.moments.nesting import inner_jaxprs
-from jaxgmm.core.moments.recent import Recent
-from jaxgmm.simulation.generator import generator_settings, replication_key
-from jaxgmm.simulation.outputs import BYTES_PER_ENTRY, Outputs
-from jaxgmm.simulation.tracing import TracedTrial
+from jaxgmm.core.errors import InputError
+from jaxgmm.core.tracing.cache import Recent, evaluation_key, plain
+from jaxgmm.core.tracing.functions import explain, trace_in_float64
+from jaxgmm.core.tracing.jaxprs import inner_jaxprs, live_inputs, with_constants_as_inputs
+
+_ALGORITHM = "threefry2x32"
+GENERATOR = {
+    "impl": _ALGORITHM,
+    "partitionable": True,
+    "float": "float64",
+    "keys": "sha256-fold-1",
+}
+MOST_REPLICATIONS = 2**32 - 1  # a replication's number is folded into its key as 32 bits
+LARGEST_SEED = 2**63 - 1  # it is passed as a signed 64-bit integer
+
+Outputs: TypeAlias = dict[str, np.ndarray]  # each (replications, ...)
+# Each output's [dtype, shape] in one replication. They are lists, as in a checkpoint's JSON.
+Schema: TypeAlias = dict[str, list[Any]]
+
+BYTES_PER_ENTRY = 8  # as in float64, which no output's dtype exceeds
+_REAL_KINDS = (jnp.floating, jnp.integer, jnp.bool_)
+
+Trial: TypeAlias = Callable[..., Mapping[str, Array]]
+
+
+@contextmanager
+def generator_settings() -> Iterator[None]:
+    """Fix JAX's settings. Each task does so, since a worker's thread starts with the defaults."""
+    with jax.enable_x64(True), jax.threefry_partitionable(True):
+        yield
+
+
+def seed_key(seed: int | Array) -> jax.Array:
+    return jax.random.key(seed, impl=_ALGORITHM)
+
+
+def replication_key(seed: Array, words: Array, number: Array) -> jax.Array:
+    """Fold a cell's `words` (2,), and then a replication's number, into the seed's key."""
+
+    def fold(key: jax.Array, word: jax.Array) -> tuple[jax.Array, None]:
+        return jax.random.fold_in(key, word), None
+
+    # In a loop, the hash is compiled once.
+    return jax.lax.scan(fold, seed_key(seed), jnp.append(words, number.astype(words.dtype)))[0]
+
+
+def checked_outputs(result: object) -> dict[str, jax.Array]:
+    """Return what one replication gave as arrays, or refuse it."""
+    if not isinstance(result, Mapping) or not _has_names(result):
+        raise InputError(
+            f"The trial returned a {type(result).__name__}. It must return a dict of named "
+            f'arrays, such as {{"reject": pvalue < 0.05}}.'
+        )
+    # JAX would sort the names of a plain dict.
+    return OrderedDict((name, _real_array(name, value)) for name, value in result.items())
+
+
+def schema_of(outputs: Outputs) -> Schema:
+    return {name: [str(values.dtype), list(values.shape[1:])] for name, values in outputs.items()}
+
+
+def count_replications(outputs: Outputs) -> int:
+    return len(next(iter(outputs.values())))
+
+
+class Collector:
+    """A collector holds the outputs of every cell, and is filled as batches arrive in any order."""
+
+    def __init__(self, schemas: list[Schema], reps: int) -> None:
+        self.reps = reps
+        self.outputs = [_zeros(schema, reps) for schema in schemas]
+        self.done = np.zeros((len(schemas), reps), bool)  # (cells, replications)
+
+    def add(self, place: int, start: int, outputs: Outputs) -> None:
+        """Keep a batch of the cell at `place`. One from a longer, earlier run is cut to fit."""
+        stop = min(start + count_replications(outputs), self.reps)
+        for name, values in outputs.items():
+            self.outputs[place][name][start:stop] = values[: stop - start]
+        self.done[place, start:stop] = True
+
+    def missing(self, place: int) -> list[list[int]]:
+        """List the start and the stop of each run of replications that a cell still lacks."""
+        changes = np.diff(self.done[place], prepend=True, append=True)
+        return np.flatnonzero(changes).reshape(-1, 2).tolist()
+
+
+def _has_names(result: Mapping[Any, Any]) -> bool:
+    return len(result) > 0 and all(isinstance(name, str) for name in result)
+
+
+def _real_array(name: str, value: Any) -> jax.Array:
+    try:
+        array = jnp.asarray(value)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"The trial's output {name!r} is a {type(value).__name__}. Each output must be a "
+            "number or an array."
+        ) from None
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in _REAL_KINDS):
+        raise InputError(
+            f"The trial's output {name!r} has dtype {array.dtype}. Return real numbers or booleans."
+        )
+    return array
+
+
+def _zeros(schema: Schema, reps: int) -> Outputs:
+    return {name: np.zeros((reps, *shape), dtype) for name, (dtype, shape) in schema.items()}
+
+
+class TracedTrial(NamedTuple):
+    """A trial at some static values, as it ran when it was traced."""
+
+    static: dict[str, Any]
+    traced: tuple[str, ...]  # the names of the grid's floats
+    jaxpr: Jaxpr  # of the constants, a key and those floats
+    constants: list[Array]  # the arrays that the trial closes over
+    schema: Schema
+    digest: bytes  # of the jaxpr, and the same in every process
+    identity: Hashable  # equal in two traces only if they can share their compiled code
+
+
+def trace_trial(trial: Trial, static: dict[str, Any], traced: tuple[str, ...]) -> TracedTrial:
+    def replicate(key: jax.Array, floats: list[jax.Array]) -> dict[str, jax.Array]:
+        named_floats = dict(zip(traced, floats, strict=True))
+        return checked_outputs(trial(key, **static, **named_floats))
+
+    try:
+        with generator_settings():
+            key = jax.eval_shape(lambda: seed_key(0))
+            floats = [jax.ShapeDtypeStruct((), float) for _ in traced]
+            closed, shapes = trace_in_float64(replicate, key, floats)
+    except InputError:
+        raise
+    except Exception as error:  # the trial is the user's, and may raise anything
+        raise _explained(error, traced) from error
+
+    jaxpr = with_constants_as_inputs(closed)
+    content = evaluation_key(jaxpr)
+    return TracedTrial(
+        static=static,
+        traced=traced,
+        jaxpr=jaxpr,
+        constants=[plain(constant) for constant in closed.consts],
+        schema={name: [str(shape.dtype), list(shape.shape)] for name, shape in shapes.items()},
+        digest=content.digest,
+        identity=(content, len(traced), *shapes) if content.is_complete else object(),
+    )
+
+
+def _explained(error: Exception, traced: tuple[str, ...]) -> InputError:
+    message = str(explain(error, "trial"))
+    if traced:
+        message += (
+            f" The grid's floats ({', '.join(traced)}) are traced: list any that sets a shape "
+            "or a branch in static."
+        )
+    return InputError(message)
 
 
 class _Capacity(NamedTuple):

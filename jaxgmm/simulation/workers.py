@@ -1,26 +1,152 @@
-"""The places where batches can run, each with its way of getting the job there."""
+"""A job on its way to another process, which must run the caller's program or refuse.
 
+A function that can be imported is pickled by name, and finds the worker's globals. So the worker
+traces it, checks that the jaxpr is the caller's, and runs that with the caller's constants.
+"""
+
+import itertools
 import pickle
 import sys
 import tempfile
+import threading
+import uuid
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent import futures
 from contextlib import AbstractContextManager, contextmanager
 from importlib import import_module, util
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
-from jaxgmm.core.backend import cached_property
-from jaxgmm.core.backend.concurrency import SPAWN, in_turn
-from jaxgmm.core.backend.devices import cpu_threads
-from jaxgmm.core.errors import InputError
-from jaxgmm.simulation.batches import Job, Task
-from jaxgmm.simulation.outputs import Outputs
-from jaxgmm.simulation.parcels import Parcel, packed
+import jax
+
+from jaxgmm.core.backend import Array, cached_property
+from jaxgmm.core.backend.runtime import (
+    SPAWN,
+    cpu_threads,
+    in_turn,
+    refuse_after_fork,
+    share_accelerator,
+)
+from jaxgmm.core.errors import EstimationError, InputError
+from jaxgmm.core.tracing.cache import Recent
+from jaxgmm.core.tracing.jaxprs import equations, once_per_jaxpr
+from jaxgmm.simulation.batches import Batch, Job, Task, differing_output
+from jaxgmm.simulation.trial import (
+    Outputs,
+    Schema,
+    TracedTrial,
+    Trial,
+    compiled_trial,
+    generator_settings,
+    trace_trial,
+)
+
+_KEPT_JOBS = 4  # in a worker; each holds its trial's data
+ARGUMENTS_REMEDY = (
+    "Give the trial what it needs as arguments, with functools.partial or in the grid, since a "
+    "worker that imports it does not see a global that was changed later."
+)
 
 Submit: TypeAlias = Callable[[Task], futures.Future[Outputs]]
+
+_Receiver: TypeAlias = Callable[[Batch, Outputs], None]
+_Running: TypeAlias = dict[futures.Future[Outputs], Batch]
+
+_IN_FLIGHT = 1024  # submitted batches; the rest wait here, so that a scheduler is never flooded
+
+
+class _Expected(NamedTuple):
+    """The caller's trace, without its jaxpr, which cannot be pickled."""
+
+    static: dict[str, Any]
+    traced: tuple[str, ...]
+    constants: list[Array]
+    schema: Schema
+    digest: bytes
+
+
+class _Contents(NamedTuple):
+    trial: Trial
+    programs: list[_Expected]
+    jax_version: str
+
+
+class Parcel:
+    """A pickled job. A worker opens it once, and then knows it by its token."""
+
+    def __init__(self, content: bytes | Path) -> None:
+        self._token = uuid.uuid4().hex
+        self._content = content  # itself, or the file that holds it
+
+    def run(self, task: Task) -> Outputs:
+        refuse_after_fork()
+        share_accelerator()
+        return _received.get(self._token, self._open).run(task)
+
+    def _open(self) -> "_ReceivedJob":
+        content = self._content
+        try:
+            with generator_settings():  # outside 64-bit mode JAX rounds an array as it is loaded
+                contents = pickle.loads(
+                    content.read_bytes() if isinstance(content, Path) else content
+                )
+        except Exception as error:  # loading imports the user's modules, which may raise anything
+            raise InputError(
+                f"A worker could not load the trial ({type(error).__name__}: {error}). Define it "
+                "at the top level of a module that the workers can import."
+            ) from error
+        return _ReceivedJob(contents)
+
+
+def packed(job: Job, dumps: Callable[[Any], bytes]) -> bytes:
+    programs = [
+        _Expected(each.static, each.traced, each.constants, each.schema, each.digest)
+        for each in job.programs
+    ]
+    try:
+        return dumps(_Contents(job.trial, programs, jax.__version__))
+    except Exception as error:  # an object of the user's may raise anything as it is pickled
+        raise InputError(
+            f"The trial cannot be sent to other processes ({type(error).__name__}: {error}). "
+            "Define it at the top level of a module, and let neither it nor the grid hold such an "
+            "object."
+        ) from error
+
+
+class _ReceivedJob:
+    def __init__(self, contents: _Contents) -> None:
+        self._contents = contents
+        self._programs: dict[int, TracedTrial] = {}
+        self._tracing = threading.Lock()
+
+    def run(self, task: Task) -> Outputs:
+        with self._tracing:
+            if task.program not in self._programs:
+                self._programs[task.program] = self._traced(self._contents.programs[task.program])
+        program = self._programs[task.program]
+        return compiled_trial(program).run(program.constants, task.draws)
+
+    def _traced(self, expected: _Expected) -> TracedTrial:
+        try:
+            program = trace_trial(self._contents.trial, expected.static, expected.traced)
+        except InputError as error:
+            raise InputError(f"On a worker, though not here: {error} {self._remedy}") from error
+        is_same = program.digest == expected.digest
+        if not is_same or list(program.schema.items()) != list(expected.schema.items()):
+            raise InputError(f"The trial is another program on a worker than here. {self._remedy}")
+        return program._replace(constants=expected.constants)
+
+    @property
+    def _remedy(self) -> str:
+        wanted = self._contents.jax_version
+        if wanted != jax.__version__:
+            return f"The worker has JAX {jax.__version__}. Install JAX {wanted} there too."
+        return f"{ARGUMENTS_REMEDY} The workers also need the same code and JAX settings."
+
+
+_received: Recent[_ReceivedJob] = Recent(_KEPT_JOBS)
 
 
 class Workers(ABC):
@@ -140,3 +266,71 @@ def _dumps_by_value(value: Any) -> bytes:
     """Dask and its like come with cloudpickle, which can also send a closure."""
     pickler = import_module("cloudpickle") if util.find_spec("cloudpickle") else pickle
     return pickler.dumps(value)
+
+
+def execute(job: Job, batches: Iterable[Batch], workers: Workers, receive: _Receiver) -> None:
+    """Run the batches, and call `receive` for each as it ends.
+
+    After a failure, those that are already done are still passed on.
+    """
+    if workers.are_elsewhere:
+        receive = _checking_callbacks(job, receive)
+    try:
+        with workers.holding(job) as submit:
+            _execute_by(submit, job, batches, receive)
+    except deaths() as error:
+        raise EstimationError(
+            f"A worker died, or the executor was closed ({type(error).__name__}: {error}). Look "
+            "in the workers' log for the reason, which is often a lack of memory. Run again with "
+            "a checkpoint to resume."
+        ) from error
+
+
+def _execute_by(submit: Submit, job: Job, batches: Iterable[Batch], receive: _Receiver) -> None:
+    waiting = iter(batches)
+    running: _Running = {}
+    try:
+        while True:
+            for batch in itertools.islice(waiting, _IN_FLIGHT - len(running)):
+                task = job.task(batch.cell, batch.start, batch.stop, batch.batch_size)
+                running[submit(task)] = batch
+            if not running:
+                return
+            for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
+                batch = running.pop(future)
+                receive(batch, future.result())
+    finally:
+        _wind_down(running, receive)
+
+
+def _wind_down(running: _Running, receive: _Receiver) -> None:
+    """Cancel the batches that have not started, and pass on those that have succeeded."""
+    for future in running:
+        future.cancel()
+    for future, batch in running.items():
+        if future.done() and not future.cancelled() and future.exception() is None:
+            receive(batch, future.result())
+
+
+def _checking_callbacks(job: Job, receive: _Receiver) -> _Receiver:
+    """A jaxpr does not show what a callback reads, so each cell's first batch is tried here."""
+    checked: set[int] = set()
+
+    def checking(batch: Batch, outputs: Outputs) -> None:
+        if batch.place not in checked and _calls_python(job.program(batch.cell).jaxpr):
+            name = differing_output(job, batch.cell, batch.start, outputs, batch.batch_size)
+            if name is not None:
+                raise InputError(
+                    f"The trial's callback gives another {name!r} on a worker than here. "
+                    f"{ARGUMENTS_REMEDY} Draw random numbers from the key alone."
+                )
+        checked.add(batch.place)
+        receive(batch, outputs)
+
+    return checking
+
+
+@once_per_jaxpr
+def _calls_python(jaxpr: Any) -> bool:
+    """Whether some value in it comes from a callback."""
+    return any("callback" in each.params and bool(each.outvars) for each in equations(jaxpr))

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import jaxgmm as jg
 from jaxgmm.core.covariance import Rows
-from jaxgmm.core.criteria.affine.circle import circle_values, minimize_on_circle, scan_circle
+from jaxgmm.core.criteria.circle import circle_values, minimize_on_circle, scan_circle
 from jaxgmm.core.criteria.reduction import Reduction
 from jaxgmm.core.distributions import clr_pvalue
 from jaxgmm.core.solvers.newton import newton

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from benchmarks import sets
 from benchmarks.set_models import FAMILIES
 from jaxgmm.core.backend import eager
-from jaxgmm.core.criteria.affine.criterion import Affine
-from jaxgmm.core.criteria.system.criterion import System
+from jaxgmm.core.criteria.affine import Affine
+from jaxgmm.core.criteria.system import System
 from jaxgmm.core.estimators import Steps
 
 

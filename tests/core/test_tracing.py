@@ -7,7 +7,7 @@ from helpers import compiles, count_frame, exponential, iv_frame
 from pytest import approx
 
 import jaxgmm as jg
-from jaxgmm.core.moments.jaxprs import Degree, degrees
+from jaxgmm.core.tracing.jaxprs import Degree, degrees
 
 SHIFT = 0.0
 

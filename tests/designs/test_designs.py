@@ -9,8 +9,8 @@ from pytest import approx
 import jaxgmm as jg
 from jaxgmm.__main__ import main
 from jaxgmm.replications.nkpc import nkpc_tests
-from jaxgmm.replications.panel_trial import intervals
-from jaxgmm.replications.switchback_trial import switchback_errors
+from jaxgmm.replications.panel import intervals
+from jaxgmm.replications.switchback import switchback_errors
 
 KEY = jax.random.key(0)
 

@@ -6,9 +6,8 @@ import statsmodels.api as sm
 from pytest import approx
 from scipy import stats
 
-from jaxgmm.core.inference.normal_draws import normal_draws
-from jaxgmm.core.inference.responsiveness import largest_t
-from jaxgmm.core.inference.wald import sup_t_width
+from jaxgmm.core.inference.adjustment import largest_t
+from jaxgmm.core.inference.wald import normal_draws, sup_t_width
 
 
 @pytest.mark.parametrize("size", [40, 520])

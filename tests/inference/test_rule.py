@@ -13,9 +13,8 @@ from pytest import approx
 import jaxgmm as jg
 from benchmarks import sets
 from benchmarks.set_models import FAMILIES
-from jaxgmm.core.criteria.affine import sphere
+from jaxgmm.core.criteria import sphere
 from jaxgmm.core.errors import NOT_CONVERGED
-from jaxgmm.core.inference import inversion
 
 
 def slow(*values):
@@ -274,7 +273,7 @@ def test_absurdly_wide_bounds_leave_a_klm_set_as_it_was_near_the_estimate():
 def test_a_search_that_runs_out_of_points_says_what_it_left_open(monkeypatch):
     model = jg.iv(TWO, iv_frame())
     expected = model.confidence_set("x").intervals
-    monkeypatch.setattr(inversion.level, "_BUDGET", 10)
+    monkeypatch.setattr("jaxgmm.core.inference.sets._BUDGET", 10)
     with pytest.warns(jg.EstimationWarning, match="x is undecided"):
         found = jg.iv(TWO, iv_frame()).confidence_set("x")
     for end in np.ravel(expected):

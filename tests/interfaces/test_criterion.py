@@ -16,19 +16,16 @@ import jaxgmm as jg
 from jaxgmm.core.api.inputs import problem_of
 from jaxgmm.core.covariance import Rows
 from jaxgmm.core.criteria import linear
-from jaxgmm.core.criteria.affine.criterion import Affine
-from jaxgmm.core.criteria.choose import Problem, criterion_for
+from jaxgmm.core.criteria.affine import Affine
+from jaxgmm.core.criteria.evaluators import Compiled, Evaluator, InTrace, OnDevice, Sampled
 from jaxgmm.core.criteria.interface import Criterion
-from jaxgmm.core.criteria.nonlinear.compiled import Compiled
-from jaxgmm.core.criteria.nonlinear.device import OnDevice
-from jaxgmm.core.criteria.nonlinear.evaluator import Evaluator, InTrace
-from jaxgmm.core.criteria.nonlinear.sampled import Sampled
 from jaxgmm.core.estimators import ESTIMATORS, Estimator, Steps
+from jaxgmm.core.estimators.corrections import Windmeijer
+from jaxgmm.core.estimators.estimation import Problem, criterion_for
 from jaxgmm.core.estimators.likelihood import Reweighting
-from jaxgmm.core.estimators.windmeijer import Windmeijer
-from jaxgmm.core.inference.surface import ProfiledCriterion
+from jaxgmm.core.inference.profiles import ProfiledCriterion
 from jaxgmm.core.linear.equation import Equation
-from jaxgmm.core.solvers.bounds import Bounds
+from jaxgmm.core.solvers.solution import Bounds
 
 from .conftest import implementations, on_jax, on_numpy
 
@@ -140,18 +137,18 @@ CASES = {
     "compiled": general(Compiled, curved),
     "sampled": general(Sampled, curved),
     "nonlinear, traced": general(InTrace, curved),
-    "deferred": deferred(linear.Deferred),
-    "deficient": deferred(linear.Deficient, ROOT),
-    "joint": joint(linear.Joint, *HAC),
-    "joint on rows": joint(linear.JointOnRows, *HAC),
-    "joint on clustered rows": joint(linear.JointOnRows, *CLUSTER),
+    "deferred": deferred(linear.LinearCriterion),
+    "deficient": deferred(linear.PseudoInverseCriterion, ROOT),
+    "joint": joint(linear.WithControls, *HAC),
+    "joint on rows": joint(linear.WithControlsOnRows, *HAC),
+    "joint on clustered rows": joint(linear.WithControlsOnRows, *CLUSTER),
     "separable": Case(
-        lambda _: linear.JointSeparable(moments(), SEPARABLE),
+        lambda _: linear.LimlCriterion(moments(), SEPARABLE),
         straight,
         lambda e: e @ e / N * np.eye(4),
     ),
     "classical": Case(
-        lambda _: linear.Classical(moments(), SEPARABLE, N - 4),
+        lambda _: linear.ClassicalCriterion(moments(), SEPARABLE, N - 4),
         straight,
         lambda e: (e @ e - e @ Z @ Z.T @ e) / (N - 4) * np.eye(4),
     ),

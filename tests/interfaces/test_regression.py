@@ -6,10 +6,17 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxgmm.core.backend.linalg import orthonormalize
-from jaxgmm.core.linear.coordinates import Coordinates
 from jaxgmm.core.linear.effects import Effects
-from jaxgmm.core.linear.projections import CrossProducts, NoControls, Projection, Span, WithinGroups
-from jaxgmm.core.linear.regression import cholesky_basis, regress
+from jaxgmm.core.linear.regression import (
+    Coordinates,
+    CrossProducts,
+    NoControls,
+    Projection,
+    Span,
+    WithinGroups,
+    cholesky_basis,
+    regress,
+)
 
 from .conftest import implementations
 

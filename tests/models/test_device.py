@@ -11,7 +11,7 @@ from helpers import count_frame, exponential, iv_frame, linear
 from numpy.testing import assert_allclose
 
 import jaxgmm as jg
-from jaxgmm.core.backend import devices
+from jaxgmm.core.backend import runtime
 
 pytestmark = pytest.mark.slow
 
@@ -48,7 +48,7 @@ def answers(model):
 def test_it_equals_the_usual_path_and_names_the_device(name, monkeypatch):
     expected = answers(MODELS[name]())
     assert "Device" not in MODELS[name]().fit().summary()
-    monkeypatch.setattr(devices, "accelerator", lambda: "Some card (gpu)")
+    monkeypatch.setattr(runtime, "accelerator", lambda: "Some card (gpu)")
     model = MODELS[name]()
     assert_allclose(answers(model), expected, rtol=1e-6)
     assert "Some card (gpu)" in model.fit().summary()
@@ -58,10 +58,10 @@ def test_it_equals_the_usual_path_and_names_the_device(name, monkeypatch):
 WATCHING_TRANSFERS = """
 import jax, numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxgmm.core.backend import devices
+from jaxgmm.core.backend import runtime
 from THIS import MODELS, without_rows
 
-devices.accelerator = lambda: "Some card (gpu)"
+runtime.accelerator = lambda: "Some card (gpu)"
 both = NamedSharding(Mesh(np.array(jax.devices()), ("copies",)), PartitionSpec())
 put = jax.device_put
 jax.device_put = lambda tree: put(tree, both)

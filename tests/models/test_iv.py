@@ -22,7 +22,7 @@ from pytest import approx
 from scipy import stats
 
 import jaxgmm as jg
-from jaxgmm.core.iv import general
+from jaxgmm.core import iv
 
 FRAME = iv_frame()
 COVS = {
@@ -93,7 +93,7 @@ def test_the_cue_is_the_same_by_every_route(cov, monkeypatch):
     reduced = jg.iv(TWO, frame, cov=cov)
     fit, test = reduced.fit(), reduced.test({"x": 1.0})
     assert reduced.criterion(fit.params) == approx(fit.j_test.statistic)
-    monkeypatch.setattr(general, "_SMALL_SIDE", 0)
+    monkeypatch.setattr(iv, "_SMALL_SIDE", 0)
     assert_same(jg.iv(TWO, frame, cov=cov).fit(), fit, rtol=1e-7)
     assert jg.iv(TWO, frame, cov=cov).test({"x": 1.0}).statistic == approx(test.statistic)
 

@@ -12,7 +12,7 @@ from statsmodels.emplike.descriptive import DescStat
 from statsmodels.tools.numdiff import approx_fprime
 
 import jaxgmm as jg
-from jaxgmm.core.backend import devices
+from jaxgmm.core.backend import runtime
 
 both = pytest.mark.parametrize("method", ["el", "et"])
 START = {"a": 0.0, "b": 0.0}
@@ -161,5 +161,5 @@ def test_on_an_accelerator(monkeypatch):
         return [model.fit("el").tidy(), model.fit("twostep", windmeijer=True).tidy()]
 
     expected = fits()
-    monkeypatch.setattr(devices, "accelerator", lambda: "Some card (gpu)")
+    monkeypatch.setattr(runtime, "accelerator", lambda: "Some card (gpu)")
     assert_allclose(fits(), expected, rtol=1e-6, atol=1e-12)

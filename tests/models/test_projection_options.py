@@ -10,10 +10,10 @@ from helpers import bartlett, residualize
 from numpy.testing import assert_allclose
 
 import jaxgmm as jg
-from jaxgmm.core import memory
+from jaxgmm.core import checks
 from jaxgmm.core.inference import horizons
-from jaxgmm.core.linear import groupings
-from jaxgmm.models.projections import local_regression, responses
+from jaxgmm.core.linear import subsamples
+from jaxgmm.models.projections import responses
 
 from .test_panel import dense, panel, project
 
@@ -92,7 +92,7 @@ def test_a_panels_weights_equal_repeated_units(inference):
 
 @pytest.mark.parametrize("by_unit", [False, True])
 def test_a_panels_states_equal_a_dense_regression(by_unit, monkeypatch):
-    monkeypatch.setattr(groupings, "_CHUNK", 100)
+    monkeypatch.setattr(subsamples, "_CHUNK", 100)
     frame = panel(periods=60).assign(on=lambda f: np.sin(f.t + by_unit * f.i) ** 2)
     found = project(frame, exposure="s", state="on", controls="c", lags=1, small_sample=False)
     rows, dummies = dense(frame, 2, 1, ["s"])
@@ -149,7 +149,7 @@ def test_the_sets_print_as_one_table():
 )
 @pytest.mark.filterwarnings("ignore::jaxgmm.EstimationWarning")
 def test_what_would_not_fit_in_memory_is_refused(call, monkeypatch):
-    monkeypatch.setattr(memory, "memory_limit", lambda: 3e8)
+    monkeypatch.setattr(checks, "memory_limit", lambda: 3e8)
     with pytest.raises(jg.InputError, match=r"would need about .* GB of memory, and there are 0.3"):
         call(200_000)
 
@@ -242,7 +242,7 @@ def peak_bytes(work):
 
 def test_a_long_response_takes_no_more_memory_than_its_guard_counts(monkeypatch):
     frame = series(4000)
-    monkeypatch.setattr(local_regression, "_BATCH_ENTRIES", 4e5)
+    monkeypatch.setattr("jaxgmm.models.projections.local._BATCH_ENTRIES", 4e5)
     counted = []
     monkeypatch.setattr(responses, "check_memory", lambda entries, *_: counted.append(entries))
     local("y", frame, lags=1)  # so that imports are not counted

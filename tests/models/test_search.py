@@ -10,12 +10,11 @@ from helpers import count_frame, exponential
 from numpy.testing import assert_allclose
 
 import jaxgmm as jg
-from jaxgmm.core.criteria.nonlinear import scanning
-from jaxgmm.core.inference.surface import ProfiledCriterion
-from jaxgmm.core.solvers import effort
+from jaxgmm.core import progress
+from jaxgmm.core.criteria import nonlinear
+from jaxgmm.core.inference.profiles import ProfiledCriterion
 from jaxgmm.core.solvers.newton import newton
 from jaxgmm.core.solvers.solution import Derivatives
-from jaxgmm.results import progress
 
 START = {"a": 0.0, "b": 0.0}
 
@@ -59,7 +58,7 @@ def test_a_local_search_leaves_a_start_that_has_no_slope():
 
 
 def evaluations(call):
-    with effort.recorded() as record:
+    with progress.recorded() as record:
         call()
     return record.evaluations
 
@@ -81,16 +80,16 @@ def test_a_subsample_screens_a_large_scan_and_changes_no_answer(monkeypatch):
     frame = count_frame(10_000)
     screened = jg.GMM(exponential, frame, START)
     whole = []
-    values = scanning.Remembering.values
+    values = nonlinear.Remembering.values
 
     def counting(self, points, root):
         whole.append(len(points))
         return values(self, points, root)
 
-    monkeypatch.setattr(scanning.Remembering, "values", counting)
+    monkeypatch.setattr(nonlinear.Remembering, "values", counting)
     fits = [screened.fit(method).params for method in ("cue", "onestep")]
     assert sum(whole) < 50
-    monkeypatch.setattr(scanning, "_SUBSAMPLE", 10_000)
+    monkeypatch.setattr(nonlinear, "_SUBSAMPLE", 10_000)
     plain = jg.GMM(exponential, frame, START)
     assert_allclose(fits, [plain.fit(method).params for method in ("cue", "onestep")], rtol=1e-7)
     assert sum(whole) > 300
@@ -134,7 +133,7 @@ def test_a_long_call_shows_progress_where_someone_watches(where, capsys, monkeyp
     with progress.progress("Refused", False):
         time.sleep(0.01)
     shown = ""
-    with progress.progress("Long", None), effort.stage("first step"):
+    with progress.progress("Long", None), progress.stage("first step"):
         while "first step" not in shown:
             shown += capsys.readouterr().err
     assert "Long" in shown and "Short" not in shown and "Refused" not in shown

@@ -12,7 +12,7 @@ from scipy import stats
 from scipy.signal import lfilter
 
 import jaxgmm as jg
-from jaxgmm.replications.size import joint
+from jaxgmm.replications import size
 
 NAMES = [f"x{k}" for k in range(5)]
 
@@ -65,7 +65,7 @@ def test_far_too_many_restrictions_get_a_warning():
 @pytest.mark.filterwarnings("ignore::jaxgmm.EstimationWarning")
 def test_joint_tests_hold_their_size(title):
     rng = np.random.default_rng(1)
-    rates = pd.DataFrame([joint.DESIGNS[title](rng, 0.0) for _ in range(300)]).mean()
+    rates = pd.DataFrame([size.JOINT_DESIGNS[title](rng, 0.0) for _ in range(300)]).mean()
     assert (rates < 0.1).all()
 
 

@@ -16,7 +16,7 @@ from helpers import iv_frame
 from pytest import approx
 
 import jaxgmm as jg
-from jaxgmm.results.state.portable import packed, unpacked
+from jaxgmm.results.state.stored import packed, unpacked
 
 
 def python(code, **environment):

@@ -232,6 +232,8 @@ def test_a_batch_that_was_misread_once_is_kept(tmp_path, monkeypatch):
     seen = set()
 
     def short_at_first(path, mode):
+        if mode != "rb":
+            return open(path, mode)
         content = path.read_bytes()
         is_first = path not in seen
         seen.add(path)

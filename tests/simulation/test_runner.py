@@ -20,9 +20,8 @@ from trials import mean_test
 import jaxgmm as jg
 from jaxgmm.replications.nkpc import nkpc_tests
 from jaxgmm.simulation.batches import Job
-from jaxgmm.simulation.generator import generator_settings
 from jaxgmm.simulation.grid import cells_of
-from jaxgmm.simulation.trial import CompiledTrial
+from jaxgmm.simulation.trial import CompiledTrial, generator_settings
 
 GRID = {"n": [10, 20], "mean": [0.0, 0.5]}
 

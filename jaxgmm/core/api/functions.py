@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxgmm.core.api.inputs import problem_of, rows_of
+from jaxgmm.core.api.programs import fit_task, staged, test_task
 from jaxgmm.core.api.sets import SetRequest, set_task
-from jaxgmm.core.api.staging import staged
-from jaxgmm.core.api.tasks import fit_task, test_task
 from jaxgmm.core.backend import (
     Array,
     Indices,
@@ -21,12 +20,12 @@ from jaxgmm.core.backend import (
 )
 from jaxgmm.core.checks import confidence_level, numeric, whole_number
 from jaxgmm.core.covariance import Covariance, Pilot, Robust, checked
-from jaxgmm.core.criteria.choose import Problem
+from jaxgmm.core.distributions import FewPieces
 from jaxgmm.core.errors import SUCCESS, InputError
 from jaxgmm.core.estimators import choose_estimator, weight_root
+from jaxgmm.core.estimators.estimation import Problem
 from jaxgmm.core.inference.choose import choose_test
 from jaxgmm.core.inference.interface import RobustTest
-from jaxgmm.core.references import FewPieces
 
 _ROBUST = Robust()
 _MOST_PIECES = 100

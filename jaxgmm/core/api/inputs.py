@@ -9,12 +9,11 @@ import numpy as np
 from jaxgmm.core.backend import Array, is_traced
 from jaxgmm.core.checks import numeric, unknown
 from jaxgmm.core.covariance import Covariance, Rows, checked
-from jaxgmm.core.criteria.choose import Problem, check_identified, check_invertible
-from jaxgmm.core.criteria.nonlinear.evaluator import InTrace
+from jaxgmm.core.criteria.evaluators import InTrace
 from jaxgmm.core.errors import InputError
-from jaxgmm.core.moments.parameters import Layout, layout_of
-from jaxgmm.core.moments.program import Sample
-from jaxgmm.core.moments.reading import ColumnType, Offer, read_moments
+from jaxgmm.core.estimators.estimation import Problem, check_identified, check_invertible
+from jaxgmm.core.tracing.parameters import Layout, layout_of
+from jaxgmm.core.tracing.program import ColumnType, Offer, Sample, read_moments
 
 
 def problem_of(

@@ -6,10 +6,13 @@ Shapes are stated beside each array, in these letters:
     d      moments              m      free parameters, or regressors
     k      series, or columns   batch  points that are handled together
 
-Series lie along the last axis, so the moments of a sample are d by n.
+Series lie along the last axis, so the moments of a sample are d by n. The steps that both backends'
+algorithms take come last.
 """
 
-from typing import Any, TypeAlias
+from dataclasses import dataclass, field
+from types import ModuleType
+from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
@@ -17,6 +20,13 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = np.ndarray | jax.Array
 Indices: TypeAlias = NDArray[np.intp]  # positions that are known even under a trace
+
+Record = TypeVar("Record")
+
+PIVOT = 1e-14  # a Cholesky pivot below this share of its diagonal entry is rounding error
+SPAN = 1e-11  # a vector with less than this share of its length left lies in the others' span
+UNROLL = 8  # the most rows worth writing out one by one; compile time grows with their cube
+GRAM_SCHMIDT_PASSES = 2  # the second restores the orthogonality that the first loses
 
 
 def is_traced(tree: object) -> bool:
@@ -55,3 +65,64 @@ def outer(vectors: Array) -> Array:
 def spread_over(vector: Array, other: Array) -> Array:
     """A vector with as many axes as `other`, since JAX can be told to promote no ranks."""
     return vector.reshape((1,) * (other.ndim - 1) + (-1,))
+
+
+def static(**options: Any) -> Any:
+    """A field that is part of the compiled program, and not one of its arguments."""
+    return field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(kw_only_default=True, frozen_default=True, field_specifiers=(static,))
+def pytree(cls: type[Record]) -> type[Record]:
+    """A frozen dataclass with keyword fields, which JAX can take apart."""
+    return jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False, kw_only=True)(cls))
+
+
+def nan_if_singular(xp: ModuleType, factor: Array, matrix: Array) -> Array:
+    """A Cholesky factor, or NaN if one of its pivots is rounding error."""
+    sound = xp.all(diagonal(factor) ** 2 > PIVOT * diagonal(matrix), -1)
+    return xp.where(sound[..., None, None], factor, np.nan)
+
+
+def form_by_elimination(xp: ModuleType, matrix: list[list[Array]], vector: list[Array]) -> Array:
+    """vector' matrix⁻¹ vector, from the entries on and below the diagonal. It uses up the lists."""
+    size = len(vector)
+    floors = [PIVOT * matrix[i][i] for i in range(size)]
+    terms = []
+    for k in range(size):
+        inverse = 1 / xp.where(matrix[k][k] > floors[k], matrix[k][k], np.nan)
+        terms.append(vector[k] ** 2 * inverse)
+        for i in range(k + 1, size):
+            ratio = matrix[i][k] * inverse
+            vector[i] = vector[i] - ratio * vector[k]
+            for j in range(k + 1, i + 1):
+                matrix[i][j] = matrix[i][j] - ratio * matrix[j][k]
+    return sum(terms[1:], terms[0])
+
+
+def normalize(xp: ModuleType, remainder: Array, row: Array) -> tuple[Array, Array]:
+    """What is left of a row as a unit vector, and its length. Both are zero if nothing is."""
+    square = (remainder * remainder).sum(-1)
+    lost = square <= SPAN**2 * (row * row).sum(-1)
+    length = xp.sqrt(xp.where(lost, 1.0, square))
+    unit = remainder * xp.where(lost, 0.0, 1 / length)[..., None]
+    return unit, xp.where(lost, 0.0, length)
+
+
+def moving_sums_by_doubling(series: Array, width: int) -> Array:
+    """Differences of a cumulative sum would be simpler, and lose digits when the mean is large.
+
+    Sums over 1, 2, 4, ... entries are built in turn, and those in `width`'s binary form are added.
+    """
+    count = series.shape[-1] - width + 1
+    parts = []
+    offset = 0
+    reach = 1
+    while reach <= width:
+        if width & reach:
+            parts.append(series[..., offset : offset + count])
+            offset += reach
+        if 2 * reach <= width:
+            series = series[..., :-reach] + series[..., reach:]
+        reach *= 2
+    return sum(parts[1:], parts[0])

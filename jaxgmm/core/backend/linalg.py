@@ -5,9 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxgmm.core.backend.arrays import Array, diagonal, transpose
-from jaxgmm.core.backend.choice import backend_of, namespace
-from jaxgmm.core.backend.shared import PIVOT, SPAN, UNROLL, form_by_elimination
+from jaxgmm.core.backend import backend_of, namespace
+from jaxgmm.core.backend.arrays import (
+    PIVOT,
+    SPAN,
+    UNROLL,
+    Array,
+    diagonal,
+    form_by_elimination,
+    transpose,
+)
 
 _CONTRIBUTES = 1e-6  # a smaller share of a dependent row is rounding, and names no culprit
 

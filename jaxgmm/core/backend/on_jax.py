@@ -1,10 +1,12 @@
 """The primitives on JAX arrays, which can be traced.
 
 Small matrices are handled in elementwise steps. XLA fuses those across a batch, where a library
-call would run once for each matrix.
+call would run once for each matrix. A wide batch on a CPU, such as the points of a scan, also
+becomes the innermost axis, where it fills the processor's vectors.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from types import ModuleType
 
@@ -12,8 +14,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgmm.core.backend import devices, shared, wide
-from jaxgmm.core.backend.arrays import Array, Indices, transpose
+from jaxgmm.core.backend import runtime
+from jaxgmm.core.backend.arrays import (
+    GRAM_SCHMIDT_PASSES,
+    UNROLL,
+    Array,
+    Indices,
+    form_by_elimination,
+    moving_sums_by_doubling,
+    nan_if_singular,
+    normalize,
+    transpose,
+)
 from jaxgmm.core.backend.interface import Arrays, Backend, State, Stretch
 
 _FUSED_PRODUCT = 2048  # multiplications; up to here one fused loop beats a batched matrix product
@@ -21,6 +33,9 @@ _WRITTEN_SUM = 3  # terms; up to here a sum that is written out beats a reductio
 _LARGEST_PEELED = 16  # rows; about here a call to LAPACK for each matrix is as fast
 _NATIVE_WINDOW = 16  # up to this width XLA's own window beats doubling, whose slices fuse badly
 _DIFFERENCE = 1e-4  # relative
+
+_NARROWEST = 32  # problems
+_PERIODS = 10  # that one turn of a loop adds
 
 
 class JaxBackend(Backend):
@@ -48,7 +63,7 @@ class JaxBackend(Backend):
 
     @property
     def pays_for_idle_rows(self) -> bool:
-        return devices.accelerator() is None  # on which the rows run side by side
+        return runtime.accelerator() is None  # on which the rows run side by side
 
     def stored(self, array: Array) -> Array:
         return jax.lax.optimization_barrier(array)
@@ -69,7 +84,7 @@ class JaxBackend(Backend):
         return sum(parts[1:], parts[0])
 
     def cholesky(self, matrix: Array) -> Array:
-        return shared.nan_if_singular(jnp, jnp.linalg.cholesky(matrix), matrix)
+        return nan_if_singular(jnp, jnp.linalg.cholesky(matrix), matrix)
 
     def invert_lower(self, factor: Array) -> Array:
         identity = jnp.broadcast_to(jnp.eye(factor.shape[-1]), factor.shape)
@@ -77,7 +92,7 @@ class JaxBackend(Backend):
 
     def solve_upper(self, triangle: Array, right: Array) -> Array:
         size = triangle.shape[-1]
-        if size > shared.UNROLL:
+        if size > UNROLL:
             return jax.scipy.linalg.solve_triangular(triangle, right)
         solved: dict[int, Array] = {}
         for i in reversed(range(size)):
@@ -86,14 +101,14 @@ class JaxBackend(Backend):
         return jnp.stack([solved[i] for i in range(size)], -2)
 
     def quadratic_form(self, matrix: Array, vector: Array) -> Array:
-        if wide.is_wide(matrix):
-            return wide.quadratic_form(matrix, vector)
+        if _is_wide(matrix):
+            return _wide_quadratic_form(matrix, vector)
         factor = self.cholesky(matrix)
         whitened = jax.scipy.linalg.solve_triangular(factor, vector[..., None], lower=True)
         return (whitened**2).sum((-1, -2))
 
     def orthonormalize(self, rows: Array) -> tuple[Array, Array]:
-        if rows.shape[-2] > shared.UNROLL:
+        if rows.shape[-2] > UNROLL:
             return self._gram_schmidt_in_a_loop(rows)
         return _gram_schmidt_unrolled(rows)
 
@@ -102,10 +117,10 @@ class JaxBackend(Backend):
 
         def add_row(k: Array, basis: jax.Array) -> jax.Array:
             remainder: Array = rows[..., k, :, None]
-            for _ in range(shared.GRAM_SCHMIDT_PASSES):
+            for _ in range(GRAM_SCHMIDT_PASSES):
                 loadings = self.product(basis, remainder)
                 remainder = remainder - self.product(transpose(basis), loadings)
-            unit, _ = shared.normalize(jnp, remainder[..., 0], rows[..., k, :])
+            unit, _ = normalize(jnp, remainder[..., 0], rows[..., k, :])
             return basis.at[..., k, :].set(unit)
 
         basis = jax.lax.fori_loop(0, rows.shape[-2], add_row, jnp.zeros_like(rows))
@@ -118,8 +133,8 @@ class JaxBackend(Backend):
         return jnp.pad(series, [(0, 0)] * (series.ndim - 1) + [(before, after)])
 
     def moving_sums(self, series: Array, width: int) -> Array:
-        if width > _NATIVE_WINDOW or wide.is_wide(series):
-            return shared.moving_sums_by_doubling(series, width)
+        if width > _NATIVE_WINDOW or _is_wide(series):
+            return moving_sums_by_doubling(series, width)
         return _over_windows(series, width, jax.lax.add, 0.0)
 
     def moving_minimum(self, series: Array) -> Array:
@@ -127,13 +142,13 @@ class JaxBackend(Backend):
         return _over_windows(series, 3, jax.lax.min, np.inf)
 
     def sums(self, series: Array) -> Array:
-        if wide.is_wide(series):
-            return wide.sums(series)
+        if _is_wide(series):
+            return _wide_sums(series)
         return series @ jnp.ones(series.shape[-1])  # XLA's own sum is slower
 
     def inner_products(self, left: Array, right: Array) -> Array:
-        if wide.is_wide(left):
-            return wide.inner_products(left, right)
+        if _is_wide(left):
+            return _wide_inner_products(left, right)
         return left @ transpose(right)
 
     def window_gram(self, stretch: Stretch, span: int, width: int) -> Array:
@@ -188,13 +203,47 @@ def _gram_schmidt_unrolled(rows: Array) -> tuple[Array, Array]:
     for k in range(count):
         remainder = rows[..., k, :]
         loadings = jnp.zeros((*batch, k))
-        for _ in range(shared.GRAM_SCHMIDT_PASSES if k else 0):
+        for _ in range(GRAM_SCHMIDT_PASSES if k else 0):
             parts = [(unit * remainder).sum(-1, keepdims=True) for unit in basis]
             explained = sum(part * unit for part, unit in zip(parts, basis, strict=True))
             remainder = remainder - explained
             loadings = loadings + jnp.concatenate(parts, -1)
-        unit, length = shared.normalize(jnp, remainder, rows[..., k, :])
+        unit, length = normalize(jnp, remainder, rows[..., k, :])
         basis.append(unit)
         below = jnp.zeros((*batch, count - k - 1))
         columns.append(jnp.concatenate([loadings, length[..., None], below], -1))
     return jnp.stack(basis, -2), jnp.stack(columns, -1)
+
+
+def _is_wide(batch: Array) -> bool:
+    """For matrices or series (..., k, n)."""
+    if math.prod(batch.shape[:-2]) < _NARROWEST:
+        return False
+    return 0 < batch.shape[-2] <= UNROLL and runtime.accelerator() is None
+
+
+def _wide_sums(series: Array) -> Array:
+    return _accumulated(lambda period: period, series)
+
+
+def _wide_inner_products(left: Array, right: Array) -> Array:
+    return _accumulated(lambda one, other: one[:, None] * other[None], left, right)
+
+
+def _wide_quadratic_form(matrix: Array, vector: Array) -> Array:
+    rows = range(vector.shape[-1])
+    lower = [[matrix[..., i, j] for j in rows[: i + 1]] for i in rows]
+    return form_by_elimination(jnp, lower, [vector[..., i] for i in rows])
+
+
+def _accumulated(term: Callable[..., Array], *series: Array) -> Array:
+    """The sum over periods of `term`, which is given each series' entries as (k, batch)."""
+    *batch, count, span = series[0].shape
+    periods: list[Array] = [part.reshape(math.prod(batch), count, span).T for part in series]
+    shape = jax.eval_shape(jax.vmap(term), *periods).shape[1:]
+
+    def add(total: jax.Array, period: list[Array]) -> tuple[jax.Array, None]:
+        return total + term(*period), None
+
+    total, _ = jax.lax.scan(add, jnp.zeros(shape), periods, unroll=_PERIODS)
+    return jnp.moveaxis(total, -1, 0).reshape(*batch, *shape[:-1])

@@ -5,8 +5,16 @@ from types import ModuleType
 
 import numpy as np
 
-from jaxgmm.core.backend import shared
-from jaxgmm.core.backend.arrays import Array, Indices, transpose
+from jaxgmm.core.backend.arrays import (
+    GRAM_SCHMIDT_PASSES,
+    UNROLL,
+    Array,
+    Indices,
+    moving_sums_by_doubling,
+    nan_if_singular,
+    normalize,
+    transpose,
+)
 from jaxgmm.core.backend.interface import Arrays, Backend, State, Stretch
 
 _CACHED_ENTRIES = 40_000  # a block of this size stays in the processor's cache
@@ -77,7 +85,7 @@ class NumPyBackend(Backend):
             factor = np.linalg.cholesky(matrix)
         except np.linalg.LinAlgError:  # NumPy refuses a whole batch for one bad matrix
             factor = _cholesky_by_columns(matrix)
-        return shared.nan_if_singular(np, factor, matrix)
+        return nan_if_singular(np, factor, matrix)
 
     def invert_lower(self, factor: Array) -> Array:
         """NumPy knows no triangles, and for a large one halving takes a fraction of the time."""
@@ -135,7 +143,7 @@ class NumPyBackend(Backend):
         return rows, triangle
 
     def unrolling_pays(self, size: int, count: int) -> bool:
-        return size <= shared.UNROLL and count >= _UNROLLED_BATCH
+        return size <= UNROLL and count >= _UNROLLED_BATCH
 
     def pad(self, series: Array, before: int, after: int) -> Array:
         # np.pad is several times slower on small arrays.
@@ -147,13 +155,13 @@ class NumPyBackend(Backend):
     def moving_sums(self, series: Array, width: int) -> Array:
         """Doubling keeps a copy of its input for each binary digit, so it gets a few series."""
         if series.size <= _COPIED_ENTRIES:
-            return shared.moving_sums_by_doubling(series, width)
+            return moving_sums_by_doubling(series, width)
         flat = series.reshape(-1, series.shape[-1])
         sums = np.empty((len(flat), flat.shape[1] - width + 1), series.dtype)
         step = max(_CACHED_ENTRIES // flat.shape[1], 1)
         for start in range(0, len(flat), step):
             some = slice(start, start + step)
-            sums[some] = shared.moving_sums_by_doubling(flat[some], width)
+            sums[some] = moving_sums_by_doubling(flat[some], width)
         return sums.reshape(*series.shape[:-1], -1)
 
     def moving_minimum(self, series: Array) -> Array:
@@ -250,9 +258,9 @@ def _gram_schmidt(rows: Array, former: Array) -> tuple[Array, Array]:
     for k in range(count):
         earlier = basis[..., :k, :]
         remainder = rows[..., k, :]
-        for _ in range(shared.GRAM_SCHMIDT_PASSES if k else 0):
+        for _ in range(GRAM_SCHMIDT_PASSES if k else 0):
             loadings = earlier @ remainder[..., None]
             remainder = remainder - (transpose(earlier) @ loadings)[..., 0]
             triangle[..., :k, k] += loadings[..., 0]
-        basis[..., k, :], triangle[..., k, k] = shared.normalize(np, remainder, former[..., k, :])
+        basis[..., k, :], triangle[..., k, k] = normalize(np, remainder, former[..., k, :])
     return basis, triangle

@@ -6,12 +6,11 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from jaxgmm.core.backend import Array, backend_of, is_traced, namespace
-from jaxgmm.core.backend.pytrees import pytree, static
+from jaxgmm.core.backend.arrays import pytree, static
 from jaxgmm.core.covariance.interface import Correction, Covariance, LongRun, Pilot
-from jaxgmm.core.covariance.preparation import Preparation
-from jaxgmm.core.covariance.rows import Rows, round_up
+from jaxgmm.core.covariance.rows import Preparation, Rows, round_up
+from jaxgmm.core.distributions import FewPieces, References
 from jaxgmm.core.errors import InputError
-from jaxgmm.core.references import FewPieces, References
 
 _FEW_CLUSTERS = 20  # below this, a fit's summary doubts the normal approximation
 _LONG_SAMPLE = 50_000  # rows

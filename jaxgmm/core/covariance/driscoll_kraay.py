@@ -6,14 +6,13 @@ from typing import ClassVar, Self
 import numpy as np
 
 from jaxgmm.core.backend import Array
-from jaxgmm.core.backend.pytrees import pytree
+from jaxgmm.core.backend.arrays import pytree
 from jaxgmm.core.covariance.cluster import Clustered, Groups
 from jaxgmm.core.covariance.hac import HAC
 from jaxgmm.core.covariance.interface import LongRun, Pilot
-from jaxgmm.core.covariance.preparation import Preparation
-from jaxgmm.core.covariance.rows import Rows
+from jaxgmm.core.covariance.rows import Preparation, Rows
+from jaxgmm.core.distributions import FewPieces, References
 from jaxgmm.core.errors import InputError
-from jaxgmm.core.references import FewPieces, References
 
 _FEW_PERIODS = 20  # below this, a fit's summary doubts the normal approximation
 

@@ -6,13 +6,12 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from jaxgmm.core.backend import Array, backend_of
-from jaxgmm.core.backend.pytrees import pytree, static
+from jaxgmm.core.backend.arrays import pytree, static
 from jaxgmm.core.checks import whole_number
 from jaxgmm.core.covariance.interface import Covariance, LongRun, Pilot
-from jaxgmm.core.covariance.preparation import Preparation
-from jaxgmm.core.covariance.rows import Rows
+from jaxgmm.core.covariance.rows import Preparation, Rows
+from jaxgmm.core.distributions import FixedTerms, References
 from jaxgmm.core.errors import InputError
-from jaxgmm.core.references import FixedTerms, References
 
 _ROUNDING = 1e-9  # keeps a rule that gives a whole number from being rounded up past it
 

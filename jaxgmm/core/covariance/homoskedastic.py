@@ -4,13 +4,12 @@ from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar
 
 from jaxgmm.core.backend import Array, namespace
-from jaxgmm.core.backend.pytrees import pytree
+from jaxgmm.core.backend.arrays import pytree
 from jaxgmm.core.covariance.interface import Ceiling, Covariance, LongRun, Pilot
-from jaxgmm.core.covariance.preparation import Preparation
 from jaxgmm.core.covariance.robust import Independent
-from jaxgmm.core.covariance.rows import Rows
+from jaxgmm.core.covariance.rows import Preparation, Rows
+from jaxgmm.core.distributions import Asymptotic, References
 from jaxgmm.core.errors import InputError
-from jaxgmm.core.references import Asymptotic, References
 
 
 @dataclass(frozen=True, repr=False)

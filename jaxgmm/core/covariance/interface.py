@@ -13,12 +13,11 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from jaxgmm.core.backend import Array, backend_of, transpose
-from jaxgmm.core.backend.pytrees import static
+from jaxgmm.core.backend.arrays import static
 from jaxgmm.core.checks import listing
-from jaxgmm.core.covariance.preparation import Preparation
-from jaxgmm.core.covariance.rows import Rows
+from jaxgmm.core.covariance.rows import Preparation, Rows
+from jaxgmm.core.distributions import Asymptotic, Classical, FewPieces, References
 from jaxgmm.core.errors import InputError
-from jaxgmm.core.references import Asymptotic, Classical, FewPieces, References
 
 
 class Pilot(NamedTuple):

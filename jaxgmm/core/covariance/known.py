@@ -6,10 +6,9 @@ from typing import ClassVar
 import numpy as np
 
 from jaxgmm.core.backend import Array, namespace
-from jaxgmm.core.backend.pytrees import pytree
+from jaxgmm.core.backend.arrays import pytree
 from jaxgmm.core.covariance.interface import Ceiling, Covariance, LongRun, Pilot
-from jaxgmm.core.covariance.preparation import Preparation
-from jaxgmm.core.covariance.rows import Rows
+from jaxgmm.core.covariance.rows import Preparation, Rows
 
 
 @dataclass(frozen=True, eq=False)

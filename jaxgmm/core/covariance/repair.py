@@ -1,12 +1,19 @@
-"""The one rule for a covariance that can be indefinite, as two-way clustering can.
+"""Variances that cannot be used as they are: indefinite ones, and those that are zero.
 
-If any matrix that a result rests on has a negative eigenvalue, the whole result is computed under
-the covariance's fallback. An efficient fit rests on each V that it inverts, and any other fit on
-its sandwich alone. Tests and sets rest on V everywhere, and share one decision so that they agree.
+If any matrix that a result rests on has a negative eigenvalue, as two-way clustering allows, the
+whole result is computed under the covariance's fallback. An efficient fit rests on each V that it
+inverts, and any other fit on its sandwich alone. Tests and sets rest on V everywhere, and share one
+decision so that they agree.
+
+A fit can also set each cluster's sum of the scores to zero, as when the regressors fit every
+cluster exactly. What is computed is then rounding error, which is recognised beside the size of the
+rows' own scores.
 """
 
 from collections.abc import Callable
 from typing import Any, TypeVar
+
+import numpy as np
 
 from jaxgmm.core.backend import Array, diagonal, namespace
 from jaxgmm.core.backend.linalg import inverse_root
@@ -16,6 +23,9 @@ Result = TypeVar("Result")
 
 _RIDGE = 1e-10  # of each diagonal entry, so that a merely singular matrix passes
 _FLOOR = 1e-290  # and so does one with a row of zeros
+
+SINGULAR = 1e-13  # of the largest eigenvalue: a smaller one is rounding
+CANCELLED = 1e-10  # of the variance that independent rows would give
 
 
 def needs_fallback(long_run: LongRun, matrices: Callable[[], Array]) -> Array | bool:
@@ -65,3 +75,27 @@ def repair_note(where: str) -> str:
         f"The two-way clustered matrix is not positive definite {where}. The sum of the two "
         "one-way matrices is used in its place, which is conservative."
     )
+
+
+def is_singular(variance: Array, typical: float = 0.0) -> bool:
+    """For the V of orthonormal instruments, whose eigenvalues compare.
+
+    `typical` is the size that they should have, in case all of them are rounding.
+    """
+    return count_singular(variance, typical) > 0
+
+
+def count_singular(variance: Array, typical: float = 0.0) -> int:
+    """The number of directions in which such a V is zero."""
+    sizes = np.abs(np.linalg.eigvalsh(variance))
+    return int((sizes <= SINGULAR * max(sizes.max(), typical)).sum())
+
+
+def variances_by_row(series: Array, long_run: LongRun) -> Array:
+    """(k,): of the sums of some series (k, n), if all rows and their copies were independent."""
+    return (series**2 / long_run.copies).sum(-1)
+
+
+def cancels(variances: Array, influence: Array, long_run: LongRun) -> Array:
+    """Which variances (k,) of some estimates are zero, though their influence (k, n) is not."""
+    return namespace(variances).abs(variances) < CANCELLED * variances_by_row(influence, long_run)

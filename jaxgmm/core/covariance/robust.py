@@ -4,11 +4,9 @@ from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar
 
 from jaxgmm.core.backend import Array, backend_of, namespace
-from jaxgmm.core.backend.arrays import spread_over
-from jaxgmm.core.backend.pytrees import pytree
+from jaxgmm.core.backend.arrays import pytree, spread_over
 from jaxgmm.core.covariance.interface import Covariance, LongRun, Pilot
-from jaxgmm.core.covariance.preparation import Preparation
-from jaxgmm.core.covariance.rows import Rows
+from jaxgmm.core.covariance.rows import Preparation, Rows
 
 
 @dataclass(frozen=True, repr=False)

@@ -1,10 +1,18 @@
-"""Where the rows of a sample sit: in time, in units and in clusters, and what each weighs."""
+"""The rows of a sample as a covariance sees them.
 
-from typing import NamedTuple
+`Rows` says where each sits in time, in units and in clusters, what it weighs, and what else the
+covariance asked for. A `Preparation` is what is done to scores before they are weighted: centring,
+spacing in time and prewhitening.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Indices
+from jaxgmm.core.backend import Array, Indices, backend_of, namespace
+from jaxgmm.core.backend.arrays import on_host_if_known, pytree, spread_over, static
+from jaxgmm.core.backend.linalg import least_squares_map
 
 _SIZES_PER_DOUBLING = 4
 _SMALLEST_STEP = 32
@@ -54,3 +62,119 @@ def round_up(size: int) -> int:
     lower_power = 1 << max(size.bit_length() - 1, 0)
     step = max(lower_power // _SIZES_PER_DOUBLING, _SMALLEST_STEP)
     return -(-size // step) * step
+
+
+class TimeGrid(NamedTuple):
+    """An absent period counts as a zero score, so that lags keep their distance."""
+
+    source: Array  # (periods,): the row that holds each
+    present: Array  # (periods,): zero where there is none
+    slots: Array  # (n,): each row's period
+
+    @classmethod
+    def of(cls, rows: Rows, apart: int) -> "TimeGrid | None":
+        """A panel's units are laid end to end, with so many absent periods between them."""
+        if rows.periods is None or (rows.units is None and not rows.has_gaps):
+            return None
+        slots = rows.periods - rows.periods[0]
+        if rows.units is not None:
+            order = np.argsort(rows.units, kind="stable")
+            steps = np.minimum(np.diff(rows.periods[order]), apart + 1)
+            steps[np.diff(rows.units[order]) > 0] = apart + 1
+            slots[order] = np.append(0, np.cumsum(steps))
+        source = np.zeros(slots.max() + 1, int)
+        source[slots] = np.arange(rows.n)
+        present = np.zeros(len(source))
+        present[slots] = 1
+        return cls(source, present, slots)
+
+
+@pytree
+class Preparation:
+    """A linear map from scores (..., d, n) to series (..., d, periods)."""
+
+    n: int  # the real rows
+    center: bool = static(default=False)
+    real: Array | None = None  # (n,): zero on rows that only pad the sample
+    weights: Array | None = None  # (n,), as in `Rows`, and zero there too
+    grid: TimeGrid | None = None
+    is_panel: bool = static(default=False)  # whether the grid holds several units
+    var: Array | None = None  # (d, d): the prewhitening VAR(1)
+
+    @classmethod
+    def of(cls, rows: Rows, center: bool = False) -> Self:
+        return cls(n=rows.n, center=center, weights=rows.weights)
+
+    @classmethod
+    def in_time(cls, rows: Rows, center: bool, reach: int | None = None) -> Self:
+        """`reach` is the longest lag that will count, by default the longest there is."""
+        grid = TimeGrid.of(rows, rows.span - 1 if reach is None else reach)
+        return replace(cls.of(rows, center), grid=grid, is_panel=rows.units is not None)
+
+    @property
+    def factor(self) -> Array | None:
+        """(n,): what takes a moment function's values to scores, or None if they are the same."""
+        return self.real if self.weights is None else self.weights
+
+    @property
+    def nobs(self) -> Any:
+        return self.n if self.weights is None else self.weights.sum().round()
+
+    @property
+    def is_identity(self) -> bool:
+        return not self.center and self.grid is None and self.var is None
+
+    def __call__(self, scores: Array) -> Array:
+        series = self.spaced(scores)
+        if self.var is None:
+            return series
+        xp = namespace(series, self.var)
+        recolor = xp.linalg.inv(xp.eye(len(self.var)) - self.var)
+        return recolor @ self.innovations(series)
+
+    def centred(self, scores: Array) -> Array:
+        """Less their mean, if the covariance is a centred one."""
+        if not self.center:
+            return scores
+        mean = scores.sum(-1, keepdims=True) / self.nobs
+        factor = self.factor
+        return scores - (mean if factor is None else mean * spread_over(factor, mean))
+
+    def spaced(self, scores: Array) -> Array:
+        """Centred and on the time grid, and not prewhitened."""
+        scores = self.centred(scores)
+        if self.grid is not None:
+            scores = scores[..., self.grid.source] * spread_over(self.grid.present, scores)
+        return scores
+
+    def transposed(self, series: Array) -> Array:
+        """The transpose of `spaced`, from periods back to rows, for a sample with no padding."""
+        if self.grid is not None:
+            series = series[..., self.grid.slots]
+        if not self.center:
+            return series
+        weighted = series if self.weights is None else series * spread_over(self.weights, series)
+        return series - weighted.sum(-1, keepdims=True) / self.nobs
+
+    def follows(self, span: int) -> Array:
+        """(1, span - 1): one for each period after the first, or zero if it is padding."""
+        return np.ones((1, span - 1)) if self.real is None else self.real[None, 1:]
+
+    def innovations(self, series: Array) -> Array:
+        """What the VAR leaves of spaced series. The first period is lost."""
+        assert self.var is not None
+        innovations = series[..., 1:] - self.var @ series[..., :-1]
+        return innovations * spread_over(self.follows(series.shape[-1]), innovations)
+
+    def prewhitening(self, scores: Array) -> Self:
+        """The same, with a VAR(1) fitted to these scores (d, n)."""
+        series = self.spaced(scores)
+        to_coefficients, _ = least_squares_map(series[:, :-1] * self.follows(series.shape[-1]))
+        return replace(self, var=on_host_if_known(to_coefficients @ series[:, 1:].T).T)
+
+    def padded(self, length: int) -> Self:
+        def with_zeros(values: Array) -> Array:
+            return backend_of(values).pad(values, 0, length - self.n)
+
+        weights = None if self.weights is None else with_zeros(self.weights)
+        return replace(self, real=with_zeros(np.ones(self.n)), weights=weights)

@@ -1,8 +1,14 @@
-"""What estimators, tests and sets may ask of a criterion."""
+"""What estimators, tests and sets may ask of a criterion.
+
+A `Criterion` evaluates Q and minimises it, each in the way that suits its form. It also hands out
+three views: its moments by row, an `Axis` along which to search for a set, and its `Nuisance`, the
+moments under one null as a process in the free parameters. There, a *point* is a value of those
+parameters, and an *anchor* is a point whose moments the others' are compared with.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from typing import Any, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -10,21 +16,61 @@ import numpy as np
 from jaxgmm.core.backend import Array, Indices, diagonal, namespace, with_entries
 from jaxgmm.core.backend.linalg import inverse_root
 from jaxgmm.core.covariance import LongRun
-from jaxgmm.core.criteria.affine.form import AffineForm
+from jaxgmm.core.criteria.affine_form import AffineForm
 from jaxgmm.core.criteria.linearization import Linearization
-from jaxgmm.core.criteria.nuisance import Nuisance
 from jaxgmm.core.criteria.reduction import Reduction
+from jaxgmm.core.distributions import References
 from jaxgmm.core.errors import ON_EDGE
-from jaxgmm.core.references import References
-from jaxgmm.core.solvers.bounds import Bounds, on_edge
-from jaxgmm.core.solvers.intervals import Intervals
 from jaxgmm.core.solvers.newton import EXACT, newton
-from jaxgmm.core.solvers.solution import Derivatives, Solution
-from jaxgmm.core.solvers.tolerance import Precision
+from jaxgmm.core.solvers.roots import Intervals
+from jaxgmm.core.solvers.solution import Bounds, Derivatives, Precision, Solution, on_edge
 
 # Under a fixed weight the full Gauss-Newton step is tried first. The moments may be so correlated
 # that a damped one would move every parameter to do the work of a single one.
 _BOLD = 100.0
+
+
+class CrossCovariances(NamedTuple):
+    """The moments at some points, against those at every anchor."""
+
+    total: Array  # (points, d)
+    variance: Array  # (points, d, d)
+    cross: Array  # (points, anchors, d, d)
+
+
+class SlopeCovariances(NamedTuple):
+    """The moments' m derivatives and then the moments, at points that have one anchor each."""
+
+    total: Array  # (points, m + 1, d)
+    own: Array  # (points, m + 1, d, d): their covariance with the moments at the point
+    other: Array  # the same with those at its anchor
+
+
+class Nuisance(ABC):
+    may_fold: ClassVar[bool] = False  # whether the moments can turn back, as a square does at zero
+
+    def __init__(self, bounds: Bounds, limits: Bounds) -> None:
+        self.bounds = bounds  # the user's
+        self.limits = limits  # of a search
+
+    @abstractmethod
+    def scan(self) -> Array:
+        """Points (many, m) that fill the range of a search."""
+
+    @abstractmethod
+    def minima(self) -> Solution:
+        """Local minima (starts,) of Q."""
+
+    @abstractmethod
+    def values(self, points: Array) -> Array:
+        """Q, or NaN where it is not known."""
+
+    @abstractmethod
+    def across(self, points: Array, anchors: Array) -> CrossCovariances: ...
+
+    @abstractmethod
+    def along(self, points: Array, anchors: Array, which: Array) -> SlopeCovariances:
+        """`which` (points,) is the place of each point's anchor."""
 
 
 class EarlierSteps(Protocol):

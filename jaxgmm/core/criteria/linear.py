@@ -7,22 +7,19 @@ import numpy as np
 from jaxgmm.core.backend import Array, Indices, cached_property
 from jaxgmm.core.backend.linalg import inverse_root, least_squares_map
 from jaxgmm.core.covariance import LongRun
-from jaxgmm.core.covariance.singular import SINGULAR
-from jaxgmm.core.criteria.affine.criterion import Affine
-from jaxgmm.core.criteria.affine.eigen import separable_arcs
-from jaxgmm.core.criteria.affine.form import AffineForm
+from jaxgmm.core.covariance.repair import SINGULAR
+from jaxgmm.core.criteria.affine import Affine
+from jaxgmm.core.criteria.affine_form import AffineForm
+from jaxgmm.core.criteria.circle import separable_arcs
 from jaxgmm.core.criteria.interface import Criterion, EarlierSteps
 from jaxgmm.core.criteria.linearization import Linearization
 from jaxgmm.core.criteria.reduction import Reduction
-from jaxgmm.core.linear.equation import LinearMoments, OrthonormalMoments
-from jaxgmm.core.linear.kclass import kclass, liml_kappa
-from jaxgmm.core.references import References
-from jaxgmm.core.solvers.bounds import Bounds
-from jaxgmm.core.solvers.intervals import Intervals
+from jaxgmm.core.distributions import References
+from jaxgmm.core.linear.equation import LinearMoments, OrthonormalMoments, kclass, liml_kappa
 from jaxgmm.core.solvers.newton import newton
-from jaxgmm.core.solvers.solution import Derivatives, Solution
+from jaxgmm.core.solvers.roots import Intervals
+from jaxgmm.core.solvers.solution import Bounds, Derivatives, Solution, Tolerance
 from jaxgmm.core.solvers.squares import minimize_squares
-from jaxgmm.core.solvers.tolerance import Tolerance
 
 _SAME_MINIMUM = 1e-6  # two minima whose values are this close were reached twice
 _WITHIN_REACH = Tolerance(relative=0.5, absolute=5)  # a higher well cannot win once controls join

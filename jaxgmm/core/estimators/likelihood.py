@@ -1,22 +1,170 @@
-"""Empirical likelihood and exponential tilting, searched from the minima of the CUE's criterion."""
+"""Empirical likelihood and exponential tilting.
 
+Both minimise the likelihood ratio of the nearest reweighting of the sample under which the moments
+hold. For independent units u_i it is LR(θ) = max over λ of 2 Σ ρ(λ'u_i), as in Newey and Smith
+(2004). It is infinite where zero is outside the units' convex hull, since no weights will do. The
+search starts from the minima of the CUE's criterion.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from jaxgmm.core.backend import Array
+from jaxgmm.core.backend import Array, namespace
 from jaxgmm.core.backend.linalg import inverse_root
 from jaxgmm.core.covariance import LongRun
-from jaxgmm.core.criteria.likelihood import EMPIRICAL, Divergence, Exponential, Likelihood
+from jaxgmm.core.criteria.interface import OnRows
+from jaxgmm.core.criteria.linearization import Linearization
 from jaxgmm.core.errors import ON_EDGE, EstimationError, InputError
+from jaxgmm.core.estimators.estimation import Steps
 from jaxgmm.core.estimators.methods import ContinuouslyUpdated, Estimate, estimate_at
-from jaxgmm.core.estimators.steps import Steps
-from jaxgmm.core.solvers.bounds import on_edge
 from jaxgmm.core.solvers.newton import newton
-from jaxgmm.core.solvers.solution import Solution
+from jaxgmm.core.solvers.solution import Derivatives, Solution, on_edge
+
+_MOST_STEPS = 100  # for λ, which runs off to infinity outside the hull
+_ADDS_UP = 1e-3  # of one unit's probability; on or beyond the hull's edge, some unit loses all
 
 _MOST_ROUNDS = 20
 _INSISTENCE = 100.0  # times the efficient weight's root
+
+
+class DivergenceTerms(NamedTuple):
+    """ρ at each unit. Its slope is negative, and proportional to the unit's probability."""
+
+    value: Array
+    slope: Array
+    curvature: Array
+
+
+class Divergence(ABC):
+    @abstractmethod
+    def __call__(self, index: Array, count: float) -> DivergenceTerms:
+        """At v = λ'u, for so many units."""
+
+
+class Empirical(Divergence):
+    """ρ = log(1 - v).
+
+    Where a probability would exceed one, it goes on as a parabola (Owen, 2001, section 3.14). That
+    changes no maximum, and makes every λ admissible.
+    """
+
+    def __call__(self, index: Array, count: float) -> DivergenceTerms:
+        xp = namespace(index)
+        inner = xp.minimum(index, 1 - 1 / count)
+        beyond = index - inner
+        slope = -1 / (1 - inner)
+        curvature = -(slope**2)
+        value = xp.log1p(-inner) + slope * beyond + curvature * beyond**2 / 2
+        return DivergenceTerms(value, slope + curvature * beyond, curvature)
+
+
+class Exponential(Divergence):
+    """ρ = 1 - exp(v)."""
+
+    def __call__(self, index: Array, count: float) -> DivergenceTerms:
+        xp = namespace(index)
+        slope = -xp.exp(index)
+        return DivergenceTerms(-xp.expm1(index), slope, slope)
+
+
+EMPIRICAL = Empirical()
+
+
+class _Tilted(NamedTuple):
+    """The units at one θ, with their λ."""
+
+    units: Array  # (d, m)
+    multiplier: Array  # λ
+    curve: DivergenceTerms  # times the copies of each unit
+    is_inside: bool  # the hull. If not, λ has run off along the normal of a plane that bounds it.
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    divergence: Divergence
+    on_rows: OnRows
+    long_run: LongRun
+
+    def derivatives(self, thetas: Array) -> Derivatives:
+        """At (batch, p). The Hessian lacks the moments' own curvature."""
+        each = [self._derivatives_at(theta) for theta in thetas]
+        return Derivatives(*map(np.array, zip(*each, strict=True)))
+
+    def linearized(self, theta: Array) -> Linearization:
+        """With G and V under the implied probabilities."""
+        tilted = self._tilted(theta)
+        assert tilted is not None, "the moments are finite at an estimate"
+        weights = self._count * tilted.curve.slope / tilted.curve.slope.sum()
+        units = tilted.units
+        jacobian = np.array([self._units(slope) @ weights for slope in self.on_rows.slopes(theta)])
+        variance = self.long_run.scale * np.asarray((units * weights) @ units.T)
+        return Linearization(
+            np.asarray((units * self.long_run.copies).sum(-1)), jacobian.T, variance
+        )
+
+    def violated(self, theta: Array) -> Array | None:
+        """A combination (d,) of the moments that has one sign in all units, if there is one."""
+        tilted = self._tilted(theta)
+        if tilted is None or tilted.is_inside:
+            return None
+        return tilted.multiplier / float(np.linalg.norm(tilted.multiplier @ tilted.units))
+
+    def _derivatives_at(self, theta: Array) -> Derivatives:
+        tilted = self._tilted(theta)
+        if tilted is None or not tilted.is_inside:
+            return Derivatives(np.array(np.inf), 0 * theta, np.zeros((len(theta), len(theta))))
+        units, multiplier, curve, _ = tilted
+        moves = []  # of each unit's index, with each parameter
+        direct = []
+        for slope in map(self._units, self.on_rows.slopes(theta)):
+            moves.append(multiplier @ slope)
+            direct.append(slope @ curve.slope)
+        moved = namespace(units).stack(moves)
+        bent = moved * curve.curvature
+        cross = np.array(direct) + np.asarray(bent @ units.T)  # the derivative in θ and λ
+        whitened = cross @ inverse_root(np.asarray(-(units * curve.curvature) @ units.T)).T
+        hessian = np.asarray(bent @ moved.T) + whitened @ whitened.T
+        parts = curve.value.sum(), moved @ curve.slope, hessian
+        return Derivatives(*(2 * np.asarray(part) / self.long_run.scale for part in parts))
+
+    def _tilted(self, theta: Array) -> _Tilted | None:
+        """None where the moments are not finite, or their covariance is singular."""
+        units = self._units(self.on_rows.scores(theta))
+        root = inverse_root(np.asarray((units * self.long_run.copies) @ units.T))
+        if not np.isfinite(root).all():
+            return None
+        whitened = root @ units
+        # Empirical likelihood's own probabilities add up to one only inside the hull.
+        point, curve = self._maximum(EMPIRICAL, whitened)
+        is_inside = bool(abs(curve.slope.sum() + self._count) < _ADDS_UP)
+        if is_inside and self.divergence is not EMPIRICAL:
+            point, curve = self._maximum(self.divergence, whitened)
+        return _Tilted(units, point @ root, curve, is_inside)
+
+    def _maximum(self, divergence: Divergence, units: Array) -> tuple[Array, DivergenceTerms]:
+        def curve_at(point: Array) -> DivergenceTerms:
+            parts = divergence(point @ units, self._count)
+            return DivergenceTerms(*(self.long_run.copies * part for part in parts))
+
+        def loss(points: Array, _: Array) -> Derivatives:
+            value, slope, curvature = curve_at(points[0])
+            parts = value.sum(), units @ slope, (units * curvature) @ units.T
+            return Derivatives(*(-2 * np.asarray(part)[None] for part in parts))
+
+        point = newton(loss, np.zeros((1, len(units))), steps=_MOST_STEPS).params[0]
+        return point, curve_at(point)
+
+    def _units(self, scores: Array) -> Array:
+        """From rows (d, n) to one copy of each independent part."""
+        return self.long_run.units(scores) / self.long_run.copies
+
+    @property
+    def _count(self) -> float:
+        return float(self.long_run.pieces(self.long_run.n))
 
 
 class Reweighting(ContinuouslyUpdated):

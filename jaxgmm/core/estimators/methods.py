@@ -1,23 +1,34 @@
-"""The estimators. Each says how it is found, which weight it ends with, and what its errors are."""
+"""One-step, two-step and iterated GMM, and the CUE.
+
+Each estimator says which of an `Estimation`'s steps is its estimate, which weight it ends with, and
+what its errors are. Weights are held as roots R, with R'R the weight, and `weight_root` reads a
+user's.
+"""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
-from jaxgmm.core.backend import Array, backend_of, diagonal, namespace
-from jaxgmm.core.backend.linalg import apply, inverse_root, sandwich
-from jaxgmm.core.checks import choice
+from jaxgmm.core.backend import Array, backend_of, diagonal, is_traced, namespace
+from jaxgmm.core.backend.linalg import apply, inverse_root, rescaled, sandwich
+from jaxgmm.core.checks import choice, listing
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.covariance.repair import repaired
 from jaxgmm.core.criteria.linearization import Bread, Linearization
-from jaxgmm.core.errors import NOT_CONVERGED, NOT_FINITE, UNIDENTIFIED
-from jaxgmm.core.estimators.steps import Steps
+from jaxgmm.core.errors import NOT_CONVERGED, NOT_FINITE, UNIDENTIFIED, InputError
+from jaxgmm.core.estimators.estimation import Steps
 from jaxgmm.core.solvers.solution import Solution
 
 _MOST_ITERATIONS = 500
 _SETTLED = 1e-6  # standard errors; an iteration that stops gaining below this has met rounding
 _NEGATIVE_ZERO = 1e-13  # of its terms: how far rounding can take a variance of zero below that
+
+# For the weight scaled to a unit diagonal.
+_ASYMMETRY = 1e-6  # that a computed inverse may have
+_NEGATIVE = -1e-10  # an eigenvalue that is not a rounded zero
 
 
 class Estimate(NamedTuple):
@@ -217,3 +228,56 @@ def estimate_at(
     status = xp.where(is_sound, status, NOT_FINITE)
     cov = bread.cov(variance)
     return Estimate(found.params, cov, statistic, status, bread.matrix, there)
+
+
+def weight_root(weight: Any, labels: Sequence[Any]) -> Array:
+    """R with R'R = weight, for any positive semi-definite weight of moments with these labels."""
+    moments = len(labels)
+    if hasattr(weight, "reindex"):
+        weight = in_order(weight, labels, "weight")
+    if isinstance(weight, str):
+        raise InputError(f"weight={weight!r} must be a matrix, such as numpy.eye({moments}).")
+    can_be_checked = not is_traced(weight)
+    matrix = np.asarray(weight, float) if can_be_checked else jnp.asarray(weight, float)
+    if matrix.shape != (moments, moments):
+        raise InputError(
+            f"weight has shape {matrix.shape}. It must be {moments} by {moments}, one row a moment."
+        )
+    xp = namespace(matrix)
+    scale = xp.sqrt(xp.where(diagonal(matrix) > 0, diagonal(matrix), 1.0))
+    unit = rescaled(matrix, 1 / scale)
+    root = _checked_root(unit) if can_be_checked else xp.linalg.cholesky(unit).T
+    return root * scale[None]
+
+
+def in_order(matrix: Any, labels: Sequence[Any], name: str) -> Any:
+    """A pandas frame, with its rows and columns in the order of some labels.
+
+    Without all of those it keeps its order, unless a label that it does have says otherwise.
+    """
+    wanted = list(labels)
+    axes = [list(axis) for axis in matrix.axes]
+    if len(axes) != 2 or all(axis == wanted for axis in axes):
+        return matrix
+    if all(len(set(axis)) == len(axis) for axis in [wanted, *axes]) and all(
+        set(wanted) <= set(axis) for axis in axes
+    ):
+        return matrix.reindex(index=wanted, columns=wanted)
+    for axis in axes:
+        is_numbered = axis == list(range(len(wanted)))
+        pairs = zip(axis, wanted, strict=False)
+        if not is_numbered and any(own != label and own in wanted for own, label in pairs):
+            raise InputError(
+                f"The rows and columns of {name} have some of the labels {listing(wanted)}, in "
+                f"other places. Give it all of them, or give {name}.to_numpy() if the order is "
+                "the same."
+            )
+    return matrix
+
+
+def _checked_root(weight: Array) -> Array:
+    if np.isfinite(weight).all() and np.allclose(weight, weight.T, atol=_ASYMMETRY):
+        values, vectors = np.linalg.eigh((weight + weight.T) / 2)
+        if values[0] >= _NEGATIVE and weight.any():
+            return np.sqrt(np.maximum(values, 0))[:, None] * vectors.T
+    raise InputError("weight must be finite, symmetric, positive semi-definite and not zero.")

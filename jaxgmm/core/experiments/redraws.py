@@ -9,21 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgmm.core.backend import Array, Indices, eager, namespace
-from jaxgmm.core.backend.concurrency import in_parallel, refuse_after_fork
-from jaxgmm.core.backend.devices import cpu_threads
 from jaxgmm.core.backend.linalg import quadratic_form
+from jaxgmm.core.backend.runtime import cpu_threads, in_parallel, refuse_after_fork
 from jaxgmm.core.covariance import Covariance, Pilot, Rows, needs_fallback, with_fallback
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.experiments.estimator import Experiment
-from jaxgmm.core.moments.jaxprs import live_inputs
-from jaxgmm.core.moments.tracing import explain, trace_in_float64
+from jaxgmm.core.tracing.functions import explain, trace_in_float64
+from jaxgmm.core.tracing.jaxprs import live_inputs
 
 Sampler = Callable[[Array], Array]  # a key -> a path of assignments (periods,)
 
 _CACHED_ENTRIES = 200_000  # of the regressors in one batch of redraws
 _WIDEST_BATCH = 256
 _LONGEST_CALL = 2**14  # redraws; Ctrl-C cannot interrupt a call
-_ROUNDING = 1e-9  # a redraw that repeats the observed assignment must count, whatever its rounding
+_TIE = 1e-9  # a redraw that repeats the observed assignment must count, whatever its rounding
 _GENERATOR = "threefry2x32"
 
 
@@ -65,7 +64,7 @@ class Randomization:
         def count(first: int) -> int:
             numbers = map(np.int64, (seed, first, min(first + step, reps)))
             with in_parallel():
-                return int(counter(*numbers, np.float64(observed * (1 - _ROUNDING))))
+                return int(counter(*numbers, np.float64(observed * (1 - _TIE))))
 
         with in_parallel(), ThreadPoolExecutor(threads) as pool:
             return Redrawn(observed, sum(pool.map(count, range(0, reps, step))))

@@ -2,12 +2,11 @@
 
 from jaxgmm.core.backend import Indices, is_traced
 from jaxgmm.core.checks import choice, listing
+from jaxgmm.core.distributions import References
 from jaxgmm.core.errors import InputError
-from jaxgmm.core.inference.anderson_rubin import ProjectionAR, SubsetAR
 from jaxgmm.core.inference.conditional import ConditionalAR
-from jaxgmm.core.inference.interface import RobustTest
+from jaxgmm.core.inference.interface import ProjectionAR, RobustTest, SubsetAR
 from jaxgmm.core.inference.score import CLR, JKLM, KLM
-from jaxgmm.core.references import References
 
 TESTS: list[type[RobustTest]] = [SubsetAR, ProjectionAR, ConditionalAR, KLM, JKLM, CLR]
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxgmm.core.backend import Array, Indices
 from jaxgmm.core.backend.linalg import quadratic_form, rescaled
+from jaxgmm.core.checks import check_memory
 from jaxgmm.core.covariance import (
     Covariance,
     LongRun,
@@ -22,18 +23,17 @@ from jaxgmm.core.covariance import (
     with_fallback,
 )
 from jaxgmm.core.covariance.interface import Correction
-from jaxgmm.core.covariance.singular import CANCELLED, variances_by_row
-from jaxgmm.core.criteria.affine.criterion import Affine
-from jaxgmm.core.criteria.whitening import whiten
+from jaxgmm.core.covariance.repair import CANCELLED, variances_by_row
+from jaxgmm.core.criteria.affine import Affine
+from jaxgmm.core.criteria.reduction import whiten
 from jaxgmm.core.distributions import ChiSquared
 from jaxgmm.core.errors import EstimationError, InputError, warn
 from jaxgmm.core.estimators import Steps
 from jaxgmm.core.inference.adjustment import FALSE_ALARMS, Adjusted, Influence, adjust
-from jaxgmm.core.inference.largest_t import Differences
+from jaxgmm.core.inference.profiles import ProfiledCriterion
 from jaxgmm.core.inference.support import Support, support_of
-from jaxgmm.core.inference.surface import ProfiledCriterion
-from jaxgmm.core.memory import check_memory
-from jaxgmm.core.solvers.tolerance import Tolerance
+from jaxgmm.core.inference.wald import Differences
+from jaxgmm.core.solvers.solution import Tolerance
 
 _COPIES = 7  # of the stacked series and of their covariance, that joint inference holds
 _LEAST_LEFT = 1e-8  # of a residual's variance; a row that is fitted exactly has a zero score

@@ -7,9 +7,8 @@ from typing import ClassVar, NamedTuple, Self, final
 import numpy as np
 
 from jaxgmm.core.backend import Array, Indices
-from jaxgmm.core.distributions import ChiSquared, Distribution
+from jaxgmm.core.distributions import ChiSquared, Distribution, References
 from jaxgmm.core.estimators import Steps
-from jaxgmm.core.references import References
 from jaxgmm.core.solvers.solution import Solution
 
 
@@ -129,3 +128,36 @@ class TabulatedTest(RobustTest):
 
     def describe_cutoff(self, level: float) -> str:
         return f"{self.cutoff(level):.4f}, on {self.df} df"
+
+
+class AndersonRubin(TabulatedTest):
+    method = "ar"
+    name = "Anderson-Rubin"
+
+    @property
+    def is_level_set(self) -> bool:
+        return True
+
+    def statistic(self, steps: Steps, at: Solution) -> Array:
+        return at.value
+
+
+class SubsetAR(AndersonRubin):
+    """Each nuisance parameter takes a degree of freedom (Inoue, Jordà and Kuersteiner 2025)."""
+
+    critical = "subset"
+
+    @property
+    def df(self) -> int:
+        return self.excess + len(self.tested)
+
+
+class ProjectionAR(AndersonRubin):
+    """A degree of freedom for each moment: always valid, as the profile is at most the true Q."""
+
+    critical = "projection"
+    valid_on_bounds = True
+
+    @property
+    def df(self) -> int:
+        return self.moments

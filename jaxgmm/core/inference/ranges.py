@@ -17,12 +17,11 @@ from jaxgmm.core.backend import Array, Indices
 from jaxgmm.core.backend.arrays import outer
 from jaxgmm.core.errors import NOT_CONVERGED, ON_EDGE, SUCCESS, EstimationError
 from jaxgmm.core.inference.interface import RobustTest
-from jaxgmm.core.inference.inversion import Inversion, inversion_of
-from jaxgmm.core.inference.surface import ProfiledCriterion
-from jaxgmm.core.solvers.bounds import on_edge
-from jaxgmm.core.solvers.intervals import Intervals
+from jaxgmm.core.inference.profiles import ProfiledCriterion
+from jaxgmm.core.inference.sets import Inversion, inversion_of
 from jaxgmm.core.solvers.newton import Objective, newton
-from jaxgmm.core.solvers.solution import Derivatives
+from jaxgmm.core.solvers.roots import Intervals
+from jaxgmm.core.solvers.solution import Derivatives, on_edge
 
 Smooth: TypeAlias = Callable[[Array], Derivatives]  # φ at points (batch, p)
 

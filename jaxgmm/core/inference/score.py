@@ -7,15 +7,13 @@ import numpy as np
 
 from jaxgmm.core.backend import Array, backend_of, diagonal, namespace, transpose
 from jaxgmm.core.backend.linalg import apply, inverse_root, orthonormalize, product
-from jaxgmm.core.criteria.affine.sphere import shift_minima
 from jaxgmm.core.criteria.interface import Criterion
-from jaxgmm.core.criteria.reduction import Reduction
-from jaxgmm.core.criteria.whitening import Whitened
-from jaxgmm.core.distributions import ChiSquared, clr_pvalue
+from jaxgmm.core.criteria.reduction import Reduction, Whitened
+from jaxgmm.core.criteria.sphere import shift_minima
+from jaxgmm.core.distributions import ChiSquared, References, clr_pvalue
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.estimators import Steps
 from jaxgmm.core.inference.interface import RobustTest, TabulatedTest, Verdict
-from jaxgmm.core.references import References
 from jaxgmm.core.solvers.solution import Solution
 
 _BATCH_ENTRIES = 2e7  # that the points which are handled together may need

@@ -1,20 +1,32 @@
-"""Joint inference from estimates and their covariance alone."""
+"""Joint inference from estimates and their covariance alone.
 
+A Wald test inverts the covariance, and is corrected where the sample cannot estimate that well.
+Sup-t bands and the test by the largest t ratio need only the correlation, so they also serve many
+estimates. Both are simulated from fixed draws.
+"""
+
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxgmm.core.backend import Array
 from jaxgmm.core.backend.linalg import inverse_root, rescaled, sandwich
-from jaxgmm.core.distributions import Distribution, Hotelling, multiplier
+from jaxgmm.core.distributions import Distribution, Hotelling, multiplier, two_sided
 from jaxgmm.core.errors import EstimationError
-from jaxgmm.core.inference.normal_draws import normal_draws
 from jaxgmm.core.inference.support import Support
 
 _SINGULAR = 1e-12  # an eigenvalue of a correlation matrix
 _PINNED = 1e-12  # of its former variance: what a restriction leaves of an estimate that it fixes
 _LEVEL = 0.95
 _TOLERATED = 0.06  # a size up to which the usual p-value stays, as other programs print it
+
+_AT_A_TIME = 5000
+_BATCHES = 20
+DRAWS = _AT_A_TIME * _BATCHES
+_MOST_FOR_SYMMETRIC_ROOT = 500  # entries; with more, it and its products take over a second
+
+Colouring = Callable[[Array], Array]  # from independent draws (draws, k) to correlated ones
 
 
 class Wald(NamedTuple):
@@ -77,3 +89,61 @@ def restricted(values: Array, cov: Array, matrix: Array, gap: Array) -> Restrict
     errors = np.sqrt(np.where(variances > _PINNED * np.diag(cov), variances, 0.0))
     correlation = rescaled(smaller, np.where(errors > 0, 1 / errors, 0.0))
     return Restricted(values - gain @ root @ gap, errors, correlation)
+
+
+class Differences(NamedTuple):
+    values: Array  # (k,)
+    errors: Array
+    correlation: Array  # (k, k)
+    df: Array  # (k,): of each standard error
+
+    def take(self, kept: Array) -> "Differences":
+        correlation = self.correlation[np.ix_(kept, kept)]
+        return Differences(self.values[kept], self.errors[kept], correlation, self.df[kept])
+
+
+def joint_pvalues(differences: Differences) -> Array:
+    """For each ratio, the chance that the largest of all reaches it, from fixed draws."""
+    values, errors, correlation, df = differences
+    ratios = np.abs(values / errors)
+    generator = np.random.default_rng(0)
+    reached = np.zeros(len(values))
+    for normal in normal_draws(correlation, generator):
+        draws = normal / np.sqrt(generator.chisquare(df, normal.shape) / df)
+        reached += (np.abs(draws).max(1)[:, None] >= ratios).sum(0)
+    # Exact limits, which serve where a tail is too small to simulate: one ratio's, and their sum.
+    each = two_sided(ratios[:, None], df)
+    return np.clip(reached / DRAWS, each.max(1), each.sum(1))
+
+
+def normal_draws(correlation: Array, generator: np.random.Generator) -> Iterator[Array]:
+    """`DRAWS` of them, in batches (draws, k). The correlation may be singular."""
+    size = len(correlation)
+    colouring = _symmetric if size <= _MOST_FOR_SYMMETRIC_ROOT else _triangular
+    coloured = colouring(correlation)
+    for _ in range(_BATCHES):
+        yield coloured(generator.standard_normal((_AT_A_TIME, size)))
+
+
+def _symmetric(correlation: Array) -> Colouring:
+    """This root moves smoothly with the correlation, and so does whatever rests on fixed draws."""
+    values, vectors = np.linalg.eigh(correlation)
+    root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
+    return lambda draws: draws @ root
+
+
+def _triangular(correlation: Array) -> Colouring:
+    """A pivoted Cholesky factor. Single precision errs far less than the draws themselves do."""
+    from scipy.linalg.blas import strmm
+    from scipy.linalg.lapack import dpstrf
+
+    factor, pivots, rank, _ = dpstrf(correlation, lower=True)
+    factor[:, rank:] = 0  # LAPACK leaves its work there
+    factor = factor.astype(np.float32, order="F")
+    indices = np.argsort(pivots)
+
+    def coloured(draws: Array) -> Array:
+        pivoted = strmm(1.0, factor, draws.astype(np.float32).T, lower=True, overwrite_b=True)
+        return np.take(pivoted.T, indices, axis=1)
+
+    return coloured

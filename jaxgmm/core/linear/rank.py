@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Indices
-from jaxgmm.core.backend.choice import NUMPY
+from jaxgmm.core.backend import NUMPY, Array, Indices
+from jaxgmm.core.backend.arrays import SPAN
 from jaxgmm.core.backend.linalg import least_squares_map
-from jaxgmm.core.backend.shared import SPAN
 
 _SINGLE = 2.4e-7  # of a value: a few roundings to 32 bits
 _INSPECTED = 256  # rows, evenly spread, that tell how a series was stored

@@ -1,18 +1,21 @@
-"""The strength of instruments, once the controls are partialled out."""
+"""The strength of instruments, once the controls are partialled out.
+
+Each F statistic is a Wald test of some first-stage slopes, under the model's covariance. The
+critical values of the effective F are Montiel Olea and Pflueger's (2013). Their null is that an
+estimator's Nagar bias exceeds a share τ of a worst-case benchmark.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, cached_property
+from jaxgmm.core.backend import NUMPY, Array, cached_property
 from jaxgmm.core.backend.linalg import inverse_root, orthonormalize
 from jaxgmm.core.covariance import LongRun, definite, repair_note
-from jaxgmm.core.covariance.singular import count_singular, variances_by_row
+from jaxgmm.core.covariance.repair import count_singular, variances_by_row
 from jaxgmm.core.errors import warn
-from jaxgmm.core.linear import nagar
-from jaxgmm.core.linear.projections import VANISHED
-from jaxgmm.core.linear.regression import regress
+from jaxgmm.core.linear.regression import VANISHED, regress
 
 _SINGULAR = 1e-12  # of the largest eigenvalue; the instruments are orthonormal, so they compare
 _LEAST_SEEN = 0.02  # of the variance under Robust(), that a clustered one must have
@@ -20,6 +23,15 @@ _MOST_LOST = 0.1  # of the instruments: the directions in which it may be zero
 
 # (a covariance, instruments, a residual v) -> the variance of Σ z_t v_t
 ScoreVariance = Callable[[LongRun, Array, Array], Array]
+
+NAGAR_ESTIMATORS = ("2sls", "liml")
+USUAL_BIAS = 0.1  # τ
+LARGEST_CRITICAL_F = 23.1085  # critical value for that τ, which one instrument has
+
+_LEVEL = 0.95
+_ANGLES = 64  # in the first look at every coefficient
+_ZOOMS = 4
+_ANGLES_IN_A_ZOOM = 17
 
 
 def is_blind(variance: Array, instruments: Array, residual: Array, long_run: LongRun) -> bool:
@@ -121,12 +133,12 @@ class Strength:
         """
         if len(self._slopes) > 1:
             return None
-        if len(self._instruments) == 1 or not effective_f < nagar.LARGEST:
-            return nagar.LARGEST
-        return nagar.critical_value(self.joint_variance(outcome), nagar.USUAL_BIAS, estimator)
+        if len(self._instruments) == 1 or not effective_f < LARGEST_CRITICAL_F:
+            return LARGEST_CRITICAL_F
+        return critical_f(self.joint_variance(outcome), USUAL_BIAS, estimator)
 
     def joint_variance(self, outcome: Array) -> Array:
-        """What `nagar.critical_value` takes, for one regressor."""
+        """What `critical_f` takes, for one regressor."""
         series = np.array([self._regressors[0], outcome])
         errors, _ = orthonormalize(series - series @ self._instruments.T @ self._instruments)
 
@@ -176,3 +188,42 @@ class Strength:
         if used is not self._long_run:
             warn(repair_note("in the first stage"))
         return _Stage(directions @ slopes, directions @ variance @ directions.T)
+
+
+def critical_f(variance: Array, tau: float, estimator: str) -> float:
+    """`variance` (2 d, 2 d) is that of the instruments times each of two orthonormal residuals.
+
+    The first is the first stage's. The second is what that leaves of the reduced form's.
+    """
+    if not np.isfinite(variance).all():
+        return np.nan
+    d = len(variance) // 2
+    # With one instrument the estimators are the same, and both have the highest bound.
+    threshold = (1.0 if d == 1 else _bias_bound(variance, estimator)) / tau
+    shares = np.linalg.eigvalsh(variance[:d, :d]) / np.trace(variance[:d, :d])
+    df = (1 + 2 * threshold) / (shares @ shares + 2 * threshold * shares[-1])
+    return float(NUMPY.special.chndtrix(_LEVEL, df, threshold * df) / df)
+
+
+def _bias_bound(variance: Array, estimator: str) -> float:
+    """The highest bias over the structural error's direction, which includes the infinite β."""
+    step = np.pi / _ANGLES
+    angles = step * np.arange(_ANGLES)
+    for _ in range(_ZOOMS):
+        best = angles[np.nanargmax(_bias(variance, angles, estimator))]
+        angles = best + np.linspace(-step, step, _ANGLES_IN_A_ZOOM)
+        step = angles[1] - angles[0]
+    return float(np.nanmax(_bias(variance, angles, estimator)))
+
+
+def _bias(variance: Array, angles: Array, estimator: str) -> Array:
+    d = len(variance) // 2
+    first, second = variance[:d, :d], variance[d:, d:]
+    cross = (variance[:d, d:] + variance[d:, :d]) / 2
+    sine, cosine = np.sin(angles)[:, None, None], np.cos(angles)[:, None, None]
+    own = sine**2 * first + 2 * sine * cosine * cross + cosine**2 * second
+    shared = sine * first + cosine * cross
+    removed = sine * own if estimator == "liml" else 0.0
+    extremes = np.linalg.eigvalsh(2 * shared - removed)[:, [0, -1]]
+    largest = abs(np.trace(shared - removed, 0, 1, 2)[:, None] - extremes).max(1)
+    return largest / np.sqrt(np.trace(own, 0, 1, 2) * np.trace(first))

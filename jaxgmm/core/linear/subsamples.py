@@ -1,26 +1,82 @@
 """Long series net of fixed effects, on one sample after another that differ in few rows.
 
 Each series is swept of the effects once. A later sample's sums of products then follow from the
-rows that leave and join, and its effects are small corrections, which cost no digits.
+rows that leave and join, and its effects are small corrections, which cost no digits. Passes over
+the rows go by chunks that stay in the processor's cache.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Indices
-from jaxgmm.core.backend.choice import NUMPY
+from jaxgmm.core.backend import NUMPY, Array, Indices
 from jaxgmm.core.backend.linalg import orthonormalize, rescaled
-from jaxgmm.core.linear.effect_equations import EffectEquations
-from jaxgmm.core.linear.groupings import Grouping, chunks, grouping
-from jaxgmm.core.linear.projections import VANISHED
+from jaxgmm.core.linear.effects import EffectEquations
 from jaxgmm.core.linear.rank import Noise, dependences
+from jaxgmm.core.linear.regression import VANISHED
+
+_CHUNK = 2**15  # rows that are worked on together, and stay in the processor's cache
 
 _CANCELLED = 1e-12  # of a swept series' sum of squares: what rounding leaves in a difference
 _LOST = 1e-6  # of the same: a smaller rest has too few digits, as when an outlier has left
 _WELL_CONDITIONED = 1e-6  # an eigenvalue of their correlation; products then keep ten digits
 _SWEEP_ERROR = 1e-13  # of a series' length
+
+
+def chunks(n: int) -> list[slice]:
+    return [slice(first, first + _CHUNK) for first in range(0, n, _CHUNK)]
+
+
+class Grouping(ABC):
+    """For codes (n,) below `size`. A chunk is one of `chunks`."""
+
+    def __init__(self, codes: Array, size: int) -> None:
+        self.codes = codes
+        self.size = size
+
+    @abstractmethod
+    def add_sums(self, totals: np.ndarray, series: Array, chunk: slice) -> None:
+        """To totals (k, size), from series (k, rows)."""
+
+    @abstractmethod
+    def subtract(self, series: np.ndarray, values: Array, chunk: slice) -> None:
+        """From series (k, rows), each row's group's entry of values (k, size)."""
+
+
+def grouping(codes: Array, size: int) -> Grouping:
+    return Runs(codes, size) if (codes[1:] >= codes[:-1]).all() else Scattered(codes, size)
+
+
+class Scattered(Grouping):
+    def add_sums(self, totals: np.ndarray, series: Array, chunk: slice) -> None:
+        for total, row in zip(totals, series, strict=True):
+            np.add.at(total, self.codes[chunk], row)
+
+    def subtract(self, series: np.ndarray, values: Array, chunk: slice) -> None:
+        for row, own in zip(series, values, strict=True):
+            row -= own.take(self.codes[chunk], mode="clip")
+
+
+class Runs(Grouping):
+    """For codes in order, which is several times faster."""
+
+    def __init__(self, codes: Array, size: int) -> None:
+        super().__init__(codes, size)
+        self._starts = {
+            chunk.start: np.flatnonzero(np.diff(codes[chunk], prepend=-1) > 0)
+            for chunk in chunks(len(codes))
+        }
+
+    def add_sums(self, totals: np.ndarray, series: Array, chunk: slice) -> None:
+        starts = self._starts[chunk.start]
+        totals[:, self.codes[chunk][starts]] += np.add.reduceat(series, starts, -1)
+
+    def subtract(self, series: np.ndarray, values: Array, chunk: slice) -> None:
+        starts = self._starts[chunk.start]
+        lengths = np.diff(starts, append=series.shape[-1])
+        series -= np.repeat(values[:, self.codes[chunk][starts]], lengths, -1)
 
 
 class Subsamples:

@@ -1,4 +1,8 @@
-"""Derivatives of a solution from the conditions that it meets, not from the solver's steps."""
+"""Derivatives of a solution from the conditions that it meets, not from the solver's steps.
+
+If x solves conditions(x, inputs) = 0, the implicit function theorem gives its derivative in the
+inputs. So autodiff never goes through a search's loops.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -9,13 +13,14 @@ import numpy as np
 
 from jaxgmm.core.backend import Array
 from jaxgmm.core.backend.linalg import pseudo_inverse
-from jaxgmm.core.solvers.bounds import Bounds
-from jaxgmm.core.solvers.gradients import reversible
+from jaxgmm.core.solvers.solution import Bounds
 
 Inputs = TypeVar("Inputs")
 Outputs = TypeVar("Outputs")
 
 _FLAT = 1e-13  # a direction this weakly held by the conditions is taken not to move
+
+Scalar = Callable[[Array], Array]
 
 
 def implicit(
@@ -62,3 +67,24 @@ def without_derivative(value: Array, source: Array) -> Array:
 @without_derivative.defjvp
 def _unknown_derivative(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
     return primals[0], tangents[1] * jnp.nan
+
+
+def reversible(function: Scalar, at: Array) -> Scalar:
+    """The same function of a vector like `at`, in a form that jax.grad can go through."""
+    try:
+        jax.eval_shape(jax.grad(function), at)
+    except ValueError:  # as for a while_loop
+        return _by_forward_mode(function)
+    return function
+
+
+def _by_forward_mode(function: Scalar) -> Scalar:
+    wrapped = jax.custom_jvp(lambda point: function(point))
+
+    @wrapped.defjvp
+    def derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        axes = jnp.eye(len(primals[0]))
+        values, gradient = jax.vmap(lambda axis: jax.jvp(function, primals, (axis,)))(axes)
+        return values[0], gradient @ tangents[0]
+
+    return wrapped

@@ -9,12 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgmm.core.backend import Array, diagonal, namespace
-from jaxgmm.core.backend.concurrency import refuse_after_fork
 from jaxgmm.core.backend.linalg import inverse_root
+from jaxgmm.core.backend.runtime import refuse_after_fork
 from jaxgmm.core.errors import NOT_CONVERGED, NOT_FINITE, SUCCESS, InputError
-from jaxgmm.core.solvers.bounds import Bounds
-from jaxgmm.core.solvers.gradients import reversible
-from jaxgmm.core.solvers.solution import Solution
+from jaxgmm.core.solvers.implicit import reversible
+from jaxgmm.core.solvers.solution import Bounds, Solution
 
 _MOST_STEPS = 20_000
 _RIDGE = 1e-10  # of the curvature's diagonal, so that a flat direction can still be whitened

@@ -1,13 +1,33 @@
-"""Every stretch on which a function of one variable is at most zero."""
+"""Every interval on which a function of one variable is at most zero.
+
+The function is sampled with its slope. Between two samples, the cubic that matches both says where
+it may cross zero, or turn close to it, and those points are sampled next. `refine` does that on
+known arrays. `refine_in_rounds` does it with arrays of fixed sizes, so that it can be compiled. The
+operations on unions of intervals, each a sorted list of pairs, come first.
+"""
 
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxgmm.core.backend import Array
-from jaxgmm.core.solvers.gaps import FIRST_LOOKS, SLOW_ROUNDS, Gaps, Samples
-from jaxgmm.core.solvers.intervals import Intervals, joined, runs
+from jaxgmm.core.backend import Array, Indices, backend_of, namespace
+from jaxgmm.core.solvers.scans import lowest
+
+Intervals: TypeAlias = list[tuple[float, float]]
+
+_CROWD = 5  # ends; a narrow piece and its two neighbours have four
+
+CLOSE = 1e-7  # a value from which one more Newton step leaves about its square
+FIRST_LOOKS = 2  # rounds in which every turn is followed: a narrow well shows little at its rim
+TURNING_ROUNDS = 10  # noisy slopes would suggest turns without end
+SLOW_ROUNDS = 4  # after which a crossing that the cubic has not settled is also cut
+
+_SLOPE_NOISE = 1e-7  # a relative change over a gap that is noise in the slopes
+_MARGIN = 0.05  # of a gap; a new point stays this far from its ends, so that it tells something new
+_CUBIC_STEPS = 8
 
 # points -> values and slopes; a value that is not finite counts as above zero
 Curve: TypeAlias = Callable[[Array], tuple[Array, Array]]
@@ -18,6 +38,164 @@ _QUARTERS = (0.25, 0.5, 0.75)
 _EDGE_ROUNDS = 3  # each finds four times as closely where the values stop being finite
 _MOST_EDGES = 6  # edges between an accepted value and a failure, that are found exactly
 _BESIDE = 1000  # resolutions: near enough to show that a value fails at one point alone
+
+_WIDTH = 8  # points in a round
+_MOST_COMPILED_ROUNDS = 80  # after the scan; every other one halves a bracket, which a jump needs
+_SPARE = 64  # places for further points, and so many more for each piece that there is room for
+_SPARE_PER_PIECE = 16
+_FIRST = -1e300  # the prospect of an open crossing, which goes before any turn
+
+
+def runs(marked: Array) -> Indices:
+    """Where each run of marked entries starts, and where it has stopped: (runs, 2)."""
+    padded = np.array([False, *marked, False])
+    return np.flatnonzero(padded[1:] != padded[:-1]).reshape(-1, 2)
+
+
+def around(x: Array, marked: Array) -> Intervals:
+    """Each run of marked points, out to the unmarked point on either side."""
+    points = x.tolist()
+    widened = [
+        (points[max(first - 1, 0)], points[min(stop, len(x) - 1)]) for first, stop in runs(marked)
+    ]
+    return joined(widened, 0.0)
+
+
+def joined(pieces: Intervals, gap: float) -> Intervals:
+    """With every gap up to this width closed."""
+    kept: Intervals = []
+    for low, high in pieces:
+        if kept and low - kept[-1][1] <= gap:
+            low, former = kept.pop()
+            high = max(high, former)
+        kept.append((low, high))
+    return kept
+
+
+def without_slivers(pieces: Intervals, ends: Array, width: float) -> Intervals:
+    """With narrow gaps closed, also those between a piece and an end of the range."""
+    first, last = ends
+    return [
+        (first if low - first <= width else low, last if last - high <= width else high)
+        for low, high in joined(pieces, width)
+    ]
+
+
+def with_fragments(failed: Intervals, pieces: Intervals, gap: float) -> Intervals:
+    """The failed ranges, grown over the ends of pieces nearby, and any other crowd of ends."""
+    ends = np.ravel(pieces)
+    crowds = joined(sorted([*failed, *((end, end) for end in ends)]), gap)
+    return [
+        (low, high)
+        for low, high in crowds
+        if any(low <= start <= high for start, _ in failed)
+        or ((ends >= low) & (ends <= high)).sum() >= _CROWD
+    ]
+
+
+def without(pieces: Intervals, removed: Intervals) -> Intervals:
+    ends = [-np.inf, *np.ravel(removed), np.inf]
+    gaps = list(zip(ends[::2], ends[1::2], strict=True))
+    common = ((max(a, low), min(b, high)) for a, b in pieces for low, high in gaps)
+    return [(low, high) for low, high in common if low < high]
+
+
+class Samples(NamedTuple):
+    x: Array  # increasing
+    value: Array  # infinite where it cannot be computed
+    slope: Array
+
+    def zeros(self) -> Array:
+        """For each gap, where the sign changes in it, if it does."""
+        xp = namespace(self.x)
+        left = Samples(*(part[:-1] for part in self))
+        right = Samples(*(part[1:] for part in self))
+        is_left = xp.abs(left.value) <= xp.abs(right.value)
+        x, value, slope = (xp.where(is_left, *pair) for pair in zip(left, right, strict=True))
+        step = xp.nan_to_num(value / slope, posinf=0, neginf=0)
+        # A crossing that was not settled is put at its positive side, so that no stretch shrinks.
+        positive = xp.where(left.value <= 0, right.x, left.x)
+        return xp.clip(xp.where(xp.abs(value) <= CLOSE, x - step, positive), left.x, right.x)
+
+
+class Gaps(NamedTuple):
+    """Between neighbouring samples, the cubic in t from 0 to 1 that matches both ends."""
+
+    left: Array
+    width: Array
+    cubic: tuple[Array, Array, Array, Array]  # from the highest power down
+    nearest: Array  # the end value that is nearer zero, without its sign
+    change: Array  # over the gap, at the steeper end's slope
+    crosses: Array
+    has_failure: Array  # whether an end is not finite
+
+    @classmethod
+    def between(cls, samples: Samples) -> "Gaps":
+        xp = namespace(samples.x)
+        width = xp.diff(samples.x)
+        first = samples.value[:-1]
+        last = samples.value[1:]
+        first_slope = samples.slope[:-1] * width
+        last_slope = samples.slope[1:] * width
+        cube = 2 * (first - last) + first_slope + last_slope
+        square = 3 * (last - first) - 2 * first_slope - last_slope
+        return cls(
+            left=samples.x[:-1],
+            width=width,
+            cubic=(cube, square, first_slope, first),
+            nearest=xp.minimum(xp.abs(first), xp.abs(last)),
+            change=xp.maximum(xp.abs(first_slope), xp.abs(last_slope)),
+            crosses=((first <= 0) != (last <= 0)) & xp.isfinite(width),
+            has_failure=xp.isinf(first) | xp.isinf(last),
+        )
+
+    def take(self, indices: Array) -> "Gaps":
+        return jax.tree.map(lambda part: part[indices], self)
+
+    def at(self, shares: Array | float) -> Array:
+        return self.left + self.width * shares
+
+    def are_open(self, resolution: Array | float) -> Array:
+        """Whether each holds a crossing that is not settled."""
+        return self.crosses & (self.width > resolution) & (self.nearest > CLOSE)
+
+    def roots(self) -> Array:
+        """The cubic's, as shares of gaps over which the sign changes. NaN where an end failed."""
+        backend = backend_of(self.left)
+        xp = backend.xp
+        cube, square, slope, first = self.cubic
+
+        def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
+            t, low, high, number = state
+            value = ((cube * t + square) * t + slope) * t + first
+            is_before = (value <= 0) == (first <= 0)
+            low = xp.where(is_before, t, low)
+            high = xp.where(is_before, high, t)
+            trial = t - value / ((3 * cube * t + 2 * square) * t + slope)
+            t = xp.where((trial >= low) & (trial <= high), trial, (low + high) / 2)
+            return t, low, high, number + 1
+
+        chord = -first / (cube + square + slope)
+        start = chord, xp.zeros_like(chord), xp.ones_like(chord), xp.zeros((), int)
+        shares = backend.while_loop(lambda state: state[-1] < _CUBIC_STEPS, step, start)[0]
+        return xp.where(xp.isfinite(chord) & (shares > 0) & (shares < 1), shares, np.nan)
+
+    def turns(self) -> Array:
+        """Where the cubic comes nearest to zero, as shares of the gaps, or NaN if at an end."""
+        xp = namespace(self.left)
+        cube, square, slope, value = self.cubic
+        side = xp.where(value <= 0, -1.0, 1.0)
+        turn = slope / (-square - side * xp.sqrt(square * square - 3 * cube * slope))
+        return xp.where((turn > 0) & (turn < 1), xp.clip(turn, _MARGIN, 1 - _MARGIN), np.nan)
+
+    def prospects(self, number: Array | int, resolution: Array | float) -> Array:
+        """The lower, the likelier that a turn hides two crossings. Infinite if not worth a look."""
+        xp = namespace(self.left)
+        worthwhile = ~self.crosses & (self.width > resolution) & xp.isfinite(self.turns())
+        worthwhile &= (self.change > _SLOPE_NOISE * (1 + self.nearest)) & (number < TURNING_ROUNDS)
+        is_steep = (2 * self.change > self.nearest) & (self.nearest > CLOSE)
+        worthwhile &= is_steep | (number < FIRST_LOOKS)
+        return xp.where(worthwhile, self.nearest - self.change, np.inf)
 
 
 def differenced(function: Callable[[Array], Array], step: float, high: float) -> Curve:
@@ -112,3 +290,67 @@ def stretches(samples: Samples) -> Intervals:
         ends.append(samples.x[-1])
     # Two unsettled crossings around one positive point meet there.
     return joined(list(zip(ends[::2], ends[1::2], strict=True)), 0.0)
+
+
+class Refined(NamedTuple):
+    samples: Samples  # followed by unused places, whose x is infinite
+    details: Any  # what the function gave besides, for each of them
+    is_settled: Array
+
+
+class _RoundState(NamedTuple):
+    samples: Samples
+    details: Any
+    wanted: Array  # the next round's points, with NaN for a place that is not needed
+    number: Array  # of rounds since the scan; negative during it
+
+
+def refine_in_rounds(
+    curve: Callable[[Array], tuple[Samples, Any]], scan: Array, resolution: Array, pieces: int
+) -> Refined:
+    """`curve` may leave out a point by making its x infinite. It is also given NaN to pass over."""
+    room = len(scan) + _SPARE + _SPARE_PER_PIECE * pieces
+    scan = jnp.pad(jnp.sort(scan), (0, -len(scan) % _WIDTH), constant_values=np.nan)  # NaN last
+    scan = scan.reshape(-1, _WIDTH)
+    length = jnp.maximum(jnp.isfinite(scan[:, 0]).sum(), 1)  # in rounds
+    traced = jax.jit(curve)  # so that finding its shapes costs no trace of its own
+
+    def step(state: _RoundState) -> _RoundState:
+        def with_new(old: jax.Array, new: jax.Array) -> jax.Array:
+            return old.at[-_WIDTH:].set(new)
+
+        samples, details = jax.tree.map(with_new, state[:2], traced(state.wanted))
+        samples, details = _in_order(samples, details)
+        number = state.number + 1
+        called_for = _called_for(Gaps.between(samples), number, resolution)
+        return _RoundState(
+            samples, details, jnp.where(number < 0, scan[length + number], called_for), number
+        )
+
+    def running(state: _RoundState) -> Array:
+        has_room = jnp.isinf(state.samples.x[-_WIDTH]) & (state.number < _MOST_COMPILED_ROUNDS)
+        return (state.number < 0) | (has_room & jnp.isfinite(state.wanted).any())
+
+    def blank(shape: jax.ShapeDtypeStruct) -> jax.Array:
+        return jnp.zeros((room, *shape.shape[1:]), shape.dtype)
+
+    samples, details = jax.tree.map(blank, traced.eval_shape(scan[0]))
+    start = _RoundState(samples._replace(x=samples.x + np.inf), details, scan[0], -length)
+    end = jax.lax.while_loop(running, step, start)
+    return Refined(end.samples, end.details, ~jnp.isfinite(end.wanted).any())
+
+
+def _in_order(samples: Samples, details: Any) -> tuple[Samples, Any]:
+    samples = samples._replace(x=jnp.where(jnp.isfinite(samples.x), samples.x, np.inf))
+    order = jnp.argsort(samples.x)
+    return jax.tree.map(lambda part: part[order], (samples, details))
+
+
+def _called_for(gaps: Gaps, number: Array, resolution: Array) -> Array:
+    prospects = jnp.where(gaps.are_open(resolution), _FIRST, gaps.prospects(number, resolution))
+    indices, is_wanted = lowest(prospects, _WIDTH)
+    gaps = gaps.take(indices)
+    roots = gaps.roots()
+    halves = jnp.isnan(roots) | ((number >= SLOW_ROUNDS) & (number % 2 == 1))
+    shares = jnp.where(gaps.crosses, jnp.where(halves, 0.5, roots), gaps.turns())
+    return jnp.where(is_wanted, gaps.at(shares), np.nan)

@@ -5,9 +5,8 @@ import numpy as np
 from jaxgmm.core.backend import Array, namespace
 from jaxgmm.core.backend.linalg import orthonormalize, solve_triangle
 from jaxgmm.core.errors import NOT_FINITE, SUCCESS
-from jaxgmm.core.solvers.bounds import Bounds
 from jaxgmm.core.solvers.newton import newton
-from jaxgmm.core.solvers.solution import Derivatives, Solution
+from jaxgmm.core.solvers.solution import Bounds, Derivatives, Solution
 
 
 def minimize_squares(rows: Array, centre: Array, bounds: Bounds) -> Solution:

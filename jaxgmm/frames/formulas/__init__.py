@@ -7,8 +7,7 @@ all rows, drops the rows that lack a value, and codes the terms as numbers on th
 formulaic is slow to import, so each function that needs it imports it when called.
 """
 
-from jaxgmm.frames.formulas.encoding import Encoded, Origin
-from jaxgmm.frames.formulas.matrix import ModelMatrix
+from jaxgmm.frames.formulas.matrix import Encoded, ModelMatrix, Origin
 from jaxgmm.frames.formulas.parsing import Parts, parse
 
 __all__ = ["Encoded", "ModelMatrix", "Origin", "Parts", "parse"]

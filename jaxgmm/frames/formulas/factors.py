@@ -11,13 +11,21 @@ import pandas as pd
 from pandas.api import types
 from pandas.api.extensions import ExtensionArray
 
-from jaxgmm.core.checks import unknown
+from jaxgmm.core.checks import listing, unknown
 from jaxgmm.core.errors import InputError, quietly
 from jaxgmm.frames.conversion import has_numeric_levels
-from jaxgmm.frames.formulas.parsing import EXAMPLE, Parts, Terms
-from jaxgmm.frames.formulas.scope import Scope
-from jaxgmm.frames.formulas.transforms import FactorValue, taken, unwrapped
-from jaxgmm.frames.formulas.uses import Use, is_code, is_column, names_in, uses_of
+from jaxgmm.frames.formulas.parsing import (
+    EXAMPLE,
+    Parts,
+    Shift,
+    Terms,
+    Use,
+    is_code,
+    is_column,
+    names_in,
+    uses_of,
+)
+from jaxgmm.frames.formulas.transforms import FactorValue, Scope, taken, unwrapped
 from jaxgmm.frames.labels import (
     check_lookalikes,
     check_precision,
@@ -29,11 +37,14 @@ from jaxgmm.frames.timeline import Timeline
 if TYPE_CHECKING:
     from formulaic.parser.types import Factor
 
+
 COUNTS_ROWS = re.compile(r"\.(diff|shift|rolling|pct_change)\(")  # pandas' methods know no periods
 
 _FEW_ROWS = 40  # on which a factor must give what it gives among all
 _CUBIC_SPLINES = {"cr", "cs", "cc"}  # formulaic's, whose knots depend on the distinct values alone
 _MOST_COPIES = 5e7  # of rows, that frequency weights may be spelt out to
+
+Variable = tuple[str, tuple[Shift, ...]]  # a column, at some lag
 
 
 def follows_order(factor: "Factor") -> bool:
@@ -278,3 +289,28 @@ def _as_frame(value: FactorValue) -> pd.DataFrame:
     if isinstance(plain, dict | pd.Series | pd.DataFrame):
         return pd.DataFrame(plain)
     return pd.DataFrame(np.atleast_1d(plain))
+
+
+def role_concerns(parts: Parts[Terms], factors: Factors) -> list[str]:
+    """Warn of controls and instruments that are computed from an endogenous variable."""
+
+    def variables(terms: Terms) -> set[Variable]:
+        codes = (factor for term in terms for factor in term.factors)
+        uses = (use for code in codes if not COUNTS_ROWS.search(code.expr) for use in uses_of(code))
+        return {(use.name, use.shifts) for use in uses if use.name in factors.columns}
+
+    exogenous = parts.controls + parts.instruments
+    alone = tuple(term for term in parts.controls if len(variables((term,))) == 1)
+    endogenous: set[Variable] = set()
+    for term in parts.endogenous:
+        own = variables((term,))
+        # In x:w, a w that is declared exogenous elsewhere leaves x to be the endogenous one.
+        endogenous |= own if len(own) == 1 else own - variables(alone + parts.instruments)
+    suspects = [term for term in exogenous if variables((term,)) & endogenous]
+    if not suspects:
+        return []
+    names = sorted({name for name, _ in variables(tuple(suspects)) & endogenous})
+    return [
+        f"{listing(map(str, suspects))} counts as exogenous, but is computed from the endogenous "
+        f"{listing(names)}. Unless that is meant, instrument it too, as in [x + x:w ~ z + z:w]."
+    ]

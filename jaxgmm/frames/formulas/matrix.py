@@ -1,24 +1,176 @@
-"""A formula's terms as arrays, on the rows that have a value for them all."""
+"""From the factors' values to columns of numbers: dummies, contrasts and interactions."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+import importlib
+import math
+from collections.abc import Container, Mapping
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from pandas.api import types
 
 from jaxgmm.core.backend import cached_property
+from jaxgmm.core.checks import check_memory, listing
 from jaxgmm.core.errors import InputError
-from jaxgmm.frames.conversion import check_levels
-from jaxgmm.frames.formulas.encoding import Encoded, Origin, base_names, encode, on_rows
-from jaxgmm.frames.formulas.factors import Factors, follows_order
-from jaxgmm.frames.formulas.limits import check_size, is_categorical
-from jaxgmm.frames.formulas.parsing import INTERCEPT, Parts, Terms
-from jaxgmm.frames.formulas.roles import role_concerns
-from jaxgmm.frames.formulas.transforms import FactorValue, unwrapped
-from jaxgmm.frames.formulas.uses import is_code, is_constant
+from jaxgmm.frames.columns import Table
+from jaxgmm.frames.conversion import MOST_LEVELS, check_levels
+from jaxgmm.frames.formulas.factors import Factors, follows_order, role_concerns
+from jaxgmm.frames.formulas.parsing import (
+    INTERCEPT,
+    Parts,
+    Terms,
+    is_code,
+    is_constant,
+    names_in,
+    parse,
+    uses_of,
+)
+from jaxgmm.frames.formulas.transforms import FactorValue, coded_like, taken, unwrapped
 from jaxgmm.frames.selection import Selection
+from jaxgmm.frames.timeline import Timeline
+
+if TYPE_CHECKING:
+    from formulaic.parser.types import Term
+
+
+_COPIES = 8  # of the columns, that a fit holds
 
 NEW_LABEL = "with a new label in"  # the reason for dropping a row, before the column's name
+
+
+class Origin(NamedTuple):
+    """The term that a column belongs to."""
+
+    factors: frozenset[str]  # their codes; the intercept has none
+    has_dummies: bool = False
+
+
+class Encoded(NamedTuple):
+    """Some terms have become k named columns."""
+
+    names: list[str]
+    values: np.ndarray  # (k, kept rows)
+    origins: list[Origin]
+
+    def without(self, names: Container[str]) -> "Encoded":
+        return self.only({name for name in self.names if name not in names})
+
+    def only(self, names: Container[str]) -> "Encoded":
+        stay = [k for k, name in enumerate(self.names) if name in names]
+        if len(stay) == len(self.names):
+            return self
+        origins = [self.origins[k] for k in stay]
+        return Encoded([self.names[k] for k in stay], self.values[stay], origins)
+
+
+def encode(terms: Terms, beside: Terms, values: Mapping[str, FactorValue], rows: int) -> Encoded:
+    """Code terms, without the dummies that the terms `beside` them span.
+
+    `values` has each factor's value from `on_rows`, under the factor's code.
+    """
+    from formulaic import SimpleFormula
+
+    if not terms:
+        return Encoded([], np.empty((0, rows)), [])
+    all_terms = beside + terms
+    formula = SimpleFormula([_as_lookups(term, values) for term in all_terms], _ordering="none")
+    blank = pd.DataFrame(index=pd.RangeIndex(rows))  # it only sets the number of rows
+    try:
+        matrix = formula.get_model_matrix(blank, context=values, output="numpy", na_action="ignore")
+    except Exception as error:  # formulaic raises many kinds
+        raise InputError(
+            f"The terms {[str(term) for term in terms]} cannot be coded as numbers: {error}"
+        ) from error
+
+    places_by_term = list(matrix.model_spec.term_indices.values())
+    pairs = list(zip(terms, places_by_term[len(beside) :], strict=True))
+    indices = [place for _, own in pairs for place in own]
+    origins = [_origin(term, values) for term, own in pairs for _ in own]
+    names = [matrix.model_spec.column_names[place] for place in indices]
+    columns = np.asarray(matrix, float).T
+    return Encoded(names, np.ascontiguousarray(columns[indices]), origins)
+
+
+def base_names(code: str, value: FactorValue) -> list[str]:
+    """The dummy that a categorical factor leaves out beside an intercept, such as "C(t)[2003]"."""
+    from formulaic.parser.types import Factor, Term
+
+    plain = unwrapped(value)
+    one_of_each = np.unique(plain.cat.codes, return_index=True)[1]
+    values = {code: on_rows(value, one_of_each, plain.cat.categories)}
+    alone = (Term([Factor(code)]),)
+    intercept = (Term([Factor(INTERCEPT, eval_method="literal")]),)
+    every = encode(alone, (), values, len(one_of_each)).names
+    reduced = set(encode(alone, intercept, values, len(one_of_each)).names)
+    return [name for name in every if name.replace(f"{code}[", f"{code}[T.") not in reduced]
+
+
+def _origin(term: "Term", values: Mapping[str, FactorValue]) -> Origin:
+    codes = frozenset(factor.expr for factor in term.factors if factor.expr in values)
+    return Origin(codes, any(is_categorical(values[code]) for code in codes))
+
+
+def _as_lookups(term: "Term", computed: Container[str]) -> "Term":
+    """Make formulaic look a term's factors up, since on fewer rows it would compute others."""
+    from formulaic.parser.types import Factor, Term
+
+    return Term(
+        Factor(factor.expr, eval_method="lookup") if factor.expr in computed else factor
+        for factor in term.factors
+    )
+
+
+def on_rows(value: FactorValue, kept: np.ndarray, categories: pd.Index | None) -> FactorValue:
+    """Cut a factor's value to some rows, where a vector becomes floats or categories.
+
+    `categories` are those of an earlier sample, which this one must be coded like.
+    """
+    value = taken(value, kept)
+    series = unwrapped(value)
+    if not isinstance(series, pd.Series):
+        return value
+    if categories is not None:
+        codes = categories.get_indexer(series)
+        return coded_like(value, pd.Series(pd.Categorical.from_codes(codes, categories)))
+    metadata = getattr(value, "__formulaic_metadata__", None)
+    as_category = metadata is not None and metadata.kind.value == "categorical"
+    return coded_like(value, _numbers_or_categories(series, as_category))
+
+
+def _numbers_or_categories(series: pd.Series, as_category: bool) -> pd.Series:
+    if not as_category and types.is_numeric_dtype(series):
+        return series.astype(float)
+    if series.dtype == float and (series % 1 == 0).all():
+        series = series.astype(int)  # so that a dummy is named [T.2], and not [T.2.0]
+    # A category that occurs only in dropped rows would get a dummy of zeros.
+    return series.astype("category").cat.remove_unused_categories()
+
+
+def check_size(terms: Terms, values: Mapping[str, FactorValue], rows: int) -> None:
+    total = 0
+    for term in terms:
+        own = [values[factor.expr] for factor in term.factors if factor.expr in values]
+        width = math.prod(map(_width, own))
+        if width > MOST_LEVELS:
+            raise InputError(
+                f"The term {str(term)!r} gives {width:,} columns, too many for dummies. Absorb "
+                "interacted categories, as in absorb='state:year', or use coarser ones."
+            )
+        total += width
+    request = f"The formula's {total:,} columns of {rows:,} rows"
+    check_memory(_COPIES * total * rows, request, "Absorb the categories, with absorb=.")
+
+
+def is_categorical(value: FactorValue) -> bool:
+    return isinstance(getattr(unwrapped(value), "dtype", None), pd.CategoricalDtype)
+
+
+def _width(value: FactorValue) -> int:
+    plain = unwrapped(value)
+    if is_categorical(plain):
+        return len(plain.cat.categories)
+    return len(plain) if isinstance(plain, dict) else math.prod(np.shape(plain)[1:])
 
 
 class Learned(NamedTuple):
@@ -166,3 +318,93 @@ def _is_plain(parts: Parts[Terms], factors: Factors) -> bool:
     has_interactions = any(len(term.factors) != 1 for terms in parts for term in terms)
     are_floats = all(isinstance(column, np.ndarray) for column in factors.columns.values())
     return are_floats and not has_code and not has_interactions
+
+
+class Recipe(NamedTuple):
+    formula: str
+    time: Any  # None, like `unit`, if the regressors have no lags
+    unit: Any
+    spacing: str  # of the periods, in words
+    learned: Learned
+    scope: dict[str, Any]  # the caller's names that it uses, with None for a function that is lost
+    relative: list[str]  # the factors that cannot be made again
+
+    @classmethod
+    def of(
+        cls, formula: str, matrix: ModelMatrix, timeline: Timeline, scope: Mapping[str, Any]
+    ) -> "Recipe":
+        parts = parse(formula)
+        terms = parts.controls + parts.endogenous
+        factors = [factor for term in terms for factor in term.factors if is_code(factor)]
+        names = {name for factor in factors for name in names_in(factor.expr)}
+        used = {name: scope[name] for name in names - set(timeline.table.names) if name in scope}
+        time, unit = (
+            (timeline.given_time, timeline.unit)
+            if any(map(follows_order, factors))
+            else (None, None)
+        )
+        return cls(
+            formula, time, unit, timeline.description, matrix.learned, used, matrix.relative(terms)
+        )
+
+    @property
+    def names(self) -> list[Any]:
+        """Those that the regressors read, of columns among others."""
+        parts = parse(self.formula)
+        factors = (factor for term in parts.controls + parts.endogenous for factor in term.factors)
+        times = list(self.time) if isinstance(self.time, list | tuple) else [self.time]
+        return [*(use.name for factor in factors for use in uses_of(factor)), *times, self.unit]
+
+    def selection(self, data: Any) -> Selection:
+        timeline = Timeline(Table(data), self.time, self.unit)
+        if self.time is not None and timeline.description != self.spacing:
+            raise InputError(
+                f"The lags follow {self.spacing}, and these rows have {timeline.description}. "
+                "Include the periods that the lags reach."
+            )
+        return Selection(timeline)
+
+    @property
+    def lost(self) -> list[str]:
+        """The functions that pickling did not keep."""
+        return [name for name, value in self.scope.items() if value is None]
+
+    def regressors(self, selection: Selection, caller: Mapping[str, Any]) -> Parts[Encoded] | None:
+        """On the rows that have them all, to which `selection` is cut, or None if none has."""
+        if self.relative:
+            raise InputError(
+                f"The value of {listing(self.relative)} in a row depends on the other rows, so it "
+                "cannot be computed for new ones. Use center or scale, which remember the sample, "
+                "or put it in the frame."
+            )
+        scope = {name: caller.get(name) if own is None else own for name, own in self.scope.items()}
+        if lost := [name for name, value in scope.items() if value is None]:
+            raise InputError(
+                f"The formula calls {listing(lost)}, which pickling did not keep. Define it where "
+                "you call predict."
+            )
+        parts = parse(self.formula)._replace(outcome=(), instruments=())
+        matrix = ModelMatrix(parts, selection, scope, self.learned)
+        return matrix.encoded() if selection.keep.any() else None
+
+    def state(self) -> dict[str, Any]:
+        """As plain values, with modules by their names."""
+        scope = self.scope.items()
+        modules = {name: value.__name__ for name, value in scope if isinstance(value, ModuleType)}
+        values = {name: None if name in modules or callable(own) else own for name, own in scope}
+        changed = {"learned": self.learned._asdict(), "scope": values, "modules": modules}
+        return self._asdict() | changed
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "Recipe":
+        fields = {name: state[name] for name in cls._fields}
+        modules = {name: _module(path) for name, path in state["modules"].items()}
+        changed = {"learned": Learned(**state["learned"]), "scope": state["scope"] | modules}
+        return cls(**fields | changed)
+
+
+def _module(path: str) -> ModuleType | None:
+    try:
+        return importlib.import_module(path)
+    except ImportError:  # the rest of the result must still open
+        return None

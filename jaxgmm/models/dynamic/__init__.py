@@ -1,5 +1,5 @@
 """Difference and system GMM."""
 
-from jaxgmm.models.dynamic.function import dynamic_panel
+from jaxgmm.models.dynamic.model import dynamic_panel
 
 __all__ = ["dynamic_panel"]

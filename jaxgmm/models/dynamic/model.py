@@ -1,38 +1,139 @@
-"""The model that `dynamic_panel` returns."""
+"""`dynamic_panel`, the model that it returns, and what that says of its instruments and residuals.
 
+Each unit is one observation of the moments, so the ordinary estimators, tests and sets apply. If
+the moments' covariance is singular, one and two steps use a pseudo-inverse, and the rest is
+refused.
+"""
+
+from __future__ import annotations
+
+import sys
 from collections import OrderedDict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxgmm.core.backend import Array, Indices, cached_property, eager
-from jaxgmm.core.checks import listing, unknown
-from jaxgmm.core.covariance import Covariance, LongRun, Rows
-from jaxgmm.core.covariance.singular import is_singular
+from jaxgmm.core.checks import flag, listing, unknown
+from jaxgmm.core.covariance import Cluster, Covariance, LongRun, Rows
+from jaxgmm.core.covariance.repair import is_singular
 from jaxgmm.core.criteria.linear import LinearCriterion, PseudoInverseCriterion
-from jaxgmm.core.dynamic.serial import serial_statistics
+from jaxgmm.core.distributions import two_sided
+from jaxgmm.core.dynamic import PanelMoments, serial_statistics
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.estimators import Estimate, Estimator, Steps
-from jaxgmm.core.estimators.diagnostics import moment_fit
-from jaxgmm.core.inference.surface import ProfiledCriterion
-from jaxgmm.core.inference.suspects import Statistics, general_statistics
-from jaxgmm.core.moments.parameters import layout_of
-from jaxgmm.core.solvers.bounds import Bounds
-from jaxgmm.frames.columns import names_of
+from jaxgmm.core.estimators.diagnostics import Statistics, general_statistics, moment_fit
+from jaxgmm.core.inference.profiles import ProfiledCriterion
+from jaxgmm.core.solvers.solution import Bounds
+from jaxgmm.core.tracing.parameters import layout_of
+from jaxgmm.frames.columns import Table, name_of, names_of
+from jaxgmm.frames.formulas.transforms import scope_of
 from jaxgmm.frames.selection import Selection
-from jaxgmm.models.dynamic import reports
-from jaxgmm.models.dynamic.reading import DynamicData, DynamicOptions
+from jaxgmm.frames.timeline import Timeline
+from jaxgmm.models.dynamic.reading import DynamicData, DynamicOptions, read_dynamic_panel
+from jaxgmm.models.dynamic.roles import read_lags
 from jaxgmm.models.model import Model
 from jaxgmm.models.specification import Fitted, Specification, incidental_terms, read_estimator
-from jaxgmm.results.fit import Fit
+from jaxgmm.results.fit import Fit, MomentTable
 from jaxgmm.results.hypothesis import Test
-from jaxgmm.results.moments import MomentTable
 from jaxgmm.results.regression import Regression
-from jaxgmm.results.report import Report
+from jaxgmm.results.summary import Report
+from jaxgmm.results.tables import Facts, number, probability
 
 _LEVELS = "levels"
+
+PSEUDO_INVERSE = (
+    "A pseudo-inverse stands in for it. Two-step results then depend on the instruments' units, "
+    "and there is no Hansen's test and no robust test."
+)
+_MANY = 0.25  # instruments for each unit; docs/dynamic-panels.md has the tests' size by that ratio
+_SIGNIFICANT = 0.05
+
+
+def dynamic_panel(
+    formula: str,
+    data: Any,
+    *,
+    unit: str,
+    time: str | Sequence[str],
+    gmm: Mapping[str, tuple[int, int | None]],
+    instruments: str | Sequence[str] = (),
+    system: bool = False,
+    collapse: bool = False,
+    time_effects: bool = True,
+    small: bool = False,
+) -> DynamicPanel:
+    """A linear panel model with unit effects, whose regressors are instrumented by their own past.
+
+    The effects are removed by first differences, and errors are clustered by unit.
+
+    Parameters
+    ----------
+    formula : str
+        The equation in levels, as in "y ~ lag(y) + x". It runs as Python, as in `iv`.
+    data : DataFrame or dict of arrays
+        A row for each unit and period. The panel may be unbalanced, and have gaps.
+    unit, time : str
+        The columns that name the unit and the period. `time` may be a list, as in `iv`.
+    gmm : dict
+        The first and last lag of each variable that serves as an instrument period by period, as in
+        {"y": (2, None)}. Start at 2 for the outcome or an endogenous variable, and at 1 for a
+        predetermined one. A regressor that reads none of them instruments itself.
+    instruments : str or list of str, optional
+        Further columns or terms that are strictly exogenous. A missing instrument counts as zero.
+    system : bool, default False
+        Add the equations in levels. A first lag of a gives them the difference at lag a - 1 as an
+        instrument. The other instruments must then be uncorrelated with the unit effects too.
+    collapse : bool, default False
+        Make one instrument of each lag, for all periods together.
+    time_effects : bool, default True
+        Add a dummy for each period.
+    small : bool, default False
+        As in `Cluster`: allow for few units.
+
+    Returns
+    -------
+    model
+        With `fit`, `test`, `confidence_set`, `confidence_region`, `criterion` and `test_moments`.
+
+    References
+    ----------
+    Arellano and Bond (1991), Review of Economic Studies 58, 277-297. Blundell and Bond (1998),
+    Journal of Econometrics 87, 115-143. Roodman (2009), Stata Journal 9, 86-136.
+
+    Examples
+    --------
+    >>> y = np.random.RandomState(0).randn(500, 6) @ np.triu(0.5 ** abs(np.r_[:6] - np.c_[:6]))
+    >>> panel = {"y": y.ravel(), "i": np.repeat(range(500), 6), "t": np.tile(range(6), 500)}
+    >>> model = jg.dynamic_panel("y ~ lag(y)", panel, unit="i", time="t", gmm={"y": (2, None)})
+    >>> print(f"{model.fit().params['lag(y)']:.2f}")
+    0.47
+    """
+    if not isinstance(formula, str):
+        raise InputError(
+            'dynamic_panel takes the formula first, as in dynamic_panel("y ~ lag(y)", data, ...).'
+        )
+    unit = name_of("unit", unit)
+    cov = Cluster(unit, small=flag("small", small))
+    request = DynamicOptions(
+        formula=formula,
+        lags=read_lags(gmm),
+        instruments=names_of("instruments", instruments),
+        system=flag("system", system),
+        collapse=flag("collapse", collapse),
+        time_effects=flag("time_effects", time_effects),
+        scope=scope_of(sys._getframe(1)),
+    )
+
+    @eager
+    def build() -> DynamicPanel:
+        selection = Selection(Timeline(Table(data), time, unit))
+        return DynamicPanel(read_dynamic_panel(request, selection), request, selection, cov)
+
+    return build()
 
 
 class DynamicPanel(Model):
@@ -44,11 +145,11 @@ class DynamicPanel(Model):
         self, read: DynamicData, request: DynamicOptions, selection: Selection, cov: Covariance
     ) -> None:
         layout, _ = layout_of(OrderedDict.fromkeys(read.regressors + read.effects.names, 0.0))
-        notes = read.notes + reports.crowding_notes(read, request)
+        notes = read.notes + crowding_notes(read, request)
         spec = Specification.read(
             layout, Bounds.none(layout.size), cov, selection, read.grid.rows, notes
         )
-        facts = reports.facts(read, request, spec.facts)
+        facts = summary_facts(read, request, spec.facts)
         super().__init__(replace(spec, facts=facts, incidental=incidental_terms(layout)))
         self._read = read
         self._asked = request
@@ -88,14 +189,14 @@ class DynamicPanel(Model):
         if self._deficiency:
             if estimator.weight_label is None:
                 raise InputError(f"{self._deficiency} fit('twostep') can do without the inverse.")
-            report.warn(f"{self._deficiency} {reports.PSEUDO_INVERSE}")
+            report.warn(f"{self._deficiency} {PSEUDO_INVERSE}")
         with self._working("Fitting"):
             estimate = estimator.estimate(self._steps)
         if self._deficiency:
             estimate = estimate._replace(statistic=np.array(np.nan))
         serial = serial_statistics(self._moments, estimate)
-        reports.add_serial(report, serial, self._asked)
-        reports.add_cautions(report, estimator, corrects)
+        add_serial(report, serial, self._asked)
+        add_cautions(report, estimator, corrects)
         fit = self._spec.fit(self._fitted(estimator, estimate), report)
         return fit._with_regression(self._regression(fit.params, serial))
 
@@ -238,7 +339,7 @@ class DynamicPanel(Model):
         has_enough_units = moments.moments < moments.units
         if has_enough_units and not is_singular(self._regular_steps.at_first.variance):
             return None
-        return reports.deficiency(moments, self._asked)
+        return why_singular(moments, self._asked)
 
     def _check_invertible(self) -> None:
         if self._deficiency:
@@ -250,3 +351,78 @@ class DynamicPanel(Model):
 
     def _scores(self, inner: Indices, values: Array) -> Array:
         return self._moments.scores(values)
+
+
+def summary_facts(read: DynamicData, request: DynamicOptions, shared: Facts) -> Facts:
+    grid = read.grid
+    equations = f"{len(grid.differenced):,} in differences"
+    if request.system:
+        equations += f", {len(grid.complete):,} in levels"
+    own = [
+        ("Equations", equations),
+        ("Units", f"{grid.units:,}"),
+        ("Instruments", f"{read.moments.moments:,}"),
+    ]
+    if request.lags:
+        lags = "; ".join(f"{name}, {lags}" for name, lags in request.lags.items())
+        own.append(("Collapsed" if request.collapse else "By period", lags))
+    exogenous = [name for name in read.exogenous + request.instruments if name != "Intercept"]
+    if exogenous:
+        own.append(("Exogenous", ", ".join(map(str, exogenous))))
+    return [("Formula", " ".join(request.formula.split())), *shared, *own]
+
+
+def _remedy(request: DynamicOptions) -> str:
+    fewer = "give gmm an earlier last lag"
+    return (
+        f"With collapse=True already, {fewer}."
+        if request.collapse
+        else f"Use collapse=True, or {fewer}."
+    )
+
+
+def crowding_notes(read: DynamicData, request: DynamicOptions) -> list[str]:
+    moments = read.moments
+    if not _MANY * moments.units < moments.moments < moments.units:
+        return []
+    return [
+        f"There are {moments.moments:,} instruments for {moments.units:,} units. So many bias the "
+        "estimates towards least squares. Hansen's test then seldom rejects, so a high p-value is "
+        "no comfort, and the robust sets, while they still cover, grow wide or unbounded. "
+        f"{_remedy(request)}"
+    ]
+
+
+def why_singular(moments: PanelMoments, request: DynamicOptions) -> str:
+    cause = f"There are {moments.moments:,} instruments for {moments.units:,} units"
+    if moments.moments < moments.units:
+        cause = "Some instruments or time effects belong to periods that very few units have"
+        return (
+            f"{cause}, so the moments' covariance has no inverse. Leave those periods out. Or: "
+            f"{_remedy(request)}"
+        )
+    return f"{cause}, so the moments' covariance has no useful inverse. {_remedy(request)}"
+
+
+def add_serial(report: Report, statistics: dict[int, float], request: DynamicOptions) -> None:
+    pvalues = {order: float(two_sided(np.array(z), None)) for order, z in statistics.items()}
+    for order in (1, 2):
+        if np.isfinite(statistics.get(order, np.nan)):
+            words = f"z = {number(statistics[order])}, p-value {probability(pvalues[order])}"
+            report.fact(f"AR({order}) test", words)
+    uses_recent_lags = any(lags.first <= 2 for lags in request.lags.values())
+    if uses_recent_lags and pvalues.get(2, 1.0) < _SIGNIFICANT:
+        report.note(
+            "The differenced residuals are correlated at lag 2, so the errors seem to be serially "
+            "correlated, and the nearest lags invalid. Add a lag of the outcome to the formula, or "
+            "start gmm's lags one later."
+        )
+
+
+def add_cautions(report: Report, estimator: Estimator, is_corrected: bool) -> None:
+    if estimator.is_efficient and not is_corrected:
+        report.note(
+            "These errors take the weight as known, and are too small unless the units far "
+            "outnumber the instruments. Those of fit() allow for that."
+        )
+    report.note("These intervals assume strong identification. confidence_set() does not.")

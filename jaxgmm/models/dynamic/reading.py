@@ -9,22 +9,26 @@ import pandas as pd
 from jaxgmm.core.backend import Array, Indices
 from jaxgmm.core.backend.linalg import dependent_rows, orthonormalize
 from jaxgmm.core.checks import listing
-from jaxgmm.core.dynamic.moments import PanelMoments
+from jaxgmm.core.dynamic import PanelMoments
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.linear.rank import Noise, dependences, identity_among, typical_size
 from jaxgmm.frames.formulas import Encoded, ModelMatrix, Origin, Parts, parse
-from jaxgmm.frames.formulas.recipe import Recipe
+from jaxgmm.frames.formulas.matrix import Recipe
 from jaxgmm.frames.selection import Selection
-from jaxgmm.models.dynamic.effects import TimeEffects
-from jaxgmm.models.dynamic.grid import PanelGrid, PeriodEquation
-from jaxgmm.models.dynamic.instruments import Instrument, InstrumentMatrix
+from jaxgmm.models.dynamic.equations import (
+    Instrument,
+    InstrumentMatrix,
+    PanelGrid,
+    PeriodEquation,
+    TimeEffects,
+)
 from jaxgmm.models.dynamic.roles import InstrumentRoles, LagRange, Variable
 from jaxgmm.results.regression import Identity
-from jaxgmm.results.report import Report
+from jaxgmm.results.summary import Report
 
 _MOST_INSTRUMENTS = 3000
 _MOST_ENTRIES = 2e8  # of the variables and the instruments, as they are held
-_ROUNDING = 1e-12  # of a variable's size: a smaller change over time is none
+_NO_CHANGE = 1e-12  # of a variable's size: a smaller change over time is none
 _NEARLY_COLLINEAR = 1e-6  # of an instrument's length, that the earlier ones leave
 
 
@@ -53,7 +57,7 @@ class DynamicData(NamedTuple):
     notes: list[str]
 
 
-def read_panel(request: DynamicOptions, selection: Selection) -> DynamicData:
+def read_dynamic_panel(request: DynamicOptions, selection: Selection) -> DynamicData:
     timeline = selection.timeline
     scope = request.scope
     gmm = {name: Variable.read("gmm", name, timeline, scope) for name in request.lags}
@@ -215,7 +219,7 @@ def _add_lags(
 
 def _varies(values: Array, equations: list[PeriodEquation]) -> bool:
     changes = (abs(each.of(values)).max() for each in equations if not each.in_levels)
-    return bool(max(changes) > _ROUNDING * np.nanmax(np.abs(values), initial=0))
+    return bool(max(changes) > _NO_CHANGE * np.nanmax(np.abs(values), initial=0))
 
 
 def _check_varies(names: list[str], levels: Array, equations: list[PeriodEquation]) -> None:

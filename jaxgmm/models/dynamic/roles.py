@@ -11,12 +11,11 @@ from jaxgmm.core.backend import Indices
 from jaxgmm.core.checks import listing, whole_number
 from jaxgmm.core.errors import InputError, quietly
 from jaxgmm.frames.formulas import Encoded, ModelMatrix, Parts, parse
-from jaxgmm.frames.formulas.parsing import INTERCEPT, Terms
-from jaxgmm.frames.formulas.scope import Scope
-from jaxgmm.frames.formulas.uses import Use, uses_of
+from jaxgmm.frames.formulas.parsing import INTERCEPT, Terms, Use, uses_of
+from jaxgmm.frames.formulas.transforms import Scope
 from jaxgmm.frames.selection import Selection
 from jaxgmm.frames.timeline import Timeline
-from jaxgmm.results.report import Report
+from jaxgmm.results.summary import Report
 
 _EXAMPLE = 'gmm={"y": (2, None)}, for lags 2 and beyond'
 _FIRST_VALID = 2  # lag of a variable that moves with its own period's error
@@ -29,7 +28,7 @@ _ALONE = 0.05  # moves of the column without the variable, for each that they sh
 _MOSTLY = 0.8  # of its moves, that equal the variable's in a copy with a few wrong values
 _SAME_CHANGE = 1e-4  # relative; single precision stays within it
 _UNEXPLAINED = 1e-2  # of the column's length: saving it with few digits leaves less
-_ROUNDING = 1e-12  # of the same
+_NO_VARIATION = 1e-12  # of the same
 
 
 class LagRange(NamedTuple):
@@ -306,7 +305,7 @@ def _combined_from(own: np.ndarray, others: np.ndarray, periods: Indices) -> Ind
     *series, own = (row - np.bincount(periods, row)[periods] / counts for row in given)
     limit = _UNEXPLAINED * np.linalg.norm(own)
     has_evidence = np.count_nonzero(abs(own) > _UNEXPLAINED * limit) >= 2 * _FEWEST_MOVES
-    if not has_evidence or limit < _ROUNDING * np.linalg.norm(given[-1]):
+    if not has_evidence or limit < _NO_VARIATION * np.linalg.norm(given[-1]):
         return np.arange(0)
     weights = np.linalg.lstsq(np.transpose(series), own)[0]
     is_exact = np.linalg.norm(own - weights @ series) < limit

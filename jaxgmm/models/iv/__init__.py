@@ -1,5 +1,5 @@
 """Linear IV from a formula."""
 
-from jaxgmm.models.iv.function import iv
+from jaxgmm.models.iv.model import iv
 
 __all__ = ["iv"]

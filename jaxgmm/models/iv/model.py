@@ -1,5 +1,13 @@
-"""The model that `iv` returns."""
+"""`iv`, and the model that it returns.
 
+The formula and the frame become an `Equation`, which `core.iv` fits under the covariance. The model
+adds what needs names or the design: the corrections for leverage and absorbed effects, the first
+stage, and the C tests. Its robust tests and sets are in `models.model`.
+"""
+
+from __future__ import annotations
+
+import sys
 from collections import OrderedDict
 from collections.abc import Sequence
 from contextlib import suppress
@@ -11,39 +19,115 @@ import pandas as pd
 
 from jaxgmm.core.backend import Array, Indices, cached_property, eager
 from jaxgmm.core.backend.linalg import orthonormalize
-from jaxgmm.core.checks import listing, unknown
-from jaxgmm.core.covariance import Covariance, LongRun, Pilot, definite
-from jaxgmm.core.covariance.singular import variances_by_row
-from jaxgmm.core.criteria.choose import check_invertible
+from jaxgmm.core.checks import choice, listing, unknown
+from jaxgmm.core.covariance import Cluster, Covariance, LongRun, Pilot, Robust, checked, definite
+from jaxgmm.core.covariance.repair import variances_by_row
 from jaxgmm.core.errors import EstimationError, InputError
 from jaxgmm.core.estimators import weight_root
-from jaxgmm.core.estimators.diagnostics import moment_fit
-from jaxgmm.core.inference.surface import ProfiledCriterion
-from jaxgmm.core.inference.suspects import Statistics, linear_statistics
+from jaxgmm.core.estimators.diagnostics import Statistics, linear_statistics, moment_fit
+from jaxgmm.core.estimators.estimation import check_invertible
+from jaxgmm.core.inference.profiles import ProfiledCriterion
 from jaxgmm.core.iv import LinearIV, linear_iv
-from jaxgmm.core.linear.corrections import corrected, visible_shares
-from jaxgmm.core.linear.projections import VANISHED
-from jaxgmm.core.moments.parameters import layout_of
-from jaxgmm.core.solvers.bounds import Bounds
-from jaxgmm.core.solvers.intervals import Intervals, joined
-from jaxgmm.frames.columns import names_of
-from jaxgmm.frames.selection import Selection
-from jaxgmm.models.iv.first_stage import FirstStageReport
-from jaxgmm.models.iv.methods import FitMethod, FitOptions, read_method
-from jaxgmm.models.iv.reading import EquationData
+from jaxgmm.core.linear.leverage import corrected, visible_shares
+from jaxgmm.core.linear.regression import VANISHED
+from jaxgmm.core.solvers.roots import Intervals, joined
+from jaxgmm.core.solvers.solution import Bounds
+from jaxgmm.core.tracing.parameters import layout_of
+from jaxgmm.frames.columns import Table, names_of
+from jaxgmm.frames.formulas.transforms import scope_of
+from jaxgmm.frames.selection import Selection, Weights
+from jaxgmm.frames.timeline import Timeline
+from jaxgmm.models.iv.fits import FirstStageReport, FitMethod, FitOptions, read_method
+from jaxgmm.models.iv.reading import EquationData, read_equation
 from jaxgmm.models.model import Model
 from jaxgmm.models.specification import Fitted, Specification, incidental_terms
 from jaxgmm.results.first_stage import FirstStage
-from jaxgmm.results.fit import Fit
+from jaxgmm.results.fit import Fit, MomentTable
 from jaxgmm.results.hypothesis import Test
-from jaxgmm.results.moments import MomentTable
 from jaxgmm.results.regression import Regression
-from jaxgmm.results.report import Report
+from jaxgmm.results.summary import Report
 
 _SPANNED = 1e-10  # of the constant's sum of squares: what regressors that hold one leave of it
 _MOST_SETS = 3  # endogenous regressors, for which a fit can show its robust sets in a table
 _SUSPICIOUSLY_SMALL = 0.2  # of the variance under Robust(); then the design is examined
 _LEAST_VISIBLE = 0.02  # of an estimate's true variance, that its covariance must be able to see
+
+
+def iv(
+    formula: str,
+    data: Any,
+    *,
+    cov: Covariance | None = None,
+    time: str | Sequence[str] | None = None,
+    absorb: str | Sequence[str] | None = None,
+    controls: str = "partial",
+    unit: str | None = None,
+    sample_weights: Any = None,
+    frequency_weights: Any = None,
+    collinear: str = "raise",
+) -> IV:
+    """A linear model with instruments, from a formula.
+
+    Parameters
+    ----------
+    formula : str
+        As in "y ~ w + [x ~ z1 + z2]", where w is a control and z1 and z2 instrument x. Without
+        the bracket it is OLS. `lag(x, k)` and `lead(x, k)` follow `time`. It runs as Python, so
+        it must come from someone you trust.
+    data : DataFrame or dict of arrays
+        Incomplete rows are dropped and counted.
+    cov : Robust, HAC, Cluster, DriscollKraay, EWC or Homoskedastic, optional
+        By default Robust(), or clusters on the first factor in `absorb`.
+    time : str or list of str, optional
+        The column that orders the rows, or a year's and its month's or quarter's. Absent periods
+        then keep their distance.
+    absorb : str or list of str, optional
+        Columns whose fixed effects are removed, or their interactions, as in "state:year".
+    controls : {"partial", "profile"}, default "partial"
+        Whether tests and sets partial the controls out, or treat them as nuisance parameters.
+    unit : str, optional
+        In a panel, with `time`: the column within whose labels lags and HAC stay.
+    sample_weights, frequency_weights : str or array, optional
+        A column, or a value for each row: of survey weights, or of the number of copies of the row.
+        Rows with a zero or missing weight are dropped and counted.
+    collinear : {"raise", "drop"}, default "raise"
+        What to do with a term that the earlier ones explain.
+
+    Returns
+    -------
+    model
+        With `fit`, `test`, `confidence_set`, `confidence_region`, `criterion`, `first_stage`,
+        `test_exogeneity` and `test_moments`.
+
+    References
+    ----------
+    Baum, Schaffer and Stillman (2007), Stata Journal 7, 465-506.
+
+    Examples
+    --------
+    >>> us = jg.datasets.us_macro()
+    >>> model = jg.iv("infl ~ lag(infl) + [unemp ~ lag(unemp) + lag(unemp, 2)]", us, time="date")
+    >>> model.fit().params.round(2).to_dict()
+    {'Intercept': 1.13, 'lag(infl)': 0.64, 'unemp': 0.05}
+    """
+    if not isinstance(formula, str):
+        raise InputError('iv takes the formula first, as in iv("y ~ w + [x ~ z]", data).')
+    profiles_controls = choice("controls", controls, ("partial", "profile")) == "profile"
+    may_drop = choice("collinear", collinear, ("raise", "drop")) == "drop"
+    absorbed = names_of("absorb", absorb)
+    if cov is None:
+        cov = Cluster(absorbed[0]) if absorbed else Robust()
+    checked(cov, linear=True)
+    scope = scope_of(sys._getframe(1))
+
+    @eager
+    def build() -> IV:
+        timeline = Timeline(Table(data), time, unit)
+        selection = Selection(timeline, Weights.read(timeline, sample_weights, frequency_weights))
+        read = read_equation(formula, selection, absorbed, scope, cov, may_drop)
+        return IV(read, selection, cov, profiles_controls)
+
+    return build()
 
 
 class IV(Model):

@@ -1,26 +1,210 @@
-"""From a formula and a frame to an equation."""
+"""From a formula and a frame to an equation.
 
-from collections.abc import Mapping
+`read_equation` evaluates the terms, drops the incomplete rows, removes any absorbed effects, and
+orthonormalises what is left. A column that the others explain is dropped if it comes from the
+coding of a category. Otherwise it is named in an error.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Mapping
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxgmm.core.backend import Array, Indices
-from jaxgmm.core.backend.concurrency import in_parallel
+from jaxgmm.core.backend.runtime import in_parallel
 from jaxgmm.core.checks import listing
 from jaxgmm.core.covariance import Covariance
 from jaxgmm.core.errors import InputError
+from jaxgmm.core.linear.effects import Effects, singletons
 from jaxgmm.core.linear.equation import Equation
-from jaxgmm.core.linear.rank import Noise, identity_among, typical_size
-from jaxgmm.frames.formulas import Encoded, ModelMatrix, Parts, parse
-from jaxgmm.frames.formulas.recipe import Recipe
-from jaxgmm.frames.panels import likely_unit, panel_concerns
+from jaxgmm.core.linear.rank import (
+    Dependence,
+    Noise,
+    are_independent,
+    dependences,
+    identity_among,
+    typical_size,
+)
+from jaxgmm.frames.formulas import Encoded, ModelMatrix, Origin, Parts, parse
+from jaxgmm.frames.formulas.matrix import Recipe
 from jaxgmm.frames.selection import Selection
-from jaxgmm.models.iv.absorbing import Absorbed
-from jaxgmm.models.iv.collinearity import Collinearity, DesignColumn
+from jaxgmm.frames.timeline import likely_unit, panel_concerns
 from jaxgmm.results.regression import Effect, Identity
-from jaxgmm.results.report import Report
+from jaxgmm.results.summary import Report
+
+_ABSORBED = 1e-9  # of a column's range: what the effects leave of one that they explain
+_ERROR = 1e-12  # of that range: the most by which their removal is off
+
+_OR_DROP = ", or pass collinear='drop'."
+
+
+class Absorbed:
+    """Building it drops the rows that lack a label, or are alone in a group."""
+
+    def __init__(self, selection: Selection, names: list[Any]) -> None:
+        timeline = selection.timeline
+        self.names = names
+        pairs = [timeline.labels(name) for name in names]
+        for name, (codes, _) in zip(names, pairs, strict=True):
+            selection.drop(codes < 0, f"missing {name}")
+        kept = selection.rows()
+        factors = [_on(codes, kept) for codes, _ in pairs]
+        alone = singletons(factors, selection.counts(kept))
+        if alone.any():
+            selection.drop(
+                np.isin(np.arange(timeline.n), kept[alone]), "alone in an absorbed group"
+            )
+            factors = [codes[~alone] for codes in factors]
+            kept = selection.rows()
+        weights = selection.weights
+        self.effects = Effects(factors, None if weights is None else weights.on(kept))
+        self._labels = [labels for _, labels in pairs]
+        # `Effects` numbers the levels that occur, in the order of their codes.
+        self._levels = [np.flatnonzero(np.bincount(codes)) for codes in factors]
+        self._of_series: list[Array] = []
+
+    def remove(self, series: np.ndarray) -> tuple[Array, Array]:
+        """In place. It returns which series are explained, and the lengths of their errors."""
+        before = np.ptp(series, axis=1)
+        self._of_series = self.effects.subtract(series)
+        is_explained = np.ptp(series, axis=1) <= _ABSORBED * before
+        series[is_explained] = 0.0
+        return is_explained, _ERROR * before * series.shape[1] ** 0.5
+
+    def estimates(self, combination: Array) -> list[Effect]:
+        """The effects in a combination of the series that were given to `remove`."""
+        effects = self.effects
+        order = effects.order
+        parts: list[dict[int, Array]] = [{} for _ in order]
+        for (first, second), components in effects.components.items():
+            j, k = order[first], order[second]
+            parts[j][k] = self._by_label(j, components[: effects.levels[first]])
+            parts[k][j] = self._by_label(k, components[effects.levels[first] :])
+        values = [combination @ self._of_series[order.index(j)] for j in range(len(order))]
+        return [
+            Effect(name, self._labels[j], self._by_label(j, values[j]), parts[j])
+            for j, name in enumerate(self.names)
+        ]
+
+    def _by_label(self, factor: int, by_level: Array) -> Array:
+        values = np.full(len(self._labels[factor]), np.nan)
+        values[self._levels[factor]] = by_level
+        return values
+
+
+def _on(codes: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    return codes if len(kept) == len(codes) else codes[kept]
+
+
+class DesignColumn(NamedTuple):
+    name: str
+    role: str  # "control", "instrument", "endogenous regressor" or "outcome"
+    origin: Origin
+    size: float  # of a typical value, before any effects are removed
+    is_absorbed: bool  # whether the effects explain it
+
+    @property
+    def term(self) -> tuple[str, Origin]:
+        return self.role, self.origin
+
+
+class Collinearity:
+    """Of the columns behind an equation, in its order."""
+
+    def __init__(
+        self,
+        equation: Equation,
+        columns: list[DesignColumn],
+        noise: Noise,
+        has_effects: bool,
+        is_base: Callable[[str], bool],
+    ) -> None:
+        self._is_base = is_base
+        self._columns = columns
+        self._beside = " and the absorbed effects" if has_effects else ""
+        self._found: dict[int, Dependence] = {}
+        instruments = np.arange(equation.instruments), equation.to_raw.T
+        for indices, triangle in (
+            instruments,
+            (equation.variable_indices, equation.linear.triangle),
+        ):
+            if are_independent(triangle, noise.take(indices)):
+                continue
+            order = np.array(self._with_base_levels_last(indices.tolist()), int)
+            for k, sources in dependences(equation.coordinates[order], noise.take(order)):
+                self._found[int(order[k])] = Dependence(int(order[k]), sorted(order[sources]))
+
+    def dropped(self, may_drop: bool, report: Report) -> list[int]:
+        """The places of the columns to leave out. `may_drop` extends that to the user's terms."""
+        columns = self._columns
+        left = Counter(column.term for k, column in enumerate(columns) if k not in self._found)
+        redundant: list[str] = []
+        collinear: list[str] = []
+        for position, found in sorted(self._found.items()):
+            column = columns[position]
+            if left[column.term] and self._comes_from_coding(found):
+                is_harmless = not found.sources or column.role == "instrument"
+                (redundant if is_harmless or self._is_base(column.name) else collinear).append(
+                    column.name
+                )
+            elif may_drop and column.role != "outcome":
+                collinear.append(column.name)
+            else:
+                raise InputError(self._complaint(found))
+        if redundant:
+            report.note(
+                f"Dropped as redundant: {listing(redundant)}. Such a category is empty or "
+                "absorbed, or is the base with which the other dummies of its term compare."
+            )
+        if collinear:
+            report.warn(
+                f"Dropped as collinear: {listing(collinear)}. The coefficients of the columns that "
+                "explain them are not identified, and depend on this choice."
+            )
+        return sorted(self._found)
+
+    def _with_base_levels_last(self, indices: list[int]) -> list[int]:
+        """The last of some dependent columns goes, and that should be a term's base category."""
+        order = []
+        for _, own in groupby(indices, lambda k: self._columns[k].term):
+            order += sorted(own, key=lambda k: self._is_base(self._columns[k].name))
+        return order
+
+    def _comes_from_coding(self, found: Dependence) -> bool:
+        """Whether it is a dummy that its own term and that term's margins explain."""
+        origin = self._columns[found.position].origin
+        sources = (self._columns[k].origin for k in found.sources)
+        return origin.has_dummies and all(other.factors <= origin.factors for other in sources)
+
+    def _complaint(self, found: Dependence) -> str:
+        name, role, _, _, is_absorbed = self._columns[found.position]
+        sources = [self._columns[k] for k in found.sources]
+        rest = listing(source.name for source in sources) + self._beside
+        end = "." if role == "outcome" else _OR_DROP
+        if is_absorbed:
+            return (
+                f"The absorbed effects explain {name!r} fully. Remove it from the formula, or "
+                f"absorb less{end}"
+            )
+        if not sources:
+            return f"{name!r} is zero in every row that is used. Remove it, or check the sample."
+        if role == "outcome":
+            return (
+                f"{rest} fit the outcome {name!r} exactly, which leaves no error. "
+                "Remove the regressor that repeats it."
+            )
+        if role != "control" and all(source.role == "control" for source in sources):
+            return (
+                f"The controls {rest} explain the {role} {name!r} fully: they are collinear. "
+                "Remove or replace it."
+            )
+        return (
+            f"The {role}s are collinear: {name!r} is a combination of {rest}. Remove one of "
+            f"them{end}"
+        )
 
 
 class EquationData(NamedTuple):

@@ -1,25 +1,36 @@
-"""Local projections for one time series."""
+"""`local_projection`, for one time series.
+
+The frame becomes series on one timeline, with a mark for the rows that each horizon can use. The
+regressions then run for a batch of horizons at a time, with zeros in the rows that each lacks.
+"""
 
 import functools
+import itertools
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Indices, eager
-from jaxgmm.core.backend.concurrency import in_parallel
+from jaxgmm.core.backend import Array, Indices, diagonal, eager, transpose
 from jaxgmm.core.backend.linalg import orthonormalize
-from jaxgmm.core.checks import choice, counted, whole_number
+from jaxgmm.core.backend.runtime import in_parallel
+from jaxgmm.core.checks import check_memory, choice, counted, listing, whole_number
 from jaxgmm.core.covariance import HAC, Covariance, Robust, Rows, checked
 from jaxgmm.core.errors import InputError
+from jaxgmm.core.inference.horizons import HorizonRegression, bind_horizon
+from jaxgmm.core.linear.regression import CrossProducts, LinearFit, regress
+from jaxgmm.core.linear.strength import Strength
 from jaxgmm.frames.columns import Table, name_of, names_of
 from jaxgmm.frames.covariates import CovariateReader
-from jaxgmm.frames.panels import likely_unit, panel_concerns
-from jaxgmm.frames.selection import Selection, collinear_concerns
-from jaxgmm.frames.timeline import Timeline
-from jaxgmm.frames.weights import Weights
-from jaxgmm.models.projections.local_data import LocalColumns, LocalData, read_series
-from jaxgmm.models.projections.local_regression import LocalRegression
+from jaxgmm.frames.selection import (
+    Selection,
+    Weights,
+    check_varies,
+    collinear_concerns,
+    without_level,
+)
+from jaxgmm.frames.timeline import Timeline, likely_unit, panel_concerns
 from jaxgmm.models.projections.responses import (
     MOST_HORIZONS,
     RESPONSES,
@@ -28,15 +39,207 @@ from jaxgmm.models.projections.responses import (
     Response,
     bandwidth_concerns,
     category_concerns,
+    check_both_occur,
+    check_size,
     impulse_response,
     persistence_concerns,
+    read_states,
+    state_names,
 )
-from jaxgmm.models.projections.states import state_names
-from jaxgmm.results.report import Report
 from jaxgmm.results.response import ImpulseResponse
+from jaxgmm.results.summary import Report
+
+_COPIES = 6  # of the controls, that a fit holds
+
+_BATCH_ENTRIES = 4e6  # of the controls and the products in one batch of horizons
+# Shares of a series' length that are rounding error, when they are all that is left of it:
+_EXPLAINED = 1e-11  # after the controls
+_COLLINEAR = 1e-9  # after the earlier instruments too
+_UNRELATED = 1e-12  # as its first-stage fit
+_EXACT = 1e-12  # as the residual
 
 _MOST_LAGS = 1000
 _FOR_PANEL = "use panel_projection, and pass the column that tells them apart as unit="
+
+
+class LocalColumns(NamedTuple):
+    """The names that the user gave."""
+
+    outcomes: list[Any]
+    shock: Any
+    instruments: list[Any]
+    controls: list[Any]
+    lagged: list[Any]
+    lags: int
+    state: Any
+
+
+class OutcomeSeries(NamedTuple):
+    """At each horizon."""
+
+    values: list[np.ndarray]  # (n,)
+    selections: list[Selection]
+
+
+class LocalData(NamedTuple):
+    """On all n rows of the timeline, with NaN where a value is missing."""
+
+    outcomes: list[OutcomeSeries]
+    shocks: list[np.ndarray]  # (n,) at each horizon
+    instruments: np.ndarray  # (d, n)
+    controls: np.ndarray  # (c, n)
+    sources: list[Any]  # the user's column behind each of the controls that follow the constant
+    states: np.ndarray  # (states, n): each one's weight
+
+
+def read_series(
+    base: Selection, columns: LocalColumns, response: Response, horizons: int
+) -> LocalData:
+    timeline = base.timeline
+    x = without_level(timeline.numbers(columns.shock))
+    z = np.array([timeline.numbers(name) for name in columns.instruments]).reshape(-1, timeline.n)
+    z = without_level(z)
+    for name, values in zip([columns.shock, *columns.instruments], [x, *z], strict=True):
+        base.require(values, name)
+    controls, sources = _controls(base, columns)
+    states = read_states(base, columns.state)
+    moments = len(states) * max(len(z), 1)
+    least = len(states) * len(controls) + moments + 1
+    count = min(horizons + 1, timeline.n)  # the rows would last no longer
+    check_size(len(columns.outcomes) * count, timeline.n, len(states), moments)
+    sums = response.by_horizon(timeline, x) if response.sums_shock else itertools.repeat(x)
+    shocks = list(itertools.islice(sums, count))
+
+    def read_outcome(name: Any) -> OutcomeSeries:
+        y = without_level(timeline.numbers(name))
+        outcome = OutcomeSeries([], [])
+        for h, values in zip(range(horizons + 1), response.by_horizon(timeline, y), strict=False):
+            selection = base.copy()
+            selection.require(values, f"{name} at the horizon")
+            selection.require(shocks[h], f"{columns.shock} at the horizon")
+            selection.count(least, f"The regression at horizon {h}")
+            check_both_occur(columns.state, states, selection.keep, h)
+            outcome.values.append(values)
+            outcome.selections.append(selection)
+        check_varies(name, y)
+        return outcome
+
+    outcomes = list(map(read_outcome, columns.outcomes))
+    return LocalData(outcomes, shocks, z, controls, sources, states)
+
+
+def _controls(selection: Selection, columns: LocalColumns) -> tuple[np.ndarray, list[Any]]:
+    timeline = selection.timeline
+    if len(columns.lagged) * columns.lags >= timeline.n:
+        raise InputError(
+            f"{columns.lags} lags of {len(columns.lagged)} series leave horizon 0 without enough "
+            f"of the {timeline.n} rows. Use fewer lags."
+        )
+    entries = _COPIES * len(columns.lagged) * columns.lags * timeline.n
+    check_memory(entries, f"{columns.lags:,} lags on {timeline.n:,} rows", "Use fewer lags.")
+    given, sources = selection.covariates(columns.controls)
+    blocks = [np.ones((1, timeline.n)), without_level(given)]
+    for name in columns.lagged:
+        values = without_level(timeline.numbers(name))
+        blocks.append(np.array([timeline.lag(values, 1 + k) for k in range(columns.lags)]))
+        selection.require(blocks[-1], f"a lag of {name}")
+    return np.concatenate(blocks), sources
+
+
+@dataclass(frozen=True, eq=False)
+class LocalRegression:
+    """On the n rows that any horizon uses."""
+
+    controls: Array  # (c, n), orthonormal
+    instruments: Array | None  # (d, n)
+    rows: Rows
+    shock_names: list[str]  # for messages, one for each term
+    instrument_names: list[str]
+
+    @property
+    def batch_size(self) -> int:
+        terms = len(self.shock_names)
+        products = (terms + 1) * (len(self.instrument_names) or terms)
+        series = len(self.controls) + products
+        return max(int(_BATCH_ENTRIES // (series * self.rows.n)), 1)
+
+    def run(
+        self, first: int, masks: Array, y: Array, x: Array, covs: Sequence[Covariance]
+    ) -> list[HorizonFit]:
+        """From horizon `first` on: masks and y are (batch, n), and x is (batch, terms, n)."""
+        y = np.where(masks, y, 0.0)
+        x = np.where(masks[:, None], x, 0.0)
+        z = None if self.instruments is None else np.where(masks[:, None], self.instruments, 0.0)
+        controls = CrossProducts(self.controls * masks[:, None])
+        fit = regress(y, x, instruments=z, controls=controls)
+        self._check(first, fit, x, z)
+
+        is_exact = np.linalg.norm(fit.residual, axis=-1) <= _EXACT * np.linalg.norm(y, axis=-1)
+        residual = np.where(is_exact[:, None], 0.0, fit.residual)
+        errors = np.concatenate([-fit.regressors, residual[:, None]], 1)
+        products = errors[:, :, None] * fit.instruments[:, None]
+        leverages = _leverages(fit, controls) if x.shape[1] > 1 else [None] * len(covs)
+        fits = [LinearFit(*(part[h] for part in fit)) for h in range(len(covs))]
+        return list(map(self._horizon, fits, products, masks, covs, leverages))
+
+    def _horizon(
+        self, fit: LinearFit, products: Array, mask: Array, cov: Covariance, leverage: Array | None
+    ) -> HorizonFit:
+        indices = np.flatnonzero(mask)
+        rows = self.rows.take(indices)
+        count = len(self.controls) + len(fit.estimate)
+        own = products[..., indices]
+        regression = HorizonRegression(
+            indices, rows, fit.estimate, own, fit.bread, coefficients=count
+        )
+        if leverage is not None:
+            regression = replace(regression, leverage=leverage[indices])
+        horizon, errors = bind_horizon(regression, cov)
+        if self.instruments is None:
+            return HorizonFit(horizon, errors, rows.n)
+        long_run = horizon.long_run
+        factor = long_run.first_stage_factor(rows.n, len(self.controls) + len(self.instruments))
+        strength = Strength(
+            fit.instruments[:, indices], fit.regressors[:, indices], long_run, factor
+        )
+        threshold = strength.threshold(strength.effective[0], fit.residual[indices], "2sls")
+        return HorizonFit(horizon, errors, rows.n, strength.effective, threshold=threshold)
+
+    def _check(self, first: int, fit: LinearFit, x: Array, z: Array | None) -> None:
+        def first_fault(faults: Array) -> tuple[int, int] | None:
+            found = np.argwhere(faults)
+            return (first + found[0, 0], found[0, 1]) if len(found) else None
+
+        x_lengths = np.linalg.norm(fit.regressors, axis=-1)
+        z_lengths = np.linalg.norm(fit.instrument_triangle, axis=-2)
+        explained = x_lengths <= _EXPLAINED * np.linalg.norm(x, axis=-1)
+        if z is not None:
+            explained = np.hstack([z_lengths <= _EXPLAINED * np.linalg.norm(z, axis=-1), explained])
+        names = self.instrument_names + self.shock_names
+        if fault := first_fault(explained):
+            h, k = fault
+            raise InputError(
+                f"The {names[k]} has no variation at horizon {h}, beyond what the controls "
+                "explain. Check the sample, and that it is not among the controls."
+            )
+        if fault := first_fault(diagonal(fit.instrument_triangle) <= _COLLINEAR * z_lengths):
+            h, k = fault
+            raise InputError(
+                f"The {names[k]} is collinear with {listing(names[:k])} at horizon {h}. Remove one."
+            )
+        if fault := first_fault(~(diagonal(fit.fitted_triangle) > _UNRELATED * x_lengths)):
+            h, k = fault
+            raise InputError(
+                f"The instruments are exactly unrelated to the {self.shock_names[k]} at horizon "
+                f"{h}. Use others."
+            )
+
+
+def _leverages(fit: LinearFit, controls: CrossProducts) -> list[Array | None]:
+    """(n,) for each horizon, in the regression on the controls and the first stage's fits."""
+    basis, _ = orthonormalize(fit.regressors @ transpose(fit.instruments))
+    by_controls = (controls.inverse @ controls.controls * controls.controls).sum(-2)
+    return list(by_controls + ((basis @ fit.instruments) ** 2).sum(-2))
 
 
 @eager

@@ -7,18 +7,20 @@ from typing import Any
 import numpy as np
 
 from jaxgmm.core.backend import eager
-from jaxgmm.core.backend.concurrency import in_parallel
+from jaxgmm.core.backend.runtime import in_parallel
 from jaxgmm.core.checks import choice, whole_number
 from jaxgmm.core.errors import InputError
 from jaxgmm.frames.columns import Table, name_of, names_of
 from jaxgmm.frames.covariates import CovariateReader
-from jaxgmm.frames.selection import Selection, collinear_concerns
+from jaxgmm.frames.selection import Selection, Weights, collinear_concerns
 from jaxgmm.frames.timeline import Timeline
-from jaxgmm.frames.weights import Weights
-from jaxgmm.models.projections.panel_compression import compressed
-from jaxgmm.models.projections.panel_data import PanelColumns, PanelData, read_panel
-from jaxgmm.models.projections.panel_inference import INFERENCE, Inference
-from jaxgmm.models.projections.panel_regression import SPARE_PERIODS, PanelRegression
+from jaxgmm.models.projections.panel_data import PanelColumns, PanelData, compressed, read_panel
+from jaxgmm.models.projections.panel_regression import (
+    INFERENCE,
+    SPARE_PERIODS,
+    Inference,
+    PanelRegression,
+)
 from jaxgmm.models.projections.responses import (
     MOST_HORIZONS,
     RESPONSES,
@@ -27,10 +29,10 @@ from jaxgmm.models.projections.responses import (
     Response,
     category_concerns,
     impulse_response,
+    state_names,
 )
-from jaxgmm.models.projections.states import state_names
-from jaxgmm.results.report import Report
 from jaxgmm.results.response import ImpulseResponse
+from jaxgmm.results.summary import Report
 
 _ROUNDING = 1e-9  # keeps a rule that gives a whole number from being rounded up past it
 

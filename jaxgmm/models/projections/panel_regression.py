@@ -1,37 +1,246 @@
-"""One horizon of a panel projection: the regression, and its scores summed for inference.
+"""The kinds of inference in a panel: what each counts as an observation, and its covariance.
+
+One horizon of a panel projection: the regression, and its scores summed for inference.
 
 The regression runs on the coordinates of the series net of the effects, and only its results are
 turned back into rows.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from jaxgmm.core.backend import Array, Indices
 from jaxgmm.core.backend.linalg import orthonormalize
-from jaxgmm.core.covariance import LongRun
+from jaxgmm.core.checks import check_memory
+from jaxgmm.core.covariance import EWC, HAC, Cluster, Covariance, LongRun, Robust, Rows
 from jaxgmm.core.errors import InputError
-from jaxgmm.core.inference.horizons import HorizonRegression, bind_horizon
-from jaxgmm.core.linear.coordinates import Coordinates
-from jaxgmm.core.linear.groupings import grouping
+from jaxgmm.core.inference.horizons import Horizon, HorizonRegression, bind_horizon
 from jaxgmm.core.linear.leverage import refinement, without_faint
-from jaxgmm.core.linear.projections import VANISHED, CrossProducts
-from jaxgmm.core.linear.regression import LinearFit, regress
+from jaxgmm.core.linear.regression import VANISHED, Coordinates, CrossProducts, LinearFit, regress
 from jaxgmm.core.linear.strength import Strength, misses_noise
-from jaxgmm.core.linear.subsamples import Products, Within
+from jaxgmm.core.linear.subsamples import Products, Subsamples, Within, grouping
 from jaxgmm.frames.selection import Selection
+from jaxgmm.frames.timeline import Timeline
 from jaxgmm.models.projections.panel_data import PanelColumns, PanelData
-from jaxgmm.models.projections.panel_inference import Inference
-from jaxgmm.models.projections.panel_series import PanelSeries, SeriesIndices
-from jaxgmm.models.projections.responses import HorizonFit, check_size
-from jaxgmm.models.projections.states import check_both_occur, state_names
+from jaxgmm.models.projections.responses import (
+    HorizonFit,
+    check_both_occur,
+    check_size,
+    state_names,
+)
+
+_BESIDE_SERIES = 20  # vectors with an entry for each row, that a fit holds
 
 SPARE_PERIODS = 3  # that a regression needs beyond its lags
-_EXPLAINED = 1e-11  # of a series' sum of squares: cross-products cannot resolve a smaller rest
+_UNRESOLVED = 1e-11  # of a series' sum of squares: cross-products cannot resolve a smaller rest
 _EXACT = 1e-24  # of the outcome's sum of squares: a residual that is rounding error
 _FULL_LEVERAGE = 1 - 1e-8
+
+
+class Observations(NamedTuple):
+    """Of one horizon."""
+
+    indices: Indices  # among those of all horizons
+    rows: Rows
+    cov: Covariance
+
+
+@dataclass(frozen=True)
+class Inference(ABC):
+    title: str
+    uses_lags: bool = False  # by default
+    can_be_refined: bool = False  # by Imbens and Kolesár's method
+    caveat: str | None = None
+
+    by_period: ClassVar[bool] = False
+    sees_shocks: ClassVar[bool] = True  # that all units share, which are a first stage's noise
+
+    @abstractmethod
+    def all_observations(self, timeline: Timeline) -> Rows: ...
+
+    @abstractmethod
+    def indices(self, timeline: Timeline) -> Indices:
+        """Each row's, among those."""
+
+    @abstractmethod
+    def observations(self, timeline: Timeline, keep: np.ndarray, periods: Indices) -> Observations:
+        """For the rows marked in `keep`, which are in those periods."""
+
+    def describe(self, impact: Horizon, refined: bool) -> str:
+        if impact.cov.uses_time:
+            return f"{self.title}: at horizon 0, {impact.cov.describe(impact.long_run)}"
+        refinement = ", with the Imbens-Kolesár refinement" if refined else ""
+        return f"{self.title}{refinement}, {impact.long_run.centring}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class ByPeriod(Inference):
+    cov_for: Callable[[int], Covariance]  # of the sums, from the number of periods
+
+    by_period: ClassVar[bool] = True
+
+    def all_observations(self, timeline: Timeline) -> Rows:
+        count = int(timeline.periods[-1]) + 1
+        return Rows(count, np.arange(count))
+
+    def indices(self, timeline: Timeline) -> Indices:
+        return timeline.periods
+
+    def observations(self, timeline: Timeline, keep: np.ndarray, periods: Indices) -> Observations:
+        return Observations(periods, Rows(len(periods), periods), self.cov_for(len(periods)))
+
+
+class ByUnit(Inference):
+    sees_shocks: ClassVar[bool] = False
+
+    def all_observations(self, timeline: Timeline) -> Rows:
+        return Rows(timeline.width)
+
+    def indices(self, timeline: Timeline) -> Indices:
+        return timeline.units
+
+    def observations(self, timeline: Timeline, keep: np.ndarray, periods: Indices) -> Observations:
+        present = np.flatnonzero(np.bincount(timeline.units[keep]))
+        if len(present) < 2:
+            raise InputError(
+                "There is one unit, so it cannot be clustered on. Use inference='t-lahr'."
+            )
+        return Observations(present, Rows(len(present)), Robust())
+
+
+class ByUnitAndPeriod(Inference):
+    def all_observations(self, timeline: Timeline) -> Rows:
+        return Rows(timeline.n, clusters=(timeline.units, timeline.periods))
+
+    def indices(self, timeline: Timeline) -> Indices:
+        return np.arange(timeline.n)
+
+    def observations(self, timeline: Timeline, keep: np.ndarray, periods: Indices) -> Observations:
+        kept = np.flatnonzero(keep)
+        rows = Rows(len(kept), clusters=(timeline.units[kept], timeline.periods[kept]))
+        return Observations(kept, rows, Cluster(("unit", "period")))
+
+
+def driscoll_kraay(periods: int) -> Covariance:
+    """With the lags of xtscc and linearmodels."""
+    return HAC(lags=int(4 * (periods / 100) ** (2 / 9)))
+
+
+INFERENCE: dict[str, Inference] = {
+    "t-lahr": ByPeriod(
+        "t-LAHR (lags, and clustered by period)",
+        uses_lags=True,
+        can_be_refined=True,
+        cov_for=lambda _: Robust(),
+    ),
+    "t-hr": ByPeriod("t-HR (clustered by period)", can_be_refined=True, cov_for=lambda _: Robust()),
+    "t-har": ByPeriod("t-HAR", cov_for=lambda _: EWC()),
+    "driscoll-kraay": ByPeriod("Driscoll-Kraay", cov_for=driscoll_kraay),
+    "two-way": ByUnitAndPeriod("clustered by unit and by period"),
+    "unit": ByUnit(
+        "clustered by unit",
+        caveat=(
+            "Clustering by unit ignores that all units face the same shocks, so these errors may "
+            "be far too small. Nor can it measure an instrument's strength. Use inference='t-lahr'."
+        ),
+    ),
+}
+
+
+class SeriesIndices(NamedTuple):
+    """Indices among the series. Without an instrument, its places are the regressor's."""
+
+    x: Indices
+    z: Indices
+    x_lags: Indices
+    z_lags: Indices
+    others: Indices  # the controls, and the outcome's lags
+    levels: Indices  # the states, alone and times the exposures
+
+
+class PanelSeries:
+    """Lags are added as the horizons need them, up to `most_lags`."""
+
+    def __init__(self, data: PanelData, most_lags: int) -> None:
+        timeline = data.timeline
+        self._timeline = timeline
+        self._data = data
+        self._states = data.states
+        self.selection = data.selection.copy()  # the rows that have all the series so far
+        self.exposures = np.nan_to_num(self._by_state(data.exposures))  # (terms, n)
+        self._to_lag = [*(data.aggregates[:, None] * data.exposures), data.outcome[None]]
+        self._levels = [*data.states[1:], *self.exposures] if len(data.states) > 1 else []
+        lagged = sum(map(len, self._to_lag))
+        room = len(data.states) * (lagged * (1 + most_lags) - 1 + len(data.controls))
+        room += len(self._levels)
+        request = f"{room:,} series of {timeline.n:,} rows"
+        check_memory(
+            (2 * room + _BESIDE_SERIES) * timeline.n, request, "Use fewer lags or controls."
+        )
+        self._room = room
+        self._start(self.selection)
+
+    def _start(self, selection: Selection) -> None:
+        """With no lags, and swept on these rows."""
+        data = self._data
+        self.lags = 0
+        factors = list(data.effects.values()) or [np.zeros(data.timeline.n, int)]
+        weights = data.selection.weights
+        self._samples = Subsamples(factors, None if weights is None else weights.values, self._room)
+        *now, others = self._added([*self._to_lag[:-1], data.controls], selection)
+        none = np.arange(0)
+        extra = self._samples.add(self._levels, selection.keep) if self._levels else none
+        is_lost = np.isin(others, self._samples.separate(np.append(extra, others)))
+        self.is_collinear = is_lost.reshape(len(data.states), -1)  # for each state and control
+        self.roles = SeriesIndices(now[0], now[-1], none, none, others[~is_lost], extra)
+
+    @property
+    def count(self) -> int:
+        return self._samples.count
+
+    def add_lags(self, count: int, selection: Selection | None = None) -> None:
+        """Up to so many in all. By default they are swept on all rows that have them."""
+        if count == self.lags:
+            return
+        new = range(self.lags + 1, count + 1)
+        self.lags = count
+        blocks = [self._timeline.lag(block, lag) for lag in new for block in self._to_lag]
+        for block in blocks:
+            self.selection.require(block, "a lag")
+        indices = self._added(blocks, selection or self.selection)
+        step = len(self._to_lag)
+        self.roles = self.roles._replace(
+            x_lags=np.concatenate([self.roles.x_lags, *indices[::step]]),
+            z_lags=np.concatenate([self.roles.z_lags, *indices[step - 2 :: step]]),
+            others=np.concatenate([self.roles.others, *indices[step - 1 :: step]]),
+        )
+        lost = self._samples.separate(np.append(self.roles.levels, self.roles.others))
+        self.roles = self.roles._replace(others=np.setdiff1d(self.roles.others, lost))
+
+    def within(self, outcome: Array, selection: Selection) -> Within:
+        found = self._samples.within(outcome, selection.keep)
+        if not found.is_stale:
+            return found
+        lags = self.lags
+        self._start(selection)
+        self.add_lags(lags, selection)
+        return self._samples.within(outcome, selection.keep)
+
+    def _added(self, blocks: Sequence[Array], selection: Selection) -> list[Indices]:
+        """Each block's places."""
+        selection.count(1, "The regression")
+        blocks = [self._by_state(block) for block in blocks]
+        indices = self._samples.add([row for block in blocks for row in block], selection.keep)
+        return np.split(indices, np.cumsum([len(block) for block in blocks[:-1]]))
+
+    def _by_state(self, series: Array) -> Array:
+        if len(self._states) == 1:
+            return series
+        return (self._states[:, None] * series).reshape(-1, self._timeline.n)
 
 
 class _HorizonSample(NamedTuple):
@@ -246,5 +455,5 @@ def _over_root(values: Array, mass: Array) -> Array:
 
 def _is_explained(sample: _HorizonSample, triangle: Array, indices: Indices) -> np.ndarray:
     """For the series at `indices`, which are the first of those that the triangle is of."""
-    floor = _EXPLAINED * sample.coordinates.squares + VANISHED * sample.within.former_squares
+    floor = _UNRESOLVED * sample.coordinates.squares + VANISHED * sample.within.former_squares
     return ~(np.diag(triangle)[: len(indices)] ** 2 > floor[indices])

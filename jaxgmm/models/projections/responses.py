@@ -1,4 +1,8 @@
-"""What all projections share: the left-hand side at each horizon, and the result."""
+"""What all projections share: the left-hand side at each horizon, the states, and the result.
+
+A projection hands `impulse_response` one `HorizonFit` for each horizon. That adds the warnings
+which rest on all of them, and labels the table.
+"""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -8,13 +12,15 @@ import numpy as np
 import pandas as pd
 
 from jaxgmm.core.backend import Array
+from jaxgmm.core.checks import check_memory
 from jaxgmm.core.covariance import Rows, repair_note
+from jaxgmm.core.errors import InputError
 from jaxgmm.core.inference.horizons import Horizon, Horizons, by_term
 from jaxgmm.core.inference.support import effective_counts, persistence_of
-from jaxgmm.core.memory import check_memory
 from jaxgmm.frames.columns import Table
-from jaxgmm.frames.conversion import has_numeric_levels
+from jaxgmm.frames.conversion import has_numeric_levels, holds_categories
 from jaxgmm.frames.covariates import CovariateReader
+from jaxgmm.frames.selection import Selection
 from jaxgmm.frames.timeline import Timeline
 from jaxgmm.results.cautions import (
     few_observations,
@@ -25,8 +31,8 @@ from jaxgmm.results.cautions import (
     without_errors,
 )
 from jaxgmm.results.first_stage import WEAK, weakness
-from jaxgmm.results.report import Report
 from jaxgmm.results.response import ImpulseResponse
+from jaxgmm.results.summary import Report
 
 MOST_HORIZONS = 10_000
 _BESIDE_PRODUCTS = 7  # numbers for each observation and horizon, in the data and the covariance
@@ -176,3 +182,48 @@ def category_concerns(table: Table, names: Sequence[Any]) -> list[str]:
         for name, column in columns.items()
         if has_numeric_levels(column) and table.is_categorical(name) and column.nunique() > 2
     ]
+
+
+def state_names(state: Any) -> list[str]:
+    return [] if state is None else [f"{state}=1", f"{state}=0"]
+
+
+def read_states(selection: Selection, state: Any) -> np.ndarray:
+    """(2, n), or one row of ones if there is no state."""
+    timeline = selection.timeline
+    if state is None:
+        return np.ones((1, timeline.n))
+    column = timeline.table.series(state)
+    has_labels = holds_categories(column, state) and not has_numeric_levels(column)
+    if has_labels and isinstance(label := column.dropna().iloc[0], str):
+        raise InputError(
+            f"The state {state!r} holds labels. Make a dummy of it, as with "
+            f".eq({label!r}).where(data[{state!r}].notna())."
+        )
+    weight = timeline.numbers(state)
+    selection.require(weight, state)
+    outside = (weight < 0) | (weight > 1)
+    if outside.any():
+        row = outside.argmax()
+        raise InputError(
+            f"The state {state!r} is {weight[row]:g} in {timeline.name_of(row)}. It must be a "
+            "dummy, or a weight from 0 to 1."
+        )
+    used = weight[selection.keep]
+    if len(used) and np.ptp(used) == 0 and 0 < used[0] < 1:
+        raise InputError(
+            f"The state {state!r} has no variation, so the two states cannot be told apart."
+        )
+    return np.array([weight, 1 - weight])
+
+
+def check_both_occur(state: Any, states: np.ndarray, keep: np.ndarray, h: int) -> None:
+    if state is None:
+        return
+    occurs = states[:, keep].max(1) > 0
+    if not occurs.all():
+        which = "always" if occurs[0] else "never"
+        raise InputError(
+            f"The state {state!r} is {which} on in the rows used at horizon {h}. Both states "
+            "must occur."
+        )

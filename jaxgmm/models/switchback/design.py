@@ -1,6 +1,10 @@
-"""Reading an experiment's design from the arguments that state it."""
+"""Reading an experiment's design from the arguments that state it.
 
-from collections.abc import Mapping
+The design is never estimated: probabilities, or a mean and a variance, come from the user. An
+exposure mapping is a function of a block of past assignments, and is tabulated over all of them.
+"""
+
+from collections.abc import Callable, Mapping
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -8,13 +12,17 @@ import numpy as np
 import pandas as pd
 
 from jaxgmm.core.backend import Indices
-from jaxgmm.core.checks import as_number, listing
+from jaxgmm.core.checks import as_number, listing, whole_number
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.experiments.assignment import Assignment, Continuous, Discrete
+from jaxgmm.core.experiments.estimator import ExposureBlock
 from jaxgmm.frames.timeline import Timeline
 
 _IMPOSSIBLE = 1e-12  # a probability that is what rounding leaves of 1 - 1
 _ADDS_UP = 1e-6  # how far stated probabilities may be from a sum of 1
+
+_LONGEST_BLOCK = 12  # lags in a block, all of whose assignments are enumerated
+_USAGE = 'exposures is {name: (lags, function)}, such as {"both": ([0, 1], lambda z: z.all())}.'
 
 
 class Design(NamedTuple):
@@ -155,3 +163,55 @@ def _stated(treatment: Any, labels: list[Any], control: Any, probability: Any) -
             f"{listing(labels)}. Check its spelling."
         )
     return stated
+
+
+def read_exposures(exposures: Any, most: int) -> list[ExposureBlock]:
+    if not isinstance(exposures, Mapping) or not exposures:
+        raise InputError(_USAGE)
+    blocks = []
+    owners: dict[int, str] = {}
+    for name, entry in exposures.items():
+        if not isinstance(entry, tuple | list) or len(entry) != 2 or not callable(entry[1]):
+            raise InputError(f"The exposure {name!r} is malformed. {_USAGE}")
+        given, function = entry
+        lags = _lags(name, given, most)
+        for lag in lags:
+            if lag in owners:
+                raise InputError(
+                    f"The exposure blocks {owners[lag]!r} and {name!r} overlap at lag {lag}. Give "
+                    "each lag to one block."
+                )
+            owners[lag] = name
+        blocks.append(ExposureBlock(name, lags, _tabulated(name, function, len(lags))))
+    return blocks
+
+
+def _lags(name: str, given: Any, most: int) -> list[int]:
+    listed = given if hasattr(given, "__len__") else [given]
+    if not 1 <= len(listed) <= _LONGEST_BLOCK:
+        raise InputError(
+            f"The exposure {name!r} must have 1 to {_LONGEST_BLOCK} lags, since all its "
+            "assignments are enumerated."
+        )
+    lags = [whole_number(f"A lag of the exposure {name!r}", lag) for lag in listed]
+    if max(lags) > most:
+        raise InputError(
+            f"The exposure {name!r} uses lag {max(lags)}, and lags={most}. Raise lags."
+        )
+    return lags
+
+
+def _tabulated(name: str, function: Callable[[np.ndarray], Any], length: int) -> np.ndarray:
+    patterns = (np.arange(2**length)[:, None] >> np.arange(length)) & 1
+    try:
+        table = np.array([np.asarray(function(pattern), float).item() for pattern in patterns])
+    except Exception as error:
+        raise InputError(
+            f"The function of the exposure {name!r} must turn {length} assignments into one "
+            f"number: {error}"
+        ) from error
+    if not np.isfinite(table).all() or np.ptp(table) == 0:
+        raise InputError(
+            f"The exposure {name!r} must be finite, and must vary with the assignments."
+        )
+    return table

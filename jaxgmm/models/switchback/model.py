@@ -1,4 +1,9 @@
-"""`switchback`."""
+"""`switchback`.
+
+It reads the design and the sample, estimates the effects by lag, and gives them a long-run
+covariance. It warns where the assignments do not look like the stated design, or the covariance
+does not suit them.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -7,25 +12,31 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxgmm.core.backend import Array, eager
-from jaxgmm.core.checks import choice, whole_number
-from jaxgmm.core.covariance import HAC, Covariance, LongRun, Pilot, checked, definite, repair_note
-from jaxgmm.core.covariance.singular import cancels
+from jaxgmm.core.backend import Array, Indices, eager
+from jaxgmm.core.checks import choice, counted, whole_number
+from jaxgmm.core.covariance import (
+    HAC,
+    Covariance,
+    LongRun,
+    Pilot,
+    Rows,
+    checked,
+    definite,
+    repair_note,
+)
+from jaxgmm.core.covariance.repair import cancels
 from jaxgmm.core.errors import InputError
-from jaxgmm.core.experiments.coins import Coins, read_coins
-from jaxgmm.core.experiments.estimator import METHODS, Experiment
+from jaxgmm.core.experiments.assignment import IMPLAUSIBLE, Coins, links_clusters, read_coins
+from jaxgmm.core.experiments.estimator import LAG_METHODS, Experiment
 from jaxgmm.core.experiments.redraws import Randomization
 from jaxgmm.core.inference.adjustment import Influence
 from jaxgmm.core.inference.horizons import check_variances
 from jaxgmm.core.inference.support import effective_counts, persistence_of
 from jaxgmm.frames.columns import Table, names_of
 from jaxgmm.frames.covariates import CovariateReader
-from jaxgmm.frames.panels import likely_unit, panel_concerns
 from jaxgmm.frames.selection import Selection
-from jaxgmm.frames.timeline import Timeline
-from jaxgmm.models.switchback.concerns import cluster_concerns, design_concerns, ratio_concerns
-from jaxgmm.models.switchback.design import Design, read_design
-from jaxgmm.models.switchback.exposures import read_exposures
+from jaxgmm.frames.timeline import Timeline, likely_unit, panel_concerns
+from jaxgmm.models.switchback.design import Design, read_design, read_exposures
 from jaxgmm.models.switchback.sample import (
     ExperimentOptions,
     ExperimentSample,
@@ -35,12 +46,14 @@ from jaxgmm.models.switchback.sample import (
 )
 from jaxgmm.results.cautions import few_observations, is_few, short_bandwidth, without_errors
 from jaxgmm.results.lags import LagEffects
-from jaxgmm.results.report import Report
-from jaxgmm.results.tables.entries import number
+from jaxgmm.results.summary import Report
+from jaxgmm.results.tables import number
 
 MOST_LAGS = 1000
 _ROWS_PER_EFFECT = 10  # with fewer, the summary doubts the intervals
 _ROUNDING = 1e-9  # keeps a rule that gives a whole number from being rounded down past it
+
+_HARMLESS = 0.03  # a relative error of the delta method that is never reported
 
 
 @eager
@@ -125,7 +138,7 @@ def switchback(
     1        0.29       0.07
     2        0.16       0.07
     """
-    choice("method", method, METHODS)
+    choice("method", method, LAG_METHODS)
     lags = whole_number("lags", lags, 0, MOST_LAGS)
     covariates = names_of("covariates", covariates)
     timeline = Timeline(Table(data), time, unit)
@@ -252,9 +265,56 @@ def _report(
     report.warn(*design_concerns(design, timeline, coins), *sample.concerns)
     if sample.ratio is not None:
         report.fact("Pooled ratio", number(sample.ratio))
-    report.fact("Method", f"{METHODS[options.method].description}, with {intercept}")
+    report.fact("Method", f"{LAG_METHODS[options.method].description}, with {intercept}")
     if options.covariates:
         report.fact("Covariates", ", ".join(map(str, options.covariates)))
     if options.weights is not None:
         report.fact("Weights", options.weights)
     return report
+
+
+def design_concerns(design: Design, timeline: Timeline, coins: Coins | None) -> list[str]:
+    """Those of one unit come first, since the others would hide it."""
+    assignment = design.assignment
+    previous = timeline.source(1)
+    known = ~np.isnan(assignment.observed)
+    if coins is None:
+        return assignment.concerns(design.arms, previous, known)
+    strays = assignment.stray_units(design.arms, previous, timeline.units)
+    if not len(strays):
+        return assignment.concerns(design.arms, previous, coins.independent)
+    own = known & (timeline.units == strays[0])
+    label = timeline.table.series(timeline.unit).iloc[timeline.order[own.argmax()]]
+    where = f"This is in {timeline.unit} {label}"
+    if len(strays) > 1:
+        where += f", and the design also fails in {counted(len(strays) - 1, 'other unit')}"
+    return [f"{concern} {where}." for concern in assignment.concerns(design.arms, previous, own)]
+
+
+def cluster_concerns(design: Design, timeline: Timeline, kept: Indices, rows: Rows) -> list[str]:
+    periods = timeline.periods[kept]
+    ways = [links_clusters(design.assignment, kept, periods, codes) for codes in rows.clusters]
+    if not (ways and all(ways)):
+        return []
+    return [
+        "Units in different clusters share a coin, so the clusters are not independent and these "
+        "errors may be far too small. Leave out `cov`, or cluster by blocks of time, such as days."
+    ]
+
+
+def ratio_concerns(design: Design, sample: ExperimentSample, long_run: LongRun) -> list[str]:
+    """The delta method gives the ratio's slope in the share treated, at the experiment's share."""
+    probability = design.assignment.treated_probability
+    if sample.counts is None or probability is None:
+        return []
+    experiment = sample.experiment.with_outcome(sample.counts / sample.counts.mean())
+    lift, error = experiment.estimate(design.assignment.observed).total(long_run)
+    share = np.nanmean(probability)
+    factor = (1 + (1 - share) * lift) * (1 - share * lift)
+    if abs(lift) <= IMPLAUSIBLE * error or abs(factor - 1) <= _HARMLESS:
+        return []
+    return [
+        f"The treatment moves the denominator by {lift:.0%} of its mean, so the total is about "
+        f"{factor:.2f} times the gap between the ratios with it always on and always off. Divide "
+        "by that, or estimate the effects on the two sums apart."
+    ]

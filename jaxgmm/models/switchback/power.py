@@ -7,21 +7,30 @@ import numpy as np
 import pandas as pd
 
 from jaxgmm.core.backend import Array, Indices, eager
-from jaxgmm.core.checks import as_number, confidence_level, flag, numeric, whole_number
+from jaxgmm.core.checks import (
+    as_number,
+    check_memory,
+    confidence_level,
+    flag,
+    numeric,
+    whole_number,
+)
 from jaxgmm.core.covariance import HAC
 from jaxgmm.core.distributions import multiplier
 from jaxgmm.core.errors import InputError, warn
-from jaxgmm.core.memory import check_memory
+from jaxgmm.core.progress import progress
 from jaxgmm.frames.columns import Table, names_of
-from jaxgmm.frames.panels import likely_unit, panel_concerns
 from jaxgmm.frames.selection import Selection
-from jaxgmm.frames.timeline import Timeline
+from jaxgmm.frames.timeline import Timeline, likely_unit, panel_concerns
 from jaxgmm.models.switchback.design import read_design
 from jaxgmm.models.switchback.model import MOST_LAGS, default_lags
-from jaxgmm.models.switchback.sample import ExperimentOptions, check_size, read_experiment
-from jaxgmm.results.progress import progress
-from jaxgmm.results.report import Report
+from jaxgmm.models.switchback.sample import (
+    ExperimentOptions,
+    check_experiment_size,
+    read_experiment,
+)
 from jaxgmm.results.simulation import Simulation, simulation
+from jaxgmm.results.summary import Report
 
 _MOST_STRETCHES = 25  # of the history, among which the replications are shared out
 _FULL = 0.8  # of the fullest stretch's outcomes; one with fewer holds an outage
@@ -105,7 +114,7 @@ def switchback_power(
         Report().warn(*panel_concerns(likely_unit(timeline.table, (), ())))
     past = _History.read(timeline, outcome, denominator, names_of("covariates", covariates))
     options = past.options(whole_number("lags", lags, 0, MOST_LAGS))
-    check_size(options, 1, lengths[-1] * timeline.width)
+    check_experiment_size(options, 1, lengths[-1] * timeline.width)
     controls = timeline.width + len(options.covariates)
     if lengths[-1] > timeline.span and timeline.n < _ROWS_PER_CONTROL * controls:
         warn(

@@ -6,22 +6,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxgmm.core.backend import Indices
-from jaxgmm.core.backend.choice import NUMPY
+from jaxgmm.core.backend import NUMPY, Indices
 from jaxgmm.core.backend.linalg import dependent_rows, orthonormalize
-from jaxgmm.core.checks import listing
+from jaxgmm.core.checks import check_memory, listing
 from jaxgmm.core.covariance import Covariance, Rows
 from jaxgmm.core.errors import InputError
-from jaxgmm.core.experiments.estimator import Experiment
-from jaxgmm.core.experiments.terms import ExposureBlock, terms_for
-from jaxgmm.core.linear.projections import Span, WithinGroups
-from jaxgmm.core.memory import check_memory
+from jaxgmm.core.experiments.estimator import Experiment, ExposureBlock, terms_for
+from jaxgmm.core.linear.regression import Span, WithinGroups
 from jaxgmm.frames.selection import Selection, check_varies, collinear_concerns, without_level
 from jaxgmm.frames.timeline import Timeline
 from jaxgmm.models.switchback.design import Design, values_by_period
 
 _EXPLAINED = 1e-12  # of the outcome's length: what covariates leave of one that they repeat
-_COLLINEAR = 1e-6  # of a term's length, for naming those that made a regression fail
+_NAMED_AS_COLLINEAR = 1e-6  # of a term's length, for naming those that made a regression fail
 _COPIES = 10  # of the terms, that a fit holds
 
 
@@ -60,7 +57,7 @@ class ExperimentSample(NamedTuple):
         return Rows(len(periods), periods)
 
 
-def check_size(options: ExperimentOptions, arms: int, rows: int) -> None:
+def check_experiment_size(options: ExperimentOptions, arms: int, rows: int) -> None:
     entries = _COPIES * arms * max(options.effects_per_arm, options.lags + 1) * rows
     request = f"{options.lags:,} lags on {rows:,} rows"
     check_memory(entries, request, "Use fewer lags, or longer periods.")
@@ -83,7 +80,7 @@ def read_experiment(
             "lags."
         )
 
-    check_size(options, len(design.arms), timeline.n)
+    check_experiment_size(options, len(design.arms), timeline.n)
 
     sources = [timeline.source(lag) for lag in range(lags + 1)]
     selection.require(y, options.outcome)
@@ -180,7 +177,7 @@ def collinearity(experiment: Experiment, index: pd.Index) -> InputError:
     skipped = len(experiment.controls)
     for arm, own in zip(arms, np.reshape(names, (len(arms), -1)), strict=True):
         _, triangle = orthonormalize(np.concatenate([experiment.controls, arm]))
-        if found := dependent_rows(triangle, _COLLINEAR):
+        if found := dependent_rows(triangle, _NAMED_AS_COLLINEAR):
             names = [own[k - skipped] for k in found if k >= skipped]
             break
     return InputError(

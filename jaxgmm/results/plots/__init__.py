@@ -5,10 +5,8 @@ Axes. They take arrays and frames, and know nothing of the result classes. Matpl
 import, so it is imported only when something is drawn.
 """
 
-from jaxgmm.results.plots.lags import draw_lags
-from jaxgmm.results.plots.regions import draw_region
-from jaxgmm.results.plots.responses import ResponsePicture, draw_response, draw_responses
-from jaxgmm.results.plots.sets import SetPicture, draw_set
+from jaxgmm.results.plots.responses import ResponsePicture, draw_lags, draw_response, draw_responses
+from jaxgmm.results.plots.sets import SetPicture, draw_region, draw_set
 from jaxgmm.results.plots.simulations import draw_simulation
 
 __all__ = [

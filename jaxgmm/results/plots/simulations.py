@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from jaxgmm.results.plots.legends import legend_on_top
-from jaxgmm.results.plots.style import BAND_OPACITY, COLORS, labelled_axes, literal
+from jaxgmm.results.plots.style import BAND_OPACITY, COLORS, labelled_axes, legend_on_top, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

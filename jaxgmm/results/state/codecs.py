@@ -1,40 +1,88 @@
-"""The parts of results that are objects, as plain values and back.
+"""The pytree of a fit's parameters as a state.
+
+The parts of results that are objects, as plain values and back.
 
 Only what cannot be computed again is stored. A covariance, for one, is kept as its options, and is
 bound to its rows anew.
 """
 
+import pickle
+import sys
+from collections import OrderedDict
+from importlib import import_module
 from typing import Any
 
+import jax
 import numpy as np
 
+from jaxgmm.core.backend.arrays import on_host
 from jaxgmm.core.covariance import Covariance, Robust, Rows, with_fallback
-from jaxgmm.core.criteria.affine.criterion import Affine
-from jaxgmm.core.criteria.reduction import Reduction
-from jaxgmm.core.criteria.system.criterion import best_suited
-from jaxgmm.core.criteria.whitening import Whitened
+from jaxgmm.core.criteria.affine import Affine
+from jaxgmm.core.criteria.reduction import Reduction, Whitened
+from jaxgmm.core.criteria.system import best_suited
+from jaxgmm.core.distributions import References
 from jaxgmm.core.estimators import Steps
 from jaxgmm.core.experiments.assignment import Continuous, Discrete
-from jaxgmm.core.experiments.estimator import Experiment
+from jaxgmm.core.experiments.estimator import Experiment, ExposureBlock, terms_for
 from jaxgmm.core.experiments.redraws import Randomization
-from jaxgmm.core.experiments.terms import ExposureBlock, terms_for
 from jaxgmm.core.inference.adjustment import Influence
 from jaxgmm.core.inference.choose import choose_test
 from jaxgmm.core.inference.horizons import Horizon, HorizonRegression, Horizons
-from jaxgmm.core.inference.pairs import PairTest
-from jaxgmm.core.inference.surface import ProfiledCriterion
-from jaxgmm.core.references import References
-from jaxgmm.core.solvers.bounds import Bounds
-from jaxgmm.frames.anonymous import without_text
+from jaxgmm.core.inference.profiles import ProfiledCriterion
+from jaxgmm.core.inference.regions import PairTest
+from jaxgmm.core.solvers.solution import Bounds
+from jaxgmm.core.tracing.parameters import Layout
 from jaxgmm.frames.columns import Table
-from jaxgmm.frames.covariates import CovariateReader
+from jaxgmm.frames.covariates import CovariateReader, without_text
 from jaxgmm.results import regression
-from jaxgmm.results.moments import MomentTable
 from jaxgmm.results.plots import SetPicture
-from jaxgmm.results.state.layouts import dump_layout, load_layout
 from jaxgmm.results.state.stored import Codec
 
+_FUNCTION_HOMES = ("jax.numpy", "jax.nn")  # whose functions cannot be pickled, and have names
+
 State = dict[str, Any]
+
+
+def dump_layout(layout: Layout) -> dict[str, Any]:
+    """The pytree is kept as the user's own containers, with a zero for each leaf.
+
+    One that cannot be pickled, as a local class or a lambda cannot, becomes a dict by name.
+    """
+    named = {position: _name_of(value) for position, value in layout.others if _name_of(value)}
+    others = [(k, None if k in named else on_host(value)) for k, value in layout.others]
+    fixed = {key: on_host(value) for key, value in (layout.fixed or {}).items()}
+    state = layout._asdict() | {
+        "tree": layout.tree.unflatten([0] * layout.tree.num_leaves),
+        "others": others,
+        "functions": named,
+        "fixed": {key: value for key, value in fixed.items() if _can_be_pickled(value)},
+    }
+    if _can_be_pickled(state):
+        return state
+    flat = OrderedDict.fromkeys(layout.names, 0)
+    return state | {"tree": flat, "keys": layout.names, "others": [], "functions": {}}
+
+
+def load_layout(state: dict[str, Any]) -> Layout:
+    fields = dict(state)
+    functions = fields.pop("functions")
+    found = {k: getattr(import_module(home), name) for k, (home, name) in functions.items()}
+    others = tuple((k, found.get(k, value)) for k, value in state["others"])
+    return Layout(**fields | {"tree": jax.tree.structure(state["tree"]), "others": others})
+
+
+def _name_of(value: Any) -> tuple[str, str] | None:
+    name = getattr(value, "__name__", "")
+    homes = [home for home in _FUNCTION_HOMES if getattr(sys.modules[home], name, None) is value]
+    return (homes[0], name) if homes and name else None
+
+
+def _can_be_pickled(value: Any) -> bool:
+    try:
+        pickle.dumps(value)
+    except Exception:  # an object of the user's may raise anything
+        return False
+    return True
 
 
 def _dump_reader(reader: CovariateReader) -> State:
@@ -165,7 +213,6 @@ def _load_pair_test(state: State) -> PairTest:
 
 
 LAYOUT = Codec(dump_layout, load_layout)
-MOMENTS = Codec(MomentTable._asdict, lambda state: MomentTable(**state))
 REGRESSION = Codec(regression.Regression.state, regression.Regression.from_state)
 READER = Codec(_dump_reader, _load_reader)
 INFLUENCE = Codec(_dump_influence, _load_influence)

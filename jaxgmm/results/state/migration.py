@@ -52,6 +52,7 @@ _RETIRED: dict[str, dict[str, str | None]] = {
 # Public classes, by the module in which they were.
 _MOVED = {
     "core.covariances": ["Robust", "HAC", "Cluster", "EWC", "Homoskedastic"],
+    "core.covariance.hac.choice": ["HAC"],
     "results.sets": ["ConfidenceRegion"],
 }
 

@@ -1,0 +1,230 @@
+"""A fit and a test as compiled programs, with implicit derivatives.
+
+`staged` splits a problem into `Inputs`, the arrays that are the program's arguments, and
+`Settings`, which are compiled in. A task puts the two together again and solves. For derivatives,
+its unknown x is its own parameters, followed by the first step's estimate if the result depends on
+that: through a two-step weight, or through a covariance's automatic settings.
+"""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from jaxgmm.core.backend import Array, with_entries
+from jaxgmm.core.covariance import Covariance, LongRun, Rows, needs_fallback, with_fallback
+from jaxgmm.core.covariance.repair import cancels
+from jaxgmm.core.criteria.evaluators import InTrace
+from jaxgmm.core.criteria.interface import Criterion
+from jaxgmm.core.errors import NOT_FINITE, SUCCESS, InputError
+from jaxgmm.core.estimators import Choices, Estimation, Estimator, FirstStep, Steps
+from jaxgmm.core.estimators.estimation import Problem, criterion_on_rows
+from jaxgmm.core.inference.interface import RobustTest, Verdict
+from jaxgmm.core.solvers.implicit import implicit, stationarity, without_derivative
+from jaxgmm.core.solvers.solution import Bounds, Solution
+from jaxgmm.core.tracing.cache import value_key
+from jaxgmm.core.tracing.functions import as_before
+from jaxgmm.core.tracing.program import Program, Sample
+
+Result = TypeVar("Result")
+
+
+class Inputs(NamedTuple):
+    """The program's arguments. A result can be differentiated in any of them."""
+
+    sample: Sample
+    clusters: tuple[Array, ...]
+    start: Array
+    bounds: Bounds
+    root: Array | None  # of the user's first weight
+    null: Array | None  # θ, with the tested values in their places
+    falls_back: Array | bool = False  # to the covariance's fallback; a task decides it
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """The rest of a problem, which is part of the program."""
+
+    program: Program
+    rows: Rows  # without their clusters' labels
+    cov: Covariance
+    affine: bool | None
+    is_for_tests: bool
+    optimizer: Any
+
+    def problem(self, inputs: Inputs) -> Problem:
+        evaluator = InTrace.of(self.program, inputs.sample, self.rows.n)
+        rows = self.rows._replace(clusters=inputs.clusters)
+        options = self.affine, self.is_for_tests
+        return Problem(evaluator, rows, self.cov, inputs.start, inputs.bounds, *options)
+
+
+def staged(
+    task: Callable[[Settings, Any, Inputs], Result],
+    choice: Hashable,
+    problem: Problem,
+    *,
+    root: Array | None = None,
+    null: Array | None = None,
+    optimizer: Any = None,
+) -> Result:
+    """task(settings, choice, inputs), where `choice` is the estimator or the test."""
+    program = problem.evaluator.program
+    rows = problem.rows._replace(clusters=())
+    options = problem.affine, problem.is_for_tests
+    settings = Settings(program, rows, problem.cov.detached(rows), *options, optimizer)
+    sample = problem.evaluator.form.sample
+    inputs = Inputs(sample, problem.rows.clusters, problem.start, problem.bounds, root, null)
+
+    def build() -> Callable[[Inputs], Result]:
+        return jax.jit(lambda inputs: task(settings, choice, inputs))
+
+    cov_key = value_key(settings.cov.state())
+    key: Any = (task, choice, rows, type(settings.cov), cov_key, options)
+    is_known = cov_key.is_complete and optimizer is None  # nothing tells two optimisers apart
+    run = program.derived(key, build) if is_known else build()
+    try:
+        with as_before():
+            return run(inputs)
+    except (NotImplementedError, AttributeError) as error:
+        if not program.holds_ref:
+            raise
+        raise InputError(
+            "The moment function uses a ref, which JAX cannot take through the derivatives that "
+            "`core` needs. Write x = x.at[i].set(value) in its place."
+        ) from error
+
+
+def estimation_of(settings: Settings, inputs: Inputs) -> Estimation:
+    return Estimation(settings.problem(inputs), Choices(inputs.root, settings.optimizer))
+
+
+def decided(settings: Settings, inputs: Inputs, matrices: Callable[[Steps], Array]) -> Inputs:
+    """With `falls_back` decided from the matrices that the result rests on."""
+    estimation = estimation_of(settings, jax.lax.stop_gradient(inputs))
+    provisional = settings.cov.provisional().bind(estimation.problem.rows)
+    falls_back = needs_fallback(
+        provisional, lambda: matrices(estimation.new_steps(estimation.long_run))
+    )
+    return inputs._replace(falls_back=falls_back)
+
+
+def on_rows(problem: Problem, long_run: LongRun, inputs: Inputs) -> Criterion:
+    return criterion_on_rows(problem, with_fallback(long_run, inputs.falls_back))
+
+
+def given(theta: Array) -> Solution:
+    return Solution(theta, jnp.asarray(jnp.nan), jnp.asarray(SUCCESS))
+
+
+def steps_after(settings: Settings, inputs: Inputs, first: Array) -> Steps:
+    """With the first step's estimate given, and no loop that autodiff could not go through."""
+    problem = settings.problem(inputs)
+    provisional = on_rows(problem, problem.cov.provisional().bind(problem.rows), inputs)
+    given_first = FirstStep(provisional.first_root(inputs.root), given(first))
+    criterion = on_rows(problem, problem.long_run_at(first), inputs)
+    return Steps(criterion, given_first=given_first, on_rows=problem.evaluator)
+
+
+def first_conditions(steps: Steps) -> Array:
+    objective = steps.criterion.objective(steps.first_root)
+    return stationarity(objective, steps.first.params, steps.criterion.bounds)
+
+
+def fit_task(settings: Settings, estimator: Estimator, inputs: Inputs) -> tuple[Array, ...]:
+    """The estimate, its covariance, J and the status."""
+    size = len(inputs.start)
+    adapts = settings.cov.needs_pilot and estimator.is_efficient
+    has_first = estimator.keeps_first_step or adapts
+    inputs = decided(
+        settings, inputs, lambda steps: estimator.rests_on(steps, estimator.estimate(steps))
+    )
+
+    def solve(inputs: Inputs) -> tuple[Array, tuple[Array, ...], Array]:
+        estimation = estimation_of(settings, inputs)
+        steps = estimation.new_steps(with_fallback(estimation.long_run, inputs.falls_back))
+        found = estimator.estimate(steps)
+        x = jnp.concatenate([found.params, steps.first.params]) if has_first else found.params
+        if settings.cov.ways:
+            influence = found.bread @ steps.on_rows.scores(found.params)
+            is_lost = cancels(jnp.diag(found.cov), influence, steps.criterion.long_run)
+            found = found._replace(
+                cov=jnp.where(is_lost[:, None] | is_lost[None], jnp.nan, found.cov),
+                status=jnp.where(is_lost.any(), NOT_FINITE, found.status),
+            )
+        return x, (found.params, found.cov, found.statistic), found.status
+
+    def conditions(x: Array, inputs: Inputs) -> Array:
+        theta = x[:size]
+        steps = steps_after(settings, inputs, first=x[-size:])
+        objective = steps.criterion.objective(estimator.final_root(steps, theta))
+        own = stationarity(objective, theta, inputs.bounds)
+        return jnp.concatenate([own, first_conditions(steps)]) if has_first else own
+
+    def outputs(x: Array, inputs: Inputs) -> tuple[Array, ...]:
+        steps = steps_after(settings, inputs, first=x[-size:])
+        found = estimator.conclude(steps, given(x[:size]))
+        return found.params, found.cov, found.statistic
+
+    result, status = implicit(solve, conditions, outputs, inputs)
+    theta, cov, statistic = result
+    correction = settings.cov.provisional().bind(settings.problem(inputs).rows).correction(size)
+    return theta, correction.factor * cov, statistic, status
+
+
+def test_task(settings: Settings, test: RobustTest, inputs: Inputs) -> tuple[Array, ...]:
+    """The statistic, its p-value, the minimiser under the null and the status."""
+    free = test.free
+    has_first = settings.cov.needs_pilot
+    inputs = decided(settings, inputs, lambda steps: steps.criterion.probe(steps))
+
+    def solve(inputs: Inputs) -> tuple[Array, tuple[Array, ...], Array]:
+        assert inputs.null is not None
+        estimation = estimation_of(settings, inputs)
+        criterion = on_rows(estimation.problem, estimation.long_run, inputs)
+        steps = Steps(criterion, given_first=estimation.given_first)
+        found = steps.criterion.profile(inputs.null[None], free, steps).take(0)
+        first = steps.first.params if has_first else found.params[:0]
+        x = jnp.concatenate([found.params[free], first])
+        return x, (found.params, found.value, first), found.status
+
+    def unpack(x: Array, inputs: Inputs) -> tuple[Steps, Array]:
+        assert inputs.null is not None
+        steps = steps_after(settings, inputs, first=x[len(free) :])
+        return steps, with_entries(inputs.null, free, x[: len(free)])
+
+    def conditions(x: Array, inputs: Inputs) -> Array:
+        steps, theta = unpack(x, inputs)
+        own = stationarity(steps.criterion.objective(None), theta, inputs.bounds)[free]
+        return jnp.concatenate([own, first_conditions(steps)]) if has_first else own
+
+    def outputs(x: Array, inputs: Inputs) -> tuple[Array, ...]:
+        steps, theta = unpack(x, inputs)
+        return theta, steps.criterion.objective(None)(theta), x[len(free) :]
+
+    if len(free) or has_first:
+        (theta, value, first), status = implicit(solve, conditions, outputs, inputs)
+    else:
+        _, (theta, value, first), status = solve(inputs)
+    verdict = _verdict(settings, test, inputs, first, Solution(theta, value, status))
+    finite = jnp.isfinite(verdict.statistic[0])
+    statistic, pvalue = (jnp.where(finite, part[0], jnp.nan) for part in verdict)
+    return statistic, pvalue, theta, jnp.where(finite, status, NOT_FINITE)
+
+
+def _verdict(
+    settings: Settings, test: RobustTest, inputs: Inputs, first: Array, at: Solution
+) -> Verdict:
+    """A batch of one."""
+
+    def judge(inputs: Inputs, first: Array, at: Solution) -> Verdict:
+        problem = settings.problem(inputs)
+        criterion = on_rows(problem, problem.long_run_at(first), inputs)
+        return replace(test, references=criterion.references)(Steps(criterion), at.take(None))
+
+    if test.has_derivative:
+        return judge(inputs, first, at)
+    pvalue = judge(*jax.lax.stop_gradient((inputs, first, at))).pvalue
+    return Verdict(at.value[None], without_derivative(pvalue, at.value[None]))

@@ -1,0 +1,313 @@
+"""The criterion for moments that are affine in all parameters.
+
+It works from an `AffineForm`, so nothing that it does depends on n. It minimises over directions,
+on a circle or a sphere, and searches for a set along an angle, so both cover the whole line.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxgmm.core.backend import (
+    Array,
+    Indices,
+    backend_of,
+    is_traced,
+    namespace,
+    transpose,
+    with_entries,
+)
+from jaxgmm.core.backend.linalg import orthonormalize, product
+from jaxgmm.core.covariance import LongRun
+from jaxgmm.core.criteria.affine_form import (
+    TRUSTED_ERROR,
+    AffineForm,
+    checked_for_rounding,
+    relative_error,
+)
+from jaxgmm.core.criteria.circle import accepted_arcs, scan_circle
+from jaxgmm.core.criteria.interface import (
+    Axis,
+    Criterion,
+    CrossCovariances,
+    EarlierSteps,
+    Nuisance,
+    SlopeCovariances,
+)
+from jaxgmm.core.criteria.linearization import Linearization, finished
+from jaxgmm.core.criteria.reduction import Reduction, Whitened
+from jaxgmm.core.criteria.sphere import affine_minima, recentred, shifts_of
+from jaxgmm.core.solvers.newton import EXACT
+from jaxgmm.core.solvers.roots import Intervals
+from jaxgmm.core.solvers.scans import cube_pattern, sphere_pattern
+from jaxgmm.core.solvers.solution import Bounds, Derivatives, Precision, Solution
+from jaxgmm.core.solvers.squares import minimize_squares
+
+_BATCH_ENTRIES = 2e7  # that one batch of a profile may hold
+_LARGE_REDUCTION = 4000  # entries; past them, copying it for each start costs more than it saves
+_SPREAD = 4000  # points
+# The angle between a set's search and infinity. With several nuisance parameters V may be
+# singular there, so the search stops sooner.
+_GAP = 1e-7
+_GAP_WITH_SEVERAL = 1e-5
+
+_GRID = 65
+_GRID_BETWEEN_BOUNDS = 17  # even in the parameter itself
+_RETREAT = 30  # the factor by which a shortened axis is further from infinity
+_WIDEST_GAP = 1e-3  # from which it is shortened no more
+_FAR = np.pi / 2 - _WIDEST_GAP
+
+_ANGLES = (np.arange(48) + 0.25) * np.pi / 48 - np.pi / 2  # even, and off infinity itself
+
+
+class Affine(Criterion):
+    def __init__(
+        self, form: AffineForm, long_run: LongRun, bounds: Bounds, start: Array | None = None
+    ) -> None:
+        start = form.centre if start is None else start
+        super().__init__(long_run, form.reduction.total.shape[-1], start, bounds)
+        self.form = form
+
+    @classmethod
+    def around(
+        cls,
+        centre: Array,
+        whitened: Whitened,
+        long_run: LongRun,
+        bounds: Bounds | None = None,
+        start: Array | None = None,
+    ) -> "Affine":
+        """From a column for the shift of each parameter from `centre`, then the moments there."""
+        form = AffineForm(reduction=whitened.reduction, triangle=whitened.triangle, centre=centre)
+        return cls(form, long_run, bounds or Bounds.none(len(centre)), start)
+
+    def linearized(self, theta: Array) -> Linearization:
+        return self.form.linearized(theta)
+
+    def values(self, thetas: Array) -> Array:
+        return self.form.reduction.values(self.form.direction(thetas))
+
+    def derivatives(self, thetas: Array, root: Array | None = None) -> Derivatives:
+        return self.form.derivatives(thetas, root)
+
+    def tangent(self, thetas: Array) -> Reduction:
+        return self.form.tangent(thetas)
+
+    def nuisance(self, theta: Array, free: Indices, earlier: EarlierSteps) -> Nuisance:
+        origins, restricted = self._restricted(theta[None], free)
+        return AffineNuisance(restricted, origins[0], free, self.bounds)
+
+    def objective(self, root: Array | None) -> jax.tree_util.Partial:
+        return jax.tree_util.Partial(AffineForm.objective, self.form, root)
+
+    def affine_form(self) -> AffineForm:
+        return self.form
+
+    def weighted(self, root: Array, start: Array) -> Solution:
+        rows = product(self.form.triangle.T, product(self.form.reduction.total, root.T))
+        found = minimize_squares(rows, self.form.centre, self.bounds)
+        if not any(self.bounds.sides):  # a formula gave it
+            return found
+        return finished(self.linearized, root, found, self.bounds)
+
+    def minima(self, earlier: EarlierSteps) -> Solution:
+        """With few clusters Q is flat but for one narrow well, to which only two steps lead."""
+        found = self._minima(self.start[None], self.everything).take(0)
+        if self.is_exact(self.everything) or is_traced(found):
+            return found
+        guided = self.descend(earlier.second.params[None, None], self.everything, earlier)
+        return Solution.joined([found, guided])
+
+    def narrow_minima(self, earlier: EarlierSteps) -> Solution:
+        """Such a well needs strong identification or few clusters, and two steps lead to it."""
+        return self.descend(earlier.second.params[None, None], self.everything, earlier)
+
+    def profile(self, thetas: Array, free: Indices, earlier: EarlierSteps) -> Solution:
+        step = self._batch_size(free)
+        parts = [self._minima(thetas[k : k + step], free) for k in range(0, len(thetas), step)]
+        return Solution.joined([part.best() for part in parts])
+
+    def descend(
+        self, starts: Array, free: Indices, earlier: EarlierSteps, precision: Precision = EXACT
+    ) -> Solution:
+        found = super().descend(starts, free, earlier, precision)
+        return checked_for_rounding(self.form, found, free, self.bounds)
+
+    def is_exact(self, free: Indices) -> bool:
+        return len(free) <= 1
+
+    def _restricted(self, thetas: Array, free: Indices) -> tuple[Array, Whitened]:
+        """The origins of the free parameters' shifts, and the reductions in those."""
+        origins = with_entries(thetas, free, self.form.centre[None, free])
+        restricted = self.form.restricted(origins, free)
+        if backend_of(restricted.triangle).surely(len(free) > 0):
+            restricted = recentred(restricted)
+        return origins, restricted
+
+    def _minima(self, thetas: Array, free: Indices) -> Solution:
+        origins, restricted = self._restricted(thetas, free)
+        found = affine_minima(restricted, origins, free, self.bounds)
+        return checked_for_rounding(self.form, found, free, self.bounds)
+
+    def _batch_size(self, free: Indices) -> int:
+        entries = self.form.reduction.variance.size
+        if len(free) > 1 and entries > _LARGE_REDUCTION:
+            return 1  # whose starts share one reduction
+        for_starts = 20 * entries
+        for_scan = 600 * self.moments**2 if len(free) else 0
+        return max(int(_BATCH_ENTRIES / (for_starts + for_scan)), 1)
+
+    def spread(self, earlier: EarlierSteps) -> Array:
+        directions = np.random.default_rng(0).standard_normal((1, _SPREAD, self.size + 1))
+        shifts = shifts_of(self.form.triangle[None], directions)[0]
+        return self.bounds.clip(self.form.centre + shifts)
+
+    def probe(self, earlier: EarlierSteps) -> Array:
+        return self.form.reduction.variances(sphere_pattern(self.size).points)
+
+    def axis(self, index: int, earlier: EarlierSteps) -> Axis:
+        basis, triangle = self._with_last(index)
+        (slope, offset), (_, last) = triangle[-2:, -2:]
+        xp = namespace(triangle)
+
+        def solve(cutoff: float) -> Intervals | None:
+            return self._exact_arcs(basis, cutoff) if (np.diag(triangle) > 0).all() else None
+
+        return AngleAxis(
+            limits=self.bounds.of(index),
+            centre=self.form.centre[index] - xp.where(slope > 0, offset / slope, 0.0),
+            scale=xp.where((slope > 0) & (last > 0), last / slope, 1.0),
+            gap=_GAP_WITH_SEVERAL if self.size > 2 else _GAP,
+            is_bounded=self.bounds.sides[index] == 2,
+            solve=solve,
+        )
+
+    def _with_last(self, index: int) -> tuple[Array, Array]:
+        """The form's triangle with one parameter moved behind the others, and its rotation."""
+        if index == self.size - 1:
+            return np.eye(self.size + 1), self.form.triangle
+        order = np.r_[np.delete(self.everything, index), index, self.size]
+        return orthonormalize(self.form.triangle.T[order])
+
+    def _exact_arcs(self, basis: Array, cutoff: float) -> Intervals | None:
+        """`basis` turns the columns so that the last two are the angle's."""
+        if self.size > 1:
+            return None
+        return accepted_arcs(self.form.reduction.combine(basis), cutoff)
+
+
+@dataclass(frozen=True)
+class AngleAxis(Axis):
+    """The parameter is centre + scale tan(u)."""
+
+    limits: tuple[Any, Any]
+    centre: Any
+    scale: Any
+    gap: float  # between the last angle and infinity
+    is_bounded: bool  # on both sides
+    solve: Callable[[float], Intervals | None]
+
+    def value(self, u: Array) -> Array:
+        xp = namespace(u, self.centre)
+        return xp.clip(self.centre + self.scale * xp.tan(u), *self.limits)
+
+    def coordinate(self, value: Array) -> Array:
+        xp = namespace(value, self.centre)
+        angle = xp.arctan((xp.clip(value, *self.limits) - self.centre) / self.scale)
+        farthest = np.pi / 2 - self.gap
+        return xp.clip(angle, -farthest, farthest)
+
+    def stretch(self, u: Array) -> Array:
+        return self.scale / namespace(u).cos(u) ** 2
+
+    def scan(self, estimate: Array, error: Array) -> Array:
+        xp = namespace(estimate, self.centre)
+        low, high = self.ends
+        if self.is_bounded:
+            extra = self.coordinate(xp.linspace(*self.limits, _GRID_BETWEEN_BOUNDS)[1:-1])
+        else:
+            extra = xp.clip(np.array([-_FAR, _FAR]), low, high)
+        return xp.concatenate([xp.linspace(low, high, _GRID), extra])
+
+    def is_far(self, u: Array) -> Array:
+        return (namespace(u).abs(u) > _FAR) & (not self.is_bounded)
+
+    def exact_arcs(self, cutoff: float) -> Intervals | None:
+        return self.solve(cutoff)
+
+    def shortened(self) -> Axis | None:
+        if self.gap >= _WIDEST_GAP or self.is_bounded:
+            return None
+        return replace(self, gap=_RETREAT * self.gap)
+
+
+class AffineNuisance(Nuisance):
+    """`restricted` is a batch of one, in the free parameters' shifts from `origin` (p,)."""
+
+    def __init__(self, restricted: Whitened, origin: Array, free: Indices, bounds: Bounds) -> None:
+        own = bounds.take(free)
+        super().__init__(own, own)
+        self._restricted = restricted
+        reduction, triangle = restricted
+        single = Reduction(reduction.total[0], reduction.variance[0])
+        self._form = AffineForm(reduction=single, triangle=triangle[0], centre=origin[free])
+        self._indices = np.arange(len(free))
+
+    def scan(self) -> Array:
+        xp = namespace(self._form.triangle)
+        size = len(self._indices)
+        circle = np.column_stack([np.sin(_ANGLES), np.cos(_ANGLES)])
+        directions = xp.asarray(circle if size == 1 else sphere_pattern(size).points)
+        shifts = shifts_of(self._restricted.triangle, directions[None])[0]
+        anywhere = self._form.centre[None] + shifts
+        if not self.bounds.is_box:
+            return anywhere
+        width = self.bounds.upper - self.bounds.lower
+        even = self.bounds.lower[None] + width[None] * cube_pattern(size).points
+        return xp.concatenate([anywhere, even])
+
+    def minima(self) -> Solution:
+        origin = self._form.centre[None]
+        found = affine_minima(self._restricted, origin, self._indices, self.bounds, scan_circle)
+        return found.take(0)
+
+    def values(self, points: Array) -> Array:
+        reduction = self._form.reduction
+        directions = self._form.direction(points)
+        is_known = relative_error(reduction, directions) < TRUSTED_ERROR
+        return namespace(directions).where(is_known, reduction.values(directions), np.nan)
+
+    def across(self, points: Array, anchors: Array) -> CrossCovariances:
+        reduction = self._form.reduction
+        directions = self._form.direction(points)
+        by_column = self._with_columns(anchors).swapaxes(0, 1)
+        cross = directions @ by_column.reshape(len(by_column), -1)
+        cross = cross.reshape(len(points), *by_column.shape[1:])
+        return CrossCovariances(
+            directions @ reduction.total, reduction.variances(directions), cross
+        )
+
+    def along(self, points: Array, anchors: Array, which: Array) -> SlopeCovariances:
+        xp = namespace(points, self._form.triangle)
+        slopes = self._form.triangle.T[:-1]
+        slopes = xp.broadcast_to(slopes, (len(points), *slopes.shape))
+        weights = xp.concatenate([slopes, self._form.direction(points)[:, None]], 1)
+
+        def combined(blocks: Array) -> Array:
+            return product(weights, blocks.reshape(*blocks.shape[:2], -1)).reshape(blocks.shape)
+
+        return SlopeCovariances(
+            total=product(weights, self._form.reduction.total[None]),
+            own=combined(self._with_columns(points)),
+            other=combined(self._with_columns(anchors)[which]),
+        )
+
+    def _with_columns(self, points: Array) -> Array:
+        """The covariance (points, k, d, d) of each column with the moments at each point."""
+        total, variance = self._form.reduction
+        k, d = total.shape
+        cross = self._form.direction(points) @ variance.reshape(k, -1)
+        return transpose(cross.reshape(len(points), k, d, d))

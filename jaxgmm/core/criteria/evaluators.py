@@ -1,0 +1,443 @@
+"""Four ways to run a `RowForm` at a batch of points (batch, p).
+
+`InTrace` runs inside the caller's JAX program. The others serve a search that NumPy drives.
+`Compiled` compiles each formula for a fixed number of points, and perhaps for one, so that two
+compiles serve every batch. `Sampled`, for small problems, compiles only the moments and their
+derivatives and leaves the algebra to NumPy, which at that size also runs faster. `OnDevice` keeps
+whatever has an entry for each row on an accelerator.
+"""
+
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgmm.core.backend import Array, Indices, cached_property, namespace
+from jaxgmm.core.backend.linalg import quadratic_form
+from jaxgmm.core.backend.runtime import in_parallel, refuse_after_fork
+from jaxgmm.core.covariance import LongRun, Robust, Rows
+from jaxgmm.core.criteria.formulas import (
+    MOST_ENTRIES,
+    RowForm,
+    ScoreTerms,
+    SlopeTerms,
+    row_sums,
+    tangent_of,
+    updated_derivatives,
+    weighted_derivatives,
+)
+from jaxgmm.core.criteria.interface import CrossCovariances, SlopeCovariances
+from jaxgmm.core.criteria.linearization import Linearization
+from jaxgmm.core.criteria.reduction import Reduction, Whitened, whiten
+from jaxgmm.core.progress import count_evaluations
+from jaxgmm.core.solvers.solution import Derivatives
+from jaxgmm.core.tracing.program import Program, Sample
+
+_USUAL_WORK = 10  # numbers that an ordinary function computes for each that it returns
+
+Result = TypeVar("Result")
+
+CALL_ENTRIES = 800_000  # that one call works on; fewer would not repay its fixed cost
+LIGHT_CALL = 200_000  # entries; a call with more is worth a second compile, for single points
+_CACHED_ENTRIES = 60_000  # that are reduced together; more would leave the processor's cache
+_KEPT_ENTRIES = 100_000  # in the Hessians that are kept
+_FEW = 0.2  # of a call's width; so few points are faster one at a time
+
+_WIDEST_SCORES = 64  # points in one call
+_WIDEST_COLUMNS = 16
+
+
+class Evaluator(ABC):
+    def __init__(self, form: RowForm) -> None:
+        self.form = form
+        self.program = form.program
+
+    @classmethod
+    def of(cls, program: Program, sample: Sample, n: int, weights: Array | None = None) -> Self:
+        """For independent rows, of which the first n are real."""
+        long_run = _fitted(Robust().bind(Rows(n, weights=weights)), sample)
+        return cls(RowForm(program=program, sample=sample, long_run=long_run))
+
+    def under(self, long_run: LongRun) -> Self:
+        return type(self)(replace(self.form, long_run=_fitted(long_run, self.form.sample)))
+
+    def on(self, sample: Sample) -> Self:
+        """For other data of the same shapes."""
+        return type(self)(replace(self.form, sample=sample))
+
+    @abstractmethod
+    def _each(
+        self,
+        formula: Callable[..., Any],
+        thetas: Array,
+        entries: int,
+        *shared: Array,
+        **static: Any,
+    ) -> Any:
+        """formula(form, θ, *shared, **static) at each point, which needs about so many entries."""
+
+    @abstractmethod
+    def scores(self, theta: Array) -> Array:
+        """g (d, n), without padding."""
+
+    @abstractmethod
+    def columns(self, theta: Array) -> Array:
+        """Each row's derivatives, then its moments: (p + 1, d, n), without padding."""
+
+    @abstractmethod
+    def whitened(self, theta: Array, long_run: LongRun) -> Whitened:
+        """Of `columns`, which is all there is to know about affine moments."""
+
+    @abstractmethod
+    def linearized(self, theta: Array) -> Linearization: ...
+
+    def slopes(self, theta: Array) -> Array:
+        return self.columns(theta)[:-1]
+
+    def values(self, thetas: Array) -> Array:
+        return self._each(RowForm.value, thetas, self._entries)
+
+    def totals(self, thetas: Array) -> Array:
+        """S (batch, d)."""
+        return self._each(RowForm.total, thetas, self._entries)
+
+    def variances(self, thetas: Array) -> Array:
+        return self._each(RowForm.variance, thetas, self._entries)
+
+    def derivatives(self, thetas: Array, root: Array | None = None) -> Derivatives:
+        """The Hessian lacks the moments' own curvature."""
+        if root is None:
+            return self._each(RowForm.derivatives, thetas, self._entries_with_slopes)
+        return weighted_derivatives(self._sums(thetas), root)
+
+    def _sums(self, thetas: Array) -> Array:
+        return self._each(RowForm.sums, thetas, self._entries_with_slopes)
+
+    def tangent(self, thetas: Array) -> Reduction:
+        return self._each(RowForm.tangent, thetas, self._entries_with_slopes)
+
+    def restricted(self, thetas: Array, free: Indices) -> Whitened:
+        """At each θ, in the shifts of free parameters that enter affinely."""
+        entries = self._entries_with_slopes
+        return self._each(RowForm.restricted, thetas, entries, free=tuple(free.tolist()))
+
+    def across(self, thetas: Array, anchors: Array) -> CrossCovariances:
+        return self._each(RowForm.across, thetas, self._entries, self._right_factors(anchors))
+
+    def along(self, thetas: Array, anchors: Array, which: Array, free: Indices) -> SlopeCovariances:
+        points = namespace(thetas, which).column_stack([thetas, which])
+        entries = self._entries_with_slopes
+        factors = self._right_factors(anchors)
+        return self._each(RowForm.along, points, entries, factors, free=tuple(free.tolist()))
+
+    def _right_factors(self, thetas: Array) -> Array:
+        return self._each(RowForm.right_factor, thetas, self._entries)
+
+    @property
+    def restricts_cheaply(self) -> bool:
+        """Whether a scan should solve an affine parameter exactly at each of its points."""
+        return False
+
+    def _width(self, entries: int, room: int) -> int:
+        """How many points that give so many entries each to evaluate together."""
+        # Points that share a solver's loop wait for the slowest, and share its failures.
+        if self.program.has_loop or self.program.can_fail:
+            return 1
+        inner = self.program.work(self.form.sample) / (_USUAL_WORK * self._entries)
+        return max(int(room / (entries * max(inner, 1))), 1)
+
+    @property
+    def _entries(self) -> int:
+        return self.form.sample.length * self.program.moments
+
+    @property
+    def _entries_with_slopes(self) -> int:
+        return self._entries * (1 + self.program.layout.size)
+
+
+class InTrace(Evaluator):
+    """Inside the caller's JAX program, where a batch of points is a vmap."""
+
+    def _each(
+        self,
+        formula: Callable[..., Any],
+        thetas: Array,
+        entries: int,
+        *shared: Array,
+        **static: Any,
+    ) -> Any:
+        def at(theta: Array) -> Any:
+            return formula(self.form, theta, *shared, **static)
+
+        width = self._width(entries, MOST_ENTRIES)
+        if width == 1 and len(thetas) > 1:
+            return jax.lax.map(at, thetas)
+        if width >= len(thetas):
+            return jax.vmap(at)(thetas)
+        return jax.lax.map(at, thetas, batch_size=width)
+
+    def values(self, thetas: Array) -> Array:
+        if not self._fit_together(thetas):
+            return super().values(thetas)
+        scores = jax.vmap(self.form.scores)(thetas)
+        return quadratic_form(self.form.long_run.variance(scores), row_sums(scores))
+
+    def totals(self, thetas: Array) -> Array:
+        if not self._fit_together(thetas):
+            return super().totals(thetas)
+        return row_sums(jax.vmap(self.form.scores)(thetas))
+
+    def _fit_together(self, thetas: Array) -> bool:
+        """Then the algebra is shown the whole batch, which a vmap would hide from it."""
+        return len(thetas) <= self._width(self._entries, MOST_ENTRIES)
+
+    def scores(self, theta: Array) -> Array:
+        return self.form.scores(theta)
+
+    def columns(self, theta: Array) -> Array:
+        return self.form.columns(theta)
+
+    def whitened(self, theta: Array, long_run: LongRun) -> Whitened:
+        return self.under(long_run).form.restricted(theta, tuple(range(len(theta))))
+
+    def linearized(self, theta: Array) -> Linearization:
+        return self.form.linearized(theta)
+
+
+def _fitted(long_run: LongRun, sample: Sample) -> LongRun:
+    return long_run.padded(sample.length) if sample.length > long_run.n else long_run
+
+
+class Compiled(Evaluator):
+    call_entries = CALL_ENTRIES
+    widest = 8  # points in one call
+    small_sample = 4000  # entries, which are sent with each call faster than they are placed once
+
+    def __init__(self, form: RowForm) -> None:
+        super().__init__(form)
+        self._recent: dict[bytes, tuple[Array, ...]] = {}
+
+    def scores(self, theta: Array) -> Array:
+        return self._once(RowForm.scores, theta)[:, : self.form.long_run.n]
+
+    def columns(self, theta: Array) -> Array:
+        return self._once(RowForm.columns, theta)[..., : self.form.long_run.n]
+
+    def whitened(self, theta: Array, long_run: LongRun) -> Whitened:
+        return whiten(self.columns(theta), long_run)
+
+    def linearized(self, theta: Array) -> Linearization:
+        """From formulas that the checks and a search have already compiled."""
+        sums = self._sums(theta[None])[0]
+        scores = self._once(RowForm.scores, theta)
+        return Linearization(sums[-1], sums[:-1].T, self.form.long_run.variance(scores))
+
+    def derivatives(self, thetas: Array, root: Array | None = None) -> Derivatives:
+        """Those of Q are kept, since a profile's slope and its next step ask for them again."""
+        if root is not None:
+            return super().derivatives(thetas, root)
+        keys = [theta.tobytes() for theta in thetas]
+        if all(key in self._recent for key in keys):
+            kept = [self._recent[key] for key in keys]
+            return Derivatives(*map(np.array, zip(*kept, strict=True)))
+        found = self._updated_derivatives(thetas)
+        if len(self._recent) * thetas.shape[-1] ** 2 > _KEPT_ENTRIES:
+            self._recent = {}
+        self._recent.update(zip(keys, zip(*found, strict=True), strict=True))
+        return found
+
+    def _updated_derivatives(self, thetas: Array) -> Derivatives:
+        return super().derivatives(thetas)
+
+    def _each(
+        self,
+        formula: Callable[..., Any],
+        thetas: Array,
+        entries: int,
+        *shared: Array,
+        **static: Any,
+    ) -> Any:
+        width = min(self._width(entries, self.call_entries), self.widest)
+        compiled = self._compiled(formula, static)
+        placed = jax.device_put(shared) if shared else ()
+        return self._reduced(_same, lambda *own: compiled(*own, *placed), thetas, width, entries)
+
+    def _reduced(
+        self,
+        reduce: Callable[[Any], Result],
+        run: Callable[..., Any],
+        thetas: Array,
+        width: int,
+        entries: int,
+    ) -> Result:
+        """reduce(the calls' output), piece by piece. XLA works on the next piece meanwhile."""
+        step = width * max(_CACHED_ENTRIES // (width * entries), 1)
+        has_narrow = width * entries > LIGHT_CALL
+        parts = []
+        pending: deque[list[tuple[Any, int]]] = deque()
+        with in_parallel():
+            for first in range(0, len(thetas), step):
+                calls = _calls(thetas[first : first + step], width, has_narrow)
+                pending.append([(run(*self._arguments, points), count) for points, count in calls])
+                if len(pending) > 1:
+                    parts.append(reduce(_fetched(pending.popleft())))
+            parts.append(reduce(_fetched(pending.pop())))
+        return _joined(parts)
+
+    def _once(self, formula: Callable[..., Array], theta: Array) -> Array:
+        with in_parallel():
+            return self._kept(self._compiled(formula, {})(*self._arguments, theta[None]))
+
+    def _kept(self, output: Array) -> Array:
+        """Where a result with an entry for each row goes, from a call on one point."""
+        return _fetched([(output, 1)])[0]
+
+    @cached_property
+    def _arguments(self) -> tuple[Sample, LongRun]:
+        """On the device, and without the program, which JAX's global caches would keep alive."""
+        arguments = self.form.sample, self.form.long_run
+        if sum(map(np.size, jax.tree.leaves(arguments))) <= self.small_sample:
+            return arguments
+        with jax.ensure_compile_time_eval():
+            return jax.device_put(arguments)
+
+    def _compiled(self, formula: Callable[..., Any], static: dict[str, Any]) -> Callable[..., Any]:
+        refuse_after_fork()
+        program = self.program
+
+        def run(sample: Sample, long_run: LongRun, thetas: Array, *shared: Array) -> Any:
+            form = RowForm(program=program, sample=sample, long_run=long_run)
+            if len(thetas) > 1:
+                return jax.vmap(lambda theta: formula(form, theta, *shared, **static))(thetas)
+            alone = formula(form, thetas[0], *shared, **static)
+            return jax.tree.map(lambda leaf: leaf[None], alone)
+
+        return program.derived((formula, *static.items()), lambda: jax.jit(run))
+
+
+def _calls(thetas: Array, width: int, has_narrow: bool) -> Iterator[tuple[Array, int]]:
+    """The points of each call, and how many of them are not there only to fill it."""
+    for first in range(0, len(thetas), width):
+        points = thetas[first : first + width]
+        if has_narrow and len(points) <= _FEW * width:
+            yield from ((point[None], 1) for point in points)
+        else:
+            yield points[np.minimum(np.arange(width), len(points) - 1)], len(points)
+
+
+def _fetched(calls: list[tuple[Any, int]]) -> Any:
+    def real_part(output: Any, count: int) -> Any:
+        count_evaluations(count)
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], output)
+
+    return _joined([real_part(*call) for call in calls])
+
+
+def _joined(parts: list[Result]) -> Result:
+    if len(parts) == 1:
+        return parts[0]
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+
+
+def _same(output: Result) -> Result:
+    return output
+
+
+def is_small(program: Program, sample: Sample) -> bool:
+    return sample.length * program.moments * (1 + program.layout.size) <= MOST_ENTRIES
+
+
+class Sampled(Compiled):
+    _last: tuple[bytes, Array] = b"", np.empty(0)
+
+    @property
+    def restricts_cheaply(self) -> bool:
+        return self._width(self._entries_with_slopes, LIGHT_CALL) >= _WIDEST_COLUMNS
+
+    def scores(self, theta: Array) -> Array:
+        """Where derivatives cost next to nothing, they spare a compile."""
+        return self.columns(theta)[-1] if self.restricts_cheaply else super().scores(theta)
+
+    def columns(self, theta: Array) -> Array:
+        return self._columns_at(theta)[..., : self.form.long_run.n]
+
+    def _columns_at(self, theta: Array) -> Array:
+        """The last are kept, since the steps that follow a search ask about the same point."""
+        key, columns = self._last
+        if key != theta.tobytes():
+            (columns,) = self._from_columns(np.asarray, theta[None])
+            self._last = theta.tobytes(), columns
+        return columns
+
+    def linearized(self, theta: Array) -> Linearization:
+        columns = self._columns_at(theta)
+        sums = row_sums(columns)
+        return Linearization(sums[-1], sums[:-1].T, self.form.long_run.variance(columns[-1]))
+
+    def values(self, thetas: Array) -> Array:
+        def algebra(scores: Array) -> tuple[Array, Array]:
+            return self.form.long_run.variance(scores), row_sums(scores)
+
+        return quadratic_form(*self._from_scores(algebra, thetas))
+
+    def totals(self, thetas: Array) -> Array:
+        return self._from_scores(row_sums, thetas)
+
+    def variances(self, thetas: Array) -> Array:
+        return self._from_scores(self.form.long_run.variance, thetas)
+
+    def _updated_derivatives(self, thetas: Array) -> Derivatives:
+        long_run = self.form.long_run
+
+        def algebra(columns: Array) -> Derivatives:
+            level = ScoreTerms.of(long_run, columns[:, -1])
+            return updated_derivatives(
+                long_run, level, SlopeTerms.of(long_run, level, columns[:, :-1])
+            )
+
+        return self._from_columns(algebra, thetas)
+
+    def _sums(self, thetas: Array) -> Array:
+        return self._from_columns(row_sums, thetas)
+
+    def tangent(self, thetas: Array) -> Reduction:
+        return self._from_columns(lambda columns: tangent_of(self.form.long_run, columns), thetas)
+
+    def restricted(self, thetas: Array, free: Indices) -> Whitened:
+        kept = np.append(free, -1)
+        return self._from_columns(lambda every: whiten(every[:, kept], self.form.long_run), thetas)
+
+    def _from_scores(self, algebra: Callable[[Array], Result], thetas: Array) -> Result:
+        entries = self._entries
+        width = min(self._width(entries, CALL_ENTRIES), _WIDEST_SCORES)
+        return self._reduced(algebra, self._compiled(RowForm.scores, {}), thetas, width, entries)
+
+    def _from_columns(self, algebra: Callable[[Array], Result], thetas: Array) -> Result:
+        entries = self._entries_with_slopes
+        width = min(self._width(entries, CALL_ENTRIES), _WIDEST_COLUMNS)
+        return self._reduced(algebra, self._compiled(RowForm.columns, {}), thetas, width, entries)
+
+
+class OnDevice(Compiled):
+    call_entries = 30_000_000  # a device is busy only with wide calls
+    widest = 64
+    small_sample = 0
+
+    def whitened(self, theta: Array, long_run: LongRun) -> Whitened:
+        batch = self.under(long_run).restricted(theta[None], np.arange(len(theta)))
+        return jax.tree.map(lambda part: part[0], batch)
+
+    def linearized(self, theta: Array) -> Linearization:
+        batch = self._each(RowForm.linearized, theta[None], self._entries_with_slopes)
+        return Linearization(*(part[0] for part in batch))
+
+    def _right_factors(self, thetas: Array) -> Array:
+        return jnp.stack([self._once(RowForm.right_factor, theta) for theta in thetas])
+
+    def _kept(self, output: Array) -> Array:
+        return output[0]

@@ -1,1 +1,0 @@
-"""A dynamic panel's moments, in which each unit counts as one observation."""

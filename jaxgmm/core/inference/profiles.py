@@ -1,0 +1,388 @@
+"""The profile of Q: its minimum over the nuisance parameters, at each tested value.
+
+`ProfiledCriterion` finds such minima for tests and sets, and keeps them, so that the two agree. A
+`Profile` holds them along one parameter. A search can miss at one value a minimum that it finds at
+the next. So each point's minimum is also followed to its neighbours, along its profile path, for as
+long as that lowers any of them.
+"""
+
+from abc import ABC, abstractmethod
+from collections import defaultdict
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxgmm.core.backend import Array, Indices, cached_property, with_entries
+from jaxgmm.core.backend.arrays import outer
+from jaxgmm.core.backend.linalg import apply, pseudo_inverse
+from jaxgmm.core.criteria.interface import Axis
+from jaxgmm.core.errors import NOT_FINITE
+from jaxgmm.core.estimators import Steps
+from jaxgmm.core.inference.choose import choose_test
+from jaxgmm.core.inference.interface import RobustTest
+from jaxgmm.core.progress import stage
+from jaxgmm.core.solvers.newton import EXACT
+from jaxgmm.core.solvers.roots import Intervals, runs
+from jaxgmm.core.solvers.solution import (
+    Bounds,
+    Precision,
+    Solution,
+    finite_or_inf,
+    is_clearly_below,
+)
+
+_FLAT = 1e-13  # a share of the largest curvature that is rounding
+_FIRST_STRIDE = 2  # standard errors; each later stride of a local search doubles the way gone
+_MOST_STRIDES = 8
+
+_MOST_SWEEPS = 40  # each carries a well one point further
+
+
+class ProfiledCriterion:
+    def __init__(self, steps: Steps) -> None:
+        self.steps = steps
+        self.criterion = steps.criterion
+        self.long_run = steps.criterion.long_run
+        self.bounds = steps.criterion.bounds
+        self.size = steps.criterion.size
+        self.inversions: dict[Hashable, Any] = {}  # see `inversion_of`
+        self._known: dict[tuple[bytes, bytes], Solution] = {}  # by the tested places and values
+        # The minima that tests and sets have found, by the tested places. Those of sets are rough.
+        self._of_tests: dict[bytes, list[Solution]] = defaultdict(list)
+        self._of_sets: dict[bytes, list[Solution]] = defaultdict(list)
+
+    @property
+    def is_boxed(self) -> bool:
+        """Whether searches stay in `steps.box`, short of what the bounds may allow."""
+        return self.criterion.needs_box(self.criterion.everything)
+
+    @cached_property
+    def minima(self) -> Solution:
+        """The local minima of Q over all parameters, the lowest first. There is at least one."""
+        return self.steps.minima.in_order()
+
+    @cached_property
+    def distinct_minima(self) -> Solution:
+        return self.minima.distinct()
+
+    def minima_between(self, index: int, low: float, high: float) -> Solution:
+        """The distinct ones, with one parameter kept between two values."""
+        narrowed = _Narrowed(self.steps, self.steps.box.narrowed(index, low, high))
+        return self.criterion.minima(narrowed).in_order().distinct()
+
+    @property
+    def cue(self) -> Array:
+        return self.minima.params[0]
+
+    @cached_property
+    def cue_cov(self) -> Array:
+        return self.criterion.linearized(self.cue).efficient_cov()
+
+    def choose_test(self, tested: Indices, method: str, critical: str) -> RobustTest:
+        moments = self.criterion.moments
+        return choose_test(method, critical, moments, self.size, tested, self.criterion.references)
+
+    def profile(self, tested: Indices, values: Array) -> Solution:
+        """The minimum of Q over the other parameters, at values (batch, tested)."""
+        if self.is_exact(tested):
+            return self._searched(tested, values)
+        keys = [(tested.tobytes(), point.tobytes()) for point in values]
+        new = [k for k, key in enumerate(keys) if key not in self._known]
+        if new:
+            found = self._lowest(tested, values[new])
+            self._known.update((keys[k], found.take([row])) for row, k in enumerate(new))
+        return Solution.joined([self._known[key] for key in keys])
+
+    def share(self, tested: Indices, minima: Solution) -> None:
+        """Keep the minima (many,) that a set or a region has found, for later tests."""
+        if not self.is_exact(tested):
+            self._of_sets[tested.tobytes()].append(minima.take(np.isfinite(minima.value)))
+
+    def tested_minima(self, tested: Indices) -> Solution:
+        """Those that tests have found, from which a set also sets out, in order of their nulls."""
+        none = Solution(np.empty((0, self.size)), np.empty(0), np.empty(0, int))
+        every = Solution.joined([none, *self._of_tests[tested.tobytes()]])
+        every = every.take(np.argsort(every.value))
+        return every.take(np.unique(every.params[:, tested], axis=0, return_index=True)[1])
+
+    def minimum_at(self, tested: Indices, value: Array) -> Solution:
+        """`profile` for one null (tested,), as a batch of one that agrees with the model's sets.
+
+        It also follows the nearest minima that sets and other tests have found. If the null's own
+        search finds a lower one, those sets have missed it, and are searched anew when next asked.
+        """
+        found = self.profile(tested, value[None])
+        if self.is_exact(tested):
+            return found
+        known = Solution.joined([self.tested_minima(tested), *self._of_sets[tested.tobytes()]])
+        if len(known.value):
+            gaps = value - known.params[:, tested]
+            distances = np.nan_to_num((gaps / np.ptp(gaps, axis=0)) ** 2).sum(1)
+            # The nearest on each side, since the profile may change valleys between them.
+            sides = np.concatenate([gaps >= 0, gaps <= 0], 1).T
+            nearest = np.unique(np.where(sides, distances, np.inf).argmin(1))
+            followed = self.follow(known.params[nearest], tested, np.tile(value, (len(nearest), 1)))
+            if is_clearly_below(found.value[0], finite_or_inf(followed.value).min()):
+                self.inversions.clear()
+            found.lower(np.zeros(len(nearest), int), followed)
+        self._of_tests[tested.tobytes()].append(found.take(np.isfinite(found.value)))
+        return found
+
+    def _searched(self, tested: Indices, values: Array) -> Solution:
+        thetas = np.tile(self.criterion.start, (len(values), 1))
+        thetas[:, tested] = values
+        return self.criterion.profile(thetas, self._free(tested), self.steps)
+
+    def _lowest(self, tested: Indices, values: Array) -> Solution:
+        """A scan can miss a narrow valley that runs out from one of the wells."""
+        found = Solution(*map(np.array, self._searched(tested, values)))
+        minima = self.distinct_minima
+        points, sources = np.nonzero(minima.value < finite_or_inf(found.value)[:, None])
+        if len(points):
+            found.lower(points, self.follow(minima.params[sources], tested, values[points]))
+        return found
+
+    def scans(self, tested: Indices) -> bool:
+        """Whether `profile` scans a box at each value, which is costly."""
+        return self.criterion.needs_box(self._free(tested))
+
+    def is_exact(self, tested: Indices) -> bool:
+        """Whether `profile` proves its minimum global."""
+        return self.criterion.is_exact(self._free(tested))
+
+    def follow(
+        self, minima: Array, tested: Indices, values: Array, precision: Precision = EXACT
+    ) -> Solution:
+        """From each of some minima (batch, p) to the one in its valley at other tested values."""
+        free = self._free(tested)
+        hessian = self.criterion.derivatives(minima).hessian[:, free]
+        hessian = np.where(np.isfinite(hessian), hessian, 0.0)
+        # A parameter on a bound stays there. The others keep Q's gradient at zero, to first order.
+        moves = ~self.steps.box.reached_by(minima)[:, free]
+        own = hessian[:, :, free] * outer(moves)
+        push = apply(hessian[:, :, tested], values - minima[:, tested])
+        starts = with_entries(minima, tested, values)
+        change = apply(pseudo_inverse(own, _FLAT), push)
+        starts[:, free] -= np.where(np.isfinite(change), change, 0.0)
+        found = self.criterion.descend(starts[:, None], free, self.steps, precision)
+        found = Solution(*map(np.array, found))
+        # The forecast may have left the moments' domain, where staying put would not.
+        lost = np.flatnonzero(~np.isfinite(found.value))
+        if len(lost):
+            unmoved = with_entries(minima[lost], tested, values[lost])
+            found.put(lost, self.criterion.descend(unmoved[:, None], free, self.steps, precision))
+        return found
+
+    def _free(self, tested: Indices) -> Indices:
+        return np.delete(self.criterion.everything, tested)
+
+    def axis(self, index: int) -> Axis:
+        return self.criterion.axis(index, self.steps)
+
+    def spread(self) -> Array:
+        return self.criterion.spread(self.steps)
+
+    def probe(self) -> Array:
+        return self.criterion.probe(self.steps)
+
+
+class LocallyProfiled(ProfiledCriterion):
+    """Its minima are those of the one valley that runs out from the CUE."""
+
+    def _lowest(self, tested: Indices, values: Array) -> Solution:
+        origin = self.cue[tested]
+        errors = np.sqrt(np.diag(self.cue_cov))[tested]
+        distance = np.nan_to_num(abs(values - origin) / errors).max(-1)
+        strides = np.ceil(np.log2(np.maximum(distance / _FIRST_STRIDE, 1))).clip(0, _MOST_STRIDES)
+        points = np.tile(self.cue, (len(values), 1))
+        for left in range(int(strides.max()), 0, -1):
+            rows = np.flatnonzero(strides >= left)
+            found = self.follow(points[rows], tested, origin + (values[rows] - origin) / 2**left)
+            is_known = np.isfinite(found.value)
+            points[rows[is_known]] = found.params[is_known]
+        return self.follow(points, tested, values)
+
+
+def profiled_criterion(steps: Steps) -> ProfiledCriterion:
+    return LocallyProfiled(steps) if steps.search.is_local else ProfiledCriterion(steps)
+
+
+class _Narrowed:
+    """A `Guide` with a smaller box."""
+
+    def __init__(self, steps: Steps, box: Bounds) -> None:
+        self._steps = steps
+        self.box = box
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._steps, name)
+
+
+class Rechecks(NamedTuple):
+    """Where a profile that was only followed needs a global search."""
+
+    values: Array  # of the parameter, each to be searched on its own
+    stretches: Intervals  # each to be searched as a whole
+    ceiling: float  # a higher minimum of Q does not matter
+
+
+class Profile(ABC):
+    def __init__(
+        self, profiled: ProfiledCriterion, index: int, precision: Precision = EXACT
+    ) -> None:
+        self.precision = precision
+        self._profiled = profiled
+        self._place = index
+        self._tested = np.array([index])
+        # Every point that has been seen, in the order of the parameter.
+        self.seen = profiled.tested_minima(self._tested)
+        self.revisions = 0  # how often a value that had been given out was lowered later
+
+    @property
+    def values(self) -> Array:
+        """Of the parameter, at the points that have been seen."""
+        return self.seen.params[:, self._place]
+
+    def at(self, values: Array) -> Solution:
+        new = np.setdiff1d(values, self.values)
+        if len(new):
+            self._add(new)
+        return self.seen.take(np.searchsorted(self.values, values))
+
+    def confirm(self, find_rechecks: Callable[[], Rechecks]) -> Array:
+        """Look for lower minima where that matters. Gives the values at which wells turned up."""
+        return np.empty(0)
+
+    @abstractmethod
+    def _add(self, new: Array) -> None: ...
+
+    def _insert(self, values: Array, found: Solution) -> Array:
+        """Gives a mark for each point that has been seen: whether it is one of these."""
+        found.params[:, self._place] = values  # even where a search has failed
+        order = np.argsort(np.append(self.values, values))
+        is_new = order >= len(self.values)
+        self.seen = Solution.joined([self.seen, found]).take(order)
+        return is_new
+
+    def _follow(self, sources: Indices, targets: Indices) -> Solution:
+        values = self.values[targets, None]
+        return self._profiled.follow(
+            self.seen.params[sources], self._tested, values, self.precision
+        )
+
+    def _can_follow(self, sources: Indices, targets: Indices) -> Array:
+        seen = self.seen
+        return (targets >= 0) & (targets < len(seen.value)) & np.isfinite(seen.value[sources])
+
+
+class Searched(Profile):
+    """With a global search at each point, which is cheap where the nuisance enters affinely."""
+
+    def _add(self, new: Array) -> None:
+        is_new = self._insert(new, self._profiled.profile(self._tested, new[:, None]))
+        if self._profiled.is_exact(self._tested):
+            return
+        # A new point both learns from its neighbours and teaches them.
+        left = np.flatnonzero(is_new[:-1] | is_new[1:])
+        lowered = self._share(np.append(left, left + 1), np.append(left + 1, left))
+        for _ in range(_MOST_SWEEPS):
+            if not len(lowered):
+                break
+            self.revisions += int((~is_new[lowered]).sum())
+            lowered = self._share(np.tile(lowered, 2), np.append(lowered - 1, lowered + 1))
+
+    def _share(self, sources: Indices, targets: Indices) -> Indices:
+        """Carry the minimum at each source to its target. Gives the targets that this lowered."""
+        usable = self._can_follow(sources, targets)
+        if not usable.any():
+            return targets[usable]
+        return self.seen.lower(targets[usable], self._follow(sources[usable], targets[usable]))
+
+
+class Followed(Profile):
+    """Along the valleys that run out from the wells of Q, from each point to the next."""
+
+    def __init__(self, profiled: ProfiledCriterion, index: int, precision: Precision) -> None:
+        super().__init__(profiled, index, precision)
+        minima = profiled.distinct_minima
+        values, lowest = np.unique(minima.params[:, index], return_index=True)
+        is_known = np.isfinite(values) & ~np.isin(values, self.values)
+        self._insert(values[is_known], minima.take(lowest[is_known]))
+
+    def _add(self, new: Array) -> None:
+        params = np.tile(self._profiled.criterion.start, (len(new), 1))
+        unknown = Solution(params, np.full(len(new), np.inf), np.full(len(new), NOT_FINITE))
+        is_new = self._insert(new, unknown)
+        first, stop = runs(is_new).T
+        sources = np.append(first - 1, stop)
+        targets = np.append(first, stop - 1)
+        is_seen = (sources >= 0) & (sources < len(is_new))
+        with stage("following the profile"):
+            self._advance(sources[is_seen], targets[is_seen], is_new)
+
+    def _advance(self, sources: Indices, targets: Indices, is_new: Array) -> None:
+        """Each front goes on in its direction for as long as it lowers the profile."""
+        while (usable := self._can_follow(sources, targets)).any():
+            sources = sources[usable]
+            targets = targets[usable]
+            found = self._follow(sources, targets)
+            lowered = self.seen.lower(targets, found)
+            self.revisions += int((~is_new[lowered]).sum())
+
+            # Two fronts that meet in one valley have nothing to tell each other's side.
+            is_lowest = ~is_clearly_below(self.seen.value[targets], found.value)
+            is_alone = np.bincount(targets, is_lowest)[targets] == 1
+            leads = np.isin(targets, lowered) & is_lowest & is_alone
+            # A front passes over new points at which Q cannot be computed.
+            passes = is_new[targets] & ~np.isfinite(self.seen.value[targets])
+            goes_on = leads | passes
+            ahead = targets + np.sign(targets - sources)
+            sources = np.where(leads, targets, sources)[goes_on]
+            targets = ahead[goes_on]
+
+
+class Confirmed(Followed):
+    """The same, with global searches where the set would change if a valley had been missed."""
+
+    def __init__(self, profiled: ProfiledCriterion, index: int, precision: Precision) -> None:
+        super().__init__(profiled, index, precision)
+        self._searched: Intervals = []
+
+    def confirm(self, find_rechecks: Callable[[], Rechecks]) -> Array:
+        values, stretches, ceiling = find_rechecks()
+        with stage("confirming rejections"):
+            if len(values):
+                self._learn(values, self._profiled.profile(self._tested, values[:, None]))
+            minima = [self._search_between(low, high, ceiling) for low, high in stretches]
+        return np.concatenate([np.empty(0), *minima])
+
+    def _search_between(self, low: float, high: float, ceiling: float) -> Array:
+        """One search in all parameters covers a whole stretch, and what lies between its points."""
+        if any(first <= low and high <= last for first, last in self._searched):
+            return np.empty(0)
+        self._searched.append((low, high))
+        minima = self._profiled.minima_between(self._place, low, high)
+        minima = minima.take(minima.value < ceiling)
+        return self._learn(minima.params[:, self._place], minima)
+
+    def _learn(self, values: Array, found: Solution) -> Array:
+        """Take in the minima that are lower, and follow them. Gives their values."""
+        self.at(values)
+        lowered = self.seen.lower(np.searchsorted(self.values, values), found)
+        self.revisions += len(lowered)
+        neighbours = np.append(lowered - 1, lowered + 1)
+        self._advance(np.tile(lowered, 2), neighbours, np.zeros(len(self.values), bool))
+        return self.values[lowered]
+
+
+def profile_along(profiled: ProfiledCriterion, index: int, precision: Precision) -> Profile:
+    """`precision` is what the caller needs of a minimum that is costly."""
+    tested = np.array([index])
+    if profiled.is_exact(tested):
+        return Searched(profiled, index)
+    if profiled.steps.search.is_local:
+        return Followed(profiled, index, precision)
+    if profiled.scans(tested):
+        return Confirmed(profiled, index, precision)
+    return Searched(profiled, index)

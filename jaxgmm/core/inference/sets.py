@@ -1,0 +1,387 @@
+"""The set on which Q is at most a cutoff, by the search that all sets share.
+
+The set of Q under a critical value that is simulated at each value, and never passes a limit.
+
+Beyond that limit nothing is simulated. Under it, the margin is a logarithm of the p-value that
+moves nearly as Q does, so Q's slope serves the search.
+
+Which points of a profile cannot be trusted to reject.
+
+Any point with a low enough Q is a witness for accepting, whether or not its solver converged.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxgmm.core.backend import Array, Indices, cached_property, namespace
+from jaxgmm.core.criteria.interface import Axis
+from jaxgmm.core.distributions import ChiSquared
+from jaxgmm.core.errors import NOT_CONVERGED, NOT_FINITE, ON_EDGE, SUCCESS
+from jaxgmm.core.estimators import Steps
+from jaxgmm.core.inference.interface import RobustTest
+from jaxgmm.core.inference.profiles import ProfiledCriterion, Rechecks, profile_along
+from jaxgmm.core.solvers import roots
+from jaxgmm.core.solvers.newton import EXACT
+from jaxgmm.core.solvers.roots import (
+    Intervals,
+    Samples,
+    around,
+    joined,
+    runs,
+    with_fragments,
+    without,
+    without_slivers,
+)
+from jaxgmm.core.solvers.solution import Solution
+
+_ERRORS = np.array([-12, -6, -4, -3, -2, -1, 1, 2, 3, 4, 6, 12])  # first points near the CUE
+_BUDGET = 1500  # points of the profile
+_BUDGET_WITH_SEVERAL = 400  # nuisance parameters, with which each point costs more
+_MOST_PASSES = 4  # a pass is repeated if a well that it found late has lowered its earlier points
+_PATCHY = 1e-2  # units; ends that crowd this close, to one another or to a failure, come from noise
+_FINEST = 1e-15  # the resolution of the coordinate itself
+
+_NUDGE = 0.01  # of a χ² statistic, to find how fast its p-value falls
+_CRITICAL_POINTS = 25  # at which a plot's critical value is simulated
+
+# In units of the smaller of the axis and the standard error.
+_FLAT_RESOLUTION = 1e-6  # of the places where the profile is flat, which only seed a later search
+_SLOPE_STEP = 1e-5  # the step for a slope
+
+_OVERTURNABLE = 3  # times the cutoff; a solver that stopped further off is taken at its word
+# Times the cutoff. Below it Q is mostly noise, which makes valleys that come and go. Above it,
+# another valley would be a second solution of the moment conditions, which has a well.
+_ROUGH_GROUND = 3
+# Shares of the distance to the cutoff that a descent may leave. Under it, the point is a witness.
+_LEFT_UNDER = 1e-2
+_LEFT_OVER = 1e-6
+# Of the axis, between the points that get a search of their own. It widens as Q leaves the cutoff.
+_SPACING = 1 / 12
+
+
+def first_points(axis: Axis, minima: Array, error: Array) -> Array:
+    """Coordinates, some of which may be NaN, from the CUE's `error` and the minima, lowest first.
+
+    Pieces can be narrower than any grid, so the minima of Q are always among the points.
+    """
+    xp = namespace(minima, error)
+    values = xp.concatenate([minima, minima[0] + error * _ERRORS])
+    special = axis.coordinate(xp.where(xp.isfinite(values), values, np.nan))
+    return xp.concatenate([axis.scan(minima[0], error), special])
+
+
+def unit_of(axis: Axis, error: Array) -> Array:
+    """The smaller of the axis and the standard error, as a change in the coordinate."""
+    xp = namespace(error)
+    first, last = axis.ends
+    return xp.minimum(last - first, xp.where(error > 0, error / axis.scale, 1.0))
+
+
+class Inversion:
+    """The values of parameter `index` that a test accepts at `level`."""
+
+    # In units of the smaller of the axis and the standard error.
+    resolution = 1e-10  # points this close are one
+    sliver = 1e-6  # a piece or a gap that is narrower comes from rounding
+
+    def __init__(
+        self, profiled: ProfiledCriterion, index: int, test: RobustTest, level: float
+    ) -> None:
+        self.profiled = profiled
+        self.index = index
+        self.test = test
+        self.level = level
+        self.cutoff = test.cutoff(level)
+        self.axis = profiled.axis(index)
+        self._precision = Decisive(self.cutoff) if test.is_level_set else EXACT
+        self._profile = profile_along(profiled, index, self._precision)
+        self._budget = _BUDGET_WITH_SEVERAL if profiled.size > 2 else _BUDGET
+        self.intervals: Intervals = []
+        # Where there is no witness for accepting, and the search cannot be trusted to reject.
+        self.undecided: Intervals = []
+        self.at_edge = 0  # rejected points at which a wider box might have accepted
+        if test.is_level_set and (exact := self.axis.exact_arcs(self.cutoff)) is not None:
+            self.intervals = self._in_values(exact)
+        else:
+            self._search()
+
+    @cached_property
+    def wald(self) -> tuple[float, float]:
+        """The CUE and its standard error."""
+        variance = self.profiled.cue_cov[self.index, self.index]
+        return float(self.profiled.cue[self.index]), float(np.sqrt(variance))
+
+    def curve(self, values: Array) -> Array:
+        """What the test compares with its critical value, at some values of the parameter."""
+        return self.test.curve(self.profiled.steps, self._profile.at(values))
+
+    def critical(self, values: Array) -> np.ndarray | float:
+        """What a plot draws against `curve`, at values that rise across its view."""
+        return self.cutoff
+
+    @property
+    def visited(self) -> Solution:
+        """Every point of the profile that has been seen. An exact formula sees none."""
+        return self._profile.seen
+
+    @property
+    def accepted_points(self) -> Array:
+        """The points (many, p) that have been seen where Q is at most the cutoff."""
+        return self.visited.params[self.visited.value <= self.cutoff]
+
+    @property
+    def held(self) -> Indices:
+        """The other parameters on a bound where the set ends, or at the CUE if it is empty."""
+        seen = self.visited.take(np.isfinite(self.visited.value))
+        if not len(seen.value):
+            return np.empty(0, int)
+        low, high = self.axis.limits
+        ends = [end for end in np.ravel(self.intervals) if low < end < high]
+        rows = [abs(seen.params[:, self.index] - end).argmin() for end in ends]
+        if not self.intervals:
+            rows = [seen.value.argmin()]
+        on_bound = self.profiled.bounds.reached_by(seen.params[np.array(rows, int)]).any(0)
+        return np.setdiff1d(np.flatnonzero(on_bound), self.index)
+
+    @property
+    def spurious(self) -> Intervals:
+        """The pieces that are accepted only because Q is flat there."""
+        cutoff = self.test.spurious_above(self.level)
+        if cutoff is None:
+            return []
+        seen = self.visited
+        supported = np.append(seen.params[seen.value <= cutoff, self.index], self.wald[0])
+        return [
+            (low, high)
+            for low, high in self.intervals
+            if not ((supported >= low) & (supported <= high)).any()
+        ]
+
+    def _margin(self, u: Array) -> tuple[Array, Array]:
+        """The profile less the cutoff. By the envelope theorem its slope is Q's at the minimum."""
+        found = self._profile.at(self.axis.value(u))
+        gradient = self.profiled.criterion.derivatives(found.params).gradient
+        return found.value - self.cutoff, gradient[:, self.index] * self.axis.stretch(u)
+
+    def _search(self) -> None:
+        self._shorten_axis()
+        error = np.array(self.wald[1])
+        scan = first_points(self.axis, self.profiled.minima.params[:, self.index], error)
+        known = self.axis.coordinate(self._profile.values)  # from tests, among others
+        scan = np.append(scan[np.isfinite(scan)], known[self.visited.value <= self.cutoff])
+        unit = float(unit_of(self.axis, error))
+        for _ in range(_MOST_PASSES):
+            revisions = self._profile.revisions
+            samples = self._sampled(scan, unit)
+            minima = self._profile.confirm(partial(self._rechecks, samples))
+            if self._profile.revisions == revisions:
+                break
+            scan = np.append(samples.x, self.axis.coordinate(minima))
+        else:
+            samples = self._sampled(scan, unit)
+        self._conclude(samples, unit)
+        self._profile.precision = EXACT  # for the points of a plot
+        self.profiled.share(np.array([self.index]), self.visited)
+
+    def _rechecks(self, margins: Samples) -> Rechecks:
+        """An accepted value has its point with a low Q, so only rejected ones need another look."""
+        found = self._profile.at(self.axis.value(margins.x))
+        cutoff = self._highest_accepted
+        is_rejected = margins.value > 0
+        has_failed = _is_near(found.value, cutoff) & (found.status == NOT_CONVERGED)
+        is_pressing = is_rejected & (_is_at_an_end(is_rejected) | has_failed)
+        is_wanted = is_rejected & is_rough(found.value, cutoff)
+        heights = np.where(np.isfinite(found.value), found.value / cutoff, 1.0)
+        chosen = _spaced(margins.x, is_pressing, is_wanted, _SPACING * heights)
+
+        values = self.axis.value(margins.x)
+        ranges = [
+            (float(values[first]), float(values[stop - 1])) for first, stop in runs(is_rejected)
+        ]
+        stretches = [(low, high) for low, high in ranges if low < high]
+        return Rechecks(values[chosen], stretches, _ROUGH_GROUND * cutoff)
+
+    @cached_property
+    def _highest_accepted(self) -> float:
+        return self.test.envelope(self.level).cutoff
+
+    def _conclude(self, samples: Samples, unit: float) -> None:
+        sliver = self.sliver * unit
+        estimate = float(self.axis.coordinate(np.array(self.wald[0])))
+        arcs = without_slivers(roots.stretches(samples), self.axis.ends, sliver)
+        arcs = [(a, b) for a, b in arcs if b - a > sliver or a <= estimate <= b]
+
+        curve = samples.value + self.cutoff
+        status = self._profile.at(self.axis.value(samples.x)).status
+        unsure = without(around(samples.x, is_undecided(curve, status, self.cutoff)), arcs)
+        if len(samples.x) > self._budget:
+            unsure = joined(sorted(unsure + roots.unsettled(samples, _PATCHY * unit)), 0.0)
+        unsure = with_fragments([(a, b) for a, b in unsure if b - a > sliver], arcs, _PATCHY * unit)
+        self.intervals = self._in_values(without(arcs, unsure) if unsure else arcs)
+        self.undecided = self._in_values(unsure)
+        self.at_edge = int(is_at_edge(curve, status, self.cutoff).sum())
+
+    def _sampled(self, scan: Array, unit: float) -> Samples:
+        """The test's curve less its cutoff, at enough points to settle its sign everywhere."""
+        return self._refined(self._margin, scan, self.resolution * unit)
+
+    def _refined(self, curve: roots.Curve, points: Array, resolution: float) -> Samples:
+        return roots.refine(curve, points, max(resolution, _FINEST), self._budget)
+
+    def _shorten_axis(self) -> None:
+        """Where V is singular at infinity, the farthest point that can be solved stands in."""
+        while (shorter := self.axis.shortened()) is not None:
+            if (self._profile.at(self.axis.value(self.axis.ends)).status == SUCCESS).all():
+                return
+            self._profile = profile_along(self.profiled, self.index, self._precision)
+            self.axis = shorter
+
+    def _in_values(self, arcs: Intervals) -> Intervals:
+        """A piece that reaches the end of the axis goes on to the bound, which may be infinite."""
+        first, last = self.axis.ends
+        lower, upper = self.profiled.bounds.of(self.index)
+        pieces = []
+        for start, stop in arcs:
+            if stop >= first and start <= last:
+                low, high = self.axis.value(np.array([start, stop])).tolist()
+                pieces.append((lower if start <= first else low, upper if stop >= last else high))
+        return pieces
+
+
+def simulated_margin(test: RobustTest, steps: Steps, at: Solution, level: float) -> Array:
+    """Positive where the test rejects. Near zero it would be Q less the cutoff, under a χ²."""
+    usual = ChiSquared(test.df)
+    tail = usual.pvalue(np.array(usual.critical_value(level) + _NUDGE))
+    rate = np.log((1 - level) / tail) / _NUDGE
+    pvalue = test(steps, at).pvalue
+    return namespace(pvalue).log((1 - level) / pvalue) / rate
+
+
+class EnvelopedInversion(Inversion):
+    # The simulation's own error moves an end by about a hundredth of a standard error.
+    resolution = 1e-4
+    sliver = 1e-2
+
+    def curve(self, values: Array) -> Array:
+        return self._profile.at(values).value
+
+    def critical(self, values: Array) -> np.ndarray:
+        """Joined by lines from a few of the values, and from the set's ends, where it is Q."""
+        ends = np.ravel(self.intervals)
+        ends = ends[(ends > self.axis.limits[0]) & (ends < self.axis.limits[1])]
+        few = np.linspace(values[0], values[-1], _CRITICAL_POINTS)
+        simulated = self.test.critical_values(
+            self.profiled.steps, self._profile.at(few), self.level
+        )
+        known = np.append(few, ends)
+        order = np.argsort(known)
+        return np.interp(values, known[order], np.append(simulated, self.curve(ends))[order])
+
+    @cached_property
+    def _margins(self) -> dict[tuple[float, float], float]:
+        """By the parameter's value and Q, which a later pass may have lowered."""
+        return {}
+
+    def _margin(self, u: Array) -> tuple[Array, Array]:
+        _, slope = super()._margin(u)
+        found = self._profile.at(self.axis.value(u))
+        margin = found.value - self._highest_accepted
+        for k in np.flatnonzero(margin <= 0):
+            key = float(found.params[k, self.index]), float(found.value[k])
+            if key not in self._margins:
+                steps = self.profiled.steps
+                (self._margins[key],) = simulated_margin(
+                    self.test, steps, found.take([k]), self.level
+                )
+            margin[k] = self._margins[key]
+        return margin, slope
+
+
+class PointwiseInversion(Inversion):
+    def curve(self, values: Array) -> Array:
+        """Unlike Q, it says nothing at a point that is not the minimum."""
+        status = self._profile.at(values).status
+        return np.where(np.isin(status, [NOT_CONVERGED, NOT_FINITE]), np.nan, super().curve(values))
+
+    def _rechecks(self, margins: Samples) -> Rechecks:
+        """Another statistic is right only at the global minimum, whatever its verdict."""
+        is_rejected = margins.value > 0
+        is_pressing = is_rejected & _is_at_an_end(is_rejected)
+        everywhere = np.ones(len(margins.x), bool)
+        chosen = _spaced(margins.x, is_pressing, everywhere, _SPACING * everywhere)
+        return Rechecks(self.axis.value(margins.x)[chosen], [], np.inf)
+
+    def _sampled(self, scan: Array, unit: float) -> Samples:
+        """A score statistic is zero wherever the profile is flat, with a piece around each zero."""
+        step = _SLOPE_STEP * unit
+        last = float(scan.max())
+        slope = roots.differenced(lambda u: self._margin(u)[1] * unit, step, last)
+        flat = roots.zeros(self._refined(slope, scan, _FLAT_RESOLUTION * unit))
+        margin = roots.differenced(
+            lambda u: self.curve(self.axis.value(u)) - self.cutoff, step, last
+        )
+        return self._refined(margin, np.concatenate([scan, flat]), self.resolution * unit)
+
+
+class Decisive(NamedTuple):
+    """The precision that settles whether a minimum is under a cutoff, and is exact beside it."""
+
+    cutoff: float
+
+    def covers(self, amount: Array, *, scale: Array) -> Array:
+        margin = scale - self.cutoff
+        share = np.where(margin < 0, _LEFT_UNDER, _LEFT_OVER)
+        enough = share * np.minimum(np.abs(margin), margin**2)
+        return (amount <= enough) | EXACT.covers(amount, scale=scale)
+
+
+def _is_at_an_end(is_rejected: Array) -> Array:
+    differs = is_rejected[1:] != is_rejected[:-1]
+    return np.append(differs, False) | np.append(False, differs)
+
+
+def _spaced(x: Array, needed: Array, wanted: Array, spacing: Array) -> Array:
+    """All the needed points, and those of the wanted ones that are not close to another."""
+    chosen = needed.copy()
+    for k in np.flatnonzero(wanted):
+        chosen[k] |= not (abs(x[chosen] - x[k]) < spacing[k] * np.ptp(x)).any()
+    return chosen
+
+
+def is_rough(values: Array, cutoff: float) -> Array:
+    """Where Q is low enough for valleys to come and go, or is not known."""
+    return ~np.isfinite(values) | (values < _ROUGH_GROUND * cutoff)
+
+
+def is_undecided(curve: Array, status: Array, cutoff: Array | float) -> Array:
+    """Where the test's curve cannot be computed, or rejects at a point that may be no minimum."""
+    return ~namespace(curve).isfinite(curve) | (_is_near(curve, cutoff) & (status == NOT_CONVERGED))
+
+
+def is_at_edge(curve: Array, status: Array, cutoff: Array | float) -> Array:
+    """Where it rejects with a nuisance parameter on the edge of the search's box."""
+    return _is_near(curve, cutoff) & (status == ON_EDGE)
+
+
+def _is_near(curve: Array, cutoff: Array | float) -> Array:
+    return (curve > cutoff) & (curve < _OVERTURNABLE * cutoff)
+
+
+def inversion_of(
+    profiled: ProfiledCriterion, index: int, test: RobustTest, level: float
+) -> Inversion:
+    """Kept, since a function's set and a region ask for those of the parameters again."""
+    key = index, test, level
+    if key not in profiled.inversions:
+        profiled.inversions[key] = _kind(test, level)(profiled, index, test.at_level(level), level)
+    return profiled.inversions[key]
+
+
+def _kind(test: RobustTest, level: float) -> type[Inversion]:
+    if test.is_level_set:
+        return Inversion
+    return EnvelopedInversion if test.envelope(level).test.is_level_set else PointwiseInversion

@@ -1,0 +1,181 @@
+"""The Anderson-Rubin set for each row of an impulse response's table."""
+
+from collections.abc import Iterable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxgmm.core.backend import Array
+from jaxgmm.core.checks import confidence_level, listing, numeric, whole_number
+from jaxgmm.core.covariance import definite, repair_note
+from jaxgmm.core.distributions import two_sided
+from jaxgmm.core.errors import EstimationError, InputError
+from jaxgmm.core.inference.horizons import Horizon, Horizons
+from jaxgmm.core.inference.profiles import ProfiledCriterion
+from jaxgmm.core.inference.wald import Differences, joint_pvalues
+from jaxgmm.results.hypothesis import Test
+from jaxgmm.results.inverting import Request, parameter_set, point_set
+from jaxgmm.results.plots.style import percent
+from jaxgmm.results.sets import ConfidenceSet
+from jaxgmm.results.summary import Report, Summarized, Summary
+from jaxgmm.results.tables import Facts
+
+
+class ResponseSets(Summarized, dict[Any, ConfidenceSet]):
+    """A dict of sets by horizon, or by term and horizon, that prints as one table."""
+
+    def to_frame(self) -> pd.DataFrame:
+        """Each set's `lower` and `upper` end, which are NaN if it is empty, its number of
+        `pieces`, and the `set` in words.
+        """
+        rows = [
+            (
+                found.intervals[0][0] if found.intervals else np.nan,
+                found.intervals[-1][1] if found.intervals else np.nan,
+                len(found.intervals),
+                found._in_words,
+            )
+            for found in self.values()
+        ]
+        index = pd.Index(list(self))
+        index.names = ["term", "horizon"][-index.nlevels :]
+        return pd.DataFrame(rows, index, ["lower", "upper", "pieces", "set"])
+
+    def __reduce__(self) -> Any:
+        """As a plain dict, so that no stored file depends on this class."""
+        return dict, (dict(self),)
+
+    def _summarize(self) -> Summary:
+        first, *others = self.values()
+        facts = [fact for fact in first._facts if all(fact in other._facts for other in others)]
+        notes = dict.fromkeys(note for found in self.values() for note in found._notes)
+        title = f"{percent(first._level)} Anderson-Rubin confidence sets"
+        return Summary(title, facts, self.to_frame()[["set"]], list(notes))
+
+
+def response_sets(
+    horizons: Horizons, index: pd.Index, level: float, facts: Facts, effective_f: Array | None
+) -> ResponseSets:
+    keys = index.tolist()
+    strengths = np.full(len(keys), np.inf) if effective_f is None else effective_f
+    found: dict[Any, ConfidenceSet] = {}
+    for k, horizon in enumerate(horizons.each):
+        h = k % horizons.count
+        if reason := horizon.long_run.shortfall(horizon.regression.products.shape[1]):
+            raise InputError(f"At horizon {h}: {reason}")
+        own = keys[k :: len(horizons.each)]
+        names = [f"{key[0]} at horizon {h}" if index.nlevels > 1 else f"horizon {h}" for key in own]
+        named = dict(zip(names, strengths[k :: len(horizons.each)].tolist(), strict=True))
+        found.update(zip(own, _sets_at(horizon, named, level, Report(facts)), strict=True))
+    return ResponseSets((key, found[key]) for key in keys)
+
+
+def _sets_at(
+    horizon: Horizon, names: dict[str, float], level: float, report: Report
+) -> list[ConfidenceSet]:
+    """`names` has each term's effective F."""
+    if horizon.regression.is_exact:
+        pairs = zip(names, horizon.regression.estimate.tolist(), strict=True)
+        return [point_set(name, value, level, report) for name, value in pairs]
+    long_run, profiled = definite(
+        horizon.long_run.for_tests(), horizon.profiled, ProfiledCriterion.probe
+    )
+    if long_run.is_fallback and not horizon.long_run.is_fallback:
+        report.warn(repair_note("at some values of the response"))
+    sets = []
+    for index, name in enumerate(names):
+        test = profiled.choose_test(np.array([index]), "ar", "subset")
+        request = Request(profiled, test, level, report, horizon.regression.coefficients)
+        sets.append(parameter_set(request, name, partial(names.get, name)))
+    return sets
+
+
+def read_horizons(horizons: Any, count: int) -> np.ndarray:
+    if horizons is None:
+        return np.arange(count)
+    if not isinstance(horizons, Iterable):
+        raise InputError(
+            f"horizons must list the horizons to test, such as range(5) or [4], not {horizons!r}."
+        )
+    chosen = np.unique([whole_number("A horizon", h) for h in horizons]).astype(int)
+    if not len(chosen) or chosen[-1] >= count:
+        raise InputError(f"horizons must list some of the horizons from 0 to {count - 1}.")
+    return chosen
+
+
+def comparison(title: str, every: Differences, horizons: np.ndarray, report: Report) -> Test:
+    """`every` has an entry for each horizon of the response."""
+    horizons = horizons[every.errors[horizons] > 0]  # one that fits exactly tests nothing
+    if not len(horizons):
+        raise EstimationError(
+            "The difference has no sampling error at these horizons, as when both terms fit "
+            "exactly or are restricted. Test other horizons."
+        )
+    tested = every.take(horizons)
+    ratios = tested.values / tested.errors
+    joint = joint_pvalues(tested)
+    columns = {
+        "difference": tested.values,
+        "std_error": tested.errors,
+        "statistic": ratios,
+        "pvalue": two_sided(ratios, tested.df),
+        "joint_pvalue": joint,
+    }
+    table = pd.DataFrame(columns, pd.Index(horizons, name="horizon"))
+    report.note("pvalue is for one horizon chosen beforehand. joint_pvalue allows for all of them.")
+    largest = np.abs(ratios).argmax()
+    verdict = float(abs(ratios[largest])), len(horizons), float(joint[largest])
+    return Test(*verdict, None, title, report.facts, report.notes, table)
+
+
+def read_levels(level: Any) -> list[float]:
+    """One or several, from the highest."""
+    given = np.ravel(np.array(level, object)).tolist() or [level]
+    return sorted({confidence_level(each) for each in given}, reverse=True)
+
+
+def read_path(path: Any, index: pd.Index) -> np.ndarray:
+    """A number for each row, from one for all or one for each."""
+    if isinstance(path, dict):
+        path = pd.Series(path)
+    if isinstance(path, pd.Series):
+        path = _in_order(path, index, "path")
+    try:
+        vector = np.asarray(path, float)
+    except (TypeError, ValueError):
+        vector = np.array(np.nan)
+    if (vector.ndim and vector.size != len(index)) or not np.isfinite(vector).all():
+        raise InputError(
+            f"path must be one finite number, or {len(index)} of them: one for each row of the "
+            "table."
+        )
+    return np.broadcast_to(vector.ravel(), len(index))
+
+
+def read_restrictions(C: Any, r: Any, index: pd.Index) -> tuple[np.ndarray, np.ndarray]:
+    """C as (restrictions, rows), and r."""
+    if isinstance(C, pd.DataFrame | pd.Series):
+        C = _in_order(C.T, index, "C").T
+    matrix = np.atleast_2d(numeric(C, "C"))
+    target = np.ravel(numeric(r, "r"))
+    fits = matrix.shape[1:] == (len(index),) and len(target) in (1, len(matrix))
+    if not fits or not np.isfinite(matrix.sum() + target.sum()):
+        raise InputError(
+            f"C has shape {matrix.shape} and r has {len(target)} entries. C needs "
+            f"{len(index)} finite columns, one for each row of the table, and r one "
+            "number for each row of C."
+        )
+    return matrix, target
+
+
+def _in_order(values: Any, index: pd.Index, what: str) -> Any:
+    """Labels that are just 0, 1, 2, ... are positions."""
+    if set(values.index) == set(index):
+        return values.reindex(index)
+    if not values.index.equals(pd.RangeIndex(len(values))):
+        raise InputError(
+            f"The labels of {what} are not the table's, {listing(index.tolist())}. Give each once."
+        )
+    return values

@@ -1,0 +1,286 @@
+"""The printers of a summary: plain text, HTML and LaTeX.
+
+Each takes a title, some facts, a frame or None, and some notes, and returns a string. All three
+get the frame's entries from `entries`, so that they show the same digits.
+"""
+
+import html
+import math
+import re
+import textwrap
+import unicodedata
+from collections.abc import Callable, Sequence
+from numbers import Integral, Real
+from typing import NamedTuple
+
+import pandas as pd
+
+Facts = list[tuple[str, str]]  # each is a name and a value, as in ("Rows", "202")
+
+_MISSING = "n/a"
+# Four decimals would show too few digits of a smaller number, and too many of a larger one.
+_LEAST_FIXED = 0.01
+_MOST_FIXED = 1e5
+_LEAST_PROBABILITY = 1e-4  # the smallest that four decimals can show
+_LABEL_DIGITS = 12  # hides rounding, so that 0.1 + 0.2 labels a row as 0.3
+
+LINE_WIDTH = 92  # characters, at which facts and notes wrap; a table takes the room it needs
+_GAP = "  "  # between columns
+
+_ESCAPES = {
+    # LaTeX's special characters
+    "&": r"\&",
+    "%": r"\%",
+    "$": r"\$",
+    "#": r"\#",
+    "_": r"\_",
+    "{": r"\{",
+    "}": r"\}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "\\": r"\textbackslash{}",
+    # The default font encoding prints other glyphs for these.
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    # The \\ that ends a row would read these as its options, if they began the next.
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+}
+_NEGATIVE_NUMBER = re.compile(r"-[\d.]+")
+_GREEK = re.compile(r"GREEK (SMALL|CAPITAL) LETTER (\w+)")
+_LIKE_LATIN = dict(  # Greek capitals for which LaTeX has no command
+    zip(
+        [
+            "ALPHA",
+            "BETA",
+            "EPSILON",
+            "ZETA",
+            "ETA",
+            "IOTA",
+            "KAPPA",
+            "MU",
+            "NU",
+            "OMICRON",
+            "RHO",
+            "TAU",
+            "CHI",
+        ],
+        "ABEZHIKMNOPTX",
+        strict=True,
+    )
+)
+_SYMBOLS = {
+    "ς": r"\varsigma",
+    "ϕ": r"\phi",
+    "ϵ": r"\epsilon",
+    "ϑ": r"\vartheta",
+    "ο": "o",
+    "∞": r"\infty",
+    "∪": r"\cup",
+    "−": "-",
+    "×": r"\times",
+    "≤": r"\le",
+    "≥": r"\ge",
+    **{mark: f"_{digit}" for digit, mark in enumerate("₀₁₂₃₄₅₆₇₈₉")},
+    **{mark: f"^{digit}" for digit, mark in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹")},
+}
+_RULE = r"\hline"
+
+
+class Entries(NamedTuple):
+    """A frame as strings, in which the first `labels` columns come from its index."""
+
+    header: list[str]
+    body: list[list[str]]
+    labels: int
+
+
+def number(value: object) -> str:
+    """Write a float to four decimals or four digits, and anything else as it is."""
+    if isinstance(value, Integral) or not isinstance(value, Real):
+        return str(value)
+    real = float(value)
+    if math.isnan(real):
+        return _MISSING
+    if real == 0 or _LEAST_FIXED <= abs(real) < _MOST_FIXED:
+        return f"{real:.4f}"
+    return f"{real:.4g}"
+
+
+def probability(value: float) -> str:
+    """Write a p-value to four decimals, or as a bound if it is too small for them."""
+    if math.isnan(value):
+        return _MISSING
+    if value < _LEAST_PROBABILITY:
+        return f"<{_LEAST_PROBABILITY:.4f}"
+    return f"{value:.4f}"
+
+
+def _one_decimal(value: float) -> str:
+    return f"{value:.1f}"
+
+
+def _row_label(value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:.{_LABEL_DIGITS}g}"
+    return str(value)
+
+
+# The columns that are not written by `number`
+_COLUMN_FORMATS: dict[str, Callable[[float], str]] = {
+    "pvalue": probability,
+    "df": _one_decimal,
+    "effective_f": _one_decimal,
+}
+
+
+def entries_of(table: pd.DataFrame) -> Entries:
+    """Write out a frame, with a column for each level of its index."""
+    header = []
+    columns = []
+    for level, name in enumerate(table.index.names):
+        header.append("" if name is None else str(name))
+        columns.append([_row_label(value) for value in table.index.get_level_values(level)])
+    for name, values in table.items():
+        write = _COLUMN_FORMATS.get(str(name), number)
+        header.append(str(name))
+        columns.append([write(value) for value in values])
+    body = [list(row) for row in zip(*columns, strict=True)]
+    return Entries(header, body, labels=table.index.nlevels)
+
+
+def as_text(title: str, facts: Facts, table: pd.DataFrame | None, notes: Sequence[str]) -> str:
+    """Lay out an underlined title, the facts, the table, and a paragraph for each note."""
+    underline = "=" * min(len(title), LINE_WIDTH)
+    lines = [title, underline, *_text_facts(facts)]
+    if table is not None:
+        lines.append("")
+        lines.extend(_text_table(table))
+    for note in notes:
+        lines.append("")
+        lines.extend(textwrap.wrap(note, LINE_WIDTH, break_on_hyphens=False))
+    return "\n".join(lines)
+
+
+def _text_facts(facts: Facts) -> list[str]:
+    """Align the values in a column, within which a long one wraps."""
+    longest_name = max((len(name) for name, _ in facts), default=0)
+    margin = longest_name + len(_GAP)
+    lines = []
+    for name, value in facts:
+        lines += textwrap.wrap(
+            value, LINE_WIDTH, initial_indent=name.ljust(margin), subsequent_indent=" " * margin
+        )
+    return lines
+
+
+def _text_table(table: pd.DataFrame) -> list[str]:
+    """Align labels to the left and values to the right."""
+    header, body, labels = entries_of(table)
+    rows = [header, *body]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = []
+    for row in rows:
+        padded = []
+        for column, (entry, width) in enumerate(zip(row, widths, strict=True)):
+            padded.append(entry.ljust(width) if column < labels else entry.rjust(width))
+        lines.append(_GAP.join(padded).rstrip())
+    return lines
+
+
+def as_html(title: str, facts: Facts, table: pd.DataFrame | None, notes: Sequence[str]) -> str:
+    """Lay out one div, with a table of the facts above the table itself."""
+    lines = [f"<div><p><strong>{html_escape(title)}</strong></p>", *_html_facts(facts)]
+    if table is not None:
+        lines.extend(_html_table(table))
+    lines.extend(f"<p>{html_escape(note)}</p>" for note in notes)
+    lines.append("</div>")
+    return "\n".join(lines)
+
+
+def _html_facts(facts: Facts) -> list[str]:
+    rows = [_html_row(fact, headings=1, left_aligned=len(fact)) for fact in facts]
+    return ["<table>", *rows, "</table>"]
+
+
+def _html_table(table: pd.DataFrame) -> list[str]:
+    header, body, labels = entries_of(table)
+    first_row = _html_row(header, headings=len(header), left_aligned=labels)
+    other_rows = [_html_row(row, headings=labels, left_aligned=labels) for row in body]
+    return ["<table>", first_row, *other_rows, "</table>"]
+
+
+def _html_row(entries: Sequence[str], headings: int, left_aligned: int) -> str:
+    """Write a row, given how many of its first entries are headings and how many align left."""
+    elements = []
+    for column, entry in enumerate(entries):
+        tag = "th" if column < headings else "td"
+        side = "left" if column < left_aligned else "right"
+        elements.append(f'<{tag} style="text-align:{side}">{html_escape(entry)}</{tag}>')
+    return f"<tr>{''.join(elements)}</tr>"
+
+
+def html_escape(text: str) -> str:
+    # Its own element for each $ keeps a notebook from reading a name as mathematics.
+    return html.escape(text).replace("$", "<span>$</span>")
+
+
+def as_latex(title: str, facts: Facts, table: pd.DataFrame | None, notes: Sequence[str]) -> str:
+    """Lay out a bold title, one tabular, and a footnote.
+
+    The tabular holds the table, and the facts join the notes. With no table it holds the facts.
+    """
+    if table is None:
+        tabular = _latex_facts(facts)
+        sentences = list(notes)
+    else:
+        tabular = _latex_table(table)
+        sentences = [f"{name}: {value}." for name, value in facts] + list(notes)
+    footnote = " ".join(map(latex_escape, sentences))
+    lines = [
+        rf"\noindent\textbf{{{latex_escape(title)}}}\par\noindent",
+        *tabular,
+        rf"\par\noindent{{\footnotesize {footnote}\par}}",
+    ]
+    return "\n".join(lines)
+
+
+def _latex_facts(facts: Facts) -> list[str]:
+    return _tabular("ll", [_latex_row(fact) for fact in facts])
+
+
+def _latex_table(table: pd.DataFrame) -> list[str]:
+    header, body, labels = entries_of(table)
+    alignment = "l" * labels + "r" * (len(header) - labels)
+    return _tabular(alignment, [_latex_row(header), _RULE, *map(_latex_row, body)])
+
+
+def _tabular(alignment: str, rows: list[str]) -> list[str]:
+    return [rf"\begin{{tabular}}{{{alignment}}}", _RULE, *rows, _RULE, r"\end{tabular}"]
+
+
+def _latex_row(entries: Sequence[str]) -> str:
+    return " & ".join(map(latex_escape, entries)) + r" \\"
+
+
+def latex_escape(text: str) -> str:
+    escaped = "".join(_ESCAPES.get(character) or _symbol(character) for character in text)
+    if _NEGATIVE_NUMBER.fullmatch(text):
+        return f"${escaped}$"  # for a minus sign in place of a hyphen
+    return escaped
+
+
+def _symbol(character: str) -> str:
+    """As mathematics, if pdfLaTeX has no glyph for it in text."""
+    if character in _SYMBOLS:
+        return f"${_SYMBOLS[character]}$"
+    greek = _GREEK.fullmatch(unicodedata.name(character, ""))
+    if greek is None:
+        return character
+    case, name = greek.groups()
+    if case == "CAPITAL" and name in _LIKE_LATIN:
+        return _LIKE_LATIN[name]
+    command = name.lower().replace("lamda", "lambda")  # as Unicode spells it
+    return f"$\\{command.title() if case == 'CAPITAL' else command}$"
