@@ -13,6 +13,7 @@ import numpy as np
 from jaxgmm.core.backend import Array, Indices
 from jaxgmm.core.backend.linalg import orthonormalize, sandwich
 from jaxgmm.core.covariance import LongRun, needs_fallback
+from jaxgmm.core.covariance.interface import for_scores
 from jaxgmm.core.covariance.repair import is_singular, repaired
 from jaxgmm.core.criteria.affine import Affine
 from jaxgmm.core.criteria.affine_form import AffineForm
@@ -138,7 +139,7 @@ class GeneralIV(LinearIV):
         # Only the CUE evaluates V often enough to repay a reduction, and on the rows it can be
         # neither prewhitened nor handed to optax.
         is_cheap = self._is_small or not self.linear.controls  # the wells need it then anyway
-        reduces = is_cheap or self.long_run.filters_scores or optimizer is not None
+        reduces = is_cheap or self.long_run.preparation.prewhitens or optimizer is not None
         criterion = self._joint(reduces=estimator.minimizes_q and reduces)
         steps = Steps(criterion, Choices(root), on_rows=self.linear)
         first_variance = steps.at_first.variance
@@ -169,7 +170,7 @@ class GeneralIV(LinearIV):
         if linear.moments == linear.size or not np.isfinite(variance).all():
             return estimate
         variance = repaired(long_run, variance, lambda: linear.scores(estimate.params))
-        typical = linear.residual(estimate.params).var() * long_run.n / long_run.nobs
+        typical = linear.residual(estimate.params).var() * long_run.n / long_run.preparation.nobs
         for first in (0, linear.controls):
             rest = slice(first, None)
             part = Linearization(total[rest], jacobian[rest, rest], variance[rest, rest])
@@ -187,7 +188,7 @@ class GeneralIV(LinearIV):
         has_no_test = np.isfinite(unscaled) & np.isnan(
             self.long_run.references.of(1).pvalue(unscaled)
         )
-        if not has_no_test and not is_singular(variance, 1 / self.long_run.nobs):
+        if not has_no_test and not is_singular(variance, 1 / self.long_run.preparation.nobs):
             return None
         values, axes = np.linalg.eigh(variance)
         sizes = np.abs(axes[:, np.abs(values).argmin()] @ self._partialled(inner).instruments)
@@ -206,7 +207,7 @@ class GeneralIV(LinearIV):
         """Of the endogenous coefficients, with the controls partialled out."""
         inner = self.linear.partialled(self.linear.controls)
         first = first._replace(params=first.params[self.linear.controls :])
-        long_run = self.long_run.for_scores(inner.scores(first.params))
+        long_run = for_scores(self.long_run, inner.scores(first.params))
         kind = WithControls if estimator.minimizes_q else WithControlsOnRows
         criterion = kind(inner, long_run, lambda: self._form(self._endogenous), self._minima_of_q)
         given = FirstStep(np.eye(inner.moments), first)
@@ -277,7 +278,7 @@ class GeneralIV(LinearIV):
         linear = self._partialled(inner)
         long_run = self.long_run
         is_part = self._is_tail(inner) and len(inner) < self.linear.size
-        if is_part and self._is_small and not long_run.filters_scores:
+        if is_part and self._is_small and not long_run.preparation.prewhitens:
             total, variance = self._form(self._everything).reduction
             rest = slice(inner[0], None)
             return form_of(linear, Reduction(total[rest, rest], variance[rest, rest, rest, rest]))
@@ -288,8 +289,8 @@ class GeneralIV(LinearIV):
                 f"{long_run.n:,} rows are too many to treat jointly. Partial the controls "
                 "out, absorb dummies, or use fit('twostep')."
             )
-        if long_run.filters_scores:
-            long_run = long_run.for_scores(linear.scores(self.linear.two_stage()[inner]))
+        if long_run.preparation.prewhitens:
+            long_run = for_scores(long_run, linear.scores(self.linear.two_stage()[inner]))
         return reduce_linear(linear, long_run)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxgmm.core.checks import listing, unknown
+from jaxgmm.core.checks import listing, numeric, unknown
 from jaxgmm.core.errors import InputError
 from jaxgmm.frames.conversion import check_levels, holds_categories, natural_dtype, to_floats
 from jaxgmm.frames.inputs import (
@@ -126,6 +126,22 @@ class Table:
     def vector(self, name: Hashable) -> np.ndarray:
         """Return a column (n,) as floats, where a block will not do."""
         return self._floats(self.series(name), name)
+
+    def by_row(self, source: Any) -> Any:
+        """Return floats (n,) or (n, k) from a name, a vector or a matrix, which may be sparse."""
+        if is_name(source):
+            return self.numbers(source)
+        if isinstance(source, pd.DataFrame):
+            return np.column_stack([self.by_row(column) for _, column in source.items()])
+        if np.ndim(source) == 1:
+            return self._floats(self.aligned(source), "given values")
+        matrix = source.tocsr() if hasattr(source, "tocsr") else numeric(source, "The matrix")
+        if matrix.ndim != 2 or matrix.shape[0] != self.n:
+            raise InputError(
+                f"The matrix has shape {matrix.shape}. Give it a row for each of the {self.n:,} "
+                "rows of data."
+            )
+        return matrix.astype(float) if hasattr(matrix, "tocsr") else np.asarray(matrix, float)
 
     def kind(self, name: Hashable) -> Kind:
         """Return the kind of a numeric column."""

@@ -12,7 +12,7 @@ from jaxgmm.core.backend import Array, Indices, cached_property
 from jaxgmm.core.covariance import Covariance, Rows
 from jaxgmm.core.errors import InputError, warn
 from jaxgmm.core.linear.subsamples import chunks
-from jaxgmm.frames.columns import Table
+from jaxgmm.frames.columns import Table, is_name
 from jaxgmm.frames.labels import check_not_merged
 from jaxgmm.frames.periods import read_periods
 
@@ -159,12 +159,25 @@ class Timeline:
         return shifted
 
     def rows(self, kept: Indices, cov: Covariance) -> Rows:
-        """Where some rows sit in time and in the clusters of `cov`."""
+        """Where some rows sit in time, with the labels and the numbers that `cov` asks for."""
         self.order_matters |= cov.uses_time
         cov.check_span(self.span)
         clusters = tuple(self._clusters(way, kept) for way in cov.ways)
+        numbers = tuple(self._numbers_for(cov, source, kept) for source in cov.numbers)
         units = self.units[kept] if self.width > 1 else None
-        return Rows(len(kept), self.periods[kept], clusters, units=units)
+        return Rows(len(kept), self.periods[kept], clusters, units=units, numbers=numbers)
+
+    def _numbers_for(self, cov: Covariance, source: Any, kept: Indices) -> Any:
+        values = self.table.by_row(source)[self.order[kept]]
+        totals = values if values.ndim == 1 else values @ np.ones(values.shape[1])
+        if (is_missing := ~np.isfinite(totals)).any():
+            which = repr(source) if is_name(source) else "the values that it was given"
+            raise InputError(
+                f"{type(cov).__name__} needs {which}, and {is_missing.sum():,} of the rows used "
+                f"lack a value, first {self.name_of(kept[is_missing.argmax()])}. Fill it in, or "
+                "drop those rows."
+            )
+        return values
 
     def _clusters(self, way: Any, kept: Indices) -> Indices:
         codes = self.codes(way)[kept]

@@ -11,7 +11,8 @@ import pandas as pd
 from jaxgmm.core.backend import Array, Indices, eager
 from jaxgmm.core.backend.runtime import in_parallel
 from jaxgmm.core.checks import confidence_level, listing
-from jaxgmm.core.covariance import LongRun, definite, repair_note
+from jaxgmm.core.covariance import LongRun, definite, repair_notes
+from jaxgmm.core.covariance.interface import variant
 from jaxgmm.core.errors import MESSAGES, NOT_FINITE, SUCCESS, EstimationError, InputError
 from jaxgmm.core.estimators.diagnostics import Statistics
 from jaxgmm.core.inference.profiles import ProfiledCriterion
@@ -284,8 +285,7 @@ class Model(ABC):
                 "degrees of freedom. Use fewer moments, finer clusters or a shorter bandwidth."
             )
         report = self._spec.report(long_run)
-        if long_run.is_fallback:
-            report.warn(repair_note("at the estimate"))
+        report.warn(*repair_notes(long_run, "at the estimate"))
         report.note("This test assumes that the remaining moments identify the parameters well.")
         facts = [("Null", null), *report.facts]
         statistic = max(found.every - found.trusted, 0.0)
@@ -318,15 +318,14 @@ class Model(ABC):
         """By default, under the covariance that gives p-values."""
         long_run = given or self._long_run.for_tests()
         inner = self._inner(tested)
-        key = long_run.variant, *inner.tolist()
+        key = variant(long_run), *inner.tolist()
         if key not in self._profiled_by_key:
             _, self._profiled_by_key[key] = definite(
                 long_run, lambda used: self._profiled(inner, used), ProfiledCriterion.probe
             )
         profiled = self._profiled_by_key[key]
         report = self._spec.report(profiled.long_run)
-        if profiled.long_run.is_fallback:
-            report.warn(repair_note("at some values of the parameters"))
+        report.warn(*repair_notes(profiled.long_run, "at some values of the parameters"))
         return _View(profiled, inner, np.searchsorted(inner, tested), report)
 
     def _request(self, view: _View, method: str, critical: str, level: float) -> Request:

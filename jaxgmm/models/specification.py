@@ -9,8 +9,21 @@ import pandas as pd
 
 from jaxgmm.core.backend import Array, Indices
 from jaxgmm.core.checks import choice, listing
-from jaxgmm.core.covariance import Covariance, LongRun, Rows, definite, needs_fallback, repair_note
-from jaxgmm.core.covariance.interface import Correction
+from jaxgmm.core.covariance import (
+    Covariance,
+    LongRun,
+    Rows,
+    definite,
+    needs_fallback,
+    repair_notes,
+    with_fallback,
+)
+from jaxgmm.core.covariance.interface import (
+    Correction,
+    degrees_of_freedom,
+    for_scores,
+    small_sample_correction,
+)
 from jaxgmm.core.covariance.repair import cancels
 from jaxgmm.core.distributions import Asymptotic
 from jaxgmm.core.errors import (
@@ -59,17 +72,17 @@ class Fitted(NamedTuple):
 
     def repair_concerns(self, is_efficient: bool) -> list[str]:
         """A one-step J inverts a V that the errors do not, so it alone may need the repair."""
-        if self.long_run.is_fallback:
-            return [repair_note("at the estimate")]
-        has_own_j = self.excess and not is_efficient
-        if has_own_j and needs_fallback(self.long_run, lambda: self.estimate.there.variance):
-            return [f"{repair_note('in the J test')} The standard errors need no such repair."]
-        return []
+        long_run = self.long_run
+        has_own_j = self.excess and not is_efficient and long_run.repair is None
+        if has_own_j and needs_fallback(long_run, lambda: self.estimate.there.variance):
+            (note,) = repair_notes(with_fallback(long_run, True), "in the J test")
+            return [f"{note} The standard errors need no such repair."]
+        return repair_notes(long_run, "at the estimate")
 
     def misspecified(self, influence: Array) -> "Fitted":
         """With the errors from an influence that holds even if the moment conditions do not."""
         long_run, variance = definite(
-            self.long_run, lambda used: used.for_scores(influence).variance(influence)
+            self.long_run, lambda used: for_scores(used, influence).variance(influence)
         )
         robust = self.misspecified_cov((variance + variance.T) / 2)
         return robust._replace(influence=influence, long_run=long_run)
@@ -164,7 +177,7 @@ class Specification:
         if status == NOT_FINITE:
             raise EstimationError(f"The fit failed. {MESSAGES[NOT_FINITE]}")
         converged = status in (SUCCESS, UNIDENTIFIED)
-        correction = fitted.correction or long_run.correction(self.coefficients)
+        correction = fitted.correction or small_sample_correction(long_run, self.coefficients)
         lacks_error = np.zeros(self.layout.size, bool) | fitted.lacks_error
         if fitted.influence is not None:
             lacks_error |= cancels(np.diag(estimate.cov), fitted.influence, long_run)
@@ -292,7 +305,7 @@ def _why_no_j(fitted: Fitted) -> str:
     if np.isfinite(fitted.estimate.statistic):
         return (
             f"It has {fitted.excess} degrees of freedom, and the covariance only about "
-            f"{fitted.long_run.degrees_of_freedom:.3g}. Use fewer moments, or a shorter bandwidth."
+            f"{degrees_of_freedom(fitted.long_run):.3g}. Use fewer moments, or a shorter bandwidth."
         )
     return (
         "The moments' covariance is singular at the estimate, as when an instrument marks rows "

@@ -17,6 +17,7 @@ from jaxgmm.core.api import FitResult
 from jaxgmm.core.api.inputs import rows_of
 from jaxgmm.core.backend import Array
 from jaxgmm.core.covariance import HAC, Cluster, Covariance
+from jaxgmm.core.covariance.interface import small_sample_correction
 from jaxgmm.core.distributions import reference
 from jaxgmm.core.errors import InputError, quietly
 from jaxgmm.models.iv import iv
@@ -126,7 +127,7 @@ def _from_fits(design: SizeDesign, fits: FitResult, sample: SimulatedSample) -> 
     excess = len(design.moments({"b": 0.0, "g": sample.nuisance}, row)) - size
     long_run = design.cov.bind(rows_of(design.cov, None, n))
     squared_ratio = fits.params["b"][0] ** 2 / fits.cov[0, 0, 0]
-    pvalues = {"t": reference(1, long_run.correction(size).df).pvalue(squared_ratio)}
+    pvalues = {"t": reference(1, small_sample_correction(long_run, size).df).pvalue(squared_ratio)}
     if excess:
         pvalues["J"] = long_run.references.of(excess).pvalue(fits.statistic[1])
     return pvalues

@@ -8,6 +8,7 @@ import numpy as np
 from jaxgmm.core.backend import Array
 from jaxgmm.core.checks import listing
 from jaxgmm.core.covariance import LongRun
+from jaxgmm.core.covariance.interface import ceiling_of
 from jaxgmm.core.distributions import ChiSquared
 from jaxgmm.core.inference.support import EffectiveCounts, Persistence
 
@@ -47,7 +48,7 @@ def without_errors(names: Sequence[str], long_run: LongRun) -> list[str]:
 
 
 def powerless_j(long_run: LongRun, excess: int) -> list[str]:
-    ceiling = long_run.ceiling
+    ceiling = ceiling_of(long_run)
     if ceiling is None or ceiling.value > ChiSquared(excess).critical_value(0.95):
         return []
     return [
@@ -78,7 +79,7 @@ def short_bandwidth(
 
 
 def is_too_long(long_run: LongRun) -> bool:
-    return long_run.bandwidth is not None and long_run.pieces(long_run.n) < _FEWEST_PIECES
+    return long_run.bandwidth is not None and long_run.pieces < _FEWEST_PIECES
 
 
 def long_bandwidth(horizons: Sequence[int]) -> list[str]:

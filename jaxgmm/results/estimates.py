@@ -11,6 +11,7 @@ from jaxgmm.core.backend import Array, eager
 from jaxgmm.core.backend.linalg import sandwich
 from jaxgmm.core.checks import confidence_level
 from jaxgmm.core.covariance import Pilot
+from jaxgmm.core.covariance.interface import classical_references
 from jaxgmm.core.covariance.repair import cancels
 from jaxgmm.core.distributions import multiplier, reference, two_sided
 from jaxgmm.core.errors import EstimationError, InputError, warn
@@ -171,7 +172,7 @@ class Adjustable(Estimates):
             if not long_run.is_separable:
                 support = support_of(series, long_run, len(every), scale)
             elif df is not None:
-                usual = long_run.classical_references(int(df)).of(len(values))
+                usual = classical_references(long_run, int(df)).of(len(values))
         return wald_test(title, values, cov, usual, support, facts, table)
 
     @eager

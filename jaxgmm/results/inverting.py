@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgmm.core.backend import eager
+from jaxgmm.core.covariance.interface import small_sample_correction
 from jaxgmm.core.distributions import multiplier, reference
 from jaxgmm.core.errors import MESSAGES, NOT_FINITE, EstimationError
 from jaxgmm.core.inference.interface import RobustTest
@@ -139,7 +140,7 @@ def _confidence_set(
     @eager
     def picture() -> SetPicture:
         estimate, error = wald()
-        factor, df = profiled.long_run.correction(request.coefficients)
+        factor, df = small_sample_correction(profiled.long_run, request.coefficients)
         reach = float(multiplier(level, df) * factor**0.5) * error
         x = _curve_points(sorted(intervals + undecided), (estimate, reach), limits or _WHOLE_LINE)
         if inversion is None:
@@ -168,7 +169,7 @@ def region(request: Request, names: Sequence[str]) -> ConfidenceRegion:
     indices = np.array(test.tested)
     estimate = profiled.cue[indices]
     cov = profiled.cue_cov[np.ix_(indices, indices)]
-    factor, df = profiled.long_run.correction(coefficients)
+    factor, df = small_sample_correction(profiled.long_run, coefficients)
     ellipse = float(factor) * reference(2, df).critical_value(level)
     shadows = [inversion_of(profiled, index, *test.envelope(level)) for index in test.tested]
     _check_computed(shadows)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxgmm.core.covariance import LongRun
+from jaxgmm.core.covariance.interface import ceiling_of, degrees_of_freedom
 from jaxgmm.core.errors import NOT_CONVERGED, ON_EDGE
 from jaxgmm.core.inference.interface import RobustTest
 from jaxgmm.core.inference.ranges import Range
@@ -39,7 +40,7 @@ _REMOTE = 10  # times it; a ceiling above this is not what leaves a set unbounde
 
 
 def ceiling_notes(long_run: LongRun, test: RobustTest, level: float) -> list[str]:
-    ceiling = long_run.ceiling
+    ceiling = ceiling_of(long_run)
     cutoff = test.cutoff(level)
     if ceiling is None or ceiling.value > _AMPLE * cutoff:
         return []
@@ -52,9 +53,9 @@ def ceiling_notes(long_run: LongRun, test: RobustTest, level: float) -> list[str
 
 def sample_concerns(long_run: LongRun, test: RobustTest) -> list[str]:
     """For a test that takes the covariance to be exact, and suffers if it is not."""
-    if not (test.df_per_moment and test.references.is_exact and long_run.is_estimated):
+    if not (test.df_per_moment and test.references.is_exact):
         return []
-    available = long_run.degrees_of_freedom
+    available = degrees_of_freedom(long_run)
     if available >= test.df_per_moment * test.moments:
         return []
     return [
@@ -170,7 +171,7 @@ def _at_edge_note(count: int) -> str:
 def explain_unbounded(report: Report, inversion: Inversion, effective_f: float | None) -> None:
     """Add that the covariance, and not weak identification, makes a set unbounded, if it does."""
     long_run = inversion.profiled.long_run
-    ceiling = long_run.ceiling
+    ceiling = ceiling_of(long_run)
     # Far out, a centred statistic would be about the first stage's Wald statistic.
     is_strong = effective_f is not None and effective_f > max(
         LARGEST_CRITICAL_F, _AMPLE * inversion.cutoff

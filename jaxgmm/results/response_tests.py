@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxgmm.core.backend import Array
 from jaxgmm.core.checks import confidence_level, listing, numeric, whole_number
-from jaxgmm.core.covariance import definite, repair_note
+from jaxgmm.core.covariance import definite, repair_notes
 from jaxgmm.core.distributions import two_sided
 from jaxgmm.core.errors import EstimationError, InputError
 from jaxgmm.core.inference.horizons import Horizon, Horizons
@@ -82,8 +82,8 @@ def _sets_at(
     long_run, profiled = definite(
         horizon.long_run.for_tests(), horizon.profiled, ProfiledCriterion.probe
     )
-    if long_run.is_fallback and not horizon.long_run.is_fallback:
-        report.warn(repair_note("at some values of the response"))
+    if horizon.long_run.repair is None:
+        report.warn(*repair_notes(long_run, "at some values of the response"))
     sets = []
     for index, name in enumerate(names):
         test = profiled.choose_test(np.array([index]), "ar", "subset")

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import jaxgmm as jg
 from jaxgmm.core.covariance import Pilot, Rows
+from jaxgmm.core.covariance.interface import smoothed
 
 N = 60
 FIRM, YEAR = np.arange(N) % 7, np.arange(N) // 5
@@ -17,7 +18,7 @@ def test_gaps_keep_their_distance(rng):
     series = rng.standard_normal((2, N))
     long_run = jg.HAC(lags=5).bind(Rows(N, times))
     assert_allclose(long_run.variance(series), series @ bartlett(times, 5) @ series.T)
-    assert_allclose(long_run.smooth(series), series @ bartlett(times, 5))
+    assert_allclose(smoothed(long_run, series), series @ bartlett(times, 5))
 
 
 def test_a_large_mean_costs_no_digits_in_a_long_series(rng):

@@ -1,5 +1,7 @@
 """Each covariance is Σ_t Σ_s k(t, s) g_t g_s', for a dense matrix k that is written out here."""
 
+from dataclasses import replace
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -10,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import jaxgmm as jg
 from jaxgmm.core.covariance import Covariance, LongRun, Pilot, Rows
+from jaxgmm.core.covariance.interface import centring, smoothed
 from jaxgmm.core.covariance.known import Constant, Known
 from jaxgmm.core.covariance.robust import Repeated
 
@@ -82,7 +85,7 @@ def test_counts_stand_for_repeated_rows(run, center, rng):
     long_run = jg.Robust(center).bind(Rows(N, weights=1.0 * counts, are_counts=True))
     expected = jg.Robust(center).bind(Rows(counts.sum())).variance(scores.repeat(counts, 1))
     assert_allclose(run(lambda bound, x: bound.variance(x), long_run, counts * scores), expected)
-    assert_allclose((counts * scores) @ long_run.smooth(counts * scores).T, expected)
+    assert_allclose((counts * scores) @ smoothed(long_run, counts * scores).T, expected)
 
 
 @every_case
@@ -106,7 +109,7 @@ def test_the_public_function_is_that_over_n(cov, kernel, rng):
 @every_case
 def test_smooth_applies_the_kernel(run, cov, kernel, rng):
     series = rng.standard_normal((2, N))
-    assert_allclose(run(bound(cov).smooth, series), series @ kernel, atol=1e-12)
+    assert_allclose(run(smoothed, bound(cov), series), series @ kernel, atol=1e-12)
 
 
 @every_case
@@ -114,7 +117,7 @@ def test_products_of_errors_and_instruments(run, cov, kernel, rng):
     errors = rng.standard_normal((2, N))
     instruments = rng.standard_normal((3, N))
     products = (errors[:, None] * instruments).reshape(6, N)
-    found = run(bound(cov).scaled(2.0).product_variance, errors, instruments)
+    found = run(replace(bound(cov), scale=2.0).product_variance, errors, instruments)
     assert_allclose(found, 2 * products @ kernel @ products.T, atol=1e-10)
 
 
@@ -140,7 +143,7 @@ def test_a_stored_choice_gives_the_same_covariance(cov):
     assert not any(map(callable, jax.tree.leaves(state)))
     again = Covariance.from_state(state).bind(rows_for(cov), PILOT)
     chex.assert_trees_all_close(again, long_run, rtol=1e-12)
-    assert long_run.centring in cov.describe(long_run)
+    assert centring(long_run) in cov.describe(long_run)
 
 
 @pytest.mark.parametrize("cov", CHOICES, ids=kind_of)

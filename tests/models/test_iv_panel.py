@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxgmm as jg
+from jaxgmm.core.covariance.interface import smoothed
 
 FORMULA = "y ~ 0 + [x ~ z1 + z2]"
 PANEL = {"unit": "firm", "time": "year"}
@@ -53,7 +54,7 @@ def test_the_criterion_and_the_cue_follow_the_dense_formula(frame, kind, kernel,
     assert fit.j_test.statistic == pytest.approx(criterion(fit.params["x"]))
     series = np.random.default_rng(0).normal(size=(2, len(frame)))
     long_run = model._long_run
-    assert_allclose(series @ long_run.smooth(series).T, long_run.variance(series))
+    assert_allclose(series @ smoothed(long_run, series).T, long_run.variance(series))
 
 
 @pytest.mark.parametrize("options", [{}, {"lags": 3}, {"lags": 3, "center": True}])

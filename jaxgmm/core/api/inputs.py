@@ -45,25 +45,42 @@ def problem_of(
 
 
 def rows_of(cov: Covariance, data: Any, n: int, index: Any = None) -> Rows:
-    """Consecutive periods, with the clusters that `cov` names."""
-    clusters = tuple(_cluster_codes(way, data, n, index) for way in cov.ways)
-    if is_traced(clusters):
-        return Rows(n, clusters=clusters)
-    return Rows(n, clusters=clusters, sizes=tuple(int(codes.max()) + 1 for codes in clusters))
+    """Consecutive periods, with the labels and the numbers that `cov` asks for."""
+    clusters = tuple(_cluster_codes(cov, way, data, n, index) for way in cov.ways)
+    numbers = tuple(_numbers(cov, source, data, n, index) for source in cov.numbers)
+    sizes = () if is_traced(clusters) else tuple(int(codes.max()) + 1 for codes in clusters)
+    return Rows(n, clusters=clusters, sizes=sizes, numbers=numbers)
 
 
-def _cluster_codes(way: Any, data: Any, n: int, index: Any) -> Array:
-    if isinstance(way, str):
+def _column(cov: Covariance, source: Any, data: Any, index: Any, what: str) -> Any:
+    """From a name or the values themselves, in the order of the data's rows."""
+    if isinstance(source, str):
         if not isinstance(data, Mapping):
             raise InputError(
-                f"There is no column {way!r} here. Give Cluster the labels themselves."
+                f"There is no column {source!r} here. Give {type(cov).__name__} the {what} "
+                "themselves."
             )
-        if way not in data:
-            raise unknown("column", way, data)
-        way = data[way]
-    if not _holds_positions(way, index):
-        way = _in_order(way, index, "The Series of cluster labels")
-    labels = way if is_traced(way) else np.asarray(way)
+        if source not in data:
+            raise unknown("column", source, data)
+        source = data[source]
+    if _holds_positions(source, index):
+        return source
+    return _in_order(source, index, f"The Series of {type(cov).__name__.lower()} {what}")
+
+
+def _numbers(cov: Covariance, source: Any, data: Any, n: int, index: Any) -> Array:
+    given = _column(cov, source, data, index, "values")
+    what = f"What {type(cov).__name__} reads for each row"
+    values = numeric(given.toarray() if hasattr(given, "toarray") else given, what).astype(float)
+    is_complete = is_traced(values) or np.isfinite(values).all()
+    if values.shape[:1] != (n,) or not is_complete:
+        raise InputError(f"{what} has shape {values.shape}. Give finite values for all {n} rows.")
+    return values
+
+
+def _cluster_codes(cov: Covariance, way: Any, data: Any, n: int, index: Any) -> Array:
+    given = _column(cov, way, data, index, "labels")
+    labels = given if is_traced(given) else np.asarray(given)
     if labels.shape != (n,):
         raise InputError(
             f"The cluster labels have shape {labels.shape}. Give one for each of {n} rows."

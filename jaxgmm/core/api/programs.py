@@ -15,6 +15,7 @@ import jax.numpy as jnp
 
 from jaxgmm.core.backend import Array, with_entries
 from jaxgmm.core.covariance import Covariance, LongRun, Rows, needs_fallback, with_fallback
+from jaxgmm.core.covariance.interface import small_sample_correction
 from jaxgmm.core.covariance.repair import cancels
 from jaxgmm.core.criteria.evaluators import InTrace
 from jaxgmm.core.criteria.interface import Criterion
@@ -35,7 +36,8 @@ class Inputs(NamedTuple):
     """The program's arguments. A result can be differentiated in any of them."""
 
     sample: Sample
-    clusters: tuple[Array, ...]
+    clusters: tuple[Array, ...]  # as in `Rows`, like the next
+    numbers: tuple[Array, ...]
     start: Array
     bounds: Bounds
     root: Array | None  # of the user's first weight
@@ -48,7 +50,7 @@ class Settings:
     """The rest of a problem, which is part of the program."""
 
     program: Program
-    rows: Rows  # without their clusters' labels
+    rows: Rows  # without their clusters' labels and their numbers
     cov: Covariance
     affine: bool | None
     is_for_tests: bool
@@ -56,7 +58,7 @@ class Settings:
 
     def problem(self, inputs: Inputs) -> Problem:
         evaluator = InTrace.of(self.program, inputs.sample, self.rows.n)
-        rows = self.rows._replace(clusters=inputs.clusters)
+        rows = self.rows._replace(clusters=inputs.clusters, numbers=inputs.numbers)
         options = self.affine, self.is_for_tests
         return Problem(evaluator, rows, self.cov, inputs.start, inputs.bounds, *options)
 
@@ -72,11 +74,12 @@ def staged(
 ) -> Result:
     """task(settings, choice, inputs), where `choice` is the estimator or the test."""
     program = problem.evaluator.program
-    rows = problem.rows._replace(clusters=())
+    rows = problem.rows._replace(clusters=(), numbers=())
     options = problem.affine, problem.is_for_tests
     settings = Settings(program, rows, problem.cov.detached(rows), *options, optimizer)
     sample = problem.evaluator.form.sample
-    inputs = Inputs(sample, problem.rows.clusters, problem.start, problem.bounds, root, null)
+    columns = problem.rows.clusters, problem.rows.numbers
+    inputs = Inputs(sample, *columns, problem.start, problem.bounds, root, null)
 
     def build() -> Callable[[Inputs], Result]:
         return jax.jit(lambda inputs: task(settings, choice, inputs))
@@ -147,7 +150,7 @@ def fit_task(settings: Settings, estimator: Estimator, inputs: Inputs) -> tuple[
         steps = estimation.new_steps(with_fallback(estimation.long_run, inputs.falls_back))
         found = estimator.estimate(steps)
         x = jnp.concatenate([found.params, steps.first.params]) if has_first else found.params
-        if settings.cov.ways:
+        if settings.cov.reads_columns:
             influence = found.bread @ steps.on_rows.scores(found.params)
             is_lost = cancels(jnp.diag(found.cov), influence, steps.criterion.long_run)
             found = found._replace(
@@ -170,7 +173,8 @@ def fit_task(settings: Settings, estimator: Estimator, inputs: Inputs) -> tuple[
 
     result, status = implicit(solve, conditions, outputs, inputs)
     theta, cov, statistic = result
-    correction = settings.cov.provisional().bind(settings.problem(inputs).rows).correction(size)
+    provisional = settings.cov.provisional().bind(settings.problem(inputs).rows)
+    correction = small_sample_correction(provisional, size)
     return theta, correction.factor * cov, statistic, status
 
 

@@ -53,6 +53,10 @@ def transpose(matrices: Array) -> Array:
     return matrices.swapaxes(-1, -2)
 
 
+def symmetric(matrices: Array) -> Array:
+    return (matrices + transpose(matrices)) / 2
+
+
 def diagonal(matrices: Array) -> Array:
     return matrices.diagonal(0, -2, -1)
 

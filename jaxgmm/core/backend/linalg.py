@@ -13,6 +13,7 @@ from jaxgmm.core.backend.arrays import (
     Array,
     diagonal,
     form_by_elimination,
+    symmetric,
     transpose,
 )
 
@@ -31,8 +32,7 @@ def apply(matrix: Array, vector: Array) -> Array:
 
 def sandwich(bread: Array, meat: Array) -> Array:
     """bread meat bread', exactly symmetric."""
-    cov = product(bread, product(meat, transpose(bread)))
-    return (cov + transpose(cov)) / 2
+    return symmetric(product(bread, product(meat, transpose(bread))))
 
 
 def rescaled(matrix: Array, scale: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxgmm.core.backend import Array, backend_of, is_traced, namespace
 from jaxgmm.core.backend.arrays import pytree, static
-from jaxgmm.core.covariance.interface import Correction, Covariance, LongRun, Pilot
+from jaxgmm.core.covariance.interface import Covariance, LongRun, Pilot, centring
 from jaxgmm.core.covariance.rows import Preparation, Rows, round_up
 from jaxgmm.core.distributions import FewPieces, References
 from jaxgmm.core.errors import InputError
@@ -98,7 +98,7 @@ class Cluster(Covariance):
         assert isinstance(long_run, Clustered)
         pairs = zip(self._names, long_run.ways, strict=True)
         parts = [f"{name} ({way.size:,} clusters)" for name, way in pairs]
-        return f"clustered by {' and '.join(parts)}, {long_run.centring}"
+        return f"clustered by {' and '.join(parts)}, {centring(long_run)}"
 
     def allows_padding(self, rows: Rows) -> bool:
         return True
@@ -139,18 +139,20 @@ class Clustered(LongRun):
     ways: tuple[Groups, ...]
 
     unit_name: ClassVar[str] = "clusters"
-    _ceiling_words: ClassVar[tuple[str, str, str]] = (
+    ceiling_words: ClassVar[tuple[str, str, str] | None] = (
         "the number of clusters",
         "more clusters",
         "too few clusters",
     )
 
     @property
-    def clusters(self) -> int:
+    def fewest(self) -> int:
+        """The number of clusters, which under a trace may be only a bound on `clusters`."""
         return min(way.size for way in self.ways)
 
-    def pieces(self, n: int) -> float:
-        return self.clusters
+    @property
+    def pieces(self) -> float:
+        return self.fewest
 
     def units(self, scores: Array) -> Array:
         return min(self.ways, key=lambda way: way.size).sums(scores)
@@ -160,7 +162,7 @@ class Clustered(LongRun):
         return replace(super().padded(length), ways=ways)
 
     @property
-    def _count(self) -> Any:
+    def clusters(self) -> Any:
         counts = [way.count for way in self.ways]
         return namespace(*counts).asarray(counts).min()
 
@@ -169,37 +171,27 @@ class Clustered(LongRun):
         if not self.is_small:
             return super().references
         from_mean = 0.0 if self.preparation.center else self._from_mean
-        return FewPieces(self._count, self._count - 1, from_mean)
+        return FewPieces(self.clusters, self.clusters - 1, from_mean)
 
     @property
     def _from_mean(self) -> Any:
         """The share of S S' that V loses when each way's sums are centred on their own mean."""
         return sum(1 / way.count for way in self.ways)
 
-    def correction(self, coefficients: int) -> Correction:
-        by_rows = super().correction(coefficients)
-        if not self.is_small:
-            return by_rows
-        count = self._count
-        return Correction(by_rows.factor * (1 - 1 / self.nobs) * count / (count - 1), count - 1)
-
-    def first_stage_factor(self, n: int, instruments: int) -> float:
-        return (n - instruments) / (n - 1) * (self.clusters - 1) / self.clusters
-
     def shortfall(self, moments: int) -> str | None:
-        if self.n <= moments or self.clusters > moments:
+        if self.n <= moments or self.fewest > moments:
             return super().shortfall(moments)
         return (
-            f"There are {self.clusters} clusters for {moments} moments, so the moments' "
+            f"There are {self.fewest} clusters for {moments} moments, so the moments' "
             "covariance cannot be inverted. Use fewer moments or finer clusters."
         )
 
     @property
     def caveats(self) -> list[str]:
-        if self.clusters >= _FEW_CLUSTERS or self.is_small:
+        if self.fewest >= _FEW_CLUSTERS or self.is_small:
             return []
         return [
-            f"With only {self.clusters} clusters, the normal approximation may be poor. Consider "
+            f"With only {self.fewest} clusters, the normal approximation may be poor. Consider "
             "small=True."
         ]
 
@@ -212,7 +204,7 @@ class OneWay(Clustered):
         sums = self.ways[0].sums(series)
         return sums, sums
 
-    def _unfold(self, factor: Array, span: int) -> Array:
+    def unfold(self, factor: Array, span: int) -> Array:
         return factor[..., self.ways[0].codes]
 
     def product_variance(self, errors: Array, instruments: Array) -> Array:
@@ -223,7 +215,7 @@ class OneWay(Clustered):
             self.ways[0].sums(error * instrument) for error in errors for instrument in instruments
         ]
         stacked = namespace(errors).stack(sums)
-        return self._gram_of(stacked, stacked)
+        return self.scale * (stacked @ stacked.T)
 
 
 @pytree
@@ -240,7 +232,7 @@ class TwoWay(Clustered):
         left = xp.concatenate([first, second, both], -1)
         return left, xp.concatenate([first, second, self.overlap * both], -1)
 
-    def _unfold(self, factor: Array, span: int) -> Array:
+    def unfold(self, factor: Array, span: int) -> Array:
         ends = np.cumsum([way.size for way in self.ways])
         first, second, both = namespace(factor).split(factor, ends, -1)
         by_way = first[..., self.ways[0].codes] + second[..., self.ways[1].codes]
@@ -258,5 +250,10 @@ class TwoWay(Clustered):
         return replace(self, overlap=self.overlap * (1.0 - when))
 
     @property
-    def is_fallback(self) -> bool:
-        return bool(self.overlap == 0)
+    def repair(self) -> str | None:
+        if self.overlap != 0:
+            return None
+        return (
+            "The two-way clustered matrix is not positive definite {where}. The sum of the two "
+            "one-way matrices is used in its place, which is conservative."
+        )

@@ -9,7 +9,7 @@ from jaxgmm.core.backend import Array
 from jaxgmm.core.backend.arrays import pytree
 from jaxgmm.core.covariance.cluster import Clustered, Groups
 from jaxgmm.core.covariance.hac import HAC
-from jaxgmm.core.covariance.interface import LongRun, Pilot
+from jaxgmm.core.covariance.interface import LongRun, Pilot, centring, degrees_of_freedom
 from jaxgmm.core.covariance.rows import Preparation, Rows
 from jaxgmm.core.distributions import FewPieces, References
 from jaxgmm.core.errors import InputError
@@ -73,8 +73,8 @@ class DriscollKraay(HAC):
 
     def describe(self, long_run: LongRun) -> str:
         assert isinstance(long_run, PeriodSums)
-        kind = f"Driscoll-Kraay ({long_run.clusters:,} periods)"
-        return ", ".join([kind, *self._kernel_words(long_run), long_run.centring])
+        kind = f"Driscoll-Kraay ({long_run.fewest:,} periods)"
+        return ", ".join([kind, *self._kernel_words(long_run), centring(long_run)])
 
 
 @pytree
@@ -85,23 +85,24 @@ class PeriodSums(Clustered):
 
     unit_name: ClassVar[str] = "periods"
     pieces_limit_rank: ClassVar[bool] = False
-    _ceiling_words: ClassVar[tuple[str, str, str]] = (
+    ceiling_words: ClassVar[tuple[str, str, str] | None] = (
         "the periods over the bandwidth",
         "a shorter bandwidth",
         "too few periods for the bandwidth",
     )
 
     def factors(self, series: Array) -> tuple[Array, Array]:
-        return self.in_time.factors(self.in_time.prepare(self.units(series)))
+        return self.in_time.factors(self.in_time.preparation(self.units(series)))
 
-    def _unfold(self, factor: Array, span: int) -> Array:
+    def unfold(self, factor: Array, span: int) -> Array:
         preparation = self.in_time.preparation
-        periods = self.clusters if preparation.grid is None else len(preparation.grid.source)
-        sums = preparation.transposed(self.in_time.unfolded(factor, periods))
+        periods = self.fewest if preparation.grid is None else len(preparation.grid.source)
+        sums = preparation.transposed(self.in_time.unfold(factor, periods))
         return sums[..., self.ways[0].codes]
 
-    def pieces(self, n: int) -> float:
-        return self.in_time.pieces(self.clusters)
+    @property
+    def pieces(self) -> float:
+        return self.in_time.pieces
 
     def over_time(self, scores: Array) -> tuple[LongRun, Array]:
         return self.in_time, self.units(scores)
@@ -110,7 +111,7 @@ class PeriodSums(Clustered):
     def references(self) -> References:
         if not self.is_small:
             return super().references
-        return FewPieces(self.pieces(self.n), self.in_time.degrees_of_freedom)
+        return FewPieces(self.pieces, degrees_of_freedom(self.in_time))
 
     def for_tests(self) -> Self:
         if not self.is_small:
@@ -118,18 +119,18 @@ class PeriodSums(Clustered):
         return replace(self, preparation=replace(self.preparation, center=True))
 
     def shortfall(self, moments: int) -> str | None:
-        if self.clusters > moments:
+        if self.fewest > moments:
             return None
         return (
-            f"There are {self.clusters} periods for {moments} moments, so the moments' covariance "
+            f"There are {self.fewest} periods for {moments} moments, so the moments' covariance "
             "cannot be inverted. Use fewer moments, or Cluster(unit)."
         )
 
     @property
     def caveats(self) -> list[str]:
-        if self.clusters >= _FEW_PERIODS:
+        if self.fewest >= _FEW_PERIODS:
             return []
         return [
-            f"With only {self.clusters} periods, Driscoll and Kraay's errors may be far too small. "
+            f"With only {self.fewest} periods, Driscoll and Kraay's errors may be far too small. "
             "If the units are independent, use Cluster(unit)."
         ]

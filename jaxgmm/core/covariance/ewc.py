@@ -8,7 +8,7 @@ from typing import ClassVar
 from jaxgmm.core.backend import Array, backend_of
 from jaxgmm.core.backend.arrays import pytree, static
 from jaxgmm.core.checks import whole_number
-from jaxgmm.core.covariance.interface import Covariance, LongRun, Pilot
+from jaxgmm.core.covariance.interface import Covariance, LongRun, Pilot, centring
 from jaxgmm.core.covariance.rows import Preparation, Rows
 from jaxgmm.core.distributions import FixedTerms, References
 from jaxgmm.core.errors import InputError
@@ -57,7 +57,7 @@ class EWC(Covariance):
 
     def describe(self, long_run: LongRun) -> str:
         terms = long_run.references.cov_df
-        return f"EWC, {terms} cosine terms, {long_run.centring}, F and t critical values"
+        return f"EWC, {terms} cosine terms, {centring(long_run)}, F and t critical values"
 
     def centered(self) -> Covariance:
         return self
@@ -70,22 +70,21 @@ class EWC(Covariance):
 class Cosines(LongRun):
     terms: int = static()  # B
 
+    ignores_mean: ClassVar[bool] = True
+
     def factors(self, series: Array) -> tuple[Array, Array]:
         projections = backend_of(series).cosine_transform(series)[..., 1 : self.terms + 1]
         projections = projections * (series.shape[-1] / self.terms) ** 0.5
         return projections, projections
 
-    def _unfold(self, factor: Array, span: int) -> Array:
+    def unfold(self, factor: Array, span: int) -> Array:
         backend = backend_of(factor)
         projections = backend.pad(factor, 1, span - self.terms - 1)
         return backend.inverse_cosine_transform(projections) * (span / self.terms) ** 0.5
 
-    def pieces(self, n: int) -> float:
-        return self.terms
-
     @property
-    def shrinkage(self) -> float:
-        return 1.0
+    def pieces(self) -> float:
+        return self.terms
 
     @property
     def references(self) -> References:

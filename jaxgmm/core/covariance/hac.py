@@ -18,7 +18,7 @@ import numpy as np
 from jaxgmm.core.backend import Array, backend_of, namespace
 from jaxgmm.core.backend.arrays import on_host_if_known, pytree, spread_over, static
 from jaxgmm.core.checks import choice, counted, whole_number
-from jaxgmm.core.covariance.interface import Covariance, LongRun, Pilot
+from jaxgmm.core.covariance.interface import Covariance, LongRun, Pilot, centring
 from jaxgmm.core.covariance.robust import Independent, Robust, windowed_products
 from jaxgmm.core.covariance.rows import Preparation, Rows, round_up
 from jaxgmm.core.distributions import FewPieces, References
@@ -313,7 +313,7 @@ class HAC(Covariance):
 
     def describe(self, long_run: LongRun) -> str:
         kind = "HAC" if not long_run.preparation.is_panel else "HAC within units"
-        return ", ".join([kind, *self._kernel_words(long_run), long_run.centring])
+        return ", ".join([kind, *self._kernel_words(long_run), centring(long_run)])
 
     def _kernel_words(self, long_run: LongRun) -> list[str]:
         bandwidth = _bandwidth_of(long_run)
@@ -368,7 +368,7 @@ class Filter(LongRun):
     energy: float = static()  # the integral of the kernel's square
 
     pieces_limit_rank: ClassVar[bool] = False
-    _ceiling_words: ClassVar[tuple[str, str, str]] = (
+    ceiling_words: ClassVar[tuple[str, str, str] | None] = (
         "the rows over the bandwidth",
         "a shorter bandwidth, down to none with Robust() if lags serve as controls",
         "the long bandwidth",
@@ -400,11 +400,12 @@ class Window(Filter):
         sums = backend.moving_sums(padded, self.width) * self.width**-0.5
         return sums, sums
 
-    def _unfold(self, factor: Array, span: int) -> Array:
+    def unfold(self, factor: Array, span: int) -> Array:
         return backend_of(factor).moving_sums(factor, self.width) * self.width**-0.5
 
-    def pieces(self, n: int) -> float:
-        return n / self.width
+    @property
+    def pieces(self) -> float:
+        return self.n / self.width
 
     def gram(self, series: Array) -> Array:
         if series.size <= _LARGE_SERIES:
@@ -425,11 +426,12 @@ class Convolution(Filter):
 
     weights: Array  # of lags 0, 1, ...
 
-    def _unfold(self, factor: Array, span: int) -> Array:
+    def unfold(self, factor: Array, span: int) -> Array:
         return factor
 
-    def pieces(self, n: int) -> float:
-        return n / max(2 * float(self.weights.sum()) - 1, 1)
+    @property
+    def pieces(self) -> float:
+        return self.n / max(2 * float(self.weights.sum()) - 1, 1)
 
 
 @pytree

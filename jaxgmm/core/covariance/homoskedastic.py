@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from jaxgmm.core.backend import Array, namespace
 from jaxgmm.core.backend.arrays import pytree
-from jaxgmm.core.covariance.interface import Ceiling, Covariance, LongRun, Pilot
+from jaxgmm.core.covariance.interface import Covariance, LongRun, Pilot, centring
 from jaxgmm.core.covariance.robust import Independent
 from jaxgmm.core.covariance.rows import Preparation, Rows
 from jaxgmm.core.distributions import Asymptotic, References
@@ -48,7 +48,7 @@ class Homoskedastic(Covariance):
         return Separable(preparation=Preparation.of(rows), is_small=bool(self.small))
 
     def describe(self, long_run: LongRun) -> str:
-        return f"homoskedastic, no lags, {long_run.centring}"
+        return f"homoskedastic, no lags, {centring(long_run)}"
 
     def centered(self) -> Covariance:
         raise InputError(
@@ -60,20 +60,15 @@ class Homoskedastic(Covariance):
 class Separable(Independent):
     is_separable: ClassVar[bool] = True
     has_independent_units: ClassVar[bool] = False
+    ceiling_words: ClassVar[None] = None
 
     def product_variance(self, errors: Array, instruments: Array) -> Array:
         xp = namespace(errors, instruments)
-        return self.scale * xp.kron(errors @ errors.T / self.nobs, instruments @ instruments.T)
+        return self.scale * xp.kron(
+            errors @ errors.T / self.preparation.nobs, instruments @ instruments.T
+        )
 
     @property
     def references(self) -> References:
         """Sargan's J stays χ²."""
         return Asymptotic()
-
-    @property
-    def degrees_of_freedom(self) -> float:
-        return float(self.nobs)
-
-    @property
-    def ceiling(self) -> Ceiling | None:
-        return None

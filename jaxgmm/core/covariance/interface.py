@@ -13,7 +13,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from jaxgmm.core.backend import Array, backend_of, transpose
-from jaxgmm.core.backend.arrays import static
+from jaxgmm.core.backend.arrays import static, symmetric
 from jaxgmm.core.checks import listing
 from jaxgmm.core.covariance.rows import Preparation, Rows
 from jaxgmm.core.distributions import Asymptotic, Classical, FewPieces, References
@@ -50,7 +50,8 @@ class Correction(NamedTuple):
 class LongRun(ABC):
     """A covariance with nothing left to estimate.
 
-    A new one is a `@pytree` that gives `factors`, `_unfold` and `pieces`. The rest has defaults.
+    A new one is a `@pytree` that gives `factors`, `unfold` and `pieces`. The other methods have
+    defaults, and whatever follows from them is a function below.
     """
 
     preparation: Preparation
@@ -62,10 +63,11 @@ class LongRun(ABC):
     pieces_limit_rank: ClassVar[bool] = True
     # V is an error variance times Z'Z, so it exists only through `product_variance`.
     is_separable: ClassVar[bool] = False
-    is_estimated: ClassVar[bool] = True  # from the rows, and not given
     has_independent_units: ClassVar[bool] = False  # V is then the sum of their squares
+    ignores_mean: ClassVar[bool] = False  # so that fitting the mean does not shrink V
     unit_name: ClassVar[str] = "rows"  # of what `units` gives
-    _ceiling_words: ClassVar[tuple[str, str, str]] = (
+    # The words of a `Ceiling`, or None if Q has none.
+    ceiling_words: ClassVar[tuple[str, str, str] | None] = (
         "the number of rows",
         "fewer moments",
         "too few informative rows",
@@ -76,52 +78,43 @@ class LongRun(ABC):
         """Two linear images L and R of prepared series (..., k, periods), with V = scale L R'."""
 
     @abstractmethod
-    def _unfold(self, factor: Array, span: int) -> Array:
+    def unfold(self, factor: Array, span: int) -> Array:
         """The transpose of the map to L: from a factor's columns back to `span` periods."""
 
+    @property
     @abstractmethod
-    def pieces(self, n: int) -> float:
-        """About how many independent pieces of data n rows hold."""
+    def pieces(self) -> float:
+        """About how many independent pieces of data the rows hold."""
 
-    # Arithmetic
-
-    def prepare(self, scores: Array) -> Array:
-        return self.preparation(scores)
-
-    def gram(self, series: Array) -> Array:
-        """V (..., k, k) for prepared series."""
-        return self._gram_of(*self.factors(series))
-
-    def variance_of(self, left: Array, right: Array) -> Array:
-        """`variance`, from the factors of the prepared scores."""
-        return self._gram_of(left, right)
-
-    def covariance_of(self, left: Array, right: Array) -> Array:
-        """Of the moments at two points, from the left factor of one and the right of the other."""
-        return self.scale * left @ transpose(right)
-
-    def _gram_of(self, left: Array, right: Array) -> Array:
-        gram = backend_of(left, right).inner_products(left, right)
-        if left is not right:
-            gram = (gram + transpose(gram)) / 2
-        return self.scale * gram
+    # Variances
 
     def variance(self, scores: Array) -> Array:
         """V (..., d, d) for scores (..., d, n)."""
-        return self.gram(self.prepare(scores))
+        return self.gram(self.preparation(scores))
+
+    def gram(self, series: Array) -> Array:
+        """The same, for prepared series."""
+        left, right = self.factors(series)
+        gram = backend_of(left, right).inner_products(left, right)
+        return self.scale * (gram if left is right else symmetric(gram))
+
+    def covariance(self, left: Array, right: Array) -> Array:
+        """Of the moments at two points, from the left factor of one and the right of the other."""
+        return self.scale * left @ transpose(right)
 
     def product_variance(self, errors: Array, instruments: Array) -> Array:
         """V (k d, k d) of every product of an error (k, n) and an instrument (d, n)."""
-        series = self.prepare(errors[:, None] * instruments[None])
+        series = self.preparation(errors[:, None] * instruments[None])
         return self.gram(series.reshape(len(errors) * len(instruments), -1))
 
-    def residual_variance(self, residual: Array, instruments: Array) -> Array:
-        """V (d, d) of the instruments times one residual, with any prewhitening fitted to those."""
-        own = self.for_scores(instruments * residual) if self.filters_scores else self
-        return own.product_variance(residual[None], instruments)
+    # The sample
+
+    @property
+    def n(self) -> int:
+        return self.preparation.n
 
     def units(self, scores: Array) -> Array:
-        """Summed into the smallest parts that it does not take to be one."""
+        """Summed into the smallest parts that it does not take to be one: rows, or clusters."""
         return scores
 
     @property
@@ -129,104 +122,22 @@ class LongRun(ABC):
         """How many identical parts each of the `units` sums."""
         return 1.0
 
+    @property
+    def clusters(self) -> Any:
+        """Their number, for Stata's small-sample factors, or None if rows are not clustered."""
+        return None
+
     def over_time(self, scores: Array) -> "tuple[LongRun, Array]":
         """The covariance that weights lags, and the series to which it is applied."""
         return self, scores
-
-    def smooth(self, scores: Array) -> Array:
-        """K x, so that V is x @ smooth(x).T."""
-        assert not self.filters_scores, "prewhitening mixes the scores, so there is no K"
-        series = self.prepare(scores)
-        return self.preparation.transposed(self.unfolded(self.factors(series)[1], series.shape[-1]))
-
-    def unfolded(self, right: Array, span: int) -> Array:
-        """From a series' right factor to what gives its covariance with any prepared series."""
-        return self.scale * self._unfold(right, span)
-
-    # The same covariance for other uses
-
-    @property
-    def filters_scores(self) -> bool:
-        """Whether it mixes the d scores, so that it suits only the ones that it was bound to."""
-        return self.preparation.var is not None
-
-    def for_scores(self, scores: Array) -> Self:
-        """With the same weights, for other scores (d, n)."""
-        if not self.filters_scores:
-            return self
-        return replace(self, preparation=self.preparation.prewhitening(scores))
-
-    def scaled(self, scale: float) -> Self:
-        return replace(self, scale=scale)
-
-    def padded(self, length: int) -> Self:
-        """For scores that are followed by zeros, up to that many rows."""
-        return replace(self, preparation=self.preparation.padded(length))
-
-    def fallback(self, when: Array | bool = True) -> "LongRun | None":
-        """What to use if a matrix is indefinite, or None if there is nothing. See `repair`."""
-        return None
-
-    @property
-    def is_fallback(self) -> bool:
-        return False
-
-    # Inference
-
-    @property
-    def n(self) -> int:
-        return self.preparation.n
-
-    @property
-    def nobs(self) -> Any:
-        """With the copies that frequency weights count."""
-        return self.preparation.nobs
 
     @property
     def references(self) -> References:
         """For the AR and J statistics, under `for_tests`."""
         if not self.is_small:
             return Asymptotic()
-        pieces = self.pieces(self.n)
+        pieces = self.pieces
         return FewPieces(pieces, pieces - 1, 0.0 if self.preparation.center else 1 / pieces)
-
-    def classical_references(self, residual_df: int) -> References:
-        """The same, if V is an error variance on so many degrees of freedom times Z'Z."""
-        return Classical(residual_df) if self.is_small else Asymptotic()
-
-    @property
-    def degrees_of_freedom(self) -> float:
-        """About how many squares V is a mean of."""
-        return float(replace(self, is_small=True).references.cov_df)
-
-    @property
-    def shrinkage(self) -> float:
-        """The share of V that is left for scores that sum to zero."""
-        return 1 - 1 / max(self.pieces(self.n), 2)
-
-    def for_tests(self) -> Self:
-        """The covariance whose statistic gives the p-value."""
-        return self
-
-    @property
-    def variant(self) -> tuple[bool, bool]:
-        """What tells it from its fallback, and from `for_tests`."""
-        return self.is_fallback, self.preparation.center
-
-    def correction(self, coefficients: int) -> Correction:
-        """Stata's, for a regression with so many. It replaces any `scale`."""
-        if not self.is_small:
-            return Correction(1.0, self.references.cov_df)
-        left = self.nobs - coefficients
-        if left < 1:
-            raise InputError(
-                f"small=True needs more than {self.n} rows for {coefficients} coefficients."
-            )
-        return Correction(self.nobs / left / self.scale, left)
-
-    def first_stage_factor(self, n: int, instruments: int) -> float:
-        """ivreg2's small-sample factor for an F statistic. `instruments` counts controls too."""
-        return (n - instruments) / n
 
     def shortfall(self, moments: int) -> str | None:
         """Why V cannot be inverted for that many moments, if it cannot."""
@@ -238,29 +149,103 @@ class LongRun(ABC):
         )
 
     @property
-    def ceiling(self) -> Ceiling | None:
-        if self.preparation.center or self.is_small:
-            return None
-        return Ceiling(self.pieces(self.n), *self._ceiling_words)
-
-    @property
     def caveats(self) -> list[str]:
         """Notes for a fit's summary."""
         return []
 
+    # The same covariance for other uses
+
+    def padded(self, length: int) -> Self:
+        """For scores that are followed by zeros, up to that many rows."""
+        return replace(self, preparation=self.preparation.padded(length))
+
+    def for_tests(self) -> Self:
+        """The covariance whose statistic gives the p-value."""
+        return self
+
+    def fallback(self, when: Array | bool = True) -> "LongRun | None":
+        """What to use if a matrix is indefinite, or None if there is nothing."""
+        return None
+
     @property
-    def centring(self) -> str:
-        """In words, with any allowance for a small sample."""
-        words = "centred" if self.preparation.center else "uncentred"
-        return f"{words}, small-sample t and F" if self.is_small else words
+    def repair(self) -> str | None:
+        """If this is such a fallback, its warning, with a field for {where} it was needed."""
+        return None
+
+
+def variant(long_run: LongRun) -> tuple[str | None, bool]:
+    """What tells a covariance from its fallback, and from `for_tests`."""
+    return long_run.repair, long_run.preparation.center
+
+
+def for_scores(long_run: LongRun, scores: Array) -> LongRun:
+    """With the same weights, and any prewhitening fitted to other scores (d, n)."""
+    if not long_run.preparation.prewhitens:
+        return long_run
+    return replace(long_run, preparation=long_run.preparation.prewhitening(scores))
+
+
+def residual_variance(long_run: LongRun, residual: Array, instruments: Array) -> Array:
+    """V (d, d) of the instruments times one residual, with any prewhitening fitted to those."""
+    if long_run.preparation.prewhitens:
+        long_run = for_scores(long_run, instruments * residual)
+    return long_run.product_variance(residual[None], instruments)
+
+
+def smoothed(long_run: LongRun, scores: Array) -> Array:
+    """K x, so that V is x @ K x'."""
+    assert not long_run.preparation.prewhitens, "that mixes the scores, so there is no K"
+    series = long_run.preparation(scores)
+    _, right = long_run.factors(series)
+    return long_run.preparation.transposed(
+        long_run.scale * long_run.unfold(right, series.shape[-1])
+    )
+
+
+def degrees_of_freedom(long_run: LongRun) -> float:
+    """About how many squares V is a mean of."""
+    cov_df = replace(long_run, is_small=True).references.cov_df
+    return float(long_run.preparation.nobs if cov_df is None else cov_df)
+
+
+def classical_references(long_run: LongRun, residual_df: int) -> References:
+    """For tests, if V is an error variance on so many degrees of freedom times Z'Z."""
+    return Classical(residual_df) if long_run.is_small else Asymptotic()
+
+
+def small_sample_correction(long_run: LongRun, coefficients: int) -> Correction:
+    """Stata's, for a regression with so many. It replaces any `scale`."""
+    if not long_run.is_small:
+        return Correction(1.0, long_run.references.cov_df)
+    nobs = long_run.preparation.nobs
+    if nobs - coefficients < 1:
+        raise InputError(
+            f"small=True needs more than {long_run.n} rows for {coefficients} coefficients."
+        )
+    factor = nobs / (nobs - coefficients) / long_run.scale
+    if (count := long_run.clusters) is None:
+        return Correction(factor, nobs - coefficients)
+    return Correction(factor * (1 - 1 / nobs) * count / (count - 1), count - 1)
+
+
+def ceiling_of(long_run: LongRun) -> Ceiling | None:
+    if long_run.ceiling_words is None or long_run.preparation.center or long_run.is_small:
+        return None
+    return Ceiling(long_run.pieces, *long_run.ceiling_words)
+
+
+def centring(long_run: LongRun) -> str:
+    """In words, with any allowance for a small sample."""
+    words = "centred" if long_run.preparation.center else "uncentred"
+    return f"{words}, small-sample t and F" if long_run.is_small else words
 
 
 class Covariance(ABC):
     """What the user asks for.
 
     A new one is a frozen dataclass with a `center` field, which gives `bind` and `describe`. Its
-    fields are options and never data: models sort and drop rows, so anything that it needs for
-    each row must come through `Rows`, as the labels of `ways` do.
+    fields name data or hold it as the user gave it. But models sort and drop rows, so `bind` reads
+    anything for each row from `Rows`: it asks for labels in `ways`, and for the rest in `numbers`.
     """
 
     uses_time: ClassVar[bool] = False  # whether the order of the rows matters
@@ -308,6 +293,15 @@ class Covariance(ABC):
         """The labels that `Rows.clusters` must hold: a column's name or an array for each."""
         return []
 
+    @property
+    def numbers(self) -> list[Any]:
+        """What `Rows.numbers` must hold: for each, a column's name, a vector or a matrix."""
+        return []
+
+    @property
+    def reads_columns(self) -> bool:
+        return bool(self.ways or self.numbers)
+
     def allows_padding(self, rows: Rows) -> bool:
         """Whether zero scores may follow the real ones, so that nearby sizes share a compile."""
         return False
@@ -334,7 +328,11 @@ class Covariance(ABC):
 
     def detached(self, rows: Rows) -> "Covariance":
         """The same for these rows, holding none of the user's arrays or functions."""
-        return self
+        arrays = {id(source) for source in self.numbers if not isinstance(source, str)}
+        named: dict[str, Any] = {
+            name: "given values" for name, value in vars(self).items() if id(value) in arrays
+        }
+        return replace(self, **named) if named else self  # type: ignore[type-var]
 
     def state(self) -> dict[str, Any]:
         """A detached choice as plain values."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxgmm.core.backend import Array, namespace
 from jaxgmm.core.backend.arrays import pytree
-from jaxgmm.core.covariance.interface import Ceiling, Covariance, LongRun, Pilot
+from jaxgmm.core.covariance.interface import Covariance, LongRun, Pilot
 from jaxgmm.core.covariance.rows import Preparation, Rows
 
 
@@ -32,15 +32,12 @@ class Known(Covariance):
 class Constant(LongRun):
     matrix: Array
 
-    is_estimated: ClassVar[bool] = False
+    ceiling_words: ClassVar[None] = None
 
     def variance(self, scores: Array) -> Array:
         return namespace(scores).broadcast_to(self.matrix, (*scores.shape[:-2], *self.matrix.shape))
 
-    def variance_of(self, left: Array, right: Array) -> Array:
-        return self.variance(left)
-
-    def covariance_of(self, left: Array, right: Array) -> Array:
+    def covariance(self, left: Array, right: Array) -> Array:
         """All points share the statistics' error."""
         return self.variance(left @ right.swapaxes(-1, -2))
 
@@ -49,15 +46,12 @@ class Constant(LongRun):
         zeros = namespace(series).zeros_like(series)
         return zeros, zeros
 
-    def _unfold(self, factor: Array, span: int) -> Array:
+    def unfold(self, factor: Array, span: int) -> Array:
         return factor
 
-    def pieces(self, n: int) -> float:
+    @property
+    def pieces(self) -> float:
         return np.inf
 
     def shortfall(self, moments: int) -> None:
-        return None
-
-    @property
-    def ceiling(self) -> Ceiling | None:
         return None

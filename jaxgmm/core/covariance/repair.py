@@ -70,11 +70,9 @@ def definite(
     return fallback, compute(fallback)
 
 
-def repair_note(where: str) -> str:
-    return (
-        f"The two-way clustered matrix is not positive definite {where}. The sum of the two "
-        "one-way matrices is used in its place, which is conservative."
-    )
+def repair_notes(long_run: LongRun, where: str) -> list[str]:
+    """The warning, if the covariance is a fallback."""
+    return [] if long_run.repair is None else [long_run.repair.format(where=where)]
 
 
 def is_singular(variance: Array, typical: float = 0.0) -> bool:

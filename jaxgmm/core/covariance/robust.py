@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from jaxgmm.core.backend import Array, backend_of, namespace
 from jaxgmm.core.backend.arrays import pytree, spread_over
-from jaxgmm.core.covariance.interface import Covariance, LongRun, Pilot
+from jaxgmm.core.covariance.interface import Covariance, LongRun, Pilot, centring
 from jaxgmm.core.covariance.rows import Preparation, Rows
 
 
@@ -52,7 +52,7 @@ class Robust(Covariance):
         return True
 
     def describe(self, long_run: LongRun) -> str:
-        return f"robust, no lags, {long_run.centring}"
+        return f"robust, no lags, {centring(long_run)}"
 
 
 @pytree
@@ -62,11 +62,12 @@ class Independent(LongRun):
     def factors(self, series: Array) -> tuple[Array, Array]:
         return series, series
 
-    def _unfold(self, factor: Array, span: int) -> Array:
+    def unfold(self, factor: Array, span: int) -> Array:
         return factor
 
-    def pieces(self, n: int) -> float:
-        return n
+    @property
+    def pieces(self) -> float:
+        return self.n
 
     def product_variance(self, errors: Array, instruments: Array) -> Array:
         if not self.preparation.is_identity:
@@ -90,11 +91,12 @@ class Repeated(LongRun):
         each = series * spread_over(self.copies**-0.5, series)
         return each, each
 
-    def _unfold(self, factor: Array, span: int) -> Array:
+    def unfold(self, factor: Array, span: int) -> Array:
         return self.factors(factor)[0]
 
-    def pieces(self, n: int) -> float:
-        return self.nobs
+    @property
+    def pieces(self) -> float:
+        return self.preparation.nobs
 
 
 def windowed_products(errors: Array, instruments: Array, width: int) -> Array:

@@ -26,6 +26,7 @@ class Rows(NamedTuple):
     units: np.ndarray | None = None  # (n,) integer labels, in a panel, whose periods repeat
     weights: Array | None = None  # (n,), by which each row's scores have been multiplied
     are_counts: bool = False  # whether those count copies of a row; otherwise their mean is one
+    numbers: tuple[Any, ...] = ()  # (n,) or (n, k) for each of `Covariance.numbers`; may be sparse
 
     @property
     def nobs(self) -> int:
@@ -54,7 +55,9 @@ class Rows(NamedTuple):
     def take(self, indices: Indices) -> "Rows":
         periods = indices if self.periods is None else self.periods[indices]
         assert self.units is None and self.weights is None, "projections have neither"
-        return Rows(len(indices), periods, tuple(labels[indices] for labels in self.clusters))
+        clusters = tuple(labels[indices] for labels in self.clusters)
+        numbers = tuple(values[indices] for values in self.numbers)
+        return Rows(len(indices), periods, clusters, numbers=numbers)
 
 
 def round_up(size: int) -> int:
@@ -119,6 +122,11 @@ class Preparation:
     @property
     def nobs(self) -> Any:
         return self.n if self.weights is None else self.weights.sum().round()
+
+    @property
+    def prewhitens(self) -> bool:
+        """It then mixes the d scores, and suits only the ones that it was fitted to."""
+        return self.var is not None
 
     @property
     def is_identity(self) -> bool:

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 from jaxgmm.core.backend import Array, backend_of, namespace, transpose
-from jaxgmm.core.backend.arrays import pytree, spread_over, static
+from jaxgmm.core.backend.arrays import pytree, spread_over, static, symmetric
 from jaxgmm.core.backend.linalg import apply, inverse_root, product, quadratic_form
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.criteria.interface import CrossCovariances, SlopeCovariances
@@ -108,25 +108,27 @@ class RowForm:
         return tangent_of(self.long_run, self.columns(theta))
 
     def right_factor(self, theta: Array) -> Array:
-        return self.long_run.factors(self.long_run.prepare(self.scores(theta)))[1]
+        return self.long_run.factors(self.long_run.preparation(self.scores(theta)))[1]
 
     def across(self, theta: Array, anchors: Array) -> CrossCovariances:
         """`anchors` (few, d, columns) holds the `right_factor` of each."""
         scores = self.scores(theta)
-        left, right = self.long_run.factors(self.long_run.prepare(scores))
-        cross = self.long_run.covariance_of(left[None], anchors)
-        return CrossCovariances(row_sums(scores), self.long_run.variance_of(left, right), cross)
+        left, right = self.long_run.factors(self.long_run.preparation(scores))
+        cross = self.long_run.covariance(left[None], anchors)
+        return CrossCovariances(
+            row_sums(scores), symmetric(self.long_run.covariance(left, right)), cross
+        )
 
     def along(self, point: Array, anchors: Array, free: tuple[int, ...]) -> SlopeCovariances:
         """`point` is θ, followed by the place of its anchor."""
         long_run = self.long_run
         columns = self.columns(point[:-1], free)
-        left, right = long_run.factors(long_run.prepare(columns))
+        left, right = long_run.factors(long_run.preparation(columns))
 
         def against(factor: Array) -> Array:
             slopes = long_run.scale * left[:-1] @ factor.T
             return namespace(left).concatenate(
-                [slopes, long_run.covariance_of(left[-1], factor)[None]]
+                [slopes, long_run.covariance(left[-1], factor)[None]]
             )
 
         return SlopeCovariances(
@@ -153,12 +155,12 @@ class ScoreTerms(NamedTuple):
 
     @classmethod
     def of(cls, long_run: LongRun, scores: Array) -> "ScoreTerms":
-        series = long_run.prepare(scores)
+        series = long_run.preparation(scores)
         left, right = long_run.factors(series)
-        root = inverse_root(long_run.variance_of(left, right))
+        root = inverse_root(symmetric(long_run.covariance(left, right)))
         whitened = apply(root, row_sums(scores))
         v = apply(transpose(root), whitened)
-        smoothed = long_run.unfolded(_combined(v, right), series.shape[-1])
+        smoothed = long_run.scale * long_run.unfold(_combined(v, right), series.shape[-1])
         return cls(root, whitened, v, left, smoothed)
 
 
@@ -173,7 +175,7 @@ class SlopeTerms(NamedTuple):
     def of(cls, long_run: LongRun, level: ScoreTerms, slopes: Array) -> "SlopeTerms":
         """From slopes (..., k, d, n)."""
         *batch, k, d, _ = slopes.shape
-        series = long_run.prepare(slopes)
+        series = long_run.preparation(slopes)
         cross = series.reshape(*batch, k * d, -1) @ level.smoothed[..., None]
         jacobian = row_sums(slopes) - cross.reshape(*batch, k, d)
         return cls(jacobian, *long_run.factors(_combined(level.v[..., None, :], series)))

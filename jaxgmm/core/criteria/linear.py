@@ -7,6 +7,7 @@ import numpy as np
 from jaxgmm.core.backend import Array, Indices, cached_property
 from jaxgmm.core.backend.linalg import inverse_root, least_squares_map
 from jaxgmm.core.covariance import LongRun
+from jaxgmm.core.covariance.interface import classical_references, smoothed
 from jaxgmm.core.covariance.repair import SINGULAR
 from jaxgmm.core.criteria.affine import Affine
 from jaxgmm.core.criteria.affine_form import AffineForm
@@ -156,9 +157,9 @@ class WithControlsOnRows(WithControls):
         v = root.T @ root @ total
 
         series = variables * (v @ instruments)
-        smoothed = self.long_run.smooth(series)
-        spread = series @ smoothed.T
-        cross = (variables * (point @ smoothed)) @ instruments.T + smoothed @ scores.T
+        weighted = smoothed(self.long_run, series)
+        spread = series @ weighted.T
+        cross = (variables * (point @ weighted)) @ instruments.T + weighted @ scores.T
         moved = (self.linear.total - cross) @ root.T
         gradient = 2 * (self.linear.total @ v - spread @ point)
         return Derivatives(v @ total, gradient, 2 * (moved @ moved.T - spread))
@@ -172,7 +173,7 @@ class LimlCriterion(WithControls):
 
     def error_variance(self, theta: Array) -> float:
         point = self.linear.point(theta)
-        return float(self.long_run.scale * (point @ point) / self.long_run.nobs)
+        return float(self.long_run.scale * (point @ point) / self.long_run.preparation.nobs)
 
     def linearized(self, theta: Array) -> Linearization:
         total = self.linear.point(theta) @ self.linear.total
@@ -199,7 +200,7 @@ class ClassicalCriterion(Affine):
 
     @property
     def references(self) -> References:
-        return self.long_run.classical_references(self._df)
+        return classical_references(self.long_run, self._df)
 
     def is_exact(self, free: Indices) -> bool:
         """Q is a ratio of two quadratic forms, whose minimum is among the search's starts."""

@@ -444,7 +444,7 @@ def scanner_for(evaluator: Evaluator, start: Array) -> Scanner:
     if is_traced(start):
         return Skipping(evaluator)
     long_run = evaluator.form.long_run
-    is_large = min(long_run.pieces(long_run.n), long_run.n) >= _PIECES_PER_ROW * _SUBSAMPLE
+    is_large = min(long_run.pieces, long_run.n) >= _PIECES_PER_ROW * _SUBSAMPLE
     if is_large and not evaluator.program.vectorized:
         return Screening(evaluator)
     return Remembering(evaluator)

@@ -34,7 +34,7 @@ class Reduction(NamedTuple):
         """From G, (..., k, d, n)."""
         *batch, k, d, n = columns.shape
         columns = backend_of(columns).stored(columns)
-        gram = long_run.gram(long_run.prepare(columns).reshape(*batch, k * d, -1))
+        gram = long_run.gram(long_run.preparation(columns).reshape(*batch, k * d, -1))
         # A matrix product is the faster way to sum, in XLA and in BLAS.
         total = columns.reshape(-1, n) @ namespace(columns).ones(n)
         return cls.from_gram(total.reshape(*batch, k, d), gram)

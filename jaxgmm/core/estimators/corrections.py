@@ -13,6 +13,7 @@ import numpy as np
 from jaxgmm.core.backend import Array
 from jaxgmm.core.backend.linalg import pseudo_inverse, sandwich
 from jaxgmm.core.covariance import LongRun
+from jaxgmm.core.covariance.interface import smoothed
 from jaxgmm.core.criteria.interface import Criterion, OnRows
 from jaxgmm.core.errors import NOT_FINITE
 from jaxgmm.core.estimators.estimation import Problem, Steps
@@ -37,7 +38,7 @@ def general_influence(problem: Problem, steps: Steps, theta: Array, default_weig
         if problem.cov.needs_pilot:
             long_run = problem.cov.provisional().bind(problem.rows)
         scores = long_run.preparation.centred(problem.evaluator.scores(problem.start))
-        rows -= (weighted_jacobian * weighted_total) @ (scores * long_run.smooth(scores))
+        rows -= (weighted_jacobian * weighted_total) @ (scores * smoothed(long_run, scores))
     copies = problem.rows.copies
     centred = rows - copies * rows.sum(-1, keepdims=True) / problem.rows.nobs
     return -inverse_slope(steps.criterion, theta, root) @ centred
@@ -117,10 +118,10 @@ def _derivative(steps: Steps, second: Estimate) -> Array:
 
 def _variance_slopes(long_run: LongRun, on_rows: OnRows, theta: Array, vector: Array) -> Array:
     """(p, d): the derivative of V(θ) times a vector, in each parameter."""
-    left, right = long_run.factors(long_run.prepare(on_rows.scores(theta)))
+    left, right = long_run.factors(long_run.preparation(on_rows.scores(theta)))
     combined = vector @ right
     changes = []
     for slope in on_rows.slopes(theta):
-        own_left, own_right = long_run.factors(long_run.prepare(slope))
+        own_left, own_right = long_run.factors(long_run.preparation(slope))
         changes.append(own_left @ combined + left @ (vector @ own_right))
     return long_run.scale * np.array(changes)

@@ -13,6 +13,7 @@ import numpy as np
 from jaxgmm.core.backend import Array, Indices, namespace
 from jaxgmm.core.backend.linalg import inverse_root, sandwich
 from jaxgmm.core.covariance import LongRun
+from jaxgmm.core.covariance.interface import residual_variance
 from jaxgmm.core.covariance.repair import is_singular
 from jaxgmm.core.criteria.linearization import Linearization
 from jaxgmm.core.errors import MESSAGES, SUCCESS, EstimationError, InputError
@@ -87,7 +88,7 @@ def linear_statistics(linear: LinearMoments, long_run: LongRun, suspects: int) -
     """For the last few instruments."""
     theta = linear.two_stage()
     total = linear.point(theta) @ linear.total
-    variance = long_run.residual_variance(linear.residual(theta), linear.instruments)
+    variance = residual_variance(long_run, linear.residual(theta), linear.instruments)
     if is_singular(variance):
         return Statistics(np.nan, np.nan, variance)
     every = Linearization(total, linear.jacobian, variance)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -12,6 +13,7 @@ from jaxgmm.core.backend import Array, Indices, cached_property, is_traced, name
 from jaxgmm.core.backend.linalg import inverse_root
 from jaxgmm.core.checks import choice
 from jaxgmm.core.covariance import Covariance, LongRun, Pilot, Rows
+from jaxgmm.core.covariance.interface import variant
 from jaxgmm.core.criteria.affine import Affine
 from jaxgmm.core.criteria.affine_form import reduced_near_solution
 from jaxgmm.core.criteria.evaluators import Compiled, Evaluator, OnDevice, Sampled, is_small
@@ -370,7 +372,7 @@ class Estimation:
     def __init__(self, problem: Problem, choices: Choices) -> None:
         self.problem = problem
         self.choices = choices
-        self._by_variant: dict[tuple[bool, bool], Steps] = {}
+        self._by_variant: dict[Hashable, Steps] = {}
 
     @cached_property
     def given_first(self) -> FirstStep | None:
@@ -394,9 +396,9 @@ class Estimation:
 
     def steps(self, long_run: LongRun) -> Steps:
         """The same, kept. Only outside a trace is it known which variant it is."""
-        if long_run.variant not in self._by_variant:
-            self._by_variant[long_run.variant] = self.new_steps(long_run)
-        return self._by_variant[long_run.variant]
+        if variant(long_run) not in self._by_variant:
+            self._by_variant[variant(long_run)] = self.new_steps(long_run)
+        return self._by_variant[variant(long_run)]
 
 
 def choose_search(search: object) -> Search:

@@ -164,7 +164,7 @@ class Likelihood:
 
     @property
     def _count(self) -> float:
-        return float(self.long_run.pieces(self.long_run.n))
+        return float(self.long_run.pieces)
 
 
 class Reweighting(ContinuouslyUpdated):

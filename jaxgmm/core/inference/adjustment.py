@@ -9,6 +9,7 @@ past does not predict.
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ import numpy as np
 from jaxgmm.core.backend import Array
 from jaxgmm.core.backend.linalg import dependent_rows, inverse_root, orthonormalize
 from jaxgmm.core.checks import listing
-from jaxgmm.core.covariance import Covariance, LongRun, Pilot, Rows, definite, repair_note
+from jaxgmm.core.covariance import Covariance, LongRun, Pilot, Rows, definite, repair_notes
 from jaxgmm.core.covariance.rows import Preparation
 from jaxgmm.core.distributions import two_sided
 from jaxgmm.core.errors import InputError
@@ -60,16 +61,15 @@ def adjust(
     basis = _basis(names, covariates)
     joint = np.concatenate([influence.values, basis])
     long_run, variance = definite(
-        cov.bind(influence.rows, Pilot(joint)).scaled(influence.scale),
+        replace(cov.bind(influence.rows, Pilot(joint)), scale=influence.scale),
         lambda long_run: long_run.variance(joint),
     )
-    if long_run.is_fallback:
-        concerns.append(repair_note("with the covariates"))
+    concerns += repair_notes(long_run, "with the covariates")
 
     count = len(influence.values)
     root = inverse_root(variance[count:, count:])
     concerns += _count_concerns(len(names), long_run, is_singular=bool(np.isnan(root).any()))
-    if cov.uses_time or not cov.ways:  # rows that are only clustered have no order in time
+    if cov.uses_time or not cov.reads_columns:  # rows that are only clustered have no order in time
         named = list(zip(names, covariates, strict=True))
         concerns += [
             f"Earlier moments predict the covariate {name!r}. If that is because it responds to "
@@ -115,7 +115,7 @@ def _basis(names: list[str], covariates: Array) -> Array:
 
 
 def _count_concerns(count: int, long_run: LongRun, is_singular: bool) -> list[str]:
-    pieces = long_run.pieces(long_run.n)
+    pieces = long_run.pieces
     if is_singular or (long_run.pieces_limit_rank and count >= pieces - 1):
         raise InputError(
             f"{count} covariates are too many for about {pieces:.0f} independent pieces of "
@@ -138,7 +138,7 @@ def responsive(
         return []
     in_time = Preparation.in_time(rows, center=True)
     scores = in_time(scores)
-    reach = float(long_run.bandwidth or rows.span / long_run.pieces(long_run.n))
+    reach = float(long_run.bandwidth or rows.span / long_run.pieces)
     lags = min(max(math.ceil(reach), _OWN_LAGS), rows.span // _PERIODS_PER_LAG)
     comparisons = (lags + 1) * len(scores) * len(covariates)
     found = [

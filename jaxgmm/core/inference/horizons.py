@@ -19,10 +19,10 @@ from jaxgmm.core.covariance import (
     Pilot,
     Rows,
     definite,
-    repair_note,
+    repair_notes,
     with_fallback,
 )
-from jaxgmm.core.covariance.interface import Correction
+from jaxgmm.core.covariance.interface import Correction, ceiling_of, small_sample_correction
 from jaxgmm.core.covariance.repair import CANCELLED, variances_by_row
 from jaxgmm.core.criteria.affine import Affine
 from jaxgmm.core.criteria.reduction import whiten
@@ -88,7 +88,7 @@ class HorizonRegression:
         """(terms, observations), or prepared for a covariance."""
         series = self.products[-1] if self.own_influence is None else self.own_influence
         if long_run is not None:
-            series = long_run.prepare(series)
+            series = long_run.preparation(series)
         return series if self.bread is None else self.bread @ series
 
 
@@ -100,7 +100,7 @@ class Horizon:
 
     @property
     def correction(self) -> Correction:
-        return self.long_run.correction(self.regression.coefficients)
+        return small_sample_correction(self.long_run, self.regression.coefficients)
 
     def support(self, series: Array) -> Support:
         """For the influence (q, observations) of some of its estimates."""
@@ -260,7 +260,7 @@ class Horizons:
         moments = [horizon.moments_at(null) for horizon, null in zip(self.each, nulls, strict=True)]
         totals = by_term([part.sum(-1) for part in moments])
         pairs = list(zip(self.each, moments, strict=True))
-        stacked = self._stacked([horizon.long_run.prepare(part) for horizon, part in pairs])
+        stacked = self._stacked([horizon.long_run.preparation(part) for horizon, part in pairs])
         live = stacked.any(1)  # an exact fit that the path agrees with restricts nothing
         df = int(live.sum())
         long_run = self._long_run()
@@ -273,7 +273,7 @@ class Horizons:
             )
         tested = statistic
         if self.each[0].cov.centres_for_tests:
-            centred = [horizon.long_run.for_tests().prepare(part) for horizon, part in pairs]
+            centred = [horizon.long_run.for_tests().preparation(part) for horizon, part in pairs]
             tested = quadratic_form(long_run.gram(self._stacked(centred)[live]), totals[live])
         if self.each[0].long_run.preparation.center:
             # Centred, it is a Wald statistic, for which χ² is far too small with many moments.
@@ -296,11 +296,13 @@ class Horizons:
     def _in_time(self) -> bool:
         return self.each[0].cov.uses_time
 
+    def _joint_cov(self) -> Covariance:
+        return self.each[0].cov.joint([horizon.long_run for horizon in self.each])
+
     def _long_run(self) -> LongRun:
         """For `_stacked` series, which are prepared already."""
-        cov = self.each[0].cov.joint([horizon.long_run for horizon in self.each])
-        long_run = cov.bind(Rows(self.rows.span) if self._in_time else self.rows)
-        return with_fallback(long_run, any(horizon.long_run.is_fallback for horizon in self.each))
+        long_run = self._joint_cov().bind(Rows(self.rows.span) if self._in_time else self.rows)
+        return with_fallback(long_run, any(horizon.long_run.repair for horizon in self.each))
 
     def _stacked(self, series: Sequence[Array]) -> Array:
         """Each horizon's prepared series, on the observations or the periods of them all."""
@@ -319,7 +321,7 @@ class Horizons:
 
     def _check_support(self, df: int, long_run: LongRun) -> list[str]:
         fewest = min(horizon.regression.rows.n for horizon in self.each)
-        pieces = long_run.pieces(self.rows.n)
+        pieces = self._joint_cov().bind(self.rows).pieces
         # Only an F reference is still valid with as many moments as pieces.
         room = long_run.references.cov_df or pieces
         if (
@@ -332,7 +334,9 @@ class Horizons:
                 f"regression has {fewest} observations, and there are about {pieces:.0f} "
                 "independent pieces. Use fewer horizons, instruments or HAC lags."
             )
-        if self.each[0].long_run.ceiling is None or pieces >= ChiSquared(df).critical_value(0.95):
+        if ceiling_of(self.each[0].long_run) is None or pieces >= ChiSquared(df).critical_value(
+            0.95
+        ):
             return []
         return [
             f"With {df} moments the uncentred statistic cannot exceed about {pieces:.0f}, "
@@ -348,5 +352,5 @@ def by_term(parts: Sequence[Array | Sequence[float]]) -> np.ndarray:
 def _joint_variance(long_run: LongRun, stacked: Array) -> Array:
     used, variance = definite(long_run, lambda long_run: long_run.gram(stacked))
     if used is not long_run:
-        warn(repair_note("across horizons"))
+        warn(*repair_notes(used, "across horizons"))
     return variance

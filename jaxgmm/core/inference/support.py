@@ -7,6 +7,7 @@ import numpy as np
 from jaxgmm.core.backend import Array, namespace
 from jaxgmm.core.backend.linalg import orthonormalize
 from jaxgmm.core.covariance import LongRun
+from jaxgmm.core.covariance.interface import degrees_of_freedom
 
 _CLEARLY = 4  # standard errors, by which an autocorrelation must be above zero to count
 _HIGHEST = 0.999  # autocorrelation; that of a trend would give no long-run variance
@@ -31,10 +32,11 @@ def support_of(series: Array, long_run: LongRun, coefficients: int, scale: float
     size = len(basis)
     count = _count(basis, long_run)
     kurtosis = ((basis**2).sum(0) ** 2 / copies).sum() - size * (size + 2) / (count + 2)
-    df = 1 / (1 / long_run.degrees_of_freedom + max(kurtosis, 0.0) / (size * (size + 1)))
-    n = long_run.nobs
+    df = 1 / (1 / degrees_of_freedom(long_run) + max(kurtosis, 0.0) / (size * (size + 1)))
+    n = long_run.preparation.nobs
     fitted = min(scale * max(n - coefficients, 1) / (n - 1), 1.0)
-    return Support(float(long_run.shrinkage * fitted), float(df))
+    shrinkage = 1.0 if long_run.ignores_mean else 1 - 1 / max(long_run.pieces, 2)
+    return Support(float(shrinkage * fitted), float(df))
 
 
 class EffectiveCounts(NamedTuple):
@@ -61,7 +63,7 @@ class Persistence(NamedTuple):
 
 def persistence_of(scores: Array, long_run: LongRun) -> Persistence:
     """Of the most persistent of some series (k, n) in time, taken for an AR(1)."""
-    if long_run.filters_scores:
+    if long_run.preparation.prewhitens:
         return Persistence(0.0, 1.0)
     long_run, scores = long_run.over_time(scores)
     series = long_run.preparation.spaced(scores - scores.mean(-1, keepdims=True))
@@ -73,6 +75,6 @@ def persistence_of(scores: Array, long_run: LongRun) -> Persistence:
         return Persistence(rho, 1.0)
     span = series.shape[-1]
     lags = abs(np.arange(span) - span // 2)
-    weights = long_run.unfolded(long_run.factors(1.0 * (lags == 0)[None])[1], span)[0]
+    weights = long_run.unfold(long_run.factors(1.0 * (lags == 0)[None])[1], span)[0]
     seen = weights @ rho**lags / weights[span // 2]
     return Persistence(rho, float(seen * (1 - rho) / (1 + rho)), int(each.argmax()))

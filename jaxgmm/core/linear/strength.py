@@ -12,7 +12,8 @@ import numpy as np
 
 from jaxgmm.core.backend import NUMPY, Array, cached_property
 from jaxgmm.core.backend.linalg import inverse_root, orthonormalize
-from jaxgmm.core.covariance import LongRun, definite, repair_note
+from jaxgmm.core.covariance import LongRun, definite, repair_notes
+from jaxgmm.core.covariance.interface import for_scores, residual_variance
 from jaxgmm.core.covariance.repair import count_singular, variances_by_row
 from jaxgmm.core.errors import warn
 from jaxgmm.core.linear.regression import VANISHED, regress
@@ -34,6 +35,13 @@ _ZOOMS = 4
 _ANGLES_IN_A_ZOOM = 17
 
 
+def first_stage_factor(long_run: LongRun, n: int, instruments: int) -> float:
+    """ivreg2's small-sample factor for an F statistic. `instruments` counts controls too."""
+    if (count := long_run.clusters) is None:
+        return (n - instruments) / n
+    return float((n - instruments) / (n - 1) * (count - 1) / count)
+
+
 def is_blind(variance: Array, instruments: Array, residual: Array, long_run: LongRun) -> bool:
     """Whether a first stage's V (d, d) misses its noise, which would make any F huge.
 
@@ -41,7 +49,7 @@ def is_blind(variance: Array, instruments: Array, residual: Array, long_run: Lon
     are clustered by judge: each cluster's scores then sum to zero.
     """
     count = len(instruments)
-    typical = residual @ residual / long_run.nobs
+    typical = residual @ residual / long_run.preparation.nobs
     if long_run.shortfall(count) or abs(np.trace(variance)) < VANISHED * typical:
         return True
     if long_run.unit_name == "rows":
@@ -143,10 +151,10 @@ class Strength:
         errors, _ = orthonormalize(series - series @ self._instruments.T @ self._instruments)
 
         def variance(long_run: LongRun) -> Array:
-            if not long_run.filters_scores:
+            if not long_run.preparation.prewhitens:
                 return long_run.product_variance(errors, self._instruments)
             products = np.concatenate(errors[:, None] * self._instruments[None])
-            return long_run.for_scores(products).variance(products)
+            return for_scores(long_run, products).variance(products)
 
         return definite(self._long_run, variance)[1]
 
@@ -179,14 +187,14 @@ class Strength:
 
         def variance_under(long_run: LongRun) -> Array:
             if self._variance is None:
-                return long_run.residual_variance(residual, instruments)
+                return residual_variance(long_run, residual, instruments)
             return self._variance(long_run, instruments, residual)
 
         used, variance = definite(self._long_run, variance_under)
         if self._variance is None and is_blind(variance, instruments, residual, used):
             variance = np.full(variance.shape, np.nan)
         if used is not self._long_run:
-            warn(repair_note("in the first stage"))
+            warn(*repair_notes(used, "in the first stage"))
         return _Stage(directions @ slopes, directions @ variance @ directions.T)
 
 

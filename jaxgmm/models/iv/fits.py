@@ -15,6 +15,7 @@ from jaxgmm.core.backend import Array, cached_property
 from jaxgmm.core.backend.linalg import sandwich
 from jaxgmm.core.checks import as_number, choice
 from jaxgmm.core.covariance import LongRun, definite
+from jaxgmm.core.covariance.interface import residual_variance
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.estimators import Estimator
 from jaxgmm.core.iv import LinearEstimate, LinearIV
@@ -174,7 +175,7 @@ class FirstStageReport:
         instruments = equation.linear.instruments
 
         def cov(long_run: LongRun) -> Array:
-            variance = long_run.residual_variance(residual, instruments)
+            variance = residual_variance(long_run, residual, instruments)
             return sandwich(np.linalg.inv(equation.to_raw.T), variance)
 
         return np.sqrt(np.diag(definite(self._long_run, cov)[1]) / self._factor)

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import sys
 from collections import OrderedDict
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -21,6 +21,7 @@ from jaxgmm.core.backend import Array, Indices, cached_property, eager
 from jaxgmm.core.backend.linalg import orthonormalize
 from jaxgmm.core.checks import choice, listing, unknown
 from jaxgmm.core.covariance import Cluster, Covariance, LongRun, Pilot, Robust, checked, definite
+from jaxgmm.core.covariance.interface import variant
 from jaxgmm.core.covariance.repair import variances_by_row
 from jaxgmm.core.errors import EstimationError, InputError
 from jaxgmm.core.estimators import weight_root
@@ -30,6 +31,7 @@ from jaxgmm.core.inference.profiles import ProfiledCriterion
 from jaxgmm.core.iv import LinearIV, linear_iv
 from jaxgmm.core.linear.leverage import corrected, visible_shares
 from jaxgmm.core.linear.regression import VANISHED
+from jaxgmm.core.linear.strength import first_stage_factor
 from jaxgmm.core.solvers.roots import Intervals, joined
 from jaxgmm.core.solvers.solution import Bounds
 from jaxgmm.core.tracing.parameters import layout_of
@@ -160,7 +162,7 @@ class IV(Model):
         self._equation = read.equation
         self._linear = read.equation.linear
         self._profiles_controls = profiles_controls
-        self._by_variant: dict[tuple[bool, bool], LinearIV] = {}
+        self._by_variant: dict[Hashable, LinearIV] = {}
 
     @eager
     def fit(
@@ -282,7 +284,10 @@ class IV(Model):
         """Which estimates rest on rows or clusters that the fit leaves no residual to speak of."""
         long_run = fitted.long_run
         by_row = variances_by_row(loadings * residual, long_run)
-        lacks = by_row < VANISHED * (loadings**2).sum(1) * (residual @ residual) / long_run.nobs
+        lacks = (
+            by_row
+            < VANISHED * (loadings**2).sum(1) * (residual @ residual) / long_run.preparation.nobs
+        )
         # The errors of a category's own dummies are seldom reported, and peers print them too.
         is_reported = [
             name not in self._spec.incidental or ":" in name for name in self._layout.labels
@@ -441,9 +446,8 @@ class IV(Model):
         long_run = cov.bind(rows, self._pilot() if cov.needs_pilot else None)
         if not self._costly_effects:
             return long_run
-        return long_run.scaled(
-            rows.nobs / (rows.nobs - self._costly_effects - self._linear.controls)
-        )
+        spent = self._costly_effects + self._linear.controls
+        return replace(long_run, scale=rows.nobs / (rows.nobs - spent))
 
     def _pilot(self) -> Pilot:
         """As in R's sandwich, a rule sees the scores in the user's units, less the intercept's."""
@@ -455,11 +459,13 @@ class IV(Model):
     @cached_property
     def _instruments(self) -> FirstStageReport:
         spent = self._linear.moments + self._costly_effects
-        factor = self._long_run.first_stage_factor(self._spec.rows.nobs, spent)
-        return FirstStageReport(self._read, self._long_run.scaled(1.0), factor, self._residual_df)
+        factor = first_stage_factor(self._long_run, self._spec.rows.nobs, spent)
+        return FirstStageReport(
+            self._read, replace(self._long_run, scale=1.0), factor, self._residual_df
+        )
 
     def _under(self, long_run: LongRun) -> LinearIV:
-        key = long_run.variant
+        key = variant(long_run)
         if key not in self._by_variant:
             self._by_variant[key] = linear_iv(self._equation, long_run, self._residual_df)
         return self._by_variant[key]

@@ -20,7 +20,7 @@ from jaxgmm.core.covariance import HAC, Covariance, Robust, Rows, checked
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.inference.horizons import HorizonRegression, bind_horizon
 from jaxgmm.core.linear.regression import CrossProducts, LinearFit, regress
-from jaxgmm.core.linear.strength import Strength
+from jaxgmm.core.linear.strength import Strength, first_stage_factor
 from jaxgmm.frames.columns import Table, name_of, names_of
 from jaxgmm.frames.covariates import CovariateReader
 from jaxgmm.frames.selection import (
@@ -198,7 +198,7 @@ class LocalRegression:
         if self.instruments is None:
             return HorizonFit(horizon, errors, rows.n)
         long_run = horizon.long_run
-        factor = long_run.first_stage_factor(rows.n, len(self.controls) + len(self.instruments))
+        factor = first_stage_factor(long_run, rows.n, len(self.controls) + len(self.instruments))
         strength = Strength(
             fit.instruments[:, indices], fit.regressors[:, indices], long_run, factor
         )

@@ -17,6 +17,7 @@ from jaxgmm.core.backend import Array, Indices
 from jaxgmm.core.backend.linalg import orthonormalize
 from jaxgmm.core.checks import check_memory
 from jaxgmm.core.covariance import EWC, HAC, Cluster, Covariance, LongRun, Robust, Rows
+from jaxgmm.core.covariance.interface import centring
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.inference.horizons import Horizon, HorizonRegression, bind_horizon
 from jaxgmm.core.linear.leverage import refinement, without_faint
@@ -74,7 +75,7 @@ class Inference(ABC):
         if impact.cov.uses_time:
             return f"{self.title}: at horizon 0, {impact.cov.describe(impact.long_run)}"
         refinement = ", with the Imbens-Kolesár refinement" if refined else ""
-        return f"{self.title}{refinement}, {impact.long_run.centring}"
+        return f"{self.title}{refinement}, {centring(impact.long_run)}"
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -13,7 +13,7 @@ import pandas as pd
 
 from jaxgmm.core.backend import Array
 from jaxgmm.core.checks import check_memory
-from jaxgmm.core.covariance import Rows, repair_note
+from jaxgmm.core.covariance import Rows, repair_notes
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.inference.horizons import Horizon, Horizons, by_term
 from jaxgmm.core.inference.support import effective_counts, persistence_of
@@ -102,8 +102,9 @@ def impulse_response(
     dfs = [fit.df for fit in fits if fit.df is not None]
     if strengths:
         _add_weakness(report, fits)
-    if repaired := {k % every.count for k, one in enumerate(horizons) if one.long_run.is_fallback}:
-        report.warn(repair_note(f"at horizons {sorted(repaired)}"))
+    if repaired := [k for k, one in enumerate(horizons) if one.long_run.repair]:
+        where = f"at horizons {sorted({k % every.count for k in repaired})}"
+        report.warn(*repair_notes(horizons[repaired[0]].long_run, where))
     report.warn(*_few_observations(every, labels.terms))
     errors = by_term([fit.errors for fit in fits])
     lacks_error = np.isnan(errors).reshape(len(labels.terms), -1).any(1)
@@ -152,7 +153,7 @@ def check_size(regressions: int, observations: int, regressors: int, instruments
 
 def persistence_concerns(fits: list[HorizonFit]) -> list[str]:
     """At the worst horizon, for observations that are periods."""
-    horizons = (fit.horizon for fit in fits if not fit.horizon.cov.ways)
+    horizons = (fit.horizon for fit in fits if not fit.horizon.cov.reads_columns)
     each = [persistence_of(one.regression.influence(), one.long_run) for one in horizons]
     return short_bandwidth(min(each, key=lambda found: found.captured)) if each else []
 

@@ -22,8 +22,9 @@ from jaxgmm.core.covariance import (
     Rows,
     checked,
     definite,
-    repair_note,
+    repair_notes,
 )
+from jaxgmm.core.covariance.interface import small_sample_correction
 from jaxgmm.core.covariance.repair import cancels
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.experiments.assignment import IMPLAUSIBLE, Coins, links_clusters, read_coins
@@ -161,7 +162,7 @@ def switchback(
         design = design._replace(assignment=replace(design.assignment, draws=coins.draws))
     selection = Selection(timeline)
     cov = _default_covariance(timeline, design) if cov is None else checked(cov)
-    sample = read_experiment(selection, design, options, by_period=not cov.ways)
+    sample = read_experiment(selection, design, options, by_period=not cov.reads_columns)
     experiment = sample.experiment
     rows = sample.rows(timeline, cov)
     index = effect_index(design, options)
@@ -173,7 +174,7 @@ def switchback(
         cov.bind(rows, Pilot(influence)), lambda long_run: long_run.variance(influence)
     )
     check_variances(joint)
-    correction = long_run.correction(experiment.coefficients)
+    correction = small_sample_correction(long_run, experiment.coefficients)
     lacks_error = cancels(np.diag(joint), influence, long_run)
     joint = np.where(lacks_error | lacks_error[:, None], np.nan, correction.factor * joint)
 
@@ -189,8 +190,7 @@ def switchback(
         report.warn(*cluster_concerns(design, timeline, sample.kept, rows))
     if cov.uses_time:
         report.warn(*short_bandwidth(persistence_of(influence, long_run)))
-    if long_run.is_fallback:
-        report.warn(repair_note("at the estimate"))
+    report.warn(*repair_notes(long_run, "at the estimate"))
     if rows.n < _ROWS_PER_EFFECT * options.effects_per_arm:
         report.note(
             f"With {options.effects_per_arm} effects from {rows.n} rows, the intervals may be too "

@@ -117,7 +117,7 @@ def _dump_horizon(horizon: Horizon) -> State:
     return {
         "regression": regression,
         "cov": horizon.cov.state(),
-        "is_fallback": horizon.long_run.is_fallback,
+        "is_fallback": horizon.long_run.repair is not None,
     }
 
 
