@@ -17,7 +17,7 @@ from jaxgmm.core.criteria.affine_form import AffineForm
 from jaxgmm.core.criteria.linear import form_of
 from jaxgmm.core.criteria.reduction import Reduction
 from jaxgmm.core.errors import InputError
-from jaxgmm.core.estimators import Estimate
+from jaxgmm.core.estimators.methods import Estimate
 from jaxgmm.core.linear.equation import OrthonormalMoments
 
 _LONGEST_SIDE = 6000  # (p + 1) d, the side of the matrix behind the CUE and the robust tests

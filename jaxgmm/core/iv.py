@@ -6,6 +6,7 @@ model. Tests and sets get a criterion in which the controls that are not tested 
 """
 
 from abc import ABC, abstractmethod
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -20,7 +21,6 @@ from jaxgmm.core.criteria.affine_form import AffineForm
 from jaxgmm.core.criteria.interface import Criterion
 from jaxgmm.core.criteria.linear import (
     ClassicalCriterion,
-    LimlCriterion,
     WithControls,
     WithControlsOnRows,
     form_of,
@@ -29,9 +29,9 @@ from jaxgmm.core.criteria.linear import (
 from jaxgmm.core.criteria.linearization import Linearization
 from jaxgmm.core.criteria.reduction import Reduction
 from jaxgmm.core.errors import NOT_FINITE, SUCCESS, EstimationError, InputError
-from jaxgmm.core.estimators import ONE_STEP, Choices, Estimate, Estimator, FirstStep, Steps
 from jaxgmm.core.estimators.corrections import linear_influence
-from jaxgmm.core.estimators.estimation import GLOBAL, OptaxSearch
+from jaxgmm.core.estimators.estimation import GLOBAL, Estimation, FirstStep, OptaxSearch
+from jaxgmm.core.estimators.methods import Estimate, Estimator, estimate_at
 from jaxgmm.core.inference.profiles import ProfiledCriterion
 from jaxgmm.core.linear.equation import (
     Equation,
@@ -41,7 +41,7 @@ from jaxgmm.core.linear.equation import (
     kclass_cov,
     liml_kappa,
 )
-from jaxgmm.core.solvers.solution import Bounds, Solution
+from jaxgmm.core.solvers.solution import Solution
 
 # Up to these, one reduction of all coefficients is the fastest way to every fit and test.
 _SMALL_SIDE = 150  # (p + 1) d
@@ -67,27 +67,46 @@ class LinearIV(ABC):
         self.long_run = long_run
         self._profiled_by_key: dict[tuple[int, ...], ProfiledCriterion] = {}
 
+    def one_step(self, root: Array | None, title: str) -> LinearEstimate:
+        """2SLS, or GMM under a weight for the orthonormal instruments with this root."""
+        theta = self.linear.regression(root).estimate
+        there = self._linearized(theta)
+        bread = there.bread(np.eye(self.linear.moments) if root is None else root)
+        found = Solution.at(theta, theta.sum())
+        estimate = estimate_at(
+            found, there, bread, there.variance, self._j_after_one_step(theta, there)
+        )
+        return LinearEstimate(estimate, title, estimate.sandwich, [])
+
     @abstractmethod
     def fit(self, estimator: Estimator, root: Array | None, optimizer: Any) -> LinearEstimate:
-        """`root` is that of a first weight for the orthonormal instruments."""
+        """`root` is as in `one_step`."""
 
     def kclass(self, kappa: float, title: str) -> LinearEstimate:
-        """J is the minimum of the criterion whose weight is taken at this estimate."""
         linear = self.linear
         if not np.diag(orthonormalize(linear.jacobian.T)[1]).all():  # 2SLS says what is lost
-            return self.fit(ONE_STEP, None, None)._replace(title=title)
+            return self.one_step(None, title)
         theta = kclass(linear, kappa)
-        variance = self.long_run.product_variance(linear.residual(theta)[None], linear.instruments)
-        there = Linearization(linear.point(theta) @ linear.total, linear.jacobian, variance)
+        there = self._linearized(theta)
         bread = kclass_bread(linear, kappa)
-        estimate = Estimate(
-            theta, sandwich(bread, variance), there.efficient_j(), np.array(SUCCESS), bread, there
-        )
-        return LinearEstimate(self._with_one_step_j(estimate), title, estimate.cov, [])
+        cov = sandwich(bread, there.variance)
+        statistic = self._j_after_one_step(theta, there)
+        estimate = Estimate(theta, cov, statistic, np.array(SUCCESS), bread, there)
+        return LinearEstimate(estimate, title, cov, [])
 
-    def _with_one_step_j(self, estimate: Estimate) -> Estimate:
-        """For an estimate that inverts no V, with a J that may need a part of it, or be NaN."""
-        return estimate
+    def _linearized(self, theta: Array) -> Linearization:
+        linear = self.linear
+        return Linearization(
+            linear.point(theta) @ linear.total, linear.jacobian, self._variance(theta)
+        )
+
+    @abstractmethod
+    def _variance(self, theta: Array) -> Array:
+        """V at θ."""
+
+    def _j_after_one_step(self, theta: Array, there: Linearization) -> Array:
+        """For an estimate that inverts no V: the minimum of Q with its weight taken there."""
+        return there.efficient_j()
 
     @abstractmethod
     def misspecified_influence(self, root: Array | None, theta: Array) -> Array:
@@ -104,7 +123,7 @@ class LinearIV(ABC):
         """In the coefficients `inner`, which include the endogenous ones."""
         key = tuple(inner.tolist())
         if key not in self._profiled_by_key:
-            self._profiled_by_key[key] = ProfiledCriterion(Steps(self._criterion(inner)))
+            self._profiled_by_key[key] = ProfiledCriterion(Estimation(self._criterion(inner)))
         return self._profiled_by_key[key]
 
     def _partialled(self, inner: Indices) -> LinearMoments:
@@ -132,52 +151,58 @@ class GeneralIV(LinearIV):
     def fit(self, estimator: Estimator, root: Array | None, optimizer: Any) -> LinearEstimate:
         title = estimator.title if estimator.is_efficient or root is not None else "2SLS"
         if not estimator.is_efficient or self.linear.moments == self.linear.size:
-            steps = Steps(self._joint(reduces=False), Choices(root), on_rows=self.linear)
-            estimate = self._with_one_step_j(ONE_STEP.estimate(steps))
-            return LinearEstimate(estimate, title, estimate.sandwich, [])
+            return self.one_step(root, title)
 
         # Only the CUE evaluates V often enough to repay a reduction, and on the rows it can be
         # neither prewhitened nor handed to optax.
         is_cheap = self._is_small or not self.linear.controls  # the wells need it then anyway
         reduces = is_cheap or self.long_run.preparation.prewhitens or optimizer is not None
-        criterion = self._joint(reduces=estimator.minimizes_q and reduces)
-        steps = Steps(criterion, Choices(root), on_rows=self.linear)
-        first_variance = steps.at_first.variance
+        kind = WithControls if estimator.minimizes_q and reduces else WithControlsOnRows
+        reduce = partial(self._form, self._everything)
+        criterion = kind(self.linear, self.long_run, reduce, self._minima_of_q)
+        estimation = Estimation(criterion, root)
+        first_variance = estimation.at_first.variance
         if needs_fallback(self.long_run, lambda: first_variance):  # so no search is worth making
-            return LinearEstimate(ONE_STEP.estimate(steps), title, first_variance, [])
+            return self.one_step(root, title)._replace(rests_on=first_variance)
         if is_singular(first_variance):
             cause = "The covariance of all the moments is singular"
-            return self._with_controls_partialled(estimator, steps, cause)
+            return self._with_controls_partialled(estimator, estimation, cause)
         if estimator.minimizes_q and optimizer is not None:
-            found = OptaxSearch(optimizer, GLOBAL).cue(steps)
+            found = OptaxSearch(optimizer, GLOBAL).cue(estimation)
         else:
-            found = estimator.solve(steps)
+            found = estimator.solve(estimation)
         if optimizer is None and estimator.may_run_away and self._ran_away(found):
             cause = "The controls' coefficients ran away"
-            return self._with_controls_partialled(estimator, steps, cause)
-        estimate = estimator.conclude(steps, found)
-        return LinearEstimate(estimate, title, estimator.rests_on(steps, estimate), [])
+            return self._with_controls_partialled(estimator, estimation, cause)
+        estimate = estimator.conclude(estimation, found)
+        return LinearEstimate(estimate, title, estimator.rests_on(estimation, estimate), [])
 
     def misspecified_influence(self, root: Array | None, theta: Array) -> Array:
         weight = np.eye(self.linear.moments) if root is None else root
         return linear_influence(self.linear, weight, theta, default_weight=root is None)
 
-    def _with_one_step_j(self, estimate: Estimate) -> Estimate:
+    def _variance(self, theta: Array) -> Array:
+        return self.long_run.variance(self.linear.scores(theta))
+
+    def _j_after_one_step(self, theta: Array, there: Linearization) -> Array:
         """If V is singular, as with a rare dummy, the excluded instruments' part of it serves."""
         linear = self.linear
         long_run = self.long_run
-        total, jacobian, variance = estimate.there
-        if linear.moments == linear.size or not np.isfinite(variance).all():
-            return estimate
-        variance = repaired(long_run, variance, lambda: linear.scores(estimate.params))
-        typical = linear.residual(estimate.params).var() * long_run.n / long_run.preparation.nobs
+        total, jacobian, variance = there
+        if linear.moments == linear.size:
+            return np.zeros(())
+        if not np.isfinite(variance).all():
+            return np.array(np.nan)
+
+        variance = repaired(long_run, variance, lambda: linear.scores(theta))
+        typical = linear.residual(theta).var() * long_run.n / long_run.preparation.nobs
         for first in (0, linear.controls):
             rest = slice(first, None)
             part = Linearization(total[rest], jacobian[rest, rest], variance[rest, rest])
             spent = len(part.total) + (first > 0)  # the constant uses up one cluster too
             if not long_run.shortfall(spent) and not is_singular(part.variance, typical):
-                return estimate._replace(statistic=part.efficient_j())
-        return estimate._replace(statistic=np.array(np.nan))
+                return part.efficient_j()
+        return np.array(np.nan)
 
     def singular_rows(self, inner: Indices) -> Indices | None:
         reduction = self._form(inner).reduction
@@ -211,10 +236,10 @@ class GeneralIV(LinearIV):
         kind = WithControls if estimator.minimizes_q else WithControlsOnRows
         criterion = kind(inner, long_run, lambda: self._form(self._endogenous), self._minima_of_q)
         given = FirstStep(np.eye(inner.moments), first)
-        return estimator.estimate(Steps(criterion, given_first=given, on_rows=inner))
+        return estimator.estimate(Estimation(criterion, given_first=given))
 
     def _with_controls_partialled(
-        self, estimator: Estimator, steps: Steps, cause: str
+        self, estimator: Estimator, estimation: Estimation, cause: str
     ) -> LinearEstimate:
         if self.singular_rows(self._endogenous) is not None:
             raise EstimationError(
@@ -222,9 +247,9 @@ class GeneralIV(LinearIV):
                 "mark a few rows that do not vary. fit('2sls') needs no inverse of it, and "
                 "confidence_set() names the rows."
             )
-        inner = self._partialled_fit(estimator, steps.first)
+        inner = self._partialled_fit(estimator, estimation.first)
         if inner.status == NOT_FINITE:
-            return LinearEstimate(inner, estimator.title, steps.at_first.variance, [])
+            return LinearEstimate(inner, estimator.title, estimation.at_first.variance, [])
         linear = self.linear
         count = linear.controls
         theta = linear.with_controls(inner.params)
@@ -232,8 +257,8 @@ class GeneralIV(LinearIV):
         selector = np.zeros((linear.size, linear.moments))
         selector[:count, :count] = np.eye(count)
         selector[count:, count:] = inner.bread / np.linalg.norm(inner.bread, axis=1, keepdims=True)
-        bread = steps.at_first.bread(selector).matrix
-        weighed_at = steps.first.params if estimator.keeps_first_step else theta
+        bread = estimation.at_first.bread(selector).matrix
+        weighed_at = estimation.first.params if estimator.keeps_first_step else theta
         variance = self.long_run.variance(linear.scores(weighed_at))
         through_weight = None
         if inner.through_weight is not None:  # the controls follow the others by least squares
@@ -248,20 +273,14 @@ class GeneralIV(LinearIV):
             "partialled out first, and their coefficients come from least squares given the others."
         )
         return LinearEstimate(
-            estimate, estimator.title, estimator.rests_on(steps, estimate), [concern]
-        )
-
-    def _joint(self, reduces: bool) -> WithControls:
-        kind = WithControls if reduces else WithControlsOnRows
-        return kind(
-            self.linear, self.long_run, lambda: self._form(self._everything), self._minima_of_q
+            estimate, estimator.title, estimator.rests_on(estimation, estimate), [concern]
         )
 
     def _minima_of_q(self) -> Solution:
         return self.profiled(self._endogenous).minima
 
     def _criterion(self, inner: Indices) -> Criterion:
-        return Affine(self._form(inner), self.long_run, Bounds.none(len(inner)))
+        return Affine(self._form(inner), self._partialled(inner), self.long_run)
 
     @property
     def _is_small(self) -> bool:
@@ -290,7 +309,7 @@ class GeneralIV(LinearIV):
                 "out, absorb dummies, or use fit('twostep')."
             )
         if long_run.preparation.prewhitens:
-            long_run = for_scores(long_run, linear.scores(self.linear.two_stage()[inner]))
+            long_run = for_scores(long_run, linear.scores(self.linear.regression().estimate[inner]))
         return reduce_linear(linear, long_run)
 
 
@@ -302,15 +321,17 @@ class ClassicalIV(LinearIV):
         self._residual_df = residual_df
 
     def fit(self, estimator: Estimator, root: Array | None, optimizer: Any) -> LinearEstimate:
-        criterion = LimlCriterion(self.linear, self.long_run)
         if not estimator.is_efficient and root is not None:
-            steps = Steps(criterion, Choices(root))
-            return LinearEstimate(estimator.estimate(steps), estimator.title, np.eye(1), [])
+            return self.one_step(root, estimator.title)
         if estimator.minimizes_q and self.linear.moments > self.linear.size:
             return self.kclass(liml_kappa(self.linear), "LIML")
         # The efficient weight is that of 2SLS, whatever the first step's.
-        title = "LIML" if estimator.minimizes_q else "2SLS"
-        return LinearEstimate(ONE_STEP.estimate(Steps(criterion)), title, np.eye(1), [])
+        return self.one_step(None, "LIML" if estimator.minimizes_q else "2SLS")
+
+    def _variance(self, theta: Array) -> Array:
+        point = self.linear.point(theta)
+        error_variance = self.long_run.scale * (point @ point) / self.long_run.preparation.nobs
+        return error_variance * np.eye(self.linear.moments)
 
     def kclass(self, kappa: float, title: str) -> LinearEstimate:
         """With the classical covariance, and Sargan's statistic at this estimate."""

@@ -17,12 +17,12 @@ from jaxgmm.core.backend.linalg import dependent_rows, orthonormalize, rescaled,
 from jaxgmm.core.checks import as_number, listing, numeric
 from jaxgmm.core.covariance import Rows
 from jaxgmm.core.covariance.known import Known
+from jaxgmm.core.criteria.evaluators import evaluator_on_host
 from jaxgmm.core.errors import InputError
-from jaxgmm.core.estimators import Estimate, Estimator, Steps
 from jaxgmm.core.estimators.corrections import distance_influence
 from jaxgmm.core.estimators.diagnostics import moment_fit
-from jaxgmm.core.estimators.estimation import Problem, choose_search, evaluator_on_host
-from jaxgmm.core.estimators.methods import in_order, weight_root
+from jaxgmm.core.estimators.estimation import Estimation, Problem, choose_search
+from jaxgmm.core.estimators.methods import Estimate, Estimator, in_order, weight_root
 from jaxgmm.core.progress import progress as working
 from jaxgmm.core.progress import read_progress
 from jaxgmm.core.tracing.program import ColumnType, Offer, Sample, read_moments
@@ -126,10 +126,10 @@ class MinimumDistance(Structural):
             program.check_integers(sample, ())
             evaluator = evaluator_on_host(program, sample, spec.rows)
             # Affine moments are searched out to infinity by way of their rows' covariance.
-            problem = Problem(evaluator, spec.rows, cov, start, bounds, affine=False)
+            problem = Problem(evaluator, spec.rows, cov, start, bounds, affine=False, search=chosen)
             _check_finite(problem, observed.index)
-            spec.notes.extend(check_smoothness(problem, chosen, layout.labels))
-        super().__init__(spec, problem, chosen, progress)
+            spec.notes.extend(check_smoothness(problem, layout.labels))
+        super().__init__(spec, problem, progress)
         self._observed = observed
 
     def _root_of(self, weight: Any) -> Array:
@@ -138,17 +138,17 @@ class MinimumDistance(Structural):
             _check_labels(weight, labels, "weight")
         return weight_root(weight, labels)
 
-    def _fitted(self, estimator: Estimator, estimate: Estimate, steps: Steps) -> Fitted:
+    def _fitted(self, estimator: Estimator, estimate: Estimate, estimation: Estimation) -> Fitted:
         weighting = "Efficient" if estimator.is_efficient else "Weighted"
         found = moment_fit(estimate, 1)
         observed = self._observed.to_numpy()
         table = MomentTable.of_statistics(self._observed.index, observed, found)
         excess = len(observed) - self._layout.size
-        long_run = steps.criterion.long_run
+        long_run = estimation.criterion.long_run
         return Fitted(f"{weighting} minimum distance", estimate, None, long_run, excess, table)
 
-    def _misspecified(self, fitted: Fitted, steps: Steps, default_weight: bool) -> Fitted:
-        influence = distance_influence(steps, fitted.estimate)
+    def _misspecified(self, fitted: Fitted, estimation: Estimation, default_weight: bool) -> Fitted:
+        influence = distance_influence(estimation, fitted.estimate)
         return fitted.misspecified_cov(sandwich(influence, fitted.estimate.there.variance))
 
 

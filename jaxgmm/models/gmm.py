@@ -13,17 +13,12 @@ import pandas as pd
 from jaxgmm.core.backend import Array, Indices, eager, namespace
 from jaxgmm.core.covariance import Covariance, LongRun, Robust, checked
 from jaxgmm.core.covariance.rows import round_up
-from jaxgmm.core.criteria.evaluators import is_small
+from jaxgmm.core.criteria.evaluators import evaluator_on_host, is_small
 from jaxgmm.core.errors import EstimationError, warn
-from jaxgmm.core.estimators import Estimate, Estimator, Steps
 from jaxgmm.core.estimators.corrections import general_influence
 from jaxgmm.core.estimators.diagnostics import moment_fit
-from jaxgmm.core.estimators.estimation import (
-    Problem,
-    check_identified,
-    choose_search,
-    evaluator_on_host,
-)
+from jaxgmm.core.estimators.estimation import Estimation, Problem, check_identified, choose_search
+from jaxgmm.core.estimators.methods import Estimate, Estimator
 from jaxgmm.core.inference.profiles import ProfiledCriterion
 from jaxgmm.core.progress import progress as working
 from jaxgmm.core.progress import read_progress
@@ -124,15 +119,15 @@ class GMM(Structural):
                 moments, selection, layout, limits, cov, bool(vectorized)
             )
             evaluator = evaluator_on_host(program, sample, spec.rows)
-            problem = Problem(evaluator, spec.rows, cov, theta, limits, affine)
+            problem = Problem(evaluator, spec.rows, cov, theta, limits, affine, search=chosen)
             concerns = check_moments(
-                problem, chosen, layout.labels, lambda row: timeline.name_of(kept[row])
+                problem, layout.labels, lambda row: timeline.name_of(kept[row])
             )
             self._degeneracy = why_degenerate(problem)
         spec.notes.extend(concerns)
         if self._degeneracy:
             spec.notes.append(warn(self._degeneracy))
-        super().__init__(spec, problem, chosen, progress)
+        super().__init__(spec, problem, progress)
 
     def _profiled(self, inner: Indices, long_run: LongRun) -> ProfiledCriterion:
         if self._degeneracy:
@@ -141,9 +136,9 @@ class GMM(Structural):
             )
         return super()._profiled(inner, long_run)
 
-    def _fitted(self, estimator: Estimator, estimate: Estimate, steps: Steps) -> Fitted:
-        problem = self._estimation.problem
-        moments = steps.criterion.moments
+    def _fitted(self, estimator: Estimator, estimate: Estimate, estimation: Estimation) -> Fitted:
+        problem = self._problem
+        moments = estimation.criterion.moments
         influence = np.asarray(-estimate.loadings @ problem.evaluator.scores(estimate.params))
         labels = pd.RangeIndex(moments, name="moment")
         table = MomentTable.of_means(labels, moment_fit(estimate, problem.rows.nobs))
@@ -152,12 +147,12 @@ class GMM(Structural):
         if is_small(problem.evaluator.program, problem.evaluator.form.sample):
             slopes = problem.evaluator.slopes(estimate.params)
             shares = np.asarray(namespace(slopes).einsum("pd,pdn->pn", estimate.bread, slopes))
-        long_run = steps.criterion.long_run
+        long_run = estimation.criterion.long_run
         return Fitted(estimator.title, estimate, influence, long_run, excess, table, shares)
 
-    def _misspecified(self, fitted: Fitted, steps: Steps, default_weight: bool) -> Fitted:
-        problem = self._estimation.problem
-        influence = general_influence(problem, steps, fitted.estimate.params, default_weight)
+    def _misspecified(self, fitted: Fitted, estimation: Estimation, default_weight: bool) -> Fitted:
+        problem = self._problem
+        influence = general_influence(problem, estimation, fitted.estimate.params, default_weight)
         return fitted.misspecified(np.asarray(influence))
 
 

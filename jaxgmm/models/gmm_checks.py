@@ -13,18 +13,19 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, namespace
+from jaxgmm.core.backend import Array, Indices, namespace
 from jaxgmm.core.backend.linalg import dependent_rows, orthonormalize
 from jaxgmm.core.checks import counted, listing
 from jaxgmm.core.errors import InputError, warn
-from jaxgmm.core.estimators.diagnostics import degenerate_moments
-from jaxgmm.core.estimators.estimation import Problem, Search, check_invertible
+from jaxgmm.core.estimators.estimation import Problem, check_invertible
 from jaxgmm.core.tracing.guards import MOST_TURNS
 from jaxgmm.core.tracing.jaxprs import Switch
 
 _REDUNDANT = 3e-7  # of a moment's length; with less left, V is singular to working precision
 _NEARBY = 0.1  # of each parameter's size: the step to a second point
 _AFFINE = 1e-7  # of a moment's largest value: the error of a line through two points
+_PROPORTIONAL = 1e-9  # of the same: what a multiple of another series leaves of it
+_UNSCALED = 1e-6  # a multiple this near to one shows a moment that the parameters do not move
 
 _REACHES = (0.05, 1.0, 30.0, 1000.0)  # of the stretches around the start, in each parameter's size
 _LOCAL_REACHES = (0.05, 1.0)
@@ -55,7 +56,7 @@ _DEPENDENT_ROWS = (
 
 
 def check_moments(
-    problem: Problem, search: Search, labels: list[str], name_of_row: Callable[[int], str]
+    problem: Problem, labels: list[str], name_of_row: Callable[[int], str]
 ) -> list[str]:
     """Raise for what cannot work, and return the warnings that were issued."""
     program = problem.evaluator.program
@@ -66,7 +67,7 @@ def check_moments(
     _check_distinct(problem, scores, nearby)
     if problem.affine:
         _check_affine(problem, nearby)
-    concerns = check_smoothness(problem, search, labels)
+    concerns = check_smoothness(problem, labels)
     if rows_depend_on_others(problem, nearby):
         concerns.append(warn(_DEPENDENT_ROWS))
     return concerns
@@ -76,7 +77,7 @@ def why_degenerate(problem: Problem) -> str | None:
     """Why Q cannot be trusted, if a moment marks rows that do not vary."""
     nearby = problem.bounds.clip(problem.start + _NEARBY * _direction(problem))
     scores = problem.evaluator.scores(problem.start)
-    found = degenerate_moments(scores, problem.evaluator.scores(nearby))
+    found = _degenerate_moments(scores, problem.evaluator.scores(nearby))
     if not len(found):
         return None
     rows = int((scores[found] != 0).any(0).sum())
@@ -88,10 +89,23 @@ def why_degenerate(problem: Problem) -> str | None:
     )
 
 
-def check_smoothness(problem: Problem, search: Search, labels: list[str]) -> list[str]:
+def _degenerate_moments(scores: Array, elsewhere: Array) -> Indices:
+    """The moments that the parameters only rescale, and whose values all have one sign.
+
+    Such a moment marks rows that do not vary. It adds a constant to Q everywhere but at its own
+    solution, where V is singular. The two arguments are the scores (d, n) at two points.
+    """
+    xp = namespace(scores)
+    ratio = (elsewhere * scores).sum(1) / (scores**2).sum(1)
+    rest = xp.abs(elsewhere - ratio[:, None] * scores).max(1)
+    is_rescaled = (rest <= _PROPORTIONAL * xp.abs(elsewhere).max(1)) & (abs(ratio - 1) > _UNSCALED)
+    return np.flatnonzero(is_rescaled & ((scores >= 0).all(1) | (scores <= 0).all(1)))
+
+
+def check_smoothness(problem: Problem, labels: list[str]) -> list[str]:
     """Return the warnings that were issued."""
     direction = _direction(problem)
-    if may_jump(problem, direction, search.is_local):
+    if may_jump(problem, direction, problem.search.is_local):
         return [
             warn(
                 "The moments use a comparison, a sign or a rounding of the parameters. If that "

@@ -1,8 +1,13 @@
-"""What all models share: the robust tests and their sets."""
+"""What all models share: the robust tests and their sets.
+
+A model gives the criterion in which some parameters are tested. `_set_up` picks the test and starts
+the summary. The search then runs in `core.inference`, and `results` labels what it found.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,30 +18,37 @@ from jaxgmm.core.backend.runtime import in_parallel
 from jaxgmm.core.checks import confidence_level, listing
 from jaxgmm.core.covariance import LongRun, definite, repair_notes
 from jaxgmm.core.covariance.interface import variant
+from jaxgmm.core.criteria.interface import Reach
 from jaxgmm.core.errors import MESSAGES, NOT_FINITE, SUCCESS, EstimationError, InputError
 from jaxgmm.core.estimators.diagnostics import Statistics
+from jaxgmm.core.estimators.estimation import Estimation, is_boxed, probed
+from jaxgmm.core.inference.choice import choose_test_for
+from jaxgmm.core.inference.interface import RobustTest
 from jaxgmm.core.inference.profiles import ProfiledCriterion
+from jaxgmm.core.inference.ranges import function_range
+from jaxgmm.core.inference.regions import find_region
+from jaxgmm.core.inference.sets import invert
 from jaxgmm.core.progress import progress
 from jaxgmm.core.solvers.scans import MOST_SCANNED
 from jaxgmm.core.tracing.functions import ParameterFunction
 from jaxgmm.models.specification import Specification
-from jaxgmm.results import inverting, notes
+from jaxgmm.results import notes
 from jaxgmm.results.hypothesis import Test
-from jaxgmm.results.inverting import Request
-from jaxgmm.results.regions import ConfidenceRegion
-from jaxgmm.results.sets import ConfidenceSet
+from jaxgmm.results.regions import ConfidenceRegion, labelled_region
+from jaxgmm.results.sets import ConfidenceSet, function_set, parameter_set
 from jaxgmm.results.summary import Report, Summary
 
 _USUAL_LEVEL = 0.95  # at which a test's notes judge it
 _MOST_RANGES = 6  # of the search's box, in a summary
 
 
-class _View(NamedTuple):
-    """The criterion for a test of some parameters."""
+class _Setup(NamedTuple):
+    """For a test of some parameters."""
 
     profiled: ProfiledCriterion
-    inner: Indices  # the parameters that are in it
+    inner: Indices  # the parameters that are in the criterion
     indices: Indices  # of the tested ones among those
+    test: RobustTest
     report: Report
 
 
@@ -113,7 +125,7 @@ class Model(ABC):
             labels = listing(self._layout.labels[k] for k in absent)
             raise InputError(f"params lacks {labels}. To profile those out, use test().")
         theta = values[np.argsort(given)]
-        value = self._view(given, self._long_run).profiled.criterion.values(theta[None])[0]
+        value = self._profiled_for(given, self._long_run).criterion.values(theta[None])[0]
         if not np.isfinite(value):
             raise EstimationError(MESSAGES[NOT_FINITE])
         return float(value)
@@ -157,16 +169,17 @@ class Model(ABC):
         theta[tested] = values
         self._layout.check_inside(theta, bounds, "null value")
         with self._working("Testing"):
-            view = self._view(tested)
-            profiled, test, _, report, _ = self._request(view, method, critical, _USUAL_LEVEL)
-            found = profiled.minimum_at(view.indices, values)
-            statistic, pvalue = (float(part[0]) for part in test(profiled.steps, found))
+            setup = self._set_up(tested, method, critical)
+            found = setup.profiled.minimum_at(setup.indices, values)
+            verdict = setup.test(setup.profiled.estimation, found)
+            statistic, pvalue = (float(part[0]) for part in verdict)
             if self._spec.cov.centres_for_tests:
-                view = self._view(tested, self._long_run)
-                profiled, _, _, report, _ = self._request(view, method, critical, _USUAL_LEVEL)
-                report.note(notes.CENTRED_PVALUE)
-                found = profiled.minimum_at(view.indices, values)
-                statistic = float(found.value[0])
+                setup = self._set_up(tested, method, critical, self._long_run)
+                setup.report.note(notes.CENTRED_PVALUE)
+                found = setup.profiled.minimum_at(setup.indices, values)
+                statistic = float(setup.test.statistic(setup.profiled.estimation, found)[0])
+
+        profiled, inner, _, test, report = setup
         if not np.isfinite([statistic, pvalue, float(found.value[0])]).all():
             raise EstimationError(f"The null cannot be tested. {MESSAGES[NOT_FINITE]}")
 
@@ -178,12 +191,12 @@ class Model(ABC):
         ):
             report.warn(notes.ON_BOUND)
         report.note(*notes.ceiling_notes(profiled.long_run, test, _USUAL_LEVEL))
-        report.note(*notes.close_call_notes(test, statistic, _USUAL_LEVEL))
-        self._check_persistence(view, lambda: view.profiled.steps.nearest.params)
+        report.note(*test.notes(statistic, _USUAL_LEVEL))
+        self._check_persistence(setup, lambda: profiled.estimation.nearest.params)
         labels = self._layout.labels
         stated = (f"{labels[k]} = {value:g}" for k, value in zip(tested, values, strict=True))
         facts = [("Null", ", ".join(stated)), *report.facts]
-        params = pd.Series(self._completed(view.inner, found.params[0]), labels)
+        params = pd.Series(self._completed(inner, found.params[0]), labels)
         title = f"{test.title[0].upper()}{test.title[1:]} test"
         return Test(statistic, test.df, pvalue, params, title, facts, report.notes)
 
@@ -228,8 +241,13 @@ class Model(ABC):
             if callable(param):
                 return self._function_set(param, level, method, critical)
             index = self._layout.scalar(param)
-            request = self._set_request(self._view(np.array([index])), method, critical, level)
-            return inverting.parameter_set(request, self._layout.labels[index], self._effective_f)
+            setup = self._set_up(np.array([index]), method, critical)
+            self._check_persistence(setup, lambda: setup.profiled.cue)
+            found = invert(setup.profiled, setup.test.tested[0], setup.test, level)
+            name = self._layout.labels[index]
+            return parameter_set(
+                found, name, setup.report, self._spec.coefficients, self._effective_f
+            )
 
     @eager
     def confidence_region(
@@ -263,8 +281,11 @@ class Model(ABC):
                 "A region needs two different parameters, as in confidence_region(('a', 'b'))."
             )
         with self._working("Finding the region"):
-            request = self._set_request(self._view(np.array(tested)), "ar", critical, level)
-            return inverting.region(request, [self._layout.labels[k] for k in tested])
+            setup = self._set_up(np.array(tested), "ar", critical)
+            self._check_persistence(setup, lambda: setup.profiled.cue)
+            found = find_region(setup.profiled, setup.test, level, self._spec.coefficients)
+            names = [self._layout.labels[k] for k in tested]
+            return labelled_region(found, names, level, setup.report)
 
     def _c_test(
         self,
@@ -299,70 +320,74 @@ class Model(ABC):
             raise InputError(
                 f"The function returns {function.size} values. A confidence set needs one."
             )
-        view = self._view(function.indices)
         # The null fixes one number, as it would for one parameter.
-        request = self._set_request(
-            view._replace(indices=view.indices[:1]), method, critical, level
+        setup = self._set_up(function.indices, method, critical, restrictions=1)
+        profiled, _, indices, test, report = setup
+        self._check_persistence(setup, lambda: profiled.cue)
+        found = function_range(
+            profiled, function.derivatives(indices), indices, test.for_functions(), level
         )
-        if not request.test.is_level_set:
-            raise InputError(
-                "A set for a function exists for method='ar' only, with critical='subset' or "
-                "'projection'. Or make the function a parameter."
-            )
         name = getattr(given, "__name__", "<lambda>").replace("<lambda>", "the function")
-        labels = [self._layout.labels[k] for k in function.indices]
-        read = dict(zip(labels, view.indices.tolist(), strict=True))
-        return inverting.function_set(request, name, function.derivatives(view.indices), read)
+        read = [self._layout.labels[k] for k in function.indices]
+        return function_set(found, name, read, report, self._spec.coefficients)
 
-    def _view(self, tested: Indices, given: LongRun | None = None) -> _View:
-        """By default, under the covariance that gives p-values."""
-        long_run = given or self._long_run.for_tests()
+    def _profiled_for(self, tested: Indices, long_run: LongRun) -> ProfiledCriterion:
+        """Kept, and under the covariance's fallback if it needs that anywhere."""
         inner = self._inner(tested)
         key = variant(long_run), *inner.tolist()
         if key not in self._profiled_by_key:
             _, self._profiled_by_key[key] = definite(
-                long_run, lambda used: self._profiled(inner, used), ProfiledCriterion.probe
+                long_run, partial(self._profiled, inner), lambda found: probed(found.estimation)
             )
-        profiled = self._profiled_by_key[key]
+        return self._profiled_by_key[key]
+
+    def _set_up(
+        self,
+        tested: Indices,
+        method: str,
+        critical: str,
+        long_run: LongRun | None = None,
+        restrictions: int | None = None,
+    ) -> _Setup:
+        """By default under the covariance that gives p-values, and for a null on all `tested`."""
+        profiled = self._profiled_for(tested, long_run or self._long_run.for_tests())
         report = self._spec.report(profiled.long_run)
         report.warn(*repair_notes(profiled.long_run, "at some values of the parameters"))
-        return _View(profiled, inner, np.searchsorted(inner, tested), report)
 
-    def _request(self, view: _View, method: str, critical: str, level: float) -> Request:
-        profiled = view.profiled
-        test = profiled.choose_test(view.indices, method, critical)
-        view.report.warn(*notes.sample_concerns(profiled.long_run, test))
-        if profiled.criterion.needs_box(test.free):
-            self._describe_search(view.report, profiled, len(test.free))
-        return Request(profiled, test, level, view.report, self._spec.coefficients)
+        inner = self._inner(tested)
+        indices = np.searchsorted(inner, tested)
+        test = choose_test_for(profiled.criterion, indices[:restrictions], method, critical)
+        report.warn(*notes.sample_concerns(profiled.long_run, test))
+        if profiled.criterion.reach(test.free) == Reach.BOX:
+            self._describe_search(report, profiled.estimation, len(test.free))
+        return _Setup(profiled, inner, indices, test, report)
 
-    def _set_request(self, view: _View, method: str, critical: str, level: float) -> Request:
-        request = self._request(view, method, critical, level)
-        self._check_persistence(view, lambda: view.profiled.cue)
-        return request
-
-    def _check_persistence(self, view: _View, point: Callable[[], Array]) -> None:
+    def _check_persistence(self, setup: _Setup, point: Callable[[], Array]) -> None:
         """At an estimate, as a false null adds persistence. `point` is called only if needed."""
 
         def scores() -> Array:
-            return self._scores(view.inner, point())
+            return self._scores(setup.inner, point())
 
-        view.report.warn(*self._spec.persistence_concerns(scores, view.profiled.long_run))
+        setup.report.warn(*self._spec.persistence_concerns(scores, setup.profiled.long_run))
 
-    def _describe_search(self, report: Report, profiled: ProfiledCriterion, free: int) -> None:
+    def _describe_search(self, report: Report, estimation: Estimation, free: int) -> None:
         """Add how far a search over so many parameters reaches, where the bounds do not say."""
-        self._describe_locality(report, profiled, free)
-        if not profiled.is_boxed or profiled.bounds.is_box:
+        self._describe_locality(report, estimation, free)
+        if not is_boxed(estimation.criterion) or estimation.criterion.bounds.is_box:
             return
         ranges = [
-            "{} in [{:.4g}, {:.4g}]".format(name, *profiled.steps.box.of(k))
+            "{} in [{:.4g}, {:.4g}]".format(name, *estimation.box.of(k))
             for k, name in enumerate(self._layout.labels[:_MOST_RANGES])
         ]
-        if profiled.size > _MOST_RANGES:
+        if estimation.criterion.size > _MOST_RANGES:
             ranges.append("...")
         report.fact("Search box", ", ".join(ranges))
 
-    def _describe_locality(self, report: Report, profiled: ProfiledCriterion, free: int) -> None:
-        if free > MOST_SCANNED and profiled.is_boxed and not profiled.steps.search.is_local:
+    def _describe_locality(self, report: Report, estimation: Estimation, free: int) -> None:
+        if (
+            free > MOST_SCANNED
+            and is_boxed(estimation.criterion)
+            and not estimation.search.is_local
+        ):
             report.fact("Search", f"local, as a scan covers at most {MOST_SCANNED} parameters")
             report.note(notes.LOCAL_SEARCH)

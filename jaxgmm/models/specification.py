@@ -34,9 +34,9 @@ from jaxgmm.core.errors import (
     EstimationError,
     InputError,
 )
-from jaxgmm.core.estimators import ESTIMATORS, Estimate, Estimator
 from jaxgmm.core.estimators.corrections import WINDMEIJER
 from jaxgmm.core.estimators.likelihood import LIKELIHOODS
+from jaxgmm.core.estimators.methods import ESTIMATORS, Estimate, Estimator
 from jaxgmm.core.inference.adjustment import Influence
 from jaxgmm.core.inference.support import effective_counts, persistence_of
 from jaxgmm.core.solvers.solution import Bounds

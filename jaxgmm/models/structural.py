@@ -2,19 +2,22 @@
 
 from abc import abstractmethod
 from collections import OrderedDict
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from jaxgmm.core.backend import Array, Indices, eager, runtime
 from jaxgmm.core.checks import listing, whole_number
 from jaxgmm.core.covariance import LongRun, definite
+from jaxgmm.core.covariance.interface import variant
 from jaxgmm.core.errors import InputError
-from jaxgmm.core.estimators import Choices, Estimate, Estimation, Estimator, Steps, weight_root
 from jaxgmm.core.estimators.diagnostics import Statistics, general_statistics, second_minimum
-from jaxgmm.core.estimators.estimation import Problem, Search
+from jaxgmm.core.estimators.estimation import Estimation, OptaxSearch, Problem
+from jaxgmm.core.estimators.methods import Estimate, Estimator, weight_root
 from jaxgmm.core.inference.profiles import ProfiledCriterion, profiled_criterion
 from jaxgmm.core.solvers.solution import Bounds
 from jaxgmm.core.tracing.parameters import Layout, flatten, layout_of, read_fixed
@@ -57,35 +60,40 @@ class Structural(Model):
 
     _default_weight: str
 
-    def __init__(
-        self, spec: Specification, problem: Problem, search: Search, progress: bool | None
-    ) -> None:
+    def __init__(self, spec: Specification, problem: Problem, progress: bool | None) -> None:
         super().__init__(spec, progress)
-        self._estimation = Estimation(problem, Choices(search=search))
-        self._by_weight: dict[bytes, Estimation] = {}
+        self._problem = problem
+        self._by_weight: dict[bytes, Problem] = {}
+        self._estimations: WeakKeyDictionary[Problem, dict[Hashable, Estimation]] = (
+            WeakKeyDictionary()
+        )
         if held := _fixed_values(spec.layout):
             spec.facts.append(("Fixed", held))
         if device := runtime.accelerator():
             spec.facts.append(("Device", device))
-        if search.is_local:
+        if problem.search.is_local:
             spec.facts.append(("Search", "local"))
             spec.notes.append(LOCAL_SEARCH)
 
     @abstractmethod
-    def _fitted(self, estimator: Estimator, estimate: Estimate, steps: Steps) -> Fitted: ...
+    def _fitted(
+        self, estimator: Estimator, estimate: Estimate, estimation: Estimation
+    ) -> Fitted: ...
 
     @abstractmethod
-    def _misspecified(self, fitted: Fitted, steps: Steps, default_weight: bool) -> Fitted: ...
+    def _misspecified(
+        self, fitted: Fitted, estimation: Estimation, default_weight: bool
+    ) -> Fitted: ...
 
     @property
     def _long_run(self) -> LongRun:
-        return self._estimation.long_run
+        return self._problem.long_run
 
     def _profiled(self, inner: Indices, long_run: LongRun) -> ProfiledCriterion:
-        return profiled_criterion(self._estimation.steps(long_run))
+        return profiled_criterion(self._estimation(self._problem, long_run))
 
     def _scores(self, inner: Indices, values: Array) -> Array:
-        return self._estimation.problem.evaluator.scores(values)
+        return self._problem.evaluator.scores(values)
 
     @eager
     def fit(
@@ -135,24 +143,24 @@ class Structural(Model):
         estimator = read_estimator(
             method, misspecified=misspecified, windmeijer=windmeijer, optimizer=optimizer
         )
-        estimation = self._estimation_with(weight, optimizer)
+        problem = self._problem_with(weight, optimizer)
 
-        def estimated(long_run: LongRun) -> tuple[Steps, Estimate]:
-            steps = estimation.steps(long_run)
-            return steps, estimator.estimate(steps)
+        def estimated(long_run: LongRun) -> tuple[Estimation, Estimate]:
+            estimation = self._estimation(problem, long_run)
+            return estimation, estimator.estimate(estimation)
 
         with self._working("Fitting"):
-            estimator.check(estimation.long_run)
-            _, (steps, estimate) = definite(
-                estimation.long_run, estimated, lambda found: estimator.rests_on(*found)
+            estimator.check(problem.long_run)
+            _, (estimation, estimate) = definite(
+                problem.long_run, estimated, lambda found: estimator.rests_on(*found)
             )
-            fitted = self._fitted(estimator, estimate, steps)
+            fitted = self._fitted(estimator, estimate, estimation)
             fitted = fitted._replace(statistic_name=estimator.statistic_name)
             if fitted.excess and self._spec.cov.centres_for_tests:
                 fitted = fitted._replace(centred=estimated(fitted.long_run.for_tests())[1])
             if misspecified:
-                fitted = self._misspecified(fitted, steps, weight is None)
-        return self._spec.fit(fitted, self._report(estimator, fitted, steps, weight is None))
+                fitted = self._misspecified(fitted, estimation, weight is None)
+        return self._spec.fit(fitted, self._report(estimator, fitted, estimation, weight is None))
 
     @eager
     def test_moments(self, which: int | Sequence[int]) -> Test:
@@ -180,7 +188,7 @@ class Structural(Model):
         >>> jg.GMM(moments, jg.datasets.us_macro(), {"mean": 0.0}).test_moments([2]).df
         1
         """
-        count = self._estimation.problem.evaluator.program.moments
+        count = self._problem.evaluator.program.moments
         given = [whole_number("A position", k, -count) for k in np.ravel(which).tolist()]
         suspects = np.unique(np.array(given, int) % count)
         if not given or max(given) >= count or len(suspects) < len(given):
@@ -188,53 +196,61 @@ class Structural(Model):
         trusted = np.delete(np.eye(count), suspects, 0)
 
         def statistics(long_run: LongRun) -> Statistics:
-            return general_statistics(self._estimation.steps(long_run), trusted)
+            return general_statistics(self._estimation(self._problem, long_run), trusted)
 
         null = f"moments {listing(suspects.tolist())} hold"
         with self._working("Testing"):
             excess = count - self._layout.size
             return self._c_test("C test of some moments", null, statistics, excess, len(suspects))
 
-    def _estimation_with(self, weight: Array | None, optimizer: Any) -> Estimation:
-        """One that has made its steps already, if there is such."""
-        if weight is None and optimizer is None:
-            return self._estimation
-        problem = self._estimation.problem
-        root = None if weight is None else self._root_of(weight)
-        choices = self._estimation.choices._replace(root=root, optimizer=optimizer)
-        if root is None or optimizer is not None:
-            return Estimation(problem, choices)
-        return self._by_weight.setdefault(root.tobytes(), Estimation(problem, choices))
+    def _problem_with(self, weight: Array | None, optimizer: Any) -> Problem:
+        """One that has taken its steps already, if there is such."""
+        problem = self._problem
+        if weight is not None:
+            root = self._root_of(weight)
+            problem = self._by_weight.setdefault(root.tobytes(), replace(problem, root=root))
+        if optimizer is not None:
+            problem = replace(problem, search=OptaxSearch(optimizer, problem.search))
+        return problem
+
+    def _estimation(self, problem: Problem, long_run: LongRun) -> Estimation:
+        """Kept, so that fits, tests and sets share their steps."""
+        kept = self._estimations.setdefault(problem, {})
+        if variant(long_run) not in kept:
+            kept[variant(long_run)] = problem.estimation(long_run)
+        return kept[variant(long_run)]
 
     def _root_of(self, weight: Any) -> Array:
-        return weight_root(weight, range(self._estimation.problem.evaluator.program.moments))
+        return weight_root(weight, range(self._problem.evaluator.program.moments))
 
     def _report(
-        self, estimator: Estimator, fitted: Fitted, steps: Steps, default_weight: bool
+        self, estimator: Estimator, fitted: Fitted, estimation: Estimation, default_weight: bool
     ) -> Report:
         estimate = fitted.estimate
         report = Report()
-        report.fact("Moments", steps.criterion.moments)
+        report.fact("Moments", estimation.criterion.moments)
         if estimator.weight_label is not None:
             report.fact(estimator.weight_label, self._default_weight if default_weight else "given")
         describe = self._describe_search if estimator.minimizes_q else self._describe_locality
-        describe(report, ProfiledCriterion(steps), self._layout.size)
+        describe(report, estimation, self._layout.size)
         report.warn(*fitted.repair_concerns(estimator.is_efficient))
         if not fitted.excess and estimator.is_efficient and estimate.statistic > _SOLVED:
             report.warn(
                 "The model is exactly identified, but no value that was searched sets the "
                 f"moments to zero: Q is {estimate.statistic:.4g}."
             )
-        report.warn(*self._rival_notes(estimator, estimate, steps))
+        report.warn(*self._rival_notes(estimator, estimate, estimation))
         report.note("These intervals assume strong identification. confidence_set() does not.")
         return report
 
-    def _rival_notes(self, estimator: Estimator, estimate: Estimate, steps: Steps) -> list[str]:
-        rivals = estimator.rivals(steps)
+    def _rival_notes(
+        self, estimator: Estimator, estimate: Estimate, estimation: Estimation
+    ) -> list[str]:
+        rivals = estimator.rivals(estimation)
         if rivals is None or len(rivals.value) == 1:
             return []
-        limits = steps.box if estimator.minimizes_q else steps.criterion.bounds
-        rival = second_minimum(partial(estimator.misfit, steps), estimate, rivals, limits)
+        limits = estimation.box if estimator.minimizes_q else estimation.criterion.bounds
+        rival = second_minimum(partial(estimator.misfit, estimation), estimate, rivals, limits)
         if rival is None:
             return []
         pairs = zip(self._layout.labels, rival.params, strict=True)

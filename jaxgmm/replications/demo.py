@@ -12,7 +12,7 @@ from jaxgmm.core.covariance import HAC
 from jaxgmm.datasets import us_macro
 from jaxgmm.models.gmm import GMM
 from jaxgmm.replications.study import save_figure, single_figure
-from jaxgmm.results.sets import interval_text
+from jaxgmm.results.notes import interval_text
 from jaxgmm.results.tables import LINE_WIDTH
 
 _ANNUAL_PERCENT = 400  # a quarterly rate of 1, in percent a year

@@ -66,7 +66,7 @@ class _PanelFit(NamedTuple):
         return Interval(self.estimate, (self.influence.sum(1) ** 2 / (1 - leverage)).sum(), df)
 
 
-class _Weights(NamedTuple):
+class _PeriodWeights(NamedTuple):
     """By horizon: the weight on each pair of periods, (horizons, periods, periods)."""
 
     cosines: Array
@@ -111,7 +111,7 @@ def _fit(
     return _PanelFit(fit.estimate[0], influence.reshape(periods, units), refinement(slopes, 0))
 
 
-def _weights(periods: int, horizons: int) -> _Weights:
+def _weights(periods: int, horizons: int) -> _PeriodWeights:
     """A covariance applied to the identity gives its weights on each pair of periods."""
     cosines, bartlett = np.zeros((2, horizons, periods, periods))
     df = np.zeros(horizons)
@@ -121,7 +121,7 @@ def _weights(periods: int, horizons: int) -> _Weights:
         cosines[h, :n, :n] = long_run.variance(np.eye(n))
         df[h] = long_run.references.cov_df
         bartlett[h, :n, :n] = driscoll_kraay(n).bind(Rows(n)).variance(np.eye(n))
-    return _Weights(cosines, df, bartlett)
+    return _PeriodWeights(cosines, df, bartlett)
 
 
 def intervals(
@@ -132,7 +132,7 @@ def intervals(
     horizons = len(data["truth"])
     most = lag_rule(periods, horizons - 1) if lags is None else lags
 
-    def at(inputs: tuple[Array, _Weights]) -> dict[str, Interval]:
+    def at(inputs: tuple[Array, _PeriodWeights]) -> dict[str, Interval]:
         h, weights = inputs
         count = jnp.minimum(h, most) if lags is None else lags
         augmented = _fit(data, h, count, most, time_effects, instrumented)

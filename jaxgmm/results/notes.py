@@ -1,4 +1,8 @@
-"""What a robust test, a set or a region says about how it was found."""
+"""What a robust test, a set or a region says about how it was found.
+
+A search leaves its findings in an `Inversion`: where it met a bound or the edge of its box, and
+what it could not decide. The functions here turn those into the notes and warnings of a summary.
+"""
 
 from collections.abc import Sequence
 
@@ -7,23 +11,18 @@ import numpy as np
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.covariance.interface import ceiling_of, degrees_of_freedom
 from jaxgmm.core.errors import NOT_CONVERGED, ON_EDGE
+from jaxgmm.core.estimators.estimation import is_boxed
 from jaxgmm.core.inference.interface import RobustTest
 from jaxgmm.core.inference.ranges import Range
 from jaxgmm.core.inference.regions import PairVerdicts, border
 from jaxgmm.core.inference.sets import Inversion
 from jaxgmm.core.linear.strength import LARGEST_CRITICAL_F
-from jaxgmm.results.sets import UNBOUNDED_BY, interval_text
 from jaxgmm.results.summary import Report
 
 ON_BOUND = (
     "A nuisance parameter is on its bound. If its true value is at or near that bound, the subset "
     "critical value is too small: use the AR test with critical='conditional' or 'projection', or "
     "widen the bound."
-)
-_CLOSE_CALL = (
-    "The subset critical value rejects at 5%, and the projection, which is always valid, does not. "
-    "The subset one can be too small when a nuisance parameter is weakly identified: "
-    "critical='conditional' settles it."
 )
 UNDECIDED = (
     "There the criterion is not finite, as on overflow or outside the moments' domain, or the "
@@ -35,8 +34,26 @@ LOCAL_SEARCH = (
     "change an estimate, and make a test or a set reject values that it should accept."
 )
 CENTRED_PVALUE = "The p-value is that of the same statistic under the centred covariance."
+UNBOUNDED_BY = "Unbounded by"  # a fact, where weak identification is not the cause
+_FEWEST_DIGITS = 4
+_MOST_DIGITS = 15
+_DIGITS_OF_WIDTH = 3  # that the printed ends of a narrow piece still show
 _AMPLE = 2  # times the critical value; a ceiling above this weakens no test
 _REMOTE = 10  # times it; a ceiling above this is not what leaves a set unbounded
+
+
+def interval_text(intervals: Sequence[tuple[float, float]]) -> str:
+    return " and ".join(_piece_text(low, high) for low, high in intervals) or "empty"
+
+
+def _piece_text(low: float, high: float) -> str:
+    digits = _FEWEST_DIGITS
+    if 0 < high - low < np.inf:
+        shared = np.log10(max(abs(low), abs(high)) / (high - low))
+        digits = int(np.clip(shared + _DIGITS_OF_WIDTH, _FEWEST_DIGITS, _MOST_DIGITS))
+    opening = "(" if np.isinf(low) else "["
+    closing = ")" if np.isinf(high) else "]"
+    return f"{opening}{low:.{digits}g}, {high:.{digits}g}{closing}"
 
 
 def ceiling_notes(long_run: LongRun, test: RobustTest, level: float) -> list[str]:
@@ -63,14 +80,6 @@ def sample_concerns(long_run: LongRun, test: RobustTest) -> list[str]:
         f"for each of the {test.moments} moments, and there are about {available:.3g}. It may "
         "reject twice as often as it should. Use small=True with critical='projection'."
     ]
-
-
-def close_call_notes(test: RobustTest, statistic: float, level: float) -> list[str]:
-    """Where the verdict rests on the degrees of freedom that the nuisance parameters take."""
-    if not (test.is_level_set and len(test.free) and test.references.is_exact):
-        return []
-    projection = test.references.of(test.moments).critical_value(level)
-    return [_CLOSE_CALL] if test.cutoff(level) < statistic <= projection else []
 
 
 def _edge_note(what: str) -> str:
@@ -139,7 +148,7 @@ def explain_extent(report: Report, shadows: Sequence[Inversion], is_empty: bool)
 def _explain_ends(report: Report, inversion: Inversion, name: str) -> None:
     profiled = inversion.profiled
     ends = np.ravel(inversion.intervals)
-    if profiled.is_boxed and np.isinf(ends).any():
+    if is_boxed(profiled.criterion) and np.isinf(ends).any():
         report.warn(_edge_note(interval_text([inversion.axis.limits])))
     if set(ends[np.isfinite(ends)]) & set(profiled.bounds.of(inversion.index)):
         report.note(_bound_note(name))

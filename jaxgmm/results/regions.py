@@ -9,12 +9,12 @@ import pandas as pd
 
 from jaxgmm.core.backend import Array, eager
 from jaxgmm.core.errors import InputError, warn
-from jaxgmm.core.inference.regions import PairTest
-from jaxgmm.results.notes import UNDECIDED
+from jaxgmm.core.inference.regions import PairTest, Region
+from jaxgmm.results import notes
 from jaxgmm.results.plots import draw_region
 from jaxgmm.results.state import codecs
 from jaxgmm.results.state.stored import Stored, stored_by
-from jaxgmm.results.summary import Summarized, Summary
+from jaxgmm.results.summary import Report, Summarized, Summary
 from jaxgmm.results.tables import Facts
 
 if TYPE_CHECKING:
@@ -58,7 +58,7 @@ class ConfidenceRegion(Summarized, Stored):
         if self._pair_test is not None:
             verdict = self._pair_test.verdicts(pair, self._level)
             if verdict.is_undecided[0]:
-                warn(f"This pair is undecided. {UNDECIDED}")
+                warn(f"This pair is undecided. {notes.UNDECIDED}")
             return verdict.pvalue
         from scipy.interpolate import RegularGridInterpolator
 
@@ -94,3 +94,29 @@ class ConfidenceRegion(Summarized, Stored):
         names = f"{self.pvalues.index.name} and {self.pvalues.columns.name}"
         title = f"{100 * self._level:g}% Anderson-Rubin confidence region for {names}"
         return Summary(title, self._facts, None, self._notes)
+
+
+def labelled_region(
+    found: Region, names: Sequence[str], level: float, report: Report
+) -> ConfidenceRegion:
+    test = found.test.test
+    long_run = found.test.profiled.long_run
+    own = Report(notes=[*report.notes, *notes.ceiling_notes(long_run, test, level)])
+    for name, shadow in zip(names, found.shadows, strict=True):
+        own.fact(f"{found.extent} {name}", notes.interval_text(shadow.intervals))
+    own.fact("Degrees of freedom", test.df)
+    if test != found.shadows[0].test:
+        own.fact("Critical value", test.describe_cutoff(level))
+    notes.explain_region(own, found.shadows, names, found.grid)
+    notes.explain_extent(own, found.shadows, found.is_empty)
+
+    axes = (pd.Index(axis, name=name) for axis, name in zip(found.axes, names, strict=True))
+    return ConfidenceRegion(
+        pvalues=pd.DataFrame(found.grid.pvalue, *axes),
+        is_empty=found.is_empty,
+        _level=level,
+        _facts=own.facts + report.facts,
+        _notes=own.notes,
+        _wald=found.wald,
+        _pair_test=found.test,
+    )

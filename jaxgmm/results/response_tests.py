@@ -1,4 +1,8 @@
-"""The Anderson-Rubin set for each row of an impulse response's table."""
+"""What an impulse response reports beyond its table: robust sets, and tests across its rows.
+
+The computations are in `core.inference.horizons`. Here the user's paths and restrictions are
+matched with the table's rows, and the answers get their labels.
+"""
 
 from collections.abc import Iterable
 from functools import partial
@@ -9,16 +13,14 @@ import pandas as pd
 
 from jaxgmm.core.backend import Array
 from jaxgmm.core.checks import confidence_level, listing, numeric, whole_number
-from jaxgmm.core.covariance import definite, repair_notes
+from jaxgmm.core.covariance import repair_notes
 from jaxgmm.core.distributions import two_sided
 from jaxgmm.core.errors import EstimationError, InputError
 from jaxgmm.core.inference.horizons import Horizon, Horizons
-from jaxgmm.core.inference.profiles import ProfiledCriterion
 from jaxgmm.core.inference.wald import Differences, joint_pvalues
 from jaxgmm.results.hypothesis import Test
-from jaxgmm.results.inverting import Request, parameter_set, point_set
 from jaxgmm.results.plots.style import percent
-from jaxgmm.results.sets import ConfidenceSet
+from jaxgmm.results.sets import ConfidenceSet, parameter_set, point_set
 from jaxgmm.results.summary import Report, Summarized, Summary
 from jaxgmm.results.tables import Facts
 
@@ -79,17 +81,14 @@ def _sets_at(
     if horizon.regression.is_exact:
         pairs = zip(names, horizon.regression.estimate.tolist(), strict=True)
         return [point_set(name, value, level, report) for name, value in pairs]
-    long_run, profiled = definite(
-        horizon.long_run.for_tests(), horizon.profiled, ProfiledCriterion.probe
-    )
+    found = horizon.confidence_sets(level)
     if horizon.long_run.repair is None:
-        report.warn(*repair_notes(long_run, "at some values of the response"))
-    sets = []
-    for index, name in enumerate(names):
-        test = profiled.choose_test(np.array([index]), "ar", "subset")
-        request = Request(profiled, test, level, report, horizon.regression.coefficients)
-        sets.append(parameter_set(request, name, partial(names.get, name)))
-    return sets
+        report.warn(*repair_notes(found[0].profiled.long_run, "at some values of the response"))
+    coefficients = horizon.regression.coefficients
+    return [
+        parameter_set(inversion, name, report, coefficients, partial(names.get, name))
+        for inversion, name in zip(found, names, strict=True)
+    ]
 
 
 def read_horizons(horizons: Any, count: int) -> np.ndarray:

@@ -1,40 +1,37 @@
-"""The confidence set for one parameter."""
+"""The confidence set for one parameter, or for a function of the parameters.
 
+A model runs the search. `parameter_set` and `function_set` then label what it found, and add the
+notes. The profile that a plot shows is computed only when it is drawn or pickled.
+"""
+
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxgmm.core.solvers.roots import Intervals
+from jaxgmm.core.backend import eager
+from jaxgmm.core.covariance.interface import small_sample_correction
+from jaxgmm.core.distributions import multiplier
+from jaxgmm.core.inference.ranges import Range
+from jaxgmm.core.inference.sets import Inversion, view_window
+from jaxgmm.core.solvers.roots import Intervals, without
+from jaxgmm.results import notes
+from jaxgmm.results.notes import UNBOUNDED_BY, interval_text
 from jaxgmm.results.plots import SetPicture, draw_set
 from jaxgmm.results.state import codecs
 from jaxgmm.results.state.stored import Stored, stored_by
-from jaxgmm.results.summary import Summarized, Summary
+from jaxgmm.results.summary import Report, Summarized, Summary
 from jaxgmm.results.tables import Facts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-UNBOUNDED_BY = "Unbounded by"  # a fact, where weak identification is not the cause
 
-_FEWEST_DIGITS = 4
-_MOST_DIGITS = 15
-_DIGITS_OF_WIDTH = 3  # that the printed ends of a narrow piece still show
-
-
-def interval_text(intervals: Sequence[tuple[float, float]]) -> str:
-    return " and ".join(_piece_text(low, high) for low, high in intervals) or "empty"
-
-
-def _piece_text(low: float, high: float) -> str:
-    digits = _FEWEST_DIGITS
-    if 0 < high - low < np.inf:
-        shared = np.log10(max(abs(low), abs(high)) / (high - low))
-        digits = int(np.clip(shared + _DIGITS_OF_WIDTH, _FEWEST_DIGITS, _MOST_DIGITS))
-    opening = "(" if np.isinf(low) else "["
-    closing = ")" if np.isinf(high) else "]"
-    return f"{opening}{low:.{digits}g}, {high:.{digits}g}{closing}"
+_WHOLE_LINE = (-np.inf, np.inf)
+_CURVE_POINTS = 161
+_POINTS_IN_A_PIECE = 25
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -154,3 +151,114 @@ class ConfidenceSet(Summarized, Stored):
             "is, and not a Wald interval."
         )
         return shape + unbounded if pieces > 1 else unbounded
+
+
+def parameter_set(
+    inversion: Inversion,
+    name: str,
+    report: Report,
+    coefficients: int,
+    strength: Callable[[], float | None],
+) -> ConfidenceSet:
+    """`strength` gives the effective F: infinity for least squares, and None if there is none.
+
+    `coefficients` counts those that are partialled out too, for a small sample's Wald interval.
+    """
+    report = report.copy()
+    report.note(*notes.ceiling_notes(inversion.profiled.long_run, inversion.test, inversion.level))
+    notes.explain_search(report, inversion, name)
+    notes.explain_test(report, inversion)
+    if np.isinf(inversion.intervals).any():
+        notes.explain_unbounded(report, inversion, strength())
+    limits = inversion.axis.limits
+
+    def picture() -> SetPicture:
+        pieces = sorted(inversion.intervals + inversion.undecided)
+        wald = _wald_interval(inversion, *inversion.wald, coefficients)
+        x = _curve_points(pieces, wald, limits)
+        return SetPicture(x, np.asarray(inversion.curve(x)), inversion.critical(x), *wald)
+
+    searched = limits if np.isfinite(limits).any() else None
+    return _labelled(
+        inversion, name, inversion.intervals, inversion.undecided, searched, report, picture
+    )
+
+
+def function_set(
+    found: Range, name: str, read: Sequence[str], report: Report, coefficients: int
+) -> ConfidenceSet:
+    """`read` has the names of the parameters that the function reads."""
+    shadow = found.shadows[0]
+    is_undecided = any(each.undecided for each in found.shadows)
+    undecided = without([_WHOLE_LINE], found.intervals) if is_undecided else []
+    report = report.copy()
+    report.note(
+        "This is the hull of the set: it runs from the lowest accepted value to the highest, and "
+        "may cover gaps."
+    )
+    report.note(*notes.ceiling_notes(shadow.profiled.long_run, shadow.test, shadow.level))
+    notes.explain_range(report, found, read)
+
+    def picture() -> SetPicture:
+        wald = _wald_interval(shadow, *found.wald, coefficients)
+        x = _curve_points(sorted(found.intervals + undecided), wald, found.limits or _WHOLE_LINE)
+        return SetPicture(x, None, shadow.cutoff, *wald)
+
+    return _labelled(shadow, name, found.intervals, undecided, found.limits, report, picture)
+
+
+def _labelled(
+    inversion: Inversion,
+    name: str,
+    intervals: Intervals,
+    undecided: Intervals,
+    limits: tuple[float, float] | None,
+    report: Report,
+    picture: Callable[[], SetPicture],
+) -> ConfidenceSet:
+    test = inversion.test
+    return ConfidenceSet(
+        intervals=intervals,
+        undecided=undecided,
+        search_limits=limits,
+        _name=name,
+        _method=test.title,
+        _level=inversion.level,
+        _facts=[("Critical value", test.describe_cutoff(inversion.level)), *report.facts],
+        _notes=report.notes,
+        _picture=functools.cache(eager(picture)),
+    )
+
+
+def _wald_interval(
+    inversion: Inversion, estimate: float, error: float, coefficients: int
+) -> tuple[float, float]:
+    """Its centre and its half-width."""
+    factor, df = small_sample_correction(inversion.profiled.long_run, coefficients)
+    return estimate, float(multiplier(inversion.level, df) * factor**0.5) * error
+
+
+def point_set(name: str, value: float, level: float, report: Report) -> ConfidenceSet:
+    """For a regression that fits exactly."""
+    intervals = [(value, value)]
+    x = _curve_points(intervals, (np.nan, np.nan), _WHOLE_LINE)
+    return ConfidenceSet(
+        intervals=intervals,
+        undecided=[],
+        search_limits=None,
+        _name=name,
+        _method="Anderson-Rubin",
+        _level=level,
+        _facts=report.facts,
+        _notes=[*report.notes, "The regression fits exactly, so the set is one point."],
+        _picture=lambda: SetPicture(x, None, 0.0, np.nan, np.nan),
+    )
+
+
+def _curve_points(
+    intervals: Intervals, wald: tuple[float, float], limits: tuple[float, float]
+) -> np.ndarray:
+    low, high = view_window(intervals, wald, limits)
+    shown = [(max(a, low), min(b, high)) for a, b in intervals if a < high and b > low]
+    inner = [np.linspace(a, b, _POINTS_IN_A_PIECE) for a, b in shown]
+    return np.unique(np.concatenate([np.linspace(low, high, _CURVE_POINTS), *inner]))

@@ -9,7 +9,7 @@ from benchmarks.set_models import FAMILIES
 from jaxgmm.core.backend import eager
 from jaxgmm.core.criteria.affine import Affine
 from jaxgmm.core.criteria.system import System
-from jaxgmm.core.estimators import Steps
+from jaxgmm.core.estimators.estimation import Estimation
 
 
 def drawn(family, seed):
@@ -17,8 +17,8 @@ def drawn(family, seed):
     case = FAMILIES[family].draw(rng)
     model, units = case.disguised(rng)
     order = [model._layout.scalar(f"t{k}") for k in range(len(units))]
-    surface = eager(model._view)(np.array(order[:1])).surface
-    return case, surface, lambda thetas: thetas[:, order] / units
+    profiled = eager(model._profiled_for)(np.array(order[:1]), model._long_run)
+    return case, profiled, lambda thetas: thetas[:, order] / units
 
 
 @pytest.mark.parametrize(
@@ -31,34 +31,34 @@ def drawn(family, seed):
     ],
 )
 def test_only_equations_that_share_no_parameter_are_a_system(family, seed, is_system):
-    _, surface, _ = drawn(family, seed)
-    assert isinstance(surface.criterion, System) == is_system
+    _, profiled, _ = drawn(family, seed)
+    assert isinstance(profiled.criterion, System) == is_system
 
 
 @pytest.mark.parametrize("tested", [[0], [0, 1], [1, 4], [0, 2, 3, 5]])
 @eager
 def test_minima_are_those_of_the_general_search_and_of_the_rows(tested):
-    case, surface, plain = drawn("controlled", 0)
-    system = surface.criterion
+    case, profiled, plain = drawn("controlled", 0)
+    system = profiled.criterion
     general = Affine(system.form, system.long_run, system.bounds)
     free = np.delete(system.everything, tested)
-    thetas = surface.cue * np.array([[1.0], [0.9], [1.2]])
-    found = system.profile(thetas, free, surface.steps)
+    thetas = profiled.cue * np.array([[1.0], [0.9], [1.2]])
+    found = system.profile(thetas, free, profiled.estimation)
     assert (found.status == 0).all()
     assert (found.params[:, tested] == thetas[:, tested]).all()
     assert_allclose(found.value, sets.criterion(case, plain(found.params)), rtol=1e-7)
-    assert (found.value <= general.profile(thetas, free, surface.steps).value + 1e-7).all()
+    assert (found.value <= general.profile(thetas, free, profiled.estimation).value + 1e-7).all()
     gradient = general.derivatives(found.params).gradient
-    assert_allclose((gradient * surface.cue)[:, free], 0, atol=1e-5)
+    assert_allclose((gradient * profiled.cue)[:, free], 0, atol=1e-5)
 
 
 @pytest.mark.parametrize("method", ["klm", "jklm", "clr"])
 @eager
 def test_score_statistics_are_those_from_the_parameters_own_columns(method):
-    _, surface, _ = drawn("controlled", 0)
-    system = surface.criterion
+    _, profiled, _ = drawn("controlled", 0)
+    system = profiled.criterion
     general = Affine(system.form, system.long_run, system.bounds)
     tested = np.array([2])
-    test = surface.choose_test(tested, method, "subset")
-    found = surface.profile(tested, surface.cue[tested] * np.array([[0.8], [1.3]]))
-    assert_allclose(test(Steps(system), found), test(Steps(general), found), rtol=1e-6)
+    test = profiled.choose_test(tested, method, "subset")
+    found = profiled.profile(tested, profiled.cue[tested] * np.array([[0.8], [1.3]]))
+    assert_allclose(test(Estimation(system), found), test(Estimation(general), found), rtol=1e-6)

@@ -122,7 +122,7 @@ def test_old_programs_are_freed():
         model = jg.GMM(
             lambda theta, row: row["y"] ** power - theta["mean"], count_frame(), {"mean": 0.0}
         )
-        return weakref.ref(model._estimation.problem.evaluator.program)
+        return weakref.ref(model._problem.evaluator.program)
 
     oldest = build(1.0)
     for k in range(17):

@@ -18,14 +18,13 @@ from jaxgmm.core.covariance import Rows
 from jaxgmm.core.criteria import linear
 from jaxgmm.core.criteria.affine import Affine
 from jaxgmm.core.criteria.evaluators import Compiled, Evaluator, InTrace, OnDevice, Sampled
-from jaxgmm.core.criteria.interface import Criterion
-from jaxgmm.core.estimators import ESTIMATORS, Estimator, Steps
+from jaxgmm.core.criteria.interface import Criterion, grouped_moments
 from jaxgmm.core.estimators.corrections import Windmeijer
-from jaxgmm.core.estimators.estimation import Problem, criterion_for
+from jaxgmm.core.estimators.estimation import Estimation, Problem
 from jaxgmm.core.estimators.likelihood import Reweighting
+from jaxgmm.core.estimators.methods import ESTIMATORS, Estimator
 from jaxgmm.core.inference.profiles import ProfiledCriterion
 from jaxgmm.core.linear.equation import Equation
-from jaxgmm.core.solvers.solution import Bounds
 
 from .conftest import implementations, on_jax, on_numpy
 
@@ -102,7 +101,7 @@ def general(evaluator, link):
         given = traced_problem(link)
         own = evaluator.of(given.evaluator.program, given.evaluator.form.sample, N)
         problem = Problem(own, given.rows, given.cov, start, given.bounds)
-        return criterion_for(problem, problem.long_run_at(start))
+        return problem.criterion(problem.long_run_at(start))
 
     return Case(build, link, by_kernel(HAC[1]), on_jax if evaluator is InTrace else on_numpy)
 
@@ -115,7 +114,7 @@ def joint(kind, cov, kernel):
     def build(start):
         long_run = cov.bind(Rows(N, clusters=tuple(cov.ways)))
         form = linear.reduce_linear(moments(), long_run)
-        profiled = ProfiledCriterion(Steps(Affine(form, long_run, Bounds.none(2))))
+        profiled = ProfiledCriterion(Estimation(Affine(form, moments(), long_run)))
         return kind(moments(), long_run, lambda: form, lambda: profiled.minima)
 
     return Case(build, straight, by_kernel(kernel))
@@ -142,11 +141,6 @@ CASES = {
     "joint": joint(linear.WithControls, *HAC),
     "joint on rows": joint(linear.WithControlsOnRows, *HAC),
     "joint on clustered rows": joint(linear.WithControlsOnRows, *CLUSTER),
-    "separable": Case(
-        lambda _: linear.LimlCriterion(moments(), SEPARABLE),
-        straight,
-        lambda e: e @ e / N * np.eye(4),
-    ),
     "classical": Case(
         lambda _: linear.ClassicalCriterion(moments(), SEPARABLE, N - 4),
         straight,
@@ -198,6 +192,14 @@ def test_the_linearization(case):
 
 
 @every_case
+def test_the_rows_are_the_moments_and_their_derivatives(case):
+    found = case.ask(lambda form, point: grouped_moments(form, point, block=1), POINT)
+    assert_allclose(found.moments.T, scores(case.residual(POINT)), atol=1e-12)
+    jacobian = approx_fprime(POINT, case.total, centered=True)
+    assert_allclose(found.jacobian.sum(-1).T, jacobian, rtol=1e-6, atol=1e-9)
+
+
+@every_case
 def test_the_tangent_has_the_moments_first_and_spans_their_derivatives(case):
     total, variance = case.ask(lambda form, point: form.tangent(point[None]), POINT)
     chex.assert_shape([total, variance], [(1, 3, 4), (1, 3, 3, 4, 4)])
@@ -217,9 +219,9 @@ def test_the_tangent_has_the_moments_first_and_spans_their_derivatives(case):
 )
 def test_minima_equal_a_simplex_search(case):
     def question(form, point):
-        steps = Steps(form)
-        profile = form.profile(point[None], np.array([1]), steps).take(0)
-        return form.weighted(ROOT, form.start), steps.lowest(), profile
+        estimation = Estimation(form)
+        profile = form.profile(point[None], np.array([1]), estimation).take(0)
+        return form.weighted(ROOT, form.start).least(), estimation.lowest(), profile
 
     weighted, cue, profile = case.ask(question, POINT)
     assert_allclose(weighted.params, simplex(lambda at: case.q(at, ROOT), POINT).x, atol=1e-6)
@@ -234,9 +236,9 @@ def test_minima_equal_a_simplex_search(case):
 @pytest.mark.parametrize("estimator", ESTIMATORS.values(), ids=ESTIMATORS)
 def test_each_estimate_is_the_minimum_under_its_final_weight(estimator, name):
     case = CASES[name]
-    steps = Steps(case.build(np.zeros(2)))
-    found = estimator.estimate(steps)
-    root = estimator.final_root(steps, found.params)
+    estimation = Estimation(case.build(np.zeros(2)))
+    found = estimator.estimate(estimation)
+    root = estimator.final_root(estimation, found.params)
     assert_allclose(found.params, simplex(lambda at: case.q(at, root), POINT).x, atol=1e-6)
     jacobian = approx_fprime(found.params, case.total, centered=True)
     assert_allclose(found.bread @ jacobian, np.eye(2), atol=1e-6)
@@ -244,7 +246,8 @@ def test_each_estimate_is_the_minimum_under_its_final_weight(estimator, name):
 
 @pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.run is on_numpy])
 def test_an_axis_is_a_smooth_change_of_variable(name):
-    axis = ProfiledCriterion(Steps(CASES[name].build(np.zeros(2)))).axis(0)
+    criterion = CASES[name].build(np.zeros(2))
+    axis = criterion.axis(0, Estimation(criterion))
     u = axis.coordinate(np.array([0.5, 1.5]))
     assert_allclose(axis.value(u), [0.5, 1.5])
     assert_allclose((axis.value(u + 1e-7) - axis.value(u - 1e-7)) / 2e-7, axis.stretch(u), 1e-6)

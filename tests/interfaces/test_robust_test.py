@@ -10,14 +10,14 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxgmm as jg
-from jaxgmm.core.inference import choose
+from jaxgmm.core.inference import choice
 from jaxgmm.core.inference.interface import RobustTest, TabulatedTest
 
 from .conftest import implementations
 
 FRAME = iv_frame(other=0.2)
 ZEROS = {"b": 0.0, "g": 0.0}
-every_test = pytest.mark.parametrize("kind", choose.TESTS)
+every_test = pytest.mark.parametrize("kind", choice.TESTS)
 
 
 @functools.cache
@@ -30,7 +30,9 @@ def options(kind):
 
 
 def test_every_implementation_can_be_chosen():
-    assert set(choose.TESTS) == implementations(RobustTest)
+    assert set(choice.TESTS) == {
+        kind for kind in implementations(RobustTest) if kind.__name__[0] != "_"
+    }
 
 
 @every_test
@@ -67,7 +69,7 @@ def test_a_new_critical_value_needs_only_its_class(monkeypatch):
         def statistic(self, steps, at):
             return at.value / 2
 
-    monkeypatch.setattr(choose, "TESTS", [*choose.TESTS, Halved])
+    monkeypatch.setattr(choice, "TESTS", [*choice.TESTS, Halved])
     level = stats.chi2.cdf(2 * stats.chi2.ppf(0.9, 3), 3)
     found = model().confidence_set("b", level=0.9, critical="halved")
     assert_allclose(found.intervals, model().confidence_set("b", level=level).intervals, 1e-6)

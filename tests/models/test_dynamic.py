@@ -101,7 +101,7 @@ class Dense(NamedTuple):
         solver = np.linalg.solve(slopes.T @ weight @ slopes, slopes.T @ weight)
         return solver @ np.einsum("ied,ie->d", self.z, self.y), solver
 
-    def steps(self):
+    def estimation(self):
         """Each step's estimate, covariance and map from Z'y, and Hansen's J."""
         one, first = self.step(np.linalg.inv(sum(z.T @ self.h @ z for z in self.z)))
         g = self.scores(one)
@@ -134,7 +134,7 @@ every_variant = pytest.mark.parametrize("options", VARIANTS, ids=str)
 @every_variant
 def test_both_steps_and_their_tests_equal_the_loop(options):
     dense = Dense.of(FRAME, **options)
-    first, second, plain, hansen = dense.steps()
+    first, second, plain, hansen = dense.estimation()
     built = model(**options)
     for fit, step in ((built.fit("onestep"), first), (built.fit(), second)):
         assert_allclose(fit.params, step[0], rtol=1e-8)
@@ -192,7 +192,7 @@ def test_sets_invert_the_tests():
 )
 def test_the_c_test_is_the_difference_of_two_j_under_one_covariance(which, is_suspect):
     dense = Dense.of(FRAME, system=True, instruments=["z"])
-    (one, *_), _, _, hansen = dense.steps()
+    (one, *_), _, _, hansen = dense.estimation()
     trusted = [not is_suspect(name) for name in dense.names]
     fewer = dense._replace(z=dense.z[..., trusted])
     weight = np.linalg.inv(fewer.scores(one).T @ fewer.scores(one))
@@ -265,7 +265,7 @@ def test_more_instruments_than_units():
     crowded = model(frame)
     with pytest.warns(jg.EstimationWarning, match="35 instruments for 30 units.*pseudo-inverse"):
         fit = crowded.fit(windmeijer=False)
-    _, (two, *_), plain, _ = Dense.of(frame).steps()
+    _, (two, *_), plain, _ = Dense.of(frame).estimation()
     assert_allclose(fit.params, two, rtol=1e-6)
     assert np.isnan([fit.j_test.statistic, fit.j_test.pvalue]).all()
     assert_allclose(fit.cov, plain, rtol=1e-5)

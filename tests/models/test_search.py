@@ -12,7 +12,6 @@ from numpy.testing import assert_allclose
 import jaxgmm as jg
 from jaxgmm.core import progress
 from jaxgmm.core.criteria import nonlinear
-from jaxgmm.core.inference.profiles import ProfiledCriterion
 from jaxgmm.core.solvers.newton import newton
 from jaxgmm.core.solvers.solution import Derivatives
 
@@ -156,13 +155,13 @@ def test_a_region_follows_the_profile_and_agrees_with_a_search_at_each_pair(sear
         return jg.GMM(moments, data, start, bounds={"c": (-3, 3)}, search=search)
 
     searched = []
-    original = ProfiledCriterion._searched
+    original = nonlinear.Nonlinear.profile
 
-    def counting(self, tested, values):
-        searched.extend(values if len(tested) == 2 else [])
-        return original(self, tested, values)
+    def counting(self, thetas, free, earlier):
+        searched.extend(thetas if len(free) == 1 else [])
+        return original(self, thetas, free, earlier)
 
-    monkeypatch.setattr(ProfiledCriterion, "_searched", counting)
+    monkeypatch.setattr(nonlinear.Nonlinear, "profile", counting)
     pvalues = model(search).confidence_region(("a", "b")).pvalues
     assert len(searched) <= (0.15 * pvalues.size if search == "global" else 0)
     reference = model("global")

@@ -22,9 +22,9 @@ from jaxgmm.core.checks import confidence_level, numeric, whole_number
 from jaxgmm.core.covariance import Covariance, Pilot, Robust, checked
 from jaxgmm.core.distributions import FewPieces
 from jaxgmm.core.errors import SUCCESS, InputError
-from jaxgmm.core.estimators import choose_estimator, weight_root
 from jaxgmm.core.estimators.estimation import Problem
-from jaxgmm.core.inference.choose import choose_test
+from jaxgmm.core.estimators.methods import choose_estimator, weight_root
+from jaxgmm.core.inference.choice import choose_test
 from jaxgmm.core.inference.interface import RobustTest
 
 _ROBUST = Robust()

@@ -20,8 +20,15 @@ from jaxgmm.core.covariance.repair import cancels
 from jaxgmm.core.criteria.evaluators import InTrace
 from jaxgmm.core.criteria.interface import Criterion
 from jaxgmm.core.errors import NOT_FINITE, SUCCESS, InputError
-from jaxgmm.core.estimators import Choices, Estimation, Estimator, FirstStep, Steps
-from jaxgmm.core.estimators.estimation import Problem, criterion_on_rows
+from jaxgmm.core.estimators.estimation import (
+    GLOBAL,
+    Estimation,
+    FirstStep,
+    OptaxSearch,
+    Problem,
+    probed,
+)
+from jaxgmm.core.estimators.methods import Estimator
 from jaxgmm.core.inference.interface import RobustTest, Verdict
 from jaxgmm.core.solvers.implicit import implicit, stationarity, without_derivative
 from jaxgmm.core.solvers.solution import Bounds, Solution
@@ -59,7 +66,8 @@ class Settings:
     def problem(self, inputs: Inputs) -> Problem:
         evaluator = InTrace.of(self.program, inputs.sample, self.rows.n)
         rows = self.rows._replace(clusters=inputs.clusters, numbers=inputs.numbers)
-        options = self.affine, self.is_for_tests
+        search = GLOBAL if self.optimizer is None else OptaxSearch(self.optimizer, GLOBAL)
+        options = self.affine, self.is_for_tests, inputs.root, search
         return Problem(evaluator, rows, self.cov, inputs.start, inputs.bounds, *options)
 
 
@@ -100,40 +108,34 @@ def staged(
         ) from error
 
 
-def estimation_of(settings: Settings, inputs: Inputs) -> Estimation:
-    return Estimation(settings.problem(inputs), Choices(inputs.root, settings.optimizer))
-
-
-def decided(settings: Settings, inputs: Inputs, matrices: Callable[[Steps], Array]) -> Inputs:
+def decided(settings: Settings, inputs: Inputs, matrices: Callable[[Estimation], Array]) -> Inputs:
     """With `falls_back` decided from the matrices that the result rests on."""
-    estimation = estimation_of(settings, jax.lax.stop_gradient(inputs))
-    provisional = settings.cov.provisional().bind(estimation.problem.rows)
-    falls_back = needs_fallback(
-        provisional, lambda: matrices(estimation.new_steps(estimation.long_run))
-    )
+    problem = settings.problem(jax.lax.stop_gradient(inputs))
+    provisional = settings.cov.provisional().bind(problem.rows)
+    falls_back = needs_fallback(provisional, lambda: matrices(problem.estimation(problem.long_run)))
     return inputs._replace(falls_back=falls_back)
 
 
 def on_rows(problem: Problem, long_run: LongRun, inputs: Inputs) -> Criterion:
-    return criterion_on_rows(problem, with_fallback(long_run, inputs.falls_back))
+    return problem.criterion_on_rows(with_fallback(long_run, inputs.falls_back))
 
 
 def given(theta: Array) -> Solution:
     return Solution(theta, jnp.asarray(jnp.nan), jnp.asarray(SUCCESS))
 
 
-def steps_after(settings: Settings, inputs: Inputs, first: Array) -> Steps:
+def estimation_after(settings: Settings, inputs: Inputs, first: Array) -> Estimation:
     """With the first step's estimate given, and no loop that autodiff could not go through."""
     problem = settings.problem(inputs)
     provisional = on_rows(problem, problem.cov.provisional().bind(problem.rows), inputs)
     given_first = FirstStep(provisional.first_root(inputs.root), given(first))
     criterion = on_rows(problem, problem.long_run_at(first), inputs)
-    return Steps(criterion, given_first=given_first, on_rows=problem.evaluator)
+    return Estimation(criterion, given_first=given_first)
 
 
-def first_conditions(steps: Steps) -> Array:
-    objective = steps.criterion.objective(steps.first_root)
-    return stationarity(objective, steps.first.params, steps.criterion.bounds)
+def first_conditions(estimation: Estimation) -> Array:
+    objective = estimation.criterion.objective(estimation.first_root)
+    return stationarity(objective, estimation.first.params, estimation.criterion.bounds)
 
 
 def fit_task(settings: Settings, estimator: Estimator, inputs: Inputs) -> tuple[Array, ...]:
@@ -142,17 +144,19 @@ def fit_task(settings: Settings, estimator: Estimator, inputs: Inputs) -> tuple[
     adapts = settings.cov.needs_pilot and estimator.is_efficient
     has_first = estimator.keeps_first_step or adapts
     inputs = decided(
-        settings, inputs, lambda steps: estimator.rests_on(steps, estimator.estimate(steps))
+        settings,
+        inputs,
+        lambda estimation: estimator.rests_on(estimation, estimator.estimate(estimation)),
     )
 
     def solve(inputs: Inputs) -> tuple[Array, tuple[Array, ...], Array]:
-        estimation = estimation_of(settings, inputs)
-        steps = estimation.new_steps(with_fallback(estimation.long_run, inputs.falls_back))
-        found = estimator.estimate(steps)
-        x = jnp.concatenate([found.params, steps.first.params]) if has_first else found.params
+        problem = settings.problem(inputs)
+        estimation = problem.estimation(with_fallback(problem.long_run, inputs.falls_back))
+        found = estimator.estimate(estimation)
+        x = jnp.concatenate([found.params, estimation.first.params]) if has_first else found.params
         if settings.cov.reads_columns:
-            influence = found.bread @ steps.on_rows.scores(found.params)
-            is_lost = cancels(jnp.diag(found.cov), influence, steps.criterion.long_run)
+            influence = found.bread @ estimation.criterion.rows.scores(found.params)
+            is_lost = cancels(jnp.diag(found.cov), influence, estimation.criterion.long_run)
             found = found._replace(
                 cov=jnp.where(is_lost[:, None] | is_lost[None], jnp.nan, found.cov),
                 status=jnp.where(is_lost.any(), NOT_FINITE, found.status),
@@ -161,14 +165,14 @@ def fit_task(settings: Settings, estimator: Estimator, inputs: Inputs) -> tuple[
 
     def conditions(x: Array, inputs: Inputs) -> Array:
         theta = x[:size]
-        steps = steps_after(settings, inputs, first=x[-size:])
-        objective = steps.criterion.objective(estimator.final_root(steps, theta))
+        estimation = estimation_after(settings, inputs, first=x[-size:])
+        objective = estimation.criterion.objective(estimator.final_root(estimation, theta))
         own = stationarity(objective, theta, inputs.bounds)
-        return jnp.concatenate([own, first_conditions(steps)]) if has_first else own
+        return jnp.concatenate([own, first_conditions(estimation)]) if has_first else own
 
     def outputs(x: Array, inputs: Inputs) -> tuple[Array, ...]:
-        steps = steps_after(settings, inputs, first=x[-size:])
-        found = estimator.conclude(steps, given(x[:size]))
+        estimation = estimation_after(settings, inputs, first=x[-size:])
+        found = estimator.conclude(estimation, given(x[:size]))
         return found.params, found.cov, found.statistic
 
     result, status = implicit(solve, conditions, outputs, inputs)
@@ -182,31 +186,31 @@ def test_task(settings: Settings, test: RobustTest, inputs: Inputs) -> tuple[Arr
     """The statistic, its p-value, the minimiser under the null and the status."""
     free = test.free
     has_first = settings.cov.needs_pilot
-    inputs = decided(settings, inputs, lambda steps: steps.criterion.probe(steps))
+    inputs = decided(settings, inputs, probed)
 
     def solve(inputs: Inputs) -> tuple[Array, tuple[Array, ...], Array]:
         assert inputs.null is not None
-        estimation = estimation_of(settings, inputs)
-        criterion = on_rows(estimation.problem, estimation.long_run, inputs)
-        steps = Steps(criterion, given_first=estimation.given_first)
-        found = steps.criterion.profile(inputs.null[None], free, steps).take(0)
-        first = steps.first.params if has_first else found.params[:0]
+        problem = settings.problem(inputs)
+        criterion = on_rows(problem, problem.long_run, inputs)
+        estimation = Estimation(criterion, given_first=problem.given_first)
+        found = estimation.criterion.profile(inputs.null[None], free, estimation).take(0)
+        first = estimation.first.params if has_first else found.params[:0]
         x = jnp.concatenate([found.params[free], first])
         return x, (found.params, found.value, first), found.status
 
-    def unpack(x: Array, inputs: Inputs) -> tuple[Steps, Array]:
+    def unpack(x: Array, inputs: Inputs) -> tuple[Estimation, Array]:
         assert inputs.null is not None
-        steps = steps_after(settings, inputs, first=x[len(free) :])
-        return steps, with_entries(inputs.null, free, x[: len(free)])
+        estimation = estimation_after(settings, inputs, first=x[len(free) :])
+        return estimation, with_entries(inputs.null, free, x[: len(free)])
 
     def conditions(x: Array, inputs: Inputs) -> Array:
-        steps, theta = unpack(x, inputs)
-        own = stationarity(steps.criterion.objective(None), theta, inputs.bounds)[free]
-        return jnp.concatenate([own, first_conditions(steps)]) if has_first else own
+        estimation, theta = unpack(x, inputs)
+        own = stationarity(estimation.criterion.objective(None), theta, inputs.bounds)[free]
+        return jnp.concatenate([own, first_conditions(estimation)]) if has_first else own
 
     def outputs(x: Array, inputs: Inputs) -> tuple[Array, ...]:
-        steps, theta = unpack(x, inputs)
-        return theta, steps.criterion.objective(None)(theta), x[len(free) :]
+        estimation, theta = unpack(x, inputs)
+        return theta, estimation.criterion.objective(None)(theta), x[len(free) :]
 
     if len(free) or has_first:
         (theta, value, first), status = implicit(solve, conditions, outputs, inputs)
@@ -223,12 +227,16 @@ def _verdict(
 ) -> Verdict:
     """A batch of one."""
 
-    def judge(inputs: Inputs, first: Array, at: Solution) -> Verdict:
+    def estimation_at(inputs: Inputs, first: Array) -> Estimation:
         problem = settings.problem(inputs)
-        criterion = on_rows(problem, problem.long_run_at(first), inputs)
-        return replace(test, references=criterion.references)(Steps(criterion), at.take(None))
+        return Estimation(on_rows(problem, problem.long_run_at(first), inputs))
+
+    def judge(inputs: Inputs, first: Array, at: Solution) -> Verdict:
+        estimation = estimation_at(inputs, first)
+        return replace(test, references=estimation.criterion.references)(estimation, at.take(None))
 
     if test.has_derivative:
         return judge(inputs, first, at)
     pvalue = judge(*jax.lax.stop_gradient((inputs, first, at))).pvalue
-    return Verdict(at.value[None], without_derivative(pvalue, at.value[None]))
+    statistic = test.statistic(estimation_at(inputs, first), at.take(None))
+    return Verdict(statistic, without_derivative(pvalue, at.value[None]))

@@ -15,27 +15,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgmm.core.api.programs import (
-    Inputs,
-    Settings,
-    decided,
-    estimation_of,
-    first_conditions,
-    steps_after,
-)
-from jaxgmm.core.backend import Array, is_traced, with_entries
+from jaxgmm.core.api.programs import Inputs, Settings, decided, estimation_after, first_conditions
+from jaxgmm.core.backend import Array, cached_property, is_traced, with_entries
 from jaxgmm.core.covariance import with_fallback
+from jaxgmm.core.criteria.interface import Axis, Reach
 from jaxgmm.core.distributions import FewPieces
 from jaxgmm.core.errors import NOT_CONVERGED, NOT_FINITE, ON_EDGE, SUCCESS, TOO_MANY_PIECES
-from jaxgmm.core.estimators import Steps
+from jaxgmm.core.estimators.estimation import Estimation, is_boxed, probed
 from jaxgmm.core.inference.interface import RobustTest
 from jaxgmm.core.inference.sets import (
-    EnvelopedInversion,
-    Inversion,
     first_points,
+    inversion_kind,
     is_at_edge,
     is_undecided,
-    simulated_margin,
     unit_of,
 )
 from jaxgmm.core.solvers.implicit import implicit, stationarity, without_derivative
@@ -56,11 +48,11 @@ class SetRequest(NamedTuple):
 
 def set_task(settings: Settings, request: SetRequest, inputs: Inputs) -> tuple[Array, ...]:
     """The intervals, their count and the status."""
-    inputs = decided(settings, inputs, lambda steps: steps.criterion.probe(steps))
+    inputs = decided(settings, inputs, probed)
     ends, first = _solved(settings, request, jax.lax.stop_gradient(inputs))
     (index,) = request.test.tested
     moving = _moving_ends(settings, request, inputs, ends, first)[:, index]
-    if not request.test.has_derivative:
+    if not (request.test.has_derivative and request.test.envelope(request.level)):
         moving = without_derivative(moving, moving)
 
     is_lower = jnp.arange(len(moving)) == 0
@@ -71,16 +63,16 @@ def set_task(settings: Settings, request: SetRequest, inputs: Inputs) -> tuple[A
 
 def _solved(settings: Settings, request: SetRequest, inputs: Inputs) -> tuple[Ends, Array]:
     """With the first step's estimate, or no entries if nothing depends on that."""
-    estimation = estimation_of(settings, inputs)
-    steps = estimation.new_steps(with_fallback(estimation.long_run, inputs.falls_back))
-    test = replace(request.test, references=steps.criterion.references)
-    cutoff = _cutoff(test, request.level)
-    ends = CompiledInversion(steps, test, request.level, cutoff).ends(request.pieces)
-    return ends, steps.first.params if settings.cov.needs_pilot else inputs.start[:0]
+    problem = settings.problem(inputs)
+    estimation = problem.estimation(with_fallback(problem.long_run, inputs.falls_back))
+    test = replace(request.test, references=estimation.criterion.references)
+    ends = CompiledInversion(estimation, test, request.level).ends(request.pieces)
+    return ends, estimation.first.params if settings.cov.needs_pilot else inputs.start[:0]
 
 
 def _cutoff(test: RobustTest, level: float) -> Array:
-    outer, outer_level = test.envelope(level)
+    """That of the test's envelope, or else the one that its degrees of freedom suggest."""
+    outer, outer_level = test.envelope(level) or (test, level)
     distribution = outer.references.of(outer.df)
     if is_traced(outer.references.cov_df):
         return distribution.traced_critical_value(outer_level)
@@ -103,9 +95,9 @@ def _moving_ends(
 
     def conditions(x: Array, known: tuple[Inputs, Array, Array]) -> Array:
         inputs, _, is_crossing = known
-        steps = steps_after(settings, inputs, first=x[thetas.size :])
-        objective = steps.criterion.objective(None)
-        cutoff = _moving_cutoff(replace(test, references=steps.criterion.references), level)
+        estimation = estimation_after(settings, inputs, first=x[thetas.size :])
+        objective = estimation.criterion.objective(None)
+        cutoff = _moving_cutoff(replace(test, references=estimation.criterion.references), level)
 
         def at_end(theta: Array) -> Array:
             others = jnp.asarray(stationarity(objective, theta, inputs.bounds))
@@ -113,7 +105,7 @@ def _moving_ends(
 
         points = x[: thetas.size].reshape(shape)
         own = jnp.where(is_crossing[:, None], jax.lax.map(at_end, points), points).ravel()
-        return jnp.concatenate([own, first_conditions(steps)]) if len(first) else own
+        return jnp.concatenate([own, first_conditions(estimation)]) if len(first) else own
 
     known = inputs, jnp.concatenate([thetas.ravel(), first]), ends.is_crossing
     x, _ = implicit(solve, conditions, lambda x, _: x, known)
@@ -146,29 +138,34 @@ class Ends(NamedTuple):
 
 
 class CompiledInversion:
-    """For a test that accepts where Q is low. `cutoff` is that of its envelope at `level`."""
+    """For a test that accepts where Q is low."""
 
-    def __init__(self, steps: Steps, test: RobustTest, level: float, cutoff: Array) -> None:
-        self._steps = steps
-        self._criterion = steps.criterion
+    def __init__(self, estimation: Estimation, test: RobustTest, level: float) -> None:
+        self._estimation = estimation
+        self._criterion = estimation.criterion
         self._test = test
         self._level = level
-        self._cutoff = cutoff
-        (self._place,) = test.tested
-        self._axis = steps.criterion.axis(self._place, steps)
-        # The loop over points may only read these, as nothing that it computes can outlive it.
-        steps.settle(test.free)
+        self._cutoff = _cutoff(test, level)
+        (self._index,) = test.tested
+
+    @cached_property
+    def _axis(self) -> Axis:
+        return self._criterion.axis(self._index, self._estimation)
 
     def ends(self, pieces: int) -> Ends:
-        every = self._criterion.narrow_minima(self._steps)
+        estimation = self._estimation
+        if self._criterion.reach(self._test.free) == Reach.BOX:
+            # The loop over points may only read these, as nothing that it computes can outlive it.
+            _ = estimation.box, estimation.anchor, estimation.first_root
+
+        every = self._criterion.minima(estimation, narrow_only=True)
         indices, _ = lowest(finite_or_inf(every.value), min(_LOWEST_MINIMA, len(every.value)))
         minima = every.take(indices)
         variance = self._criterion.linearized(minima.params[0]).efficient_cov()
-        error = jnp.sqrt(variance[self._place, self._place])
-        seeds = self._with_first_minima(minima.params[:, self._place], error)
+        error = jnp.sqrt(variance[self._index, self._index])
+        seeds = self._with_first_minima(minima.params[:, self._index], error)
         scan = first_points(self._axis, seeds, error)
-        kind = Inversion if self._test.is_level_set else EnvelopedInversion
-        resolution = kind.resolution * unit_of(self._axis, error)
+        resolution = inversion_kind(self._test, self._level).resolution * unit_of(self._axis, error)
         refined = refine_in_rounds(
             partial(self._margin, minima.params[0]), scan, resolution, pieces
         )
@@ -180,38 +177,29 @@ class CompiledInversion:
 
     def _with_first_minima(self, minima: Array, error: Array) -> Array:
         """Q is flat beside a very narrow well, where the criterion with a fixed weight is not."""
-        if not self._criterion.needs_box(self._criterion.everything):
+        if not is_boxed(self._criterion):
             return minima
-        others = self._steps.first_minima.params[:, self._place]
+        others = self._estimation.first_minima.params[:, self._index]
         is_known = (jnp.abs(others[:, None] - minima[None]) < error).any(1)
         return jnp.concatenate([minima, jnp.where(is_known, np.nan, others)])
 
     def _margin(self, cue: Array, u: Array) -> tuple[Samples, Solution]:
         """A point at NaN costs no search, as a solver skips such a start."""
         start = self._criterion.start
-        if self._criterion.needs_box(self._test.free):  # an affine one's minimum may be far out
+        if self._criterion.reach(self._test.free) == Reach.BOX:
+            # An affine one's minimum may be far out, and is no place to start.
             start = jnp.where(jnp.isfinite(cue), cue, start)
         copies = jnp.broadcast_to(start, (len(u), len(start)))
-        thetas = with_entries(copies, np.array([self._place]), self._axis.value(u)[:, None])
-        found = self._criterion.profile(thetas, self._test.free, self._steps)
+        thetas = with_entries(copies, np.array([self._index]), self._axis.value(u)[:, None])
+        found = self._criterion.profile(thetas, self._test.free, self._estimation)
         found = found._replace(status=found.status.astype(int))
-        slope = self._criterion.derivatives(found.params).gradient[:, self._place]
-        margin: Array = finite_or_inf(found.value) - self._cutoff
-        if not self._test.is_level_set:
-            margin = self._simulated(found, margin, jnp.isfinite(u) & (margin <= 0))
+        slope = self._criterion.derivatives(found.params).gradient[:, self._index]
+        outer = self._cutoff if self._test.envelope(self._level) else jnp.asarray(np.inf)
+        asked = found._replace(value=jnp.where(jnp.isfinite(u), found.value, np.inf))
+        margin = self._test.margins(self._estimation, asked, self._level, outer)
         # Where V is singular at infinity, the farthest point that can be solved stands in.
         is_lost = self._axis.is_far(u) & (found.status != SUCCESS)
         return Samples(jnp.where(is_lost, np.inf, u), margin, slope * self._axis.stretch(u)), found
-
-    def _simulated(self, found: Solution, margin: Array, is_needed: Array) -> Array:
-        def step(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-            margin, is_needed = state
-            k = is_needed.argmax()
-            (own,) = simulated_margin(self._test, self._steps, found.take(k[None]), self._level)
-            return margin.at[k].set(finite_or_inf(own)), is_needed.at[k].set(False)
-
-        start = jnp.asarray(margin), jnp.asarray(is_needed)
-        return jax.lax.while_loop(lambda state: state[1].any(), step, start)[0]
 
     def _in_values(self, refined: Refined, pieces: int) -> tuple[Array, Array, Array, Array]:
         """A piece that reaches the end of the axis goes on to the bound, which may be infinite."""
@@ -225,11 +213,11 @@ class CompiledInversion:
         is_crossing = crosses[indices]
 
         crossings = self._axis.value(jnp.pad(samples.zeros(), 1)[indices])
-        limits = jnp.where(indices == 0, bounds.lower[self._place], bounds.upper[self._place])
+        limits = jnp.where(indices == 0, bounds.lower[self._index], bounds.upper[self._index])
         values = jnp.where(indices < 0, np.nan, jnp.where(is_crossing, crossings, limits))
         nearer = indices - (abs(samples.value[indices - 1]) < abs(samples.value[indices]))
         thetas = with_entries(
-            refined.details.params[nearer], np.array([self._place]), values[:, None]
+            refined.details.params[nearer], np.array([self._index]), values[:, None]
         )
         return values, thetas, is_crossing, is_end.sum() // 2
 
@@ -240,9 +228,8 @@ class CompiledInversion:
         def anywhere(marks: Array) -> Array:
             return jnp.any(marks & is_used)
 
-        is_boxed = self._criterion.needs_box(self._criterion.everything)
         on_edge = anywhere(is_at_edge(found.value, found.status, self._cutoff))
-        on_edge |= is_boxed & jnp.isinf(values).any()
+        on_edge |= is_boxed(self._criterion) & jnp.isinf(values).any()
         missed_the_cue = (least < self._cutoff) & ~anywhere(found.value <= self._cutoff)
         is_unsure = anywhere(is_undecided(found.value, found.status, self._cutoff))
         faults = {

@@ -6,7 +6,7 @@ on a circle or a sphere, and searches for a set along an angle, so both cover th
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -20,7 +20,7 @@ from jaxgmm.core.backend import (
     transpose,
     with_entries,
 )
-from jaxgmm.core.backend.linalg import orthonormalize, product
+from jaxgmm.core.backend.linalg import orthonormalize, product, solve_triangle
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.criteria.affine_form import (
     TRUSTED_ERROR,
@@ -34,17 +34,19 @@ from jaxgmm.core.criteria.interface import (
     Criterion,
     CrossCovariances,
     EarlierSteps,
+    MomentRows,
     Nuisance,
+    Reach,
     SlopeCovariances,
 )
 from jaxgmm.core.criteria.linearization import Linearization, finished
-from jaxgmm.core.criteria.reduction import Reduction, Whitened
+from jaxgmm.core.criteria.reduction import Reduction, Whitened, whiten
 from jaxgmm.core.criteria.sphere import affine_minima, recentred, shifts_of
-from jaxgmm.core.solvers.newton import EXACT
+from jaxgmm.core.errors import NOT_FINITE, SUCCESS
+from jaxgmm.core.solvers.newton import EXACT, newton
 from jaxgmm.core.solvers.roots import Intervals
 from jaxgmm.core.solvers.scans import cube_pattern, sphere_pattern
 from jaxgmm.core.solvers.solution import Bounds, Derivatives, Precision, Solution
-from jaxgmm.core.solvers.squares import minimize_squares
 
 _BATCH_ENTRIES = 2e7  # that one batch of a profile may hold
 _LARGE_REDUCTION = 4000  # entries; past them, copying it for each start costs more than it saves
@@ -63,26 +65,37 @@ _FAR = np.pi / 2 - _WIDEST_GAP
 _ANGLES = (np.arange(48) + 0.25) * np.pi / 48 - np.pi / 2  # even, and off infinity itself
 
 
+class _AffineRows(NamedTuple):
+    columns: Array
+    centre: Array
+
+    def scores(self, theta: Array) -> Array:
+        return np.tensordot(np.append(theta - self.centre, 1), self.columns, 1)
+
+    def slopes(self, theta: Array) -> Array:
+        return self.columns[:-1]
+
+
 class Affine(Criterion):
     def __init__(
-        self, form: AffineForm, long_run: LongRun, bounds: Bounds, start: Array | None = None
-    ) -> None:
-        start = form.centre if start is None else start
-        super().__init__(long_run, form.reduction.total.shape[-1], start, bounds)
-        self.form = form
-
-    @classmethod
-    def around(
-        cls,
-        centre: Array,
-        whitened: Whitened,
+        self,
+        form: AffineForm,
+        rows: MomentRows,
         long_run: LongRun,
         bounds: Bounds | None = None,
         start: Array | None = None,
-    ) -> "Affine":
-        """From a column for the shift of each parameter from `centre`, then the moments there."""
-        form = AffineForm(reduction=whitened.reduction, triangle=whitened.triangle, centre=centre)
-        return cls(form, long_run, bounds or Bounds.none(len(centre)), start)
+    ) -> None:
+        moments = form.reduction.total.shape[-1]
+        bounds = bounds or Bounds.none(len(form.centre))
+        super().__init__(rows, long_run, moments, form.centre if start is None else start, bounds)
+        self.form = form
+
+    @classmethod
+    def of_columns(cls, columns: Array, centre: Array, long_run: LongRun) -> "Affine":
+        """From (p + 1, d, n): the moments' derivatives, and then the moments at `centre`."""
+        reduction, triangle = whiten(columns, long_run)
+        form = AffineForm(reduction=reduction, triangle=triangle, centre=centre)
+        return cls(form, _AffineRows(columns, centre), long_run)
 
     def linearized(self, theta: Array) -> Linearization:
         return self.form.linearized(theta)
@@ -106,24 +119,39 @@ class Affine(Criterion):
     def affine_form(self) -> AffineForm:
         return self.form
 
-    def weighted(self, root: Array, start: Array) -> Solution:
+    def weighted(self, root: Array, start: Array, scans: bool = True) -> Solution:
+        """By least squares, and within any bounds by Newton's method from there."""
+        centre = self.form.centre
         rows = product(self.form.triangle.T, product(self.form.reduction.total, root.T))
-        found = minimize_squares(rows, self.form.centre, self.bounds)
-        if not any(self.bounds.sides):  # a formula gave it
-            return found
-        return finished(self.linearized, root, found, self.bounds)
+        _, triangle = orthonormalize(rows)
+        slope = triangle[:, :-1]
+        theta = centre - solve_triangle(slope[:-1], triangle[:-1, -1:])[:, 0]
+        if not any(self.bounds.sides):
+            xp = namespace(theta)
+            status = xp.where(xp.isfinite(theta).all(), SUCCESS, NOT_FINITE)
+            return Solution(theta, triangle[-1, -1] ** 2, status).take(None)
 
-    def minima(self, earlier: EarlierSteps) -> Solution:
-        """With few clusters Q is flat but for one narrow well, to which only two steps lead."""
+        def squares(thetas: Array, _: Array) -> Derivatives:
+            residual = (thetas - centre[None]) @ slope.T + triangle[None, :, -1]
+            hessian = 2 * (slope.T @ slope)[None]
+            return Derivatives((residual**2).sum(-1), 2 * residual @ slope, hessian)
+
+        bounds = self.bounds
+        found = newton(squares, bounds.clip(theta[None]), bounds.lower[None], bounds.upper[None])
+        return finished(self.linearized, root, found.take(0), bounds).take(None)
+
+    def minima(self, earlier: EarlierSteps, narrow_only: bool = False) -> Solution:
+        """Two steps lead to any narrow one, which needs strong identification or few clusters."""
+
+        def from_two_steps() -> Solution:
+            return self.descend(earlier.second.params[None, None], self.everything, earlier)
+
+        if narrow_only:
+            return from_two_steps()
         found = self._minima(self.start[None], self.everything).take(0)
-        if self.is_exact(self.everything) or is_traced(found):
+        if self.reach(self.everything) == Reach.PROVED or is_traced(found):
             return found
-        guided = self.descend(earlier.second.params[None, None], self.everything, earlier)
-        return Solution.joined([found, guided])
-
-    def narrow_minima(self, earlier: EarlierSteps) -> Solution:
-        """Such a well needs strong identification or few clusters, and two steps lead to it."""
-        return self.descend(earlier.second.params[None, None], self.everything, earlier)
+        return Solution.joined([found, from_two_steps()])
 
     def profile(self, thetas: Array, free: Indices, earlier: EarlierSteps) -> Solution:
         step = self._batch_size(free)
@@ -136,8 +164,8 @@ class Affine(Criterion):
         found = super().descend(starts, free, earlier, precision)
         return checked_for_rounding(self.form, found, free, self.bounds)
 
-    def is_exact(self, free: Indices) -> bool:
-        return len(free) <= 1
+    def reach(self, free: Indices) -> Reach:
+        return Reach.PROVED if len(free) <= 1 else Reach.EVERYWHERE
 
     def _restricted(self, thetas: Array, free: Indices) -> tuple[Array, Whitened]:
         """The origins of the free parameters' shifts, and the reductions in those."""

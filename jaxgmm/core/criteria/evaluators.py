@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgmm.core.backend import Array, Indices, cached_property, namespace
+from jaxgmm.core.backend import Array, Indices, cached_property, namespace, runtime
 from jaxgmm.core.backend.linalg import quadratic_form
 from jaxgmm.core.backend.runtime import in_parallel, refuse_after_fork
 from jaxgmm.core.covariance import LongRun, Robust, Rows
@@ -441,3 +441,11 @@ class OnDevice(Compiled):
 
     def _kept(self, output: Array) -> Array:
         return output[0]
+
+
+def evaluator_on_host(program: Program, sample: Sample, rows: Rows) -> Evaluator:
+    """For a search that NumPy drives."""
+    kind: type[Evaluator] = Sampled if is_small(program, sample) else Compiled
+    if rows.n > 1 and runtime.accelerator() is not None:
+        kind = OnDevice
+    return kind.of(program, sample, rows.n, rows.weights)

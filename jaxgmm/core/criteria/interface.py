@@ -8,19 +8,21 @@ parameters, and an *anchor* is a point whose moments the others' are compared wi
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
+from dataclasses import replace
+from enum import Enum, auto
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
 import numpy as np
 
-from jaxgmm.core.backend import Array, Indices, diagonal, namespace, with_entries
+from jaxgmm.core.backend import Array, Indices, backend_of, diagonal, namespace, with_entries
 from jaxgmm.core.backend.linalg import inverse_root
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.criteria.affine_form import AffineForm
 from jaxgmm.core.criteria.linearization import Linearization
 from jaxgmm.core.criteria.reduction import Reduction
 from jaxgmm.core.distributions import References
-from jaxgmm.core.errors import ON_EDGE
+from jaxgmm.core.errors import ON_EDGE, InputError
 from jaxgmm.core.solvers.newton import EXACT, newton
 from jaxgmm.core.solvers.roots import Intervals
 from jaxgmm.core.solvers.solution import Bounds, Derivatives, Precision, Solution, on_edge
@@ -73,38 +75,58 @@ class Nuisance(ABC):
         """`which` (points,) is the place of each point's anchor."""
 
 
+class Reach(Enum):
+    """How far a criterion's search over some parameters goes."""
+
+    PROVED = auto()  # all their values, and on known arrays the minimum is proved global
+    EVERYWHERE = auto()  # all their values, by a scan of directions
+    BOX = auto()  # a box, by a scan that is costly
+
+
 class EarlierSteps(Protocol):
-    """What earlier steps of an estimation tell a search. Each is computed only if it is read."""
+    """What an `Estimation` tells a search. Each is computed only if it is read."""
 
     @property
-    def first_root(self) -> Array:
-        """Of the first step's weight."""
+    def first_root(self) -> Array: ...
 
     @property
-    def second(self) -> Solution:
-        """The two-step estimate."""
+    def second(self) -> Solution: ...
 
     @property
-    def centre(self) -> Array:
-        """An estimate around which to lay the box."""
+    def box(self) -> Bounds: ...
 
     @property
-    def box(self) -> Bounds:
-        """The criterion's own `box`, kept."""
-
-    @property
-    def anchor(self) -> Array:
-        """The criterion's own `anchor`, kept."""
+    def anchor(self) -> Array: ...
 
 
-class OnRows(Protocol):
-    """A criterion's moments row by row, for the estimators that need more than their sums."""
+class MomentRows(Protocol):
+    """A criterion's moments row by row, each times its weight."""
 
     def scores(self, theta: Array) -> Array:
         """g (d, n)."""
 
     def slopes(self, theta: Array) -> Iterable[Array]:
         """Its derivative (d, n) in each parameter in turn."""
+
+
+class NoRows:
+    """For a criterion that has only the moments' sums."""
+
+    def scores(self, theta: Array) -> Array:
+        raise InputError(
+            "This needs the moments row by row, and the model has only their sums. Use a test "
+            "with a tabulated or a conditional critical value."
+        )
+
+    slopes = scores
+
+
+class GroupedMoments(NamedTuple):
+    """Sums over each of G rows, clusters or blocks."""
+
+    moments: Array  # (d, G)
+    jacobian: Array  # (p, d, G)
+    sizes: Array  # (G,): the rows in each, with their weights
 
 
 class Axis(ABC):
@@ -152,18 +174,16 @@ class Criterion(ABC):
 
     has_exact_hessian = True  # if not, it lacks the moments' own curvature
 
-    def __init__(self, long_run: LongRun, moments: int, start: Array, bounds: Bounds) -> None:
+    def __init__(
+        self, rows: MomentRows, long_run: LongRun, moments: int, start: Array, bounds: Bounds
+    ) -> None:
+        self.rows = rows
         self.long_run = long_run
         self.moments = moments
         self.start = start
         self.bounds = bounds
         self.size = len(start)
         self.everything = np.arange(self.size)
-
-    @property
-    def references(self) -> References:
-        """For a test on this criterion."""
-        return self.long_run.references
 
     # Evaluation, at one θ (p,) or at a batch of them (batch, p)
 
@@ -178,6 +198,62 @@ class Criterion(ABC):
     def derivatives(self, thetas: Array, root: Array | None = None) -> Derivatives: ...
 
     @abstractmethod
+    def objective(self, root: Array | None) -> jax.tree_util.Partial:
+        """The criterion as a JAX function of θ, for optax and for implicit derivatives."""
+
+    # Minimisation
+
+    def first_root(self, given: Array | None) -> Array:
+        """Of the first step's weight: by default, the inverse of V's diagonal at the start."""
+        variance = self.linearized(self.start).variance
+        xp = namespace(variance)
+        if given is None:
+            squares = diagonal(variance)
+            return xp.diag(xp.where(squares > 0, xp.abs(squares) ** -0.5, 1.0))
+        # A weight's scale is arbitrary. This one puts the criterion on the χ² scale.
+        return given * xp.sqrt(self.moments / xp.abs(xp.trace(given @ variance @ given.T)))
+
+    def efficient_root(self, variance: Array) -> Array:
+        """Of the weight V⁻¹."""
+        return inverse_root(variance)
+
+    @abstractmethod
+    def weighted(self, root: Array, start: Array, scans: bool = True) -> Solution:
+        """Local minima (starts,) under a fixed weight, with the global one among them.
+
+        Without `scans`, the one that `start` leads down to will do.
+        """
+
+    @abstractmethod
+    def minima(self, earlier: EarlierSteps, narrow_only: bool = False) -> Solution:
+        """Local minima (starts,) of Q, with the global one among them.
+
+        With `narrow_only`, those that the scan of a set could pass over will do.
+        """
+
+    @abstractmethod
+    def profile(self, thetas: Array, free: Indices, earlier: EarlierSteps) -> Solution:
+        """The global minimum of Q over the free parameters, with the others as in each θ."""
+
+    @abstractmethod
+    def reach(self, free: Indices) -> Reach:
+        """Of `profile`, and with all parameters free, of `minima`."""
+
+    def descend(
+        self, starts: Array, free: Indices, earlier: EarlierSteps, precision: Precision = EXACT
+    ) -> Solution:
+        """For each row of starts (batch, starts, p), the lowest minimum that they lead down to."""
+        limits = search_limits(self, free, earlier)
+        found = polish(self, starts, free, None, limits, precision).best()
+        return found.flagged(on_edge(found.params, limits, self.bounds)[:, free].any(-1), ON_EDGE)
+
+    # For tests and sets
+
+    @property
+    def references(self) -> References:
+        return self.long_run.references
+
+    @abstractmethod
     def tangent(self, thetas: Array) -> Reduction:
         """Of the moments, followed by p columns that with them span their derivatives.
 
@@ -189,117 +265,7 @@ class Criterion(ABC):
         """In the free parameters, where θ (p,) is the minimum over them."""
 
     @abstractmethod
-    def objective(self, root: Array | None) -> jax.tree_util.Partial:
-        """The criterion as a JAX function of θ, for optax and for implicit derivatives."""
-
-    def affine_form(self) -> AffineForm | None:
-        """Arrays that define the criterion without the user's function, if there are such."""
-        return None
-
-    # Minimisation
-
-    @abstractmethod
-    def weighted(self, root: Array, start: Array) -> Solution:
-        """The global minimum under a fixed weight."""
-
-    def weighted_minima(self, root: Array, start: Array) -> Solution:
-        """Local minima (starts,) under a fixed weight, with the global one among them."""
-        return self.weighted(root, start).take(None)
-
-    def reweighted(self, root: Array, start: Array) -> Solution:
-        """The minimum under a fixed weight that `start` leads down to."""
-        return self.weighted(root, start)
-
-    def minimum_below(self, start: Array, limits: Bounds) -> Solution:
-        """The minimum (1,) of Q that `start` leads down to."""
-        return self._polish(start[None, None], self.everything, None, limits).take(0)
-
-    @abstractmethod
-    def minima(self, earlier: EarlierSteps) -> Solution:
-        """Local minima (starts,) of Q, with the global one among them."""
-
-    def narrow_minima(self, earlier: EarlierSteps) -> Solution:
-        """Those of `minima` that the scan of a set could pass over, or all of them."""
-        return self.minima(earlier)
-
-    @abstractmethod
-    def profile(self, thetas: Array, free: Indices, earlier: EarlierSteps) -> Solution:
-        """The global minimum of Q over the free parameters, with the others as in each θ."""
-
-    def is_exact(self, free: Indices) -> bool:
-        """Whether `profile` proves its minimum global, on known arrays."""
-        return not len(free)
-
-    def descend(
-        self, starts: Array, free: Indices, earlier: EarlierSteps, precision: Precision = EXACT
-    ) -> Solution:
-        """For each row of starts (batch, starts, p), the lowest minimum that they lead down to."""
-        limits = self.limits(free, earlier)
-        found = self._polish(starts, free, None, limits, precision).best()
-        return found.flagged(on_edge(found.params, limits, self.bounds)[:, free].any(-1), ON_EDGE)
-
-    def _polish(
-        self,
-        starts: Array,
-        free: Indices,
-        root: Array | None,
-        limits: Bounds,
-        precision: Precision = EXACT,
-    ) -> Solution:
-        """Local minima over the free parameters, from each of (batch, starts, p)."""
-        batch, rivals, _ = starts.shape
-        starts = starts.reshape(-1, self.size)
-
-        def in_free(points: Array, rows: Array) -> Derivatives:
-            value, gradient, hessian = self.derivatives(
-                with_entries(starts[rows], free, points), root
-            )
-            return Derivatives(value, gradient[:, free], hessian[:, free][:, :, free])
-
-        found = newton(
-            in_free,
-            limits.clip(starts)[:, free],
-            limits.lower[None, free],
-            limits.upper[None, free],
-            precision=precision,
-            rivals=rivals,
-            learns=not self.has_exact_hessian,
-            boldness=1.0 if root is None else _BOLD,
-        )
-        return found._replace(params=with_entries(starts, free, found.params)).grouped(batch)
-
-    def first_root(self, given: Array | None) -> Array:
-        """Of the first step's weight: by default, the inverse of V's diagonal at the start."""
-        variance = self.linearized(self.start).variance
-        xp = namespace(variance)
-        if given is None:
-            return xp.diag(
-                xp.where(diagonal(variance) > 0, xp.abs(diagonal(variance)) ** -0.5, 1.0)
-            )
-        # A weight's scale is arbitrary. This one puts the criterion on the χ² scale.
-        return given * xp.sqrt(self.moments / xp.abs(xp.trace(given @ variance @ given.T)))
-
-    def efficient_root(self, variance: Array) -> Array:
-        """Of the weight V⁻¹."""
-        return inverse_root(variance)
-
-    # The range of a search
-
-    def needs_box(self, free: Indices) -> bool:
-        """Whether a search over these parameters stays in `box`, short of what the bounds allow."""
-        return False
-
-    def limits(self, free: Indices, earlier: EarlierSteps) -> Bounds:
-        """Of a search over these parameters. Where their own bounds serve, no box is laid."""
-        is_confined = self.bounds.take(free).is_box or not self.needs_box(free)
-        return self.bounds if is_confined else earlier.box
-
-    def box(self, earlier: EarlierSteps) -> Bounds:
-        return self.bounds
-
-    def anchor(self, earlier: EarlierSteps) -> Array:
-        """A point near a well of Q."""
-        return earlier.second.params
+    def axis(self, index: int, earlier: EarlierSteps) -> Axis: ...
 
     @abstractmethod
     def spread(self, earlier: EarlierSteps) -> Array:
@@ -309,5 +275,65 @@ class Criterion(ABC):
     def probe(self, earlier: EarlierSteps) -> Array:
         """V (many, d, d) at points all over that range."""
 
-    @abstractmethod
-    def axis(self, index: int, earlier: EarlierSteps) -> Axis: ...
+    def affine_form(self) -> AffineForm | None:
+        """Arrays that define the criterion without the user's function, if there are such."""
+        return None
+
+
+def search_limits(criterion: Criterion, free: Indices, earlier: EarlierSteps) -> Bounds:
+    """Of a search over these parameters. Where their own bounds serve, no box is laid."""
+    is_confined = criterion.bounds.take(free).is_box or criterion.reach(free) != Reach.BOX
+    return criterion.bounds if is_confined else earlier.box
+
+
+def polish(
+    criterion: Criterion,
+    starts: Array,
+    free: Indices,
+    root: Array | None,
+    limits: Bounds,
+    precision: Precision = EXACT,
+) -> Solution:
+    """Local minima over the free parameters, by Newton's method from each of (batch, starts, p)."""
+    batch, rivals, _ = starts.shape
+    starts = starts.reshape(-1, criterion.size)
+
+    def in_free(points: Array, rows: Array) -> Derivatives:
+        thetas = with_entries(starts[rows], free, points)
+        value, gradient, hessian = criterion.derivatives(thetas, root)
+        return Derivatives(value, gradient[:, free], hessian[:, free][:, :, free])
+
+    found = newton(
+        in_free,
+        limits.clip(starts)[:, free],
+        limits.lower[None, free],
+        limits.upper[None, free],
+        precision=precision,
+        rivals=rivals,
+        learns=not criterion.has_exact_hessian,
+        boldness=1.0 if root is None else _BOLD,
+    )
+    return found._replace(params=with_entries(starts, free, found.params)).grouped(batch)
+
+
+def grouped_moments(criterion: Criterion, theta: Array, block: int | None = None) -> GroupedMoments:
+    """The moments and their Jacobian at θ (p,), for each cluster, or else for each row.
+
+    With `block`, they are for blocks of so many consecutive periods, of which the last may be
+    short. Under frequency weights a row is the sum of `long_run.copies` equal ones.
+    """
+    long_run = criterion.long_run
+    weights = long_run.preparation.weights
+
+    def summed(series: Array) -> Array:
+        if block is None:
+            return long_run.units(series)
+        in_time, by_period = long_run.over_time(series)
+        spaced = replace(in_time.preparation, center=False).spaced(by_period)
+        padded = backend_of(spaced).pad(spaced, 0, -spaced.shape[-1] % block)
+        return padded.reshape(*padded.shape[:-1], -1, block).sum(-1)
+
+    moments = summed(criterion.rows.scores(theta))
+    jacobian = namespace(moments).stack([summed(slope) for slope in criterion.rows.slopes(theta)])
+    sizes = summed(np.ones(long_run.n) if weights is None else weights)
+    return GroupedMoments(moments, jacobian, sizes)

@@ -1,4 +1,9 @@
-"""Criteria for one linear equation, whose controls make a search over everything unsafe or slow."""
+"""Criteria for linear equations in orthonormal bases, whose fixed-weight minimum is a regression.
+
+They differ from `Affine` in that the reduction, whose size is the square of (p + 1) d, is made only
+if it is needed. And with controls a search over everything would be unsafe or slow, so it starts
+from the minima with the controls partialled out.
+"""
 
 from collections.abc import Callable
 
@@ -12,15 +17,14 @@ from jaxgmm.core.covariance.repair import SINGULAR
 from jaxgmm.core.criteria.affine import Affine
 from jaxgmm.core.criteria.affine_form import AffineForm
 from jaxgmm.core.criteria.circle import separable_arcs
-from jaxgmm.core.criteria.interface import Criterion, EarlierSteps
+from jaxgmm.core.criteria.interface import Criterion, EarlierSteps, Reach
 from jaxgmm.core.criteria.linearization import Linearization
 from jaxgmm.core.criteria.reduction import Reduction
 from jaxgmm.core.distributions import References
-from jaxgmm.core.linear.equation import LinearMoments, OrthonormalMoments, kclass, liml_kappa
+from jaxgmm.core.linear.equation import LinearMoments, OrthonormalMoments
 from jaxgmm.core.solvers.newton import newton
 from jaxgmm.core.solvers.roots import Intervals
 from jaxgmm.core.solvers.solution import Bounds, Derivatives, Solution, Tolerance
-from jaxgmm.core.solvers.squares import minimize_squares
 
 _SAME_MINIMUM = 1e-6  # two minima whose values are this close were reached twice
 _WITHIN_REACH = Tolerance(relative=0.5, absolute=5)  # a higher well cannot win once controls join
@@ -43,7 +47,9 @@ class LinearCriterion(Affine):
         self, linear: OrthonormalMoments, long_run: LongRun, reduce: Callable[[], AffineForm]
     ) -> None:
         size = linear.size
-        Criterion.__init__(self, long_run, linear.moments, np.zeros(size), Bounds.none(size))
+        Criterion.__init__(
+            self, linear, long_run, linear.moments, np.zeros(size), Bounds.none(size)
+        )
         self.linear = linear
         self._reduce = reduce
 
@@ -59,9 +65,9 @@ class LinearCriterion(Affine):
         """By default that of 2SLS, as the instruments are orthonormal."""
         return np.eye(self.moments) if given is None else given
 
-    def weighted(self, root: Array, start: Array) -> Solution:
-        rows = self.linear.triangle.T @ self.linear.total @ root.T
-        return minimize_squares(rows, self.start, self.bounds)
+    def weighted(self, root: Array, start: Array, scans: bool = True) -> Solution:
+        fit = self.linear.regression(root)
+        return Solution.at(fit.estimate, fit.residual @ fit.residual).take(None)
 
 
 class PseudoInverseCriterion(LinearCriterion):
@@ -107,7 +113,7 @@ class WithControls(LinearCriterion):
     def linearized(self, theta: Array) -> Linearization:
         return self.form.linearized(theta)
 
-    def minima(self, earlier: EarlierSteps) -> Solution:
+    def minima(self, earlier: EarlierSteps, narrow_only: bool = False) -> Solution:
         linear = self.linear
         minima = self._minima_of_q()
         lowest = minima.value[0]
@@ -165,46 +171,22 @@ class WithControlsOnRows(WithControls):
         return Derivatives(v @ total, gradient, 2 * (moved @ moved.T - spread))
 
 
-class LimlCriterion(WithControls):
-    """For fits when V is σ² Z'Z, where the CUE is LIML."""
-
-    def __init__(self, linear: LinearMoments, long_run: LongRun) -> None:
-        super().__init__(linear, long_run, lambda: reduce_linear(linear, long_run), self._solved)
-
-    def error_variance(self, theta: Array) -> float:
-        point = self.linear.point(theta)
-        return float(self.long_run.scale * (point @ point) / self.long_run.preparation.nobs)
-
-    def linearized(self, theta: Array) -> Linearization:
-        total = self.linear.point(theta) @ self.linear.total
-        variance = self.error_variance(theta) * np.eye(self.moments)
-        return Linearization(total, self.linear.jacobian, variance)
-
-    def minima(self, earlier: EarlierSteps) -> Solution:
-        return self._solved()
-
-    def _solved(self) -> Solution:
-        theta = kclass(self.linear, liml_kappa(self.linear))
-        total = self.linearized(theta).total
-        return Solution.at(theta, total @ total / self.error_variance(theta)).take(None)
-
-
 class ClassicalCriterion(Affine):
     """For tests when V is σ² Z'Z: σ² is the variance that the instruments leave, over `df`."""
 
     def __init__(self, linear: LinearMoments, long_run: LongRun, df: int) -> None:
         left_over = (np.eye(linear.size + 1) - linear.total @ linear.total.T) / df
         reduction = Reduction(linear.total, left_over[:, :, None, None] * np.eye(linear.moments))
-        super().__init__(form_of(linear, reduction), long_run, Bounds.none(linear.size))
+        super().__init__(form_of(linear, reduction), linear, long_run)
         self._df = df
 
     @property
     def references(self) -> References:
         return classical_references(self.long_run, self._df)
 
-    def is_exact(self, free: Indices) -> bool:
+    def reach(self, free: Indices) -> Reach:
         """Q is a ratio of two quadratic forms, whose minimum is among the search's starts."""
-        return True
+        return Reach.PROVED
 
     def _exact_arcs(self, basis: Array, cutoff: float) -> Intervals:
         return separable_arcs(self.form.reduction.combine(basis), cutoff)

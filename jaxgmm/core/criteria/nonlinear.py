@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -38,8 +39,12 @@ from jaxgmm.core.criteria.interface import (
     Criterion,
     CrossCovariances,
     EarlierSteps,
+    NoRows,
     Nuisance,
+    Reach,
     SlopeCovariances,
+    polish,
+    search_limits,
 )
 from jaxgmm.core.criteria.linearization import Linearization, finished
 from jaxgmm.core.criteria.reduction import Reduction
@@ -55,8 +60,6 @@ from jaxgmm.core.solvers.scans import (
 )
 from jaxgmm.core.solvers.solution import Bounds, Derivatives, Solution
 
-_BOX_ERRORS = 20  # the box reaches this many standard errors from the two-step estimate
-_BOX_SIZES = 3  # and at least this many times the parameter's own size
 _FLAT_AXES = 2
 
 _GRID = 33
@@ -81,7 +84,9 @@ class Nonlinear(Criterion):
         bounds: Bounds,
         is_affine: Callable[[Indices], bool],
     ) -> None:
-        super().__init__(long_run, evaluator.program.moments, start, bounds)
+        # A minimum distance has its statistics as one row.
+        rows = evaluator if long_run.n > 1 else NoRows()
+        super().__init__(rows, long_run, evaluator.program.moments, start, bounds)
         self._evaluator = evaluator.under(long_run)
         self._is_affine = is_affine
 
@@ -107,24 +112,25 @@ class Nonlinear(Criterion):
             origins, restricted, _ = self._reduced(origin[None], free)
             return AffineNuisance(restricted, origins[0], free, self.bounds)
 
-        box = self.limits(free, earlier)
+        box = search_limits(self, free, earlier)
 
         def minima() -> Solution:
             starts = self._with_scan_minima(theta[None, None], free, None, box)
-            return self._polish(starts, free, None, box, ROUGH).take(0)
+            return polish(self, starts, free, None, box, ROUGH).take(0)
 
         return NuisanceOnRows(self._evaluator, theta, free, self.bounds, box, minima)
 
     def objective(self, root: Array | None) -> jax.tree_util.Partial:
         return jax.tree_util.Partial(RowForm.objective, self._evaluator.form, root)
 
-    def weighted(self, root: Array, start: Array) -> Solution:
-        return self.weighted_minima(root, start).least()
+    def weighted(self, root: Array, start: Array, scans: bool = True) -> Solution:
+        if not scans:
+            found = polish(self, start[None, None], self.everything, root, self.bounds)
+            return finished(self.linearized, root, found.take((0, 0)), self.bounds).take(None)
 
-    def weighted_minima(self, root: Array, start: Array) -> Solution:
         scanned = self.bounds.boxed(self.start, nearby(self.start))
         starts = self._with_scan_minima(start[None, None], self.everything, root, scanned)
-        found = self._polish(starts, self.everything, root, self.bounds).take(0)
+        found = polish(self, starts, self.everything, root, self.bounds).take(0)
         nearly = found.least()
         lowest = finished(self.linearized, root, nearly, self.bounds)
         has_moved = (lowest.params != nearly.params).any()
@@ -137,18 +143,14 @@ class Nonlinear(Criterion):
             *(where(is_lowest, *pair) for pair in zip(lowest.take(None), found, strict=True))
         )
 
-    def reweighted(self, root: Array, start: Array) -> Solution:
-        found = self._polish(start[None, None], self.everything, root, self.bounds).take((0, 0))
-        return finished(self.linearized, root, found, self.bounds)
-
-    def minima(self, earlier: EarlierSteps) -> Solution:
+    def minima(self, earlier: EarlierSteps, narrow_only: bool = False) -> Solution:
         affine = [k for k in range(self.size) if self._is_affine(np.array([k]))]
         if affine and self.size > 1 and self._evaluator.restricts_cheaply:
             starts = self._with_affine_solved(affine[0], earlier)
         else:
             anchors = namespace(self.start).stack([earlier.anchor, self.start])[None]
             starts = self._with_scan_minima(anchors, self.everything, None, earlier.box)
-        return self._polish(starts, self.everything, None, earlier.box).take(0)
+        return polish(self, starts, self.everything, None, earlier.box).take(0)
 
     def profile(self, thetas: Array, free: Indices, earlier: EarlierSteps) -> Solution:
         if not len(free):
@@ -167,7 +169,7 @@ class Nonlinear(Criterion):
         Other minima mostly lie in the directions that are weakly identified, often on a bound. So
         from each minimum these go both ways along Q's flattest axes, as far as the box allows.
         """
-        box = self.limits(free, earlier).take(free)
+        box = search_limits(self, free, earlier).take(free)
         width = box.upper - box.lower
         hessian = np.nan_to_num(self.derivatives(minima).hessian[:, free][:, :, free])
         curvatures, axes = np.linalg.eigh(rescaled(hessian, width))
@@ -182,12 +184,12 @@ class Nonlinear(Criterion):
 
     def _starts(self, thetas: Array, free: Indices, earlier: EarlierSteps) -> Array:
         """(batch, starts, p), for a search over the free parameters."""
-        box = self.limits(free, earlier)
+        box = search_limits(self, free, earlier)
         # A compiled program cannot know whether an estimate is at hand, and so makes none for this.
         if box is self.bounds and is_traced(thetas):
             return self._starts_alone(thetas[:, None], free, earlier.first_root, box)
         anchors = with_entries(thetas, free, earlier.anchor[None, free])[:, None]
-        guided = self._polish(anchors, free, earlier.first_root, box, ROUGH).params
+        guided = polish(self, anchors, free, earlier.first_root, box, ROUGH).params
         return self._with_scan_minima(
             namespace(anchors).concatenate([guided, anchors], 1), free, None, box
         )
@@ -195,7 +197,7 @@ class Nonlinear(Criterion):
     def _starts_alone(self, given: Array, free: Indices, root: Array, box: Bounds) -> Array:
         """A well is wider under a fixed weight, so a scan under one guides the scan of Q."""
         starts = self._with_scan_minima(given, free, root, box)[:, :2]
-        guess = self._polish(starts, free, root, box, ROUGH).best().params[:, None]
+        guess = polish(self, starts, free, root, box, ROUGH).best().params[:, None]
         if len(free) == 1:
             return self._on_line(guess, free, box)
         return self._with_scan_minima(guess, free, None, box)
@@ -211,7 +213,7 @@ class Nonlinear(Criterion):
 
     def _reduced(self, thetas: Array, free: Indices) -> Reduced:
         reduced = reduced_near_solution(
-            lambda at: self._evaluator.restricted(at, free), thetas, free
+            partial(self._evaluator.restricted, free=free), thetas, free
         )
         # Each point's rows were whitened on their own, which is enough for one parameter.
         if backend_of(reduced.whitened.triangle).surely(len(free) > 1):
@@ -227,31 +229,10 @@ class Nonlinear(Criterion):
         error = relative_error(restricted.reduction, apply(restricted.triangle, shifts)[:, None])
         return graded(found, np.where(is_noise, np.inf, error[:, 0]))
 
-    def is_exact(self, free: Indices) -> bool:
-        return not len(free) or (len(free) == 1 and self._is_affine(free))
-
-    def needs_box(self, free: Indices) -> bool:
-        return len(free) > 0 and not self._is_affine(free)
-
-    def box(self, earlier: EarlierSteps) -> Bounds:
-        if self.bounds.is_box:
-            return self.bounds
-        xp = namespace(self.start)
-        estimate = earlier.centre
-        centre = xp.where(xp.isfinite(estimate), estimate, self.start)
-        size = xp.maximum(abs(centre), abs(self.start))
-        size = xp.where(size > 0, size, 1.0)
-        error = xp.sqrt(diagonal(self.linearized(centre).efficient_cov()))
-        error = xp.where(xp.isfinite(error), error, size)
-        return self.bounds.boxed(centre, xp.maximum(_BOX_ERRORS * error, _BOX_SIZES * size))
-
-    def anchor(self, earlier: EarlierSteps) -> Array:
-        """Q is flat far from its wells, and the criterion with a fixed weight leads into one."""
-        if not self.bounds.is_box:
-            return earlier.centre  # which the box has needed already
-        start = self.start[None, None]
-        found = self._polish(start, self.everything, earlier.first_root, self.bounds, ROUGH)
-        return found.params[0, 0]
+    def reach(self, free: Indices) -> Reach:
+        if len(free) and not self._is_affine(free):
+            return Reach.BOX
+        return Reach.PROVED if len(free) <= 1 else Reach.EVERYWHERE
 
     def spread(self, earlier: EarlierSteps) -> Array:
         box = earlier.box

@@ -324,7 +324,7 @@ def best_suited(affine: Affine) -> Affine:
 
 class System(Affine):
     def __init__(self, affine: Affine, equations: Equations) -> None:
-        super().__init__(affine.form, affine.long_run, affine.bounds, affine.start)
+        super().__init__(affine.form, affine.rows, affine.long_run, affine.bounds, affine.start)
         self.equations = equations
 
     def tangent(self, thetas: Array) -> Reduction:

@@ -14,9 +14,9 @@ from jaxgmm.core.backend import Array
 from jaxgmm.core.backend.linalg import pseudo_inverse, sandwich
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.covariance.interface import smoothed
-from jaxgmm.core.criteria.interface import Criterion, OnRows
+from jaxgmm.core.criteria.interface import Criterion, MomentRows
 from jaxgmm.core.errors import NOT_FINITE
-from jaxgmm.core.estimators.estimation import Problem, Steps
+from jaxgmm.core.estimators.estimation import Estimation, Problem
 from jaxgmm.core.estimators.methods import Estimate, TwoStep
 from jaxgmm.core.linear.equation import LinearMoments
 from jaxgmm.core.solvers.solution import Solution
@@ -25,29 +25,31 @@ _STEP = 1e-4  # of a parameter's standard error, or of its size if that is small
 _FLAT = 1e-14  # a direction with less relative curvature is not identified
 
 
-def general_influence(problem: Problem, steps: Steps, theta: Array, default_weight: bool) -> Array:
+def general_influence(
+    problem: Problem, estimation: Estimation, theta: Array, default_weight: bool
+) -> Array:
     """(p, n), for any moment function."""
-    root = steps.first_root
+    root = estimation.first_root
     columns = problem.evaluator.columns(theta)
     weighted = root.T @ root @ columns.sum(-1).T
     weighted_jacobian = weighted[:, :-1].T  # G'A
     weighted_total = weighted[:, -1]  # A S
     rows = weighted_jacobian @ columns[-1] + weighted_total @ columns[:-1]
     if default_weight:  # the inverse of V's diagonal at the start
-        long_run = steps.criterion.long_run
+        long_run = estimation.criterion.long_run
         if problem.cov.needs_pilot:
             long_run = problem.cov.provisional().bind(problem.rows)
         scores = long_run.preparation.centred(problem.evaluator.scores(problem.start))
         rows -= (weighted_jacobian * weighted_total) @ (scores * smoothed(long_run, scores))
     copies = problem.rows.copies
     centred = rows - copies * rows.sum(-1, keepdims=True) / problem.rows.nobs
-    return -inverse_slope(steps.criterion, theta, root) @ centred
+    return -inverse_slope(estimation.criterion, theta, root) @ centred
 
 
-def distance_influence(steps: Steps, estimate: Estimate) -> Array:
+def distance_influence(estimation: Estimation, estimate: Estimate) -> Array:
     """(p, d): each statistic's, in a minimum distance, where G and the weight are not random."""
-    root = steps.first_root
-    inverse = inverse_slope(steps.criterion, estimate.params, root)
+    root = estimation.first_root
+    inverse = inverse_slope(estimation.criterion, estimate.params, root)
     return -inverse @ estimate.there.jacobian.T @ root.T @ root
 
 
@@ -91,37 +93,39 @@ def linear_influence(
 class Windmeijer(TwoStep):
     title = "Two-step GMM, with Windmeijer's errors"
 
-    def conclude(self, steps: Steps, found: Solution) -> Estimate:
-        plain = super().conclude(steps, found)
+    def conclude(self, estimation: Estimation, found: Solution) -> Estimate:
+        plain = super().conclude(estimation, found)
         if plain.status == NOT_FINITE:
             return plain
-        first_bread = steps.at_first.bread(steps.first_root).matrix
-        corrected = plain._replace(through_weight=_derivative(steps, plain) @ first_bread)
-        cov = sandwich(corrected.loadings, steps.at_first.variance)
+        first_bread = estimation.at_first.bread(estimation.first_root).matrix
+        corrected = plain._replace(through_weight=_derivative(estimation, plain) @ first_bread)
+        cov = sandwich(corrected.loadings, estimation.at_first.variance)
         return corrected._replace(cov=np.where(np.isfinite(plain.cov), cov, plain.cov))
 
 
 WINDMEIJER = Windmeijer()
 
 
-def _derivative(steps: Steps, second: Estimate) -> Array:
+def _derivative(estimation: Estimation, second: Estimate) -> Array:
     """D (p, p), from the condition G' V(θ₁)⁻¹ S = 0."""
-    criterion = steps.criterion
-    root = steps.second_root
+    criterion = estimation.criterion
+    root = estimation.second_root
     pull = root.T @ root @ second.there.total
-    changes = _variance_slopes(criterion.long_run, steps.on_rows, steps.first.params, pull)
+    changes = _variance_slopes(
+        criterion.long_run, estimation.criterion.rows, estimation.first.params, pull
+    )
     if criterion.has_exact_hessian:
         return second.bread @ changes.T
     push = second.there.jacobian.T @ root.T @ root @ changes.T
     return inverse_slope(criterion, second.params, root) @ push
 
 
-def _variance_slopes(long_run: LongRun, on_rows: OnRows, theta: Array, vector: Array) -> Array:
+def _variance_slopes(long_run: LongRun, rows: MomentRows, theta: Array, vector: Array) -> Array:
     """(p, d): the derivative of V(θ) times a vector, in each parameter."""
-    left, right = long_run.factors(long_run.preparation(on_rows.scores(theta)))
+    left, right = long_run.factors(long_run.preparation(rows.scores(theta)))
     combined = vector @ right
     changes = []
-    for slope in on_rows.slopes(theta):
+    for slope in rows.slopes(theta):
         own_left, own_right = long_run.factors(long_run.preparation(slope))
         changes.append(own_left @ combined + left @ (vector @ own_right))
     return long_run.scale * np.array(changes)

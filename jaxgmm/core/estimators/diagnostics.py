@@ -10,20 +10,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Indices, namespace
+from jaxgmm.core.backend import Array
 from jaxgmm.core.backend.linalg import inverse_root, sandwich
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.covariance.interface import residual_variance
 from jaxgmm.core.covariance.repair import is_singular
 from jaxgmm.core.criteria.linearization import Linearization
 from jaxgmm.core.errors import MESSAGES, SUCCESS, EstimationError, InputError
-from jaxgmm.core.estimators import Steps
+from jaxgmm.core.estimators.estimation import Estimation
 from jaxgmm.core.estimators.methods import Estimate
 from jaxgmm.core.linear.equation import LinearMoments
 from jaxgmm.core.solvers.solution import Bounds, Solution
 
 _EXACT = 1e-6  # of a moment's own error; with less left, the estimate sets that moment to zero
-_PROPORTIONAL = 1e-9  # of a moment's largest value: what a multiple of another series leaves of it
 _AS_WELL = 3.84  # a rise in Q that a 5% test of one restriction does not notice
 _COVERED = 1.96  # standard errors; the intervals already hold a minimum this near
 
@@ -65,19 +64,6 @@ def second_minimum(
     return best if best.value < own + _AS_WELL else None
 
 
-def degenerate_moments(scores: Array, elsewhere: Array) -> Indices:
-    """The moments that the parameters only rescale, and whose values all have one sign.
-
-    Such a moment marks rows that do not vary. It adds a constant to Q everywhere but at its own
-    solution, where V is singular. The two arguments are the scores (d, n) at two points.
-    """
-    xp = namespace(scores)
-    ratio = (elsewhere * scores).sum(1) / (scores**2).sum(1)
-    rest = xp.abs(elsewhere - ratio[:, None] * scores).max(1)
-    is_rescaled = (rest <= _PROPORTIONAL * xp.abs(elsewhere).max(1)) & (abs(ratio - 1) > _EXACT)
-    return np.flatnonzero(is_rescaled & ((scores >= 0).all(1) | (scores <= 0).all(1)))
-
-
 class Statistics(NamedTuple):
     every: float  # the J of all moments
     trusted: float
@@ -86,7 +72,7 @@ class Statistics(NamedTuple):
 
 def linear_statistics(linear: LinearMoments, long_run: LongRun, suspects: int) -> Statistics:
     """For the last few instruments."""
-    theta = linear.two_stage()
+    theta = linear.regression().estimate
     total = linear.point(theta) @ linear.total
     variance = residual_variance(long_run, linear.residual(theta), linear.instruments)
     if is_singular(variance):
@@ -98,17 +84,17 @@ def linear_statistics(linear: LinearMoments, long_run: LongRun, suspects: int) -
     return Statistics(float(every.efficient_j()), float(trusted.efficient_j()), variance)
 
 
-def general_statistics(steps: Steps, trusted: Array) -> Statistics:
+def general_statistics(estimation: Estimation, trusted: Array) -> Statistics:
     """Each row of `trusted` (fewer, d) combines the criterion's moments into a trusted one."""
-    criterion = steps.criterion
-    variance = steps.at_first.variance
+    criterion = estimation.criterion
+    variance = estimation.at_first.variance
     root = inverse_root(sandwich(trusted, variance)) @ trusted
     if not np.isfinite(inverse_root(variance)).all():
         return Statistics(np.nan, np.nan, variance)
-    every = steps.second
+    every = estimation.second
     _check_identified(root @ criterion.linearized(every.params).jacobian)
     square_root = np.pad(root, [(0, criterion.moments - len(trusted)), (0, 0)])
-    fewer = steps.search.weighted(criterion, square_root, every.params).least()
+    fewer = estimation.search.weighted(criterion, square_root, every.params).least()
     for found in (every, fewer):
         if found.status != SUCCESS:
             raise EstimationError(f"The moments cannot be tested. {MESSAGES[int(found.status)]}")

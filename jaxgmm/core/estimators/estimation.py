@@ -1,255 +1,58 @@
-"""A moment function with its data, and the form of the criterion that suits it."""
+"""One estimation: the steps from a start to the minima of Q, and who searches for them.
+
+An `Estimation` takes each step on a criterion when it is first asked for, and keeps it. So no step
+is taken twice, or before it is needed. Its `Search` decides how widely each step looks: over the
+whole range, in one basin, or with an optax optimiser.
+
+Linear models make their criteria themselves. A user's moment function comes as a `Problem`, which
+binds the covariance and picks the form of the criterion that suits the function.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+import copy
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxgmm.core.backend import Array, Indices, cached_property, is_traced, namespace, runtime
+from jaxgmm.core.backend import (
+    Array,
+    Indices,
+    cached_property,
+    diagonal,
+    is_traced,
+    namespace,
+)
 from jaxgmm.core.backend.linalg import inverse_root
 from jaxgmm.core.checks import choice
 from jaxgmm.core.covariance import Covariance, LongRun, Pilot, Rows
-from jaxgmm.core.covariance.interface import variant
 from jaxgmm.core.criteria.affine import Affine
-from jaxgmm.core.criteria.affine_form import reduced_near_solution
-from jaxgmm.core.criteria.evaluators import Compiled, Evaluator, OnDevice, Sampled, is_small
-from jaxgmm.core.criteria.interface import Criterion, EarlierSteps, OnRows
+from jaxgmm.core.criteria.affine_form import AffineForm, reduced_near_solution
+from jaxgmm.core.criteria.evaluators import Evaluator
+from jaxgmm.core.criteria.interface import Criterion, Reach, polish
 from jaxgmm.core.criteria.linearization import Linearization, finished
 from jaxgmm.core.criteria.nonlinear import Nonlinear
 from jaxgmm.core.criteria.reduction import Whitened
 from jaxgmm.core.criteria.system import best_suited
 from jaxgmm.core.errors import LOCAL_MINIMUM, ON_EDGE, SUCCESS, InputError
 from jaxgmm.core.progress import stage
+from jaxgmm.core.solvers.newton import ROUGH
 from jaxgmm.core.solvers.optimizers import descend
 from jaxgmm.core.solvers.scans import MOST_SCANNED
 from jaxgmm.core.solvers.solution import Bounds, Solution, finite_or_inf, on_edge
 from jaxgmm.core.tracing.jaxprs import Degree
-from jaxgmm.core.tracing.program import Program, Sample
 
-# Past these, affine moments are not reduced, and are searched like any others.
-_LONGEST_SIDE = 1500  # (m + 1) d, the side of the reduction's matrix
-_MOST_PRODUCTS = 2e8  # (m + 1) d n, the entries behind it
-
+_BOX_ERRORS = 20  # the box reaches this many standard errors from the two-step estimate
+_BOX_SIZES = 3  # and at least this many times the parameter's own size
 _MOST_FOR_NEWTON = 100  # parameters; beyond them L-BFGS needs fewer passes over the rows
 _HIGHER = 1e-3  # a value of Q this far above the lowest is another minimum
 _NUDGE = 0.01  # of a parameter's size
 _DEVIATIONS = 5  # of Q's χ² distribution, past which a point does not fit the moments
-
-
-@dataclass(frozen=True, eq=False)
-class Problem:
-    evaluator: Evaluator
-    rows: Rows
-    cov: Covariance
-    start: Array
-    bounds: Bounds
-    affine: bool | None = None  # the user's word, in place of what the jaxpr proves
-    is_for_tests: bool = False  # whether the covariance is the one that gives p-values
-
-    def is_affine(self, free: Indices) -> bool:
-        """Whether to treat the moments as affine in these parameters jointly."""
-        if self.affine is not None:
-            return self.affine
-        program = self.evaluator.program
-        side = (len(free) + 1) * program.moments
-        fits = side <= _LONGEST_SIDE and side * self.rows.n <= _MOST_PRODUCTS
-        return fits and program.degree(free) <= Degree.AFFINE
-
-    def long_run_at(self, theta: Array) -> LongRun:
-        """The covariance, with any automatic settings taken at θ."""
-        long_run = self._bound_at(theta)
-        return long_run.for_tests() if self.is_for_tests else long_run
-
-    def _bound_at(self, theta: Array) -> LongRun:
-        if not self.cov.needs_pilot:
-            return self.cov.bind(self.rows)
-        scores = self.evaluator.scores(theta)
-        # Moments have no natural units, so the bandwidth rules see them standardised.
-        standardise = namespace(scores).diag((scores**2).sum(-1) ** -0.5)
-        return self.cov.bind(self.rows, Pilot(scores, standardise))
-
-
-def criterion_for(problem: Problem, long_run: LongRun) -> Criterion:
-    everything = np.arange(len(problem.start))
-    if not problem.is_affine(everything):
-        return criterion_on_rows(problem, long_run)
-
-    def reduce(origins: Array) -> Whitened:
-        return jax.tree.map(
-            lambda part: part[None], problem.evaluator.whitened(origins[0], long_run)
-        )
-
-    found = reduced_near_solution(reduce, problem.start[None], everything)
-    centre, whitened, _ = jax.tree.map(lambda part: part[0], found)
-    affine = Affine.around(centre, whitened, long_run, problem.bounds, problem.start)
-    return best_suited(affine)
-
-
-def criterion_on_rows(problem: Problem, long_run: LongRun) -> Criterion:
-    """With no reduction of all parameters, which does not pay for a single point or test."""
-    return Nonlinear(problem.evaluator, long_run, problem.start, problem.bounds, problem.is_affine)
-
-
-def evaluator_on_host(program: Program, sample: Sample, rows: Rows) -> Evaluator:
-    """For a search that NumPy drives."""
-    kind: type[Evaluator] = Sampled if is_small(program, sample) else Compiled
-    if rows.n > 1 and runtime.accelerator() is not None:
-        kind = OnDevice
-    return kind.of(program, sample, rows.n, rows.weights)
-
-
-def check_identified(moments: int, params: int) -> None:
-    if moments < params:
-        raise InputError(
-            f"There are {moments} moments for {params} parameters. GMM needs at least as many "
-            "moments as parameters: add moments, or fix some parameters."
-        )
-
-
-def check_invertible(long_run: LongRun, moments: int) -> None:
-    if reason := long_run.shortfall(moments):
-        raise InputError(reason)
-
-
-class Record(EarlierSteps, Protocol):
-    """What a search may ask of an estimation's steps."""
-
-    @property
-    def criterion(self) -> Criterion: ...
-
-    @property
-    def start(self) -> Array: ...
-
-    @property
-    def nearest(self) -> Solution:
-        """The two-step estimate in the start's basin."""
-
-    @property
-    def minima(self) -> Solution: ...
-
-    def lowest(self) -> Solution: ...
-
-
-class Search:
-    """The criterion's own global search."""
-
-    precision = 1e-9  # in standard errors: how near to a minimum it can be expected to come
-    is_local = False
-
-    def start(self, criterion: Criterion) -> Array:
-        """From where the first step sets out."""
-        is_alone = is_too_wide_to_scan(criterion) and not is_traced(criterion.start)
-        return _off_the_flat(criterion) if is_alone else criterion.start
-
-    def weighted(self, criterion: Criterion, root: Array, start: Array) -> Solution:
-        """Local minima (starts,) under a fixed weight."""
-        return criterion.weighted_minima(root, start)
-
-    def reweighted(self, criterion: Criterion, root: Array, start: Array) -> Solution:
-        return criterion.reweighted(root, start)
-
-    def minima(self, steps: Record) -> Solution:
-        """Local minima (starts,) of Q."""
-        return steps.criterion.minima(steps)
-
-    def cue(self, steps: Record) -> Solution:
-        return steps.lowest()
-
-    def rivals(self, steps: Record) -> Solution | None:
-        """The minima among which `cue` has chosen."""
-        return steps.minima
-
-    def centre(self, steps: Record) -> Array:
-        """Of the box. A two-step estimate that fits serves, and spares two global searches."""
-        criterion = steps.criterion
-        if is_traced(criterion.start):
-            return steps.second.params
-        if steps.nearest.status == SUCCESS and _fits(criterion, steps.nearest.value):
-            return steps.nearest.params
-        return steps.second.params
-
-
-class LocalSearch(Search):
-    """Down from the start, with no scan."""
-
-    is_local = True
-
-    def start(self, criterion: Criterion) -> Array:
-        return _off_the_flat(criterion)
-
-    def weighted(self, criterion: Criterion, root: Array, start: Array) -> Solution:
-        return criterion.reweighted(root, start).take(None)
-
-    def minima(self, steps: Record) -> Solution:
-        return steps.criterion.minimum_below(steps.centre, steps.box)
-
-    def centre(self, steps: Record) -> Array:
-        """Q is flat far from its wells, so a start that fits badly first takes the two steps."""
-        criterion = steps.criterion
-        at_start = criterion.derivatives(steps.start[None]).value[0]
-        if _fits(criterion, at_start):
-            return steps.start
-        after_steps = criterion.derivatives(steps.nearest.params[None]).value[0]
-        return steps.nearest.params if after_steps < finite_or_inf(at_start) else steps.start
-
-
-class OptaxSearch(Search):
-    """Fits by the optimiser. Whatever else there is to search, `own` does."""
-
-    precision = 1e-4
-
-    def __init__(self, optimizer: Any, own: Search) -> None:
-        self._optimizer = optimizer
-        self._own = own
-        self.is_local = own.is_local
-
-    def start(self, criterion: Criterion) -> Array:
-        return self._own.start(criterion)
-
-    def weighted(self, criterion: Criterion, root: Array, start: Array) -> Solution:
-        return self._descend(criterion, root, start).take(None)
-
-    def reweighted(self, criterion: Criterion, root: Array, start: Array) -> Solution:
-        return self._descend(criterion, root, start)
-
-    def minima(self, steps: Record) -> Solution:
-        return self._own.minima(steps)
-
-    def cue(self, steps: Record) -> Solution:
-        """From the two-step estimate, and checked wherever the criterion's search is global."""
-        found = self._descend(steps.criterion, None, steps.second.params)
-        if self.is_local or is_too_wide_to_scan(steps.criterion):
-            return found
-        return found.flagged(found.value > steps.lowest().value + _HIGHER, LOCAL_MINIMUM)
-
-    def rivals(self, steps: Record) -> None:
-        return None
-
-    def centre(self, steps: Record) -> Array:
-        return self._own.centre(steps) if self.is_local else steps.second.params
-
-    def _descend(self, criterion: Criterion, root: Array | None, start: Array) -> Solution:
-        there = criterion.linearized(start)
-        slopes = (inverse_root(there.variance) if root is None else root) @ there.jacobian
-        objective = criterion.objective(root)
-        n = criterion.long_run.n
-        found = descend(self._optimizer, objective, slopes.T @ slopes, start, criterion.bounds, n)
-        if root is None:
-            return found
-        # The optimiser's own check of convergence holds only on the χ² scale.
-        checked = finished(criterion.linearized, root, found, criterion.bounds)
-        pairs = zip(checked, found, strict=True)
-        return Solution(*(namespace(start).where(found.status == SUCCESS, *pair) for pair in pairs))
-
-
-GLOBAL = Search()
-
-
-SEARCHES = {"global": GLOBAL, "local": LocalSearch()}
+# Past these, affine moments are not reduced, and are searched like any others.
+_LONGEST_SIDE = 1500  # (m + 1) d, the side of the reduction's matrix
+_MOST_PRODUCTS = 2e8  # (m + 1) d n, the entries behind it
 
 
 class FirstStep(NamedTuple):
@@ -257,34 +60,20 @@ class FirstStep(NamedTuple):
     found: Solution
 
 
-class Choices(NamedTuple):
-    """The user's."""
-
-    root: Array | None = None  # of the first step's weight
-    optimizer: Any = None
-    search: Search = GLOBAL
-
-
-class Steps:
-    """`given_first` is a step that is already taken. This is also the `Guide` of the searches."""
+class Estimation:
+    """`root` is that of the user's first weight, and `given_first` a step that is already taken."""
 
     def __init__(
         self,
         criterion: Criterion,
-        choices: Choices | None = None,
+        root: Array | None = None,
+        search: Search | None = None,
         given_first: FirstStep | None = None,
-        on_rows: OnRows | None = None,
     ) -> None:
-        self._root, optimizer, search = choices or Choices()
         self.criterion = criterion
-        self.search = search_for(criterion, search, optimizer)
+        self.search = (search or GLOBAL).suited_to(criterion)
+        self._root = root
         self._given_first = given_first
-        self._on_rows = on_rows
-
-    @property
-    def on_rows(self) -> OnRows:
-        assert self._on_rows is not None, "a model's fit gives them"
-        return self._on_rows
 
     @cached_property
     def start(self) -> Array:
@@ -292,9 +81,9 @@ class Steps:
 
     @cached_property
     def first_root(self) -> Array:
-        return (
-            self._given_first.root if self._given_first else self.criterion.first_root(self._root)
-        )
+        if self._given_first:
+            return self._given_first.root
+        return self.criterion.first_root(self._root)
 
     @cached_property
     def first_minima(self) -> Solution:
@@ -323,27 +112,46 @@ class Steps:
 
     @cached_property
     def second(self) -> Solution:
-        return after(self.first, self.second_minima.least())
+        """The two-step estimate, whose status is no better than that of the first step."""
+        found = self.second_minima.least()
+        first = self.first
+        return found._replace(status=first.flagged(first.status == SUCCESS, found.status).status)
 
     @cached_property
     def nearest(self) -> Solution:
         """The two-step estimate in the start's basin."""
         if self.search.is_local:
             return self.second
-        local = Choices(self._root, search=SEARCHES["local"])
-        return Steps(self.criterion, local, self._given_first).second
+        return Estimation(self.criterion, self._root, SEARCHES["local"], self._given_first).second
 
     @cached_property
     def centre(self) -> Array:
+        """An estimate around which to lay the box."""
         return self.search.centre(self)
 
     @cached_property
     def box(self) -> Bounds:
-        return self.criterion.box(self)
+        """What a search over all parameters covers: the bounds, or a wide range where it must."""
+        criterion = self.criterion
+        if criterion.bounds.is_box or not is_boxed(criterion):
+            return criterion.bounds
+        xp = namespace(criterion.start)
+        centre = xp.where(xp.isfinite(self.centre), self.centre, criterion.start)
+        size = xp.maximum(abs(centre), abs(criterion.start))
+        size = xp.where(size > 0, size, 1.0)
+        error = xp.sqrt(diagonal(criterion.linearized(centre).efficient_cov()))
+        error = xp.where(xp.isfinite(error), error, size)
+        return criterion.bounds.boxed(centre, xp.maximum(_BOX_ERRORS * error, _BOX_SIZES * size))
 
     @cached_property
     def anchor(self) -> Array:
-        return self.criterion.anchor(self)
+        """A point near a minimum. Q is flat far from those, and a fixed weight leads to one."""
+        criterion = self.criterion
+        if not criterion.bounds.is_box:
+            return self.centre  # which the box has needed already
+        start = criterion.start[None, None]
+        found = polish(criterion, start, criterion.everything, self.first_root, self.box, ROUGH)
+        return found.params[0, 0]
 
     @cached_property
     def minima(self) -> Solution:
@@ -351,72 +159,158 @@ class Steps:
         with stage("CUE"):
             return self.search.minima(self)
 
-    def settle(self, free: Indices) -> None:
-        """Take now the steps that a profile over these parameters reads."""
-        if self.criterion.needs_box(free):
-            _ = self.box, self.anchor, self.first_root
-
     def lowest(self) -> Solution:
         found = self.minima.least()
         return found.flagged(on_edge(found.params, self.box, self.criterion.bounds).any(), ON_EDGE)
 
+    def within(self, box: Bounds) -> Estimation:
+        """With the steps so far, for a search in a smaller box."""
+        narrowed = copy.copy(self)
+        narrowed.box = box
+        return narrowed
 
-def after(earlier: Solution, found: Solution) -> Solution:
-    """A step is no better than the one that gave it its weight."""
-    return found._replace(status=earlier.flagged(earlier.status == SUCCESS, found.status).status)
+
+def is_boxed(criterion: Criterion) -> bool:
+    """Whether a search over all parameters stays in a box, short of what the bounds may allow."""
+    return criterion.reach(criterion.everything) == Reach.BOX
 
 
-class Estimation:
-    """A problem with the user's choices: its covariance, and its steps."""
+def probed(estimation: Estimation) -> Array:
+    """The matrices that a test or a set rests on: V all over the range of a search."""
+    return estimation.criterion.probe(estimation)
 
-    def __init__(self, problem: Problem, choices: Choices) -> None:
-        self.problem = problem
-        self.choices = choices
-        self._by_variant: dict[Hashable, Steps] = {}
 
-    @cached_property
-    def given_first(self) -> FirstStep | None:
-        """A first step under a provisional covariance, if the real one has settings to estimate."""
-        problem = self.problem
-        if not problem.cov.needs_pilot:
-            return None
-        criterion = criterion_for(problem, problem.cov.provisional().bind(problem.rows))
-        steps = Steps(criterion, self.choices)
-        return FirstStep(steps.first_root, steps.first)
+# Searches
 
-    @cached_property
-    def long_run(self) -> LongRun:
-        theta = self.given_first.found.params if self.given_first else self.problem.start
-        return self.problem.long_run_at(theta)
 
-    def new_steps(self, long_run: LongRun) -> Steps:
-        """Under `long_run`, or one of its variants."""
-        criterion = criterion_for(self.problem, long_run)
-        return Steps(criterion, self.choices, self.given_first, self.problem.evaluator)
+class Search:
+    """The criterion's own global search."""
 
-    def steps(self, long_run: LongRun) -> Steps:
-        """The same, kept. Only outside a trace is it known which variant it is."""
-        if variant(long_run) not in self._by_variant:
-            self._by_variant[variant(long_run)] = self.new_steps(long_run)
-        return self._by_variant[variant(long_run)]
+    precision = 1e-9  # in standard errors: how near to a minimum it can be expected to come
+    is_local = False
+
+    def suited_to(self, criterion: Criterion) -> Search:
+        if criterion.size > _MOST_FOR_NEWTON and is_boxed(criterion):
+            import optax
+
+            return OptaxSearch(optax.lbfgs(), self)
+        return self
+
+    def start(self, criterion: Criterion) -> Array:
+        """From where the first step sets out."""
+        is_alone = _is_too_wide_to_scan(criterion) and not is_traced(criterion.start)
+        return _off_the_flat(criterion) if is_alone else criterion.start
+
+    def weighted(
+        self, criterion: Criterion, root: Array, start: Array, scans: bool = True
+    ) -> Solution:
+        """As in `Criterion`."""
+        return criterion.weighted(root, start, scans and not self.is_local)
+
+    def minima(self, estimation: Estimation) -> Solution:
+        """Local minima (starts,) of Q."""
+        return estimation.criterion.minima(estimation)
+
+    def cue(self, estimation: Estimation) -> Solution:
+        return estimation.lowest()
+
+    def rivals(self, estimation: Estimation) -> Solution | None:
+        """The minima among which `cue` has chosen."""
+        return estimation.minima
+
+    def centre(self, estimation: Estimation) -> Array:
+        """Of the box. A two-step estimate that fits serves, and spares two global searches."""
+        if not is_traced(estimation.criterion.start):
+            nearest = estimation.nearest
+            if nearest.status == SUCCESS and _fits(estimation.criterion, nearest.value):
+                return nearest.params
+        return estimation.second.params
+
+
+class LocalSearch(Search):
+    """Down from the start, with no scan."""
+
+    is_local = True
+
+    def start(self, criterion: Criterion) -> Array:
+        return _off_the_flat(criterion)
+
+    def minima(self, estimation: Estimation) -> Solution:
+        criterion = estimation.criterion
+        start = estimation.centre[None, None]
+        return polish(criterion, start, criterion.everything, None, estimation.box).take(0)
+
+    def centre(self, estimation: Estimation) -> Array:
+        """Q is flat far from its minima, so a start that fits badly first takes the two steps."""
+        criterion = estimation.criterion
+        at_start = criterion.derivatives(estimation.start[None]).value[0]
+        if _fits(criterion, at_start):
+            return estimation.start
+        nearest = estimation.nearest.params
+        after_steps = criterion.derivatives(nearest[None]).value[0]
+        return nearest if after_steps < finite_or_inf(at_start) else estimation.start
+
+
+class OptaxSearch(Search):
+    """Fits by the optimiser. Whatever else there is to search, `own` does."""
+
+    precision = 1e-4
+
+    def __init__(self, optimizer: Any, own: Search) -> None:
+        self._optimizer = optimizer
+        self._own = own
+        self.is_local = own.is_local
+
+    def suited_to(self, criterion: Criterion) -> Search:
+        return self
+
+    def start(self, criterion: Criterion) -> Array:
+        return self._own.start(criterion)
+
+    def weighted(
+        self, criterion: Criterion, root: Array, start: Array, scans: bool = True
+    ) -> Solution:
+        found = self._descend(criterion, root, start)
+        # The optimiser's own check of convergence holds only on the χ² scale.
+        checked = finished(criterion.linearized, root, found, criterion.bounds)
+        pairs = zip(checked, found, strict=True)
+        xp = namespace(start)
+        return Solution(*(xp.where(found.status == SUCCESS, *pair) for pair in pairs)).take(None)
+
+    def minima(self, estimation: Estimation) -> Solution:
+        return self._own.minima(estimation)
+
+    def cue(self, estimation: Estimation) -> Solution:
+        """From the two-step estimate, and checked wherever the criterion's search is global."""
+        found = self._descend(estimation.criterion, None, estimation.second.params)
+        if self.is_local or _is_too_wide_to_scan(estimation.criterion):
+            return found
+        return found.flagged(found.value > estimation.lowest().value + _HIGHER, LOCAL_MINIMUM)
+
+    def rivals(self, estimation: Estimation) -> None:
+        return None
+
+    def centre(self, estimation: Estimation) -> Array:
+        return self._own.centre(estimation) if self.is_local else estimation.second.params
+
+    def _descend(self, criterion: Criterion, root: Array | None, start: Array) -> Solution:
+        there = criterion.linearized(start)
+        slopes = (inverse_root(there.variance) if root is None else root) @ there.jacobian
+        objective = criterion.objective(root)
+        n = criterion.long_run.n
+        return descend(self._optimizer, objective, slopes.T @ slopes, start, criterion.bounds, n)
+
+
+GLOBAL = Search()
+SEARCHES = {"global": GLOBAL, "local": LocalSearch()}
 
 
 def choose_search(search: object) -> Search:
     return SEARCHES[choice("search", search, SEARCHES)]
 
 
-def search_for(criterion: Criterion, own: Search, optimizer: Any) -> Search:
-    if optimizer is not None:
-        return OptaxSearch(optimizer, own)
-    if criterion.size > _MOST_FOR_NEWTON and criterion.needs_box(criterion.everything):
-        import optax
-
-        return OptaxSearch(optax.lbfgs(), own)
-    return own
-
-
-def is_too_wide_to_scan(criterion: Criterion) -> bool:
-    return criterion.size > MOST_SCANNED and criterion.needs_box(criterion.everything)
+def _is_too_wide_to_scan(criterion: Criterion) -> bool:
+    return criterion.size > MOST_SCANNED and is_boxed(criterion)
 
 
 def _off_the_flat(criterion: Criterion) -> Array:
@@ -437,3 +331,89 @@ def _off_the_flat(criterion: Criterion) -> Array:
 def _fits(criterion: Criterion, value: Array) -> bool:
     moments = criterion.moments
     return bool(value <= moments + _DEVIATIONS * (2 * moments) ** 0.5)
+
+
+# A user's moment function
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The function with its data, and the user's choices."""
+
+    evaluator: Evaluator
+    rows: Rows
+    cov: Covariance
+    start: Array
+    bounds: Bounds
+    affine: bool | None = None  # the user's word, in place of what the jaxpr proves
+    is_for_tests: bool = False  # whether the covariance is the one that gives p-values
+    root: Array | None = None  # of the first step's weight
+    search: Search = GLOBAL
+
+    @cached_property
+    def given_first(self) -> FirstStep | None:
+        """A first step under a provisional covariance, if the real one has settings to estimate."""
+        if not self.cov.needs_pilot:
+            return None
+        criterion = self.criterion(self.cov.provisional().bind(self.rows))
+        provisional = Estimation(criterion, self.root, self.search)
+        return FirstStep(provisional.first_root, provisional.first)
+
+    @cached_property
+    def long_run(self) -> LongRun:
+        return self.long_run_at(self.given_first.found.params if self.given_first else self.start)
+
+    def long_run_at(self, theta: Array) -> LongRun:
+        """The covariance, with any automatic settings taken at θ."""
+        pilot = None
+        if self.cov.needs_pilot:
+            scores = self.evaluator.scores(theta)
+            # Moments have no natural units, so the bandwidth rules see them standardised.
+            pilot = Pilot(scores, namespace(scores).diag((scores**2).sum(-1) ** -0.5))
+        long_run = self.cov.bind(self.rows, pilot)
+        return long_run.for_tests() if self.is_for_tests else long_run
+
+    def estimation(self, long_run: LongRun) -> Estimation:
+        """A new one, under `self.long_run` or one of its variants."""
+        return Estimation(self.criterion(long_run), self.root, self.search, self.given_first)
+
+    def criterion(self, long_run: LongRun) -> Criterion:
+        """In the form that suits the function."""
+        everything = np.arange(len(self.start))
+        if not self._is_affine(everything):
+            return self.criterion_on_rows(long_run)
+
+        def reduce(origins: Array) -> Whitened:
+            whitened = self.evaluator.whitened(origins[0], long_run)
+            return jax.tree.map(lambda part: part[None], whitened)
+
+        found = reduced_near_solution(reduce, self.start[None], everything)
+        centre, (reduction, triangle), _ = jax.tree.map(lambda part: part[0], found)
+        form = AffineForm(reduction=reduction, triangle=triangle, centre=centre)
+        return best_suited(Affine(form, self.evaluator, long_run, self.bounds, self.start))
+
+    def criterion_on_rows(self, long_run: LongRun) -> Criterion:
+        """With no reduction of all parameters, which does not pay for a single point or test."""
+        return Nonlinear(self.evaluator, long_run, self.start, self.bounds, self._is_affine)
+
+    def _is_affine(self, free: Indices) -> bool:
+        """Whether to treat the moments as affine in these parameters jointly."""
+        if self.affine is not None:
+            return self.affine
+        program = self.evaluator.program
+        side = (len(free) + 1) * program.moments
+        fits = side <= _LONGEST_SIDE and side * self.rows.n <= _MOST_PRODUCTS
+        return fits and program.degree(free) <= Degree.AFFINE
+
+
+def check_identified(moments: int, params: int) -> None:
+    if moments < params:
+        raise InputError(
+            f"There are {moments} moments for {params} parameters. GMM needs at least as many "
+            "moments as parameters: add moments, or fix some parameters."
+        )
+
+
+def check_invertible(long_run: LongRun, moments: int) -> None:
+    if reason := long_run.shortfall(moments):
+        raise InputError(reason)

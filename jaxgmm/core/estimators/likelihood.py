@@ -16,10 +16,10 @@ import numpy as np
 from jaxgmm.core.backend import Array, namespace
 from jaxgmm.core.backend.linalg import inverse_root
 from jaxgmm.core.covariance import LongRun
-from jaxgmm.core.criteria.interface import OnRows
+from jaxgmm.core.criteria.interface import MomentRows
 from jaxgmm.core.criteria.linearization import Linearization
 from jaxgmm.core.errors import ON_EDGE, EstimationError, InputError
-from jaxgmm.core.estimators.estimation import Steps
+from jaxgmm.core.estimators.estimation import Estimation
 from jaxgmm.core.estimators.methods import ContinuouslyUpdated, Estimate, estimate_at
 from jaxgmm.core.solvers.newton import newton
 from jaxgmm.core.solvers.solution import Derivatives, Solution, on_edge
@@ -86,7 +86,7 @@ class _Tilted(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Likelihood:
     divergence: Divergence
-    on_rows: OnRows
+    rows: MomentRows
     long_run: LongRun
 
     def derivatives(self, thetas: Array) -> Derivatives:
@@ -100,7 +100,7 @@ class Likelihood:
         assert tilted is not None, "the moments are finite at an estimate"
         weights = self._count * tilted.curve.slope / tilted.curve.slope.sum()
         units = tilted.units
-        jacobian = np.array([self._units(slope) @ weights for slope in self.on_rows.slopes(theta)])
+        jacobian = np.array([self._units(slope) @ weights for slope in self.rows.slopes(theta)])
         variance = self.long_run.scale * np.asarray((units * weights) @ units.T)
         return Linearization(
             np.asarray((units * self.long_run.copies).sum(-1)), jacobian.T, variance
@@ -120,7 +120,7 @@ class Likelihood:
         units, multiplier, curve, _ = tilted
         moves = []  # of each unit's index, with each parameter
         direct = []
-        for slope in map(self._units, self.on_rows.slopes(theta)):
+        for slope in map(self._units, self.rows.slopes(theta)):
             moves.append(multiplier @ slope)
             direct.append(slope @ curve.slope)
         moved = namespace(units).stack(moves)
@@ -133,7 +133,7 @@ class Likelihood:
 
     def _tilted(self, theta: Array) -> _Tilted | None:
         """None where the moments are not finite, or their covariance is singular."""
-        units = self._units(self.on_rows.scores(theta))
+        units = self._units(self.rows.scores(theta))
         root = inverse_root(np.asarray((units * self.long_run.copies) @ units.T))
         if not np.isfinite(root).all():
             return None
@@ -175,36 +175,40 @@ class Reweighting(ContinuouslyUpdated):
     def __init__(self, title: str, divergence: Divergence) -> None:
         self.title = title
         self._divergence = divergence
-        self._minima: WeakKeyDictionary[Steps, Solution] = WeakKeyDictionary()
+        self._minima: WeakKeyDictionary[Estimation, Solution] = WeakKeyDictionary()
 
-    def rivals(self, steps: Steps) -> Solution:
-        if steps not in self._minima:
-            minima = steps.minima.in_order().distinct()
-            starts = np.concatenate([minima.params, steps.nearest.params[None]])
-            inside = np.array([_into_hull(start, steps) for start in starts])
-            self._minima[steps] = _descend(self._likelihood(steps), inside, steps)
-        return self._minima[steps]
+    def rivals(self, estimation: Estimation) -> Solution:
+        if estimation not in self._minima:
+            minima = estimation.minima.in_order().distinct()
+            starts = np.concatenate([minima.params, estimation.nearest.params[None]])
+            inside = np.array([_into_hull(start, estimation) for start in starts])
+            self._minima[estimation] = _descend(self._likelihood(estimation), inside, estimation)
+        return self._minima[estimation]
 
-    def misfit(self, steps: Steps, thetas: Array) -> Array:
-        return self._likelihood(steps).derivatives(thetas).value
+    def misfit(self, estimation: Estimation, thetas: Array) -> Array:
+        return self._likelihood(estimation).derivatives(thetas).value
 
-    def solve(self, steps: Steps) -> Solution:
-        best = self.rivals(steps).least()
+    def solve(self, estimation: Estimation) -> Solution:
+        best = self.rivals(estimation).least()
         if best.value == np.inf:
             raise EstimationError(
                 "No reweighting of the sample sets the moments to zero, at any value that was "
                 "searched. The model may be far from true, or the rows or clusters too few for the "
                 "moments. Use fewer moments, or fit('cue') and its J test."
             )
-        return best.flagged(on_edge(best.params, steps.box, steps.criterion.bounds).any(), ON_EDGE)
+        return best.flagged(
+            on_edge(best.params, estimation.box, estimation.criterion.bounds).any(), ON_EDGE
+        )
 
-    def conclude(self, steps: Steps, found: Solution) -> Estimate:
-        there = self._likelihood(steps).linearized(found.params)
+    def conclude(self, estimation: Estimation, found: Solution) -> Estimate:
+        there = self._likelihood(estimation).linearized(found.params)
         bread = there.bread(inverse_root(there.variance))
         return estimate_at(found, there, bread, there.variance, np.maximum(found.value, 0.0))
 
-    def _likelihood(self, steps: Steps) -> Likelihood:
-        return Likelihood(self._divergence, steps.on_rows, steps.criterion.long_run)
+    def _likelihood(self, estimation: Estimation) -> Likelihood:
+        return Likelihood(
+            self._divergence, estimation.criterion.rows, estimation.criterion.long_run
+        )
 
     def check(self, long_run: LongRun) -> None:
         if not long_run.has_independent_units:
@@ -221,29 +225,31 @@ LIKELIHOODS = {
 }
 
 
-def _into_hull(start: Array, steps: Steps) -> Array:
+def _into_hull(start: Array, estimation: Estimation) -> Array:
     """A start that lies outside may be the one beside the lowest minimum.
 
     Each round takes a GMM step that insists on one more combination of the moments, which had the
     same sign in every unit. That finds even the thin wedge that a rare dummy leaves.
     """
-    likelihood = Likelihood(EMPIRICAL, steps.on_rows, steps.criterion.long_run)
-    root = steps.second_root
+    likelihood = Likelihood(EMPIRICAL, estimation.criterion.rows, estimation.criterion.long_run)
+    root = estimation.second_root
     for _ in range(_MOST_ROUNDS):
         violated = likelihood.violated(start)
         if violated is None:
             break
         root = np.vstack([root, _INSISTENCE * violated])
-        start = steps.box.clip(steps.criterion.reweighted(root, start).params)
+        start = estimation.box.clip(
+            estimation.criterion.weighted(root, start, scans=False).params[0]
+        )
     return start
 
 
-def _descend(likelihood: Likelihood, starts: Array, steps: Steps) -> Solution:
+def _descend(likelihood: Likelihood, starts: Array, estimation: Estimation) -> Solution:
     return newton(
         lambda points, _: likelihood.derivatives(points),
         starts,
-        steps.box.lower,
-        steps.box.upper,
+        estimation.box.lower,
+        estimation.box.upper,
         rivals=len(starts),
-        learns=not steps.criterion.has_exact_hessian,
+        learns=not estimation.criterion.has_exact_hessian,
     )

@@ -19,7 +19,7 @@ from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.covariance.repair import repaired
 from jaxgmm.core.criteria.linearization import Bread, Linearization
 from jaxgmm.core.errors import NOT_CONVERGED, NOT_FINITE, UNIDENTIFIED, InputError
-from jaxgmm.core.estimators.estimation import Steps
+from jaxgmm.core.estimators.estimation import Estimation
 from jaxgmm.core.solvers.solution import Solution
 
 _MOST_ITERATIONS = 500
@@ -65,36 +65,38 @@ class Estimator(ABC):
         """Refuse a covariance that it does not suit."""
 
     @abstractmethod
-    def solve(self, steps: Steps) -> Solution: ...
+    def solve(self, estimation: Estimation) -> Solution: ...
 
     @abstractmethod
-    def final_root(self, steps: Steps, theta: Array) -> Array | None:
+    def final_root(self, estimation: Estimation, theta: Array) -> Array | None:
         """The fixed weight under which the estimate θ is the minimum, or None for Q itself."""
 
-    def rivals(self, steps: Steps) -> Solution | None:
+    def rivals(self, estimation: Estimation) -> Solution | None:
         """The local minima (starts,) among which `solve` has chosen, as far as they are known."""
-        return steps.second_minima
+        return estimation.second_minima
 
-    def misfit(self, steps: Steps, thetas: Array) -> Array:
+    def misfit(self, estimation: Estimation, thetas: Array) -> Array:
         """The statistic by which those compare, at some points (batch, p)."""
-        return steps.criterion.values(thetas)
+        return estimation.criterion.values(thetas)
 
-    def rests_on(self, steps: Steps, estimate: Estimate) -> Array:
+    def rests_on(self, estimation: Estimation, estimate: Estimate) -> Array:
         """The matrices that must be positive definite: by default, V at both steps."""
-        return namespace(estimate.cov).stack([steps.at_first.variance, estimate.there.variance])
+        return namespace(estimate.cov).stack(
+            [estimation.at_first.variance, estimate.there.variance]
+        )
 
-    def estimate(self, steps: Steps) -> Estimate:
-        return self.conclude(steps, self.solve(steps))
+    def estimate(self, estimation: Estimation) -> Estimate:
+        return self.conclude(estimation, self.solve(estimation))
 
-    def conclude(self, steps: Steps, found: Solution) -> Estimate:
+    def conclude(self, estimation: Estimation, found: Solution) -> Estimate:
         """Standard errors and J at a solution."""
-        there = steps.criterion.linearized(found.params)
-        variance = self._variance(steps, there)
-        root = steps.criterion.efficient_root(variance)
+        there = estimation.criterion.linearized(found.params)
+        variance = self._variance(estimation, there)
+        root = estimation.criterion.efficient_root(variance)
         statistic = (apply(root, there.total) ** 2).sum()
         return estimate_at(found, there, there.bread(root), variance, statistic)
 
-    def _variance(self, steps: Steps, there: Linearization) -> Array:
+    def _variance(self, estimation: Estimation, there: Linearization) -> Array:
         """The V of an efficient estimator's errors."""
         return there.variance
 
@@ -104,27 +106,31 @@ class OneStep(Estimator):
     is_efficient = False
     weight_label = "Weight"
 
-    def solve(self, steps: Steps) -> Solution:
-        return steps.first
+    def solve(self, estimation: Estimation) -> Solution:
+        return estimation.first
 
-    def rivals(self, steps: Steps) -> Solution:
-        return steps.first_minima
+    def rivals(self, estimation: Estimation) -> Solution:
+        return estimation.first_minima
 
-    def final_root(self, steps: Steps, theta: Array) -> Array:
-        return steps.first_root
+    def final_root(self, estimation: Estimation, theta: Array) -> Array:
+        return estimation.first_root
 
-    def rests_on(self, steps: Steps, estimate: Estimate) -> Array:
+    def rests_on(self, estimation: Estimation, estimate: Estimate) -> Array:
         return estimate.sandwich
 
-    def conclude(self, steps: Steps, found: Solution) -> Estimate:
-        criterion = steps.criterion
+    def conclude(self, estimation: Estimation, found: Solution) -> Estimate:
+        criterion = estimation.criterion
         there = criterion.linearized(found.params)
         # Only an efficient weight gives a χ², so J is taken after one linearised efficient step.
         variance = repaired(
-            criterion.long_run, there.variance, lambda: steps.on_rows.scores(found.params)
+            criterion.long_run,
+            there.variance,
+            lambda: estimation.criterion.rows.scores(found.params),
         )
         statistic = there.efficient_j(criterion.efficient_root(variance))
-        return estimate_at(found, there, there.bread(steps.first_root), there.variance, statistic)
+        return estimate_at(
+            found, there, there.bread(estimation.first_root), there.variance, statistic
+        )
 
 
 class TwoStep(Estimator):
@@ -132,17 +138,17 @@ class TwoStep(Estimator):
     keeps_first_step = True
     weight_label = "First weight"
 
-    def solve(self, steps: Steps) -> Solution:
-        return steps.second
+    def solve(self, estimation: Estimation) -> Solution:
+        return estimation.second
 
-    def final_root(self, steps: Steps, theta: Array) -> Array:
-        return steps.second_root
+    def final_root(self, estimation: Estimation, theta: Array) -> Array:
+        return estimation.second_root
 
-    def rests_on(self, steps: Steps, estimate: Estimate) -> Array:
-        return steps.at_first.variance
+    def rests_on(self, estimation: Estimation, estimate: Estimate) -> Array:
+        return estimation.at_first.variance
 
-    def _variance(self, steps: Steps, there: Linearization) -> Array:
-        return steps.at_first.variance  # as in Stata's ivreg2
+    def _variance(self, estimation: Estimation, there: Linearization) -> Array:
+        return estimation.at_first.variance  # as in Stata's ivreg2
 
 
 class _Iteration(NamedTuple):
@@ -155,17 +161,19 @@ class _Iteration(NamedTuple):
 class Iterated(Estimator):
     title = "Iterated GMM"
 
-    def solve(self, steps: Steps) -> Solution:
+    def solve(self, estimation: Estimation) -> Solution:
         """Update the weight until the estimate stops moving."""
-        backend = backend_of(steps.second.params)
+        backend = backend_of(estimation.second.params)
         xp = backend.xp
-        precision = steps.search.precision
+        precision = estimation.search.precision
 
         def step(state: _Iteration) -> _Iteration:
             before = state.found.params
-            there = steps.criterion.linearized(before)
+            there = estimation.criterion.linearized(before)
             root = inverse_root(there.variance)
-            found = steps.search.reweighted(steps.criterion, root, before)
+            found = estimation.search.weighted(
+                estimation.criterion, root, before, scans=False
+            ).take(0)
             change = xp.linalg.norm(root @ there.jacobian @ (found.params - before))
             # Where V has no root the iteration stays, so that the fit can see that V.
             found = found._replace(params=xp.where(xp.isfinite(root).all(), found.params, before))
@@ -176,26 +184,26 @@ class Iterated(Estimator):
             return (state.change > precision) & ~at_rounding & (state.number < _MOST_ITERATIONS)
 
         unknown = xp.asarray(np.float64(np.inf))
-        start = _Iteration(_for_a_loop(steps.second), unknown, unknown, xp.zeros((), int))
+        start = _Iteration(_for_a_loop(estimation.second), unknown, unknown, xp.zeros((), int))
         end = backend.while_loop(running, step, start)
         settled = end.change <= max(precision, _SETTLED)
         return end.found._replace(status=xp.where(settled, end.found.status, NOT_CONVERGED))
 
-    def final_root(self, steps: Steps, theta: Array) -> Array:
-        return inverse_root(steps.criterion.linearized(theta).variance)
+    def final_root(self, estimation: Estimation, theta: Array) -> Array:
+        return inverse_root(estimation.criterion.linearized(theta).variance)
 
 
 class ContinuouslyUpdated(Estimator):
     title = "CUE"
     minimizes_q = True
 
-    def solve(self, steps: Steps) -> Solution:
-        return steps.search.cue(steps)
+    def solve(self, estimation: Estimation) -> Solution:
+        return estimation.search.cue(estimation)
 
-    def rivals(self, steps: Steps) -> Solution | None:
-        return steps.search.rivals(steps)
+    def rivals(self, estimation: Estimation) -> Solution | None:
+        return estimation.search.rivals(estimation)
 
-    def final_root(self, steps: Steps, theta: Array) -> None:
+    def final_root(self, estimation: Estimation, theta: Array) -> None:
         return None
 
 

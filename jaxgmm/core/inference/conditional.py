@@ -26,7 +26,7 @@ from jaxgmm.core.backend.linalg import apply, inverse_root, product
 from jaxgmm.core.criteria.interface import Nuisance
 from jaxgmm.core.distributions import ChiSquared, Distribution
 from jaxgmm.core.errors import InputError
-from jaxgmm.core.estimators import Steps
+from jaxgmm.core.estimators.estimation import Estimation
 from jaxgmm.core.inference.interface import Envelope, ProjectionAR, RobustTest, Verdict
 from jaxgmm.core.progress import stage
 from jaxgmm.core.solvers.scans import even_directions, lowest
@@ -68,7 +68,7 @@ class ConditionalAR(RobustTest):
     critical = "conditional"
     name = "Anderson-Rubin"
     valid_on_bounds = True
-    has_derivative = False
+    is_for_nuisance = True
     df_per_moment = 5  # with half as many, a 5% test rejected 10% of the time
 
     def __post_init__(self) -> None:
@@ -89,8 +89,8 @@ class ConditionalAR(RobustTest):
     def df(self) -> int:
         return self.excess + len(self.tested)
 
-    def __call__(self, steps: Steps, at: Solution) -> Verdict:
-        pvalues = [self._pvalue(steps, at.take(k)) for k in range(len(at.value))]
+    def __call__(self, estimation: Estimation, at: Solution) -> Verdict:
+        pvalues = [self._pvalue(estimation, at.take(k)) for k in range(len(at.value))]
         return Verdict(at.value, namespace(at.value).stack(pvalues))
 
     def at_level(self, level: float) -> Self:
@@ -105,26 +105,26 @@ class ConditionalAR(RobustTest):
         first_step = self.at_level(level).first_step
         return f"simulated at each value, after a first step at {100 * first_step:.3g}%"
 
-    def critical_values(self, steps: Steps, at: Solution, level: float) -> Array:
+    def critical_values(self, estimation: Estimation, at: Solution, level: float) -> Array:
         """For Q at each point, or NaN where no nuisance value is plausible."""
         scale = ChiSquared(self.df)
         target = scale.critical_value(level + self.first_step)
         found = np.full(len(at.value), np.nan)
         for k in np.flatnonzero(self._is_plausible(at.value)):
-            redraws = self._redraws(steps, at.params[k])
+            redraws = self._redraws(estimation, at.params[k])
             value: Array = np.array(target)
             for _ in range(_REFINEMENTS):
                 value = value * target / scale.statistic_at(self._largest_tail(redraws, value))
             found[k] = value
         return found
 
-    def _pvalue(self, steps: Steps, at: Solution) -> Array:
+    def _pvalue(self, estimation: Estimation, at: Solution) -> Array:
         backend = backend_of(at.value)
         projection = self._radial.pvalue(at.value)
         has_candidates = projection >= self.first_step
         tail = 0.0 * projection  # or NaN, like the statistic
         if backend.possibly(has_candidates):
-            simulated = self._largest_tail(self._redraws(steps, at.params), at.value)
+            simulated = self._largest_tail(self._redraws(estimation, at.params), at.value)
             tail = backend.xp.where(has_candidates, backend.xp.fmin(simulated, projection), tail)
         pvalue = backend.xp.minimum(self.first_step + tail, 1.0)
         return backend.xp.where(self._has_room, pvalue, np.nan)  # as traced clusters cannot raise
@@ -137,10 +137,10 @@ class ConditionalAR(RobustTest):
     def _is_plausible(self, values: Array) -> Array:
         return self._radial.pvalue(values) >= self.first_step
 
-    def _redraws(self, steps: Steps, theta: Array) -> Redraws:
+    def _redraws(self, estimation: Estimation, theta: Array) -> Redraws:
         with stage("conditional critical value"):
-            nuisance = steps.criterion.nuisance(theta, self.free, steps)
-            is_local = steps.search.is_local
+            nuisance = estimation.criterion.nuisance(theta, self.free, estimation)
+            is_local = estimation.search.is_local
             layout = lay_out(nuisance, theta[self.free], self.moments, self._is_plausible, is_local)
             return Redraws(nuisance, layout)
 

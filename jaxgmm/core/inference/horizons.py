@@ -25,12 +25,13 @@ from jaxgmm.core.covariance import (
 from jaxgmm.core.covariance.interface import Correction, ceiling_of, small_sample_correction
 from jaxgmm.core.covariance.repair import CANCELLED, variances_by_row
 from jaxgmm.core.criteria.affine import Affine
-from jaxgmm.core.criteria.reduction import whiten
 from jaxgmm.core.distributions import ChiSquared
 from jaxgmm.core.errors import EstimationError, InputError, warn
-from jaxgmm.core.estimators import Steps
+from jaxgmm.core.estimators.estimation import Estimation, probed
 from jaxgmm.core.inference.adjustment import FALSE_ALARMS, Adjusted, Influence, adjust
+from jaxgmm.core.inference.choice import choose_test_for
 from jaxgmm.core.inference.profiles import ProfiledCriterion
+from jaxgmm.core.inference.sets import Inversion, invert
 from jaxgmm.core.inference.support import Support, support_of
 from jaxgmm.core.inference.wald import Differences
 from jaxgmm.core.solvers.solution import Tolerance
@@ -107,9 +108,19 @@ class Horizon:
         coefficients = self.regression.coefficients
         return support_of(series, self.long_run, coefficients, self.correction.factor)
 
-    def profiled(self, long_run: LongRun) -> ProfiledCriterion:
-        whitened = whiten(self.regression.products, long_run)
-        return ProfiledCriterion(Steps(Affine.around(self.regression.centre, whitened, long_run)))
+    def confidence_sets(self, level: float) -> list[Inversion]:
+        """The Anderson-Rubin set of each term."""
+
+        def under(long_run: LongRun) -> Estimation:
+            regression = self.regression
+            return Estimation(Affine.of_columns(regression.products, regression.centre, long_run))
+
+        _, estimation = definite(self.long_run.for_tests(), under, probed)
+        profiled = ProfiledCriterion(estimation)
+        return [
+            invert(profiled, index, choose_test_for(profiled.criterion, np.array([index])), level)
+            for index in range(len(self.regression.estimate))
+        ]
 
     def moments_at(self, null: Array) -> Array:
         """(d, observations), less one for each nuisance parameter."""
@@ -133,8 +144,9 @@ def _beyond_nuisance(columns: Array, long_run: LongRun) -> Array:
     free = len(columns) - 1
     if not columns[-1].any():
         return columns[-1, free:]
-    whitened = whiten(columns, long_run)
-    found = ProfiledCriterion(Steps(Affine.around(np.zeros(free), whitened, long_run))).cue
+    criterion = Affine.of_columns(columns, np.zeros(free), long_run)
+    whitened = criterion.form
+    found = Estimation(criterion).minima.in_order().params[0]
     direction = np.append(found, 1) / np.linalg.norm(whitened.triangle @ np.append(found, 1))
     total, _ = whitened.reduction
     cross = whitened.reduction.cross(whitened.triangle @ direction)

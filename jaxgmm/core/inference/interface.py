@@ -1,4 +1,12 @@
-"""A robust test: a statistic at the profile's minimum, with its critical value."""
+"""A robust test: a statistic at the profile's minimum, with its critical value.
+
+A test is called with an `Estimation` and a batch of minima of Q under the null. The estimation's
+criterion gives it whatever else it needs: the tangent, the nuisance process, or through
+`grouped_moments` the moments by row, cluster or block. It may be called on NumPy's arrays or under
+a trace. The Anderson-Rubin statistic, which is the profile of Q itself, comes last.
+"""
+
+from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -6,10 +14,18 @@ from typing import ClassVar, NamedTuple, Self, final
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Indices
+from jaxgmm.core.backend import Array, Indices, backend_of
 from jaxgmm.core.distributions import ChiSquared, Distribution, References
-from jaxgmm.core.estimators import Steps
-from jaxgmm.core.solvers.solution import Solution
+from jaxgmm.core.errors import InputError
+from jaxgmm.core.estimators.estimation import Estimation
+from jaxgmm.core.solvers.solution import Solution, finite_or_inf
+
+_NUDGE = 0.01  # of a χ² statistic, to find how fast its p-value falls
+_CLOSE_CALL = (
+    "The subset critical value rejects at 5%, and the projection, which is always valid, does not. "
+    "The subset one can be too small when a nuisance parameter is weakly identified: "
+    "critical='conditional' settles it."
+)
 
 
 class Verdict(NamedTuple):
@@ -18,9 +34,9 @@ class Verdict(NamedTuple):
 
 
 class Envelope(NamedTuple):
-    """A test at a level, which accepts all that another one does."""
+    """An Anderson-Rubin test at a level, which accepts all that another test does."""
 
-    test: "RobustTest"
+    test: AndersonRubin
     level: float
 
     @property
@@ -30,7 +46,7 @@ class Envelope(NamedTuple):
 
 @dataclass(frozen=True)
 class RobustTest(ABC):
-    """A new one gives its names, `df` and `__call__`, and is listed in `choose.TESTS`.
+    """A new one gives its names, `df` and `__call__`, and is listed in `TESTS`.
 
     Its sets, regions and plots then follow. Every `method` has a test whose `critical` is "subset",
     which is the default.
@@ -38,14 +54,16 @@ class RobustTest(ABC):
 
     moments: int
     size: int  # of all parameters
-    tested: tuple[int, ...]  # the places of those that the null fixes
+    tested: tuple[int, ...]  # the indices of those that the null fixes
     references: References
 
     method: ClassVar[str]  # the arguments that choose it
     critical: ClassVar[str]
     name: ClassVar[str]  # of the statistic
+    # Whether its critical value only allows for nuisance parameters, and with none is the usual.
+    is_for_nuisance: ClassVar[bool] = False
     valid_on_bounds: ClassVar[bool] = False  # when a true nuisance parameter is on one
-    has_derivative: ClassVar[bool] = True  # whether autodiff gives that of its p-value
+    has_derivative: ClassVar[bool] = False  # whether autodiff gives that of its p-value
     df_per_moment: ClassVar[int] = 0  # of the covariance, that it needs to hold its size
     caveat: ClassVar[str | None] = None  # for a set's summary
 
@@ -54,16 +72,12 @@ class RobustTest(ABC):
     def df(self) -> int: ...
 
     @abstractmethod
-    def __call__(self, steps: Steps, at: Solution) -> Verdict:
+    def __call__(self, estimation: Estimation, at: Solution) -> Verdict:
         """At each point (batch,) of a profile."""
 
-    @property
-    def is_level_set(self) -> bool:
-        """Whether it accepts exactly where Q is at most `cutoff`.
-
-        That gives a set's search the profile's slope and exact formulas, and a function its set.
-        """
-        return False
+    def statistic(self, estimation: Estimation, at: Solution) -> Array:
+        """That of the verdict, which is Q unless a test says otherwise."""
+        return at.value
 
     @property
     def excess(self) -> int:
@@ -75,11 +89,30 @@ class RobustTest(ABC):
 
     @property
     def title(self) -> str:
-        return f"{self.critical} {self.name}" if len(self.free) else self.name
+        is_plain = self.is_for_nuisance and not len(self.free)
+        return self.name if is_plain else f"{self.critical} {self.name}"
 
-    def curve(self, steps: Steps, at: Solution) -> Array:
+    def simplified(self) -> RobustTest:
+        """The same test in the form that is best to compute with."""
+        return self
+
+    def notes(self, statistic: float, level: float) -> list[str]:
+        """For the summary of a test with this outcome."""
+        return []
+
+    # For sets
+
+    def at_level(self, level: float) -> Self:
+        """With any settings that depend on the level of a set."""
+        return self
+
+    def envelope(self, level: float) -> Envelope | None:
+        """If one is known, nothing outside it is tested, and Q's slope guides a set's search."""
+        return None
+
+    def curve(self, estimation: Estimation, at: Solution) -> Array:
         """What a set compares with `cutoff`: by default, the χ² value with the test's p-value."""
-        return ChiSquared(self.df).statistic_at(self(steps, at).pvalue)
+        return ChiSquared(self.df).statistic_at(self(estimation, at).pvalue)
 
     def cutoff(self, level: float) -> float:
         return ChiSquared(self.df).critical_value(level)
@@ -87,40 +120,61 @@ class RobustTest(ABC):
     def describe_cutoff(self, level: float) -> str:
         return "different at each value"
 
-    def at_level(self, level: float) -> Self:
-        """With any settings that depend on the level of a set."""
-        return self
+    def margins(self, estimation: Estimation, at: Solution, level: float, outer: Array) -> Array:
+        """Positive where it rejects. The test is asked only where Q is under `outer`.
 
-    def envelope(self, level: float) -> Envelope:
-        """A level set around this test's, if there is one, outside which nothing need be tested."""
-        return Envelope(self, level)
+        That is its envelope's cutoff. Under it, the margin is a logarithm of the p-value, which
+        for a χ² test would be about Q less the critical value.
+        """
+        backend = backend_of(at.value)
+        xp = backend.xp
+        usual = ChiSquared(self.df)
+        tail = usual.pvalue(np.array(usual.critical_value(level) + _NUDGE))
+        rate = np.log((1 - level) / tail) / _NUDGE
 
-    def critical_values(self, steps: Steps, at: Solution, level: float) -> Array:
-        """For the statistic at each point, where a test has a level set for its envelope."""
+        def ask_next(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            margins, is_needed = state
+            k = is_needed.argmax()
+            (pvalue,) = self(estimation, at.take(xp.atleast_1d(k))).pvalue
+            is_own = xp.arange(len(margins)) == k
+            own = finite_or_inf(xp.log((1 - level) / pvalue) / rate)
+            return xp.where(is_own, own, margins), is_needed & ~is_own
+
+        beyond = xp.where(xp.isfinite(at.value), at.value - outer, np.inf)
+        return backend.while_loop(lambda state: state[1].any(), ask_next, (beyond, beyond <= 0))[0]
+
+    def critical_values(self, estimation: Estimation, at: Solution, level: float) -> Array:
+        """For Q at each point, where the test has an envelope."""
         return np.full(len(at.value), self.cutoff(level))
 
     def spurious_above(self, level: float) -> float | None:
-        """For a test that also accepts where Q is merely flat: the Q that shows such a place."""
+        """For a test that also accepts where Q is merely flat: the Q that shows such a point."""
         return None
+
+    def for_functions(self) -> AndersonRubin:
+        """Itself, if it accepts just where Q is under a cutoff, as a function's set needs."""
+        raise InputError(
+            "A set for a function exists for method='ar' only, with critical='subset' or "
+            "'projection'. Or make the function a parameter."
+        )
 
 
 @dataclass(frozen=True)
 class TabulatedTest(RobustTest):
     """One whose `distribution` is the same at every null, and gives its p-value and its cutoff."""
 
-    @abstractmethod
-    def statistic(self, steps: Steps, at: Solution) -> Array: ...
+    has_derivative = True
 
     @property
     def distribution(self) -> Distribution:
         return self.references.of(self.df)
 
-    def __call__(self, steps: Steps, at: Solution) -> Verdict:
-        statistic = self.statistic(steps, at)
+    def __call__(self, estimation: Estimation, at: Solution) -> Verdict:
+        statistic = self.statistic(estimation, at)
         return Verdict(statistic, self.distribution.pvalue(statistic))
 
-    def curve(self, steps: Steps, at: Solution) -> Array:
-        return self.statistic(steps, at)
+    def curve(self, estimation: Estimation, at: Solution) -> Array:
+        return self.statistic(estimation, at)
 
     @final
     def cutoff(self, level: float) -> float:
@@ -131,15 +185,20 @@ class TabulatedTest(RobustTest):
 
 
 class AndersonRubin(TabulatedTest):
+    """Its set is a level set of Q, which has slopes, accepted points and exact formulas."""
+
     method = "ar"
     name = "Anderson-Rubin"
+    is_for_nuisance = True
 
-    @property
-    def is_level_set(self) -> bool:
-        return True
+    def envelope(self, level: float) -> Envelope:
+        return Envelope(self, level)
 
-    def statistic(self, steps: Steps, at: Solution) -> Array:
-        return at.value
+    def margins(self, estimation: Estimation, at: Solution, level: float, outer: Array) -> Array:
+        return finite_or_inf(at.value) - outer
+
+    def for_functions(self) -> AndersonRubin:
+        return self
 
 
 class SubsetAR(AndersonRubin):
@@ -150,6 +209,13 @@ class SubsetAR(AndersonRubin):
     @property
     def df(self) -> int:
         return self.excess + len(self.tested)
+
+    def notes(self, statistic: float, level: float) -> list[str]:
+        """Where the verdict rests on the degrees of freedom that the nuisance parameters take."""
+        if not self.references.is_exact:
+            return []
+        projection = self.references.of(self.moments).critical_value(level)
+        return [_CLOSE_CALL] if self.cutoff(level) < statistic <= projection else []
 
 
 class ProjectionAR(AndersonRubin):

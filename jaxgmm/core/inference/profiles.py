@@ -9,23 +9,20 @@ long as that lowers any of them.
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from jaxgmm.core.backend import Array, Indices, cached_property, with_entries
 from jaxgmm.core.backend.arrays import outer
 from jaxgmm.core.backend.linalg import apply, pseudo_inverse
-from jaxgmm.core.criteria.interface import Axis
+from jaxgmm.core.criteria.interface import Reach
 from jaxgmm.core.errors import NOT_FINITE
-from jaxgmm.core.estimators import Steps
-from jaxgmm.core.inference.choose import choose_test
-from jaxgmm.core.inference.interface import RobustTest
+from jaxgmm.core.estimators.estimation import Estimation
 from jaxgmm.core.progress import stage
 from jaxgmm.core.solvers.newton import EXACT
 from jaxgmm.core.solvers.roots import Intervals, runs
 from jaxgmm.core.solvers.solution import (
-    Bounds,
     Precision,
     Solution,
     finite_or_inf,
@@ -40,27 +37,22 @@ _MOST_SWEEPS = 40  # each carries a well one point further
 
 
 class ProfiledCriterion:
-    def __init__(self, steps: Steps) -> None:
-        self.steps = steps
-        self.criterion = steps.criterion
-        self.long_run = steps.criterion.long_run
-        self.bounds = steps.criterion.bounds
-        self.size = steps.criterion.size
-        self.inversions: dict[Hashable, Any] = {}  # see `inversion_of`
+    def __init__(self, estimation: Estimation) -> None:
+        self.estimation = estimation
+        self.criterion = estimation.criterion
+        self.long_run = estimation.criterion.long_run
+        self.bounds = estimation.criterion.bounds
+        self.size = estimation.criterion.size
+        self.inversions: dict[Hashable, Any] = {}  # see `invert`
         self._known: dict[tuple[bytes, bytes], Solution] = {}  # by the tested places and values
         # The minima that tests and sets have found, by the tested places. Those of sets are rough.
         self._of_tests: dict[bytes, list[Solution]] = defaultdict(list)
         self._of_sets: dict[bytes, list[Solution]] = defaultdict(list)
 
-    @property
-    def is_boxed(self) -> bool:
-        """Whether searches stay in `steps.box`, short of what the bounds may allow."""
-        return self.criterion.needs_box(self.criterion.everything)
-
     @cached_property
     def minima(self) -> Solution:
         """The local minima of Q over all parameters, the lowest first. There is at least one."""
-        return self.steps.minima.in_order()
+        return self.estimation.minima.in_order()
 
     @cached_property
     def distinct_minima(self) -> Solution:
@@ -68,7 +60,7 @@ class ProfiledCriterion:
 
     def minima_between(self, index: int, low: float, high: float) -> Solution:
         """The distinct ones, with one parameter kept between two values."""
-        narrowed = _Narrowed(self.steps, self.steps.box.narrowed(index, low, high))
+        narrowed = self.estimation.within(self.estimation.box.narrowed(index, low, high))
         return self.criterion.minima(narrowed).in_order().distinct()
 
     @property
@@ -79,24 +71,27 @@ class ProfiledCriterion:
     def cue_cov(self) -> Array:
         return self.criterion.linearized(self.cue).efficient_cov()
 
-    def choose_test(self, tested: Indices, method: str, critical: str) -> RobustTest:
-        moments = self.criterion.moments
-        return choose_test(method, critical, moments, self.size, tested, self.criterion.references)
+    def reach(self, tested: Indices) -> Reach:
+        """Of the search over the other parameters."""
+        return self.criterion.reach(np.delete(self.criterion.everything, tested))
 
     def profile(self, tested: Indices, values: Array) -> Solution:
         """The minimum of Q over the other parameters, at values (batch, tested)."""
-        if self.is_exact(tested):
-            return self._searched(tested, values)
+        free = np.delete(self.criterion.everything, tested)
+        thetas = with_entries(np.tile(self.criterion.start, (len(values), 1)), tested, values)
+        if self.criterion.reach(free) == Reach.PROVED:
+            return self.criterion.profile(thetas, free, self.estimation)
+
         keys = [(tested.tobytes(), point.tobytes()) for point in values]
         new = [k for k, key in enumerate(keys) if key not in self._known]
         if new:
-            found = self._lowest(tested, values[new])
+            found = self._lowest(thetas[new], tested, free)
             self._known.update((keys[k], found.take([row])) for row, k in enumerate(new))
         return Solution.joined([self._known[key] for key in keys])
 
     def share(self, tested: Indices, minima: Solution) -> None:
         """Keep the minima (many,) that a set or a region has found, for later tests."""
-        if not self.is_exact(tested):
+        if self.reach(tested) != Reach.PROVED:
             self._of_sets[tested.tobytes()].append(minima.take(np.isfinite(minima.value)))
 
     def tested_minima(self, tested: Indices) -> Solution:
@@ -113,7 +108,7 @@ class ProfiledCriterion:
         search finds a lower one, those sets have missed it, and are searched anew when next asked.
         """
         found = self.profile(tested, value[None])
-        if self.is_exact(tested):
+        if self.reach(tested) == Reach.PROVED:
             return found
         known = Solution.joined([self.tested_minima(tested), *self._of_sets[tested.tobytes()]])
         if len(known.value):
@@ -129,68 +124,47 @@ class ProfiledCriterion:
         self._of_tests[tested.tobytes()].append(found.take(np.isfinite(found.value)))
         return found
 
-    def _searched(self, tested: Indices, values: Array) -> Solution:
-        thetas = np.tile(self.criterion.start, (len(values), 1))
-        thetas[:, tested] = values
-        return self.criterion.profile(thetas, self._free(tested), self.steps)
-
-    def _lowest(self, tested: Indices, values: Array) -> Solution:
-        """A scan can miss a narrow valley that runs out from one of the wells."""
-        found = Solution(*map(np.array, self._searched(tested, values)))
+    def _lowest(self, thetas: Array, tested: Indices, free: Indices) -> Solution:
+        """A scan can miss a narrow profile path that runs out from one of Q's minima."""
+        found = Solution(*map(np.array, self.criterion.profile(thetas, free, self.estimation)))
         minima = self.distinct_minima
         points, sources = np.nonzero(minima.value < finite_or_inf(found.value)[:, None])
         if len(points):
-            found.lower(points, self.follow(minima.params[sources], tested, values[points]))
+            followed = self.follow(minima.params[sources], tested, thetas[points][:, tested])
+            found.lower(points, followed)
         return found
-
-    def scans(self, tested: Indices) -> bool:
-        """Whether `profile` scans a box at each value, which is costly."""
-        return self.criterion.needs_box(self._free(tested))
-
-    def is_exact(self, tested: Indices) -> bool:
-        """Whether `profile` proves its minimum global."""
-        return self.criterion.is_exact(self._free(tested))
 
     def follow(
         self, minima: Array, tested: Indices, values: Array, precision: Precision = EXACT
     ) -> Solution:
         """From each of some minima (batch, p) to the one in its valley at other tested values."""
-        free = self._free(tested)
+        free = np.delete(self.criterion.everything, tested)
         hessian = self.criterion.derivatives(minima).hessian[:, free]
         hessian = np.where(np.isfinite(hessian), hessian, 0.0)
         # A parameter on a bound stays there. The others keep Q's gradient at zero, to first order.
-        moves = ~self.steps.box.reached_by(minima)[:, free]
+        moves = ~self.estimation.box.reached_by(minima)[:, free]
         own = hessian[:, :, free] * outer(moves)
         push = apply(hessian[:, :, tested], values - minima[:, tested])
         starts = with_entries(minima, tested, values)
         change = apply(pseudo_inverse(own, _FLAT), push)
         starts[:, free] -= np.where(np.isfinite(change), change, 0.0)
-        found = self.criterion.descend(starts[:, None], free, self.steps, precision)
+        found = self.criterion.descend(starts[:, None], free, self.estimation, precision)
         found = Solution(*map(np.array, found))
         # The forecast may have left the moments' domain, where staying put would not.
         lost = np.flatnonzero(~np.isfinite(found.value))
         if len(lost):
             unmoved = with_entries(minima[lost], tested, values[lost])
-            found.put(lost, self.criterion.descend(unmoved[:, None], free, self.steps, precision))
+            found.put(
+                lost, self.criterion.descend(unmoved[:, None], free, self.estimation, precision)
+            )
         return found
-
-    def _free(self, tested: Indices) -> Indices:
-        return np.delete(self.criterion.everything, tested)
-
-    def axis(self, index: int) -> Axis:
-        return self.criterion.axis(index, self.steps)
-
-    def spread(self) -> Array:
-        return self.criterion.spread(self.steps)
-
-    def probe(self) -> Array:
-        return self.criterion.probe(self.steps)
 
 
 class LocallyProfiled(ProfiledCriterion):
     """Its minima are those of the one valley that runs out from the CUE."""
 
-    def _lowest(self, tested: Indices, values: Array) -> Solution:
+    def _lowest(self, thetas: Array, tested: Indices, free: Indices) -> Solution:
+        values = thetas[:, tested]
         origin = self.cue[tested]
         errors = np.sqrt(np.diag(self.cue_cov))[tested]
         distance = np.nan_to_num(abs(values - origin) / errors).max(-1)
@@ -204,19 +178,10 @@ class LocallyProfiled(ProfiledCriterion):
         return self.follow(points, tested, values)
 
 
-def profiled_criterion(steps: Steps) -> ProfiledCriterion:
-    return LocallyProfiled(steps) if steps.search.is_local else ProfiledCriterion(steps)
-
-
-class _Narrowed:
-    """A `Guide` with a smaller box."""
-
-    def __init__(self, steps: Steps, box: Bounds) -> None:
-        self._steps = steps
-        self.box = box
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._steps, name)
+def profiled_criterion(estimation: Estimation) -> ProfiledCriterion:
+    return (
+        LocallyProfiled(estimation) if estimation.search.is_local else ProfiledCriterion(estimation)
+    )
 
 
 class Rechecks(NamedTuple):
@@ -233,7 +198,7 @@ class Profile(ABC):
     ) -> None:
         self.precision = precision
         self._profiled = profiled
-        self._place = index
+        self._index = index
         self._tested = np.array([index])
         # Every point that has been seen, in the order of the parameter.
         self.seen = profiled.tested_minima(self._tested)
@@ -242,7 +207,7 @@ class Profile(ABC):
     @property
     def values(self) -> Array:
         """Of the parameter, at the points that have been seen."""
-        return self.seen.params[:, self._place]
+        return self.seen.params[:, self._index]
 
     def at(self, values: Array) -> Solution:
         new = np.setdiff1d(values, self.values)
@@ -259,7 +224,7 @@ class Profile(ABC):
 
     def _insert(self, values: Array, found: Solution) -> Array:
         """Gives a mark for each point that has been seen: whether it is one of these."""
-        found.params[:, self._place] = values  # even where a search has failed
+        found.params[:, self._index] = values  # even where a search has failed
         order = np.argsort(np.append(self.values, values))
         is_new = order >= len(self.values)
         self.seen = Solution.joined([self.seen, found]).take(order)
@@ -276,12 +241,12 @@ class Profile(ABC):
         return (targets >= 0) & (targets < len(seen.value)) & np.isfinite(seen.value[sources])
 
 
-class Searched(Profile):
+class SearchedProfile(Profile):
     """With a global search at each point, which is cheap where the nuisance enters affinely."""
 
     def _add(self, new: Array) -> None:
         is_new = self._insert(new, self._profiled.profile(self._tested, new[:, None]))
-        if self._profiled.is_exact(self._tested):
+        if self._profiled.reach(self._tested) == Reach.PROVED:
             return
         # A new point both learns from its neighbours and teaches them.
         left = np.flatnonzero(is_new[:-1] | is_new[1:])
@@ -300,15 +265,14 @@ class Searched(Profile):
         return self.seen.lower(targets[usable], self._follow(sources[usable], targets[usable]))
 
 
-class Followed(Profile):
+class FollowedProfile(Profile):
     """Along the valleys that run out from the wells of Q, from each point to the next."""
 
-    def __init__(self, profiled: ProfiledCriterion, index: int, precision: Precision) -> None:
-        super().__init__(profiled, index, precision)
-        minima = profiled.distinct_minima
-        values, lowest = np.unique(minima.params[:, index], return_index=True)
+    def start_from(self, minima: Solution) -> Self:
+        values, lowest = np.unique(minima.params[:, self._index], return_index=True)
         is_known = np.isfinite(values) & ~np.isin(values, self.values)
         self._insert(values[is_known], minima.take(lowest[is_known]))
+        return self
 
     def _add(self, new: Array) -> None:
         params = np.tile(self._profiled.criterion.start, (len(new), 1))
@@ -342,12 +306,12 @@ class Followed(Profile):
             targets = ahead[goes_on]
 
 
-class Confirmed(Followed):
+class ConfirmedProfile(FollowedProfile):
     """The same, with global searches where the set would change if a valley had been missed."""
 
-    def __init__(self, profiled: ProfiledCriterion, index: int, precision: Precision) -> None:
-        super().__init__(profiled, index, precision)
-        self._searched: Intervals = []
+    @cached_property
+    def _searched(self) -> Intervals:
+        return []
 
     def confirm(self, find_rechecks: Callable[[], Rechecks]) -> Array:
         values, stretches, ceiling = find_rechecks()
@@ -362,9 +326,9 @@ class Confirmed(Followed):
         if any(first <= low and high <= last for first, last in self._searched):
             return np.empty(0)
         self._searched.append((low, high))
-        minima = self._profiled.minima_between(self._place, low, high)
+        minima = self._profiled.minima_between(self._index, low, high)
         minima = minima.take(minima.value < ceiling)
-        return self._learn(minima.params[:, self._place], minima)
+        return self._learn(minima.params[:, self._index], minima)
 
     def _learn(self, values: Array, found: Solution) -> Array:
         """Take in the minima that are lower, and follow them. Gives their values."""
@@ -378,11 +342,9 @@ class Confirmed(Followed):
 
 def profile_along(profiled: ProfiledCriterion, index: int, precision: Precision) -> Profile:
     """`precision` is what the caller needs of a minimum that is costly."""
-    tested = np.array([index])
-    if profiled.is_exact(tested):
-        return Searched(profiled, index)
-    if profiled.steps.search.is_local:
-        return Followed(profiled, index, precision)
-    if profiled.scans(tested):
-        return Confirmed(profiled, index, precision)
-    return Searched(profiled, index)
+    reach = profiled.reach(np.array([index]))
+    if reach != Reach.PROVED and profiled.estimation.search.is_local:
+        return FollowedProfile(profiled, index, precision).start_from(profiled.distinct_minima)
+    if reach == Reach.BOX:
+        return ConfirmedProfile(profiled, index, precision).start_from(profiled.distinct_minima)
+    return SearchedProfile(profiled, index)

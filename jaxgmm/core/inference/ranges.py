@@ -16,9 +16,10 @@ import numpy as np
 from jaxgmm.core.backend import Array, Indices
 from jaxgmm.core.backend.arrays import outer
 from jaxgmm.core.errors import NOT_CONVERGED, ON_EDGE, SUCCESS, EstimationError
-from jaxgmm.core.inference.interface import RobustTest
+from jaxgmm.core.estimators.estimation import is_boxed
+from jaxgmm.core.inference.interface import AndersonRubin
 from jaxgmm.core.inference.profiles import ProfiledCriterion
-from jaxgmm.core.inference.sets import Inversion, inversion_of
+from jaxgmm.core.inference.sets import Inversion, invert
 from jaxgmm.core.solvers.newton import Objective, newton
 from jaxgmm.core.solvers.roots import Intervals
 from jaxgmm.core.solvers.solution import Derivatives, on_edge
@@ -50,6 +51,8 @@ class Range(NamedTuple):
     statuses: list[int]  # of the search for each end
     reached: Array  # (ends, p): where its finite ends are, or the CUE if it is empty
     shadows: list[Inversion]  # the sets of the parameters that φ reads
+    wald: tuple[float, float]  # φ at the CUE, and its standard error
+    limits: tuple[float, float] | None  # of φ over the search's box, if there is one
 
 
 class _End(NamedTuple):
@@ -59,12 +62,32 @@ class _End(NamedTuple):
 
 
 def function_range(
-    profiled: ProfiledCriterion, function: Smooth, indices: Indices, test: RobustTest, level: float
+    profiled: ProfiledCriterion,
+    function: Smooth,
+    indices: Indices,
+    test: AndersonRubin,
+    level: float,
 ) -> Range:
-    shadows = [inversion_of(profiled, index, test, level) for index in indices.tolist()]
-    points = _points_inside(profiled, shadows, test.cutoff(level))
+    shadows = [invert(profiled, index, test, level) for index in indices.tolist()]
+    intervals, statuses, reached = _hull(profiled, function, shadows)
+    at_cue = function(profiled.cue[None])
+    wald = float(at_cue.value[0]), delta_error(at_cue.gradient[0], profiled.cue_cov)
+    limits = None
+    if is_boxed(profiled.criterion):
+        spread = profiled.criterion.spread(profiled.estimation)
+        seen = np.concatenate([function(spread).value, np.ravel(intervals), at_cue.value])
+        seen = seen[np.isfinite(seen)]
+        limits = float(seen.min()), float(seen.max())
+    return Range(intervals, statuses, reached, shadows, wald, limits)
+
+
+def _hull(
+    profiled: ProfiledCriterion, function: Smooth, shadows: list[Inversion]
+) -> tuple[Intervals, list[int], Array]:
+    """The first three fields of a `Range`."""
+    points = _points_inside(profiled, shadows, shadows[0].cutoff)
     if not len(points):
-        return Range([], [], profiled.cue[None], shadows)
+        return [], [], profiled.cue[None]
     values, gradients, _ = function(points)
     finite = np.isfinite(values)
     if not finite.any():
@@ -85,9 +108,9 @@ def function_range(
     is_open = np.isfinite([low.value, high.value]).any()
     pairs = zip(climbs, ends, strict=True)
     if is_open and any(climb.has_pole_with_two_sides(points, end) for climb, end in pairs):
-        return Range([(-np.inf, np.inf)], [], np.empty((0, profiled.size)), shadows)
+        return [(-np.inf, np.inf)], [], np.empty((0, profiled.size))
     reached = np.reshape([end.point for end in ends if np.isfinite(end.value)], (-1, profiled.size))
-    return Range([(low.value, high.value)], [low.status, high.status], reached, shadows)
+    return [(low.value, high.value)], [low.status, high.status], reached
 
 
 def delta_error(gradient: Array, cov: Array) -> float:
@@ -108,7 +131,7 @@ def _points_inside(profiled: ProfiledCriterion, shadows: list[Inversion], cutoff
             shadow.curve((low + np.outer(_SHARES_OF_A_PIECE, high - low)).ravel())
         candidates.append(shadow.visited.params)
     if is_unbounded:  # far out, the region has arms in directions that no profile follows
-        around = profiled.spread()
+        around = profiled.criterion.spread(profiled.estimation)
         candidates.append(around[values_at(around) < cutoff][:_MOST_FAR_POINTS])
     points = np.concatenate(candidates)
     points = points[values_at(points) < cutoff * (1 - _MARGIN)]
@@ -132,7 +155,7 @@ class _Climb:
     def end(self, inside: Array) -> _End:
         """From some points of the region."""
         ranked = inside[np.argsort(-self._gain(inside))]
-        box = self.profiled.steps.box
+        box = self.profiled.estimation.box
         lower = np.minimum(box.lower, ranked.min(0))
         upper = np.maximum(box.upper, ranked.max(0))
         picks = np.unique([0, 1, *np.linspace(0, len(ranked) - 1, _STARTS).astype(int)])
@@ -168,7 +191,7 @@ class _Climb:
         if not (self._gain(end.point[None])[0] > _LARGE and self._gain(start[None])[0] > 0):
             return False
         reciprocal = replace(self, function=self._reciprocal, centre=0.0, unit=1.0)
-        box = self.profiled.steps.box
+        box = self.profiled.estimation.box
         for weight in _BARRIER_WEIGHTS:
             barrier = reciprocal._barrier(weight)
             (ahead,) = newton(barrier, start[None], box.lower, box.upper, steps=_MOST_STEPS).params
@@ -229,7 +252,7 @@ class _Climb:
 
     def _goes_on(self, record: Array, gain: float) -> bool:
         """If the region reaches infinity from here, φ has either settled or is endless too."""
-        if self.profiled.is_boxed:
+        if is_boxed(self.profiled.criterion):
             return False
         cue = self.profiled.cue
         farther = self.profiled.bounds.clip(cue + _FARTHER * (record - cue))[None]

@@ -1,9 +1,9 @@
-"""The test behind a confidence region.
+"""The confidence region for two parameters, on a grid.
 
-The profile of Q on a grid of two parameters, where a global search at each pair is too costly.
-
-Minima spread from point to point along their valleys. An accepted pair then has its witness, so
-global searches only confirm rejections: at the region's border, and here and there beyond it.
+The grid is fitted to the region's shadow on each axis, which is a set at the same cutoff. Where a
+global search at each pair is too costly, minima spread from point to point along their profile
+paths. An accepted pair then has its point with a low Q, so global searches only confirm rejections:
+at the region's border, and here and there beyond it.
 """
 
 from collections.abc import Sequence
@@ -13,14 +13,27 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxgmm.core.backend import Array, Indices
+from jaxgmm.core.covariance.interface import small_sample_correction
+from jaxgmm.core.criteria.interface import Reach
+from jaxgmm.core.distributions import reference
 from jaxgmm.core.errors import NOT_FINITE
-from jaxgmm.core.inference.interface import RobustTest
+from jaxgmm.core.estimators.estimation import is_boxed
+from jaxgmm.core.inference.interface import Envelope, ProjectionAR, RobustTest
 from jaxgmm.core.inference.profiles import ProfiledCriterion
-from jaxgmm.core.inference.sets import is_at_edge, is_rough, is_undecided
+from jaxgmm.core.inference.sets import (
+    Inversion,
+    invert,
+    is_at_edge,
+    is_rough,
+    is_undecided,
+    view_window,
+)
 from jaxgmm.core.progress import stage
 from jaxgmm.core.solvers.solution import Solution
 
 _STRIDE = 5  # points along each side, between those beyond the border that get a search
+_FINE_GRID = 61  # points along each side, where each is cheap
+_COARSE_GRID = 31
 _MOVES = np.array([[-1, 0], [1, 0], [0, -1], [0, 1]])
 
 
@@ -43,13 +56,27 @@ class PairTest:
 
     def on_grid(self, axes: Sequence[Array], seeds: Array, level: float) -> PairVerdicts:
         """At every pair (side, side) from two axes. `seeds` (few, p) are minima that are known."""
+        profiled = self.profiled
         pairs = np.stack(np.meshgrid(*axes, indexing="ij"), -1)
-        found = profile_on_grid(
-            self.profiled, self._indices, pairs, seeds, self.test.envelope(level).cutoff
-        )
-        self.profiled.share(self._indices, found)
+        if profiled.reach(self._indices) == Reach.BOX:
+            grid = _PairGrid(profiled, self._indices, pairs)
+            with stage("following the profile"):
+                grid.sow(seeds)
+            if not profiled.estimation.search.is_local:
+                with stage("confirming rejections"):
+                    grid.confirm(self.outline(level).cutoff)
+            found = grid.found
+        else:
+            found = profiled.profile(self._indices, pairs.reshape(-1, 2))
+        profiled.share(self._indices, found)
         verdicts = self._judged(pairs.reshape(-1, 2), found, level)
         return PairVerdicts(*(part.reshape(pairs.shape[:2]) for part in verdicts))
+
+    def outline(self, level: float) -> Envelope:
+        """The level set that frames the grid: the test's envelope, or else the projection."""
+        test = self.test
+        projection = ProjectionAR(test.moments, test.size, test.tested, test.references)
+        return test.envelope(level) or Envelope(projection, level)
 
     @property
     def _indices(self) -> Indices:
@@ -57,10 +84,10 @@ class PairTest:
 
     def _judged(self, pairs: Array, found: Solution, level: float) -> PairVerdicts:
         indices = self._indices
-        statistic, pvalue = self.test.at_level(level)(self.profiled.steps, found)
+        statistic, pvalue = self.test.at_level(level)(self.profiled.estimation, found)
         bounds = self.profiled.bounds
         inside = ((pairs >= bounds.lower[indices]) & (pairs <= bounds.upper[indices])).all(1)
-        cutoff = self.test.envelope(level).cutoff
+        cutoff = self.outline(level).cutoff
         return PairVerdicts(
             pvalue=np.where(inside, np.where(np.isfinite(statistic), pvalue, np.nan), 0.0),
             is_undecided=inside & is_undecided(statistic, found.status, cutoff),
@@ -69,19 +96,51 @@ class PairTest:
         )
 
 
-def profile_on_grid(
-    profiled: ProfiledCriterion, tested: Indices, pairs: Array, seeds: Array, cutoff: float
-) -> Solution:
-    """At pairs (side, side, 2), in one flat batch. `seeds` (few, p) are minima that are known."""
-    if not profiled.scans(tested):
-        return profiled.profile(tested, pairs.reshape(-1, 2))
-    grid = _PairGrid(profiled, tested, pairs)
-    with stage("following the profile"):
-        grid.sow(seeds)
-    if not profiled.steps.search.is_local:
-        with stage("confirming rejections"):
-            grid.confirm(cutoff)
-    return grid.found
+class Region(NamedTuple):
+    test: PairTest
+    axes: list[Array]
+    grid: PairVerdicts  # (side, side)
+    shadows: list[Inversion]  # of the outline, on each axis
+    extent: str  # what those are to the region, in words
+    is_empty: bool
+    wald: tuple[Array, Array, float]  # the CUE, its covariance and the ellipse's critical value
+
+
+def find_region(
+    profiled: ProfiledCriterion, test: RobustTest, level: float, coefficients: int
+) -> Region:
+    """`coefficients` counts those that are partialled out too, for a small sample's ellipse."""
+    indices = np.array(test.tested)
+    estimate = profiled.cue[indices]
+    cov = profiled.cue_cov[np.ix_(indices, indices)]
+    factor, df = small_sample_correction(profiled.long_run, coefficients)
+    ellipse = float(factor) * reference(2, df).critical_value(level)
+
+    pair_test = PairTest(profiled, test.at_level(level))
+    outline = pair_test.outline(level)
+    shadows = [invert(profiled, index, *outline) for index in test.tested]
+    is_exact = outline.test == test
+    size = profiled.size
+    is_cheap = is_exact and (size == 2 or (size == 3 and not is_boxed(profiled.criterion)))
+    axes: list[Array] = []
+    for k, shadow in enumerate(shadows):
+        wald = float(estimate[k]), float(np.sqrt(ellipse * cov[k, k]))
+        low, high = view_window(shadow.intervals, wald, shadow.axis.limits)
+        axes.append(np.linspace(low, high, _FINE_GRID if is_cheap else _COARSE_GRID))
+
+    accepted = (shadow.accepted_points for shadow in shadows)
+    seeds = np.concatenate([profiled.distinct_minima.params, *accepted])
+    grid = pair_test.on_grid(axes, seeds, level)
+    if is_exact:
+        extent = "Range of"
+        is_empty = not shadows[0].intervals
+    else:
+        extent = "Limits on" if test.envelope(level) else "Projection set for"
+        is_empty = not (
+            (grid.pvalue >= 1 - level).any()
+            or (pair_test.verdicts(seeds[:, indices], level).pvalue >= 1 - level).any()
+        )
+    return Region(pair_test, axes, grid, shadows, extent, is_empty, (estimate, cov, ellipse))
 
 
 def border(inside: Array) -> Array:

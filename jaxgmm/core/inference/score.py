@@ -1,6 +1,12 @@
-"""Kleibergen's (2005) KLM, JKLM and CLR tests."""
+"""Kleibergen's (2005) KLM, JKLM and CLR tests.
+
+All three start from D, the moments' Jacobian less what the moments explain of it. KLM is the part
+of Q that lies along D, and JKLM is the rest. CLR moves between Q and KLM as D's rank statistic
+grows.
+"""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +18,8 @@ from jaxgmm.core.criteria.reduction import Reduction, Whitened
 from jaxgmm.core.criteria.sphere import shift_minima
 from jaxgmm.core.distributions import ChiSquared, References, clr_pvalue
 from jaxgmm.core.errors import InputError
-from jaxgmm.core.estimators import Steps
-from jaxgmm.core.inference.interface import RobustTest, TabulatedTest, Verdict
+from jaxgmm.core.estimators.estimation import Estimation
+from jaxgmm.core.inference.interface import RobustTest, SubsetAR, TabulatedTest, Verdict
 from jaxgmm.core.solvers.solution import Solution
 
 _BATCH_ENTRIES = 2e7  # that the points which are handled together may need
@@ -79,6 +85,8 @@ def _from_scores(criterion: Criterion, at: Solution, compute: Callable[[_Scores]
 
 class ScoreTest(RobustTest):
     critical = "subset"
+    is_for_nuisance = True
+    has_derivative = True
 
     def __init__(self, moments: int, size: int, tested: tuple[int, ...], references: References):
         super().__init__(moments, size, tested, references)
@@ -92,13 +100,28 @@ class ScoreTest(RobustTest):
     def df(self) -> int:
         return len(self.tested)
 
-    @property
-    def is_level_set(self) -> bool:
+    def simplified(self) -> RobustTest:
         """With as many moments as parameters, D spans them all, and the statistic is Q.
 
         It is then taken as Q, since a projection would drop to zero wherever D is singular.
         """
-        return not self.excess
+        if self.excess:
+            return self
+        return _AsAndersonRubin(self.moments, self.size, self.tested, self.references, self)
+
+
+@dataclass(frozen=True)
+class _AsAndersonRubin(SubsetAR):
+    """A score test of an exactly identified model, under its own name."""
+
+    asked: RobustTest
+
+    @property
+    def title(self) -> str:
+        return self.asked.title
+
+    def describe_cutoff(self, level: float) -> str:
+        return self.asked.describe_cutoff(level)
 
 
 class KLM(ScoreTest, TabulatedTest):
@@ -107,13 +130,11 @@ class KLM(ScoreTest, TabulatedTest):
     method = "klm"
     name = "KLM"
 
-    def statistic(self, steps: Steps, at: Solution) -> Array:
-        if self.is_level_set:
-            return at.value
-        return _from_scores(steps.criterion, at, lambda scores: scores.klm)
+    def statistic(self, estimation: Estimation, at: Solution) -> Array:
+        return _from_scores(estimation.criterion, at, lambda scores: scores.klm)
 
     def spurious_above(self, level: float) -> float | None:
-        return ChiSquared(self.df + self.excess).critical_value(level) if self.excess else None
+        return ChiSquared(self.df + self.excess).critical_value(level)
 
 
 class JKLM(ScoreTest, TabulatedTest):
@@ -135,8 +156,8 @@ class JKLM(ScoreTest, TabulatedTest):
     def df(self) -> int:
         return self.excess
 
-    def statistic(self, steps: Steps, at: Solution) -> Array:
-        rest = _from_scores(steps.criterion, at, lambda scores: scores.ar - scores.klm)
+    def statistic(self, estimation: Estimation, at: Solution) -> Array:
+        rest = _from_scores(estimation.criterion, at, lambda scores: scores.ar - scores.klm)
         return namespace(rest).maximum(rest, 0.0)
 
 
@@ -146,10 +167,11 @@ class CLR(ScoreTest):
     method = "clr"
     name = "CLR"
 
-    def __call__(self, steps: Steps, at: Solution) -> Verdict:
-        if self.is_level_set:
-            return Verdict(at.value, ChiSquared(self.df).pvalue(at.value))
-        return Verdict(*_from_scores(steps.criterion, at, self._statistic_and_pvalue))
+    def __call__(self, estimation: Estimation, at: Solution) -> Verdict:
+        return Verdict(*_from_scores(estimation.criterion, at, self._statistic_and_pvalue))
+
+    def statistic(self, estimation: Estimation, at: Solution) -> Array:
+        return self(estimation, at).statistic
 
     def _statistic_and_pvalue(self, scores: _Scores) -> Array:
         xp = namespace(scores.klm)

@@ -1,17 +1,18 @@
-"""The set on which Q is at most a cutoff, by the search that all sets share.
+"""The confidence set for one parameter: the values at which a test accepts.
 
-The set of Q under a critical value that is simulated at each value, and never passes a limit.
+The parameter runs along an `Axis` with finite ends. The search samples the profile of Q there,
+first on a scan and around the minima of Q, and then wherever the root finder asks, until the
+verdict is settled everywhere. A point with a low enough Q accepts its value whether or not its
+solver converged. So only rejections can be wrong. Where a profile was only followed, those get a
+global search, and any that stay in question are reported as undecided.
 
-Beyond that limit nothing is simulated. Under it, the margin is a logarithm of the p-value that
-moves nearly as Q does, so Q's slope serves the search.
-
-Which points of a profile cannot be trusted to reject.
-
-Any point with a low enough Q is a witness for accepting, whether or not its solver converged.
+There are three kinds of search, for what is known of the test: that its set is a level set of Q,
+that it lies within one, or nothing. `invert` picks the kind and runs it.
 """
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from functools import partial
 from typing import NamedTuple
 
@@ -19,11 +20,16 @@ import numpy as np
 
 from jaxgmm.core.backend import Array, Indices, cached_property, namespace
 from jaxgmm.core.criteria.interface import Axis
-from jaxgmm.core.distributions import ChiSquared
-from jaxgmm.core.errors import NOT_CONVERGED, NOT_FINITE, ON_EDGE, SUCCESS
-from jaxgmm.core.estimators import Steps
+from jaxgmm.core.errors import (
+    MESSAGES,
+    NOT_CONVERGED,
+    NOT_FINITE,
+    ON_EDGE,
+    SUCCESS,
+    EstimationError,
+)
 from jaxgmm.core.inference.interface import RobustTest
-from jaxgmm.core.inference.profiles import ProfiledCriterion, Rechecks, profile_along
+from jaxgmm.core.inference.profiles import Profile, ProfiledCriterion, Rechecks, profile_along
 from jaxgmm.core.solvers import roots
 from jaxgmm.core.solvers.newton import EXACT
 from jaxgmm.core.solvers.roots import (
@@ -36,7 +42,7 @@ from jaxgmm.core.solvers.roots import (
     without,
     without_slivers,
 )
-from jaxgmm.core.solvers.solution import Solution
+from jaxgmm.core.solvers.solution import Precision, Solution
 
 _ERRORS = np.array([-12, -6, -4, -3, -2, -1, 1, 2, 3, 4, 6, 12])  # first points near the CUE
 _BUDGET = 1500  # points of the profile
@@ -45,7 +51,6 @@ _MOST_PASSES = 4  # a pass is repeated if a well that it found late has lowered 
 _PATCHY = 1e-2  # units; ends that crowd this close, to one another or to a failure, come from noise
 _FINEST = 1e-15  # the resolution of the coordinate itself
 
-_NUDGE = 0.01  # of a χ² statistic, to find how fast its p-value falls
 _CRITICAL_POINTS = 25  # at which a plot's critical value is simulated
 
 # In units of the smaller of the axis and the standard error.
@@ -61,28 +66,31 @@ _LEFT_UNDER = 1e-2
 _LEFT_OVER = 1e-6
 # Of the axis, between the points that get a search of their own. It widens as Q leaves the cutoff.
 _SPACING = 1 / 12
+_DWARFS = 5  # times the range of a set's ends; a Wald end that is further off is left out of view
 
 
-def first_points(axis: Axis, minima: Array, error: Array) -> Array:
-    """Coordinates, some of which may be NaN, from the CUE's `error` and the minima, lowest first.
-
-    Pieces can be narrower than any grid, so the minima of Q are always among the points.
-    """
-    xp = namespace(minima, error)
-    values = xp.concatenate([minima, minima[0] + error * _ERRORS])
-    special = axis.coordinate(xp.where(xp.isfinite(values), values, np.nan))
-    return xp.concatenate([axis.scan(minima[0], error), special])
-
-
-def unit_of(axis: Axis, error: Array) -> Array:
-    """The smaller of the axis and the standard error, as a change in the coordinate."""
-    xp = namespace(error)
-    first, last = axis.ends
-    return xp.minimum(last - first, xp.where(error > 0, error / axis.scale, 1.0))
+def invert(profiled: ProfiledCriterion, index: int, test: RobustTest, level: float) -> Inversion:
+    """Kept, since a function's set and a region ask for those of the parameters again."""
+    key = index, test, level
+    if key not in profiled.inversions:
+        inversion = inversion_kind(test, level)(profiled, index, test.at_level(level), level)
+        inversion.search()
+        seen = inversion.visited.value
+        if not inversion.intervals and len(seen) and not np.isfinite(seen).any():
+            raise EstimationError(f"No set can be found. {MESSAGES[NOT_FINITE]}")
+        profiled.inversions[key] = inversion
+    return profiled.inversions[key]
 
 
-class Inversion:
-    """The values of parameter `index` that a test accepts at `level`."""
+def inversion_kind(test: RobustTest, level: float) -> type[Inversion]:
+    envelope = test.envelope(level)
+    if envelope is None:
+        return PointwiseInversion
+    return LevelSet if envelope.test == test else EnvelopedInversion
+
+
+class Inversion(ABC):
+    """The values of the parameter at `index` that a test accepts at `level`."""
 
     # In units of the smaller of the axis and the standard error.
     resolution = 1e-10  # points this close are one
@@ -96,32 +104,134 @@ class Inversion:
         self.test = test
         self.level = level
         self.cutoff = test.cutoff(level)
-        self.axis = profiled.axis(index)
-        self._precision = Decisive(self.cutoff) if test.is_level_set else EXACT
-        self._profile = profile_along(profiled, index, self._precision)
+        self._precision: Precision = EXACT
         self._budget = _BUDGET_WITH_SEVERAL if profiled.size > 2 else _BUDGET
+
+        # What `search` finds.
         self.intervals: Intervals = []
-        # Where there is no witness for accepting, and the search cannot be trusted to reject.
-        self.undecided: Intervals = []
+        self.undecided: Intervals = []  # with no accepted point, and no search that can be trusted
         self.at_edge = 0  # rejected points at which a wider box might have accepted
-        if test.is_level_set and (exact := self.axis.exact_arcs(self.cutoff)) is not None:
-            self.intervals = self._in_values(exact)
+
+    @cached_property
+    def axis(self) -> Axis:
+        return self.profiled.criterion.axis(self.index, self.profiled.estimation)
+
+    @cached_property
+    def _profile(self) -> Profile:
+        return profile_along(self.profiled, self.index, self._precision)
+
+    @cached_property
+    def _highest_accepted(self) -> float:
+        envelope = self.test.envelope(self.level)
+        return np.inf if envelope is None else envelope.cutoff
+
+    def search(self) -> None:
+        if self._solve_exactly():
+            return
+        self._shorten_axis()
+        error = np.array(self.wald[1])
+        scan = first_points(self.axis, self.profiled.minima.params[:, self.index], error)
+        known = self.axis.coordinate(self._profile.values)  # from tests, among others
+        scan = np.append(scan[np.isfinite(scan)], known[self.visited.value <= self.cutoff])
+        unit = float(unit_of(self.axis, error))
+        resolution = max(self.resolution * unit, _FINEST)
+
+        for _ in range(_MOST_PASSES):
+            revisions = self._profile.revisions
+            samples = roots.refine(*self._curve_and_points(scan, unit), resolution, self._budget)
+            minima = self._profile.confirm(partial(self._rechecks, samples))
+            if self._profile.revisions == revisions:
+                break
+            scan = np.append(samples.x, self.axis.coordinate(minima))
         else:
-            self._search()
+            samples = roots.refine(*self._curve_and_points(scan, unit), resolution, self._budget)
+
+        self._conclude(samples, unit)
+        self._profile.precision = EXACT  # for the points of a plot
+        self.profiled.share(np.array([self.index]), self.visited)
+
+    def _solve_exactly(self) -> bool:
+        """Find the intervals by a formula, if there is one."""
+        return False
+
+    def _shorten_axis(self) -> None:
+        """Where V is singular at infinity, the farthest point that can be solved stands in."""
+        while (shorter := self.axis.shortened()) is not None:
+            if (self._profile.at(self.axis.value(self.axis.ends)).status == SUCCESS).all():
+                return
+            self._profile = profile_along(self.profiled, self.index, self._precision)
+            self.axis = shorter
+
+    @abstractmethod
+    def _curve_and_points(self, scan: Array, unit: float) -> tuple[roots.Curve, Array]:
+        """A function of the coordinate that is positive where the test rejects, and its scan."""
+
+    def _slopes(self, u: Array) -> Array:
+        """Of the profile. By the envelope theorem they are Q's at the minimum."""
+        found = self._profile.at(self.axis.value(u))
+        gradient = self.profiled.criterion.derivatives(found.params).gradient
+        return gradient[:, self.index] * self.axis.stretch(u)
+
+    def _rechecks(self, margins: Samples) -> Rechecks:
+        """An accepted value has its point with a low Q, so only rejected ones need another look."""
+        found = self._profile.at(self.axis.value(margins.x))
+        cutoff = self._highest_accepted
+        is_rejected = margins.value > 0
+        has_failed = _is_near(found.value, cutoff) & (found.status == NOT_CONVERGED)
+        is_pressing = is_rejected & (_is_at_an_end(is_rejected) | has_failed)
+        is_wanted = is_rejected & is_rough(found.value, cutoff)
+        heights = np.where(np.isfinite(found.value), found.value / cutoff, 1.0)
+        chosen = _spaced(margins.x, is_pressing, is_wanted, _SPACING * heights)
+
+        values = self.axis.value(margins.x)
+        ranges = [
+            (float(values[first]), float(values[stop - 1])) for first, stop in runs(is_rejected)
+        ]
+        stretches = [(low, high) for low, high in ranges if low < high]
+        return Rechecks(values[chosen], stretches, _ROUGH_GROUND * cutoff)
+
+    def _conclude(self, samples: Samples, unit: float) -> None:
+        sliver = self.sliver * unit
+        estimate = float(self.axis.coordinate(np.array(self.wald[0])))
+        arcs = without_slivers(roots.stretches(samples), self.axis.ends, sliver)
+        arcs = [(a, b) for a, b in arcs if b - a > sliver or a <= estimate <= b]
+
+        curve = samples.value + self.cutoff
+        status = self._profile.at(self.axis.value(samples.x)).status
+        unsure = without(around(samples.x, is_undecided(curve, status, self.cutoff)), arcs)
+        if len(samples.x) > self._budget:
+            unsure = joined(sorted(unsure + roots.unsettled(samples, _PATCHY * unit)), 0.0)
+        unsure = with_fragments([(a, b) for a, b in unsure if b - a > sliver], arcs, _PATCHY * unit)
+        self.intervals = self._in_values(without(arcs, unsure) if unsure else arcs)
+        self.undecided = self._in_values(unsure)
+        self.at_edge = int(is_at_edge(curve, status, self.cutoff).sum())
+
+    def _in_values(self, arcs: Intervals) -> Intervals:
+        """A piece that reaches the end of the axis goes on to the bound, which may be infinite."""
+        first, last = self.axis.ends
+        lower, upper = self.profiled.bounds.of(self.index)
+        pieces = []
+        for start, stop in arcs:
+            if stop >= first and start <= last:
+                low, high = self.axis.value(np.array([start, stop])).tolist()
+                pieces.append((lower if start <= first else low, upper if stop >= last else high))
+        return pieces
+
+    # What a result reports
+
+    def curve(self, values: Array) -> Array:
+        """What the test compares with its critical value, at some values of the parameter."""
+        return self._profile.at(values).value
+
+    def critical(self, values: Array) -> np.ndarray | float:
+        """What a plot draws against `curve`, at values that rise across its view."""
+        return self.cutoff
 
     @cached_property
     def wald(self) -> tuple[float, float]:
         """The CUE and its standard error."""
         variance = self.profiled.cue_cov[self.index, self.index]
         return float(self.profiled.cue[self.index]), float(np.sqrt(variance))
-
-    def curve(self, values: Array) -> Array:
-        """What the test compares with its critical value, at some values of the parameter."""
-        return self.test.curve(self.profiled.steps, self._profile.at(values))
-
-    def critical(self, values: Array) -> np.ndarray | float:
-        """What a plot draws against `curve`, at values that rise across its view."""
-        return self.cutoff
 
     @property
     def visited(self) -> Solution:
@@ -161,113 +271,37 @@ class Inversion:
             if not ((supported >= low) & (supported <= high)).any()
         ]
 
-    def _margin(self, u: Array) -> tuple[Array, Array]:
-        """The profile less the cutoff. By the envelope theorem its slope is Q's at the minimum."""
-        found = self._profile.at(self.axis.value(u))
-        gradient = self.profiled.criterion.derivatives(found.params).gradient
-        return found.value - self.cutoff, gradient[:, self.index] * self.axis.stretch(u)
 
-    def _search(self) -> None:
-        self._shorten_axis()
-        error = np.array(self.wald[1])
-        scan = first_points(self.axis, self.profiled.minima.params[:, self.index], error)
-        known = self.axis.coordinate(self._profile.values)  # from tests, among others
-        scan = np.append(scan[np.isfinite(scan)], known[self.visited.value <= self.cutoff])
-        unit = float(unit_of(self.axis, error))
-        for _ in range(_MOST_PASSES):
-            revisions = self._profile.revisions
-            samples = self._sampled(scan, unit)
-            minima = self._profile.confirm(partial(self._rechecks, samples))
-            if self._profile.revisions == revisions:
-                break
-            scan = np.append(samples.x, self.axis.coordinate(minima))
-        else:
-            samples = self._sampled(scan, unit)
-        self._conclude(samples, unit)
-        self._profile.precision = EXACT  # for the points of a plot
-        self.profiled.share(np.array([self.index]), self.visited)
+class LevelSet(Inversion):
+    """Where Q is at most the cutoff."""
 
-    def _rechecks(self, margins: Samples) -> Rechecks:
-        """An accepted value has its point with a low Q, so only rejected ones need another look."""
-        found = self._profile.at(self.axis.value(margins.x))
-        cutoff = self._highest_accepted
-        is_rejected = margins.value > 0
-        has_failed = _is_near(found.value, cutoff) & (found.status == NOT_CONVERGED)
-        is_pressing = is_rejected & (_is_at_an_end(is_rejected) | has_failed)
-        is_wanted = is_rejected & is_rough(found.value, cutoff)
-        heights = np.where(np.isfinite(found.value), found.value / cutoff, 1.0)
-        chosen = _spaced(margins.x, is_pressing, is_wanted, _SPACING * heights)
+    def __init__(
+        self, profiled: ProfiledCriterion, index: int, test: RobustTest, level: float
+    ) -> None:
+        super().__init__(profiled, index, test, level)
+        self._precision = Decisive(self.cutoff)
 
-        values = self.axis.value(margins.x)
-        ranges = [
-            (float(values[first]), float(values[stop - 1])) for first, stop in runs(is_rejected)
-        ]
-        stretches = [(low, high) for low, high in ranges if low < high]
-        return Rechecks(values[chosen], stretches, _ROUGH_GROUND * cutoff)
+    def _solve_exactly(self) -> bool:
+        arcs = self.axis.exact_arcs(self.cutoff)
+        self.intervals = self._in_values(arcs or [])
+        return arcs is not None
 
-    @cached_property
-    def _highest_accepted(self) -> float:
-        return self.test.envelope(self.level).cutoff
+    def _curve_and_points(self, scan: Array, unit: float) -> tuple[roots.Curve, Array]:
+        def margin(u: Array) -> tuple[Array, Array]:
+            return self._profile.at(self.axis.value(u)).value - self.cutoff, self._slopes(u)
 
-    def _conclude(self, samples: Samples, unit: float) -> None:
-        sliver = self.sliver * unit
-        estimate = float(self.axis.coordinate(np.array(self.wald[0])))
-        arcs = without_slivers(roots.stretches(samples), self.axis.ends, sliver)
-        arcs = [(a, b) for a, b in arcs if b - a > sliver or a <= estimate <= b]
-
-        curve = samples.value + self.cutoff
-        status = self._profile.at(self.axis.value(samples.x)).status
-        unsure = without(around(samples.x, is_undecided(curve, status, self.cutoff)), arcs)
-        if len(samples.x) > self._budget:
-            unsure = joined(sorted(unsure + roots.unsettled(samples, _PATCHY * unit)), 0.0)
-        unsure = with_fragments([(a, b) for a, b in unsure if b - a > sliver], arcs, _PATCHY * unit)
-        self.intervals = self._in_values(without(arcs, unsure) if unsure else arcs)
-        self.undecided = self._in_values(unsure)
-        self.at_edge = int(is_at_edge(curve, status, self.cutoff).sum())
-
-    def _sampled(self, scan: Array, unit: float) -> Samples:
-        """The test's curve less its cutoff, at enough points to settle its sign everywhere."""
-        return self._refined(self._margin, scan, self.resolution * unit)
-
-    def _refined(self, curve: roots.Curve, points: Array, resolution: float) -> Samples:
-        return roots.refine(curve, points, max(resolution, _FINEST), self._budget)
-
-    def _shorten_axis(self) -> None:
-        """Where V is singular at infinity, the farthest point that can be solved stands in."""
-        while (shorter := self.axis.shortened()) is not None:
-            if (self._profile.at(self.axis.value(self.axis.ends)).status == SUCCESS).all():
-                return
-            self._profile = profile_along(self.profiled, self.index, self._precision)
-            self.axis = shorter
-
-    def _in_values(self, arcs: Intervals) -> Intervals:
-        """A piece that reaches the end of the axis goes on to the bound, which may be infinite."""
-        first, last = self.axis.ends
-        lower, upper = self.profiled.bounds.of(self.index)
-        pieces = []
-        for start, stop in arcs:
-            if stop >= first and start <= last:
-                low, high = self.axis.value(np.array([start, stop])).tolist()
-                pieces.append((lower if start <= first else low, upper if stop >= last else high))
-        return pieces
-
-
-def simulated_margin(test: RobustTest, steps: Steps, at: Solution, level: float) -> Array:
-    """Positive where the test rejects. Near zero it would be Q less the cutoff, under a χ²."""
-    usual = ChiSquared(test.df)
-    tail = usual.pvalue(np.array(usual.critical_value(level) + _NUDGE))
-    rate = np.log((1 - level) / tail) / _NUDGE
-    pvalue = test(steps, at).pvalue
-    return namespace(pvalue).log((1 - level) / pvalue) / rate
+        return margin, scan
 
 
 class EnvelopedInversion(Inversion):
+    """Where Q is under a critical value that is simulated at each value, and never passes a limit.
+
+    The test's margin moves nearly as Q does, so Q's slope serves the search.
+    """
+
     # The simulation's own error moves an end by about a hundredth of a standard error.
     resolution = 1e-4
     sliver = 1e-2
-
-    def curve(self, values: Array) -> Array:
-        return self._profile.at(values).value
 
     def critical(self, values: Array) -> np.ndarray:
         """Joined by lines from a few of the values, and from the set's ends, where it is Q."""
@@ -275,37 +309,48 @@ class EnvelopedInversion(Inversion):
         ends = ends[(ends > self.axis.limits[0]) & (ends < self.axis.limits[1])]
         few = np.linspace(values[0], values[-1], _CRITICAL_POINTS)
         simulated = self.test.critical_values(
-            self.profiled.steps, self._profile.at(few), self.level
+            self.profiled.estimation, self._profile.at(few), self.level
         )
         known = np.append(few, ends)
         order = np.argsort(known)
         return np.interp(values, known[order], np.append(simulated, self.curve(ends))[order])
 
     @cached_property
-    def _margins(self) -> dict[tuple[float, float], float]:
+    def _margins(self) -> dict[tuple[float, float], Array]:
         """By the parameter's value and Q, which a later pass may have lowered."""
         return {}
 
-    def _margin(self, u: Array) -> tuple[Array, Array]:
-        _, slope = super()._margin(u)
-        found = self._profile.at(self.axis.value(u))
-        margin = found.value - self._highest_accepted
-        for k in np.flatnonzero(margin <= 0):
-            key = float(found.params[k, self.index]), float(found.value[k])
+    def _curve_and_points(self, scan: Array, unit: float) -> tuple[roots.Curve, Array]:
+        outer = np.array(self._highest_accepted)
+
+        def margin_at(found: Solution) -> Array:
+            key = float(found.params[0, self.index]), float(found.value[0])
             if key not in self._margins:
-                steps = self.profiled.steps
-                (self._margins[key],) = simulated_margin(
-                    self.test, steps, found.take([k]), self.level
+                self._margins[key] = self.test.margins(
+                    self.profiled.estimation, found, self.level, outer
                 )
-            margin[k] = self._margins[key]
-        return margin, slope
+            return self._margins[key]
+
+        def margin(u: Array) -> tuple[Array, Array]:
+            found = self._profile.at(self.axis.value(u))
+            each = [margin_at(found.take([k])) for k in range(len(u))]
+            return np.concatenate(each), self._slopes(u)
+
+        return margin, scan
 
 
 class PointwiseInversion(Inversion):
+    """For any other test, which a low Q does not settle, and whose slope has no formula."""
+
     def curve(self, values: Array) -> Array:
         """Unlike Q, it says nothing at a point that is not the minimum."""
-        status = self._profile.at(values).status
-        return np.where(np.isin(status, [NOT_CONVERGED, NOT_FINITE]), np.nan, super().curve(values))
+        found = self._profile.at(values)
+        status = found.status
+        return np.where(
+            np.isin(status, [NOT_CONVERGED, NOT_FINITE]),
+            np.nan,
+            self.test.curve(self.profiled.estimation, found),
+        )
 
     def _rechecks(self, margins: Samples) -> Rechecks:
         """Another statistic is right only at the global minimum, whatever its verdict."""
@@ -315,16 +360,61 @@ class PointwiseInversion(Inversion):
         chosen = _spaced(margins.x, is_pressing, everywhere, _SPACING * everywhere)
         return Rechecks(self.axis.value(margins.x)[chosen], [], np.inf)
 
-    def _sampled(self, scan: Array, unit: float) -> Samples:
+    def _curve_and_points(self, scan: Array, unit: float) -> tuple[roots.Curve, Array]:
         """A score statistic is zero wherever the profile is flat, with a piece around each zero."""
         step = _SLOPE_STEP * unit
         last = float(scan.max())
-        slope = roots.differenced(lambda u: self._margin(u)[1] * unit, step, last)
-        flat = roots.zeros(self._refined(slope, scan, _FLAT_RESOLUTION * unit))
+        slope = roots.differenced(lambda u: self._slopes(u) * unit, step, last)
+        resolution = max(_FLAT_RESOLUTION * unit, _FINEST)
+        flat = roots.zeros(roots.refine(slope, scan, resolution, self._budget))
         margin = roots.differenced(
             lambda u: self.curve(self.axis.value(u)) - self.cutoff, step, last
         )
-        return self._refined(margin, np.concatenate([scan, flat]), self.resolution * unit)
+        return margin, np.concatenate([scan, flat])
+
+
+def first_points(axis: Axis, minima: Array, error: Array) -> Array:
+    """Coordinates, some of which may be NaN, from the CUE's `error` and the minima, lowest first.
+
+    Pieces can be narrower than any grid, so the minima of Q are always among the points.
+    """
+    xp = namespace(minima, error)
+    values = xp.concatenate([minima, minima[0] + error * _ERRORS])
+    special = axis.coordinate(xp.where(xp.isfinite(values), values, np.nan))
+    return xp.concatenate([axis.scan(minima[0], error), special])
+
+
+def unit_of(axis: Axis, error: Array) -> Array:
+    """The smaller of the axis and the standard error, as a change in the coordinate."""
+    xp = namespace(error)
+    first, last = axis.ends
+    return xp.minimum(last - first, xp.where(error > 0, error / axis.scale, 1.0))
+
+
+def view_window(
+    intervals: Intervals, wald: tuple[float, float], limits: tuple[float, float]
+) -> tuple[float, float]:
+    """A range that shows every finite end, and the Wald interval unless that dwarfs them."""
+    estimate, reach = wald
+    ends = [end for piece in intervals for end in piece if np.isfinite(end)]
+    marks = [x for x in (estimate - reach, estimate, estimate + reach) if np.isfinite(x)]
+    if len(ends) > 1:
+        slack = _DWARFS * np.ptp(ends)
+        marks = [x for x in marks if min(ends) - slack < x < max(ends) + slack]
+    low = min(ends + marks, default=0.0)
+    high = max(ends + marks, default=0.0)
+    # An endless piece needs more room, to be seen as one.
+    if not ends:
+        share = 2.0
+    elif len(ends) < 2 * len(intervals):
+        share = 0.5
+    else:
+        share = 0.3
+    margin = share * (high - low or max(abs(low), 1.0))
+    return max(low - margin, limits[0]), min(high + margin, limits[1])
+
+
+# Which points of a profile cannot be trusted to reject
 
 
 class Decisive(NamedTuple):
@@ -337,19 +427,6 @@ class Decisive(NamedTuple):
         share = np.where(margin < 0, _LEFT_UNDER, _LEFT_OVER)
         enough = share * np.minimum(np.abs(margin), margin**2)
         return (amount <= enough) | EXACT.covers(amount, scale=scale)
-
-
-def _is_at_an_end(is_rejected: Array) -> Array:
-    differs = is_rejected[1:] != is_rejected[:-1]
-    return np.append(differs, False) | np.append(False, differs)
-
-
-def _spaced(x: Array, needed: Array, wanted: Array, spacing: Array) -> Array:
-    """All the needed points, and those of the wanted ones that are not close to another."""
-    chosen = needed.copy()
-    for k in np.flatnonzero(wanted):
-        chosen[k] |= not (abs(x[chosen] - x[k]) < spacing[k] * np.ptp(x)).any()
-    return chosen
 
 
 def is_rough(values: Array, cutoff: float) -> Array:
@@ -371,17 +448,14 @@ def _is_near(curve: Array, cutoff: Array | float) -> Array:
     return (curve > cutoff) & (curve < _OVERTURNABLE * cutoff)
 
 
-def inversion_of(
-    profiled: ProfiledCriterion, index: int, test: RobustTest, level: float
-) -> Inversion:
-    """Kept, since a function's set and a region ask for those of the parameters again."""
-    key = index, test, level
-    if key not in profiled.inversions:
-        profiled.inversions[key] = _kind(test, level)(profiled, index, test.at_level(level), level)
-    return profiled.inversions[key]
+def _is_at_an_end(is_rejected: Array) -> Array:
+    differs = is_rejected[1:] != is_rejected[:-1]
+    return np.append(differs, False) | np.append(False, differs)
 
 
-def _kind(test: RobustTest, level: float) -> type[Inversion]:
-    if test.is_level_set:
-        return Inversion
-    return EnvelopedInversion if test.envelope(level).test.is_level_set else PointwiseInversion
+def _spaced(x: Array, needed: Array, wanted: Array, spacing: Array) -> Array:
+    """All the needed points, and those of the wanted ones that are not close to another."""
+    chosen = needed.copy()
+    for k in np.flatnonzero(wanted):
+        chosen[k] |= not (abs(x[chosen] - x[k]) < spacing[k] * np.ptp(x)).any()
+    return chosen

@@ -14,7 +14,7 @@ import numpy as np
 from jaxgmm.core.backend import Array, Indices, cached_property
 from jaxgmm.core.backend.linalg import orthonormalize, sandwich
 from jaxgmm.core.errors import InputError
-from jaxgmm.core.linear.regression import regress
+from jaxgmm.core.linear.regression import LinearFit, regress
 
 
 class OrthonormalMoments(ABC):
@@ -30,6 +30,9 @@ class OrthonormalMoments(ABC):
 
     @abstractmethod
     def scores(self, theta: Array) -> Array: ...
+
+    @abstractmethod
+    def slopes(self, theta: Array) -> Iterator[Array]: ...
 
     @property
     def size(self) -> int:
@@ -47,6 +50,13 @@ class OrthonormalMoments(ABC):
     def point(self, theta: Array) -> Array:
         """The residual's coordinates (..., p + 1) among `variables`."""
         return theta @ self.triangle[:, :-1].T + self.triangle[:, -1]
+
+    def regression(self, root: Array | None = None) -> LinearFit:
+        """2SLS, or GMM under the weight root'root, from the first-stage fits' coordinates."""
+        fitted = self.triangle.T @ self.total
+        if root is not None:
+            fitted = fitted @ root.T
+        return regress(fitted[-1], -fitted[:-1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,11 +95,6 @@ class LinearMoments(OrthonormalMoments):
 
     def slopes(self, theta: Array) -> Iterator[Array]:
         return (-regressor * self.instruments for regressor in self.regressors)
-
-    def two_stage(self) -> Array:
-        """The 2SLS estimate, from the first-stage fits in the instruments' coordinates."""
-        fitted = self.triangle.T @ self.total
-        return regress(fitted[-1], -fitted[:-1]).estimate
 
     def partialled(self, count: int) -> "LinearMoments":
         """With the first few controls regressed out of everything."""

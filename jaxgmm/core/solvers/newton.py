@@ -364,7 +364,7 @@ def newton(
     """Minimise from each row of `starts` (batch, p), within bounds or on the unit sphere.
 
     A point where anything is not finite is a failed step, so such regions are stepped around, and
-    a start that is NaN is skipped. Steps are measured against the Hessian's diagonal, so the
+    a start that is NaN is skipped. Estimation are measured against the Hessian's diagonal, so the
     parameters' units never matter. Each `rivals` consecutive starts compete, and one that crawls
     too slowly to win is given up.
 

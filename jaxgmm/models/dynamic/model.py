@@ -24,8 +24,9 @@ from jaxgmm.core.criteria.linear import LinearCriterion, PseudoInverseCriterion
 from jaxgmm.core.distributions import two_sided
 from jaxgmm.core.dynamic import PanelMoments, serial_statistics
 from jaxgmm.core.errors import InputError
-from jaxgmm.core.estimators import Estimate, Estimator, Steps
 from jaxgmm.core.estimators.diagnostics import Statistics, general_statistics, moment_fit
+from jaxgmm.core.estimators.estimation import Estimation
+from jaxgmm.core.estimators.methods import Estimate, Estimator
 from jaxgmm.core.inference.profiles import ProfiledCriterion
 from jaxgmm.core.solvers.solution import Bounds
 from jaxgmm.core.tracing.parameters import layout_of
@@ -191,7 +192,7 @@ class DynamicPanel(Model):
                 raise InputError(f"{self._deficiency} fit('twostep') can do without the inverse.")
             report.warn(f"{self._deficiency} {PSEUDO_INVERSE}")
         with self._working("Fitting"):
-            estimate = estimator.estimate(self._steps)
+            estimate = estimator.estimate(self._estimation)
         if self._deficiency:
             estimate = estimate._replace(statistic=np.array(np.nan))
         serial = serial_statistics(self._moments, estimate)
@@ -231,7 +232,7 @@ class DynamicPanel(Model):
     def _shares(self) -> Array:
         """(p, rows), in the first step, whose weight does not depend on the residuals."""
         grid = self._read.grid
-        bread = self._steps.at_first.bread(self._steps.first_root).matrix
+        bread = self._estimation.at_first.bread(self._estimation.first_root).matrix
         _, units = grid.cells(grid.rows)
         return (self._moments.exposures(bread) / np.bincount(units))[:, units]
 
@@ -295,7 +296,7 @@ class DynamicPanel(Model):
         trusted = np.delete(self._moments.to_raw, suspects, 0)
 
         def statistics(long_run: LongRun) -> Statistics:
-            return general_statistics(self._steps, trusted)
+            return general_statistics(self._estimation, trusted)
 
         null = f"the instruments of {listing(chosen)} are valid"
         excess = self._moments.moments - self._moments.size
@@ -320,24 +321,24 @@ class DynamicPanel(Model):
         return self._spec.cov.bind(Rows(units, clusters=(np.arange(units),), sizes=(units,)))
 
     @cached_property
-    def _regular_steps(self) -> Steps:
+    def _regular_estimation(self) -> Estimation:
         moments = self._moments
-        return Steps(LinearCriterion(moments, self._long_run, moments.reduced), on_rows=moments)
+        return Estimation(LinearCriterion(moments, self._long_run, moments.reduced))
 
     @cached_property
-    def _steps(self) -> Steps:
+    def _estimation(self) -> Estimation:
         if not self._deficiency:
-            return self._regular_steps
+            return self._regular_estimation
         moments = self._moments
         criterion = PseudoInverseCriterion(moments, self._long_run, moments.reduced, moments.to_raw)
-        return Steps(criterion, on_rows=moments)
+        return Estimation(criterion)
 
     @cached_property
     def _deficiency(self) -> str | None:
         """Why V cannot be inverted, with the remedy, if it cannot."""
         moments = self._moments
         has_enough_units = moments.moments < moments.units
-        if has_enough_units and not is_singular(self._regular_steps.at_first.variance):
+        if has_enough_units and not is_singular(self._regular_estimation.at_first.variance):
             return None
         return why_singular(moments, self._asked)
 
@@ -347,7 +348,7 @@ class DynamicPanel(Model):
 
     def _profiled(self, inner: Indices, long_run: LongRun) -> ProfiledCriterion:
         self._check_invertible()
-        return ProfiledCriterion(self._steps)
+        return ProfiledCriterion(self._estimation)
 
     def _scores(self, inner: Indices, values: Array) -> Array:
         return self._moments.scores(values)

@@ -17,7 +17,7 @@ from jaxgmm.core.checks import as_number, choice
 from jaxgmm.core.covariance import LongRun, definite
 from jaxgmm.core.covariance.interface import residual_variance
 from jaxgmm.core.errors import InputError
-from jaxgmm.core.estimators import Estimator
+from jaxgmm.core.estimators.methods import Estimator
 from jaxgmm.core.iv import LinearEstimate, LinearIV
 from jaxgmm.core.linear.equation import liml_kappa
 from jaxgmm.core.linear.strength import Strength

@@ -24,9 +24,9 @@ from jaxgmm.core.covariance import Cluster, Covariance, LongRun, Pilot, Robust, 
 from jaxgmm.core.covariance.interface import variant
 from jaxgmm.core.covariance.repair import variances_by_row
 from jaxgmm.core.errors import EstimationError, InputError
-from jaxgmm.core.estimators import weight_root
 from jaxgmm.core.estimators.diagnostics import Statistics, linear_statistics, moment_fit
 from jaxgmm.core.estimators.estimation import check_invertible
+from jaxgmm.core.estimators.methods import weight_root
 from jaxgmm.core.inference.profiles import ProfiledCriterion
 from jaxgmm.core.iv import LinearIV, linear_iv
 from jaxgmm.core.linear.leverage import corrected, visible_shares
@@ -454,7 +454,7 @@ class IV(Model):
         counts = np.array([name != "Intercept" for name in self._read.instruments])
         to_raw = self._equation.to_raw
         emphasis = counts[:, None] * to_raw if counts.any() else to_raw
-        return Pilot(self._linear.scores(self._linear.two_stage()), emphasis)
+        return Pilot(self._linear.scores(self._linear.regression().estimate), emphasis)
 
     @cached_property
     def _instruments(self) -> FirstStageReport:

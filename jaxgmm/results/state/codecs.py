@@ -18,15 +18,17 @@ import numpy as np
 from jaxgmm.core.backend.arrays import on_host
 from jaxgmm.core.covariance import Covariance, Robust, Rows, with_fallback
 from jaxgmm.core.criteria.affine import Affine
-from jaxgmm.core.criteria.reduction import Reduction, Whitened
+from jaxgmm.core.criteria.affine_form import AffineForm
+from jaxgmm.core.criteria.interface import NoRows
+from jaxgmm.core.criteria.reduction import Reduction
 from jaxgmm.core.criteria.system import best_suited
 from jaxgmm.core.distributions import References
-from jaxgmm.core.estimators import Steps
+from jaxgmm.core.estimators.estimation import Estimation
 from jaxgmm.core.experiments.assignment import Continuous, Discrete
 from jaxgmm.core.experiments.estimator import Experiment, ExposureBlock, terms_for
 from jaxgmm.core.experiments.redraws import Randomization
 from jaxgmm.core.inference.adjustment import Influence
-from jaxgmm.core.inference.choose import choose_test
+from jaxgmm.core.inference.choice import choose_test
 from jaxgmm.core.inference.horizons import Horizon, HorizonRegression, Horizons
 from jaxgmm.core.inference.profiles import ProfiledCriterion
 from jaxgmm.core.inference.regions import PairTest
@@ -172,12 +174,12 @@ def _load_randomization(state: State) -> Randomization:
 
 
 def _dump_pair_test(pair_test: PairTest) -> State | None:
-    """None where the criterion needs the user's function."""
+    """None where the criterion needs the user's function, or the test may need the rows."""
     criterion = pair_test.profiled.criterion
     form = criterion.affine_form()
-    if form is None:
-        return None
     test = pair_test.test
+    if form is None or test.envelope(0.95) is None:
+        return None
     return {
         "total": form.reduction.total,
         "variance": form.reduction.variance,
@@ -196,10 +198,11 @@ def _dump_pair_test(pair_test: PairTest) -> State | None:
 def _load_pair_test(state: State) -> PairTest:
     sides = np.isfinite([state["lower"], state["upper"]]).sum(0)
     bounds = Bounds(lower=state["lower"], upper=state["upper"], sides=tuple(sides.tolist()))
-    whitened = Whitened(Reduction(state["total"], state["variance"]), state["triangle"])
+    reduction = Reduction(state["total"], state["variance"])
+    form = AffineForm(reduction=reduction, triangle=state["triangle"], centre=state["centre"])
     # The reduction holds the covariance's numbers already, and the test its degrees of freedom.
     unused = Robust().bind(Rows(state["n"]))
-    criterion = best_suited(Affine.around(state["centre"], whitened, unused, bounds))
+    criterion = best_suited(Affine(form, NoRows(), unused, bounds))
     tested = np.array(state["tested"])
     test = choose_test(
         state["method"],
@@ -209,7 +212,7 @@ def _load_pair_test(state: State) -> PairTest:
         tested,
         References.from_state(state["references"]),
     )
-    return PairTest(ProfiledCriterion(Steps(criterion)), test)
+    return PairTest(ProfiledCriterion(Estimation(criterion)), test)
 
 
 LAYOUT = Codec(dump_layout, load_layout)
