@@ -23,6 +23,7 @@ from jaxgmm.core.errors import InputError
 
 _BYTES_PER_ENTRY = 8
 _NEVER_CHECKED = 2e8  # bytes; so a small request asks the system nothing
+_SLIP = 1e-9  # by which a power such as 1000 ** (1 / 3) may miss its whole number
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -120,3 +121,12 @@ def memory_limit() -> float:
         with suppress(OSError, ValueError):  # there is no such file, or it says "max"
             limits.append(int(Path(path).read_text()))
     return min(limits)
+
+
+def rounded_down(rule: float) -> int:
+    """Of a rule of thumb, which may have missed a whole number by rounding alone."""
+    return math.floor(rule + _SLIP)
+
+
+def rounded_up(rule: float) -> int:
+    return -rounded_down(-rule)

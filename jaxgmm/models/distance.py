@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgmm.core.backend import Array, diagonal, eager
-from jaxgmm.core.backend.linalg import dependent_rows, orthonormalize, rescaled, sandwich
+from jaxgmm.core.backend.linalg import orthonormalize, rescaled, sandwich
 from jaxgmm.core.checks import as_number, listing, numeric
 from jaxgmm.core.covariance import Rows
 from jaxgmm.core.covariance.known import Known
@@ -23,6 +23,7 @@ from jaxgmm.core.estimators.corrections import distance_influence
 from jaxgmm.core.estimators.diagnostics import moment_fit
 from jaxgmm.core.estimators.estimation import Estimation, Problem, choose_search
 from jaxgmm.core.estimators.methods import Estimate, Estimator, in_order, weight_root
+from jaxgmm.core.linear.rank import dependent_rows
 from jaxgmm.core.progress import progress as working
 from jaxgmm.core.progress import read_progress
 from jaxgmm.core.tracing.program import ColumnType, Offer, Sample, read_moments

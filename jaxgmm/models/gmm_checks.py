@@ -14,10 +14,11 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxgmm.core.backend import Array, Indices, namespace
-from jaxgmm.core.backend.linalg import dependent_rows, orthonormalize
+from jaxgmm.core.backend.linalg import orthonormalize
 from jaxgmm.core.checks import counted, listing
 from jaxgmm.core.errors import InputError, warn
 from jaxgmm.core.estimators.estimation import Problem, check_invertible
+from jaxgmm.core.linear.rank import dependent_rows
 from jaxgmm.core.tracing.guards import MOST_TURNS
 from jaxgmm.core.tracing.jaxprs import Switch
 

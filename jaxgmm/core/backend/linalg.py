@@ -8,7 +8,6 @@ import numpy as np
 from jaxgmm.core.backend import backend_of, namespace
 from jaxgmm.core.backend.arrays import (
     PIVOT,
-    SPAN,
     UNROLL,
     Array,
     diagonal,
@@ -16,8 +15,6 @@ from jaxgmm.core.backend.arrays import (
     symmetric,
     transpose,
 )
-
-_CONTRIBUTES = 1e-6  # a smaller share of a dependent row is rounding, and names no culprit
 
 
 def product(left: Array, right: Array) -> Array:
@@ -134,15 +131,3 @@ def least_squares_map(regressors: Array) -> tuple[Array, Array]:
     """
     basis, triangle = orthonormalize(regressors)
     return solve_triangle(triangle, basis), triangle
-
-
-def dependent_rows(triangle: Array, tolerance: float = 2 * SPAN) -> list[int]:
-    """The first row that the earlier ones explain, preceded by those that explain it."""
-    lengths = np.linalg.norm(triangle, axis=0)
-    explained = np.flatnonzero(np.abs(np.diag(triangle)) <= tolerance * lengths)
-    if not len(explained):
-        return []
-    k = int(explained[0])
-    coefficients = np.linalg.solve(triangle[:k, :k], triangle[:k, k])
-    shares = np.abs(coefficients) * lengths[:k]
-    return [*np.flatnonzero(shares > _CONTRIBUTES * lengths[k]).tolist(), k]

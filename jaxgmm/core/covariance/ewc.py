@@ -1,19 +1,16 @@
 """The equal-weighted cosine estimate."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
 from jaxgmm.core.backend import Array, backend_of
 from jaxgmm.core.backend.arrays import pytree, static
-from jaxgmm.core.checks import whole_number
+from jaxgmm.core.checks import rounded_up, whole_number
 from jaxgmm.core.covariance.interface import Covariance, LongRun, Pilot, centring
 from jaxgmm.core.covariance.rows import Preparation, Rows
 from jaxgmm.core.distributions import FixedTerms, References
 from jaxgmm.core.errors import InputError
-
-_ROUNDING = 1e-9  # keeps a rule that gives a whole number from being rounded up past it
 
 
 @dataclass(frozen=True)
@@ -50,7 +47,7 @@ class EWC(Covariance):
         self._refuse_counts(rows)
         if rows.units is not None:
             raise InputError("EWC is for one series. In a panel, use DriscollKraay() or Cluster.")
-        terms = self.terms or math.ceil(0.4 * rows.n ** (2 / 3) - _ROUNDING)
+        terms = self.terms or rounded_up(0.4 * rows.n ** (2 / 3))
         if terms >= rows.n:
             raise InputError(f"EWC has {terms} terms for {rows.n} rows. Use fewer terms than rows.")
         return Cosines(preparation=Preparation.in_time(rows, center=True), terms=terms)

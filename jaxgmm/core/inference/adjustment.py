@@ -15,12 +15,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxgmm.core.backend import Array
-from jaxgmm.core.backend.linalg import dependent_rows, inverse_root, orthonormalize
+from jaxgmm.core.backend.linalg import inverse_root, orthonormalize
 from jaxgmm.core.checks import listing
 from jaxgmm.core.covariance import Covariance, LongRun, Pilot, Rows, definite, repair_notes
 from jaxgmm.core.covariance.rows import Preparation
 from jaxgmm.core.distributions import two_sided
 from jaxgmm.core.errors import InputError
+from jaxgmm.core.linear.rank import dependent_rows
 from jaxgmm.core.linear.regression import Span
 
 FALSE_ALARMS = 0.01  # how often a valid covariate may be called responsive

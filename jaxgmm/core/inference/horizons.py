@@ -34,10 +34,10 @@ from jaxgmm.core.inference.profiles import ProfiledCriterion
 from jaxgmm.core.inference.sets import Inversion, invert
 from jaxgmm.core.inference.support import Support, support_of
 from jaxgmm.core.inference.wald import Differences
+from jaxgmm.core.linear.leverage import inflation
 from jaxgmm.core.solvers.solution import Tolerance
 
 _COPIES = 7  # of the stacked series and of their covariance, that joint inference holds
-_LEAST_LEFT = 1e-8  # of a residual's variance; a row that is fitted exactly has a zero score
 _SAME_VALUE = Tolerance(relative=1e-9, absolute=1e-9)  # a null that agrees with an exact fit
 
 
@@ -70,8 +70,7 @@ class HorizonRegression:
     def with_leverage(self) -> "HorizonRegression":
         if self.leverage is None:
             return self
-        inflation = np.maximum(1 - self.leverage, _LEAST_LEFT) ** -0.5
-        return replace(self, products=self.products * inflation, leverage=None)
+        return replace(self, products=self.products * inflation(self.leverage), leverage=None)
 
     @property
     def shares(self) -> Array:

@@ -31,6 +31,37 @@ _NEGLIGIBLE_SINGULAR_VALUE = 1e-8  # of the largest singular value
 _FAINT = 0.1  # of the share of pure noise that lies along an exposure
 
 
+class Hat(NamedTuple):
+    """H: the projection on some orthonormal rows, plus that on the dummies of any groups."""
+
+    basis: Array  # (..., k, n), orthogonal to those dummies
+    groups: Array | None = None  # (n,)
+    shares: Array | float = 0.0  # of each row, in its group's weight
+    copies: Array | float = 1.0  # of each row
+
+    @property
+    def leverage(self) -> Array:
+        """(..., n): of one copy of each row."""
+        return (self.shares + (self.basis**2).sum(-2)) / self.copies
+
+    def df(self, squares: Array) -> Array:
+        """Of an estimate's variance, from the squared loading (n,) of one copy of each row."""
+        basis, groups, shares, copies = self
+        leverage = self.leverage
+        norm = (copies * squares**2) @ (1 - 2 * leverage)
+        norm += (((basis * squares[None]) @ basis.T) ** 2).sum()
+        if groups is not None:
+            within = np.bincount(groups, squares * shares)
+            across = NUMPY.group_sums(basis * (squares * shares**0.5), groups, len(within))
+            norm += within @ within + 2 * (across**2).sum()
+        return ((copies * squares) @ (1 - leverage)) ** 2 / norm
+
+
+def inflation(leverage: Array, power: float = 0.5) -> Array:
+    """The factor on a residual. One that is fitted exactly gets zero."""
+    return np.where(1 - leverage > _FITTED, np.maximum(1 - leverage, _FITTED) ** -power, 0.0)
+
+
 class Corrected(NamedTuple):
     loadings: Array  # (p, n)
     df: Array  # (p,)
@@ -64,29 +95,16 @@ def visible_shares(
 def _by_row(
     power: float, loadings: Array, fitted: Array, rows: Rows, effects: Effects | None
 ) -> Corrected:
-    """H is the projection on the largest factor's groups, plus that on a basis of all else."""
-    weights = np.ones(rows.n) if rows.weights is None else rows.weights
-    copies = rows.copies
-    basis = fitted
-    groups: Array = np.zeros(rows.n, int)
-    shares: Array = np.zeros(rows.n)  # of its group's weight
+    """The groups are those of the largest factor, and the basis spans all else."""
+    hat = Hat(fitted, copies=rows.copies)
     if effects is not None:
         is_first = [k == 0 for k in range(len(effects.factors))]
         basis = np.concatenate([fitted, _dummy_basis(effects, is_first)])
         groups = effects.factors[0]
-        shares = weights / np.bincount(groups, weights)[groups]
-    leverage = (shares + (basis**2).sum(0)) / copies
-    loadings = loadings * _inflation(leverage, power)
-
-    def df(squares: Array) -> float:
-        """From the squared loading of one copy of each row."""
-        within = np.bincount(groups, squares * shares)
-        across = NUMPY.group_sums(basis * (squares * shares**0.5), groups, len(within))
-        norm = (copies * squares**2) @ (1 - 2 * leverage) + within @ within
-        norm += 2 * (across**2).sum() + (((basis * squares) @ basis.T) ** 2).sum()
-        return float(((copies * squares) @ (1 - leverage)) ** 2 / norm)
-
-    return Corrected(loadings, np.array([df(own**2 / copies) for own in loadings]))
+        weights = np.ones(rows.n) if rows.weights is None else rows.weights
+        hat = Hat(basis, groups, weights / np.bincount(groups, weights)[groups], rows.copies)
+    loadings = loadings * inflation(hat.leverage, power)
+    return Corrected(loadings, np.array([hat.df(own**2 / rows.copies) for own in loadings]))
 
 
 def _by_cluster(
@@ -100,7 +118,7 @@ def _by_cluster(
     adjusted = np.empty_like(loadings)
     for members in _members(codes):
         _, values, directions = np.linalg.svd(basis[:, members].swapaxes(0, 1), full_matrices=False)
-        parts = directions @ loadings.T[members] * _inflation(values**2, power)[..., None]
+        parts = directions @ loadings.T[members] * inflation(values**2, power)[..., None]
         adjusted.T[members] = directions.swapaxes(1, 2) @ parts
 
     def df(own: Array) -> float:
@@ -111,10 +129,6 @@ def _by_cluster(
         return float((squares - lengths).sum() ** 2 / norm)
 
     return Corrected(adjusted, np.array([df(own) for own in adjusted]))
-
-
-def _inflation(leverage: Array, power: float) -> Array:
-    return np.where(1 - leverage > _FITTED, np.maximum(1 - leverage, _FITTED) ** -power, 0.0)
 
 
 def _members(codes: Array) -> Iterator[Indices]:
@@ -156,21 +170,13 @@ class Refinement(NamedTuple):
 
 
 def refinement(regressors: Array, column: int) -> Refinement:
-    """Each period's leverage in R (periods, regressors), and one coefficient's df.
-
-    With P = I - R(R'R)⁺R', the degrees of freedom are (tr G'G)² / |G'G|² for G = P diag(w). Both
-    follow from an orthonormal basis of R, with no matrix of periods by periods.
-    """
+    """HC2 in R (periods, regressors): each period's leverage, and one coefficient's df."""
     xp = namespace(regressors)
     basis, values, directions = xp.linalg.svd(regressors, full_matrices=False)
     kept = values > _NEGLIGIBLE_SINGULAR_VALUE * values[0]
-    basis = xp.where(kept[None], basis, 0.0)
-    leverage = (basis**2).sum(1)
-    loadings = basis @ (directions[:, column] / xp.where(kept, values, 1.0))
-    squares = loadings**2 / (1 - leverage)  # of w
-    trace = squares @ (1 - leverage)
-    norm = squares**2 @ (1 - 2 * leverage) + (((basis.T * squares[None]) @ basis) ** 2).sum()
-    return Refinement(leverage, trace**2 / norm)
+    hat = Hat(xp.where(kept[None], basis, 0.0).T)
+    loadings = (directions[:, column] / xp.where(kept, values, 1.0)) @ hat.basis
+    return Refinement(hat.leverage, hat.df(loadings**2 / (1 - hat.leverage)))
 
 
 def without_faint(slopes: Array, projected: Array, gram: Array, units: float) -> Array:

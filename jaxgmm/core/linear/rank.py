@@ -1,11 +1,17 @@
-"""Which series the earlier ones explain, up to the rounding that each of them carries."""
+"""The one rank check: which series the earlier ones explain, up to the rounding that each carries.
+
+`orthonormalize` leaves, on its triangle's diagonal, the length of each series beyond the earlier
+ones. `is_explained` compares that with a floor, for a batch of regressions or under a trace.
+`dependences` also says which of the earlier series do the explaining, and allows for the errors
+that each of those passes on.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxgmm.core.backend import NUMPY, Array, Indices
+from jaxgmm.core.backend import NUMPY, Array, Indices, diagonal
 from jaxgmm.core.backend.arrays import SPAN
 from jaxgmm.core.backend.linalg import least_squares_map
 
@@ -16,7 +22,7 @@ _CONTRIBUTES = 1e-6  # a smaller share of a dependent series is rounding, and na
 _ABOVE_NOISE = 10
 
 
-class Noise(NamedTuple):
+class RoundingErrors(NamedTuple):
     """For each series, about the length of its error."""
 
     computed: Array  # from our own arithmetic
@@ -26,7 +32,7 @@ class Noise(NamedTuple):
     is_double: Array
 
     @classmethod
-    def of(cls, series: Array, computed: Array) -> "Noise":
+    def of(cls, series: Array, computed: Array) -> "RoundingErrors":
         """For the series (k, n) as the user gave them."""
         sample = series[:, :: max(series.shape[1] // _INSPECTED, 1)]
         is_double = (sample.astype(np.float32) != sample).any(1)
@@ -35,11 +41,11 @@ class Noise(NamedTuple):
         return cls(computed, np.where(is_single, _SINGLE * lengths, 0.0), is_double)
 
     @classmethod
-    def none(cls, count: int) -> "Noise":
+    def none(cls, count: int) -> "RoundingErrors":
         return cls(np.zeros(count), np.zeros(count), np.ones(count, bool))
 
-    def take(self, indices: Indices) -> "Noise":
-        return Noise(*(part[indices] for part in self))
+    def take(self, indices: Indices) -> "RoundingErrors":
+        return RoundingErrors(*(part[indices] for part in self))
 
 
 class Dependence(NamedTuple):
@@ -47,8 +53,27 @@ class Dependence(NamedTuple):
     sources: list[int]  # the earlier series that explain it
 
 
-def dependences(vectors: Array, noise: Noise) -> Iterator[Dependence]:
-    """Of series in coordinates (k, m). One that is explained is left out of all that follows."""
+def is_explained(triangle: Array, floors: Array) -> Array:
+    """Which series (..., k) have no more than such a length left. One that is NaN has none."""
+    return ~(abs(diagonal(triangle)) > floors)
+
+
+def are_independent(triangle: Array, noise: RoundingErrors) -> bool:
+    """Clearly so, which spares `dependences` its loop."""
+    if is_explained(triangle, 4 * SPAN * np.linalg.norm(triangle, axis=0)).any():
+        return False
+    errors = noise.computed + noise.stored
+    return not errors.any() or bool((np.abs(NUMPY.invert_lower(triangle.T)) @ errors < 1 / 2).all())
+
+
+def dependences(
+    vectors: Array, noise: RoundingErrors | None = None, tolerance: float = 2 * SPAN
+) -> Iterator[Dependence]:
+    """Of series in coordinates (k, m). One that is explained is left out of all that follows.
+
+    A series is explained if less than `tolerance` of its length is left, beyond the errors.
+    """
+    noise = noise or RoundingErrors.none(len(vectors))
     lengths = np.linalg.norm(vectors, axis=1)
     basis = np.zeros_like(vectors)
     inverse = np.zeros((len(vectors), len(vectors)))  # basis = inverse @ vectors
@@ -58,7 +83,7 @@ def dependences(vectors: Array, noise: Noise) -> Iterator[Dependence]:
         remainder = vector - loadings @ basis[:k]
         combination = np.append(-loadings @ inverse[:k, :k], 1.0)
         errors = noise.computed if noise.is_double[k] else noise.computed + noise.stored
-        floor = 2 * SPAN * lengths[k] + abs(combination) @ errors[: k + 1]
+        floor = tolerance * lengths[k] + abs(combination) @ errors[: k + 1]
         left = np.linalg.norm(remainder)
         if left > floor:
             basis[k] = remainder / left
@@ -66,6 +91,14 @@ def dependences(vectors: Array, noise: Noise) -> Iterator[Dependence]:
             continue
         least = max(_CONTRIBUTES * lengths[k], _ABOVE_NOISE * left)
         yield Dependence(k, np.flatnonzero(abs(combination[:-1]) * lengths[:k] > least).tolist())
+
+
+def dependent_rows(triangle: Array, tolerance: float = 2 * SPAN) -> list[int]:
+    """The first series that the earlier ones explain, preceded by those that explain it."""
+    if not is_explained(triangle, tolerance * np.linalg.norm(triangle, axis=0)).any():
+        return []
+    first = next(dependences(triangle.T, tolerance=tolerance), None)
+    return [] if first is None else [*first.sources, first.position]
 
 
 def typical_size(series: Array) -> float:
@@ -83,11 +116,3 @@ def identity_among(vectors: Array, dropped: Indices, sizes: Array) -> Array:
     kept = np.delete(np.arange(len(vectors)), dropped)
     weights[kept] = -least_squares_map(vectors[kept])[0] @ (weights @ vectors)
     return weights
-
-
-def are_independent(triangle: Array, noise: Noise) -> bool:
-    """Clearly so, by a check of the triangle from `orthonormalize` that needs no loop."""
-    if (np.diag(triangle) <= 4 * SPAN * np.linalg.norm(triangle, axis=0)).any():
-        return False
-    errors = noise.computed + noise.stored
-    return not errors.any() or bool((np.abs(NUMPY.invert_lower(triangle.T)) @ errors < 1 / 2).all())

@@ -79,12 +79,16 @@ class CrossProducts(Projection):
 
     def __init__(self, controls: Array) -> None:
         self.controls = controls
-        whitener, _ = gram_roots(controls @ transpose(controls), 1.0)
-        self.inverse = transpose(whitener) @ whitener
+        self._whitener, _ = gram_roots(controls @ transpose(controls), 1.0)
+        self._inverse = transpose(self._whitener) @ self._whitener
+
+    @property
+    def basis(self) -> Array:
+        return self._whitener @ self.controls
 
     def remove(self, series: Array) -> Array:
         for _ in range(2):  # the second pass restores the digits that normal equations lose
-            series = series - series @ transpose(self.controls) @ self.inverse @ self.controls
+            series = series - series @ transpose(self.controls) @ self._inverse @ self.controls
         return series
 
     def remove_each(self, blocks: Sequence[Array]) -> list[Array]:

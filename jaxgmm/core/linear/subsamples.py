@@ -14,7 +14,7 @@ import numpy as np
 from jaxgmm.core.backend import NUMPY, Array, Indices
 from jaxgmm.core.backend.linalg import orthonormalize, rescaled
 from jaxgmm.core.linear.effects import EffectEquations
-from jaxgmm.core.linear.rank import Noise, dependences
+from jaxgmm.core.linear.rank import RoundingErrors, dependences
 from jaxgmm.core.linear.regression import VANISHED
 
 _CHUNK = 2**15  # rows that are worked on together, and stay in the processor's cache
@@ -124,7 +124,7 @@ class Subsamples:
             return indices[:0]
         coordinates = orthonormalize(self._store[indices] * self.weights**0.5)[1].T
         errors = _SWEEP_ERROR * self._former_squares[indices] ** 0.5
-        noise = Noise.none(len(indices))._replace(computed=errors)
+        noise = RoundingErrors.none(len(indices))._replace(computed=errors)
         lost = [found.position for found in dependences(coordinates, noise)]
         _, triangle = orthonormalize(np.delete(coordinates, lost, 0))
         kept = np.delete(indices, lost)

@@ -7,11 +7,16 @@ import numpy as np
 import pandas as pd
 
 from jaxgmm.core.backend import Array, Indices
-from jaxgmm.core.backend.linalg import dependent_rows, orthonormalize
+from jaxgmm.core.backend.linalg import orthonormalize
 from jaxgmm.core.checks import listing
 from jaxgmm.core.dynamic import PanelMoments
 from jaxgmm.core.errors import InputError
-from jaxgmm.core.linear.rank import Noise, dependences, identity_among, typical_size
+from jaxgmm.core.linear.rank import (
+    dependences,
+    dependent_rows,
+    identity_among,
+    typical_size,
+)
 from jaxgmm.frames.formulas import Encoded, ModelMatrix, Origin, Parts, parse
 from jaxgmm.frames.formulas.matrix import Recipe
 from jaxgmm.frames.selection import Selection
@@ -151,7 +156,7 @@ def _redundant_dummies(
     order = np.append(others, sorted(dummies, key=lambda k: is_base(names[k])))
     coordinates = orthonormalize(variables[order].reshape(len(order), -1))[1].T
     redundant = []
-    for position, sources in dependences(coordinates, Noise.none(len(order))):
+    for position, sources in dependences(coordinates):
         k = order[position]
         terms = (origins[j].factors for j in order[sources] if j < len(names))
         if k in dummies and all(factors <= origins[k].factors for factors in terms):

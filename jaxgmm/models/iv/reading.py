@@ -22,7 +22,7 @@ from jaxgmm.core.linear.effects import Effects, singletons
 from jaxgmm.core.linear.equation import Equation
 from jaxgmm.core.linear.rank import (
     Dependence,
-    Noise,
+    RoundingErrors,
     are_independent,
     dependences,
     identity_among,
@@ -70,9 +70,9 @@ class Absorbed:
         """In place. It returns which series are explained, and the lengths of their errors."""
         before = np.ptp(series, axis=1)
         self._of_series = self.effects.subtract(series)
-        is_explained = np.ptp(series, axis=1) <= _ABSORBED * before
-        series[is_explained] = 0.0
-        return is_explained, _ERROR * before * series.shape[1] ** 0.5
+        is_absorbed = np.ptp(series, axis=1) <= _ABSORBED * before
+        series[is_absorbed] = 0.0
+        return is_absorbed, _ERROR * before * series.shape[1] ** 0.5
 
     def estimates(self, combination: Array) -> list[Effect]:
         """The effects in a combination of the series that were given to `remove`."""
@@ -118,7 +118,7 @@ class Collinearity:
         self,
         equation: Equation,
         columns: list[DesignColumn],
-        noise: Noise,
+        noise: RoundingErrors,
         has_effects: bool,
         is_base: Callable[[str], bool],
     ) -> None:
@@ -307,7 +307,7 @@ def _enough_rows(selection: Selection, moments: int, absorbed: Absorbed | None) 
 
 def _prepared(
     parts: Parts[Encoded], absorbed: Absorbed | None
-) -> tuple[np.ndarray, list[DesignColumn], Noise]:
+) -> tuple[np.ndarray, list[DesignColumn], RoundingErrors]:
     """The series (k, n) in an equation's order, net of any effects."""
     by_role = {
         "control": parts.controls,
@@ -316,7 +316,7 @@ def _prepared(
         "outcome": parts.outcome,
     }
     series = np.concatenate([part.values for part in by_role.values()])
-    noise = Noise.of(series, np.zeros(len(series)))
+    noise = RoundingErrors.of(series, np.zeros(len(series)))
     columns = [
         DesignColumn(name, role, origin, typical_size(values), is_absorbed=False)
         for role, part in by_role.items()
@@ -324,8 +324,8 @@ def _prepared(
     ]
     if absorbed is None:
         return series, columns, noise
-    is_explained, errors = absorbed.remove(series)
-    pairs = zip(columns, is_explained, strict=True)
+    is_absorbed, errors = absorbed.remove(series)
+    pairs = zip(columns, is_absorbed, strict=True)
     columns = [column._replace(is_absorbed=bool(flag)) for column, flag in pairs]
     return series, columns, noise._replace(computed=errors)
 

@@ -12,13 +12,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Indices, diagonal, eager, transpose
+from jaxgmm.core.backend import Array, Indices, eager, transpose
 from jaxgmm.core.backend.linalg import orthonormalize
 from jaxgmm.core.backend.runtime import in_parallel
 from jaxgmm.core.checks import check_memory, choice, counted, listing, whole_number
 from jaxgmm.core.covariance import HAC, Covariance, Robust, Rows, checked
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.inference.horizons import HorizonRegression, bind_horizon
+from jaxgmm.core.linear.leverage import Hat
+from jaxgmm.core.linear.rank import is_explained
 from jaxgmm.core.linear.regression import CrossProducts, LinearFit, regress
 from jaxgmm.core.linear.strength import Strength, first_stage_factor
 from jaxgmm.frames.columns import Table, name_of, names_of
@@ -178,7 +180,12 @@ class LocalRegression:
         residual = np.where(is_exact[:, None], 0.0, fit.residual)
         errors = np.concatenate([-fit.regressors, residual[:, None]], 1)
         products = errors[:, :, None] * fit.instruments[:, None]
-        leverages = _leverages(fit, controls) if x.shape[1] > 1 else [None] * len(covs)
+        leverages: list[Array | None] = [None] * len(covs)
+        if x.shape[1] > 1:  # in the regression on the controls and the first stage's fits
+            fitted = (
+                orthonormalize(fit.regressors @ transpose(fit.instruments))[0] @ fit.instruments
+            )
+            leverages = list(Hat(controls.basis).leverage + Hat(fitted).leverage)
         fits = [LinearFit(*(part[h] for part in fit)) for h in range(len(covs))]
         return list(map(self._horizon, fits, products, masks, covs, leverages))
 
@@ -222,24 +229,17 @@ class LocalRegression:
                 f"The {names[k]} has no variation at horizon {h}, beyond what the controls "
                 "explain. Check the sample, and that it is not among the controls."
             )
-        if fault := first_fault(diagonal(fit.instrument_triangle) <= _COLLINEAR * z_lengths):
+        if fault := first_fault(is_explained(fit.instrument_triangle, _COLLINEAR * z_lengths)):
             h, k = fault
             raise InputError(
                 f"The {names[k]} is collinear with {listing(names[:k])} at horizon {h}. Remove one."
             )
-        if fault := first_fault(~(diagonal(fit.fitted_triangle) > _UNRELATED * x_lengths)):
+        if fault := first_fault(is_explained(fit.fitted_triangle, _UNRELATED * x_lengths)):
             h, k = fault
             raise InputError(
                 f"The instruments are exactly unrelated to the {self.shock_names[k]} at horizon "
                 f"{h}. Use others."
             )
-
-
-def _leverages(fit: LinearFit, controls: CrossProducts) -> list[Array | None]:
-    """(n,) for each horizon, in the regression on the controls and the first stage's fits."""
-    basis, _ = orthonormalize(fit.regressors @ transpose(fit.instruments))
-    by_controls = (controls.inverse @ controls.controls * controls.controls).sum(-2)
-    return list(by_controls + ((basis @ fit.instruments) ** 2).sum(-2))
 
 
 @eager

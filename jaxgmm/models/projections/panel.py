@@ -1,6 +1,5 @@
 """Panel local projections on an aggregate shock."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from jaxgmm.core.backend import eager
 from jaxgmm.core.backend.runtime import in_parallel
-from jaxgmm.core.checks import choice, whole_number
+from jaxgmm.core.checks import choice, rounded_up, whole_number
 from jaxgmm.core.errors import InputError
 from jaxgmm.frames.columns import Table, name_of, names_of
 from jaxgmm.frames.covariates import CovariateReader
@@ -33,8 +32,6 @@ from jaxgmm.models.projections.responses import (
 )
 from jaxgmm.results.response import ImpulseResponse
 from jaxgmm.results.summary import Report
-
-_ROUNDING = 1e-9  # keeps a rule that gives a whole number from being rounded up past it
 
 
 @eager
@@ -134,7 +131,7 @@ def panel_projection(
     selection = Selection(timeline, Weights.read(timeline, sample_weights, None))
     panel = read_panel(selection, columns, effects)
     lag_counts = _lag_counts(panel, horizons, max_lags, lags, method)
-    if method.by_period:
+    if method.summed_by == "period":
         panel = compressed(panel)
     refined = bool(small_sample) and method.can_be_refined
     regression = PanelRegression(panel, columns, method, refined, lag_counts)
@@ -149,13 +146,13 @@ def panel_projection(
     if method.caveat is not None:
         report.notes.insert(0, method.caveat)
     reader = None
-    if method.by_period:
+    if method.summed_by == "period":
         reader = CovariateReader(timeline.table, timeline.order, timeline.periods)
     return impulse_response(fits, regression.rows, _labels(columns, kind), report, reader)
 
 
 def lag_rule(periods: int, horizons: int) -> int:
-    return math.ceil(max(periods - horizons, 0) ** (1 / 3) - _ROUNDING)
+    return rounded_up(max(periods - horizons, 0) ** (1 / 3))
 
 
 def _lag_counts(

@@ -1,15 +1,13 @@
-"""The kinds of inference in a panel: what each counts as an observation, and its covariance.
+"""One horizon of a panel projection: the regression, and its scores summed for inference.
 
-One horizon of a panel projection: the regression, and its scores summed for inference.
-
-The regression runs on the coordinates of the series net of the effects, and only its results are
-turned back into rows.
+The series are swept of the effects once, and grow by a lag as the horizons need one. The regression
+runs on their coordinates, and only its results are turned back into rows. Each kind of inference is
+an ordinary covariance of those rows. Where that depends only on the sums in each period or unit,
+the sums are all that is kept.
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +18,8 @@ from jaxgmm.core.covariance import EWC, HAC, Cluster, Covariance, LongRun, Robus
 from jaxgmm.core.covariance.interface import centring
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.inference.horizons import Horizon, HorizonRegression, bind_horizon
-from jaxgmm.core.linear.leverage import refinement, without_faint
+from jaxgmm.core.linear.leverage import inflation, refinement, without_faint
+from jaxgmm.core.linear.rank import is_explained
 from jaxgmm.core.linear.regression import VANISHED, Coordinates, CrossProducts, LinearFit, regress
 from jaxgmm.core.linear.strength import Strength, misses_noise
 from jaxgmm.core.linear.subsamples import Products, Subsamples, Within, grouping
@@ -42,88 +41,26 @@ _EXACT = 1e-24  # of the outcome's sum of squares: a residual that is rounding e
 _FULL_LEVERAGE = 1 - 1e-8
 
 
-class Observations(NamedTuple):
-    """Of one horizon."""
-
-    indices: Indices  # among those of all horizons
-    rows: Rows
-    cov: Covariance
-
-
-@dataclass(frozen=True)
-class Inference(ABC):
+class Inference(NamedTuple):
     title: str
+    cov_for: Callable[[int], Covariance]  # from the number of periods
     uses_lags: bool = False  # by default
     can_be_refined: bool = False  # by Imbens and Kolesár's method
     caveat: str | None = None
 
-    by_period: ClassVar[bool] = False
-    sees_shocks: ClassVar[bool] = True  # that all units share, which are a first stage's noise
-
-    @abstractmethod
-    def all_observations(self, timeline: Timeline) -> Rows: ...
-
-    @abstractmethod
-    def indices(self, timeline: Timeline) -> Indices:
-        """Each row's, among those."""
-
-    @abstractmethod
-    def observations(self, timeline: Timeline, keep: np.ndarray, periods: Indices) -> Observations:
-        """For the rows marked in `keep`, which are in those periods."""
+    @property
+    def summed_by(self) -> str | None:
+        """Either "period" or "unit", if the covariance needs only those sums of the scores."""
+        cov = self.cov_for(0)
+        if cov.uses_time:
+            return "period"
+        return cov.ways[0] if len(cov.ways) == 1 else None
 
     def describe(self, impact: Horizon, refined: bool) -> str:
         if impact.cov.uses_time:
             return f"{self.title}: at horizon 0, {impact.cov.describe(impact.long_run)}"
-        refinement = ", with the Imbens-Kolesár refinement" if refined else ""
-        return f"{self.title}{refinement}, {centring(impact.long_run)}"
-
-
-@dataclass(frozen=True, kw_only=True)
-class ByPeriod(Inference):
-    cov_for: Callable[[int], Covariance]  # of the sums, from the number of periods
-
-    by_period: ClassVar[bool] = True
-
-    def all_observations(self, timeline: Timeline) -> Rows:
-        count = int(timeline.periods[-1]) + 1
-        return Rows(count, np.arange(count))
-
-    def indices(self, timeline: Timeline) -> Indices:
-        return timeline.periods
-
-    def observations(self, timeline: Timeline, keep: np.ndarray, periods: Indices) -> Observations:
-        return Observations(periods, Rows(len(periods), periods), self.cov_for(len(periods)))
-
-
-class ByUnit(Inference):
-    sees_shocks: ClassVar[bool] = False
-
-    def all_observations(self, timeline: Timeline) -> Rows:
-        return Rows(timeline.width)
-
-    def indices(self, timeline: Timeline) -> Indices:
-        return timeline.units
-
-    def observations(self, timeline: Timeline, keep: np.ndarray, periods: Indices) -> Observations:
-        present = np.flatnonzero(np.bincount(timeline.units[keep]))
-        if len(present) < 2:
-            raise InputError(
-                "There is one unit, so it cannot be clustered on. Use inference='t-lahr'."
-            )
-        return Observations(present, Rows(len(present)), Robust())
-
-
-class ByUnitAndPeriod(Inference):
-    def all_observations(self, timeline: Timeline) -> Rows:
-        return Rows(timeline.n, clusters=(timeline.units, timeline.periods))
-
-    def indices(self, timeline: Timeline) -> Indices:
-        return np.arange(timeline.n)
-
-    def observations(self, timeline: Timeline, keep: np.ndarray, periods: Indices) -> Observations:
-        kept = np.flatnonzero(keep)
-        rows = Rows(len(kept), clusters=(timeline.units[kept], timeline.periods[kept]))
-        return Observations(kept, rows, Cluster(("unit", "period")))
+        words = ", with the Imbens-Kolesár refinement" if refined else ""
+        return f"{self.title}{words}, {centring(impact.long_run)}"
 
 
 def driscoll_kraay(periods: int) -> Covariance:
@@ -131,19 +68,22 @@ def driscoll_kraay(periods: int) -> Covariance:
     return HAC(lags=int(4 * (periods / 100) ** (2 / 9)))
 
 
-INFERENCE: dict[str, Inference] = {
-    "t-lahr": ByPeriod(
+INFERENCE = {
+    "t-lahr": Inference(
         "t-LAHR (lags, and clustered by period)",
+        lambda _: Cluster("period"),
         uses_lags=True,
         can_be_refined=True,
-        cov_for=lambda _: Robust(),
     ),
-    "t-hr": ByPeriod("t-HR (clustered by period)", can_be_refined=True, cov_for=lambda _: Robust()),
-    "t-har": ByPeriod("t-HAR", cov_for=lambda _: EWC()),
-    "driscoll-kraay": ByPeriod("Driscoll-Kraay", cov_for=driscoll_kraay),
-    "two-way": ByUnitAndPeriod("clustered by unit and by period"),
-    "unit": ByUnit(
+    "t-hr": Inference(
+        "t-HR (clustered by period)", lambda _: Cluster("period"), can_be_refined=True
+    ),
+    "t-har": Inference("t-HAR", lambda _: EWC()),
+    "driscoll-kraay": Inference("Driscoll-Kraay", driscoll_kraay),
+    "two-way": Inference("clustered by unit and by period", lambda _: Cluster(("unit", "period"))),
+    "unit": Inference(
         "clustered by unit",
+        lambda _: Cluster("unit"),
         caveat=(
             "Clustering by unit ignores that all units face the same shocks, so these errors may "
             "be far too small. Nor can it measure an instrument's strength. Use inference='t-lahr'."
@@ -277,9 +217,9 @@ class PanelRegression:
         self._inference = inference
         self._refined = refined
         self._is_instrumented = columns.instrument is not None
-        self.rows = inference.all_observations(timeline)
-        self._groups = grouping(inference.indices(timeline), self.rows.n)
         periods = timeline.periods
+        codes, self.rows = _observations(timeline, inference.summed_by)
+        self._groups = grouping(codes, self.rows.n)
         self._ends = periods.searchsorted(np.arange(periods[-1] + 2))  # of each period's rows
         self._terms = len(data.states) * len(data.exposures)
         regressors = self._terms * (1 + self._is_instrumented * lag_counts[-1])
@@ -292,9 +232,7 @@ class PanelRegression:
         count = selection.count(self.series.count + 2, f"The regression at horizon {h}")
         check_both_occur(self._columns.state, self._states, selection.keep, h)
         sample = self._sample(h, outcome, selection, round(count * selection.weight))
-        indices, rows, cov = self._inference.observations(
-            self._timeline, selection.keep, sample.periods
-        )
+        indices, rows, cov = self._present(selection.keep, sample.periods)
 
         def summed(instruments: Array, others: Array) -> Products:
             combinations = sample.coordinates.combinations(np.vstack([instruments, others]))
@@ -315,7 +253,8 @@ class PanelRegression:
         def variance(long_run: LongRun, instruments: Array, residual: Array) -> Array:
             totals, _, by_row = summed(instruments, residual)
             found = long_run.variance(totals[-1])
-            is_blind = not self._inference.sees_shocks or misses_noise(found, np.trace(by_row))
+            # The first stage's noise is the shocks that all units share.
+            is_blind = self._inference.summed_by == "unit" or misses_noise(found, np.trace(by_row))
             return found * np.nan if is_blind else found
 
         strengths = threshold = None
@@ -326,6 +265,21 @@ class PanelRegression:
             strengths = [strength.effective_of(j) for j in range(self._terms)]
             threshold = strength.threshold(strengths[0], fit.residual, "2sls")
         return HorizonFit(horizon, errors, sample.nobs, strengths, df, threshold)
+
+    def _present(self, keep: np.ndarray, periods: Indices) -> tuple[Indices, Rows, Covariance]:
+        """The observations that some rows fall in, and the covariance that applies to those."""
+        cov = self._inference.cov_for(len(periods))
+        if self._inference.summed_by == "period":
+            return periods, Rows(len(periods), periods), cov if cov.uses_time else Robust()
+        indices = np.flatnonzero(np.bincount(self._groups.codes[keep]))
+        rows = self.rows.take(indices)._replace(periods=None)
+        if rows.clusters:
+            return indices, rows, cov
+        if rows.n < 2:
+            raise InputError(
+                "There is one unit, so it cannot be clustered on. Use inference='t-lahr'."
+            )
+        return indices, rows, Robust()  # as each cluster is now one observation
 
     def _products(
         self, sample: _HorizonSample, fit: LinearFit, summed: Callable[[Array, Array], Products]
@@ -392,7 +346,7 @@ class PanelRegression:
     def _check_varies(
         self, sample: _HorizonSample, triangle: Array, indices: Indices, names: list[str]
     ) -> None:
-        explained = _is_explained(sample, triangle, indices)
+        explained = _lacks_variation(sample, triangle, indices)
         if explained.any():
             raise InputError(
                 f"At horizon {sample.h}, {names[explained.argmax()]} has no variation beyond what "
@@ -406,7 +360,7 @@ class PanelRegression:
         self._check_varies(sample, triangle, roles.x, self._shock_names)
         names = [f"the instrument {self._columns.instrument!r}"] * len(roles.z)
         self._check_varies(sample, fit.instrument_triangle, roles.z, names)
-        if _is_explained(sample, fit.instrument_triangle, np.r_[roles.z, roles.z_lags]).any():
+        if _lacks_variation(sample, fit.instrument_triangle, np.r_[roles.z, roles.z_lags]).any():
             raise InputError(
                 f"At horizon {sample.h}, the instrument's lags are collinear. Use fewer lags."
             )
@@ -428,7 +382,7 @@ class PanelRegression:
                     "exactly, so the small-sample refinement is not defined. There are too few "
                     "periods with a shock: use fewer lags or horizons, or small_sample=False."
                 )
-            scaled[j] = influence[j] / np.sqrt(1 - leverage)
+            scaled[j] = influence[j] * inflation(leverage)
         return scaled, df
 
     def _slopes(self, sample: _HorizonSample, term: int) -> Array:
@@ -450,11 +404,22 @@ class PanelRegression:
         return without_faint(slopes, projected, gram, sample.nobs / len(sample.periods))
 
 
+def _observations(timeline: Timeline, summed_by: str | None) -> tuple[Indices, Rows]:
+    """Each row's observation, and the observations of all horizons."""
+    if summed_by == "period":
+        count = int(timeline.periods[-1]) + 1
+        return timeline.periods, Rows(count, np.arange(count))
+    if summed_by == "unit":
+        return timeline.units, Rows(timeline.width)
+    return np.arange(timeline.n), Rows(timeline.n, clusters=(timeline.units, timeline.periods))
+
+
 def _over_root(values: Array, mass: Array) -> Array:
     return values / np.sqrt(np.where(mass > 0, mass, np.inf))[:, None]
 
 
-def _is_explained(sample: _HorizonSample, triangle: Array, indices: Indices) -> np.ndarray:
+def _lacks_variation(sample: _HorizonSample, triangle: Array, indices: Indices) -> Array:
     """For the series at `indices`, which are the first of those that the triangle is of."""
-    floor = _UNRESOLVED * sample.coordinates.squares + VANISHED * sample.within.former_squares
-    return ~(np.diag(triangle)[: len(indices)] ** 2 > floor[indices])
+    floors = _UNRESOLVED * sample.coordinates.squares + VANISHED * sample.within.former_squares
+    own = slice(len(indices))
+    return is_explained(triangle[own, own], np.sqrt(floors[indices]))

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgmm.core.backend import Array, Indices, eager
-from jaxgmm.core.checks import choice, counted, whole_number
+from jaxgmm.core.checks import choice, counted, rounded_down, whole_number
 from jaxgmm.core.covariance import (
     HAC,
     Covariance,
@@ -52,7 +52,6 @@ from jaxgmm.results.tables import number
 
 MOST_LAGS = 1000
 _ROWS_PER_EFFECT = 10  # with fewer, the summary doubts the intervals
-_ROUNDING = 1e-9  # keeps a rule that gives a whole number from being rounded down past it
 
 _HARMLESS = 0.03  # a relative error of the delta method that is never reported
 
@@ -243,7 +242,7 @@ def _default_covariance(timeline: Timeline, design: Design) -> Covariance:
 
 
 def default_lags(periods: int) -> int:
-    return int(periods**0.25 + _ROUNDING)
+    return rounded_down(periods**0.25)
 
 
 def _report(

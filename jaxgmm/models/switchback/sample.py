@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from jaxgmm.core.backend import NUMPY, Indices
-from jaxgmm.core.backend.linalg import dependent_rows, orthonormalize
+from jaxgmm.core.backend.linalg import orthonormalize
 from jaxgmm.core.checks import check_memory, listing
 from jaxgmm.core.covariance import Covariance, Rows
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.experiments.estimator import Experiment, ExposureBlock, terms_for
+from jaxgmm.core.linear.rank import dependent_rows
 from jaxgmm.core.linear.regression import Span, WithinGroups
 from jaxgmm.frames.selection import Selection, check_varies, collinear_concerns, without_level
 from jaxgmm.frames.timeline import Timeline
