@@ -1,10 +1,9 @@
-"""A cache of the few things that were used last.
+"""Finding the compiled code of a function again, when it is traced anew.
 
-A key for what a jaxpr computes, so that a function that is traced anew finds its compiled code.
-
-No key made from a function's source and globals can see all that the function reads. Its jaxpr
-has it all, but for the rules of custom derivatives, which are traced here, and for callbacks,
-which run afresh at each call.
+No key made from a function's source and globals can see all that the function reads. Its jaxpr has
+it all, but for the rules of custom derivatives, which are traced here, and for callbacks, which run
+afresh at each call. So a `Key` is a hash of the jaxpr, and `Recent` keeps what was built for the
+last few keys. A jaxpr that is kept holds its own copies of the user's arrays.
 """
 
 import copy
@@ -35,9 +34,9 @@ from jaxgmm.core.tracing.jaxprs import (
 
 Entry = TypeVar("Entry")
 
-_ORDERS = 4  # of derivatives: two in a search, and two more if the user differentiates its result
-_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}  # traced only when needed
-_PLAIN = (type(None), bool, int, float, complex, str, bytes, slice, range, Enum, np.dtype)
+_DERIVATIVE_ORDERS = 4  # two in a search, and two more if the user differentiates its result
+_RULE_PARAMS = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}  # traced only when needed
+_PLAIN_TYPES = (type(None), bool, int, float, complex, str, bytes, slice, range, Enum, np.dtype)
 # The rules of JAX's special functions take no function of the user's, and are slow to trace.
 _FIXED_RULES = re.compile(r"_src.(scipy.special|nn.functions|lax.other|lax.erf|numpy.\w+)\.py")
 _ADDRESS = re.compile(r"0x[0-9a-f]+")
@@ -58,6 +57,9 @@ class Recent(Generic[Entry]):
             while len(self._entries) > self._size:
                 self._entries.popitem(last=False)
             return self._entries[key]
+
+
+# The arrays that a jaxpr holds
 
 
 @once_per_jaxpr
@@ -108,8 +110,13 @@ def with_own_arrays(jaxpr: Any) -> Any:
 def _with_copies(jaxpr: Any) -> Any:
     """None if there is nothing to copy."""
     inside = opened(jaxpr)
-    consts = [_own_value(const) for const in constants_of(jaxpr)]
-    eqns = [_own_equation(equation) for equation in inside.eqns]
+    consts = [copy.deepcopy(const) if is_on_host(const) else const for const in constants_of(jaxpr)]
+    eqns = []
+    for given in inside.eqns:
+        equation = with_inner_jaxprs(given, with_own_arrays)
+        operands = [_own_operand(operand) for operand in equation.invars]
+        is_same = are_identical(operands, equation.invars)
+        eqns.append(equation if is_same else equation.replace(invars=operands))
     outvars = [_own_operand(variable) for variable in inside.outvars]
     before = [*constants_of(jaxpr), *inside.eqns, *inside.outvars]
     if are_identical([*consts, *eqns, *outvars], before):
@@ -117,22 +124,13 @@ def _with_copies(jaxpr: Any) -> Any:
     return with_parts(jaxpr, consts=consts, eqns=eqns, outvars=outvars)
 
 
-def _own_equation(equation: JaxprEqn) -> JaxprEqn:
-    equation = with_inner_jaxprs(equation, with_own_arrays)
-    operands = [_own_operand(operand) for operand in equation.invars]
-    if are_identical(operands, equation.invars):
-        return equation
-    return equation.replace(invars=operands)
-
-
 def _own_operand(operand: Any) -> Any:
     if isinstance(operand, Literal) and is_on_host(operand.val):
-        return Literal(_own_value(operand.val), operand.aval)
+        return Literal(copy.deepcopy(operand.val), operand.aval)
     return operand
 
 
-def _own_value(value: Any) -> Any:
-    return copy.deepcopy(value) if is_on_host(value) else value
+# Keys
 
 
 class Key(NamedTuple):
@@ -154,7 +152,7 @@ def evaluation_key(jaxpr: Any) -> Key:
     return _Writer(evaluation_key).jaxpr(jaxpr)
 
 
-def derivative_key(jaxpr: Any, orders: int = _ORDERS) -> Key:
+def derivative_key(jaxpr: Any, orders: int = _DERIVATIVE_ORDERS) -> Key:
     """For a jaxpr that is differentiated as well.
 
     JAX remembers each rule that is traced here, so a later change to a global cannot reach it.
@@ -208,7 +206,7 @@ class _Writer:
         return self.key()
 
     def value(self, value: Any) -> None:
-        if isinstance(value, _PLAIN):
+        if isinstance(value, _PLAIN_TYPES):
             self._words.append(repr(value))
         elif isinstance(value, tuple | list):
             self._words.append(f"sequence {len(value)}")
@@ -229,7 +227,7 @@ class _Writer:
             self._words.append(name)
             if name == "callback":
                 self._objects.append(param if _is_hashable(param) else object())
-            elif name not in _RULES:
+            elif name not in _RULE_PARAMS:
                 self.value(param)
 
     def _array(self, value: Any) -> None:
@@ -247,7 +245,11 @@ class _Writer:
         """Any other function may be traced later, and then read anything."""
         is_data = _is_jax_value(value) or not callable(value)
         self._words.append(_ADDRESS.sub("", repr(value)) if is_data else type(value).__name__)
-        is_fixed = is_data or _is_jax_function(value)
+        # A function at the top level of one of JAX's modules reads nothing of the user's.
+        is_fixed = is_data or (
+            str(getattr(value, "__module__", "")).startswith("jax.")
+            and "<" not in getattr(value, "__qualname__", "<")
+        )
         if is_fixed and _is_hashable(value):
             self._objects.append(value)
         else:
@@ -268,10 +270,12 @@ class _RuleWriter(_Writer):
 
     def _equation(self, equation: JaxprEqn) -> None:
         super()._equation(equation)
-        if _RULES.isdisjoint(equation.params):
+        if _RULE_PARAMS.isdisjoint(equation.params):
             return
-        if index := _place_of_fixed_rule(equation):
-            self.value(index)
+        thunk = equation.params.get("jvp_jaxpr_fun")
+        source = "" if thunk is None else str(thunk.debug_info.func_src_info)
+        if JAX_FOLDER in source and _FIXED_RULES.search(source):
+            self.value(source)  # one of JAX's own, which is known by where it is defined
             return
         rule = _forward_rule(equation)
         if rule is None:
@@ -280,13 +284,6 @@ class _RuleWriter(_Writer):
         jaxpr, consts, is_zero = rule
         self._include(derivative_key(jaxpr, self._orders - 1))
         self.value([list(consts), list(is_zero)])
-
-
-def _place_of_fixed_rule(equation: JaxprEqn) -> str | None:
-    """Where a rule is defined, if it is one of JAX's own that need not be traced to be known."""
-    rule = equation.params.get("jvp_jaxpr_fun")
-    index = "" if rule is None else str(rule.debug_info.func_src_info)
-    return index if JAX_FOLDER in index and _FIXED_RULES.search(index) else None
 
 
 def _forward_rule(equation: JaxprEqn) -> tuple[Any, Any, Any] | None:
@@ -314,12 +311,6 @@ def _is_jax_value(value: Any) -> bool:
         return True
     kind: Any = type(value)
     return kind.__module__.startswith("jax.") and kind.__eq__ is not object.__eq__
-
-
-def _is_jax_function(function: Any) -> bool:
-    """A function at the top level of one of JAX's modules reads nothing of the user's."""
-    module = str(getattr(function, "__module__", ""))
-    return module.startswith("jax.") and "<" not in getattr(function, "__qualname__", "<")
 
 
 def _is_hashable(value: Any) -> bool:

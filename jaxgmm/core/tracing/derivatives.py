@@ -1,11 +1,11 @@
-"""Forward derivatives of a user's function.
+"""Each row's derivatives in the parameters, by whichever mode of autodiff the function allows.
 
-Each row's derivatives in the parameters, by whichever mode of autodiff the function allows.
-
-A `while_loop` has forward mode alone, and a `custom_vjp` reverse mode alone. Nothing here needs a
-second derivative.
+A `while_loop` has forward mode alone, and a `custom_vjp` reverse mode alone. `differentiation_for`
+tries forward mode and then the reverse ones, and takes the first that JAX can trace. Nothing here
+needs a second derivative.
 """
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
@@ -17,7 +17,7 @@ from jaxgmm.core.backend import Array
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.tracing.jaxprs import equations
 
-_STEP = 1e-5  # relative; about the cube root of the rounding error
+_DIFFERENCE_STEP = 1e-5  # relative; about the cube root of the rounding error
 
 
 def jacobian_of(function: Callable[[Array], Array], at: Array) -> Array:
@@ -57,7 +57,7 @@ class Differentiation(ABC):
         return jnp.tensordot(weights, self.columns(moments, theta, which), 1)
 
 
-class Forward(Differentiation):
+class _Forward(Differentiation):
     def combined(self, moments: Moments, theta: Array, which: Array, weights: Array) -> Array:
         """As derivatives along other directions, which spares a pass over the rows."""
 
@@ -88,7 +88,7 @@ class _Reverse(Differentiation):
         """g (d, n) and its derivatives (p, d, n)."""
 
 
-class ReverseByRow(_Reverse):
+class _ReverseByRow(_Reverse):
     """One pass for each moment of a row."""
 
     def _with_slopes(self, moments: Moments, theta: Array) -> tuple[Array, Array]:
@@ -101,7 +101,7 @@ class ReverseByRow(_Reverse):
         return scores, slopes
 
 
-class ReverseTransposed(_Reverse):
+class _ReverseTransposed(_Reverse):
     """The backward pass is linear, so its own backward pass runs forward again."""
 
     def _with_slopes(self, moments: Moments, theta: Array) -> tuple[Array, Array]:
@@ -110,7 +110,7 @@ class ReverseTransposed(_Reverse):
         return scores, jax.lax.map(push, jnp.eye(len(theta)))[0]
 
 
-class ReverseWithDifferences(_Reverse):
+class _ReverseWithDifferences(_Reverse):
     """Reverse mode gives the derivatives' sums, and differences say how the rows share them.
 
     It serves where all rows are computed at once and the backward pass has a loop of its own.
@@ -127,7 +127,7 @@ class ReverseWithDifferences(_Reverse):
         sums = jax.lax.map(summed, jnp.eye(count)).T  # (p, d)
         # The change in each parameter that would move some moment by its own size.
         reach = jnp.nanmin(jnp.abs(scores).sum(-1)[None] / abs(sums), -1)
-        steps = _STEP * jnp.fmin(reach, jnp.maximum(jnp.abs(theta), 1.0))
+        steps = _DIFFERENCE_STEP * jnp.fmin(reach, jnp.maximum(jnp.abs(theta), 1.0))
 
         def difference(shift: Array) -> Array:
             ahead, behind = jax.lax.map(moments.scores, jnp.stack([theta + shift, theta - shift]))
@@ -141,33 +141,27 @@ def differentiation_for(
     bind: Callable[..., Moments], shapes: object, size: int, vectorized: bool
 ) -> Differentiation:
     """The first that JAX can trace. `bind` gives the moments of a sample with these shapes."""
-    reverse = [ReverseTransposed(), ReverseWithDifferences()] if vectorized else [ReverseByRow()]
+
+    def columns(mode: Differentiation, sample: object, theta: Array) -> Array:
+        return mode.columns(bind(sample), theta, jnp.arange(size + 1))
+
+    reverse = [_ReverseTransposed(), _ReverseWithDifferences()] if vectorized else [_ReverseByRow()]
     reasons = []
-    for mode in [Forward(), *reverse]:
-        reason = _obstacle(mode, bind, shapes, size)
-        if reason is None:
+    for mode in [_Forward(), *reverse]:
+        trace = jax.make_jaxpr(functools.partial(columns, mode))
+        try:
+            closed = trace(shapes, jax.ShapeDtypeStruct((size,), float))
+        except Exception as error:  # a rule of the user's may raise anything
+            sentence = str(error).strip().partition("\n")[0].partition(". ")[0].rstrip(".")
+            reasons.append(f"{sentence or type(error).__name__}.")
+            continue
+        # JAX traces this stand-in for a forward rule, and refuses it only as it compiles.
+        if all(equation.primitive.name != "custom_lin" for equation in equations(closed)):
             return mode
-        reasons.append(reason)
+        reasons.append("a custom_vjp has none.")
     raise InputError(
         "JAX cannot differentiate the moment function in the parameters. "
         f"Forward mode: {reasons[0]} Reverse mode: {reasons[-1]} "
         "Give the step that fails a derivative with jax.custom_jvp, or write an inner solver "
         "with jax.lax.custom_root. A while_loop and a custom_vjp cannot stand side by side."
     )
-
-
-def _obstacle(
-    mode: Differentiation, bind: Callable[..., Moments], shapes: object, size: int
-) -> str | None:
-    def columns(sample: object, theta: Array) -> Array:
-        return mode.columns(bind(sample), theta, jnp.arange(size + 1))
-
-    try:
-        closed = jax.make_jaxpr(columns)(shapes, jax.ShapeDtypeStruct((size,), float))
-    except Exception as error:  # a rule of the user's may raise anything
-        sentence = str(error).strip().partition("\n")[0].partition(". ")[0].rstrip(".")
-        return f"{sentence or type(error).__name__}."
-    # JAX traces this stand-in for a forward rule, and refuses it only as it compiles.
-    if any(equation.primitive.name == "custom_lin" for equation in equations(closed)):
-        return "a custom_vjp has none."
-    return None

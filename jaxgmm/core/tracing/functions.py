@@ -1,4 +1,9 @@
-"""Tracing any function of the user's in 64 bits, and explaining why that failed."""
+"""Tracing any function of the user's in 64 bits, and explaining why that failed.
+
+Each trace runs the function anew, so it sees the globals as they are now, and it keeps its own
+copies of the arrays that it reads. `ParameterFunction` applies this to a function of the parameters
+alone, as in the delta method.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -43,13 +48,22 @@ _NEEDS_A_VALUE = (
 _linearizers: Recent[Callable[..., Any]] = Recent(8)
 
 
+def afresh() -> AbstractContextManager[Any]:
+    """Within this, JAX uses no trace from before."""
+    return _OCCASION(object())
+
+
+def as_before() -> AbstractContextManager[Any]:
+    """For our own compiled programs, which need no new trace when a trial calls them."""
+    return _OCCASION(None)
+
+
 def trace_in_float64(function: Callable[..., Any], *shapes: Any) -> tuple[ClosedJaxpr, Any]:
     """The jaxpr of user code as it runs now, with no part remembered, and its outputs' shapes.
 
     JAX also remembers the dtype that a closed-over NumPy array had in the mode that first traced
     it. In the other mode it then raises, or rounds the array. Only emptying its caches cures that.
     """
-
     refuse_after_fork()
 
     def attempt() -> tuple[ClosedJaxpr, Any]:
@@ -70,16 +84,6 @@ def trace_in_float64(function: Callable[..., Any], *shapes: Any) -> tuple[Closed
     return with_own_arrays(closed), outputs
 
 
-def afresh() -> AbstractContextManager[Any]:
-    """Within this, JAX uses no trace from before."""
-    return _OCCASION(object())
-
-
-def as_before() -> AbstractContextManager[Any]:
-    """For our own compiled programs, which need no new trace when a trial calls them."""
-    return _OCCASION(None)
-
-
 def _holds_stale_array(closed: ClosedJaxpr, trace_again: Callable[[], ClosedJaxpr]) -> bool:
     """Whether some constant is a 32-bit copy that JAX has kept of a 64-bit array."""
     hosted = filter(is_on_host, captured_arrays(closed))
@@ -96,7 +100,7 @@ def _is_a_copy(const: Any) -> bool:
     viewed = getattr(const, "base", None)
     if not isinstance(viewed, np.ndarray):
         return True
-    seen = captured_arrays(jax.make_jaxpr(lambda: viewed * jax.numpy.ones(()))())
+    seen = captured_arrays(jax.make_jaxpr(lambda: viewed * jnp.ones(()))())
     return not any(array is const for array in seen)
 
 
@@ -151,21 +155,15 @@ class ParameterFunction:
         self.size: int = output.shape[0]
         self._layout = layout
         self._jaxpr = with_constants_as_inputs(self._closed)
-        self._check_indexes()
 
-    def _check_indexes(self) -> None:
         inspector = Inspector(known=NONE)
-        sources = own_sources(len(self._layout.shapes))
+        sources = own_sources(len(layout.shapes))
         if inspector.finds_any(self._closed, sources):
-            leaves = self._layout.leaves(np.zeros(self._layout.size))
-            readings = inspector.read(self._closed, sources, leaves)
+            readings = inspector.read(self._closed, sources, layout.leaves(np.zeros(layout.size)))
             raise_for(readings, "function of the parameters", columns={})
 
-    def _at(self, read: Array) -> Array:
-        return _value(self._jaxpr, self._layout, self.indices, self._closed.consts, read)
-
     def linearized(self, theta: Array) -> tuple[np.ndarray, np.ndarray]:
-        """The values (size,), and their Jacobian (size, places). A loop over fits compiles once."""
+        """The values (size,), and their Jacobian (size, indices). Many fits share a compile."""
         layout = self._layout.bare
         at = functools.partial(_value, self._jaxpr, layout, self.indices)
 
@@ -185,7 +183,8 @@ class ParameterFunction:
         """For a single value, at points (batch, m) whose entries `within` are those it reads."""
 
         def scalar(point: Array) -> Array:
-            return self._at(point[within])[0]
+            consts = self._closed.consts
+            return _value(self._jaxpr, self._layout, self.indices, consts, point[within])[0]
 
         gradient = functools.partial(jacobian_of, scalar)
         run = jax.jit(lambda point: (scalar(point), gradient(point), jacobian_of(gradient, point)))

@@ -1,12 +1,11 @@
-"""Running a callback of the user's function in 64 bits, with NaN for its result if it raises.
-
-XLA may run it on another thread. Our 64-bit mode does not hold there, and JAX would round what goes
-in and out. So wide numbers cross as pairs of 32-bit words.
-
-Turning the failure of a solver inside the user's function into NaN, which a search steps around.
+"""Turning the failure of a solver inside the user's function into NaN, which a search avoids.
 
 A search tries absurd parameters. There a `while_loop` may never meet its tolerance, and a library
-such as optimistix raises an error from a callback.
+such as optimistix raises an error from a callback. `guarded` rewrites the function's jaxpr, so that
+such a loop stops and such an error is caught.
+
+XLA may run a callback on another thread. Our 64-bit mode does not hold there, and JAX would round
+what goes in and out. So wide numbers cross as pairs of 32-bit words.
 """
 
 import functools
@@ -35,7 +34,60 @@ _WIDE = (np.float64, np.int64, np.uint64)
 MOST_TURNS = 100_000  # of a loop that sets no limit of its own
 
 
-def guarded_callback(
+def can_fail(jaxpr: Any) -> bool:
+    return any(
+        each.primitive.name == "pure_callback" or _may_be_endless(each) for each in equations(jaxpr)
+    )
+
+
+def guarded(
+    function: Callable[..., Array], *args: Any, errors: list[Exception] | None = None
+) -> Array:
+    """function(*args), or NaN where a loop is endless or a callback raises.
+
+    `errors` collects what is raised. The result is for evaluating: a custom derivative
+    may not survive.
+    """
+    closed = spelled_out(function, *args)
+    return _evaluate(_with_guards(closed, errors), *jax.tree.leaves(args))[0]
+
+
+def _evaluate(closed: Any, *inputs: Array) -> list[Array]:
+    return jax.core.eval_jaxpr(opened(closed), constants_of(closed), *inputs)
+
+
+def _with_guards(jaxpr: Any, errors: list[Exception] | None) -> Any:
+    if not can_fail(jaxpr):
+        return jaxpr
+    # For each value, the flags that say whether a callback behind it has failed.
+    flags: dict[Any, list[Any]] = {}
+    steps = []
+    for given in opened(jaxpr).eqns:
+        step = with_inner_jaxprs(given, lambda inner: _with_guards(inner, errors))
+        operands = [operand for operand in given.invars if not isinstance(operand, Literal)]
+        behind = list(dict.fromkeys(flag for each in operands for flag in flags.get(each, [])))
+        if given.primitive.name == "pure_callback":
+            step = _replaced(step, functools.partial(_guarded_callback, step, errors), behind)
+            behind = step.outvars[-1:]
+        elif _may_be_endless(given):
+            step = _replaced(step, functools.partial(_finite_loop, step), [])
+        flags.update(dict.fromkeys(given.outvars, behind))
+        steps.append(step)
+    return with_parts(jaxpr, eqns=steps)
+
+
+def _replaced(equation: JaxprEqn, function: Callable[..., Any], more: list[Any]) -> JaxprEqn:
+    """A call of a function with `more` operands than the equation, and perhaps more results."""
+    operands = [*equation.invars, *more]
+    (call,) = jax.make_jaxpr(jax.jit(function))(*map(shape_of, operands)).eqns
+    results = [*equation.outvars, *call.outvars[len(equation.outvars) :]]
+    return call.replace(invars=operands, outvars=results)
+
+
+# Callbacks that raise
+
+
+def _guarded_callback(
     equation: JaxprEqn, errors: list[Exception] | None, *operands: Array
 ) -> Sequence[Array]:
     """The callback's results, and whether it has failed.
@@ -46,7 +98,10 @@ def guarded_callback(
     given = [shape_of(variable) for variable in equation.invars]
     results = [shape_of(variable) for variable in equation.outvars]
     callback = equation.params["callback"]
-    lost = [_written(_lost(each), each) for each in results]
+    fills = [np.nan if jnp.issubdtype(each.dtype, jnp.inexact) else 0 for each in results]
+    lost = [
+        _written(np.full(each.shape, fill), each) for each, fill in zip(results, fills, strict=True)
+    ]
 
     def on_host(words: list[Array], flags: list[Array]) -> tuple[list[np.ndarray], np.bool_]:
         if any(map(np.any, map(np.asarray, flags))):
@@ -86,8 +141,7 @@ def _written(value: Any, like: Any) -> np.ndarray:
     return array[..., None].view(np.uint32) if like.dtype in _WIDE else array
 
 
-def _lost(like: Any) -> np.ndarray:
-    return np.full(like.shape, np.nan if jnp.issubdtype(like.dtype, jnp.inexact) else 0)
+# Loops that never end
 
 
 class _Loop(NamedTuple):
@@ -96,58 +150,6 @@ class _Loop(NamedTuple):
     earlier: list[Array]  # what decides, after the last turn whose number was a power of two
     is_cycling: Array
     turns: Array
-
-
-def can_fail(jaxpr: Any) -> bool:
-    return any(_is_callback(each) or _may_be_endless(each) for each in equations(jaxpr))
-
-
-def guarded(
-    function: Callable[..., Array], *args: Any, errors: list[Exception] | None = None
-) -> Array:
-    """function(*args), or NaN where a loop is endless or a callback raises.
-
-    `errors` collects what is raised. The result is for evaluating: a custom derivative
-    may not survive.
-    """
-    closed = spelled_out(function, *args)
-    return _evaluate(_with_guards(closed, errors), *jax.tree.leaves(args))[0]
-
-
-def _evaluate(closed: Any, *inputs: Array) -> list[Array]:
-    return jax.core.eval_jaxpr(opened(closed), constants_of(closed), *inputs)
-
-
-def _with_guards(jaxpr: Any, errors: list[Exception] | None) -> Any:
-    if not can_fail(jaxpr):
-        return jaxpr
-    # For each value, the flags that say whether a callback behind it has failed.
-    flags: dict[Any, list[Any]] = {}
-    steps = []
-    for given in opened(jaxpr).eqns:
-        step = with_inner_jaxprs(given, lambda inner: _with_guards(inner, errors))
-        operands = [operand for operand in given.invars if not isinstance(operand, Literal)]
-        behind = list(dict.fromkeys(flag for each in operands for flag in flags.get(each, [])))
-        if _is_callback(given):
-            step = _replaced(step, functools.partial(guarded_callback, step, errors), behind)
-            behind = step.outvars[-1:]
-        elif _may_be_endless(given):
-            step = _replaced(step, functools.partial(_finite_loop, step), [])
-        flags.update(dict.fromkeys(given.outvars, behind))
-        steps.append(step)
-    return with_parts(jaxpr, eqns=steps)
-
-
-def _replaced(equation: JaxprEqn, function: Callable[..., Any], more: list[Any]) -> JaxprEqn:
-    """A call of a function with `more` operands than the equation, and perhaps more results."""
-    operands = [*equation.invars, *more]
-    (call,) = jax.make_jaxpr(jax.jit(function))(*map(shape_of, operands)).eqns
-    results = [*equation.outvars, *call.outvars[len(equation.outvars) :]]
-    return call.replace(invars=operands, outvars=results)
-
-
-def _is_callback(equation: JaxprEqn) -> bool:
-    return equation.primitive.name == "pure_callback"
 
 
 def _may_be_endless(equation: JaxprEqn) -> bool:
@@ -159,7 +161,7 @@ def _may_be_endless(equation: JaxprEqn) -> bool:
 
 
 def _deciding(loop: JaxprEqn) -> list[int]:
-    """The places in a loop's carry that its condition depends on, now or after some turns."""
+    """The indices in a loop's carry that its condition depends on, now or after some turns."""
     count = len(loop.outvars)
     marked = np.array(live_inputs(opened(loop.params["cond_jaxpr"]), [True])[-count:])
     while True:
@@ -174,7 +176,6 @@ def _finite_loop(equation: JaxprEqn, *operands: Array) -> Sequence[Array]:
     params = equation.params
     first = params["cond_nconsts"]
     second = first + params["body_nconsts"]
-
     indices = _deciding(equation)
 
     def deciding(carry: list[Array]) -> list[Array]:
@@ -202,7 +203,11 @@ def _finite_loop(equation: JaxprEqn, *operands: Array) -> Sequence[Array]:
     earlier = deciding(carry)
     start = _Loop(carry, goes_on(carry), earlier, jnp.zeros((), bool), jnp.zeros((), int))
     end = jax.lax.while_loop(running, turn, start)
-    return _chosen(end.is_running, [_failed(part) for part in carry], end.carry)
+    failed = [
+        jnp.full_like(part, np.nan) if jnp.issubdtype(part.dtype, jnp.inexact) else part
+        for part in carry
+    ]
+    return _chosen(end.is_running, failed, end.carry)
 
 
 def _chosen(where: Array, these: Sequence[Array], those: Sequence[Array]) -> list[Array]:
@@ -220,7 +225,3 @@ def _are_equal(these: Sequence[Array], those: Sequence[Array], rows: tuple[int, 
         matches = (this == that) | ((this != this) & (that != that))
         same &= matches.all(tuple(range(len(rows), this.ndim)))
     return same
-
-
-def _failed(array: Array) -> Array:
-    return jnp.full_like(array, np.nan) if jnp.issubdtype(array.dtype, jnp.inexact) else array

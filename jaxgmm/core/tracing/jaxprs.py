@@ -1,8 +1,7 @@
-"""The jaxprs that lie inside a jaxpr, and how their inputs match their equation's operands.
+"""What a jaxpr proves about a function: what it reads, and whether it is affine or may jump.
 
-What a jaxpr proves about a function: which inputs it reads, and whether it is affine in some.
-
-Probing at a few points would miss a distant kink, and a zero derivative would miss a step. An
+Probing at a few points would miss a distant kink, and a zero derivative would miss a step. So each
+analysis walks the equations from the inputs to the outputs, into calls, branches and loops. An
 operation that is not listed here counts as nonlinear, which costs speed and never correctness.
 """
 
@@ -30,13 +29,22 @@ Sources: TypeAlias = frozenset[int]  # positions among the outermost inputs, and
 NONE: Sources = frozenset()
 COMPARED = -1  # the value is a boolean, or is computed from one, as a count is
 
+_LINEAR = {
+    "add", "add_any", "sub", "neg", "broadcast_in_dim", "reshape", "squeeze", "expand_dims",
+    "transpose", "rev", "slice", "concatenate", "split", "stack", "unstack", "tile", "pad",
+    "reduce_sum", "cumsum", "copy", "copy_p", "gather", "dynamic_slice", "dynamic_update_slice",
+    "scatter", "scatter-add", "scatter_add", "select_n",
+}  # fmt: skip
+_BILINEAR = {"mul", "dot_general", "conv_general_dilated"}
 
-class Body(NamedTuple):
-    """What a call, a branch or a loop runs."""
+_TO_INTEGER = {"floor", "ceil", "round", "sign"}
+_ORDERINGS = {"lt", "le", "gt", "ge"}
+_CHOICES = {"rem", "atan2", "pure_callback"}  # each may jump with no comparison in sight
+# JAX's other functions often use a step on the way to a continuous result, as a determinant does.
+_STEPPING_FUNCTIONS = {*_TO_INTEGER, "_where", "trunc", "rint", "heaviside", "floor_divide"}
 
-    jaxpr: Any  # it may be closed over constants
-    operands: Sequence[int]  # the equation's operand for each of its inputs
-    carried: Sequence[int] = ()  # in a loop, the operands that its first outputs replace
+
+# Reading a jaxpr
 
 
 def opened(jaxpr: Any) -> Jaxpr:
@@ -47,14 +55,12 @@ def shape_of(variable: Any) -> Any:
     return jax.ShapeDtypeStruct(variable.aval.shape, variable.aval.dtype)
 
 
+def is_float(variable: Any) -> bool:
+    return getattr(variable.aval, "dtype", None) in (np.float64, np.float32)
+
+
 def constants_of(jaxpr: Any) -> Sequence[Any]:
     return getattr(jaxpr, "consts", ())
-
-
-def with_constants_as_inputs(closed: ClosedJaxpr | Jaxpr) -> Jaxpr:
-    """A jaxpr that takes its constants before its other inputs, and does not hold them."""
-    jaxpr = opened(closed)
-    return jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
 
 
 def inner_jaxprs(equation: JaxprEqn) -> Iterator[Any]:
@@ -73,14 +79,53 @@ def equations(jaxpr: Any) -> Iterator[JaxprEqn]:
             yield from equations(inner)
 
 
-def spelled_out(function: Callable[..., Any], *args: Any) -> ClosedJaxpr:
-    """A jaxpr with every step in sight. Newer versions of JAX keep a custom_root as one step."""
-    return jax.jit(lambda *given: function(*given)).trace(*args).lojax.jaxpr
-
-
 def has_loop(jaxpr: Any) -> bool:
     """Whether it iterates until a condition is met, as a solver does."""
     return any(equation.primitive.name == "while" for equation in equations(jaxpr))
+
+
+def work(jaxpr: Any) -> int:
+    """About how many numbers it computes, with one turn of any `while_loop`."""
+    total = 0
+    for equation in opened(jaxpr).eqns:
+        inside = sum(map(work, inner_jaxprs(equation))) * equation.params.get("length", 1)
+        total += inside or sum(getattr(variable.aval, "size", 1) for variable in equation.outvars)
+    return total
+
+
+def once_per_jaxpr(function: Callable[[Any], Result]) -> Callable[[Any], Result]:
+    """Keep a result, which must not refer to its jaxpr, for as long as that jaxpr lives.
+
+    A trial that calls `core` holds the same long jaxpr each time that it is traced.
+    """
+    results: WeakKeyDictionary[Any, Result] = WeakKeyDictionary()
+
+    @functools.wraps(function)
+    def remembered(jaxpr: Any) -> Result:
+        if jaxpr not in results:
+            results[jaxpr] = function(jaxpr)
+        return results[jaxpr]
+
+    return remembered
+
+
+# Rewriting a jaxpr
+
+
+def with_constants_as_inputs(closed: ClosedJaxpr | Jaxpr) -> Jaxpr:
+    """A jaxpr that takes its constants before its other inputs, and does not hold them."""
+    jaxpr = opened(closed)
+    return jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+
+
+def without_dead_code(jaxpr: Jaxpr) -> Jaxpr:
+    """With the same inputs and outputs."""
+    return dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]
+
+
+def spelled_out(function: Callable[..., Any], *args: Any) -> ClosedJaxpr:
+    """A jaxpr with every step in sight. Newer versions of JAX keep a custom_root as one step."""
+    return jax.jit(lambda *given: function(*given)).trace(*args).lojax.jaxpr
 
 
 def with_inner_jaxprs(equation: JaxprEqn, change: Callable[[Any], Any]) -> JaxprEqn:
@@ -111,7 +156,18 @@ def are_identical(these: Sequence[Any], those: Sequence[Any]) -> bool:
     return all(this is that for this, that in zip(these, those, strict=True))
 
 
-def callee(equation: JaxprEqn) -> Any:
+# Calls, branches and loops
+
+
+class Body(NamedTuple):
+    """What a call, a branch or a loop runs."""
+
+    jaxpr: Any  # it may be closed over constants
+    operands: Sequence[int]  # the equation's operand for each of its inputs
+    carried: Sequence[int] = ()  # in a loop, the operands that its first outputs replace
+
+
+def _callee(equation: JaxprEqn) -> Any:
     """The body of a plain call, or None."""
     if equation.primitive.name not in _CALLS:
         return None
@@ -123,23 +179,26 @@ def callee(equation: JaxprEqn) -> Any:
 
 def calls_jax(equation: JaxprEqn) -> bool:
     """Whether this is a call of one of JAX's own functions, such as jnp.interp."""
-    inner = callee(equation)
+    inner = _callee(equation)
     return inner is not None and JAX_FOLDER in str(opened(inner).debug_info.func_src_info)
 
 
 def bodies(equation: JaxprEqn) -> list[Body]:
     """Those of a call, a branch or a loop. A `while` gives its step and then its condition."""
-    return _BODIES.get(equation.primitive.name, _call_body)(equation)
-
-
-def _call_body(equation: JaxprEqn) -> list[Body]:
-    inner = callee(equation)
-    return [] if inner is None else [Body(inner, range(len(equation.invars)))]
-
-
-def _branches(equation: JaxprEqn) -> list[Body]:
-    after_selector = range(1, len(equation.invars))
-    return [Body(branch, after_selector) for branch in equation.params["branches"]]
+    name = equation.primitive.name
+    params = equation.params
+    count = len(equation.invars)
+    if name == "cond":  # the first operand selects the branch
+        return [Body(branch, range(1, count)) for branch in params["branches"]]
+    if name == "scan":
+        return _scan_body(equation)
+    if name == "while":  # the operands are the condition's constants, the step's, and the carry
+        first = params["cond_nconsts"]
+        carried = range(first + params["body_nconsts"], count)
+        step = Body(params["body_jaxpr"], range(first, count), carried)
+        return [step, Body(params["cond_jaxpr"], [*range(first), *carried])]
+    inner = _callee(equation)
+    return [] if inner is None else [Body(inner, range(count))]
 
 
 def _scan_body(equation: JaxprEqn) -> list[Body]:
@@ -155,32 +214,13 @@ def _scan_body(equation: JaxprEqn) -> list[Body]:
     return [Body(step, range(len(equation.invars)), carried=range(end - carries, end))]
 
 
-def _while_bodies(equation: JaxprEqn) -> list[Body]:
-    """The operands are the condition's constants, the step's constants and the carry."""
-    params = equation.params
-    first = params["cond_nconsts"]
-    carried = range(first + params["body_nconsts"], len(equation.invars))
-    step = Body(params["body_jaxpr"], range(first, len(equation.invars)), carried)
-    return [step, Body(params["cond_jaxpr"], [*range(first), *carried])]
+# Which inputs each value comes from
 
 
-_BODIES = {"cond": _branches, "scan": _scan_body, "while": _while_bodies}
-
-
-def once_per_jaxpr(function: Callable[[Any], Result]) -> Callable[[Any], Result]:
-    """Keep a result, which must not refer to its jaxpr, for as long as that jaxpr lives.
-
-    A trial that calls `core` holds the same long jaxpr each time that it is traced.
-    """
-    results: WeakKeyDictionary[Any, Result] = WeakKeyDictionary()
-
-    @functools.wraps(function)
-    def remembered(jaxpr: Any) -> Result:
-        if jaxpr not in results:
-            results[jaxpr] = function(jaxpr)
-        return results[jaxpr]
-
-    return remembered
+def live_inputs(jaxpr: Jaxpr, outputs: Sequence[bool]) -> list[bool]:
+    """Which inputs the marked outputs, or any effect, are computed from."""
+    _, is_read = dce_jaxpr(with_constants_as_inputs(jaxpr), list(outputs))
+    return list(is_read[len(jaxpr.constvars) :])
 
 
 class Step(NamedTuple):
@@ -196,7 +236,7 @@ def own_sources(count: int) -> list[Sources]:
     return [frozenset([k]) for k in range(count)]
 
 
-def has_effects(equation: JaxprEqn) -> bool:
+def _has_effects(equation: JaxprEqn) -> bool:
     """Whether it may pass a value by another way than its outputs, as a write to a ref does."""
     return bool(equation.effects) or touches_ref(equation)
 
@@ -218,14 +258,18 @@ def follow(closed: Any, inputs: Sequence[Sources]) -> tuple[list[Step], list[Sou
     steps = []
     for equation in jaxpr.eqns:
         operands = [sources_of(variable) for variable in equation.invars]
-        if has_effects(equation):
+        if _has_effects(equation):
             stored = stored.union(*operands)
             operands = [stored] * len(operands)
             outputs = [stored] * len(equation.outvars)
         elif inner := bodies(equation):
             operands, outputs = _through(equation, inner, operands)
         else:
-            outputs = _after(equation, operands)
+            merged = NONE.union(*operands)
+            if equation.primitive.name == "select_n":  # its result is one of the cases, not a count
+                merged = (operands[0] - {COMPARED}).union(*operands[1:])
+            dtypes = [getattr(variable.aval, "dtype", None) for variable in equation.outvars]
+            outputs = [merged | {COMPARED} if dtype == np.bool_ else merged for dtype in dtypes]
         steps.append(Step(equation, operands))
         known.update(zip(equation.outvars, outputs, strict=True))
     return steps, [sources_of(variable) for variable in jaxpr.outvars]
@@ -238,14 +282,6 @@ def all_steps(jaxpr: Any, inputs: Sequence[Sources], into_jax: bool = True) -> I
         if into_jax or not calls_jax(step.equation):
             for body in bodies(step.equation):
                 yield from all_steps(body.jaxpr, step.inputs_of(body), into_jax)
-
-
-def _after(equation: JaxprEqn, operands: list[Sources]) -> list[Sources]:
-    if equation.primitive.name == "select_n":  # its result is one of the cases, not a count
-        operands = [operands[0] - {COMPARED}, *operands[1:]]
-    merged = NONE.union(*operands)
-    dtypes = [getattr(variable.aval, "dtype", None) for variable in equation.outvars]
-    return [merged | {COMPARED} if dtype == np.bool_ else merged for dtype in dtypes]
 
 
 def _through(
@@ -270,21 +306,15 @@ def _through(
     return operands, outputs
 
 
+# Whether it is affine
+
+
 class Degree(IntEnum):
     """How a value depends on some inputs, from the mildest to the roughest."""
 
     CONSTANT = 0
     AFFINE = 1
     NONLINEAR = 2
-
-
-_LINEAR = {
-    "add", "add_any", "sub", "neg", "broadcast_in_dim", "reshape", "squeeze", "expand_dims",
-    "transpose", "rev", "slice", "concatenate", "split", "stack", "unstack", "tile", "pad",
-    "reduce_sum", "cumsum", "copy", "copy_p", "gather", "dynamic_slice", "dynamic_update_slice",
-    "scatter", "scatter-add", "scatter_add", "select_n",
-}  # fmt: skip
-_BILINEAR = {"mul", "dot_general", "conv_general_dilated"}
 
 
 def degrees(jaxpr: Jaxpr, inputs: Sequence[Degree]) -> list[Degree]:
@@ -299,7 +329,7 @@ def degrees(jaxpr: Jaxpr, inputs: Sequence[Degree]) -> list[Degree]:
 
     for equation in jaxpr.eqns:
         operands = [degree_of(variable) for variable in equation.invars]
-        if has_effects(equation):
+        if _has_effects(equation):
             stored = Degree.NONLINEAR if any(operands) else stored
             known.update(dict.fromkeys(equation.outvars, stored))
         elif any(operands):
@@ -308,7 +338,7 @@ def degrees(jaxpr: Jaxpr, inputs: Sequence[Degree]) -> list[Degree]:
 
 
 def _degrees_after(equation: JaxprEqn, operands: list[Degree]) -> list[Degree]:
-    if (inner := callee(equation)) is not None:
+    if (inner := _callee(equation)) is not None:
         return degrees(opened(inner), operands)
     name = equation.primitive.name
     is_linear = (
@@ -321,28 +351,7 @@ def _degrees_after(equation: JaxprEqn, operands: list[Degree]) -> list[Degree]:
     return [max(operands) if is_linear else Degree.NONLINEAR] * len(equation.outvars)
 
 
-def live_inputs(jaxpr: Jaxpr, outputs: Sequence[bool]) -> list[bool]:
-    """Which inputs the marked outputs, or any effect, are computed from."""
-    _, is_read = dce_jaxpr(with_constants_as_inputs(jaxpr), list(outputs))
-    return list(is_read[len(jaxpr.constvars) :])
-
-
-def without_dead_code(jaxpr: Jaxpr) -> Jaxpr:
-    """With the same inputs and outputs."""
-    return dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]
-
-
-def work(jaxpr: Any) -> int:
-    """About how many numbers it computes, with one turn of any `while_loop`."""
-    total = 0
-    for equation in opened(jaxpr).eqns:
-        inside = sum(map(work, inner_jaxprs(equation))) * equation.params.get("length", 1)
-        total += inside or sum(getattr(variable.aval, "size", 1) for variable in equation.outvars)
-    return total
-
-
-def is_float(variable: Any) -> bool:
-    return getattr(variable.aval, "dtype", None) in (np.float64, np.float32)
+# Whether it may jump
 
 
 class Switch(IntEnum):
@@ -351,38 +360,26 @@ class Switch(IntEnum):
     STEP = 2  # a value that is constant between its jumps, as an indicator is
 
 
-_ROUNDINGS = {"floor", "ceil", "round", "sign"}
-_ORDERINGS = {"lt", "le", "gt", "ge"}
-_CHOICES = {"rem", "atan2", "pure_callback"}  # each may jump with no comparison in sight
-# JAX's other functions often use a step on the way to a continuous result, as a determinant does.
-_STEPPING_FUNCTIONS = _ROUNDINGS | {"_where", "trunc", "rint", "heaviside", "floor_divide"}
-
-
 def roughest_switch(jaxpr: Any, inputs: Sequence[Sources], params: Sources) -> Switch:
     """Among the equations, at any depth, that the parameters reach."""
     found = Switch.NONE
     for step in follow(jaxpr, inputs)[0]:
-        found = max(found, _own_switch(step, params), _inner_switch(step, params))
-    return found
-
-
-def _inner_switch(step: Step, params: Sources) -> Switch:
-    equation = step.equation
-    if _is_a_solver(equation):
-        return Switch.NONE
-    inside = (
-        roughest_switch(body.jaxpr, step.inputs_of(body), params) for body in bodies(equation)
-    )
-    found = max(inside, default=Switch.NONE)
-    if calls_jax(equation) and equation.params.get("name") not in _STEPPING_FUNCTIONS:
-        return min(found, Switch.CHOICE)
+        equation = step.equation
+        if _is_a_solver(equation):
+            continue
+        inside = Switch.NONE
+        for body in bodies(equation):
+            inside = max(inside, roughest_switch(body.jaxpr, step.inputs_of(body), params))
+        if calls_jax(equation) and equation.params.get("name") not in _STEPPING_FUNCTIONS:
+            inside = min(inside, Switch.CHOICE)
+        found = max(found, inside, _own_switch(step, params))
     return found
 
 
 def _own_switch(step: Step, params: Sources) -> Switch:
     moves = [not params.isdisjoint(sources) for sources in step.operands]
     equation = step.equation
-    if not any(moves) or _is_a_solver(equation):
+    if not any(moves):
         return Switch.NONE
     if _makes_a_step(equation, moves):
         return Switch.STEP
@@ -408,4 +405,4 @@ def _makes_a_step(equation: JaxprEqn, moves: list[bool]) -> bool:
     if name == "convert_element_type":
         operand: Any = equation.invars[0].aval
         return operand.dtype.kind in "biu"
-    return name in _ROUNDINGS
+    return name in _TO_INTEGER

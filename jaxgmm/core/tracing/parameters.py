@@ -1,6 +1,13 @@
-"""The user's pytree of parameters: which of its leaves are numbers to estimate, and fixed ones."""
+"""The user's pytree of parameters, and the flat vector that the solvers work on.
+
+`layout_of` finds which leaves of the start are numbers to estimate, and gives each its indices in
+the vector. The `Layout` turns a vector back into the pytree, and reads whatever the user gives by
+name, such as bounds or a null hypothesis. Fixed parameters have no indices: they join the pytree
+only when a function is called.
+"""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -13,6 +20,11 @@ from jaxgmm.core.backend import Array, Indices, is_traced, namespace, with_entri
 from jaxgmm.core.checks import unknown
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.solvers.solution import Bounds
+
+_dotted = functools.partial(jax.tree_util.keystr, simple=True, separator=".")
+
+
+# The leaves
 
 
 class Leaf(NamedTuple):
@@ -32,18 +44,14 @@ def _leaves(node: Any, path: tuple[Any, ...], in_object: bool) -> Iterator[Leaf]
         node, is_leaf=lambda part: part is not node or _is_number_list(part)
     )
     if jax.tree_util.treedef_is_leaf(structure) and children:
-        yield Leaf(_name(path), node, not in_object or _is_numeric(node))
+        yield Leaf(_dotted(path), node, not in_object or _is_numeric(node))
         return
     is_object = not isinstance(node, Mapping | list | tuple)
     for (key,), child in children:
         if is_object and _is_declared_integer(node, key, child):
-            yield Leaf(_name((*path, key)), child, False)
+            yield Leaf(_dotted((*path, key)), child, False)
         else:
             yield from _leaves(child, (*path, key), in_object or is_object)
-
-
-def _name(path: tuple[Any, ...]) -> str:
-    return jax.tree_util.keystr(path, simple=True, separator=".")
 
 
 def _is_number_list(node: object) -> bool:
@@ -65,69 +73,7 @@ def _is_declared_integer(node: Any, key: Any, value: Any) -> bool:
     return declared.get(getattr(key, "name", "")) in (int, "int")
 
 
-def read_fixed(fixed: Any, start: Any, prefix: str = "") -> dict[Any, Any]:
-    """A copy of the `fixed` argument, with NumPy's numbers for Python's floats and lists."""
-    if hasattr(fixed, "to_dict"):
-        fixed = fixed.to_dict()
-    if not isinstance(fixed, Mapping):
-        raise InputError('fixed must be a dict of parameters, such as {"beta": 0.99}.')
-    if fixed and not isinstance(start, Mapping):
-        raise InputError(
-            f"fixed adds entries to a dict, but start is a {type(start).__name__}. Put that in "
-            'one, as in start={"model": ...}.'
-        )
-    found = {}
-    for key, value in _nested(fixed, start).items():
-        if isinstance(key, str) and key.endswith("]") and key.partition("[")[0] in start:
-            raise InputError(
-                f"fixed cannot hold the entry {prefix + key!r} of an array in start. Make the "
-                "entry a parameter of its own, and join the array in the function."
-            )
-        if isinstance(value, Mapping) and isinstance(start.get(key, {}), Mapping):
-            found[key] = read_fixed(value, start.get(key, {}), f"{prefix}{key}.")
-        elif key in start:
-            raise InputError(
-                f"{prefix + str(key)!r} is in both start and fixed. Leave it out of start to fix "
-                "it, or out of fixed to estimate it."
-            )
-        else:
-            found[key] = _own_copy(value, f"{prefix}{key}")
-    return found
-
-
-def _nested(fixed: Mapping[Any, Any], start: Mapping[Any, Any]) -> dict[Any, Any]:
-    """With a path such as "a.b" into start as a dict in a dict, and a Series as a dict."""
-    found: dict[Any, Any] = {}
-    for key, given in fixed.items():
-        value = given.to_dict() if hasattr(given, "to_dict") else given
-        head, dot, rest = str(key).partition(".")
-        if dot and head in start and key not in start:
-            key, value = head, {rest: value}
-        is_addition = isinstance(value, Mapping) and isinstance(found.get(key), Mapping)
-        found[key] = {**found[key], **value} if is_addition else value
-    return found
-
-
-def _own_copy(value: Any, name: str) -> Any:
-    if isinstance(value, int) or not _is_numeric(value):
-        return value
-    array = np.array(value)
-    if not np.isfinite(array).all():
-        raise InputError(f"fixed[{name!r}] is not finite. Give a number.")
-    return array if array.ndim else array[()]
-
-
-def with_fixed(tree: Any, fixed: Mapping[Any, Any]) -> Any:
-    """What a function sees. Only JAX's arrays can be indexed by the data."""
-    if not fixed:
-        return tree
-    whole = dict(tree)
-    for key, value in fixed.items():
-        if isinstance(value, Mapping):
-            whole[key] = with_fixed(tree.get(key, {}), value)
-        else:
-            whole[key] = jnp.asarray(value) if isinstance(value, np.ndarray) else value
-    return whole
+# The vector
 
 
 class Layout(NamedTuple):
@@ -178,7 +124,7 @@ class Layout(NamedTuple):
 
     def seen(self, leaves: Sequence[Any]) -> Any:
         """The same with the fixed parameters, as a function gets it."""
-        return with_fixed(self.build(leaves), self.fixed or {})
+        return _with_fixed(self.build(leaves), self.fixed or {})
 
     @property
     def seen_names(self) -> tuple[Any, ...]:
@@ -188,7 +134,7 @@ class Layout(NamedTuple):
         return self.build(self.leaves(vector))
 
     def find(self, name: object) -> Indices:
-        """The places of a parameter, or of one entry such as "b[0]"."""
+        """The indices of a parameter, or of one entry such as "b[0]"."""
         if isinstance(name, str):
             if name in self.names:
                 return self.indices[self.names.index(name)]
@@ -200,7 +146,7 @@ class Layout(NamedTuple):
         raise unknown("parameter", name, self.labels)
 
     def scalar(self, name: Any) -> int:
-        """The place of the one entry with that name."""
+        """The index of the one entry with that name."""
         indices = self.find(name)
         if len(indices) != 1:
             raise InputError(
@@ -210,17 +156,19 @@ class Layout(NamedTuple):
         return int(indices[0])
 
     def assign(self, values: Any, what: str) -> tuple[Indices, Array]:
-        """The places that a partial dict of parameters names, and its values."""
+        """The indices that a partial dict of parameters names, and its values."""
         if hasattr(values, "to_dict"):
             values = values.to_dict()
         if not isinstance(values, Mapping) and not self.keys:  # a whole pytree, like the start
-            values = self._by_name(values)
+            leaves = [leaf.value for leaf in flatten(values)[0] if leaf.is_parameter]
+            is_like_start = tuple(map(np.shape, leaves)) == self.shapes
+            values = dict(zip(self.names, leaves, strict=True)) if is_like_start else None
         if not isinstance(values, Mapping) or not values:
             example = {self.labels[0]: 0.0}
             raise InputError(f"{what} must be a dict of parameter values, such as {example}.")
         found = []
         parts = []
-        for name, value in _opened(_named_leaves(values), self.names):
+        for name, value in self._opened(values):
             found.append(self.find(name))
             parts.append(_entries(value, len(found[-1]), name, what))
         indices = np.concatenate(found)
@@ -231,10 +179,14 @@ class Layout(NamedTuple):
             raise InputError(f"{what} has a value that is not finite. Give finite numbers.")
         return indices, vector
 
-    def _by_name(self, tree: Any) -> dict[str, Any] | None:
-        leaves = [leaf.value for leaf in flatten(tree)[0] if leaf.is_parameter]
-        is_like_start = tuple(map(np.shape, leaves)) == self.shapes
-        return dict(zip(self.names, leaves, strict=True)) if is_like_start else None
+    def _opened(self, values: Mapping[Any, Any]) -> Iterator[tuple[str, Any]]:
+        """With a value for a whole branch, such as a named tuple, taken apart into its leaves."""
+        for name, value in _named_leaves(values):
+            if name not in self.names and any(own.startswith(f"{name}.") for own in self.names):
+                leaves = flatten({name: value})[0]
+                yield from ((leaf.name, leaf.value) for leaf in leaves if leaf.is_parameter)
+            else:
+                yield name, value
 
     def bounds(self, given: object) -> Bounds:
         """From a dict of (lower, upper), or None."""
@@ -298,18 +250,6 @@ def layout_of(start: Any) -> tuple[Layout, Array]:
     return layout, vector
 
 
-def _opened(named: list[tuple[str, Any]], names: Sequence[str]) -> Iterator[tuple[str, Any]]:
-    """With a value for a whole branch, such as a named tuple, taken apart into its leaves."""
-    for name, value in named:
-        is_branch = name not in names and any(own.startswith(f"{name}.") for own in names)
-        if is_branch:
-            yield from (
-                (leaf.name, leaf.value) for leaf in flatten({name: value})[0] if leaf.is_parameter
-            )
-        else:
-            yield name, value
-
-
 def _named_leaves(values: Mapping[Any, Any], prefix: str = "") -> list[tuple[str, Any]]:
     found = []
     for key, value in values.items():
@@ -335,3 +275,67 @@ def _entries(value: Any, count: int, name: str, what: str) -> Array:
     if values.size not in (1, count):
         raise InputError(f"{what} gives {values.size} values for {name!r}, which has {count}.")
     return namespace(values).broadcast_to(values.ravel(), (count,))
+
+
+# Fixed parameters
+
+
+def read_fixed(fixed: Any, start: Any, prefix: str = "") -> dict[Any, Any]:
+    """A copy of the `fixed` argument, with NumPy's numbers for Python's floats and lists."""
+    if hasattr(fixed, "to_dict"):
+        fixed = fixed.to_dict()
+    if not isinstance(fixed, Mapping):
+        raise InputError('fixed must be a dict of parameters, such as {"beta": 0.99}.')
+    if fixed and not isinstance(start, Mapping):
+        raise InputError(
+            f"fixed adds entries to a dict, but start is a {type(start).__name__}. Put that in "
+            'one, as in start={"model": ...}.'
+        )
+    found: dict[Any, Any] = {}
+    for key, value in _nested(fixed, start).items():
+        if isinstance(key, str) and key.endswith("]") and key.partition("[")[0] in start:
+            raise InputError(
+                f"fixed cannot hold the entry {prefix + key!r} of an array in start. Make the "
+                "entry a parameter of its own, and join the array in the function."
+            )
+        if isinstance(value, Mapping) and isinstance(start.get(key, {}), Mapping):
+            found[key] = read_fixed(value, start.get(key, {}), f"{prefix}{key}.")
+        elif key in start:
+            raise InputError(
+                f"{prefix + str(key)!r} is in both start and fixed. Leave it out of start to fix "
+                "it, or out of fixed to estimate it."
+            )
+        elif isinstance(value, int) or not _is_numeric(value):
+            found[key] = value
+        else:
+            array = np.array(value)
+            if not np.isfinite(array).all():
+                raise InputError(f"fixed[{prefix + str(key)!r}] is not finite. Give a number.")
+            found[key] = array if array.ndim else array[()]
+    return found
+
+
+def _nested(fixed: Mapping[Any, Any], start: Mapping[Any, Any]) -> dict[Any, Any]:
+    """With a path such as "a.b" into start as a dict in a dict, and a Series as a dict."""
+    found: dict[Any, Any] = {}
+    for key, given in fixed.items():
+        value = given.to_dict() if hasattr(given, "to_dict") else given
+        head, dot, rest = str(key).partition(".")
+        if dot and head in start and key not in start:
+            key, value = head, {rest: value}
+        is_addition = isinstance(value, Mapping) and isinstance(found.get(key), Mapping)
+        found[key] = {**found[key], **value} if is_addition else value
+    return found
+
+
+def _with_fixed(tree: Any, fixed: Mapping[Any, Any]) -> Any:
+    """What a function sees. Only JAX's arrays can be indexed by the data."""
+    if not fixed:
+        return tree
+    whole = dict(tree)
+    for key, value in fixed.items():
+        if isinstance(value, Mapping):
+            whole[key] = _with_fixed(tree.get(key, {}), value)
+        else:
+            whole[key] = jnp.asarray(value) if isinstance(value, np.ndarray) else value
+    return whole

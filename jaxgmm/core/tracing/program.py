@@ -1,4 +1,9 @@
-"""A moment function as a program that takes its data as arguments."""
+"""A moment function as a program that takes its data as arguments.
+
+`read_moments` traces the function once. The data and the arrays that it closes over become the
+`Sample`, and the rest is the `Program`. So another sample, or another function with the same jaxpr,
+finds the same program with all that has been compiled from it.
+"""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
@@ -48,6 +53,8 @@ _OWN_DERIVATIVES = ("custom_jvp", "custom_vjp", "stop_gradient")
 
 _KEPT_PROGRAMS = 16
 _LAST_BITS = 0xFF  # of a 32-bit float; a number that fills any of them was rounded
+
+_programs: Recent["Program"] = Recent(_KEPT_PROGRAMS)
 
 
 class Sample(NamedTuple):
@@ -165,12 +172,16 @@ class Program:
         if not self.can_fail:
             return self._scores(sample, theta)
         tried = self.scores(*jax.lax.stop_gradient((sample, theta)))
-        works = jax.numpy.isfinite(tried).all()
+        works = jnp.isfinite(tried).all()
         return jax.lax.cond(works, self._scores, lambda *_: tried, sample, theta)
 
     def columns(self, sample: Sample, theta: Array, which: Array) -> Array:
         """(k, d, n): their derivative in each parameter of `which`, or for p, the moments."""
-        return self._guarded(self._slopes, sample, theta, which)
+
+        def compute(sample: Sample, theta: Array, which: Array) -> Array:
+            return self.differentiation.columns(self._bound(sample), theta, which)
+
+        return self._guarded(compute, sample, theta, which)
 
     def combined(self, sample: Sample, theta: Array, which: Array, weights: Array) -> Array:
         """Combinations of `columns` that end with the moments, by weights (k, k)."""
@@ -188,9 +199,6 @@ class Program:
 
     def _scores(self, sample: Sample, theta: Array) -> Array:
         return self._bound(sample).scores(theta)
-
-    def _slopes(self, sample: Sample, theta: Array, which: Array) -> Array:
-        return self.differentiation.columns(self._bound(sample), theta, which)
 
     def _bound(self, sample: Sample) -> Moments:
         def evaluate(theta: Array, *columns: Array) -> Array:
@@ -213,7 +221,11 @@ class Program:
             return
         run, checks = inspect
         with jax.ensure_compile_time_eval(), as_before():
-            extents = run(jax.tree.map(_zeros_if_traced, sample))
+            concrete = jax.tree.map(
+                lambda array: jnp.zeros(array.shape, array.dtype) if is_traced(array) else array,
+                sample,
+            )
+            extents = run(concrete)
         named = dict(enumerate(names, self._leaves.stop))
         raise_for(list(zip(checks, extents, strict=True)), "moment function", named)
 
@@ -252,8 +264,7 @@ class Program:
         return [*consts, *leaves, *data]
 
 
-def _zeros_if_traced(array: Array) -> Array:
-    return jax.numpy.zeros(array.shape, array.dtype) if is_traced(array) else array
+# Tracing a moment function
 
 
 class ColumnType(NamedTuple):
@@ -286,9 +297,6 @@ class Traced(NamedTuple):
     consts: list[Array]
 
 
-_programs: Recent[Program] = Recent(_KEPT_PROGRAMS)
-
-
 def read_moments(
     moments: Callable[[Any, Any], Any], layout: Layout, offer: Offer, vectorized: bool
 ) -> Traced:
@@ -303,26 +311,18 @@ def read_moments(
             raise offer.withheld[error.args[0]] from None
         raise explain(error, "moment function", layout.seen_names, offer.names) from error
     _check_precision(closed)
-    program = _program_for(closed, layout.bare, vectorized)
+
+    # An earlier program serves, with all that it has compiled, if only its constants differ.
+    jaxpr = with_constants_as_inputs(closed)
+    with afresh():
+        key = derivative_key(jaxpr)
+    settings = len(closed.consts), layout.bare, vectorized
+    build = partial(Program, jaxpr, *settings)
+    program = _programs.get((key, *settings), build) if key.is_complete else build()
     if not program.used:
         raise InputError('The moment function reads no data. Take values from its row: row["x"].')
     _ = program.differentiation  # raises now, and traces the user's rules as they are now
     return Traced(program, [plain(const) for const in closed.consts])
-
-
-def _program_for(closed: ClosedJaxpr, layout: Layout, vectorized: bool) -> Program:
-    """An earlier one with all that it has compiled, if it differs in its constants at most."""
-    jaxpr = with_constants_as_inputs(closed)
-    consts = len(closed.consts)
-    with afresh():
-        key = derivative_key(jaxpr)
-
-    def build() -> Program:
-        return Program(jaxpr, consts, layout, vectorized)
-
-    if not key.is_complete:
-        return build()
-    return _programs.get((key, consts, layout, vectorized), build)
 
 
 def _trace(
