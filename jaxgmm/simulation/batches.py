@@ -1,4 +1,9 @@
-"""One call of `monte_carlo`, with its trial traced once for each kind of cell, and its batches."""
+"""Cutting one call of `monte_carlo` into batches.
+
+A `Job` traces the trial once for each kind of cell. `plan_run` chooses each cell's batch size, so
+that every worker stays busy and little is lost to an interruption. `differing_output` computes the
+start of a batch again, to check one that came from a checkpoint or from another process.
+"""
 
 import math
 from collections.abc import Hashable, Iterator
@@ -34,23 +39,23 @@ _LEAST_SHARE = 256  # replications; a finer cut would cost more in overhead than
 _BYTES_A_SECOND = 200_000_000  # in the footprints of its replications
 _LARGEST_BATCH = 2**16  # replications, however small their footprint
 
-_COPIES = 2  # of the results: as they arrive, and as a frame
+_RESULT_COPIES = 2  # of the results: as they arrive, and as a frame
 _BOOKKEEPING = 6  # numbers for each replication, in the frame's index and in a summary's sums
 
 # The replications that are computed again.
-CHECKED = 8  # a change shows in nearly every draw of a continuous outcome
-_CHECKED_DISCRETE = 512  # a changed threshold moves few yes-or-no outcomes
+RECOMPUTED = 8  # a change shows in nearly every draw of a continuous outcome
+_RECOMPUTED_DISCRETE = 512  # a changed threshold moves few yes-or-no outcomes
 
 # Another machine or batch size rounds differently, and a solver magnifies that.
-_RELATIVE_ROUNDING = 1e-6  # in 64 bits
-_NARROW_RELATIVE_ROUNDING = 1e-3  # in fewer
-_ABSOLUTE_ROUNDING = 1e-12  # for an outcome that would be zero but for rounding
+_RERUN_RTOL = 1e-6  # in 64 bits
+_NARROW_RERUN_RTOL = 1e-3  # in fewer
+_RERUN_ATOL = 1e-12  # for an outcome that would be zero but for rounding
 
 
 class Batch(NamedTuple):
     """A batch is the replications start to stop - 1 of one cell."""
 
-    place: int  # of the cell, in the grid
+    position: int  # of the cell, in the grid
     cell: Cell
     start: int
     stop: int
@@ -60,7 +65,7 @@ class Batch(NamedTuple):
 class Task(NamedTuple):
     """A task is a batch as a worker is sent it, with none of the user's objects."""
 
-    program: int  # its place among the job's programs
+    program: int  # its index among the job's programs
     draws: Draws
 
 
@@ -75,48 +80,46 @@ class Job:
         self._arrays: dict[Hashable, Array] = {}  # one copy of each that the programs close over
 
     def program(self, cell: Cell) -> TracedTrial:
-        return self.programs[self._place(cell)]
+        return self.programs[self._program_index(cell)]
 
     def task(self, cell: Cell, start: int, stop: int, batch_size: int) -> Task:
         floats = np.array(list(cell.traced.values()), float)
         draws = Draws(self.seed, cell.words, floats, start, stop, batch_size)
-        return Task(self._place(cell), draws)
+        return Task(self._program_index(cell), draws)
 
     def run(self, task: Task) -> Outputs:
         program = self.programs[task.program]
         return compiled_trial(program).run(program.constants, task.draws)
 
-    def _place(self, cell: Cell) -> int:
+    def _program_index(self, cell: Cell) -> int:
         kind = cell.compile_key
         if kind not in self._indices:
             program = trace_trial(self.trial, cell.static, tuple(cell.traced))
-            constants = [self._shared(constant) for constant in program.constants]
+            constants = [
+                self._arrays.setdefault(value_key(array), array) if is_on_host(array) else array
+                for array in program.constants
+            ]
             self._indices[kind] = len(self.programs)
             self.programs.append(program._replace(constants=constants))
         return self._indices[kind]
 
-    def _shared(self, constant: Array) -> Array:
-        if not is_on_host(constant):
-            return constant
-        return self._arrays.setdefault(value_key(constant), constant)
-
 
 class Plan(NamedTuple):
-    """A plan has a schema and a batch size for each cell, at the cell's place in the grid."""
+    """A plan has a schema and a batch size for each cell, in the grid's order."""
 
     cells: list[Cell]
     schemas: list[Schema]
     batch_sizes: list[int]
-    order: list[int]  # the places, in the order in which the cells run
+    order: list[int]  # the positions, in the order in which the cells run
 
     def batches(self, collector: Collector) -> Iterator[Batch]:
         """Cut the replications that the collector lacks into batches."""
-        for place in self.order:
-            batch_size = self.batch_sizes[place]
-            for first, end in collector.missing(place):
+        for position in self.order:
+            batch_size = self.batch_sizes[position]
+            for first, end in collector.missing(position):
                 for start in range(first, end, batch_size):
                     stop = min(start + batch_size, end)
-                    yield Batch(place, self.cells[place], start, stop, batch_size)
+                    yield Batch(position, self.cells[position], start, stop, batch_size)
 
 
 def plan_run(
@@ -124,19 +127,21 @@ def plan_run(
 ) -> Plan:
     """Trace the trial for each cell, and refuse a run whose results could not be collected."""
     # Cells that share a compile run together, whatever the order of the grid.
-    order = sorted(range(len(cells)), key=lambda place: cells[place].compile_key)
+    order = sorted(range(len(cells)), key=lambda position: cells[position].compile_key)
     fewest_batches = _BATCHES_PER_EXECUTOR if has_executor else _BATCHES_PER_THREAD * cpu_threads()
     share = max(reps * len(cells) // fewest_batches, _LEAST_SHARE)
 
     schemas = {}
     batch_sizes = {}
-    for place in order:
-        compiled = compiled_trial(job.program(cells[place]))
+    for position in order:
+        compiled = compiled_trial(job.program(cells[position]))
         check_memory(
             compiled.footprint / BYTES_PER_ENTRY, "One replication", "Make its arrays smaller."
         )
-        schemas[place] = compiled.schema
-        batch_sizes[place] = batch_size or _default_batch_size(reps, share, compiled.footprint)
+        schemas[position] = compiled.schema
+        in_a_second = max(_BYTES_A_SECOND // compiled.footprint, jax.local_device_count())
+        even_batches = math.ceil(reps / min(in_a_second, share, _LARGEST_BATCH))
+        batch_sizes[position] = batch_size or math.ceil(reps / even_batches)
     if not compiled.is_random:
         warn(
             "The trial ignores its key, so all replications are the same. Draw with jax.random, "
@@ -145,21 +150,15 @@ def plan_run(
 
     plan = Plan(
         cells=cells,
-        schemas=[schemas[place] for place in range(len(cells))],
-        batch_sizes=[batch_sizes[place] for place in range(len(cells))],
+        schemas=[schemas[position] for position in range(len(cells))],
+        batch_sizes=[batch_sizes[position] for position in range(len(cells))],
         order=order,
     )
     _check_names(plan)
-    _check_memory(plan, reps)
+    entries = sum(math.prod(shape) for schema in plan.schemas for _, shape in schema.values())
+    each = _RESULT_COPIES * entries + _BOOKKEEPING * len(cells)
+    check_memory(reps * each, "The results", "Use fewer replications or outputs.")
     return plan
-
-
-def _default_batch_size(reps: int, share: int, footprint: int) -> int:
-    """Cut a cell's replications evenly, into batches of at most `share`."""
-    in_a_second = max(_BYTES_A_SECOND // footprint, jax.local_device_count())
-    largest = min(in_a_second, share, _LARGEST_BATCH)
-    batches = math.ceil(reps / largest)
-    return math.ceil(reps / batches)
 
 
 def _check_names(plan: Plan) -> None:
@@ -176,12 +175,6 @@ def _check_names(plan: Plan) -> None:
         )
 
 
-def _check_memory(plan: Plan, reps: int) -> None:
-    entries = sum(math.prod(shape) for schema in plan.schemas for _, shape in schema.values())
-    each = _COPIES * entries + _BOOKKEEPING * len(plan.cells)
-    check_memory(reps * each, "The results", "Use fewer replications or outputs.")
-
-
 def differing_output(
     job: Job, cell: Cell, start: int, outputs: Outputs, batch_size: int
 ) -> str | None:
@@ -189,7 +182,7 @@ def differing_output(
     has_discrete_outcome = any(
         values.dtype.kind != "f" and not name.endswith("status") for name, values in outputs.items()
     )
-    wanted = _CHECKED_DISCRETE if has_discrete_outcome else CHECKED
+    wanted = _RECOMPUTED_DISCRETE if has_discrete_outcome else RECOMPUTED
     count = min(wanted, batch_size, count_replications(outputs))
     fresh = job.run(job.task(cell, start, start + count, batch_size))
     for name, values in fresh.items():
@@ -201,9 +194,9 @@ def differing_output(
 def _agree(fresh: np.ndarray, stored: np.ndarray) -> bool:
     """Say whether two runs of an output (replications, ...) differ by rounding at most."""
     has_64_bits = fresh.dtype.itemsize == np.dtype(np.float64).itemsize
-    relative = _RELATIVE_ROUNDING if has_64_bits else _NARROW_RELATIVE_ROUNDING
+    relative = _RERUN_RTOL if has_64_bits else _NARROW_RERUN_RTOL
     stored = stored.astype(float)
     finite = stored[np.isfinite(stored)]
     typical = np.median(abs(finite)) if len(finite) else 0.0
-    absolute = relative * typical + _ABSOLUTE_ROUNDING
+    absolute = relative * typical + _RERUN_ATOL
     return np.allclose(fresh.astype(float), stored, rtol=relative, atol=absolute, equal_nan=True)

@@ -1,4 +1,10 @@
-"""Finished batches on disk. docs/simulation.md describes the format."""
+"""Finished batches on disk, from which a simulation resumes.
+
+A checkpoint is a folder with a manifest and one file for each batch, as docs/simulation.md
+describes. `resume` computes the start of a stored batch again in each cell, and refuses the folder
+if the trial now gives other values. A damaged batch is computed again. A file is written under a
+temporary name and then renamed, so that it appears whole or not at all.
+"""
 
 import errno
 import functools
@@ -14,10 +20,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.lib.npyio import NpzFile
 
 from jaxgmm.core.errors import InputError, warn
-from jaxgmm.simulation.batches import CHECKED, Batch, Job, Plan, differing_output
+from jaxgmm.simulation.batches import RECOMPUTED, Batch, Job, Plan, differing_output
 from jaxgmm.simulation.grid import Cell, cells_of
 from jaxgmm.simulation.trial import (
     GENERATOR,
@@ -25,12 +30,11 @@ from jaxgmm.simulation.trial import (
     Collector,
     Outputs,
     Schema,
-    Trial,
     schema_of,
 )
 
-FORMAT = "jaxgmm-checkpoint"
-VERSION = 1
+_FORMAT = "jaxgmm-checkpoint"
+_FORMAT_VERSION = 1
 
 _MANIFEST = "manifest.json"
 _BATCH_NAME = re.compile(r"(?P<digest>[0-9a-f]{16})-(?P<start>\d+)-(?P<stop>\d+)\.npz")
@@ -62,15 +66,19 @@ class _BatchFile(NamedTuple):
 
 
 class Checkpoint:
-    """A checkpoint is a folder with a manifest, and one file for each batch.
-
-    Nothing is written before `claim`, so a folder that is refused is left as it was.
-    """
+    """Nothing is written before `claim`, so a folder that is refused is left as it was."""
 
     def __init__(
         self, path: str | os.PathLike[str], trial_name: str, seed: int, schema: Schema
     ) -> None:
-        self._folder = _checked_folder(path)
+        if not isinstance(path, str | os.PathLike):
+            raise InputError(f"checkpoint must be the path of a folder, not {path!r}.")
+        self._folder = Path(path)
+        if any(each.is_file() for each in (self._folder, *self._folder.parents)):
+            raise InputError(
+                f"The checkpoint {self._folder} is a file, or lies under one. Give a folder, new "
+                "or from an earlier run."
+            )
         self._trial_name = trial_name
         self._seed = seed
         self._schema = schema
@@ -78,11 +86,17 @@ class Checkpoint:
 
         names = sorted(os.listdir(self._folder)) if self._folder.exists() else []
         self._is_claimed = _MANIFEST in names
+        has_files = any(not name.startswith(".") for name in names)
         if self._is_claimed:
             self._check_manifest()
-        else:
-            self._check_unused(names)
-        self._files = _batch_files_by_digest(names)
+        # Another run may have claimed the folder while it was being listed.
+        elif has_files and not (self._folder / _MANIFEST).exists():
+            raise self.refusal(f"it holds files, but no {_MANIFEST}")
+
+        self._files: dict[str, list[_BatchFile]] = defaultdict(list)  # by the cell's digest
+        for match in filter(None, map(_BATCH_NAME.fullmatch, names)):
+            file = _BatchFile(int(match["start"]), int(match["stop"]), match.string)
+            self._files[match["digest"]].append(file)
 
     def refusal(self, reason: str) -> InputError:
         """Make the error for a folder that this run must not use."""
@@ -98,8 +112,8 @@ class Checkpoint:
         for files in self._files.values():
             content = self._content(files[0].name)
             try:
-                with _archive(content or b"") as archive:
-                    return json.loads(_header_of(archive)["cell"])
+                with np.load(io.BytesIO(content or b""), allow_pickle=False) as archive:
+                    return json.loads(json.loads(archive["header"].tobytes())["cell"])
             except _DAMAGE:
                 continue
         return None
@@ -128,7 +142,7 @@ class Checkpoint:
 
     def claim(self) -> None:
         """Make the folder this experiment's, and remove the batches that proved damaged."""
-        make_folder(self._folder)
+        _make_folder(self._folder)
         for name, checksum in self._damaged.items():
             # If it now reads otherwise, the fault was in the reading, or another run has mended it.
             content = self._content(name)
@@ -137,7 +151,7 @@ class Checkpoint:
         if not self._is_claimed:
             # Of two runs that start together one writes the manifest, and the other is checked.
             text = json.dumps(self._manifest(), indent=2)
-            write_whole(self._folder / _MANIFEST, text.encode(), overwrite=False)
+            _write_whole(self._folder / _MANIFEST, text.encode(), overwrite=False)
             self._check_manifest()
 
     def write(self, batch: Batch, outputs: Outputs) -> None:
@@ -156,44 +170,34 @@ class Checkpoint:
         buffer = io.BytesIO()
         np.savez(buffer, **arrays)
         name = f"{batch.cell.digest}-{batch.start}-{batch.stop}.npz"
-        write_whole(self._folder / name, buffer.getvalue(), overwrite=True)
+        _write_whole(self._folder / name, buffer.getvalue(), overwrite=True)
 
     # The manifest
 
     def _manifest(self) -> dict[str, Any]:
         return {
-            "format": FORMAT,
-            "version": VERSION,
+            "format": _FORMAT,
+            "version": _FORMAT_VERSION,
             "trial": self._trial_name,
             "seed": self._seed,
             "generator": GENERATOR,
             "outputs": self._schema,
         }
 
-    def _check_unused(self, names: list[str]) -> None:
-        has_files = any(not name.startswith(".") for name in names)
-        # Another run may have claimed the folder while it was being listed.
-        if has_files and not (self._folder / _MANIFEST).exists():
-            raise self.refusal(f"it holds files, but no {_MANIFEST}")
-
-    def _read_manifest(self) -> dict[str, Any]:
+    def _check_manifest(self) -> None:
         try:
             manifest = json.loads((self._folder / _MANIFEST).read_text(encoding="utf-8"))
             stored_format = manifest["format"]
             version = int(manifest["version"])
         except (ValueError, KeyError, TypeError):
             raise self.refusal(f"its {_MANIFEST} is damaged, or is another program's") from None
-        if stored_format != FORMAT or version != VERSION:
+        if stored_format != _FORMAT or version != _FORMAT_VERSION:
             raise self.refusal(
                 f"it has format {stored_format!r}, version {version}, which needs a newer jaxgmm"
             )
-        return manifest
-
-    def _check_manifest(self) -> None:
-        stored_manifest = self._read_manifest()
         own_manifest = self._manifest()
         for field in ("trial", "seed", "generator", "outputs"):
-            stored = stored_manifest.get(field)
+            stored = manifest.get(field)
             own = own_manifest[field]
             if field == "outputs" and isinstance(stored, dict):
                 # Only the names: shapes may vary by cell, and are checked in each batch.
@@ -232,35 +236,10 @@ class Checkpoint:
             )
 
 
-def _checked_folder(path: object) -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"checkpoint must be the path of a folder, not {path!r}.")
-    folder = Path(path)
-    if folder.is_file() or any(parent.is_file() for parent in folder.parents):
-        raise InputError(
-            f"The checkpoint {folder} is a file, or lies under one. Give a folder, new or "
-            "from an earlier run."
-        )
-    return folder
-
-
-def _batch_files_by_digest(names: list[str]) -> dict[str, list[_BatchFile]]:
-    files = defaultdict(list)
-    for name in names:
-        match = _BATCH_NAME.fullmatch(name)
-        if match is not None:
-            files[match["digest"]].append(_BatchFile(int(match["start"]), int(match["stop"]), name))
-    return files
-
-
-def _archive(content: bytes) -> NpzFile:
-    return np.load(io.BytesIO(content), allow_pickle=False)
-
-
 def _unpacked(content: bytes, file: _BatchFile, cell: Cell) -> tuple[dict[str, Any], Outputs]:
     """Return a batch's header and outputs, or raise one of the errors that mean damage."""
-    with _archive(content) as archive:
-        header = _header_of(archive)
+    with np.load(io.BytesIO(content), allow_pickle=False) as archive:
+        header = json.loads(archive["header"].tobytes())
         names = header["outputs"]
         outputs = {name: archive[f"output{number}"] for number, name in enumerate(names)}
     described = (header["cell"], header["start"], header["stop"])
@@ -271,11 +250,67 @@ def _unpacked(content: bytes, file: _BatchFile, cell: Cell) -> tuple[dict[str, A
     return header, outputs
 
 
-def _header_of(archive: NpzFile) -> dict[str, Any]:
-    return json.loads(archive["header"].tobytes())
+# Resuming a run
 
 
-def make_folder(folder: Path) -> None:
+def resume(path: str | os.PathLike[str], job: Job, plan: Plan, collector: Collector) -> Checkpoint:
+    """Hand a folder's batches to the collector, and return it as a checkpoint to write to."""
+    trial = job.trial
+    while isinstance(trial, functools.partial):
+        trial = trial.func
+    # The name leaves out the module, which is __main__ in a script and another on import.
+    name = str(getattr(trial, "__name__", type(trial).__name__))
+    checkpoint = Checkpoint(path, name, job.seed, plan.schemas[0])
+    _verify_unrelated_cell(checkpoint, job, plan.cells)
+    for position in plan.order:
+        cell = plan.cells[position]
+        batches = checkpoint.read(cell, collector.reps, plan.schemas[position])
+        if batches:
+            _verify(checkpoint, job, cell, batches[0], plan.batch_sizes[position])
+        for batch in batches:
+            collector.add(position, batch.start, batch.outputs)
+    checkpoint.claim()
+    return checkpoint
+
+
+def _verify_unrelated_cell(checkpoint: Checkpoint, job: Job, cells: list[Cell]) -> None:
+    """If all of this run's cells are new they test nothing, so verify a stored one instead."""
+    values = checkpoint.unrelated_values(cells)
+    if values is None:
+        return
+    own_names = sorted(cells[0].values)
+    if set(values) != set(own_names):
+        raise checkpoint.refusal(
+            f"its grid has the names {sorted(values)}, and this run's has {own_names}"
+        )
+    like = cells[0]
+    if not all(isinstance(value, int | float | str | None) for value in like.values.values()):
+        return  # JSON cannot have kept values of this kind
+    grid = {name: [values[name]] for name in like.values}
+    for name in like.traced:
+        grid[name] = [float(values[name])]  # a whole float is stored as an integer
+    cell = cells_of(grid, static=list(like.static))[0]
+    batches = checkpoint.read(cell, MOST_REPLICATIONS, job.program(cell).schema)
+    if batches:
+        _verify(checkpoint, job, cell, batches[0], batch_size=RECOMPUTED)
+
+
+def _verify(
+    checkpoint: Checkpoint, job: Job, cell: Cell, stored: StoredBatch, batch_size: int
+) -> None:
+    """Compute the start of a stored batch again, and refuse the checkpoint if it differs."""
+    name = differing_output(job, cell, stored.start, stored.outputs, batch_size)
+    if name is not None:
+        raise checkpoint.refusal(
+            f"the trial has changed, and no longer gives the stored {name!r} in the cell "
+            f"{cell.text}"
+        )
+
+
+# Writing that outlasts a loss of power
+
+
+def _make_folder(folder: Path) -> None:
     """Make a folder and any that it lies in, so that they outlast a loss of power."""
     missing = [path for path in (folder, *folder.parents) if not path.exists()]
     try:
@@ -286,7 +321,7 @@ def make_folder(folder: Path) -> None:
         raise _explained(error, folder) from error
 
 
-def write_whole(path: Path, content: bytes, *, overwrite: bool) -> None:
+def _write_whole(path: Path, content: bytes, *, overwrite: bool) -> None:
     """Write a file. Without `overwrite`, one that is already there is left as it is."""
     temporary = path.parent / f".{uuid.uuid4().hex}.tmp"
     try:
@@ -297,7 +332,11 @@ def write_whole(path: Path, content: bytes, *, overwrite: bool) -> None:
         if overwrite:
             os.replace(temporary, path)
         else:
-            _publish_if_absent(temporary, path)
+            try:
+                os.link(temporary, path)  # unlike a rename, a link fails if the name is taken
+            except OSError:
+                if not path.exists():  # then this file system has no links
+                    os.replace(temporary, path)
         _sync_folder(path.parent)
     except OSError as error:
         raise _explained(error, path.parent) from error
@@ -327,73 +366,3 @@ def _sync_folder(folder: Path) -> None:
             raise
     finally:
         os.close(descriptor)
-
-
-def _publish_if_absent(temporary: Path, path: Path) -> None:
-    try:
-        os.link(temporary, path)  # unlike a rename, a link fails if the name is taken
-    except OSError:
-        if not path.exists():  # then this file system has no links
-            os.replace(temporary, path)
-
-
-def resume(path: str | os.PathLike[str], job: Job, plan: Plan, collector: Collector) -> Checkpoint:
-    """Hand a folder's batches to the collector, and return it as a checkpoint to write to."""
-    checkpoint = Checkpoint(path, _trial_name(job.trial), job.seed, plan.schemas[0])
-    _verify_unrelated_cell(checkpoint, job, plan.cells)
-    for place in plan.order:
-        cell = plan.cells[place]
-        batches = checkpoint.read(cell, collector.reps, plan.schemas[place])
-        if batches:
-            _verify(checkpoint, job, cell, batches[0], plan.batch_sizes[place])
-        for batch in batches:
-            collector.add(place, batch.start, batch.outputs)
-    checkpoint.claim()
-    return checkpoint
-
-
-def _trial_name(trial: Trial) -> str:
-    """Name a trial without its module, which is __main__ in a script and another on import."""
-    while isinstance(trial, functools.partial):
-        trial = trial.func
-    return str(getattr(trial, "__name__", type(trial).__name__))
-
-
-def _verify_unrelated_cell(checkpoint: Checkpoint, job: Job, cells: list[Cell]) -> None:
-    """If all of this run's cells are new they test nothing, so verify a stored one instead."""
-    values = checkpoint.unrelated_values(cells)
-    if values is None:
-        return
-    own_names = sorted(cells[0].values)
-    if set(values) != set(own_names):
-        raise checkpoint.refusal(
-            f"its grid has the names {sorted(values)}, and this run's has {own_names}"
-        )
-    cell = _rebuilt_cell(values, like=cells[0])
-    if cell is None:
-        return
-    batches = checkpoint.read(cell, MOST_REPLICATIONS, job.program(cell).schema)
-    if batches:
-        _verify(checkpoint, job, cell, batches[0], batch_size=CHECKED)
-
-
-def _rebuilt_cell(values: dict[str, Any], like: Cell) -> Cell | None:
-    """Make a cell of stored values, or return None if JSON cannot have kept values of this kind."""
-    if not all(isinstance(value, int | float | str | None) for value in like.values.values()):
-        return None
-    grid = {name: [values[name]] for name in like.values}
-    for name in like.traced:
-        grid[name] = [float(values[name])]  # a whole float is stored as an integer
-    return cells_of(grid, static=list(like.static))[0]
-
-
-def _verify(
-    checkpoint: Checkpoint, job: Job, cell: Cell, stored: StoredBatch, batch_size: int
-) -> None:
-    """Compute the start of a stored batch again, and refuse the checkpoint if it differs."""
-    name = differing_output(job, cell, stored.start, stored.outputs, batch_size)
-    if name is not None:
-        raise checkpoint.refusal(
-            f"the trial has changed, and no longer gives the stored {name!r} in the cell "
-            f"{cell.text}"
-        )

@@ -1,4 +1,9 @@
-"""One cell of the grid, and the name for it that is the same in every process."""
+"""The grid of a simulation, and its cells.
+
+`cells_of` crosses the grid's lists. A list of floats is traced, so that its cells share a compile,
+and any other value is compiled in. Each cell's values are also written as text that is the same in
+every process. The hash of that text sets the cell's draws and names its files in a checkpoint.
+"""
 
 import hashlib
 import itertools
@@ -25,7 +30,7 @@ class Cell(NamedTuple):
     values: dict[str, Any]  # all of them, as the user gave them
     traced: dict[str, float]  # those that the compiled trial takes as arguments
     static: dict[str, Any]  # those that are compiled into it
-    text: str  # all of them, as `canonical_text`
+    text: str  # all of them, as `_canonical_text`
 
     @property
     def compile_key(self) -> str:
@@ -44,7 +49,67 @@ class Cell(NamedTuple):
         return np.array([int(half, base=16) for half in halves], np.uint32)
 
 
-def canonical_text(value: object) -> str:
+def cells_of(
+    grid: Mapping[str, Sequence[Any]] | None, static: str | Iterable[str] | None
+) -> list[Cell]:
+    """Cross the grid's lists. Without a grid there is one cell, which has no values."""
+    if grid is None:
+        grid = {}
+    static = [static] if isinstance(static, str) else list(static or ())
+    _check_grid(grid, static)
+    lists = {  # with Python's numbers, which can set shapes
+        name: np.asarray(values).tolist() if hasattr(values, "__array__") else list(values)
+        for name, values in grid.items()
+    }
+    for name, values in lists.items():
+        if len({_canonical_text(value) for value in values}) < len(values):
+            raise InputError(
+                f"grid[{name!r}] repeats a value, and both cells would have the same draws. List "
+                "each once."
+            )
+    traced = {name for name, values in lists.items() if name not in static and _are_floats(values)}
+    cells = []
+    for combination in itertools.product(*lists.values()):
+        own = dict(zip(lists, combination, strict=True))
+        floats = {name: float(value) for name, value in own.items() if name in traced}
+        others = {name: value for name, value in own.items() if name not in traced}
+        cells.append(Cell(own, traced=floats, static=others, text=_canonical_text(own)))
+    return cells
+
+
+def _check_grid(grid: object, static: list[str]) -> None:
+    if not isinstance(grid, Mapping):
+        raise InputError(
+            'grid must be a dict of lists, such as {"n": [100, 500], "rho": [0.0, 0.9]}.'
+        )
+    for name in static:
+        if name not in grid:
+            raise unknown("grid name", name, grid)
+    for name, values in grid.items():
+        if not isinstance(name, str) or name in _RESERVED_NAMES:
+            raise InputError(
+                "The grid's names must be text other than 'rep' and 'outcome', and one is "
+                f"{name!r}. Rename it."
+            )
+        has_length = hasattr(values, "__len__") and getattr(values, "ndim", None) != 0
+        if isinstance(values, str | Mapping | set) or not has_length or len(values) == 0:
+            raise InputError(
+                f"grid[{name!r}] must be a list with at least one value, not {values!r}."
+            )
+    count = math.prod(len(values) for values in grid.values())
+    if count > _MOST_CELLS:
+        raise InputError(
+            f"The grid has {count:,} cells, past the limit of a million. Use fewer values."
+        )
+
+
+def _are_floats(values: list[Any]) -> bool:
+    """Say whether the values are numbers with a float among them, as in [0, 0.5]."""
+    are_numbers = all(isinstance(value, Real) and not isinstance(value, bool) for value in values)
+    return are_numbers and not all(isinstance(value, Integral) for value in values)
+
+
+def _canonical_text(value: object) -> str:
     """Write a value as JSON that is the same in every process, and the same for 1 and 1.0."""
     return json.dumps(_canonical(value), sort_keys=True)
 
@@ -64,10 +129,6 @@ def _canonical(value: object) -> object:
         return [_canonical(entry) for entry in value]
     if hasattr(value, "__array__"):
         return _canonical(np.asarray(value).tolist())
-    return _lasting_name(value)
-
-
-def _lasting_name(value: object) -> str:
     name = getattr(value, "__qualname__", None) or repr(value)
     has_memory_address = " at 0x" in name
     if has_memory_address or "<lambda>" in name:
@@ -76,82 +137,3 @@ def _lasting_name(value: object) -> str:
             "Put a label in the grid instead."
         )
     return name
-
-
-def cells_of(
-    grid: Mapping[str, Sequence[Any]] | None, static: str | Iterable[str] | None
-) -> list[Cell]:
-    """Cross the grid's lists. Without a grid there is one cell, which has no values."""
-    if grid is None:
-        grid = {}
-    static = [static] if isinstance(static, str) else list(static or ())
-    _check_grid(grid, static)
-    lists = {name: _as_list(values) for name, values in grid.items()}
-    for name, values in lists.items():
-        _refuse_repeats(name, values)
-    traced = {name for name, values in lists.items() if name not in static and _are_floats(values)}
-    return [
-        _cell(dict(zip(lists, combination, strict=True)), traced)
-        for combination in itertools.product(*lists.values())
-    ]
-
-
-def _cell(values: dict[str, Any], traced: set[str]) -> Cell:
-    return Cell(
-        values=values,
-        traced={name: float(value) for name, value in values.items() if name in traced},
-        static={name: value for name, value in values.items() if name not in traced},
-        text=canonical_text(values),
-    )
-
-
-def _check_grid(grid: object, static: list[str]) -> None:
-    if not isinstance(grid, Mapping):
-        raise InputError(
-            'grid must be a dict of lists, such as {"n": [100, 500], "rho": [0.0, 0.9]}.'
-        )
-    for name in static:
-        if name not in grid:
-            raise unknown("grid name", name, grid)
-    for name, values in grid.items():
-        if not isinstance(name, str) or name in _RESERVED_NAMES:
-            raise InputError(
-                "The grid's names must be text other than 'rep' and 'outcome', and one is "
-                f"{name!r}. Rename it."
-            )
-        if not _is_like_list(values) or len(values) == 0:
-            raise InputError(
-                f"grid[{name!r}] must be a list with at least one value, not {values!r}."
-            )
-    count = math.prod(len(values) for values in grid.values())
-    if count > _MOST_CELLS:
-        raise InputError(
-            f"The grid has {count:,} cells, past the limit of a million. Use fewer values."
-        )
-
-
-def _is_like_list(values: object) -> bool:
-    if isinstance(values, str | Mapping | set):
-        return False
-    is_scalar_array = getattr(values, "ndim", None) == 0
-    return hasattr(values, "__len__") and not is_scalar_array
-
-
-def _as_list(values: Sequence[Any]) -> list[Any]:
-    if hasattr(values, "__array__"):
-        return np.asarray(values).tolist()  # Python's numbers, which can set shapes
-    return list(values)
-
-
-def _refuse_repeats(name: str, values: list[Any]) -> None:
-    if len({canonical_text(value) for value in values}) < len(values):
-        raise InputError(
-            f"grid[{name!r}] repeats a value, and both cells would have the same draws. List "
-            "each once."
-        )
-
-
-def _are_floats(values: list[Any]) -> bool:
-    """Say whether the values are numbers with a float among them, as in [0, 0.5]."""
-    are_numbers = all(isinstance(value, Real) and not isinstance(value, bool) for value in values)
-    return are_numbers and not all(isinstance(value, Integral) for value in values)

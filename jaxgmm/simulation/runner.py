@@ -1,9 +1,12 @@
-"""The entry point of a simulation: plan it, resume it, run it and collect it."""
+"""The entry point of a simulation, and its progress bar.
+
+`monte_carlo` traces the trial for each kind of cell and takes what a checkpoint already holds. It
+cuts the rest into batches, runs them on the workers, and collects their outputs.
+"""
 
 import os
 import threading
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jaxgmm.core.backend.runtime import refuse_after_fork
@@ -118,23 +121,23 @@ def monte_carlo(
     workers = workers_of(executor)
 
     job = Job(trial, seed)
-    with displayed(reps * len(cells), progress) as display:
+    with _ProgressBar(reps * len(cells), progress) as bar:
         plan = plan_run(job, cells, reps, batch_size, has_executor=executor is not None)
         collector = Collector(plan.schemas, reps)
         store = None if checkpoint is None else resume(checkpoint, job, plan, collector)
-        display.start_from(int(collector.done.sum()))
+        bar.start_from(int(collector.done.sum()))
 
         def receive(batch: Batch, outputs: Outputs) -> None:
             if store is not None:
                 store.write(batch, outputs)
-            collector.add(batch.place, batch.start, outputs)
-            display.advance(batch.stop - batch.start)
+            collector.add(batch.position, batch.start, outputs)
+            bar.advance(batch.stop - batch.start)
 
         execute(job, plan.batches(collector), workers, receive)
     return simulation([cell.values for cell in cells], collector.outputs, reps)
 
 
-class Display:
+class _ProgressBar:
     """A thread keeps it going, since no batch ends during a compile."""
 
     def __init__(self, total: int, show: bool | None) -> None:
@@ -143,7 +146,9 @@ class Display:
         self._is_planned = False
         self._has_results = False
         self._lock = threading.Lock()
-        self.bar = tqdm(
+        self._finished = threading.Event()
+        self._thread = threading.Thread(target=self._keep_going)
+        self._bar = tqdm(
             desc=self._stage(),
             total=total,
             unit="rep",
@@ -153,41 +158,35 @@ class Display:
             disable=not (is_watched() if show is None else show),
         )
 
+    def __enter__(self) -> "_ProgressBar":
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._finished.set()
+        self._thread.join()
+        self._bar.set_description_str("", refresh=False)
+        self._bar.close()
+
+    def _keep_going(self) -> None:
+        while not (self._bar.disable or self._finished.wait(REFRESH_SECONDS)):
+            self.advance(0)
+
     def start_from(self, done: int) -> None:
         """Once the run is planned. What a checkpoint held does not count in the rate."""
         with self._lock:
             self._is_planned = True
-            self.bar.n = self.bar.initial = self.bar.last_print_n = done
-            self.bar.set_description_str(self._stage(), refresh=not getattr(self.bar, "delay", 0))
+            self._bar.n = self._bar.initial = self._bar.last_print_n = done
+            self._bar.set_description_str(self._stage(), refresh=not getattr(self._bar, "delay", 0))
 
     def advance(self, count: int) -> None:
         with self._lock:
             self._has_results |= count > 0
-            self.bar.set_description_str(self._stage(), refresh=False)
-            self.bar.update(count)
+            self._bar.set_description_str(self._stage(), refresh=False)
+            self._bar.update(count)
 
     def _stage(self) -> str:
         if not self._is_planned:
             return "Tracing the trial"
         # Whether a worker elsewhere is compiling is unknown, but each does before its first batch.
         return "Compiling" if is_compiling() or not self._has_results else ""
-
-
-@contextmanager
-def displayed(total: int, show: bool | None) -> Iterator[Display]:
-    display = Display(total, show)
-    finished = threading.Event()
-
-    def keep_going() -> None:
-        while not (display.bar.disable or finished.wait(REFRESH_SECONDS)):
-            display.advance(0)
-
-    thread = threading.Thread(target=keep_going)
-    thread.start()
-    try:
-        yield display
-    finally:
-        finished.set()
-        thread.join()
-        display.bar.set_description_str("", refresh=False)
-        display.bar.close()

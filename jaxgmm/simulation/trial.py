@@ -1,7 +1,11 @@
-"""From a seed, a cell and a replication's number to a key.
+"""The user's trial: its random keys, its outputs, its trace and its compiled batches.
 
-Any change here changes the draws, and then `GENERATOR` must change too, so that a checkpoint of the
-other draws is refused.
+A replication's key is made from the seed, the cell and the replication's number alone. Any change
+in how that is done changes the draws, and then `GENERATOR` must change too, so that a checkpoint of
+the other draws is refused.
+
+The trial is traced once for each set of static values. Its compiled form maps the trace over many
+keys at a time, on all devices, and takes the constants and the grid's floats as arguments.
 """
 
 import threading
@@ -32,14 +36,27 @@ GENERATOR = {
 MOST_REPLICATIONS = 2**32 - 1  # a replication's number is folded into its key as 32 bits
 LARGEST_SEED = 2**63 - 1  # it is passed as a signed 64-bit integer
 
-Outputs: TypeAlias = dict[str, np.ndarray]  # each (replications, ...)
-# Each output's [dtype, shape] in one replication. They are lists, as in a checkpoint's JSON.
-Schema: TypeAlias = dict[str, list[Any]]
 
 BYTES_PER_ENTRY = 8  # as in float64, which no output's dtype exceeds
 _REAL_KINDS = (jnp.floating, jnp.integer, jnp.bool_)
 
+# The most bytes and the most replications that run together on one device
+_CPU_CAPACITY = (8_000_000, 256)  # it is fastest while they stay in its cache
+_ACCELERATOR_CAPACITY = (500_000_000, 2**16)  # it is fastest when wide
+_LIVE_ARRAYS = 4  # about this many of a trial's largest array are in memory at once
+_DEVICE_AXIS = "devices"
+_KEPT_TRIALS = 16  # each holds compiled code
+
 Trial: TypeAlias = Callable[..., Mapping[str, Array]]
+Outputs: TypeAlias = dict[str, np.ndarray]  # each (replications, ...)
+# Each output's [dtype, shape] in one replication. They are lists, as in a checkpoint's JSON.
+Schema: TypeAlias = dict[str, list[Any]]
+
+_trials: Recent["CompiledTrial"] = Recent(_KEPT_TRIALS)
+_compilers: set[int] = set()  # the threads that are compiling one now
+
+
+# Random keys
 
 
 @contextmanager
@@ -49,81 +66,18 @@ def generator_settings() -> Iterator[None]:
         yield
 
 
-def seed_key(seed: int | Array) -> jax.Array:
-    return jax.random.key(seed, impl=_ALGORITHM)
-
-
-def replication_key(seed: Array, words: Array, number: Array) -> jax.Array:
+def _replication_key(seed: Array, words: Array, number: Array) -> jax.Array:
     """Fold a cell's `words` (2,), and then a replication's number, into the seed's key."""
 
     def fold(key: jax.Array, word: jax.Array) -> tuple[jax.Array, None]:
         return jax.random.fold_in(key, word), None
 
     # In a loop, the hash is compiled once.
-    return jax.lax.scan(fold, seed_key(seed), jnp.append(words, number.astype(words.dtype)))[0]
+    key = jax.random.key(seed, impl=_ALGORITHM)
+    return jax.lax.scan(fold, key, jnp.append(words, number.astype(words.dtype)))[0]
 
 
-def checked_outputs(result: object) -> dict[str, jax.Array]:
-    """Return what one replication gave as arrays, or refuse it."""
-    if not isinstance(result, Mapping) or not _has_names(result):
-        raise InputError(
-            f"The trial returned a {type(result).__name__}. It must return a dict of named "
-            f'arrays, such as {{"reject": pvalue < 0.05}}.'
-        )
-    # JAX would sort the names of a plain dict.
-    return OrderedDict((name, _real_array(name, value)) for name, value in result.items())
-
-
-def schema_of(outputs: Outputs) -> Schema:
-    return {name: [str(values.dtype), list(values.shape[1:])] for name, values in outputs.items()}
-
-
-def count_replications(outputs: Outputs) -> int:
-    return len(next(iter(outputs.values())))
-
-
-class Collector:
-    """A collector holds the outputs of every cell, and is filled as batches arrive in any order."""
-
-    def __init__(self, schemas: list[Schema], reps: int) -> None:
-        self.reps = reps
-        self.outputs = [_zeros(schema, reps) for schema in schemas]
-        self.done = np.zeros((len(schemas), reps), bool)  # (cells, replications)
-
-    def add(self, place: int, start: int, outputs: Outputs) -> None:
-        """Keep a batch of the cell at `place`. One from a longer, earlier run is cut to fit."""
-        stop = min(start + count_replications(outputs), self.reps)
-        for name, values in outputs.items():
-            self.outputs[place][name][start:stop] = values[: stop - start]
-        self.done[place, start:stop] = True
-
-    def missing(self, place: int) -> list[list[int]]:
-        """List the start and the stop of each run of replications that a cell still lacks."""
-        changes = np.diff(self.done[place], prepend=True, append=True)
-        return np.flatnonzero(changes).reshape(-1, 2).tolist()
-
-
-def _has_names(result: Mapping[Any, Any]) -> bool:
-    return len(result) > 0 and all(isinstance(name, str) for name in result)
-
-
-def _real_array(name: str, value: Any) -> jax.Array:
-    try:
-        array = jnp.asarray(value)
-    except (TypeError, ValueError):
-        raise InputError(
-            f"The trial's output {name!r} is a {type(value).__name__}. Each output must be a "
-            "number or an array."
-        ) from None
-    if not any(jnp.issubdtype(array.dtype, kind) for kind in _REAL_KINDS):
-        raise InputError(
-            f"The trial's output {name!r} has dtype {array.dtype}. Return real numbers or booleans."
-        )
-    return array
-
-
-def _zeros(schema: Schema, reps: int) -> Outputs:
-    return {name: np.zeros((reps, *shape), dtype) for name, (dtype, shape) in schema.items()}
+# Tracing
 
 
 class TracedTrial(NamedTuple):
@@ -141,17 +95,31 @@ class TracedTrial(NamedTuple):
 def trace_trial(trial: Trial, static: dict[str, Any], traced: tuple[str, ...]) -> TracedTrial:
     def replicate(key: jax.Array, floats: list[jax.Array]) -> dict[str, jax.Array]:
         named_floats = dict(zip(traced, floats, strict=True))
-        return checked_outputs(trial(key, **static, **named_floats))
+        result = trial(key, **static, **named_floats)
+        names = list(result) if isinstance(result, Mapping) else []
+        if not names or not all(isinstance(name, str) for name in names):
+            raise InputError(
+                f"The trial returned a {type(result).__name__}. It must return a dict of named "
+                f'arrays, such as {{"reject": pvalue < 0.05}}.'
+            )
+        # JAX would sort the names of a plain dict.
+        return OrderedDict((name, _real_array(name, value)) for name, value in result.items())
 
     try:
         with generator_settings():
-            key = jax.eval_shape(lambda: seed_key(0))
+            key = jax.eval_shape(lambda: jax.random.key(0, impl=_ALGORITHM))
             floats = [jax.ShapeDtypeStruct((), float) for _ in traced]
             closed, shapes = trace_in_float64(replicate, key, floats)
     except InputError:
         raise
     except Exception as error:  # the trial is the user's, and may raise anything
-        raise _explained(error, traced) from error
+        message = str(explain(error, "trial"))
+        if traced:
+            message += (
+                f" The grid's floats ({', '.join(traced)}) are traced: list any that sets a shape "
+                "or a branch in static."
+            )
+        raise InputError(message) from error
 
     jaxpr = with_constants_as_inputs(closed)
     content = evaluation_key(jaxpr)
@@ -166,28 +134,22 @@ def trace_trial(trial: Trial, static: dict[str, Any], traced: tuple[str, ...]) -
     )
 
 
-def _explained(error: Exception, traced: tuple[str, ...]) -> InputError:
-    message = str(explain(error, "trial"))
-    if traced:
-        message += (
-            f" The grid's floats ({', '.join(traced)}) are traced: list any that sets a shape "
-            "or a branch in static."
+def _real_array(name: str, value: Any) -> jax.Array:
+    try:
+        array = jnp.asarray(value)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"The trial's output {name!r} is a {type(value).__name__}. Each output must be a "
+            "number or an array."
+        ) from None
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in _REAL_KINDS):
+        raise InputError(
+            f"The trial's output {name!r} has dtype {array.dtype}. Return real numbers or booleans."
         )
-    return InputError(message)
+    return array
 
 
-class _Capacity(NamedTuple):
-    """These are the limits on the replications that run together on one device."""
-
-    memory: int  # bytes
-    width: int  # replications
-
-
-_CPU = _Capacity(memory=8_000_000, width=256)  # it is fastest while they stay in its cache
-_ACCELERATOR = _Capacity(memory=500_000_000, width=2**16)  # it is fastest when wide
-_LIVE_ARRAYS = 4  # about this many of a trial's largest array are in memory at once
-_DEVICE_AXIS = "devices"
-_KEPT_TRIALS = 16  # each holds compiled code
+# Compiled batches
 
 
 class Draws(NamedTuple):
@@ -226,9 +188,9 @@ class CompiledTrial:
         self.is_random = is_read[len(program.constants)]  # the key follows the constants
         self.footprint = _footprint(self._jaxpr)
         self._devices = jax.local_devices()
-        capacity = _CPU if self._devices[0].platform == "cpu" else _ACCELERATOR
-        affordable = capacity.memory // (_LIVE_ARRAYS * self.footprint)
-        self._widest = int(np.clip(affordable, 1, capacity.width))
+        is_cpu = self._devices[0].platform == "cpu"
+        memory, width = _CPU_CAPACITY if is_cpu else _ACCELERATOR_CAPACITY
+        self._widest = int(np.clip(memory // (_LIVE_ARRAYS * self.footprint), 1, width))
         self._compiling = threading.Lock()
         self._compiled: dict[tuple[int, int], jax.stages.Compiled] = {}
 
@@ -240,10 +202,19 @@ class CompiledTrial:
         with generator_settings():
             with self._compiling:
                 if (width, steps) not in self._compiled:
-                    self._compiled[width, steps] = _compile(self.function(width, steps), arguments)
+                    _compilers.add(threading.get_ident())
+                    try:
+                        lowered = self.function(width, steps).lower(arguments)
+                        self._compiled[width, steps] = lowered.compile()
+                    finally:
+                        _compilers.discard(threading.get_ident())
             outputs = self._compiled[width, steps](arguments)
         length = draws.stop - draws.start
-        return {name: _in_order(values, length) for name, values in outputs.items()}
+        # Each is cut to the batch's length, and copied: a view would keep the whole buffer alive.
+        return {
+            name: np.asarray(values).reshape(-1, *values.shape[3:])[:length].copy()
+            for name, values in outputs.items()
+        }
 
     def arguments(self, constants: list[Array], draws: Draws) -> BatchArguments:
         return BatchArguments(
@@ -282,7 +253,7 @@ class CompiledTrial:
         device = jax.lax.axis_index(_DEVICE_AXIS) if devices > 1 else 0
 
         def replicate(number: jax.Array) -> list[jax.Array]:
-            key = replication_key(batch.seed, batch.words, number)
+            key = _replication_key(batch.seed, batch.words, number)
             return jax.core.eval_jaxpr(self._jaxpr, [], *batch.constants, key, *batch.traced)
 
         def take_step(step: jax.Array, outputs: list[jax.Array]) -> list[jax.Array]:
@@ -301,20 +272,8 @@ class CompiledTrial:
         return dict(zip(self.schema, outputs, strict=True))
 
 
-_trials: Recent[CompiledTrial] = Recent(_KEPT_TRIALS)
-_compilers: set[int] = set()  # the threads that are compiling one now
-
-
 def is_compiling() -> bool:
     return bool(_compilers)
-
-
-def _compile(function: jax.stages.Wrapped, arguments: BatchArguments) -> jax.stages.Compiled:
-    _compilers.add(threading.get_ident())
-    try:
-        return function.lower(arguments).compile()
-    finally:
-        _compilers.discard(threading.get_ident())
 
 
 def compiled_trial(program: TracedTrial) -> CompiledTrial:
@@ -335,11 +294,40 @@ def _footprint(jaxpr: Jaxpr) -> int:
     return largest
 
 
-def _in_order(values: jax.Array, length: int) -> np.ndarray:
-    """Flatten (steps, devices, width, ...) to (length, ...), without the unused end."""
-    flat = np.asarray(values).reshape(-1, *values.shape[3:])
-    return flat[:length].copy()  # a view would keep the whole buffer alive
-
-
 def _divide_up(numerator: int, denominator: int) -> int:
     return (numerator + denominator - 1) // denominator
+
+
+# Collecting the outputs
+
+
+def schema_of(outputs: Outputs) -> Schema:
+    return {name: [str(values.dtype), list(values.shape[1:])] for name, values in outputs.items()}
+
+
+def count_replications(outputs: Outputs) -> int:
+    return len(next(iter(outputs.values())))
+
+
+class Collector:
+    """A collector holds the outputs of every cell, and is filled as batches arrive in any order."""
+
+    def __init__(self, schemas: list[Schema], reps: int) -> None:
+        self.reps = reps
+        self.outputs = [
+            {name: np.zeros((reps, *shape), dtype) for name, (dtype, shape) in schema.items()}
+            for schema in schemas
+        ]
+        self.done = np.zeros((len(schemas), reps), bool)  # (cells, replications)
+
+    def add(self, position: int, start: int, outputs: Outputs) -> None:
+        """Keep a batch of one cell. A batch from a longer, earlier run is cut to fit."""
+        stop = min(start + count_replications(outputs), self.reps)
+        for name, values in outputs.items():
+            self.outputs[position][name][start:stop] = values[: stop - start]
+        self.done[position, start:stop] = True
+
+    def missing(self, position: int) -> list[list[int]]:
+        """List the start and the stop of each run of replications that a cell still lacks."""
+        changes = np.diff(self.done[position], prepend=True, append=True)
+        return np.flatnonzero(changes).reshape(-1, 2).tolist()
