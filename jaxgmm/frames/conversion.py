@@ -1,4 +1,9 @@
-"""From a column's values to numbers or categories."""
+"""From a column's values to numbers or categories.
+
+Text that is mostly numbers is taken for a numeric column with stray entries, and any other text for
+categories. A stray entry is refused. The message says how to read the file again, for example with
+`thousands=","` if the column holds "1,234.5".
+"""
 
 import re
 from collections.abc import Hashable
@@ -12,19 +17,19 @@ from jaxgmm.core.errors import InputError
 
 _LEADING_ZERO = re.compile(r"0\d+$")
 
-_MOSTLY = 0.5  # text with a larger share of numbers is a numeric column with stray entries
+_NUMERIC_SHARE = 0.5  # text with a larger share of numbers is a numeric column with stray entries
 _INSPECTED_ROWS = 1000  # enough to recognise booleans, without a slow pass over all the objects
 MOST_LEVELS = 2000  # more dummies than this are better absorbed
-_FEW_LEVELS = 50  # up to here categories are taken as meant, however few the rows
+_TRUSTED_LEVELS = 50  # up to here categories are taken as meant, however few the rows
 _ROWS_PER_LEVEL = 2  # with fewer, the column more likely identifies rows than groups them
 
 # As in 1,5 and 1.234,5 and 12% and $3.
-WRITTEN_NUMBER = re.compile(r"\s*[-+−]?[$€£]?\s*\d[\d.,'\s]*%?\s*")
+_WRITTEN_NUMBER = re.compile(r"\s*[-+−]?[$€£]?\s*\d[\d.,'\s]*%?\s*")
 
 _MISSING_MARKS = {"", ".", "..", "-", "?", "na", "n/a", "#n/a", "nan", "null", "missing"}
 _SYMBOL = re.compile("[$€£%−]")
-_INSPECTED = 1000  # distinct values
-_STYLES = [  # the thousands separator and the decimal mark
+_INSPECTED_VALUES = 1000  # distinct ones, from which the style of written numbers is told
+_NUMBER_STYLES = [  # the thousands separator and the decimal mark
     (",", "."),
     (None, ","),
     (".", ","),
@@ -32,6 +37,9 @@ _STYLES = [  # the thousands separator and the decimal mark
     (" ", "."),
     (" ", ","),
 ]
+
+
+# Numbers
 
 
 def to_floats(series: pd.Series, name: Hashable) -> np.ndarray:
@@ -49,10 +57,20 @@ def to_floats(series: pd.Series, name: Hashable) -> np.ndarray:
         number = _to_float(value)
         if number is None:
             raise InputError(
-                f"Column {name!r} is not numeric: it holds {value!r}. {remedy(series, value)}"
+                f"Column {name!r} is not numeric: it holds {value!r}. {_remedy(series, value)}"
             )
         numbers[code] = number
     return numbers[codes]
+
+
+def _to_float(value: Any) -> float | None:
+    # float() would drop the imaginary part of NumPy's complex numbers, and read "1_2" as 12.
+    if isinstance(value, complex) or (isinstance(value, str) and "_" in value):
+        return None
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        return None
 
 
 def natural_dtype(given: pd.Series | np.ndarray, floats: np.ndarray) -> np.dtype:
@@ -69,17 +87,21 @@ def natural_dtype(given: pd.Series | np.ndarray, floats: np.ndarray) -> np.dtype
     return np.dtype(float if has_fractions else int)
 
 
+# Categories
+
+
 def holds_categories(series: pd.Series, name: Hashable) -> bool:
     """Say whether a column names categories. Text of numbers does only if it is declared to."""
     if isinstance(series.dtype, pd.CategoricalDtype):
         levels = series.cat.categories
         if types.is_numeric_dtype(levels):
-            return _are_whole_numbers(levels)
+            return not types.is_bool_dtype(levels) and bool((levels.astype(float) % 1 == 0).all())
         # Numbers beside labels are a Stata or SPSS variable with labels for only some values.
         return types.infer_dtype(levels) == "string" or _text_names_categories(series, name)
-    if types.is_numeric_dtype(series) or not _is_textual(series):
-        return False
-    return _text_names_categories(series, name)
+    is_textual = series.dtype == object or types.is_string_dtype(series.dtype)
+    return (
+        is_textual and not types.is_numeric_dtype(series) and _text_names_categories(series, name)
+    )
 
 
 def has_numeric_levels(series: pd.Series) -> bool:
@@ -91,7 +113,7 @@ def has_numeric_levels(series: pd.Series) -> bool:
 
 def check_levels(name: Hashable, levels: int, rows: int) -> None:
     """Refuse a column with too many categories for a dummy each."""
-    identifies_rows = levels > _FEW_LEVELS and rows < _ROWS_PER_LEVEL * levels
+    identifies_rows = levels > _TRUSTED_LEVELS and rows < _ROWS_PER_LEVEL * levels
     if levels > MOST_LEVELS or identifies_rows:
         raise InputError(
             f"Column {name!r} has {levels:,} categories in {rows:,} rows, too many for dummies. "
@@ -99,36 +121,16 @@ def check_levels(name: Hashable, levels: int, rows: int) -> None:
         )
 
 
-def _to_float(value: Any) -> float | None:
-    # float() would drop the imaginary part of NumPy's complex numbers, and read "1_2" as 12.
-    if isinstance(value, complex) or (isinstance(value, str) and "_" in value):
-        return None
-    try:
-        return float(value)
-    except (TypeError, ValueError):
-        return None
-
-
-def _are_whole_numbers(levels: pd.Index) -> bool:
-    if types.is_bool_dtype(levels):
-        return False
-    return bool((levels.astype(float) % 1 == 0).all())
-
-
-def _is_textual(series: pd.Series) -> bool:
-    return series.dtype == object or types.is_string_dtype(series.dtype)
-
-
 def _text_names_categories(series: pd.Series, name: Hashable) -> bool:
     counts = series.value_counts()
-    are_missing = np.array([marks_missing(value) for value in counts.index], bool)
+    are_missing = np.array([_marks_missing(value) for value in counts.index], bool)
     counts = counts[(counts > 0) & ~are_missing]
     if counts.empty:
         return False
     like_numbers = np.array([_looks_like_number(value) for value in counts.index], bool)
     share_of_values = like_numbers.mean()
     share_of_rows = np.average(like_numbers, weights=counts)
-    if max(share_of_values, share_of_rows) <= _MOSTLY:
+    if max(share_of_values, share_of_rows) <= _NUMERIC_SHARE:
         return True
     if any(isinstance(value, str) and _LEADING_ZERO.match(value) for value in counts.index):
         raise InputError(
@@ -143,21 +145,24 @@ def _looks_like_number(value: Any) -> bool:
     try:
         float(value)
     except (TypeError, ValueError):
-        return isinstance(value, str) and WRITTEN_NUMBER.fullmatch(value) is not None
+        return isinstance(value, str) and _WRITTEN_NUMBER.fullmatch(value) is not None
     return True
 
 
-def marks_missing(value: object) -> bool:
+# Remedies for text that is no number
+
+
+def _marks_missing(value: object) -> bool:
     return str(value).strip().lower() in _MISSING_MARKS
 
 
-def remedy(series: pd.Series, value: object) -> str:
+def _remedy(series: pd.Series, value: object) -> str:
     """What to do about a column in which `value` is no number."""
     if not isinstance(value, str):
         return "Convert it to numbers."
-    if marks_missing(value):
+    if _marks_missing(value):
         return f"If that marks a missing value, read the file again with na_values=[{value!r}]."
-    if WRITTEN_NUMBER.fullmatch(value):
+    if _WRITTEN_NUMBER.fullmatch(value):
         return _for_written_number(series, value)
     if isinstance(series.dtype, pd.CategoricalDtype):
         return (
@@ -174,12 +179,12 @@ def _for_written_number(series: pd.Series, value: str) -> str:
     if symbol := _SYMBOL.search(value):
         plain = "-" if symbol[0] == "−" else ""
         return f"Replace the symbol, with .str.replace({symbol[0]!r}, {plain!r})."
-    texts = [str(text).strip() for text in series.dropna().unique()[:_INSPECTED]]
-    numbers = [text for text in texts if WRITTEN_NUMBER.fullmatch(text)]
-    fitting = [style for style in _STYLES if all(map(_pattern(*style).fullmatch, numbers))]
+    texts = [str(text).strip() for text in series.dropna().unique()[:_INSPECTED_VALUES]]
+    numbers = [text for text in texts if _WRITTEN_NUMBER.fullmatch(text)]
+    fitting = [style for style in _NUMBER_STYLES if all(map(_pattern(*style).fullmatch, numbers))]
     if not fitting:
         return "Its numbers are written in more than one way. Correct them in the file."
-    if fitting[:2] == _STYLES[:2]:  # as 1,234 does
+    if fitting[:2] == _NUMBER_STYLES[:2]:  # as 1,234 does
         return (
             "Read the file again with thousands=',' if the comma separates thousands, or with "
             "decimal=',' if it is a decimal comma."

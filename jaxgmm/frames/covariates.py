@@ -1,4 +1,9 @@
-"""Covariates that a result reads later, on the rows that it was estimated from."""
+"""Covariates that a result reads later, on the rows that it was estimated from.
+
+A result keeps a `CovariateReader`, so that `adjust` can take any column of the data. In a panel a
+covariate must be an aggregate series, with one value for each period. A pickled result keeps the
+columns that could be covariates, but numbers their text, unless a prediction needs it.
+"""
 
 from collections.abc import Container, Hashable, Mapping, Sequence
 from dataclasses import dataclass
@@ -16,7 +21,7 @@ from jaxgmm.frames.conversion import check_levels, holds_categories, to_floats
 from jaxgmm.frames.inputs import Foreign, as_array, is_foreign_column
 from jaxgmm.frames.labels import blanks
 
-_SAME = 1e-9  # of a series' largest value: two units' copies that differ by less are the same
+_SAME_ACROSS_UNITS = 1e-9  # of a series' largest value; units' copies may differ by this much
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +47,14 @@ class CovariateReader:
         values = np.concatenate(blocks)[:, self.rows]
         if self.periods is None:
             return labels, values
-        pairs = zip(labels, values, strict=True)
-        return labels, np.array([_aggregate(label, row, self.periods) for label, row in pairs])
+        aggregates = [by_period(row, self.periods) for row in values]
+        for label, aggregate in zip(labels, aggregates, strict=True):
+            if len(aggregate.differing):
+                raise InputError(
+                    f"The covariate {label!r} differs across units within a period. Use an "
+                    "aggregate series, such as its mean by period."
+                )
+        return labels, np.array([aggregate.values for aggregate in aggregates])
 
     def _source(self, covariates: Any) -> tuple[Table, list[Any]]:
         if isinstance(covariates, ExtensionArray) or is_foreign_column(covariates):
@@ -67,18 +78,8 @@ def by_period(values: Array, periods: Indices) -> PeriodValues:
     shared = np.full(periods.max() + 1, np.nan)
     seen = ~np.isnan(values)
     shared[periods[seen]] = values[seen]
-    tolerance = _SAME * np.nanmax(abs(shared), initial=0)
+    tolerance = _SAME_ACROSS_UNITS * np.nanmax(abs(shared), initial=0)
     return PeriodValues(shared, np.flatnonzero(abs(values - shared[periods]) > tolerance))
-
-
-def _aggregate(label: str, values: Array, periods: Indices) -> np.ndarray:
-    found = by_period(values, periods)
-    if len(found.differing):
-        raise InputError(
-            f"The covariate {label!r} differs across units within a period. Use an aggregate "
-            "series, such as its mean by period."
-        )
-    return found.values
 
 
 def without_text(frame: pd.DataFrame, used: Container[Hashable]) -> pd.DataFrame:

@@ -1,9 +1,9 @@
 """From whatever the user passes as `data` to a pandas frame.
 
-Polars and Arrow columns as pandas' ordinary ones, with their time zones and their categories.
-
-A column is converted only when it is used. Whatever holds it, the same values must then give the
-same result, so a pandas column that Arrow backs is converted too.
+The Series in a dict are matched by label, and its other arrays by position. Polars and Arrow
+columns become pandas' ordinary ones, with their time zones and their categories, but only when they
+are used. Whatever holds a column, the same values must give the same result, so a pandas column
+that Arrow backs is converted too.
 """
 
 import functools
@@ -53,12 +53,44 @@ def frame_and_blocks(
             f"The Series in data have different indexes, and {unlabelled} has no index to match "
             "with them. Make it a Series too, or put all the columns in one frame."
         )
-    matched = {name: _reindexed(value, index) for name, value in labelled.items()}
+    matched = {
+        name: value.reindex(index)
+        for name, value in labelled.items()
+        if not value.index.equals(index)
+    }
     arrays = {name: as_array(matched.get(name, value)) for name, value in data.items()}
-    n = _shared_length({name: array.shape for name, array in arrays.items()})
+    shapes = {name: array.shape for name, array in arrays.items()}
+    lengths = {shape[0] for shape in shapes.values() if shape}
+    if () in shapes.values() or len(lengths) != 1:
+        raise InputError(
+            f"The arrays in data must share their first axis, but have shapes {shapes}."
+        )
     blocks = {name: np.asarray(array) for name, array in arrays.items() if array.ndim > 1}
     vectors = {name: array for name, array in arrays.items() if array.ndim == 1}
-    return pd.DataFrame(vectors, index=index if labelled else pd.RangeIndex(n)), blocks
+    return pd.DataFrame(vectors, index=index if labelled else pd.RangeIndex(lengths.pop())), blocks
+
+
+def _joined_index(labelled: Mapping[Hashable, pd.Series | pd.DataFrame]) -> pd.Index:
+    """The first index if it has all the labels, and otherwise their union, sorted as in pandas."""
+    indexes = {name: value.index for name, value in labelled.items()}
+    first = next(iter(indexes.values()), pd.RangeIndex(0))
+    if all(index.equals(first) for index in indexes.values()):
+        return first
+    for name, index in indexes.items():
+        if not index.is_unique:
+            raise InputError(
+                f"The Series in data have different indexes, and repeated labels in {name!r} "
+                "prevent aligning them. Put the columns in one frame."
+            )
+        if index.nlevels != first.nlevels or not index.isin(first).any():
+            raise InputError(
+                f"The index of {name!r} has no label in common with that of the first Series in "
+                "data. Give them one index, or pass each one's .to_numpy() to match the rows by "
+                "position."
+            )
+    if all(index.isin(first).all() for index in indexes.values()):
+        return first
+    return functools.reduce(pd.Index.union, indexes.values())
 
 
 def aligned_with(index: pd.Index, values: pd.Series) -> pd.Series:
@@ -68,7 +100,8 @@ def aligned_with(index: pd.Index, values: pd.Series) -> pd.Series:
     has_same_labels = len(values) == len(index) and index.isin(values.index).all()
     if has_same_labels and index.is_unique:
         return values.reindex(index)
-    if _holds_positions(values.index) or (_holds_positions(index) and not has_same_labels):
+    is_unlabelled = values.index.equals(pd.RangeIndex(len(values)))
+    if is_unlabelled or (index.equals(pd.RangeIndex(len(index))) and not has_same_labels):
         return values
     if has_same_labels:
         raise InputError(
@@ -79,50 +112,6 @@ def aligned_with(index: pd.Index, values: pd.Series) -> pd.Series:
         f"The index of {values.name!r} has other labels than that of data. Put it in the frame to "
         "match the rows by label, or pass its .to_numpy() to match them by position."
     )
-
-
-def _holds_positions(index: pd.Index) -> bool:
-    return index.equals(pd.RangeIndex(len(index)))
-
-
-def _joined_index(labelled: Mapping[Hashable, pd.Series | pd.DataFrame]) -> pd.Index:
-    """The first index if it has all the labels, and otherwise their union, sorted as in pandas."""
-    indexes = {name: value.index for name, value in labelled.items()}
-    first = next(iter(indexes.values()), pd.RangeIndex(0))
-    if all(index.equals(first) for index in indexes.values()):
-        return first
-    for name, index in indexes.items():
-        _check_matchable(name, index, first)
-    if all(index.isin(first).all() for index in indexes.values()):
-        return first
-    return functools.reduce(pd.Index.union, indexes.values())
-
-
-def _check_matchable(name: Hashable, index: pd.Index, first: pd.Index) -> None:
-    if not index.is_unique:
-        raise InputError(
-            f"The Series in data have different indexes, and repeated labels in {name!r} prevent "
-            "aligning them. Put the columns in one frame."
-        )
-    if index.nlevels != first.nlevels or not index.isin(first).any():
-        raise InputError(
-            f"The index of {name!r} has no label in common with that of the first Series in data. "
-            "Give them one index, or pass each one's .to_numpy() to match the rows by position."
-        )
-
-
-def _reindexed(values: pd.Series | pd.DataFrame, index: pd.Index) -> pd.Series | pd.DataFrame:
-    return values if values.index.equals(index) else values.reindex(index)
-
-
-def _shared_length(shapes: dict[Hashable, tuple[int, ...]]) -> int:
-    lengths = {shape[0] for shape in shapes.values() if shape}
-    has_scalar = () in shapes.values()
-    if has_scalar or len(lengths) != 1:
-        raise InputError(
-            f"The arrays in data must share their first axis, but have shapes {shapes}."
-        )
-    return lengths.pop()
 
 
 def as_array(value: Any) -> np.ndarray | ExtensionArray:
@@ -143,6 +132,9 @@ def as_array(value: Any) -> np.ndarray | ExtensionArray:
         return np.asarray(value)
     except ValueError:  # ragged, which matters only if it is used
         return pd.Series(list(value)).to_numpy()
+
+
+# Polars and Arrow
 
 
 class Foreign:
@@ -223,9 +215,9 @@ def ordinary(series: pd.Series) -> pd.Series:
 def _from_arrow(column: Any) -> pd.Series:
     import pyarrow as pa
 
-    if pa.types.is_integer(column.type) and column.null_count:
+    if pa.types.is_integer(column.type) and column.null_count:  # as floats, long ids would merge
         missing = column.is_null().to_numpy(zero_copy_only=False)
-        return _integers(column.fill_null(0).to_numpy(), missing)
+        return pd.Series(pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), missing))
     if not pa.types.is_dictionary(column.type):
         return column.to_pandas(date_as_object=False)
     chunks = column.chunks if isinstance(column, pa.ChunkedArray) else [column]
@@ -241,7 +233,8 @@ def _from_polars(column: Any) -> pd.Series:
     if "128" in str(dtype) and dtype.is_integer():
         raise TypeError("NumPy has no such integers")  # Polars would panic, which nothing catches
     if dtype.is_integer() and column.null_count():
-        return _integers(column.fill_null(0).to_numpy(), column.is_null().to_numpy())
+        missing = column.is_null().to_numpy()
+        return pd.Series(pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), missing))
     if dtype in (pl.Enum, pl.Categorical):
         values = pd.Series(column.cast(pl.String).to_numpy())
         # A plain category's order is that in which the process has met its labels.
@@ -253,11 +246,6 @@ def _from_polars(column: Any) -> pd.Series:
         series = pd.Series(column.to_numpy())
         zone = getattr(dtype, "time_zone", None)
         return series if zone is None else series.dt.tz_localize("UTC").dt.tz_convert(zone)
-
-
-def _integers(values: np.ndarray, missing: np.ndarray) -> pd.Series:
-    """As floats, long ids would merge."""
-    return pd.Series(pd.arrays.IntegerArray(values, missing))
 
 
 def _categories(values: pd.Series, levels: Any, is_ordered: bool) -> pd.Series:

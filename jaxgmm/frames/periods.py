@@ -1,8 +1,9 @@
 """From a time column to whole periods, in which an absent period leaves a gap.
 
-The distinct times first become `Ticks`, whole multiples of some unit, by the rules in `dates`,
-`numbers` or `text`. The period is then the longest step that divides every gap between them.
-A column that can be read in two ways is refused, since a wrong guess would shift every lag.
+The distinct times first become `Ticks`, whole multiples of some unit, by the rules in
+`time_formats`. The period is then the longest step that divides every gap between them. A column
+that can be read in two ways is refused, since a wrong guess would shift every lag. A year and a
+month or quarter, given as two columns, are first joined into one.
 """
 
 import re
@@ -33,7 +34,7 @@ _LEAST_ADJACENT_SHARE = 0.2  # if fewer gaps are one period long, that period is
 _MOST_PERIODS = 50_000_000  # arrays over the whole span must fit in memory
 # A span longer than these two allow, together, points to one stray time.
 _PERIODS_PER_TIME = 1000
-_SPARE_PERIODS = 100_000
+_SPARE_SPAN = 100_000
 
 _FAMILIAR_STEPS = {(3, "month"): "1 quarter", (12, "month"): "1 year", (7, "day"): "1 week"}
 _EXCEL_DAYS = (1, 73_050)  # its numbers for the years 1900 to 2099
@@ -63,7 +64,10 @@ def read_periods(series: pd.Series, name: Hashable) -> tuple[np.ndarray, str]:
         raise InputError(f"The time column {name!r} {reason}") from None
     periods = (ticks.values - ticks.values.min()) // step
     periods = np.append(periods, -1)  # a missing time's code, -1, finds this last entry
-    return periods[codes], _step_in_words(step, ticks.unit)
+    if ticks.unit == "microsecond":
+        return periods[codes], str(pd.Timedelta(step, "us").to_pytimedelta())
+    words = counted(step, ticks.unit) if ticks.unit else str(step)
+    return periods[codes], _FAMILIAR_STEPS.get((step, ticks.unit), words)
 
 
 def _read_ticks(times: pd.Index) -> Ticks:
@@ -98,12 +102,19 @@ def _common_step(ticks: np.ndarray, times: pd.Index) -> int:
     widest = gaps.argmax()
     widest_gap = f"{times[order[widest]]} to {times[order[widest + 1]]}"
     if (gaps == 1).mean() < _LEAST_ADJACENT_SHARE:
+        remedy = "Round the times to their period, or number the periods yourself."
+        low, high = _EXCEL_DAYS
+        if types.is_numeric_dtype(times) and low <= times.min() <= times.max() <= high:
+            remedy = (
+                "If these are Excel's serial dates, convert them with pandas.to_datetime(column, "
+                f"unit='D', origin='1899-12-30'). Otherwise {remedy[0].lower()}{remedy[1:]}"
+            )
         raise UnreadableTimes(
             f"is not evenly spaced: its steps share no common period (the widest is {widest_gap}). "
-            f"{_remedy_for_uneven(times)}"
+            f"{remedy}"
         )
     span = gaps.sum()
-    plausible_span = _PERIODS_PER_TIME * len(ticks) + _SPARE_PERIODS
+    plausible_span = _PERIODS_PER_TIME * len(ticks) + _SPARE_SPAN
     if span > min(_MOST_PERIODS, plausible_span):
         raise UnreadableTimes(
             f"spans {span:,} periods with only {len(ticks):,} present; the widest gap is "
@@ -112,25 +123,7 @@ def _common_step(ticks: np.ndarray, times: pd.Index) -> int:
     return step
 
 
-def _remedy_for_uneven(times: pd.Index) -> str:
-    usual = "Round the times to their period, or number the periods yourself."
-    if not types.is_numeric_dtype(times):
-        return usual
-    low, high = _EXCEL_DAYS
-    if not low <= times.min() <= times.max() <= high:
-        return usual
-    return (
-        "If these are Excel's serial dates, convert them with pandas.to_datetime(column, "
-        f"unit='D', origin='1899-12-30'). Otherwise {usual[0].lower()}{usual[1:]}"
-    )
-
-
-def _step_in_words(step: int, unit: str) -> str:
-    if unit == "microsecond":
-        return str(pd.Timedelta(step, "us").to_pytimedelta())
-    if not unit:
-        return str(step)
-    return _FAMILIAR_STEPS.get((step, unit), counted(step, unit))
+# A time that is given in two columns
 
 
 def joined_periods(year: pd.Series, part: pd.Series) -> pd.Series:

@@ -1,4 +1,10 @@
-"""What each reader of times returns, or raises."""
+"""The ways in which people write times: dates, numbers such as 19904, and text such as 1990q4.
+
+Each `from_` function takes a column's distinct times and returns `Ticks`, whole multiples of some
+unit such as a month or a business day. Text is read as numbers or dates where it can be, and
+numbers as dates, so the later readers call the earlier ones. Times that can be read in two ways
+raise `UnreadableTimes`.
+"""
 
 import contextlib
 import re
@@ -22,7 +28,7 @@ _WORKING_WEEK = 5  # days; a shorter run may miss the weekends by chance
 _UP_TO_DAILY = ("D", "B", "h", "m", "s")  # the first letters of pandas' frequencies
 _CALENDAR_UNITS = {"Y": "year", "Q": "quarter", "M": "month", "W": "week"}
 
-_LARGEST = 2**62  # the difference of two smaller numbers fits in a 64-bit integer
+_LARGEST_TICK = 2**62  # the difference of two smaller numbers fits in a 64-bit integer
 
 # A number outside these years is taken for a plain count.
 _FIRST_YEAR = 1500
@@ -38,16 +44,51 @@ _TWO_DIGITS = 100
 _LAST_PART = {_ONE_DIGIT: QUARTERS_A_YEAR, _TWO_DIGITS: MONTHS_A_YEAR}
 _JANUARY_AND_APRIL = {1, 4}
 
+# A code's last digits, its remainder by a base, may count up and then start again, as hours and
+# months do. By base, this is the most that they usually advance from one time to the next.
+_STRIDES = {_ONE_DIGIT: 1, _TWO_DIGITS: 1, 10_000: 100}  # the last as in MMDD or HHMM
 _EARLY_IN_CYCLE = 0.25  # after a rollover, a code's last digits lie below this quantile of them all
+_FEWEST_GAPS = 3  # fewer show no cycle
 
 # How far a float may lie from a whole number of steps, as a share of one step.
-_ROUNDING = 0.02  # enough for years that were stored in 32 bits
-_YEAR_ROUNDING = 0.15  # decimal years are often printed to two places, as in 1987.08
-_DAY_ROUNDING = 0.05  # a day written as a fraction of its year keeps about four places
+_OFF_STEP = 0.02  # enough for years that were stored in 32 bits
+_YEAR_OFF_STEP = 0.15  # decimal years are often printed to two places, as in 1987.08
+_DAY_OFF_STEP = 0.05  # a day written as a fraction of its year keeps about four places
 
 _WEEKLY_GAP = 0.025  # years; a little over a week, so shorter gaps suggest calendar days
 _SINGLE_STEP = 1.5  # a gap below this multiple of the shortest has no absent period in it
 _PARTS_OF_YEAR = {QUARTERS_A_YEAR: "quarter", MONTHS_A_YEAR: "month"}
+
+
+_YEAR = r"(?P<year>\d{4})"
+_HALF = r"(?P<part>[12])"
+_QUARTER = r"(?P<part>[1-4])"
+_MONTH = r"(?P<part>0?[1-9]|1[0-2])"
+_SEPARATOR = r"\s*[-:/._ ]?\s*"
+_CODES = (  # the ways to write a year and a part of it, each with its unit
+    (re.compile(f"{_YEAR}{_SEPARATOR}q{_QUARTER}"), "quarter"),  # 1990q4
+    (re.compile(f"q{_QUARTER}{_SEPARATOR}{_YEAR}"), "quarter"),  # q4 1990
+    (re.compile(f"{_YEAR}{_SEPARATOR}m{_MONTH}"), "month"),  # 1990m12
+    (re.compile(f"{_YEAR}{_SEPARATOR}[hs]{_HALF}"), "half-year"),  # 1990h2
+    (re.compile(f"{_YEAR}[-/:]{_MONTH}"), "month"),  # 1990-12
+    (re.compile(f"{_MONTH}[-/]{_YEAR}"), "month"),  # 12/1990
+)
+_PARTS_A_YEAR = {"half-year": 2, "quarter": QUARTERS_A_YEAR, "month": MONTHS_A_YEAR}
+
+_STATA_WEEK = re.compile(r"(?P<year>\d{4})w(?P<part>\d\d?)")  # 1990w52
+_STATA_WEEKS_A_YEAR = 52  # Stata lengthens the last week, so that there is never a 53rd
+
+_YEAR_LAST = re.compile(r"\d{1,2}[-/.]\d{1,2}[-/.]\d{4}")  # 31/12/1990 or 12/31/1990
+_YEAR_FIRST = re.compile(r"\d{4}[-/.]\d\d?[-/.]\d\d?")  # 1990/12/31
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+_DATE_LENGTH = len("1990-12-31")
+_MONTH_NAME = re.compile(r"[A-Za-z]{3}")
+_ZONE = re.compile(r"(?P<clock>:\d\d(?:\.\d+)?)\s?(Z|[-+]\d\d(:?\d\d)?)$")  # :00+01:00
+
+# These rewrite a date that ends with its year as year-month-day.
+_DATE_FIELDS = re.compile(r"(\d+)\D(\d+)\D(\d{4})")
+_DAY_FIRST = r"\3-\2-\1"
+_MONTH_FIRST = r"\3-\1-\2"
 
 
 class Ticks(NamedTuple):
@@ -61,13 +102,16 @@ class UnreadableTimes(Exception):
     """The times cannot be read. The message ends a sentence that starts with the column's name."""
 
 
-def gaps_between(values: np.ndarray) -> np.ndarray:
+def _gaps_between(values: np.ndarray) -> np.ndarray:
     """Return the distance from each distinct value to the next larger one."""
     return np.diff(np.unique(values))
 
 
-def count_distinct(values: np.ndarray) -> int:
+def _count_distinct(values: np.ndarray) -> int:
     return len(np.unique(values))
+
+
+# Dates
 
 
 def from_durations(times: pd.TimedeltaIndex) -> Ticks:
@@ -84,26 +128,24 @@ def from_pandas_periods(times: pd.PeriodIndex) -> Ticks:
 
 def from_dates(times: pd.DatetimeIndex) -> Ticks:
     """Count in months, business days or days, or in microseconds if the time of day matters."""
-    wall = _microseconds(times.tz_localize(None))
-    utc = wall if times.tz is None else _microseconds(times.tz_convert(None))
+    wall = times.tz_localize(None).to_numpy("datetime64[us]").astype(np.int64)
+    utc = wall
+    if times.tz is not None:
+        utc = times.tz_convert(None).to_numpy("datetime64[us]").astype(np.int64)
     days = _days(wall)
-    instants = count_distinct(utc)
-    wall_step = np.gcd.reduce(gaps_between(wall))
+    instants = _count_distinct(utc)
+    wall_step = np.gcd.reduce(_gaps_between(wall))
 
-    share_a_day = count_distinct(days) < instants
+    share_a_day = _count_distinct(days) < instants
     # A step such as 36 hours. A clock change explains one hour, and two times show no pattern.
     step_splits_days = wall_step > _HOUR and wall_step % _DAY != 0 and instants > 2
     if not (share_a_day or step_splits_days):
         return _from_days(days)
 
     # Across a clock change, hours are even in UTC and shifts are even on the wall clock.
-    utc_step = np.gcd.reduce(gaps_between(utc))
-    follows_wall_clock = wall_step > utc_step and count_distinct(wall) == instants
+    utc_step = np.gcd.reduce(_gaps_between(utc))
+    follows_wall_clock = wall_step > utc_step and _count_distinct(wall) == instants
     return Ticks(wall if follows_wall_clock else utc, "microsecond")
-
-
-def _microseconds(times: pd.DatetimeIndex) -> np.ndarray:
-    return times.to_numpy("datetime64[us]").astype(np.int64)
 
 
 def _days(wall: np.ndarray) -> np.ndarray:
@@ -119,7 +161,7 @@ def _days(wall: np.ndarray) -> np.ndarray:
 
 
 def _from_days(days: np.ndarray) -> Ticks:
-    gaps = gaps_between(days)
+    gaps = _gaps_between(days)
     if not len(gaps):
         return Ticks(days, "day")
     dates = days.astype("datetime64[D]")
@@ -150,29 +192,17 @@ def _months(dates: np.ndarray) -> np.ndarray:
 
 def _are_monthly(months: np.ndarray, gaps: np.ndarray) -> bool:
     """Say whether each date has a month to itself, with gaps in days that vary as months do."""
-    return count_distinct(months) == len(gaps) + 1 and count_distinct(gaps) > 1
+    return _count_distinct(months) == len(gaps) + 1 and _count_distinct(gaps) > 1
 
 
-class _Counter(NamedTuple):
-    """The last digits of a code may count up and then start again, as hours and months do."""
-
-    base: int  # the digits are the code's remainder by this
-    stride: int  # the most that they usually advance from one time to the next
-
-
-_COUNTERS = (
-    _Counter(base=_ONE_DIGIT, stride=1),
-    _Counter(base=_TWO_DIGITS, stride=1),
-    _Counter(base=10_000, stride=100),  # month and day, or hour and minute
-)
-_FEWEST_GAPS = 3  # fewer show no cycle
+# Numbers
 
 
 def from_integers(values: np.ndarray) -> Ticks:
     """Read codes such as 19901231, 199012 and 19904, or else plain counts."""
     low = int(values.min())
     high = int(values.max())
-    if high - low >= _LARGEST:
+    if high - low >= _LARGEST_TICK:
         raise UnreadableTimes(
             f"runs from {low} to {high}, which is too far. Correct the stray time."
         )
@@ -185,25 +215,27 @@ def from_integers(values: np.ndarray) -> Ticks:
         if ticks is not None:
             return ticks
     ordered = np.unique(values)
-    for counter in _COUNTERS:
-        _refuse_rollovers(ordered, counter)
+    for base, stride in _STRIDES.items():
+        _refuse_rollovers(ordered, base, stride)
     return Ticks(values, "")
 
 
 def from_floats(values: np.ndarray) -> Ticks:
     """Read whole numbers, codes such as 1990.4, decimal years, or any even steps."""
-    if not (abs(values) < _LARGEST).all():
+    if not (abs(values) < _LARGEST_TICK).all():
         raise UnreadableTimes(f"holds {values[abs(values).argmax()]}. Correct that time.")
-    if count_distinct(values) < len(values):
+    if _count_distinct(values) < len(values):
         raise UnreadableTimes(
             "writes one number in two ways, as in 1990.1 and 1990.10. Convert it to dates."
         )
     if (values % 1 == 0).all():
         return from_integers(values.astype(np.int64))
     if _are_years(values):
-        codes = _as_year_codes(values)
-        if codes is not None:
-            return from_integers(codes)
+        for base, last_part in _LAST_PART.items():  # 1990.4 as 19904, or 1990.12 as 199012
+            codes = np.round(values * base)
+            are_whole = abs(values * base - codes).max() < _OFF_STEP
+            if are_whole and (codes % base).max() <= last_part:
+                return from_integers(codes.astype(np.int64))
         dates = _as_dates(values)
         if dates is not None:
             return from_dates(dates)
@@ -220,7 +252,7 @@ def _from_year_codes(values: np.ndarray, base: int) -> Ticks | None:
     within_one_year = years.min() == years.max()  # then plain counts give the same periods
     if not _are_years(years) or within_one_year or parts.min() < 1:
         return None
-    if parts.max() <= QUARTERS_A_YEAR and count_distinct(parts) > 1:
+    if parts.max() <= QUARTERS_A_YEAR and _count_distinct(parts) > 1:
         if base == _TWO_DIGITS and set(parts) == _JANUARY_AND_APRIL:
             raise UnreadableTimes(
                 f"has codes such as {values.min()} that may be quarters or months. Use dates."
@@ -235,7 +267,7 @@ def _from_year_codes(values: np.ndarray, base: int) -> Ticks | None:
     return None
 
 
-def _refuse_rollovers(ordered: np.ndarray, counter: _Counter) -> None:
+def _refuse_rollovers(ordered: np.ndarray, base: int, stride: int) -> None:
     """Refuse sorted values whose last digits start again well before they reach their base.
 
     They are some other code for dates. As plain counts, each rollover would become a false gap.
@@ -243,15 +275,15 @@ def _refuse_rollovers(ordered: np.ndarray, counter: _Counter) -> None:
     gaps = np.diff(ordered)
     if len(gaps) < _FEWEST_GAPS:
         return
-    leading, digits = np.divmod(ordered, counter.base)
+    leading, digits = np.divmod(ordered, base)
     rolls = np.diff(leading) > 0
     # One jump may be a true gap, unless the digits are exactly the twelve months.
-    are_months = counter.base == _TWO_DIGITS and set(digits) == set(range(1, MONTHS_A_YEAR + 1))
+    are_months = base == _TWO_DIGITS and set(digits) == set(range(1, MONTHS_A_YEAR + 1))
     fewest_rolls = 1 if are_months else 2
     if not fewest_rolls <= rolls.sum() < len(rolls) / 2:
         return
-    counts_up = np.median(gaps[~rolls]) <= counter.stride
-    always_jumps = (gaps[rolls] > 2 * counter.stride).all()
+    counts_up = np.median(gaps[~rolls]) <= stride
+    always_jumps = (gaps[rolls] > 2 * stride).all()
     starts_again = np.median(digits[1:][rolls]) <= np.quantile(digits, _EARLY_IN_CYCLE)
     if counts_up and always_jumps and starts_again:
         first = rolls.argmax()
@@ -262,33 +294,25 @@ def _refuse_rollovers(ordered: np.ndarray, counter: _Counter) -> None:
         )
 
 
-def _as_year_codes(years: np.ndarray) -> np.ndarray | None:
-    """Turn quarters such as 1990.4 into 19904, or months such as 1990.12 into 199012."""
-    for base, last_part in _LAST_PART.items():
-        codes = np.round(years * base)
-        are_whole = abs(years * base - codes).max() < _ROUNDING
-        if are_whole and (codes % base).max() <= last_part:
-            return codes.astype(np.int64)
-    return None
-
-
 def _as_dates(years: np.ndarray) -> pd.DatetimeIndex | None:
     """Recover days that are written as fractions of their own year, whose length varies."""
-    if not (gaps_between(years) < _WEEKLY_GAP).any():
+    if not (_gaps_between(years) < _WEEKLY_GAP).any():
         return None
     year = (np.floor(years) - _NUMPY_EPOCH).astype(np.int64).astype("datetime64[Y]")
     start = year.astype("datetime64[D]")
     end = (year + np.timedelta64(1, "Y")).astype("datetime64[D]")
     days = (years % 1) * (end - start).astype(int)
-    if abs(days - days.round()).max() > _DAY_ROUNDING:
+    if abs(days - days.round()).max() > _DAY_OFF_STEP:
         return None
     return pd.DatetimeIndex(start + days.round().astype("timedelta64[D]"))
 
 
 def _from_even_steps(values: np.ndarray) -> Ticks:
     are_years = _are_years(values)
-    rounding = _YEAR_ROUNDING if are_years else _ROUNDING
-    typical = _typical_gap(values)
+    rounding = _YEAR_OFF_STEP if are_years else _OFF_STEP
+    gaps = _gaps_between(values)
+    adjacent = gaps[gaps < _SINGLE_STEP * gaps.min(initial=1.0)]
+    typical = float(adjacent.mean()) if len(gaps) else 1.0  # the mean evens out their rounding
     # An exact 1/12 is tried before the measured 0.0833, whose error would add up over the span.
     simple_fraction = 1 / max(round(1 / typical), 1)
     for step in (simple_fraction, typical):
@@ -296,73 +320,25 @@ def _from_even_steps(values: np.ndarray) -> Ticks:
         ticks = np.round(steps)
         are_whole = abs(steps - ticks).max() < rounding
         stay_apart = len(set(ticks)) == len(ticks)
-        if are_whole and stay_apart and ticks.max() < _LARGEST:
-            return Ticks(ticks.astype(np.int64), _unit_of(step, are_years))
+        if are_whole and stay_apart and ticks.max() < _LARGEST_TICK:
+            unit = _PARTS_OF_YEAR.get(round(1 / step)) if are_years else None
+            return Ticks(ticks.astype(np.int64), unit or f"step of {step:.6g}")
     raise UnreadableTimes(
         "is not evenly spaced. Round the times to their period, or number the periods yourself."
     )
 
 
-def _typical_gap(values: np.ndarray) -> float:
-    """Average the gaps between adjacent periods, which evens out their rounding."""
-    gaps = gaps_between(values)
-    if not len(gaps):
-        return 1.0
-    shortest = gaps.min(initial=1.0)
-    return float(gaps[gaps < _SINGLE_STEP * shortest].mean())
-
-
-def _unit_of(step: float, in_years: bool) -> str:
-    steps_a_year = round(1 / step)
-    if in_years and steps_a_year in _PARTS_OF_YEAR:
-        return _PARTS_OF_YEAR[steps_a_year]
-    return f"step of {step:.6g}"
-
-
-class _Code(NamedTuple):
-    """A code is a way to write a year and a part of it."""
-
-    pattern: re.Pattern[str]
-    unit: str
-
-
-_YEAR = r"(?P<year>\d{4})"
-_HALF = r"(?P<part>[12])"
-_QUARTER = r"(?P<part>[1-4])"
-_MONTH = r"(?P<part>0?[1-9]|1[0-2])"
-_SEPARATOR = r"\s*[-:/._ ]?\s*"
-_CODES = (
-    _Code(re.compile(f"{_YEAR}{_SEPARATOR}q{_QUARTER}"), "quarter"),  # 1990q4
-    _Code(re.compile(f"q{_QUARTER}{_SEPARATOR}{_YEAR}"), "quarter"),  # q4 1990
-    _Code(re.compile(f"{_YEAR}{_SEPARATOR}m{_MONTH}"), "month"),  # 1990m12
-    _Code(re.compile(f"{_YEAR}{_SEPARATOR}[hs]{_HALF}"), "half-year"),  # 1990h2
-    _Code(re.compile(f"{_YEAR}[-/:]{_MONTH}"), "month"),  # 1990-12
-    _Code(re.compile(f"{_MONTH}[-/]{_YEAR}"), "month"),  # 12/1990
-)
-_PARTS_A_YEAR = {"half-year": 2, "quarter": QUARTERS_A_YEAR, "month": MONTHS_A_YEAR}
-
-_STATA_WEEK = re.compile(r"(?P<year>\d{4})w(?P<part>\d\d?)")  # 1990w52
-_STATA_WEEKS_A_YEAR = 52  # Stata lengthens the last week, so that there is never a 53rd
-
-_YEAR_LAST = re.compile(r"\d{1,2}[-/.]\d{1,2}[-/.]\d{4}")  # 31/12/1990 or 12/31/1990
-_YEAR_FIRST = re.compile(r"\d{4}[-/.]\d\d?[-/.]\d\d?")  # 1990/12/31
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
-_DATE_LENGTH = len("1990-12-31")
-_MONTH_NAME = re.compile(r"[A-Za-z]{3}")
-_ZONE = re.compile(r"(?P<clock>:\d\d(?:\.\d+)?)\s?(Z|[-+]\d\d(:?\d\d)?)$")  # :00+01:00
-
-# These rewrite a date that ends with its year as year-month-day.
-_DATE_FIELDS = re.compile(r"(\d+)\D(\d+)\D(\d{4})")
-_DAY_FIRST = r"\3-\2-\1"
-_MONTH_FIRST = r"\3-\1-\2"
+# Text
 
 
 def from_text(texts: list[str]) -> Ticks:
     """Read the texts in the first form that fits them all."""
-    for read in (_from_codes, _from_stata_weeks):
-        ticks = read(texts)
-        if ticks is not None:
-            return ticks
+    if (ticks := _from_codes(texts)) is not None:
+        return ticks
+    if (found := _years_and_parts(_STATA_WEEK, texts)) is not None:
+        years, weeks = found
+        if weeks.min() >= 1 and weeks.max() <= _STATA_WEEKS_A_YEAR:
+            return Ticks(_STATA_WEEKS_A_YEAR * years + weeks, "Stata week")
     with contextlib.suppress(ValueError):  # they are not all numbers
         return from_floats(np.array([float(text) for text in texts]))
     if all(_YEAR_LAST.match(text) for text in texts):
@@ -398,16 +374,6 @@ def _from_codes(texts: list[str]) -> Ticks | None:
             return Ticks(QUARTERS_A_YEAR * years + parts, "quarter")
         return Ticks(_PARTS_A_YEAR[unit] * years + parts, unit)
     return None
-
-
-def _from_stata_weeks(texts: list[str]) -> Ticks | None:
-    found = _years_and_parts(_STATA_WEEK, texts)
-    if found is None:
-        return None
-    years, weeks = found
-    if weeks.min() < 1 or weeks.max() > _STATA_WEEKS_A_YEAR:
-        return None
-    return Ticks(_STATA_WEEKS_A_YEAR * years + weeks, "Stata week")
 
 
 def _unambiguous_dates(texts: list[str]) -> pd.DatetimeIndex:

@@ -1,4 +1,9 @@
-"""The value of each factor on all rows of a timeline."""
+"""The value of each factor on all rows of a timeline.
+
+`Factors` reads the columns that a formula names, and runs each factor's code on them. Some code
+reads other rows, as `x - x.mean()` does, which matters for frequency weights and for predictions.
+That is detected by computing the factor again on a few rows, and comparing the values.
+"""
 
 import builtins
 import copy
@@ -38,17 +43,15 @@ if TYPE_CHECKING:
     from formulaic.parser.types import Factor
 
 
-COUNTS_ROWS = re.compile(r"\.(diff|shift|rolling|pct_change)\(")  # pandas' methods know no periods
+_COUNTS_ROWS = re.compile(r"\.(diff|shift|rolling|pct_change)\(")  # pandas' methods know no periods
 
 _FEW_ROWS = 40  # on which a factor must give what it gives among all
 _CUBIC_SPLINES = {"cr", "cs", "cc"}  # formulaic's, whose knots depend on the distinct values alone
 _MOST_COPIES = 5e7  # of rows, that frequency weights may be spelt out to
 
-Variable = tuple[str, tuple[Shift, ...]]  # a column, at some lag
-
 
 def follows_order(factor: "Factor") -> bool:
-    return any(use.shifts for use in uses_of(factor)) or bool(COUNTS_ROWS.search(factor.expr))
+    return any(use.shifts for use in uses_of(factor)) or bool(_COUNTS_ROWS.search(factor.expr))
 
 
 class Factors:
@@ -81,126 +84,7 @@ class Factors:
         self.uses = [use for factor in self.by_code.values() for use in uses_of(factor)]
         self.columns = self._read_columns([str(term).strip("`") for term in parts.outcome])
 
-    def evaluate(self, factor: "Factor") -> FactorValue:
-        """Compute a factor on all rows, each counted as often as its frequency weight says."""
-        if is_column(factor):
-            return pd.Series(self.columns[factor.expr])
-        value = self._computed(factor)
-        counts = self._counts
-        if counts is None:
-            return value
-        is_relative = self.is_relative(factor, value, np.flatnonzero(counts))
-        has_spline = bool(names_in(factor.expr) & _CUBIC_SPLINES - set(self.columns))
-        if is_relative or (has_spline and "center" in factor.expr):
-            return self._among_copies(factor, counts)
-        return self._among_copies(factor, counts > 0) if has_spline and not counts.all() else value
-
-    def _among_copies(self, factor: "Factor", counts: np.ndarray) -> FactorValue:
-        """Compute a factor on the repeated rows, where its own code would not count them."""
-        refusal = (
-            f"The term {factor.expr!r} reads other rows, and cannot allow for these frequency "
-            "weights. Use center, scale, poly or bs, which do, or put the term in the frame."
-        )
-        if counts.sum() > _MOST_COPIES or follows_order(factor):
-            raise InputError(refusal)
-        rows = np.repeat(np.arange(len(counts)), counts.astype(int))
-        self._states.pop(factor.expr)
-        repeated = self._on(rows)._computed(factor)
-        first_copies = np.minimum(rows.searchsorted(np.arange(len(counts))), len(rows) - 1)
-        every = _as_frame(repeated).to_numpy()
-        if not _agree(every, every[first_copies[rows]]):  # as in a running sum
-            raise InputError(refusal)
-        return taken(repeated, first_copies)
-
-    def _on(self, rows: np.ndarray) -> "Factors":
-        """The same for some rows in order, with no weights. It shares the states."""
-        part = copy.copy(self)
-        part._timeline = self._timeline.take(rows)
-        part._scope = Scope(self._caller, part._timeline)
-        part.columns = {name: column[rows] for name, column in self.columns.items()}
-        return part
-
-    def _computed(self, factor: "Factor") -> FactorValue:
-        if COUNTS_ROWS.search(factor.expr) and not self._timeline.is_one_series:
-            raise InputError(
-                f"The term {factor.expr!r} would bridge the gaps in time, or cross from one unit "
-                "to the next. Write it with lag(x, k)."
-            )
-        names = {use.name for use in uses_of(factor) if use.name in self.columns}
-        columns = {name: pd.Series(self.columns[name], copy=True) for name in names}
-        try:
-            return self._run_on_columns(factor.expr, columns)
-        except InputError:
-            raise
-        except Exception as error:  # the code is the user's, and may raise anything
-            raise InputError(
-                f"The term {factor.expr!r} cannot be computed. {type(error).__name__}: {error}"
-            ) from error
-
-    def is_relative(self, factor: "Factor", value: FactorValue, kept: np.ndarray) -> bool:
-        """Say whether a row's value depends on which others there are, as x - x.mean() does.
-
-        `kept` are the rows whose values matter.
-        """
-        uses = uses_of(factor)
-        is_only_shifted = all(use.is_bare for use in uses) and not self._scope.overridden
-        if not is_code(factor) or (uses and is_only_shifted) or not len(kept):
-            return False
-        whole = _as_frame(value)
-        for rows in self._trial_rows(factor, kept):
-            part = self._on(rows)
-            try:
-                with quietly():
-                    alone = part._computed(factor)
-                is_known = ~part.undefined(factor, alone)
-            except InputError:
-                return True
-            # Only a lag may lose its value for want of other rows.
-            lost = (
-                not follows_order(factor) and whole.iloc[rows[~is_known]].notna().to_numpy().any()
-            )
-            found = _as_frame(alone).to_numpy()[is_known]
-            if lost or not _agree(found, whole.iloc[rows].to_numpy()[is_known]):
-                return True
-        return False
-
-    def _trial_rows(self, factor: "Factor", kept: np.ndarray) -> list[np.ndarray]:
-        """Samples on which any mean, extreme or quantile of a column differs from the whole's."""
-        extremes = set()
-        for name in {use.name for use in uses_of(factor)} & set(self.columns):
-            values = pd.Series(self.columns[name][kept])
-            if isinstance(values.dtype, pd.CategoricalDtype):
-                values = values.cat.codes.where(values.notna()).astype(float)
-            if values.dtype == float and values.notna().any():
-                extremes |= {kept[values.argmin()], kept[values.argmax()]}
-        if not follows_order(factor):
-            return [*(np.array([row, row]) for row in extremes), kept[-_FEW_ROWS:]]
-        timeline = self._timeline
-        reaches = [0, *(self._periods_back(use) for use in uses_of(factor))]
-        alone = []  # but for the rows that their lags reach
-        for row in extremes:
-            back = timeline.periods[row] - timeline.periods
-            is_reached = (back >= min(reaches)) & (back <= max(reaches))
-            alone.append(np.flatnonzero(is_reached & (timeline.units == timeline.units[row])))
-        halves = np.array_split(np.arange(timeline.n), 2)
-        return [*alone, *filter(len, halves)]
-
-    def _periods_back(self, use: Use) -> int:
-        is_own = any(shift.function in self._scope.overridden for shift in use.shifts)
-        return 0 if is_own else self._scope.periods_back(use.shifts)
-
-    def undefined(self, factor: "Factor", value: FactorValue) -> np.ndarray:
-        """Mark the rows (n,) in which a factor, or a lag or lead inside it, has no value."""
-        frame = _as_frame(value)
-        if len(frame) != self._timeline.n:
-            raise InputError(
-                f"The term {factor.expr!r} does not give one value for each row. {EXAMPLE}"
-            )
-        undefined = frame.isna().any(axis=1).to_numpy()
-        for use in uses_of(factor):
-            if use.shifts and use.name in self.columns:
-                undefined = undefined | self._lacks_source(use)
-        return undefined
+    # Reading the columns
 
     def _read_columns(self, outcomes: list[str]) -> dict[str, np.ndarray | ExtensionArray]:
         known = self._timeline.table.names
@@ -249,13 +133,58 @@ class Factors:
         codes = (code for code in self.by_code if code in self._categorical)
         return any(use.name == name for code in codes for use in uses_of(self.by_code[code]))
 
-    def _run_on_columns(self, code: str, columns: dict[str, pd.Series]) -> FactorValue:
-        state = self._states.setdefault(code, {})
+    # Computing the factors
+
+    def evaluate(self, factor: "Factor") -> FactorValue:
+        """Compute a factor on all rows, each counted as often as its frequency weight says."""
+        if is_column(factor):
+            return pd.Series(self.columns[factor.expr])
+        value = self._computed(factor)
+        counts = self._counts
+        if counts is None:
+            return value
+        is_relative = self.is_relative(factor, value, np.flatnonzero(counts))
+        has_spline = bool(names_in(factor.expr) & _CUBIC_SPLINES - set(self.columns))
+        if is_relative or (has_spline and "center" in factor.expr):
+            return self._among_copies(factor, counts)
+        return self._among_copies(factor, counts > 0) if has_spline and not counts.all() else value
+
+    def _computed(self, factor: "Factor") -> FactorValue:
+        if _COUNTS_ROWS.search(factor.expr) and not self._timeline.is_one_series:
+            raise InputError(
+                f"The term {factor.expr!r} would bridge the gaps in time, or cross from one unit "
+                "to the next. Write it with lag(x, k)."
+            )
+        names = {use.name for use in uses_of(factor) if use.name in self.columns}
+        columns = {name: pd.Series(self.columns[name], copy=True) for name in names}
+        state = self._states.setdefault(factor.expr, {})
         try:
-            return self._scope.run(code, columns, state)
-        except TypeError:  # ~ and & need booleans, which were read as floats
-            restored = {name: _booleans_if_binary(column) for name, column in columns.items()}
-            return self._scope.run(code, restored, state)
+            try:
+                return self._scope.run(factor.expr, columns, state)
+            except TypeError:  # ~ and & need booleans, which were read as floats
+                for name, column in columns.items():
+                    if column.dtype == float and column.dropna().isin([0, 1]).all():
+                        columns[name] = column == 1
+                return self._scope.run(factor.expr, columns, state)
+        except InputError:
+            raise
+        except Exception as error:  # the code is the user's, and may raise anything
+            raise InputError(
+                f"The term {factor.expr!r} cannot be computed. {type(error).__name__}: {error}"
+            ) from error
+
+    def undefined(self, factor: "Factor", value: FactorValue) -> np.ndarray:
+        """Mark the rows (n,) in which a factor, or a lag or lead inside it, has no value."""
+        frame = _as_frame(value)
+        if len(frame) != self._timeline.n:
+            raise InputError(
+                f"The term {factor.expr!r} does not give one value for each row. {EXAMPLE}"
+            )
+        undefined = frame.isna().any(axis=1).to_numpy()
+        for use in uses_of(factor):
+            if use.shifts and use.name in self.columns:
+                undefined = undefined | self._lacks_source(use)
+        return undefined
 
     def _lacks_source(self, use: Use) -> np.ndarray:
         """Mark the rows (n,) in which a column's lag or lead reaches a gap or a missing value."""
@@ -266,6 +195,84 @@ class Factors:
             source = self._timeline.source(self._scope.periods_back([shift]))
             lacking = np.append(lacking, True)[source]  # a gap's source, -1, finds the True
         return lacking
+
+    # Factors that read other rows
+
+    def _among_copies(self, factor: "Factor", counts: np.ndarray) -> FactorValue:
+        """Compute a factor on the repeated rows, where its own code would not count them."""
+        refusal = (
+            f"The term {factor.expr!r} reads other rows, and cannot allow for these frequency "
+            "weights. Use center, scale, poly or bs, which do, or put the term in the frame."
+        )
+        if counts.sum() > _MOST_COPIES or follows_order(factor):
+            raise InputError(refusal)
+        rows = np.repeat(np.arange(len(counts)), counts.astype(int))
+        self._states.pop(factor.expr)
+        repeated = self._on(rows)._computed(factor)
+        first_copies = np.minimum(rows.searchsorted(np.arange(len(counts))), len(rows) - 1)
+        every = _as_frame(repeated).to_numpy()
+        if not _agree(every, every[first_copies[rows]]):  # as in a running sum
+            raise InputError(refusal)
+        return taken(repeated, first_copies)
+
+    def _on(self, rows: np.ndarray) -> "Factors":
+        """The same for some rows in order, with no weights. It shares the states."""
+        part = copy.copy(self)
+        part._timeline = self._timeline.take(rows)
+        part._scope = Scope(self._caller, part._timeline)
+        part.columns = {name: column[rows] for name, column in self.columns.items()}
+        return part
+
+    def is_relative(self, factor: "Factor", value: FactorValue, kept: np.ndarray) -> bool:
+        """Say whether a row's value depends on which others there are, as x - x.mean() does.
+
+        `kept` are the rows whose values matter.
+        """
+        uses = uses_of(factor)
+        is_only_shifted = all(use.is_bare for use in uses) and not self._scope.overridden
+        if not is_code(factor) or (uses and is_only_shifted) or not len(kept):
+            return False
+        whole = _as_frame(value)
+        for rows in self._trial_rows(factor, kept):
+            part = self._on(rows)
+            try:
+                with quietly():
+                    alone = part._computed(factor)
+                is_known = ~part.undefined(factor, alone)
+            except InputError:
+                return True
+            # Only a lag may lose its value for want of other rows.
+            lost = (
+                not follows_order(factor) and whole.iloc[rows[~is_known]].notna().to_numpy().any()
+            )
+            found = _as_frame(alone).to_numpy()[is_known]
+            if lost or not _agree(found, whole.iloc[rows].to_numpy()[is_known]):
+                return True
+        return False
+
+    def _trial_rows(self, factor: "Factor", kept: np.ndarray) -> list[np.ndarray]:
+        """Samples on which any mean, extreme or quantile of a column differs from the whole's."""
+        extremes = set()
+        for name in {use.name for use in uses_of(factor)} & set(self.columns):
+            values = pd.Series(self.columns[name][kept])
+            if isinstance(values.dtype, pd.CategoricalDtype):
+                values = values.cat.codes.where(values.notna()).astype(float)
+            if values.dtype == float and values.notna().any():
+                extremes |= {kept[values.argmin()], kept[values.argmax()]}
+        if not follows_order(factor):
+            return [*(np.array([row, row]) for row in extremes), kept[-_FEW_ROWS:]]
+        timeline = self._timeline
+        reaches = [0]
+        for use in uses_of(factor):
+            if self._scope.overridden.isdisjoint(shift.function for shift in use.shifts):
+                reaches.append(self._scope.periods_back(use.shifts))
+        alone = []  # but for the rows that their lags reach
+        for row in extremes:
+            back = timeline.periods[row] - timeline.periods
+            is_reached = (back >= min(reaches)) & (back <= max(reaches))
+            alone.append(np.flatnonzero(is_reached & (timeline.units == timeline.units[row])))
+        halves = np.array_split(np.arange(timeline.n), 2)
+        return [*alone, *filter(len, halves)]
 
 
 def _agree(alone: np.ndarray, among_all: np.ndarray) -> bool:
@@ -278,12 +285,6 @@ def _agree(alone: np.ndarray, among_all: np.ndarray) -> bool:
     return bool((alone[known] == among_all[known]).all())
 
 
-def _booleans_if_binary(column: pd.Series) -> pd.Series:
-    if column.dtype == float and column.dropna().isin([0, 1]).all():
-        return column == 1
-    return column
-
-
 def _as_frame(value: FactorValue) -> pd.DataFrame:
     plain = unwrapped(value)
     if isinstance(plain, dict | pd.Series | pd.DataFrame):
@@ -294,14 +295,17 @@ def _as_frame(value: FactorValue) -> pd.DataFrame:
 def role_concerns(parts: Parts[Terms], factors: Factors) -> list[str]:
     """Warn of controls and instruments that are computed from an endogenous variable."""
 
-    def variables(terms: Terms) -> set[Variable]:
+    def variables(terms: Terms) -> set[tuple[str, tuple[Shift, ...]]]:
+        """Each is a column at some lag."""
         codes = (factor for term in terms for factor in term.factors)
-        uses = (use for code in codes if not COUNTS_ROWS.search(code.expr) for use in uses_of(code))
+        uses = (
+            use for code in codes if not _COUNTS_ROWS.search(code.expr) for use in uses_of(code)
+        )
         return {(use.name, use.shifts) for use in uses if use.name in factors.columns}
 
     exogenous = parts.controls + parts.instruments
     alone = tuple(term for term in parts.controls if len(variables((term,))) == 1)
-    endogenous: set[Variable] = set()
+    endogenous = set()
     for term in parts.endogenous:
         own = variables((term,))
         # In x:w, a w that is declared exogenous elsewhere leaves x to be the endogenous one.

@@ -1,4 +1,10 @@
-"""From the factors' values to columns of numbers: dummies, contrasts and interactions."""
+"""From a formula's factors to columns of numbers: dummies, contrasts and interactions.
+
+`ModelMatrix` computes the factors on all rows, drops the rows that lack a value, and has formulaic
+code the terms on the rest. If every term is a plain column of numbers, it only copies them. A
+`Recipe` keeps what the coding took from the sample, such as its categories, so that a fit can code
+new rows alike.
+"""
 
 import importlib
 import math
@@ -34,7 +40,7 @@ if TYPE_CHECKING:
     from formulaic.parser.types import Term
 
 
-_COPIES = 8  # of the columns, that a fit holds
+_COLUMN_COPIES = 8  # of the columns, that a fit holds
 
 NEW_LABEL = "with a new label in"  # the reason for dropping a row, before the column's name
 
@@ -62,115 +68,6 @@ class Encoded(NamedTuple):
             return self
         origins = [self.origins[k] for k in stay]
         return Encoded([self.names[k] for k in stay], self.values[stay], origins)
-
-
-def encode(terms: Terms, beside: Terms, values: Mapping[str, FactorValue], rows: int) -> Encoded:
-    """Code terms, without the dummies that the terms `beside` them span.
-
-    `values` has each factor's value from `on_rows`, under the factor's code.
-    """
-    from formulaic import SimpleFormula
-
-    if not terms:
-        return Encoded([], np.empty((0, rows)), [])
-    all_terms = beside + terms
-    formula = SimpleFormula([_as_lookups(term, values) for term in all_terms], _ordering="none")
-    blank = pd.DataFrame(index=pd.RangeIndex(rows))  # it only sets the number of rows
-    try:
-        matrix = formula.get_model_matrix(blank, context=values, output="numpy", na_action="ignore")
-    except Exception as error:  # formulaic raises many kinds
-        raise InputError(
-            f"The terms {[str(term) for term in terms]} cannot be coded as numbers: {error}"
-        ) from error
-
-    places_by_term = list(matrix.model_spec.term_indices.values())
-    pairs = list(zip(terms, places_by_term[len(beside) :], strict=True))
-    indices = [place for _, own in pairs for place in own]
-    origins = [_origin(term, values) for term, own in pairs for _ in own]
-    names = [matrix.model_spec.column_names[place] for place in indices]
-    columns = np.asarray(matrix, float).T
-    return Encoded(names, np.ascontiguousarray(columns[indices]), origins)
-
-
-def base_names(code: str, value: FactorValue) -> list[str]:
-    """The dummy that a categorical factor leaves out beside an intercept, such as "C(t)[2003]"."""
-    from formulaic.parser.types import Factor, Term
-
-    plain = unwrapped(value)
-    one_of_each = np.unique(plain.cat.codes, return_index=True)[1]
-    values = {code: on_rows(value, one_of_each, plain.cat.categories)}
-    alone = (Term([Factor(code)]),)
-    intercept = (Term([Factor(INTERCEPT, eval_method="literal")]),)
-    every = encode(alone, (), values, len(one_of_each)).names
-    reduced = set(encode(alone, intercept, values, len(one_of_each)).names)
-    return [name for name in every if name.replace(f"{code}[", f"{code}[T.") not in reduced]
-
-
-def _origin(term: "Term", values: Mapping[str, FactorValue]) -> Origin:
-    codes = frozenset(factor.expr for factor in term.factors if factor.expr in values)
-    return Origin(codes, any(is_categorical(values[code]) for code in codes))
-
-
-def _as_lookups(term: "Term", computed: Container[str]) -> "Term":
-    """Make formulaic look a term's factors up, since on fewer rows it would compute others."""
-    from formulaic.parser.types import Factor, Term
-
-    return Term(
-        Factor(factor.expr, eval_method="lookup") if factor.expr in computed else factor
-        for factor in term.factors
-    )
-
-
-def on_rows(value: FactorValue, kept: np.ndarray, categories: pd.Index | None) -> FactorValue:
-    """Cut a factor's value to some rows, where a vector becomes floats or categories.
-
-    `categories` are those of an earlier sample, which this one must be coded like.
-    """
-    value = taken(value, kept)
-    series = unwrapped(value)
-    if not isinstance(series, pd.Series):
-        return value
-    if categories is not None:
-        codes = categories.get_indexer(series)
-        return coded_like(value, pd.Series(pd.Categorical.from_codes(codes, categories)))
-    metadata = getattr(value, "__formulaic_metadata__", None)
-    as_category = metadata is not None and metadata.kind.value == "categorical"
-    return coded_like(value, _numbers_or_categories(series, as_category))
-
-
-def _numbers_or_categories(series: pd.Series, as_category: bool) -> pd.Series:
-    if not as_category and types.is_numeric_dtype(series):
-        return series.astype(float)
-    if series.dtype == float and (series % 1 == 0).all():
-        series = series.astype(int)  # so that a dummy is named [T.2], and not [T.2.0]
-    # A category that occurs only in dropped rows would get a dummy of zeros.
-    return series.astype("category").cat.remove_unused_categories()
-
-
-def check_size(terms: Terms, values: Mapping[str, FactorValue], rows: int) -> None:
-    total = 0
-    for term in terms:
-        own = [values[factor.expr] for factor in term.factors if factor.expr in values]
-        width = math.prod(map(_width, own))
-        if width > MOST_LEVELS:
-            raise InputError(
-                f"The term {str(term)!r} gives {width:,} columns, too many for dummies. Absorb "
-                "interacted categories, as in absorb='state:year', or use coarser ones."
-            )
-        total += width
-    request = f"The formula's {total:,} columns of {rows:,} rows"
-    check_memory(_COPIES * total * rows, request, "Absorb the categories, with absorb=.")
-
-
-def is_categorical(value: FactorValue) -> bool:
-    return isinstance(getattr(unwrapped(value), "dtype", None), pd.CategoricalDtype)
-
-
-def _width(value: FactorValue) -> int:
-    plain = unwrapped(value)
-    if is_categorical(plain):
-        return len(plain.cat.categories)
-    return len(plain) if isinstance(plain, dict) else math.prod(np.shape(plain)[1:])
 
 
 class Learned(NamedTuple):
@@ -202,10 +99,21 @@ class ModelMatrix:
         self._factors = Factors(
             parts, self._timeline, scope, self.learned.states, selection.copies, categorical
         )
-        self.has_shifts = any(map(follows_order, self._factors.by_code.values()))
-        self._is_plain = _is_plain(parts, self._factors) and not self.learned.categories
+        factors = self._factors.by_code.values()
+        columns = self._factors.columns
+        self.has_shifts = any(map(follows_order, factors))
+        self._is_plain = (  # each term is a constant or a column of floats, and need only be copied
+            all(isinstance(column, np.ndarray) for column in columns.values())
+            and all(len(term.factors) == 1 for terms in parts for term in terms)
+            and not any(map(is_code, factors))
+            and not self.learned.categories
+        )
         self._categorical: dict[str, FactorValue] = {}  # on the selected rows
-        self._drop_missing_columns()
+
+        # A comparison would turn a missing value into False, so the column itself is checked.
+        for use in self._factors.uses:
+            if use.name in columns and not use.shifts:
+                selection.drop(pd.isna(columns[use.name]), f"missing {use.name}")
         self._computed = {} if self._is_plain else self._compute_factors()
 
     def encoded(self) -> Parts[Encoded]:
@@ -221,7 +129,7 @@ class ModelMatrix:
 
     @cached_property
     def _bases(self) -> list[str]:
-        return [name for pair in self._categorical.items() for name in base_names(*pair)]
+        return [name for pair in self._categorical.items() for name in _base_names(*pair)]
 
     def concerns(self) -> list[str]:
         return role_concerns(self._parts, self._factors)
@@ -235,13 +143,6 @@ class ModelMatrix:
             for code, value in self._computed.items()
             if code in factors and self._factors.is_relative(factors[code], value, kept)
         ]
-
-    def _drop_missing_columns(self) -> None:
-        # A comparison would turn a missing value into False, so the column itself is checked.
-        columns = self._factors.columns
-        for use in self._factors.uses:
-            if use.name in columns and not use.shifts:
-                self._selection.drop(pd.isna(columns[use.name]), f"missing {use.name}")
 
     def _compute_factors(self) -> dict[str, FactorValue]:
         """Transforms and lags see all rows, as in R, and then the rows without a value go."""
@@ -277,31 +178,31 @@ class ModelMatrix:
         categories = self.learned.categories
         values = {}
         for code, value in self._computed.items():
-            values[code] = on_rows(value, kept, categories.get(code))
-            if not is_categorical(values[code]):
+            values[code] = _on_rows(value, kept, categories.get(code))
+            if not _is_categorical(values[code]):
                 continue
             self._categorical[code] = values[code]
             if code not in categories:
                 categories[code] = unwrapped(values[code]).cat.categories
                 check_levels(code, len(categories[code]), self._selection.nobs)
-        check_size(sum(parts, ()), values, len(kept))
+        _check_size(sum(parts, ()), values, len(kept))
 
-        outcome = self._encode(parts.outcome, values, kept)
+        outcome = self._finite_columns(parts.outcome, values, kept)
         if len(outcome.names) != len(parts.outcome):
             raise InputError(
                 f"The outcome {str(parts.outcome[0])!r} gives {len(outcome.names)} columns. It "
                 "must be one of numbers."
             )
-        controls = self._encode(parts.controls, values, kept)
+        controls = self._finite_columns(parts.controls, values, kept)
         # Categories in a bracket are coded beside the controls, so that the two have full rank.
-        endogenous = self._encode(parts.endogenous, values, kept, beside=parts.controls)
-        instruments = self._encode(parts.instruments, values, kept, beside=parts.controls)
+        endogenous = self._finite_columns(parts.endogenous, values, kept, beside=parts.controls)
+        instruments = self._finite_columns(parts.instruments, values, kept, beside=parts.controls)
         return Parts(outcome, controls, endogenous, instruments)
 
-    def _encode(
+    def _finite_columns(
         self, terms: Terms, values: Mapping[str, FactorValue], kept: np.ndarray, beside: Terms = ()
     ) -> Encoded:
-        encoded = encode(terms, beside, values, len(kept))
+        encoded = _encode(terms, beside, values, len(kept))
         is_finite = np.isfinite(encoded.values)
         if not is_finite.all():
             column, row = np.argwhere(~is_finite)[0]
@@ -312,12 +213,113 @@ class ModelMatrix:
         return encoded
 
 
-def _is_plain(parts: Parts[Terms], factors: Factors) -> bool:
-    """Say whether each term is a constant or a column of floats, which need only be copied."""
-    has_code = any(is_code(factor) for factor in factors.by_code.values())
-    has_interactions = any(len(term.factors) != 1 for terms in parts for term in terms)
-    are_floats = all(isinstance(column, np.ndarray) for column in factors.columns.values())
-    return are_floats and not has_code and not has_interactions
+# Coding terms with formulaic
+
+
+def _on_rows(value: FactorValue, kept: np.ndarray, categories: pd.Index | None) -> FactorValue:
+    """Cut a factor's value to some rows, where a vector becomes floats or categories.
+
+    `categories` are those of an earlier sample, which this one must be coded like.
+    """
+    value = taken(value, kept)
+    series = unwrapped(value)
+    if not isinstance(series, pd.Series):
+        return value
+    if categories is not None:
+        codes = categories.get_indexer(series)
+        return coded_like(value, pd.Series(pd.Categorical.from_codes(codes, categories)))
+    metadata = getattr(value, "__formulaic_metadata__", None)
+    as_category = metadata is not None and metadata.kind.value == "categorical"
+    if not as_category and types.is_numeric_dtype(series):
+        return coded_like(value, series.astype(float))
+    if series.dtype == float and (series % 1 == 0).all():
+        series = series.astype(int)  # so that a dummy is named [T.2], and not [T.2.0]
+    # A category that occurs only in dropped rows would get a dummy of zeros.
+    return coded_like(value, series.astype("category").cat.remove_unused_categories())
+
+
+def _is_categorical(value: FactorValue) -> bool:
+    return isinstance(getattr(unwrapped(value), "dtype", None), pd.CategoricalDtype)
+
+
+def _check_size(terms: Terms, values: Mapping[str, FactorValue], rows: int) -> None:
+    total = 0
+    for term in terms:
+        own = [values[factor.expr] for factor in term.factors if factor.expr in values]
+        width = math.prod(map(_width, own))
+        if width > MOST_LEVELS:
+            raise InputError(
+                f"The term {str(term)!r} gives {width:,} columns, too many for dummies. Absorb "
+                "interacted categories, as in absorb='state:year', or use coarser ones."
+            )
+        total += width
+    request = f"The formula's {total:,} columns of {rows:,} rows"
+    check_memory(_COLUMN_COPIES * total * rows, request, "Absorb the categories, with absorb=.")
+
+
+def _width(value: FactorValue) -> int:
+    plain = unwrapped(value)
+    if _is_categorical(plain):
+        return len(plain.cat.categories)
+    return len(plain) if isinstance(plain, dict) else math.prod(np.shape(plain)[1:])
+
+
+def _encode(terms: Terms, beside: Terms, values: Mapping[str, FactorValue], rows: int) -> Encoded:
+    """Code terms, without the dummies that the terms `beside` them span.
+
+    `values` has each factor's value from `_on_rows`, under the factor's code.
+    """
+    from formulaic import SimpleFormula
+
+    if not terms:
+        return Encoded([], np.empty((0, rows)), [])
+    all_terms = beside + terms
+    formula = SimpleFormula([_as_lookups(term, values) for term in all_terms], _ordering="none")
+    blank = pd.DataFrame(index=pd.RangeIndex(rows))  # it only sets the number of rows
+    try:
+        matrix = formula.get_model_matrix(blank, context=values, output="numpy", na_action="ignore")
+    except Exception as error:  # formulaic raises many kinds
+        raise InputError(
+            f"The terms {[str(term) for term in terms]} cannot be coded as numbers: {error}"
+        ) from error
+
+    indices_by_term = list(matrix.model_spec.term_indices.values())
+    indices: list[int] = []
+    origins = []
+    for term, own in zip(terms, indices_by_term[len(beside) :], strict=True):
+        codes = frozenset(factor.expr for factor in term.factors if factor.expr in values)
+        indices += own
+        origins += [Origin(codes, any(_is_categorical(values[code]) for code in codes))] * len(own)
+    names = [matrix.model_spec.column_names[k] for k in indices]
+    columns = np.asarray(matrix, float).T
+    return Encoded(names, np.ascontiguousarray(columns[indices]), origins)
+
+
+def _as_lookups(term: "Term", computed: Container[str]) -> "Term":
+    """Make formulaic look a term's factors up, since on fewer rows it would compute others."""
+    from formulaic.parser.types import Factor, Term
+
+    return Term(
+        Factor(factor.expr, eval_method="lookup") if factor.expr in computed else factor
+        for factor in term.factors
+    )
+
+
+def _base_names(code: str, value: FactorValue) -> list[str]:
+    """The dummy that a categorical factor leaves out beside an intercept, such as "C(t)[2003]"."""
+    from formulaic.parser.types import Factor, Term
+
+    plain = unwrapped(value)
+    one_of_each = np.unique(plain.cat.codes, return_index=True)[1]
+    values = {code: _on_rows(value, one_of_each, plain.cat.categories)}
+    alone = (Term([Factor(code)]),)
+    intercept = (Term([Factor(INTERCEPT, eval_method="literal")]),)
+    every = _encode(alone, (), values, len(one_of_each)).names
+    reduced = set(_encode(alone, intercept, values, len(one_of_each)).names)
+    return [name for name in every if name.replace(f"{code}[", f"{code}[T.") not in reduced]
+
+
+# Coding new rows like the sample
 
 
 class Recipe(NamedTuple):
@@ -338,11 +340,8 @@ class Recipe(NamedTuple):
         factors = [factor for term in terms for factor in term.factors if is_code(factor)]
         names = {name for factor in factors for name in names_in(factor.expr)}
         used = {name: scope[name] for name in names - set(timeline.table.names) if name in scope}
-        time, unit = (
-            (timeline.given_time, timeline.unit)
-            if any(map(follows_order, factors))
-            else (None, None)
-        )
+        has_lags = any(map(follows_order, factors))
+        time, unit = (timeline.given_time, timeline.unit) if has_lags else (None, None)
         return cls(
             formula, time, unit, timeline.description, matrix.learned, used, matrix.relative(terms)
         )

@@ -1,4 +1,9 @@
-"""From the text of a formula to formulaic's terms, sorted by role."""
+"""From the text of a formula to formulaic's terms, sorted by role.
+
+formulaic knows no `[endogenous ~ instruments]` bracket, so `parse` cuts that out and parses the
+pieces apart. `uses_of` then reads a factor's Python code, to find each name in it and the lags,
+leads and `C(...)` that stand around that name.
+"""
 
 import ast
 import functools
@@ -10,11 +15,7 @@ from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeAlias, TypeVar
 from jaxgmm.core.errors import InputError
 
 if TYPE_CHECKING:
-    from formulaic.parser.types import Factor
-
-
-if TYPE_CHECKING:
-    from formulaic.parser.types import Term
+    from formulaic.parser.types import Factor, Term
 
 
 Entry = TypeVar("Entry")
@@ -26,7 +27,7 @@ INTERCEPT = "1"  # as formulaic writes that term
 _REMEMBERED_FORMULAS = 64  # parsing is slow beside a small fit, and loops repeat their formulas
 _QUOTED = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"")
 _INNERMOST_CODE = re.compile(r"\w\([^()]*\)|\{[^{}]*\}")  # Python, as in log(x) or {x + 1}
-_POWER = re.compile(r"\w\s*(\^|\*\*)\s*\d")
+_BARE_POWER = re.compile(r"\w\s*(\^|\*\*)\s*\d")
 _ARITHMETIC = re.compile(r"[-+*/]")
 _TERMINAL_COLOR = re.compile(r"\x1b\[[0-9;]*m")
 
@@ -43,14 +44,6 @@ class Parts(NamedTuple, Generic[Entry]):
     instruments: Entry
 
 
-class _Bracket(NamedTuple):
-    """These are the positions of the three marks in `[endogenous ~ instruments]`."""
-
-    start: int
-    tilde: int
-    end: int
-
-
 @functools.lru_cache(maxsize=_REMEMBERED_FORMULAS)
 def parse(formula: str) -> Parts[Terms]:
     """Sort the terms of a formula such as `y ~ w + [x ~ z]` by their role."""
@@ -62,7 +55,13 @@ def parse(formula: str) -> Parts[Terms]:
         first_line = _TERMINAL_COLOR.sub("", str(error)).partition("\n")[0]
         reason = first_line.rstrip(".")
         raise InputError(f"The formula {formula!r} does not parse: {reason}. {EXAMPLE}") from None
-    _refuse_double_roles(parts)
+    roles = parts._asdict()
+    for first, second in itertools.combinations(roles, 2):
+        if shared := set(roles[first]) & set(roles[second]):
+            raise InputError(
+                f"{str(next(iter(shared)))!r} is among both the {first} and the {second}. Give it "
+                "one role: a control is its own instrument already."
+            )
     return parts
 
 
@@ -136,8 +135,8 @@ def _split(formula: str) -> tuple[str, str, str]:
     return rest, formula[start + 1 : tilde], formula[tilde + 1 : end]
 
 
-def _find_brackets(masked: str) -> list[_Bracket]:
-    """Find the outermost square brackets that hold a ~. Any others are Python's indexing."""
+def _find_brackets(masked: str) -> list[tuple[int, int, int]]:
+    """Locate the [, ~ and ] of each outermost bracket with a ~. Others are Python's indexing."""
     brackets = []
     depth = 0
     start = 0
@@ -149,7 +148,7 @@ def _find_brackets(masked: str) -> list[_Bracket]:
         if character == "[" and depth == 1:
             start = position
         elif character == "]" and depth == 0 and "~" in masked[start:position]:
-            brackets.append(_Bracket(start, masked.index("~", start), position))
+            brackets.append((start, masked.index("~", start), position))
     return brackets
 
 
@@ -159,22 +158,13 @@ def _refuse_bare_arithmetic(masked: str) -> None:
     while _INNERMOST_CODE.search(outside_code):
         outside_code = _INNERMOST_CODE.sub("_", outside_code)
     outcome, tilde, _ = outside_code.partition("~")
-    if _POWER.search(outside_code) or (tilde and _ARITHMETIC.search(outcome)):
+    if _BARE_POWER.search(outside_code) or (tilde and _ARITHMETIC.search(outcome)):
         raise ValueError(
             "arithmetic on a column must stand inside I(...), as in I(x**2) or I(y - x)"
         )
 
 
-def _refuse_double_roles(parts: Parts[Terms]) -> None:
-    roles = parts._asdict()
-    for first, second in itertools.combinations(roles, 2):
-        shared = set(roles[first]) & set(roles[second])
-        if shared:
-            term = next(iter(shared))
-            raise InputError(
-                f"{str(term)!r} is among both the {first} and the {second}. Give it one role: a "
-                "control is its own instrument already."
-            )
+# The names that a factor uses
 
 
 class Shift(NamedTuple):
@@ -233,29 +223,19 @@ def _uses_in(node: ast.AST, around: Use) -> Iterator[Use]:
     """Walk an expression. `around` is the use that a name would have in this node's place."""
     if isinstance(node, ast.Name):
         yield around._replace(name=node.id)
-    elif isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
-        arguments = [*node.args, *(keyword.value for keyword in node.keywords)]
-        yield from _uses_in_call(node.func.id, arguments, around)
-    else:
-        for child in ast.iter_child_nodes(node):
-            yield from _uses_in(child, _inside_code(around))
-
-
-def _inside_code(around: Use) -> Use:
-    return around._replace(as_category=False, is_bare=False)
-
-
-def _uses_in_call(function: str, arguments: list[ast.expr], around: Use) -> Iterator[Use]:
-    if function == "Q" and arguments and isinstance(arguments[0], ast.Constant):
-        yield around._replace(name=str(arguments[0].value))
         return
-    if function in SHIFT_SIGNS:
-        periods = ast.unparse(arguments[1]) if len(arguments) > 1 else "1"
-        shift = Shift(function, periods)
-        inside = around._replace(shifts=(*around.shifts, shift))
-    elif function == "C":
-        inside = around._replace(as_category=True, in_category=True)
-    else:
-        inside = _inside_code(around)
-    for argument in arguments:
-        yield from _uses_in(argument, inside)
+    children = list(ast.iter_child_nodes(node))
+    inside = around._replace(as_category=False, is_bare=False)
+    if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+        function = node.func.id
+        children = [*node.args, *(keyword.value for keyword in node.keywords)]
+        if function == "Q" and children and isinstance(children[0], ast.Constant):
+            yield around._replace(name=str(children[0].value))
+            return
+        if function in SHIFT_SIGNS:
+            periods = ast.unparse(children[1]) if len(children) > 1 else "1"
+            inside = around._replace(shifts=(*around.shifts, Shift(function, periods)))
+        elif function == "C":
+            inside = around._replace(as_category=True, in_category=True)
+    for child in children:
+        yield from _uses_in(child, inside)

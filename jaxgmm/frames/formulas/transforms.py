@@ -1,8 +1,9 @@
-"""The functions that a formula can call: formulaic's, with ours in place of some.
+"""The names that a formula's code can use: the caller's, and the built-in transforms.
 
-Our lags follow the timeline. What a transform estimates, such as a mean or a spline's knots, counts
-each row as often as its frequency weight says. Our scalings also skip missing values, where
-formulaic's turn the whole column into NaN. Ours keep the names of formulaic's arguments.
+The transforms are formulaic's, with ours in place of some. Our lags follow the timeline. What a
+transform estimates, such as a mean or a spline's knots, counts each row as often as its frequency
+weight says. Our scalings also skip missing values, where formulaic's turn the whole column into
+NaN. Ours keep the names of formulaic's arguments. `Scope` runs a factor's code among these names.
 """
 
 import ast
@@ -23,13 +24,104 @@ from jaxgmm.frames.timeline import Timeline
 
 # Whatever a factor's code returns: a vector (n,), a matrix (n, k) or a dict of vectors.
 FactorValue: TypeAlias = Any
-State: TypeAlias = dict[str, Any]  # what one call of a transform has estimated
 
 _LONGEST_LIST = 100  # that a formula may read from its caller, such as a list of levels
 _SYNTAX = {"C", "I", "Q", "np"}  # these belong to the language, whatever the caller has so named
 
 
-def transforms_on(timeline: Timeline, counts: np.ndarray | None) -> dict[str, Any]:
+def scope_of(caller: FrameType) -> dict[str, Any]:
+    """The caller's names that a formula may use.
+
+    Arrays are left out: one that stood in for a missing column would not be sorted with the rest.
+    """
+
+    def may_be_used(value: Any) -> bool:
+        if isinstance(value, list | tuple):
+            return len(value) < _LONGEST_LIST
+        return callable(value) or isinstance(value, ModuleType | Real | str)
+
+    names = {**caller.f_globals, **caller.f_locals}
+    return {name: value for name, value in names.items() if may_be_used(value)}
+
+
+class Scope:
+    """The caller's names and the built-in transforms. Of two functions, the caller's counts."""
+
+    def __init__(
+        self, caller: Mapping[str, Any], timeline: Timeline, counts: np.ndarray | None = None
+    ) -> None:
+        self._timeline = timeline
+        built_in = _transforms_on(timeline, counts)
+        self.names = {**caller, **built_in}
+        self.overridden: set[str] = set()
+        for name in built_in.keys() - _SYNTAX:
+            own = caller.get(name)
+            package = str(getattr(own, "__module__", "")).partition(".")[0]
+            # The functions of `math` take no column, and formulaic's own are the built-in ones.
+            if callable(own) and package not in ("math", "formulaic"):
+                self.overridden.add(name)
+                self.names[name] = functools.partial(self._call, name, own, built_in[name])
+
+    def run(
+        self, code: str, columns: Mapping[str, pd.Series], state: dict[str, Any]
+    ) -> FactorValue:
+        """`state` supplies what transforms estimate, such as a mean, or else gains it."""
+        from formulaic.utils.stateful_transforms import stateful_eval
+
+        # Q("a name") is how a formula reaches a column whose name is not valid in Python.
+        functions = {**self.names, "Q": columns.get}
+        names = {**functions, **columns}
+        syntax = syntax_of(code)
+        for node in ast.walk(syntax):
+            _refuse_caret(node, code)
+            called = node.func if isinstance(node, ast.Call) else None
+            if isinstance(called, ast.Name) and called.id in columns and called.id in functions:
+                alias = f"_call_{called.id}"  # as a column has the function's name
+                names[alias] = functions[called.id]
+                called.id = alias
+        return stateful_eval(ast.unparse(syntax), names, metadata={}, state=state, spec=None)
+
+    def periods_back(self, shifts: Iterable[Shift]) -> int:
+        """How far some lags and leads reach together."""
+        return sum(SHIFT_SIGNS[name] * int(self.run(periods, {}, {})) for name, periods in shifts)
+
+    def _call(
+        self, name: str, own: Callable[..., Any], built_in: Any, *args: Any, **options: Any
+    ) -> Any:
+        """A function that only shares the name, such as a logger's `log`, gives way."""
+        try:
+            value = own(*args, **options)
+            len(unwrapped(value))
+        except Exception as error:  # the code is the user's, and may raise anything
+            warn(
+                f"Your own {name} gives no column here ({type(error).__name__}: {error}), so the "
+                f"formula uses the built-in {name}. Rename yours, or correct it."
+            )
+            return built_in(*args, **options)
+        if name in SHIFT_SIGNS and not self._timeline.is_one_series:
+            raise InputError(
+                f"The formula calls your own {name}, which knows neither units nor gaps in time. "
+                f"Rename that function, and the built-in {name} is used."
+            )
+        return value
+
+
+def _refuse_caret(node: ast.AST, code: str) -> None:
+    if not isinstance(node, ast.BinOp) or not isinstance(node.op, ast.BitXor):
+        return
+    exponent = node.right
+    while isinstance(exponent, ast.BinOp | ast.UnaryOp):  # ^ binds last, so x^2/3 is x^(2/3)
+        exponent = exponent.left if isinstance(exponent, ast.BinOp) else exponent.operand
+    if isinstance(exponent, ast.Constant) and not isinstance(exponent.value, bool):
+        raise InputError(
+            f"In {code!r}, ^ is Python's exclusive or. Write a power with **, as in I(x**2)."
+        )
+
+
+# The built-in transforms
+
+
+def _transforms_on(timeline: Timeline, counts: np.ndarray | None) -> dict[str, Any]:
     """Return them by name. `counts` (n,) are any frequency weights."""
     from formulaic.transforms import TRANSFORMS
 
@@ -40,31 +132,8 @@ def transforms_on(timeline: Timeline, counts: np.ndarray | None) -> dict[str, An
         return _shifted(values, -whole_number("The k of lead(x, k)", k), timeline)
 
     exp10 = functools.partial(np.power, 10.0)  # formulaic's raises the column to the tenth power
-    estimating = _unweighted() if counts is None else _scalings(counts) | _bases(counts)
+    estimating = _unweighted_scalings() if counts is None else _scalings(counts) | _bases(counts)
     return {**TRANSFORMS, "lag": lag, "lead": lead, "exp10": exp10, "C": _categories, **estimating}
-
-
-def unwrapped(values: Any) -> Any:
-    """Take values out of the proxy in which formulaic may hold them beside their coding."""
-    return getattr(values, "__wrapped__", values)
-
-
-def taken(value: FactorValue, rows: np.ndarray) -> FactorValue:
-    """Cut a factor's value to some rows, and keep formulaic's record of how to code it."""
-    plain = unwrapped(value)
-    if isinstance(plain, dict):
-        return coded_like(value, {key: np.asarray(vector)[rows] for key, vector in plain.items()})
-    if np.ndim(plain) > 1:
-        return coded_like(value, np.asarray(plain)[rows])
-    return coded_like(value, pd.Series(plain).iloc[rows].reset_index(drop=True))
-
-
-def coded_like(value: FactorValue, plain: Any) -> FactorValue:
-    """Give other values the record of a factor's."""
-    from formulaic.materializers.types import FactorValues
-
-    metadata = getattr(value, "__formulaic_metadata__", None)
-    return plain if metadata is None else FactorValues(plain, metadata=metadata)
 
 
 def _shifted(values: ArrayLike, periods: int, timeline: Timeline) -> pd.Series:
@@ -99,11 +168,6 @@ def _categories(*args: Any, levels: Iterable[Any] | None = None, **options: Any)
     return FactorValues(unwrapped(value), metadata=metadata)
 
 
-@functools.cache
-def _unweighted() -> dict[str, Callable[..., Any]]:
-    return _scalings(1.0)
-
-
 def _scalings(counts: np.ndarray | float) -> dict[str, Callable[..., Any]]:
     from formulaic.utils.stateful_transforms import stateful_transform
 
@@ -131,13 +195,16 @@ def _scalings(counts: np.ndarray | float) -> dict[str, Callable[..., Any]]:
     return {each.__name__: stateful_transform(each) for each in (scale, standardize, center)}
 
 
+_unweighted_scalings = functools.cache(functools.partial(_scalings, 1.0))
+
+
 def _scaled(
     values: ArrayLike,
     center: bool | float,
     scale: bool | float,
     ddof: float,
     counts: np.ndarray | float,
-    state: State,
+    state: dict[str, Any],
 ) -> pd.Series:
     """Subtract `center` and divide by `scale`. True estimates either one, and False skips it."""
     series = pd.Series(values)
@@ -187,15 +254,14 @@ def _counted(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The values that occur within any limits, in order, with their counts."""
     x = np.asarray(values, float)
-    is_within = (x >= (-np.inf if lower is None else lower)) & (
-        x <= (np.inf if upper is None else upper)
-    )
-    rows = np.flatnonzero(is_within & (counts > 0))
+    lower = -np.inf if lower is None else lower
+    upper = np.inf if upper is None else upper
+    rows = np.flatnonzero((x >= lower) & (x <= upper) & (counts > 0))
     rows = rows[np.argsort(x[rows])]
     return x[rows], counts[rows]
 
 
-def _recurrence(x: np.ndarray, counts: np.ndarray, degree: int) -> State:
+def _recurrence(x: np.ndarray, counts: np.ndarray, degree: int) -> dict[str, Any]:
     """The coefficients of the orthogonal polynomials' three-term recurrence."""
     alpha: dict[int, float] = {}
     norms: dict[int, float] = {}
@@ -218,91 +284,27 @@ def _quantiles(x: np.ndarray, counts: np.ndarray, number: int) -> list[float]:
     return (below + (above - below) * (ranks % 1)).tolist()
 
 
-def scope_of(caller: FrameType) -> dict[str, Any]:
-    """The caller's names that a formula may use.
-
-    Arrays are left out: one that stood in for a missing column would not be sorted with the rest.
-    """
-
-    def may_be_used(value: Any) -> bool:
-        if isinstance(value, list | tuple):
-            return len(value) < _LONGEST_LIST
-        return callable(value) or isinstance(value, ModuleType | Real | str)
-
-    names = {**caller.f_globals, **caller.f_locals}
-    return {name: value for name, value in names.items() if may_be_used(value)}
+# A factor's value, with formulaic's record of how to code it
 
 
-class Scope:
-    """The caller's names and the built-in transforms. Of two functions, the caller's counts."""
-
-    def __init__(
-        self, caller: Mapping[str, Any], timeline: Timeline, counts: np.ndarray | None = None
-    ) -> None:
-        self._timeline = timeline
-        built_in = transforms_on(timeline, counts)
-        self.names = {**caller, **built_in}
-        self.overridden = {name for name in built_in if _overrides(caller.get(name), name)}
-        for name in self.overridden:
-            self.names[name] = functools.partial(self._call, name, caller[name], built_in[name])
-
-    def run(
-        self, code: str, columns: Mapping[str, pd.Series], state: dict[str, Any]
-    ) -> FactorValue:
-        """`state` supplies what transforms estimate, such as a mean, or else gains it."""
-        from formulaic.utils.stateful_transforms import stateful_eval
-
-        # Q("a name") is how a formula reaches a column whose name is not valid in Python.
-        functions = {**self.names, "Q": columns.get}
-        names = {**functions, **columns}
-        syntax = syntax_of(code)
-        for node in ast.walk(syntax):
-            _refuse_caret(node, code)
-            called = node.func if isinstance(node, ast.Call) else None
-            if isinstance(called, ast.Name) and called.id in columns and called.id in functions:
-                alias = f"_call_{called.id}"  # as a column has the function's name
-                names[alias] = functions[called.id]
-                called.id = alias
-        return stateful_eval(ast.unparse(syntax), names, metadata={}, state=state, spec=None)
-
-    def periods_back(self, shifts: Iterable[Shift]) -> int:
-        """How far some lags and leads reach together."""
-        return sum(SHIFT_SIGNS[name] * int(self.run(periods, {}, {})) for name, periods in shifts)
-
-    def _call(
-        self, name: str, own: Callable[..., Any], built_in: Any, *args: Any, **options: Any
-    ) -> Any:
-        """A function that only shares the name, such as a logger's `log`, gives way."""
-        try:
-            value = own(*args, **options)
-            len(unwrapped(value))
-        except Exception as error:  # the code is the user's, and may raise anything
-            warn(
-                f"Your own {name} gives no column here ({type(error).__name__}: {error}), so the "
-                f"formula uses the built-in {name}. Rename yours, or correct it."
-            )
-            return built_in(*args, **options)
-        if name in SHIFT_SIGNS and not self._timeline.is_one_series:
-            raise InputError(
-                f"The formula calls your own {name}, which knows neither units nor gaps in time. "
-                f"Rename that function, and the built-in {name} is used."
-            )
-        return value
+def unwrapped(values: Any) -> Any:
+    """Take values out of the proxy in which formulaic may hold them beside their coding."""
+    return getattr(values, "__wrapped__", values)
 
 
-def _overrides(value: Any, name: str) -> bool:
-    """The functions of `math` take no column, and formulaic's own are the built-in ones."""
-    package = str(getattr(value, "__module__", "")).partition(".")[0]
-    return callable(value) and name not in _SYNTAX and package not in ("math", "formulaic")
+def taken(value: FactorValue, rows: np.ndarray) -> FactorValue:
+    """Cut a factor's value to some rows, and keep formulaic's record of how to code it."""
+    plain = unwrapped(value)
+    if isinstance(plain, dict):
+        return coded_like(value, {key: np.asarray(vector)[rows] for key, vector in plain.items()})
+    if np.ndim(plain) > 1:
+        return coded_like(value, np.asarray(plain)[rows])
+    return coded_like(value, pd.Series(plain).iloc[rows].reset_index(drop=True))
 
 
-def _refuse_caret(node: ast.AST, code: str) -> None:
-    if not isinstance(node, ast.BinOp) or not isinstance(node.op, ast.BitXor):
-        return
-    exponent = node.right
-    while isinstance(exponent, ast.BinOp | ast.UnaryOp):  # ^ binds last, so x^2/3 is x^(2/3)
-        exponent = exponent.left if isinstance(exponent, ast.BinOp) else exponent.operand
-    if isinstance(exponent, ast.Constant) and not isinstance(exponent.value, bool):
-        raise InputError(
-            f"In {code!r}, ^ is Python's exclusive or. Write a power with **, as in I(x**2)."
-        )
+def coded_like(value: FactorValue, plain: Any) -> FactorValue:
+    """Give other values the record of a factor's."""
+    from formulaic.materializers.types import FactorValues
+
+    metadata = getattr(value, "__formulaic_metadata__", None)
+    return plain if metadata is None else FactorValues(plain, metadata=metadata)
