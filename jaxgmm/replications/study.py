@@ -1,4 +1,7 @@
-"""The options that every study takes."""
+"""What every study shares: its options, and the making and saving of its figures.
+
+The figures are made without pyplot, so a study needs no display.
+"""
 
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -40,6 +43,9 @@ class StudyOptions(NamedTuple):
             # A checkpoint holds one trial, and a study may have several.
             folder = self.checkpoint / trial.__name__
         return monte_carlo(trial, self.reps, seed=self.seed, grid=grid, checkpoint=folder)
+
+
+# Figures
 
 
 def single_figure() -> tuple["Figure", "Axes"]:

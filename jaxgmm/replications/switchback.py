@@ -1,4 +1,8 @@
-"""One replication of the switchback study: the errors of the lag effects, and their covariance."""
+"""Table 1 and Figures 1 to 3 of Lin and Ding (2025), on switchback experiments.
+
+One replication gives the errors of the lag effects, and their covariance at each bandwidth. `run`
+repeats it at each length of the experiment, and prints our coverage beside the paper's.
+"""
 
 from typing import TYPE_CHECKING
 
@@ -102,14 +106,12 @@ def _histograms(errors: np.ndarray) -> "Figure":
         labelled_axes(ax, "Estimate less truth", "Density")
         ax.set_title(f"Lag {lag}", fontsize="medium")
         _, edges, _ = ax.hist(own_errors, _HISTOGRAM_BINS, density=True, color=BLUE, alpha=0.5)
-        ax.plot(edges, _normal_density(edges, own_errors.std()), color=INK)
+        deviation = own_errors.std()
+        density = np.exp(-((edges / deviation) ** 2) / 2) / (deviation * (2 * np.pi) ** 0.5)
+        ax.plot(edges, density, color=INK)
         ax.label_outer()
     figure.suptitle(f"Errors at T = {HISTOGRAM_PERIODS:,}, with a centred normal density")
     return figure
-
-
-def _normal_density(x: np.ndarray, deviation: float) -> np.ndarray:
-    return np.exp(-((x / deviation) ** 2) / 2) / (deviation * (2 * np.pi) ** 0.5)
 
 
 def _violins(lengths: list[int], errors: np.ndarray) -> "Figure":

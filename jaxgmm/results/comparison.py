@@ -1,4 +1,9 @@
-"""A table with a column for each model, whose numbers line up on their decimal points."""
+"""`compare`: a table with a column for each fit, as in a paper.
+
+The rows are built first, in blocks: the header, the estimates, and the statistics that apply to
+some fit. Terms are matched across fits by a canonical spelling. The blocks are then laid out as
+text, HTML or LaTeX, each with a column's numbers lined up on their decimal points.
+"""
 
 import math
 import re
@@ -14,17 +19,16 @@ from jaxgmm.core.solvers.roots import Intervals
 from jaxgmm.frames.columns import names_of
 from jaxgmm.results.fit import Fit
 from jaxgmm.results.regression import canonical, in_words
-from jaxgmm.results.tables import html_escape, latex_escape
+from jaxgmm.results.tables import COLUMN_GAP, html_escape, latex_escape
 
-_GAP = "  "
 _NARROWEST_NOTE = 60  # characters
 _MINUS = re.compile(r"(?<!\w)-(?=\d)")
 
 _STARS = {0.01: "***", 0.05: "**", 0.1: "*"}
-_MOST_DIGITS = 12
+_MOST_DECIMALS = 12
 
 
-class Number(NamedTuple):
+class _Number(NamedTuple):
     text: str  # as in "-0.12" or "(0.04)"
     stars: str = ""
 
@@ -37,101 +41,124 @@ class Number(NamedTuple):
         return whole, point + fraction
 
 
-Cell = Number | str  # text is centred
+_TableCell = _Number | str  # text is centred
 
 
-class Row(NamedTuple):
+class _TableRow(NamedTuple):
     label: str
-    cells: list[Cell]
+    cells: list[_TableCell]
 
 
-class ModelColumns(NamedTuple):
-    blocks: list[list[Row]]  # with rules between them; the first is the header
-    note: str
+# Laying out the table
 
-    def as_text(self) -> str:
-        rows = [row for block in self.blocks for row in block]
-        labels = [row.label.ljust(max(len(row.label) for row in rows)) for row in rows]
-        columns = [_text_column(cells) for cells in self._columns]
-        lines = [_GAP.join(parts) for parts in zip(labels, *columns, strict=True)]
-        rule = "-" * len(lines[0])
-        remaining = iter(lines)
-        blocks = ["\n".join(next(remaining).rstrip() for _ in block) for block in self.blocks]
-        note = textwrap.fill(self.note, max(len(rule), _NARROWEST_NOTE))
-        return f"\n{rule}\n".join([*blocks, note])
 
-    def as_html(self) -> str:
-        rooms = list(map(_room, self._columns))
+class Comparison(str):
+    """A table that prints as text, shows in a notebook, and converts to HTML and LaTeX."""
+
+    _blocks: list[list[_TableRow]]  # with rules between them; the first is the header
+    _note: str
+
+    def __new__(cls, blocks: Sequence[Sequence[Any]], note: str) -> "Comparison":
+        """Each block holds rows, or the plain tuples that a pickle has in their place."""
+
+        def row(label: str, cells: list[Any]) -> _TableRow:
+            return _TableRow(label, [x if isinstance(x, str) else _Number(*x) for x in cells])
+
+        rows = [[row(*parts) for parts in block] for block in blocks]
+        comparison = super().__new__(cls, _as_text(rows, note))
+        comparison._blocks = rows
+        comparison._note = note
+        return comparison
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        def plain(row: _TableRow) -> tuple[str, list[Any]]:
+            return row.label, [cell if isinstance(cell, str) else tuple(cell) for cell in row.cells]
+
+        return Comparison, ([list(map(plain, block)) for block in self._blocks], self._note)
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def to_html(self) -> str:
+        """One ``<div>``, which needs no style sheet."""
+        rooms = list(map(_room, _columns(self._blocks)))
         lines = ['<div><table style="border-collapse:collapse;font-variant-numeric:tabular-nums">']
-        for block in self.blocks:
+        for block in self._blocks:
             for number, (label, cells) in enumerate(block):
                 rule = "" if number else ' style="border-top:1px solid"'
                 heading = f'<th style="text-align:left">{html_escape(label)}</th>'
                 entries = map(_html_cell, cells, rooms)
                 lines.append(f"<tr{rule}>{heading}{''.join(entries)}</tr>")
-        return "\n".join([*lines, "</table>", f"<p>{html_escape(self.note)}</p>", "</div>"])
+        return "\n".join([*lines, "</table>", f"<p>{html_escape(self._note)}</p>", "</div>"])
 
-    def as_latex(self) -> str:
-        pads = list(map(_pads, self._columns))
+    _repr_html_ = to_html
 
-        def line(row: Row) -> str:
+    def to_latex(self) -> str:
+        """A ``tabular`` and its note, for inside a ``table``. It needs the package booktabs."""
+        pads = list(map(_pads, _columns(self._blocks)))
+
+        def line(row: _TableRow) -> str:
             entries = map(_latex_cell, row.cells, pads)
             return " & ".join([latex_escape(row.label), *entries]) + r" \\"
 
         lines = [
-            rf"\begin{{tabular}}{{l{'c' * len(self._columns)}}}",
+            rf"\begin{{tabular}}{{l{'c' * len(pads)}}}",
             r"\toprule",
-            "\n\\midrule\n".join("\n".join(map(line, block)) for block in self.blocks),
+            "\n\\midrule\n".join("\n".join(map(line, block)) for block in self._blocks),
             r"\bottomrule",
             r"\end{tabular}",
-            rf"\par\smallskip{{\footnotesize {latex_escape(self.note)}\par}}",
+            rf"\par\smallskip{{\footnotesize {latex_escape(self._note)}\par}}",
         ]
         return "\n".join(lines)
 
-    @property
-    def _columns(self) -> list[tuple[Cell, ...]]:
-        return list(zip(*(row.cells for block in self.blocks for row in block), strict=True))
+
+def _columns(blocks: list[list[_TableRow]]) -> list[tuple[_TableCell, ...]]:
+    return list(zip(*(row.cells for block in blocks for row in block), strict=True))
 
 
-class _Room(NamedTuple):
+def _as_text(blocks: list[list[_TableRow]], note: str) -> str:
+    rows = [row for block in blocks for row in block]
+    labels = [row.label.ljust(max(len(row.label) for row in rows)) for row in rows]
+    columns = [_text_column(cells) for cells in _columns(blocks)]
+    lines = [COLUMN_GAP.join(parts) for parts in zip(labels, *columns, strict=True)]
+    rule = "-" * len(lines[0])
+    remaining = iter(lines)
+    texts = ["\n".join(next(remaining).rstrip() for _ in block) for block in blocks]
+    return f"\n{rule}\n".join([*texts, textwrap.fill(note, max(len(rule), _NARROWEST_NOTE))])
+
+
+def _room(cells: Sequence[_TableCell]) -> tuple[int, int]:
     """The characters of a column's widest numbers, on each side of the point."""
-
-    left: int
-    right: int
-
-
-def _room(cells: Sequence[Cell]) -> _Room:
-    numbers = [cell for cell in cells if isinstance(cell, Number)]
+    numbers = [cell for cell in cells if isinstance(cell, _Number)]
     left = max((len(number.halves[0]) for number in numbers), default=0)
     right = max((len(number.halves[1] + number.stars) for number in numbers), default=0)
-    return _Room(left, right)
+    return left, right
 
 
-def _text_column(cells: Sequence[Cell]) -> list[str]:
-    room = _room(cells)
+def _text_column(cells: Sequence[_TableCell]) -> list[str]:
+    left, right = _room(cells)
 
-    def padded(cell: Cell) -> str:
+    def padded(cell: _TableCell) -> str:
         if isinstance(cell, str):
             return cell
         whole, fraction = cell.halves
-        return whole.rjust(room.left) + (fraction + cell.stars).ljust(room.right)
+        return whole.rjust(left) + (fraction + cell.stars).ljust(right)
 
     texts = [padded(cell) for cell in cells]
     return [text.center(max(map(len, texts))) for text in texts]
 
 
-def _html_cell(cell: Cell, room: _Room) -> str:
+def _html_cell(cell: _TableCell, room: tuple[int, int]) -> str:
     if isinstance(cell, str):
         return f'<td style="text-align:center">{html_escape(cell)}</td>'
     whole, fraction = cell.halves
     box = '<span style="display:inline-block;width:{}ch;text-align:{}">{}</span>'
-    halves = box.format(room.left, "right", whole) + box.format(
-        room.right, "left", fraction + cell.stars
-    )
+    left, right = room
+    halves = box.format(left, "right", whole) + box.format(right, "left", fraction + cell.stars)
     return f'<td style="text-align:center;white-space:nowrap">{halves}</td>'
 
 
-def _latex_cell(cell: Cell, pads: tuple[str, str]) -> str:
+def _latex_cell(cell: _TableCell, pads: tuple[str, str]) -> str:
     """Invisible characters make a column's numbers equally wide on each side of the point."""
     if isinstance(cell, str):
         return latex_escape(_MINUS.sub("−", cell))
@@ -143,12 +170,12 @@ def _latex_cell(cell: Cell, pads: tuple[str, str]) -> str:
     return _phantom(left) + _in_latex(cell.text + cell.stars) + _phantom(right)
 
 
-def _pads(cells: Sequence[Cell]) -> tuple[str, str]:
+def _pads(cells: Sequence[_TableCell]) -> tuple[str, str]:
     """For each side, characters among which those of every number can be found."""
     left: Counter[str] = Counter()
     right: Counter[str] = Counter()
     for cell in cells:
-        if isinstance(cell, Number):
+        if isinstance(cell, _Number):
             left |= Counter(_shapes(cell.halves[0]))
             right |= Counter(_shapes(cell.halves[1] + cell.stars))
     return "".join(left.elements()), "".join(right.elements())
@@ -166,41 +193,7 @@ def _in_latex(number: str) -> str:
     return re.sub(r"\*+", r"\\textsuperscript{\g<0>}", number.replace("-", "$-$"))
 
 
-class Comparison(str):
-    """A table that prints as text, shows in a notebook, and converts to HTML and LaTeX."""
-
-    _columns: ModelColumns
-
-    def __new__(cls, blocks: Sequence[Sequence[Any]], note: str) -> "Comparison":
-        """Each block holds rows, or the plain tuples that a pickle has in their place."""
-
-        def row(label: str, cells: list[Any]) -> Row:
-            return Row(label, [cell if isinstance(cell, str) else Number(*cell) for cell in cells])
-
-        columns = ModelColumns([[row(*parts) for parts in block] for block in blocks], note)
-        comparison = super().__new__(cls, columns.as_text())
-        comparison._columns = columns
-        return comparison
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        def plain(row: Row) -> tuple[str, list[Any]]:
-            return row.label, [cell if isinstance(cell, str) else tuple(cell) for cell in row.cells]
-
-        blocks, note = self._columns
-        return Comparison, ([list(map(plain, block)) for block in blocks], note)
-
-    def __repr__(self) -> str:
-        return str(self)
-
-    def to_html(self) -> str:
-        """One ``<div>``, which needs no style sheet."""
-        return self._columns.as_html()
-
-    _repr_html_ = to_html
-
-    def to_latex(self) -> str:
-        """A ``tabular`` and its note, for inside a ``table``. It needs the package booktabs."""
-        return self._columns.as_latex()
+# Building its rows
 
 
 @eager
@@ -248,24 +241,25 @@ def compare(
     if not (isinstance(fits, Mapping) and fits and all(isinstance(f, Fit) for f in fits.values())):
         raise InputError('compare takes a dict of fits, as in compare({"OLS": model.fit()}).')
     table = _TableBuilder(
-        list(fits.values()), whole_number("digits", digits, 0, _MOST_DIGITS), labels or {}
+        list(fits.values()), whole_number("digits", digits, 0, _MOST_DECIMALS), labels or {}
     )
     known = list(dict.fromkeys(name for fit in fits.values() for name in fit.params.index))
-    names = _reported(list(fits.values())) if keep is None else names_of("keep", keep)
+    if keep is None:  # a dynamic panel's time effects get one row of their own
+        every = (name for fit in fits.values() for name in (fit._regression or fit).params.index)
+        names = sorted(_distinct(every), key="Intercept".__eq__)  # the intercept comes last
+    else:
+        names = names_of("keep", keep)
     for name in names:
         if canonical(str(name)) not in map(canonical, known):
             raise unknown("parameter", name, known)
-    header = [Row("", [str(title) for title in fits]), *table.outcomes()]
+    header = [_TableRow("", [str(title) for title in fits]), *table.outcomes()]
     estimates = [row for name in names for row in table.estimates(name, stars)]
-    blocks = [header, estimates, table.sets(names) + table.effects() + table.statistics()]
+    sets = [row for name in names for row in table.robust_set(name)]
+    absorbed = _distinct(name for fit in fits.values() for name in fit._absorbed)
+    effects = [row for name in absorbed for row in table.effects(name)]
+    blocks = [header, estimates, sets + effects + table.statistics()]
     note = _covariances(fits) + (" * p < 0.1, ** p < 0.05, *** p < 0.01." if stars else "")
     return Comparison([block for block in blocks if block], note)
-
-
-def _reported(fits: list[Fit]) -> list[str]:
-    """The intercept comes last. A dynamic panel's time effects get one row of their own."""
-    every = (name for fit in fits for name in (fit._regression or fit).params.index)
-    return sorted(_distinct(every), key="Intercept".__eq__)
 
 
 def _distinct(names: Iterable[str]) -> list[str]:
@@ -283,14 +277,14 @@ class _TableBuilder:
         self._digits = digits
         self._labels = labels
 
-    def outcomes(self) -> list[Row]:
+    def outcomes(self) -> list[_TableRow]:
         return self._of_regressions(
             "Outcome", lambda fit: self._label(str(fit._linear.outcome.name))
         )
 
-    def estimates(self, name: str, has_stars: bool) -> list[Row]:
-        values: list[Cell] = []
-        errors: list[Cell] = []
+    def estimates(self, name: str, has_stars: bool) -> list[_TableRow]:
+        values: list[_TableCell] = []
+        errors: list[_TableCell] = []
         for tidy in self._tidy:
             if canonical(name) not in tidy.index:
                 values.append("")
@@ -299,51 +293,44 @@ class _TableBuilder:
             estimate, error, pvalue = tidy.loc[canonical(name), ["estimate", "std_error", "pvalue"]]
             digits = self._digits_for(error)
             marks = (stars for level, stars in _STARS.items() if has_stars and pvalue < level)
-            values.append(Number(_fixed(estimate, digits), next(marks, "")))
+            values.append(_Number(_fixed(estimate, digits), next(marks, "")))
             shown = f"({_fixed(error, digits)})"
-            errors.append(Number(shown) if math.isfinite(error) else shown)
-        return [Row(self._label(name), values), Row("", errors)]
+            errors.append(_Number(shown) if math.isfinite(error) else shown)
+        return [_TableRow(self._label(name), values), _TableRow("", errors)]
 
-    def sets(self, names: list[str]) -> list[Row]:
-        def row(name: str) -> list[Row]:
-            def cell(fit: Fit) -> Cell:
-                for own, found in fit._linear.robust_sets().items():
-                    if canonical(own) == canonical(name):
-                        return _set_text(found, self._digits_for(fit.std_errors[own]))
-                return ""
+    def robust_set(self, name: str) -> list[_TableRow]:
+        def cell(fit: Fit) -> _TableCell:
+            for own, found in fit._linear.robust_sets().items():
+                if canonical(own) == canonical(name):
+                    return _set_text(found, self._digits_for(fit.std_errors[own]))
+            return ""
 
-            return self._of_regressions(f"Robust 95% set: {self._label(name)}", cell)
+        return self._of_regressions(f"Robust 95% set: {self._label(name)}", cell)
 
-        return [each for name in names for each in row(name)]
+    def effects(self, name: str) -> list[_TableRow]:
+        def cell(fit: Fit) -> _TableCell:
+            assert fit._reader is not None
+            return "Yes" if fit._linear.has_effects(name, fit._reader) else "No"
 
-    def effects(self) -> list[Row]:
-        def row(name: str) -> list[Row]:
-            def cell(fit: Fit) -> Cell:
-                assert fit._reader is not None
-                return "Yes" if fit._linear.has_effects(name, fit._reader) else "No"
+        return self._of_regressions(f"{self._label(name)} effects", cell)
 
-            return self._of_regressions(f"{self._label(name)} effects", cell)
-
-        every = _distinct(name for fit in self._fits for name in fit._absorbed)
-        return [each for name in every for each in row(name)]
-
-    def statistics(self) -> list[Row]:
-        def strength(fit: Fit) -> Cell:
+    def statistics(self) -> list[_TableRow]:
+        def strength(fit: Fit) -> _TableCell:
             effective_f = fit._linear.effective_f
             return "" if effective_f is None else _fixed(effective_f, 1)
 
-        def second_order(fit: Fit) -> Cell:
+        def second_order(fit: Fit) -> _TableCell:
             is_known = math.isfinite((fit._serial or {}).get(2, math.nan))
             return _fixed(fit.serial_correlation(2).pvalue, 3) if is_known else ""
 
-        def stated(name: str) -> list[Row]:
+        def stated(name: str) -> list[_TableRow]:
             return _unless_blank(name, [dict(fit._facts).get(name, "") for fit in self._fits])
 
-        counts: list[Cell] = [f"{fit.nobs:,}" if fit.nobs else "" for fit in self._fits]
-        tests: list[Cell] = [
+        counts: list[_TableCell] = [f"{fit.nobs:,}" if fit.nobs else "" for fit in self._fits]
+        tests: list[_TableCell] = [
             _fixed(fit.j_test.pvalue, 3) if fit.j_test.df else "" for fit in self._fits
         ]
-        converged: list[Cell] = ["" if fit.converged else "NO" for fit in self._fits]
+        converged: list[_TableCell] = ["" if fit.converged else "NO" for fit in self._fits]
         return [
             *_unless_blank("Observations", counts),
             *stated("Units"),
@@ -355,21 +342,21 @@ class _TableBuilder:
             *_unless_blank("Converged", converged),
         ]
 
-    def _of_regressions(self, label: str, cell: Callable[[Fit], Cell]) -> list[Row]:
+    def _of_regressions(self, label: str, cell: Callable[[Fit], _TableCell]) -> list[_TableRow]:
         cells = [cell(fit) if fit._regression else "" for fit in self._fits]
         return _unless_blank(label, cells)
 
     def _digits_for(self, error: float) -> int:
         if not 0 < error < 0.5 * 10**-self._digits:
             return self._digits
-        return min(1 - math.floor(math.log10(error)), _MOST_DIGITS)
+        return min(1 - math.floor(math.log10(error)), _MOST_DECIMALS)
 
     def _label(self, name: str) -> str:
         return in_words(name, self._labels)
 
 
-def _unless_blank(label: str, cells: list[Cell]) -> list[Row]:
-    return [Row(label, cells)] if any(cells) else []
+def _unless_blank(label: str, cells: list[_TableCell]) -> list[_TableRow]:
+    return [_TableRow(label, cells)] if any(cells) else []
 
 
 def _fixed(value: float, digits: int) -> str:

@@ -1,4 +1,10 @@
-"""What the fit of one linear equation keeps for its residuals, its predictions and tables."""
+"""What the fit of one linear equation keeps for its residuals, its predictions and tables.
+
+A `Regression` predicts by coding new rows with the formula's recipe, and adding the absorbed
+effects. A row gets no prediction if the sample does not identify one, as for a new label. The
+functions at the end respell a term's name, so that a table can match terms across fits and label
+them.
+"""
 
 import ast
 import itertools
@@ -22,7 +28,7 @@ from jaxgmm.frames.labels import interacted
 from jaxgmm.frames.selection import Selection
 
 _SAME_FIT = 1e-6  # of the outcome's largest value
-_HOLDS = 1e-6  # of an identity's size; its columns may have been stored in single precision
+_IDENTITY_ROUNDING = 1e-6  # of its size; its columns may have been stored in single precision
 _UNSEEN = "with a combination of values that the fit never saw"
 
 # As in C(year)[T.2001], C(year)[2001] and region[T.west], but not the entry b[0] of an array
@@ -30,8 +36,8 @@ _DUMMY = re.compile(r"(?:C\((\w+)(?:, Treatment\(.*\))?\)\[|(\w+)\[(?!\d))(?:T\.
 _CATEGORY = re.compile(r"C\(`?([^,`()]+)`?(?:,.*)?\)|([^()]+)")
 _PLAIN_CATEGORY = re.compile(r"^C\((\w+)\)(?=\[)")
 _SHIFT = re.compile(r"\b(lag|lead)\((\w+|`[^`]*`|\w+\([\w. ]*\))(?:, *(?:k=)?(\d+))?\)")
-_NUMPY = re.compile(r"\bnp\.(?=(?:log|log2|log10|exp|exp2)\()")  # which formulas have bare too
-_POWER = re.compile(r"I\((\w+) *\*\* *([23])\)")
+_NUMPY_PREFIX = re.compile(r"\bnp\.(?=(?:log|log2|log10|exp|exp2)\()")  # formulas have these bare
+_SQUARE_OR_CUBE = re.compile(r"I\((\w+) *\*\* *([23])\)")
 _BETWEEN_FACTORS = re.compile(r":(?![^\[(]*[\])])")
 
 
@@ -76,6 +82,14 @@ class Regression:
         return self.outcome.to_numpy() - self.residuals
 
     @property
+    def r_squared(self) -> float:
+        outcome = self.outcome.to_numpy()
+        if self.has_constant:
+            outcome = outcome - np.average(outcome, weights=self.weights)
+        left, total = np.average([self.residuals**2, outcome**2], 1, self.weights)
+        return float(1 - left / total)
+
+    @property
     def columns(self) -> list[Any]:
         """The names that a prediction reads."""
         absorbed = [effect.name for effect in self.effects]
@@ -94,7 +108,7 @@ class Regression:
         That may come from absorbing, differencing or dummies, of the column or of finer groups.
         """
         categorical = list(self.recipe.learned.categories)
-        dummies = (categories_in(term, categorical) for term in self.params.index)
+        dummies = (_categories_in(term, categorical) for term in self.params.index)
         factors = [self._columns_of(own) for own in self.absorbed] + [*filter(None, dummies)]
         wanted = self._columns_of(name)
         if any(set(wanted) <= set(map(str, own)) for own in factors):
@@ -133,54 +147,22 @@ class Regression:
             return list(time)
         return [part.strip() for part in name.split(":")] if isinstance(name, str) else [name]
 
-    @property
-    def r_squared(self) -> float:
-        outcome = self.outcome.to_numpy()
-        if self.has_constant:
-            outcome = outcome - np.average(outcome, weights=self.weights)
-        left, total = np.average([self.residuals**2, outcome**2], 1, self.weights)
-        return float(1 - left / total)
-
     @eager
     def predict(self, data: Any, caller: Mapping[str, Any], sample: CovariateReader) -> pd.Series:
         if self.recipe.lost:
-            self._check_functions(caller, sample)
+            again = self._predictions(self.recipe.selection(sample.table.frame), caller)
+            errors = np.abs(again[sample.rows] - self.fitted)
+            if not (errors <= _SAME_FIT * self.outcome.abs().max()).all():
+                raise InputError(
+                    f"Here {listing(self.recipe.lost)} gives other values than in the fit, which "
+                    "pickling kept without it. Define it as it was."
+                )
         selection = self.recipe.selection(data)
         predictions = self._predictions(selection, caller)
         for reason, count in selection.reasons.items():
             if reason.startswith((NEW_LABEL, _UNSEEN)):
                 warn(f"There is no prediction for {counted(count, 'row')} {reason}.")
         return pd.Series(predictions, selection.timeline.table.index, name="fitted")
-
-    def state(self) -> dict[str, Any]:
-        """As plain values, with the sets in place of the model that finds them."""
-        with quietly():
-            sets = self.robust_sets()
-        effects = [effect._asdict() for effect in self.effects]
-        return vars(self) | {
-            "recipe": self.recipe.state(),
-            "effects": effects,
-            "robust_sets": sets,
-            "identity": self.identity and self.identity._asdict(),
-        }
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any]) -> "Regression":
-        objects = {
-            "recipe": Recipe.from_state(state["recipe"]),
-            "effects": [Effect(**effect) for effect in state["effects"]],
-            "robust_sets": state["robust_sets"].copy,
-            "identity": state["identity"] and Identity(**state["identity"]),
-        }
-        return cls(**state | objects)
-
-    def _check_functions(self, caller: Mapping[str, Any], sample: CovariateReader) -> None:
-        again = self._predictions(self.recipe.selection(sample.table.frame), caller)[sample.rows]
-        if not (np.abs(again - self.fitted) <= _SAME_FIT * self.outcome.abs().max()).all():
-            raise InputError(
-                f"Here {listing(self.recipe.lost)} gives other values than in the fit, which "
-                "pickling kept without it. Define it as it was."
-            )
 
     def _predictions(self, selection: Selection, caller: Mapping[str, Any]) -> np.ndarray:
         timeline = selection.timeline
@@ -208,14 +190,14 @@ class Regression:
         found = combined(self.params, [effect.values for effect in self.effects])
         if self.identity is not None:
             params, effects, size = self.identity
-            is_unseen = np.abs(combined(params, effects)) > _HOLDS * size
+            is_unseen = np.abs(combined(params, effects)) > _IDENTITY_ROUNDING * size
             selection.drop(is_unseen, _UNSEEN)
             found[is_unseen] = np.nan
         predictions[timeline.order] = found
         return predictions
 
     def _labels_of_effects(self, selection: Selection) -> list[Indices]:
-        """Each row's place among each effect's labels. Rows whose effects are unknown are dropped.
+        """Each row's index among each effect's labels. Rows whose effects are unknown are dropped.
 
         Only within a connected part of the sample is a sum of two effects identified.
         """
@@ -232,12 +214,37 @@ class Regression:
             selection.drop(np.asarray(is_apart), f"{NEW_LABEL} {first.name}:{second.name}")
         return indices
 
+    def state(self) -> dict[str, Any]:
+        """As plain values, with the sets in place of the model that finds them."""
+        with quietly():
+            sets = self.robust_sets()
+        effects = [effect._asdict() for effect in self.effects]
+        return vars(self) | {
+            "recipe": self.recipe.state(),
+            "effects": effects,
+            "robust_sets": sets,
+            "identity": self.identity and self.identity._asdict(),
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "Regression":
+        objects = {
+            "recipe": Recipe.from_state(state["recipe"]),
+            "effects": [Effect(**effect) for effect in state["effects"]],
+            "robust_sets": state["robust_sets"].copy,
+            "identity": state["identity"] and Identity(**state["identity"]),
+        }
+        return cls(**state | objects)
+
+
+# The names of terms
+
 
 def canonical(name: str) -> str:
     """One spelling for each term: x:z is z:x, and lag(x) is lag(x, 1)."""
 
     def respelled(factor: str) -> str:
-        factor = _PLAIN_CATEGORY.sub(r"\1", _NUMPY.sub("", factor))
+        factor = _PLAIN_CATEGORY.sub(r"\1", _NUMPY_PREFIX.sub("", factor))
         code = factor[: factor.rfind(")") + 1]  # without a dummy's label
         try:
             return ast.unparse(_ShiftSpeller().visit(syntax_of(code))) + factor.removeprefix(code)
@@ -264,7 +271,7 @@ class _ShiftSpeller(ast.NodeTransformer):
         return ast.Call(ast.Name("lag"), [inner, ast.Constant(periods)], []) if periods else inner
 
 
-def categories_in(name: str, categorical: list[str]) -> list[str] | None:
+def _categories_in(name: str, categorical: list[str]) -> list[str] | None:
     """The columns that a dummy is of, given the codes of the categorical factors, or else None."""
     columns = []
     for factor in _BETWEEN_FACTORS.split(name):
@@ -288,6 +295,6 @@ def in_words(name: str, labels: Mapping[str, str]) -> str:
         return f"{in_words(dummy[1] or dummy[2], labels)} = {dummy[3]}"
     if shift := _SHIFT.fullmatch(name):
         return f"{in_words(shift[2], labels)} ({shift[1]} {shift[3] or 1})"
-    if power := _POWER.fullmatch(name):
+    if power := _SQUARE_OR_CUBE.fullmatch(name):
         return in_words(power[1], labels) + ("²" if power[2] == "2" else "³")
     return name

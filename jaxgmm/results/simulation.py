@@ -1,6 +1,10 @@
-"""The result of `monte_carlo`."""
+"""The result of `monte_carlo`: every replication's outputs in one frame, and their means.
 
-from collections.abc import Hashable, Iterator, Sequence
+`simulation` stacks the cells' outputs, with a column for each entry of an array. The summary and
+the plot are computed from that frame when they are asked for, and leave out failed replications.
+"""
+
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, cast
 
@@ -77,7 +81,10 @@ class Simulation(Stored):
         2.0   reject    0.5  4000       0
         2.8   reject    0.8  4000       0
         """
-        outcomes = self._outcomes()
+        outcomes = [
+            name for name in self.draws if name != "status" and not name.endswith("_status")
+        ]
+        outcomes = outcomes or list(self.draws)  # the statuses, if there is nothing else
         by_outcome = [self._statistics(outcome) for outcome in outcomes]
         columns = {}
         for name in by_outcome[0]:
@@ -128,10 +135,18 @@ class Simulation(Stored):
         table = self.summary()
         labels = table.index.to_frame(index=False)
         sizes = {name: labels[name].nunique() for name in self._cells[0]}
-        x = _horizontal_name(x, sizes)
+        if not sizes:
+            raise InputError("There is no grid to plot against. Give monte_carlo a grid.")
+        if x is None:
+            x = max(sizes, key=lambda name: sizes[name])
+        if x not in sizes:
+            raise unknown("grid name", x, sizes)
         others = [name for name, size in sizes.items() if name != x and size > 1]
         if outcome is not None:
-            table = _rows_of_outcome(table, outcome)
+            outcomes = table.index.get_level_values("outcome")
+            if outcome not in set(outcomes):
+                raise unknown("outcome", outcome, outcomes.unique())
+            table = table[outcomes == outcome]
         return draw_simulation(ax, table, x, others)
 
     def __repr__(self) -> str:
@@ -157,17 +172,14 @@ class Simulation(Stored):
             )
         return Summary("Monte Carlo simulation", facts, table.head(_MOST_ROWS_SHOWN), notes)
 
-    def _outcomes(self) -> list[str]:
-        """List the columns that are not statuses, or the statuses if there is nothing else."""
-        outcomes = [name for name in self.draws if not _is_status(name)]
-        return outcomes or list(self.draws)
-
     def _statistics(self, outcome: str) -> dict[str, np.ndarray]:
         """Compute the columns of the summary for one outcome, each (cells,)."""
         values = self.draws[outcome].to_numpy(float).reshape(len(self._cells), -1)  # (cells, reps)
         succeeded = np.isfinite(values)
-        for status in self._statuses(outcome):
-            succeeded &= self.draws[status].to_numpy().reshape(values.shape) == 0
+        output, _, _ = outcome.partition("[")  # b_status speaks for b[0] and b[1]
+        for status in ("status", f"{output}_status"):
+            if status in self.draws:
+                succeeded &= self.draws[status].to_numpy().reshape(values.shape) == 0
         reps = succeeded.sum(axis=1)
         attempts = self._counts[:, self.draws.columns.get_loc(outcome)]
 
@@ -178,33 +190,6 @@ class Simulation(Stored):
             mc_error = std / np.sqrt(reps)
         failed = attempts - reps
         return {"mean": mean, "mc_error": mc_error, "std": std, "reps": reps, "failed": failed}
-
-    def _statuses(self, outcome: str) -> list[str]:
-        """List the columns that can mark an outcome as failed."""
-        output, _, _ = outcome.partition("[")  # b_status speaks for b[0] and b[1]
-        return [name for name in ("status", f"{output}_status") if name in self.draws]
-
-
-def _is_status(name: str) -> bool:
-    return name == "status" or name.endswith("_status")
-
-
-def _horizontal_name(x: str | None, sizes: dict[str, int]) -> str:
-    """Check or choose the grid name to plot against, given how many values each name has."""
-    if not sizes:
-        raise InputError("There is no grid to plot against. Give monte_carlo a grid.")
-    if x is None:
-        return max(sizes, key=lambda name: sizes[name])
-    if x not in sizes:
-        raise unknown("grid name", x, sizes)
-    return x
-
-
-def _rows_of_outcome(table: pd.DataFrame, outcome: str) -> pd.DataFrame:
-    outcomes = table.index.get_level_values("outcome")
-    if outcome not in set(outcomes):
-        raise unknown("outcome", outcome, outcomes.unique())
-    return table[outcomes == outcome]
 
 
 def simulation(
@@ -231,8 +216,10 @@ def _stack_cells(
     """Return each column (cells × reps,), and the replications run (cells, columns)."""
     parts: dict[str, dict[int, np.ndarray]] = {}  # by column, and then by the cell's position
     for position, outputs in enumerate(results):
-        for name, values in _scalar_columns(outputs):
-            parts.setdefault(name, {})[position] = values
+        for name, values in outputs.items():
+            for entry in np.ndindex(values.shape[1:]):  # an array's columns are b[0], b[1], ...
+                label = f"{name}[{','.join(map(str, entry))}]" if entry else name
+                parts.setdefault(label, {})[position] = values[:, *entry]
 
     positions = range(len(results))
     missing = np.broadcast_to(np.nan, reps)
@@ -242,17 +229,6 @@ def _stack_cells(
         columns[name] = np.concatenate([by_cell.get(position, missing) for position in positions])
         counts[list(by_cell), column] = reps
     return columns, counts
-
-
-def _scalar_columns(outputs: dict[str, np.ndarray]) -> Iterator[tuple[str, np.ndarray]]:
-    """Split each output (reps, ...) into named columns (reps,), as in b[0] and b[1]."""
-    for name, values in outputs.items():
-        if values.ndim == 1:
-            yield name, values
-            continue
-        for entry in np.ndindex(values.shape[1:]):
-            subscripts = ",".join(map(str, entry))
-            yield f"{name}[{subscripts}]", values[:, *entry]
 
 
 def _grid_label(value: object) -> Hashable:

@@ -1,4 +1,8 @@
-"""The summary that every result prints as."""
+"""The summary that every result prints as.
+
+A model gathers facts and notes in a `Report` as it works. A result puts them, with its table, into
+a `Summary`, which is a string that also converts to HTML and LaTeX.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -8,9 +12,7 @@ import pandas as pd
 
 from jaxgmm.core.errors import warn
 from jaxgmm.results.state.stored import packed, unpacked
-from jaxgmm.results.tables import Facts, as_html, as_latex, as_text, number, probability
-
-__all__ = ["Facts", "Summarized", "Summary", "number", "probability"]
+from jaxgmm.results.tables import Facts, as_html, as_latex, as_text
 
 _Parts = tuple[str, Facts, pd.DataFrame | None, list[str]]  # the title, facts, table and notes
 

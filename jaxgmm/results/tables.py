@@ -1,7 +1,7 @@
 """The printers of a summary: plain text, HTML and LaTeX.
 
-Each takes a title, some facts, a frame or None, and some notes, and returns a string. All three
-get the frame's entries from `entries`, so that they show the same digits.
+Each takes a title, some facts, a frame or None, and some notes, and returns a string. All three get
+the frame's entries from `_entries_of`, so that they show the same digits.
 """
 
 import html
@@ -11,7 +11,6 @@ import textwrap
 import unicodedata
 from collections.abc import Callable, Sequence
 from numbers import Integral, Real
-from typing import NamedTuple
 
 import pandas as pd
 
@@ -25,7 +24,7 @@ _LEAST_PROBABILITY = 1e-4  # the smallest that four decimals can show
 _LABEL_DIGITS = 12  # hides rounding, so that 0.1 + 0.2 labels a row as 0.3
 
 LINE_WIDTH = 92  # characters, at which facts and notes wrap; a table takes the room it needs
-_GAP = "  "  # between columns
+COLUMN_GAP = "  "
 
 _ESCAPES = {
     # LaTeX's special characters
@@ -50,27 +49,10 @@ _ESCAPES = {
 }
 _NEGATIVE_NUMBER = re.compile(r"-[\d.]+")
 _GREEK = re.compile(r"GREEK (SMALL|CAPITAL) LETTER (\w+)")
-_LIKE_LATIN = dict(  # Greek capitals for which LaTeX has no command
-    zip(
-        [
-            "ALPHA",
-            "BETA",
-            "EPSILON",
-            "ZETA",
-            "ETA",
-            "IOTA",
-            "KAPPA",
-            "MU",
-            "NU",
-            "OMICRON",
-            "RHO",
-            "TAU",
-            "CHI",
-        ],
-        "ABEZHIKMNOPTX",
-        strict=True,
-    )
-)
+_LIKE_LATIN = {  # Greek capitals for which LaTeX has no command
+    "ALPHA": "A", "BETA": "B", "EPSILON": "E", "ZETA": "Z", "ETA": "H", "IOTA": "I", "KAPPA": "K",
+    "MU": "M", "NU": "N", "OMICRON": "O", "RHO": "P", "TAU": "T", "CHI": "X",
+}  # fmt: skip
 _SYMBOLS = {
     "ς": r"\varsigma",
     "ϕ": r"\phi",
@@ -89,12 +71,7 @@ _SYMBOLS = {
 _RULE = r"\hline"
 
 
-class Entries(NamedTuple):
-    """A frame as strings, in which the first `labels` columns come from its index."""
-
-    header: list[str]
-    body: list[list[str]]
-    labels: int
+# Entries
 
 
 def number(value: object) -> str:
@@ -118,98 +95,69 @@ def probability(value: float) -> str:
     return f"{value:.4f}"
 
 
-def _one_decimal(value: float) -> str:
-    return f"{value:.1f}"
-
-
-def _row_label(value: object) -> str:
-    if isinstance(value, float):
-        return f"{value:.{_LABEL_DIGITS}g}"
-    return str(value)
-
-
-# The columns that are not written by `number`
-_COLUMN_FORMATS: dict[str, Callable[[float], str]] = {
-    "pvalue": probability,
-    "df": _one_decimal,
-    "effective_f": _one_decimal,
-}
-
-
-def entries_of(table: pd.DataFrame) -> Entries:
-    """Write out a frame, with a column for each level of its index."""
+def _entries_of(table: pd.DataFrame) -> tuple[list[str], list[list[str]], int]:
+    """Write out a frame's header and body, and count the first columns, which hold its index."""
+    formats: dict[str, Callable[[float], str]] = {  # the columns that `number` does not write
+        "pvalue": probability,
+        "df": "{:.1f}".format,
+        "effective_f": "{:.1f}".format,
+    }
     header = []
     columns = []
     for level, name in enumerate(table.index.names):
         header.append("" if name is None else str(name))
-        columns.append([_row_label(value) for value in table.index.get_level_values(level)])
+        labels = table.index.get_level_values(level)
+        columns.append(
+            [f"{x:.{_LABEL_DIGITS}g}" if isinstance(x, float) else str(x) for x in labels]
+        )
     for name, values in table.items():
-        write = _COLUMN_FORMATS.get(str(name), number)
+        write = formats.get(str(name), number)
         header.append(str(name))
         columns.append([write(value) for value in values])
     body = [list(row) for row in zip(*columns, strict=True)]
-    return Entries(header, body, labels=table.index.nlevels)
+    return header, body, table.index.nlevels
+
+
+# Text and HTML
 
 
 def as_text(title: str, facts: Facts, table: pd.DataFrame | None, notes: Sequence[str]) -> str:
     """Lay out an underlined title, the facts, the table, and a paragraph for each note."""
-    underline = "=" * min(len(title), LINE_WIDTH)
-    lines = [title, underline, *_text_facts(facts)]
+    lines = [title, "=" * min(len(title), LINE_WIDTH)]
+    # The facts' values align in a column, within which a long one wraps.
+    margin = max((len(name) for name, _ in facts), default=0) + len(COLUMN_GAP)
+    for name, value in facts:
+        lines += textwrap.wrap(
+            value, LINE_WIDTH, initial_indent=name.ljust(margin), subsequent_indent=" " * margin
+        )
     if table is not None:
+        header, body, labels = _entries_of(table)
+        widths = [max(map(len, column)) for column in zip(header, *body, strict=True)]
         lines.append("")
-        lines.extend(_text_table(table))
+        for row in (header, *body):
+            padded = []
+            for column, (entry, width) in enumerate(zip(row, widths, strict=True)):
+                padded.append(entry.ljust(width) if column < labels else entry.rjust(width))
+            lines.append(COLUMN_GAP.join(padded).rstrip())
     for note in notes:
         lines.append("")
         lines.extend(textwrap.wrap(note, LINE_WIDTH, break_on_hyphens=False))
     return "\n".join(lines)
 
 
-def _text_facts(facts: Facts) -> list[str]:
-    """Align the values in a column, within which a long one wraps."""
-    longest_name = max((len(name) for name, _ in facts), default=0)
-    margin = longest_name + len(_GAP)
-    lines = []
-    for name, value in facts:
-        lines += textwrap.wrap(
-            value, LINE_WIDTH, initial_indent=name.ljust(margin), subsequent_indent=" " * margin
-        )
-    return lines
-
-
-def _text_table(table: pd.DataFrame) -> list[str]:
-    """Align labels to the left and values to the right."""
-    header, body, labels = entries_of(table)
-    rows = [header, *body]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = []
-    for row in rows:
-        padded = []
-        for column, (entry, width) in enumerate(zip(row, widths, strict=True)):
-            padded.append(entry.ljust(width) if column < labels else entry.rjust(width))
-        lines.append(_GAP.join(padded).rstrip())
-    return lines
-
-
 def as_html(title: str, facts: Facts, table: pd.DataFrame | None, notes: Sequence[str]) -> str:
     """Lay out one div, with a table of the facts above the table itself."""
-    lines = [f"<div><p><strong>{html_escape(title)}</strong></p>", *_html_facts(facts)]
+    lines = [f"<div><p><strong>{html_escape(title)}</strong></p>"]
+    rows = [_html_row(fact, headings=1, left_aligned=len(fact)) for fact in facts]
+    lines += ["<table>", *rows, "</table>"]
     if table is not None:
-        lines.extend(_html_table(table))
+        header, body, labels = _entries_of(table)
+        first_row = _html_row(header, headings=len(header), left_aligned=labels)
+        rows = [_html_row(row, headings=labels, left_aligned=labels) for row in body]
+        lines += ["<table>", first_row, *rows, "</table>"]
     lines.extend(f"<p>{html_escape(note)}</p>" for note in notes)
     lines.append("</div>")
     return "\n".join(lines)
-
-
-def _html_facts(facts: Facts) -> list[str]:
-    rows = [_html_row(fact, headings=1, left_aligned=len(fact)) for fact in facts]
-    return ["<table>", *rows, "</table>"]
-
-
-def _html_table(table: pd.DataFrame) -> list[str]:
-    header, body, labels = entries_of(table)
-    first_row = _html_row(header, headings=len(header), left_aligned=labels)
-    other_rows = [_html_row(row, headings=labels, left_aligned=labels) for row in body]
-    return ["<table>", first_row, *other_rows, "</table>"]
 
 
 def _html_row(entries: Sequence[str], headings: int, left_aligned: int) -> str:
@@ -227,38 +175,32 @@ def html_escape(text: str) -> str:
     return html.escape(text).replace("$", "<span>$</span>")
 
 
+# LaTeX
+
+
 def as_latex(title: str, facts: Facts, table: pd.DataFrame | None, notes: Sequence[str]) -> str:
     """Lay out a bold title, one tabular, and a footnote.
 
     The tabular holds the table, and the facts join the notes. With no table it holds the facts.
     """
     if table is None:
-        tabular = _latex_facts(facts)
+        alignment = "ll"
+        rows = [_latex_row(fact) for fact in facts]
         sentences = list(notes)
     else:
-        tabular = _latex_table(table)
+        header, body, labels = _entries_of(table)
+        alignment = "l" * labels + "r" * (len(header) - labels)
+        rows = [_latex_row(header), _RULE, *map(_latex_row, body)]
         sentences = [f"{name}: {value}." for name, value in facts] + list(notes)
     footnote = " ".join(map(latex_escape, sentences))
     lines = [
         rf"\noindent\textbf{{{latex_escape(title)}}}\par\noindent",
-        *tabular,
+        rf"\begin{{tabular}}{{{alignment}}}",
+        *(_RULE, *rows, _RULE),
+        r"\end{tabular}",
         rf"\par\noindent{{\footnotesize {footnote}\par}}",
     ]
     return "\n".join(lines)
-
-
-def _latex_facts(facts: Facts) -> list[str]:
-    return _tabular("ll", [_latex_row(fact) for fact in facts])
-
-
-def _latex_table(table: pd.DataFrame) -> list[str]:
-    header, body, labels = entries_of(table)
-    alignment = "l" * labels + "r" * (len(header) - labels)
-    return _tabular(alignment, [_latex_row(header), _RULE, *map(_latex_row, body)])
-
-
-def _tabular(alignment: str, rows: list[str]) -> list[str]:
-    return [rf"\begin{{tabular}}{{{alignment}}}", _RULE, *rows, _RULE, r"\end{tabular}"]
 
 
 def _latex_row(entries: Sequence[str]) -> str:

@@ -1,4 +1,8 @@
-"""The picture of a confidence set for one parameter."""
+"""The pictures of a confidence set for one parameter, and of a region for two.
+
+A set is drawn as bars under the curve of its statistic, and a region as a contour of its p-values.
+Each has its Wald counterpart beside it. Values that the test left undecided are shaded grey.
+"""
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -45,6 +49,9 @@ _REGION_OPACITY = 0.25  # the ellipse shows through it
 _ELLIPSE_POINTS = 200  # enough that no corners show
 
 
+# One parameter
+
+
 class SetPicture(NamedTuple):
     """What the plot of a set needs from the model."""
 
@@ -55,17 +62,9 @@ class SetPicture(NamedTuple):
     reach: float  # the Wald interval's half-width, or NaN if there is none
 
 
-class _Heights(NamedTuple):
-    """Where things go on the vertical axis."""
-
-    top: float
-    set_bar: float
-    wald_bar: float
-
-
 def draw_set(
     ax: "Axes | None",
-    profile: SetPicture,
+    picture: SetPicture,
     intervals: Intervals,
     undecided: Intervals,
     name: str,
@@ -73,56 +72,43 @@ def draw_set(
     level: float,
 ) -> "Axes":
     """Draw the statistic and its critical value, above bars for the set and the Wald interval."""
-    ax = labelled_axes(ax, name, _statistic_label(method))
-    if profile.statistic is None:
-        _hide_vertical_axis(ax)
-        heights = _Heights(1.0, _LONE_SET_HEIGHT, _LONE_WALD_HEIGHT)
+    statistic = f"{method[0].upper()}{method[1:]} statistic"
+    ax = labelled_axes(ax, name, "CLR p-value, as a χ² statistic" if "CLR" in method else statistic)
+    if picture.statistic is None:
+        ax.set(yticks=[], ylabel="")
+        ax.spines["left"].set_visible(False)
+        top, set_height, wald_height = 1.0, _LONE_SET_HEIGHT, _LONE_WALD_HEIGHT
     else:
-        curve = np.where(np.isfinite(profile.statistic), profile.statistic, np.nan)
-        ax.plot(profile.x, curve, color=INK, label="Profile")
-        _draw_critical_value(ax, profile)
-        top = _top_of_view(curve, float(np.nanmax(profile.critical, initial=0)))
-        heights = _Heights(top, _SET_HEIGHT * top, _WALD_HEIGHT * top)
+        curve = np.where(np.isfinite(picture.statistic), picture.statistic, np.nan)
+        ax.plot(picture.x, curve, color=INK, label="Profile")
+        style: dict[str, Any] = {"color": INK, "linestyle": ":", "linewidth": 1}
+        if isinstance(picture.critical, np.ndarray):
+            ax.plot(picture.x, picture.critical, label="Critical value", **style)
+        else:
+            ax.axhline(picture.critical, label="Critical value", **style)
+        top = _top_of_view(curve, float(np.nanmax(picture.critical, initial=0)))
+        set_height, wald_height = _SET_HEIGHT * top, _WALD_HEIGHT * top
 
     label = f"{percent(level)} set"
     if not intervals and not undecided:
         label += " (empty)"
     ax.plot([], [], color=BLUE, linewidth=_BAR_WIDTH, label=label)  # one key for all the pieces
     for low, high in intervals:
-        _draw_piece(ax, profile, low, high, heights.set_bar)
-    _shade_undecided(ax, profile, undecided)
-    if np.isfinite(profile.reach):
-        _draw_wald_interval(ax, profile, level, heights.wald_bar)
+        _draw_piece(ax, picture, low, high, set_height)
+    for low, high in np.clip(undecided, picture.x[0], picture.x[-1]):
+        ax.axvspan(low, high, **UNDECIDED)
+    if undecided:
+        ax.fill([], [], label="Undecided", **UNDECIDED)
+    if np.isfinite(picture.reach):
+        ends = [picture.estimate - picture.reach, picture.estimate + picture.reach]
+        ax.plot(ends, [wald_height] * 2, "|-", color=RED, label=f"{percent(level)} Wald interval")
+        ax.plot(picture.estimate, wald_height, "o", color=RED, markersize=4)
 
-    ax.set_xlim(profile.x[0], profile.x[-1])
-    ax.set_ylim(_BOTTOM * heights.top, heights.top)
-    ax.set_yticks([tick for tick in ax.get_yticks() if 0 <= tick <= heights.top])
+    ax.set_xlim(picture.x[0], picture.x[-1])
+    ax.set_ylim(_BOTTOM * top, top)
+    ax.set_yticks([tick for tick in ax.get_yticks() if 0 <= tick <= top])
     legend_on_top(ax)
     return ax
-
-
-def _draw_critical_value(ax: "Axes", picture: SetPicture) -> None:
-    style: dict[str, Any] = {
-        "color": INK,
-        "linestyle": ":",
-        "linewidth": 1,
-        "label": "Critical value",
-    }
-    if isinstance(picture.critical, np.ndarray):
-        ax.plot(picture.x, picture.critical, **style)
-    else:
-        ax.axhline(picture.critical, **style)
-
-
-def _statistic_label(method: str) -> str:
-    if "CLR" in method:
-        return "CLR p-value, as a χ² statistic"
-    return f"{method[0].upper()}{method[1:]} statistic"
-
-
-def _hide_vertical_axis(ax: "Axes") -> None:
-    ax.set(yticks=[], ylabel="")
-    ax.spines["left"].set_visible(False)
 
 
 def _top_of_view(curve: np.ndarray, critical: float) -> float:
@@ -149,17 +135,7 @@ def _draw_piece(ax: "Axes", picture: SetPicture, low: float, high: float, height
     ax.plot(right, height, right_marker, color=BLUE, markersize=9, clip_on=False)
 
 
-def _shade_undecided(ax: "Axes", picture: SetPicture, undecided: Intervals) -> None:
-    for low, high in np.clip(undecided, picture.x[0], picture.x[-1]):
-        ax.axvspan(low, high, **UNDECIDED)
-    if undecided:
-        ax.fill([], [], label="Undecided", **UNDECIDED)
-
-
-def _draw_wald_interval(ax: "Axes", picture: SetPicture, level: float, height: float) -> None:
-    ends = [picture.estimate - picture.reach, picture.estimate + picture.reach]
-    ax.plot(ends, [height, height], "|-", color=RED, label=f"{percent(level)} Wald interval")
-    ax.plot(picture.estimate, height, "o", color=RED, markersize=4)
+# Two parameters
 
 
 def draw_region(
@@ -176,7 +152,11 @@ def draw_region(
     and `critical` is the Wald statistic on the ellipse.
     """
     ax = labelled_axes(ax, pvalues.index.name, pvalues.columns.name)
-    _shade_undecided_pairs(ax, pvalues)
+    is_unknown = pvalues.isna().to_numpy().T.astype(float)
+    if is_unknown.any():  # shade each cell with a corner that has no p-value: no contour enters it
+        colors = [UNDECIDED["facecolor"]]
+        ax.contourf(pvalues.index, pvalues.columns, is_unknown, [_NEXT_TO_KNOWN, 1], colors=colors)
+        ax.fill([], [], label="Undecided", **UNDECIDED)
     _shade_region(ax, pvalues, level)
     if np.isfinite(cov).all():
         x, y = _ellipse(estimate, cov, critical)
@@ -191,16 +171,6 @@ def draw_region(
     ax.update_datalim([(pvalues.index[0], high)])
     legend_on_top(ax)
     return ax
-
-
-def _shade_undecided_pairs(ax: "Axes", pvalues: pd.DataFrame) -> None:
-    """Every cell of the grid with a corner that has no p-value, as no contour enters those."""
-    is_unknown = pvalues.isna().to_numpy().T.astype(float)
-    if is_unknown.any():
-        heights = [_NEXT_TO_KNOWN, 1]
-        colors = [UNDECIDED["facecolor"]]
-        ax.contourf(pvalues.index, pvalues.columns, is_unknown, heights, colors=colors)
-        ax.fill([], [], label="Undecided", **UNDECIDED)
 
 
 def _shade_region(ax: "Axes", pvalues: pd.DataFrame, level: float) -> None:

@@ -31,27 +31,21 @@ def draw_simulation(
         words = [f"{name} = {value}" for name, value in zip(others, values, strict=True)]
         if several_outcomes:
             words.insert(0, str(outcome))
-        points = _along_axis(own_labels[x])
-        _draw_line(ax, points, table.iloc[points.index], ", ".join(words), position)
+        label = literal(", ".join(words))
+        lap, shade = divmod(position, len(COLORS))
+        color = COLORS[shade]
+        dashes = _DASHES[lap % len(_DASHES)]
+
+        # Numbers go in rising order, and anything else becomes labels in the order given.
+        at = own_labels[x]
+        at = at.sort_values() if pd.api.types.is_numeric_dtype(at) else at.map(literal)
+        mean = table["mean"].to_numpy()[at.index]
+        reach = _BAND_REACH * table["mc_error"].to_numpy()[at.index]
+        ax.plot(at, mean, marker="o", linestyle=dashes, markersize=3, color=color, label=label)
+        ax.fill_between(
+            at, mean - reach, mean + reach, color=color, alpha=BAND_OPACITY, linewidth=0
+        )
 
     if several_outcomes or others:
         legend_on_top(ax)
     return ax
-
-
-def _along_axis(values: pd.Series) -> pd.Series:
-    """Put numbers in rising order, and turn anything else into labels in the order given."""
-    if pd.api.types.is_numeric_dtype(values):
-        return values.sort_values()
-    return values.map(literal)
-
-
-def _draw_line(ax: "Axes", x: pd.Series, rows: pd.DataFrame, label: str, position: int) -> None:
-    """Draw one line and its band, in the style for its position among the lines."""
-    lap, place_in_lap = divmod(position, len(COLORS))
-    color = COLORS[place_in_lap]
-    dashes = _DASHES[lap % len(_DASHES)]
-    mean = rows["mean"].to_numpy()
-    reach = _BAND_REACH * rows["mc_error"].to_numpy()
-    ax.plot(x, mean, marker="o", linestyle=dashes, markersize=3, color=color, label=literal(label))
-    ax.fill_between(x, mean - reach, mean + reach, color=color, alpha=BAND_OPACITY, linewidth=0)

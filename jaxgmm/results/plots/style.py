@@ -1,4 +1,8 @@
-"""The colours and axes that all plots share."""
+"""The colours, axes and legends that all plots share.
+
+A legend goes inside the Axes, above the data, in the largest font and the most columns that fit. A
+grid of Axes has one legend for the whole figure.
+"""
 
 import math
 from typing import TYPE_CHECKING, Any
@@ -12,10 +16,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-
 # Okabe and Ito's colours, which readers with colour blindness can tell apart
 BLUE = "#0072B2"
 RED = "#D55E00"
@@ -24,7 +24,7 @@ COLORS = (BLUE, RED, GREEN, "#CC79A7", "#E69F00", "#56B4E9", "#555555")
 INK = "#222222"  # for what belongs to no one series
 
 WIDTH = 6.6  # inches, about the width of the text on a page
-HEIGHT = 4.2
+_HEIGHT = 4.2
 HAIRLINE = 0.6  # points, for a line of reference that should not compete with the data
 BAND_OPACITY = 0.18  # light enough that overlapping bands show through each other
 # For values that a test neither accepts nor rejects. The edge keeps a narrow range in sight.
@@ -33,11 +33,11 @@ UNDECIDED: dict[str, Any] = {"facecolor": "#E6E6E6", "edgecolor": "#999999", "li
 _MOST_COLUMNS = 4
 _FONT_SIZES = ("small", "x-small", "xx-small")
 # Shares of the Axes. They leave room for a layout that later shrinks those.
-_WIDEST = 0.92
-_TALLEST = 0.3
-_SLACK = 1.3  # times the legend's height, that is kept clear
+_WIDEST_LEGEND = 0.92
+_TALLEST_LEGEND = 0.3
+_LEGEND_CLEARANCE = 1.3  # times the legend's height, that is kept clear
 _MOST_CLEARED = 0.5
-_STYLE: dict[str, Any] = {
+_LEGEND_STYLE: dict[str, Any] = {
     "frameon": False,
     "borderaxespad": 0.4,
     "borderpad": 0.2,
@@ -69,7 +69,7 @@ def labelled_axes(ax: "Axes | None", x_label: object, y_label: object) -> "Axes"
     if ax is None:
         import matplotlib.pyplot as plt
 
-        _, ax = plt.subplots(figsize=(WIDTH, HEIGHT), layout="constrained")
+        _, ax = plt.subplots(figsize=(WIDTH, _HEIGHT), layout="constrained")
     ax.spines[["top", "right"]].set_visible(False)
     ax.set(xlabel=literal(x_label), ylabel=literal(y_label))
     return ax
@@ -77,21 +77,11 @@ def labelled_axes(ax: "Axes | None", x_label: object, y_label: object) -> "Axes"
 
 def legend_on_top(ax: "Axes") -> None:
     """Raise the top of the view to make room. Outside, it would meet titles and other Axes."""
-    share = min(_SLACK * _fitted_legend(ax), _MOST_CLEARED)
+    share = min(_LEGEND_CLEARANCE * _fitted_legend(ax), _MOST_CLEARED)
     bottom, top = ax.get_ylim()
     if bottom < top and ax.get_yscale() == "linear":
         highest = min(ax.dataLim.y1, top)  # so Axes that share their view do not add up their room
         ax.set_ylim(bottom, max(top, bottom + (highest - bottom) / (1 - share)), auto=None)
-
-
-def legend_of_grid(figure: "Figure") -> None:
-    """One for all the Axes of a figure with a constrained layout."""
-    keys: dict[str, Any] = {}
-    for ax in figure.get_axes():
-        handles, labels = ax.get_legend_handles_labels()
-        keys.update(zip(labels, handles, strict=True))
-    place: dict[str, Any] = {"loc": "outside upper center", "ncols": _MOST_COLUMNS}
-    figure.legend(keys.values(), keys.keys(), fontsize=_FONT_SIZES[0], **place, **_STYLE)
 
 
 def _fitted_legend(ax: "Axes") -> float:
@@ -99,13 +89,17 @@ def _fitted_legend(ax: "Axes") -> float:
     room = ax.get_window_extent()
     for size in _FONT_SIZES:
         for columns in range(_MOST_COLUMNS, 0, -1):
-            legend = ax.legend(loc="upper left", ncols=columns, fontsize=size, **_STYLE)
+            legend = ax.legend(loc="upper left", ncols=columns, fontsize=size, **_LEGEND_STYLE)
             extent = legend.get_window_extent()
-            if extent.width <= _WIDEST * room.width:
+            is_narrow = extent.width <= _WIDEST_LEGEND * room.width
+            if is_narrow:
                 break
-        if extent.width <= _WIDEST * room.width and extent.height <= _TALLEST * room.height:
+        if is_narrow and extent.height <= _TALLEST_LEGEND * room.height:
             break
     return (room.y1 - extent.y0) / room.height
+
+
+# Grids of Axes
 
 
 class AxesGrid(np.ndarray):
@@ -133,3 +127,13 @@ def given_tiles(axes: Any, count: int) -> list[Any]:
     if len(tiles) < count or not all(hasattr(tile, "plot") for tile in tiles):
         raise InputError(f"Give one Axes, or an array with one for each of the {count} outcomes.")
     return tiles[:count]
+
+
+def legend_of_grid(figure: "Figure") -> None:
+    """One for all the Axes of a figure with a constrained layout."""
+    keys: dict[str, Any] = {}
+    for ax in figure.get_axes():
+        handles, labels = ax.get_legend_handles_labels()
+        keys.update(zip(labels, handles, strict=True))
+    position: dict[str, Any] = {"loc": "outside upper center", "ncols": _MOST_COLUMNS}
+    figure.legend(keys.values(), keys.keys(), fontsize=_FONT_SIZES[0], **position, **_LEGEND_STYLE)

@@ -1,9 +1,8 @@
-"""A result's fields as a plain state.
+"""A result's fields as a plain state, with pandas' objects as NumPy arrays and plain values.
 
-pandas' objects as NumPy arrays and plain values, and back.
-
-pandas pickles its own internals. Those change between its releases, and hold Arrow's arrays
-wherever pyarrow is installed, so its pickles may not open on a co-author's machine.
+A `Stored` result pickles as a dict with a version and an entry for each field. pandas would pickle
+its own internals. Those change between its releases, and hold Arrow's arrays wherever pyarrow is
+installed, so its pickles may not open on a co-author's machine. `packed` takes them apart instead.
 """
 
 import dataclasses
@@ -21,8 +20,6 @@ from jaxgmm.results.state.migration import VERSION, upgraded
 
 _KIND = "pandas object"  # the key that marks one, under which its kind stands
 _MASKED = pd.arrays.IntegerArray | pd.arrays.BooleanArray
-
-State = dict[str, Any]
 
 
 class Codec(NamedTuple):
@@ -62,6 +59,9 @@ class Stored:
     def _codecs(self) -> dict[str, Any]:
         fields = dataclasses.fields(self)  # type: ignore[arg-type]
         return {field.name: field.metadata.get("codec") for field in fields}
+
+
+# pandas' objects
 
 
 def packed(value: Any) -> Any:
@@ -113,7 +113,7 @@ def _within(value: Any, convert: Any) -> Any:
     return value
 
 
-def _pack_values(series: pd.Series) -> State:
+def _pack_values(series: pd.Series) -> dict[str, Any]:
     series = ordinary(series)
     dtype = series.dtype
     if isinstance(dtype, np.dtype):
@@ -134,7 +134,7 @@ def _pack_values(series: pd.Series) -> State:
     return {"objects": np.where(series.isna(), np.nan, series.to_numpy(object))}  # text, mostly
 
 
-def _unpack_values(state: State) -> pd.Series:
+def _unpack_values(state: dict[str, Any]) -> pd.Series:
     if "array" in state:
         return pd.Series(state["array"], dtype=state["array"].dtype)
     if "codes" in state:
