@@ -59,7 +59,6 @@ _WEEKLY_GAP = 0.025  # years; a little over a week, so shorter gaps suggest cale
 _SINGLE_STEP = 1.5  # a gap below this multiple of the shortest has no absent period in it
 _PARTS_OF_YEAR = {QUARTERS_A_YEAR: "quarter", MONTHS_A_YEAR: "month"}
 
-
 _YEAR = r"(?P<year>\d{4})"
 _HALF = r"(?P<part>[12])"
 _QUARTER = r"(?P<part>[1-4])"

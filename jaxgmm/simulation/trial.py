@@ -36,7 +36,6 @@ GENERATOR = {
 MOST_REPLICATIONS = 2**32 - 1  # a replication's number is folded into its key as 32 bits
 LARGEST_SEED = 2**63 - 1  # it is passed as a signed 64-bit integer
 
-
 BYTES_PER_ENTRY = 8  # as in float64, which no output's dtype exceeds
 _REAL_KINDS = (jnp.floating, jnp.integer, jnp.bool_)
 
