@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxgmm.core.backend import NUMPY, Array, Indices, diagonal
+from jaxgmm.core.backend import NUMPY, Array, Indices, diagonal, namespace
 from jaxgmm.core.backend.arrays import SPAN
 from jaxgmm.core.backend.linalg import least_squares_map
 
@@ -55,7 +55,7 @@ class Dependence(NamedTuple):
 
 def is_explained(triangle: Array, floors: Array) -> Array:
     """Which series (..., k) have no more than such a length left. One that is NaN has none."""
-    return ~(abs(diagonal(triangle)) > floors)
+    return ~(namespace(triangle).abs(diagonal(triangle)) > floors)
 
 
 def are_independent(triangle: Array, noise: RoundingErrors) -> bool:
