@@ -2,7 +2,8 @@
 
 The judge shares no code with the library. It takes Q from the rows by a QR factorisation, and runs
 SciPy from many starts over each stretch that the set leaves out. A set is wrong if the judge finds
-an accepted value there, if a value in the set has no witness, or if `test` disagrees with the set.
+an accepted value there, if a value in the set has no point with a low enough Q, or if `test`
+disagrees with the set.
 """
 
 import warnings
@@ -111,11 +112,11 @@ def judge(case: Case, rng: np.random.Generator) -> Outcome:
             continue
         is_inside = middle * units[0] in found
         for value in np.tan(np.linspace(np.arctan(low), np.arctan(high), 4)):
-            accepts, witness = tested(value)
+            accepts, lowest = tested(value)
             if accepts != is_inside:
                 faults.append(f"the test disagrees at {value:.6g}")
-            if is_inside and not witness <= cutoff + SLACK:
-                faults.append(f"{value:.6g} has no witness")
+            if is_inside and not lowest <= cutoff + SLACK:
+                faults.append(f"{value:.6g} has no accepted point")
         if not is_inside:
             least, theta = lowest_between(case, low, high, rng)
             if least < cutoff - SLACK:

@@ -8,6 +8,9 @@ from pathlib import Path
 import pytest
 from helpers import public_callables, public_members
 
+from jaxgmm.core.estimators import estimation
+from jaxgmm.core.inference import choice
+
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"```python( no-run)?\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.DOTALL)
@@ -30,6 +33,9 @@ def test_examples_run(script, tmp_path, monkeypatch, capsys):
 @pytest.mark.slow
 def test_code_blocks_run_and_print_what_is_shown(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    # The recipes for contributors add to these.
+    monkeypatch.setattr(choice, "TESTS", list(choice.TESTS))
+    monkeypatch.setattr(estimation, "FORMS", list(estimation.FORMS))
     scope = {"__name__": "manual"}
     for needs_a_cluster, source, shown in BLOCK.findall(read(page)):
         code = compile(source, page.name, "exec")

@@ -26,7 +26,7 @@ BELOW = {
 }
 # Each part of `core` may import those before it. Every part may import `errors`.
 CORE = [
-    "errors", "progress", "backend", "checks", "distributions", "solvers", "covariance", "tracing",
+    "errors",  "backend", "checks", "distributions", "solvers", "covariance", "tracing",
     "linear", "criteria", "estimators", "inference", "iv", "dynamic", "experiments", "api",
 ]  # fmt: skip
 INTERFACES = {Backend: "backend", Covariance: "covariance", LongRun: "covariance"}

@@ -21,7 +21,9 @@ import numpy as np
 from jaxgmm.core.backend import Array, is_traced
 from jaxgmm.core.errors import InputError
 
-_BYTES_PER_ENTRY = 8
+BYTES_PER_ENTRY = 8
+LARGEST_SEED = 2**63 - 1
+MOST_LAGS = 1000
 _NEVER_CHECKED = 2e8  # bytes; so a small request asks the system nothing
 _SLIP = 1e-9  # by which a power such as 1000 ** (1 / 3) may miss its whole number
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -99,7 +101,7 @@ def unknown(kind: str, name: object, known: Iterable[Any]) -> InputError:
 
 def check_memory(entries: float, request: str, remedy: str) -> None:
     """For work that holds about so many floats at its peak."""
-    needed = entries * _BYTES_PER_ENTRY
+    needed = entries * BYTES_PER_ENTRY
     if needed > _NEVER_CHECKED and needed > (limit := memory_limit()):
         raise InputError(
             f"{request} would need about {needed / 1e9:,.1f} GB of memory, and there are "

@@ -16,9 +16,8 @@ import jax
 import numpy as np
 
 from jaxgmm.core.backend import JAX, NUMPY, Array, backend_of, namespace
-from jaxgmm.core.backend.arrays import spread_over
+from jaxgmm.core.backend.arrays import TINY, spread_over
 
-_TINY = 1e-300  # stands in for a zero that would be divided by or inverted
 _LARGEST = 1e30  # critical value
 _HALVINGS = 64
 _CLR_NODES = 128  # of the quadrature
@@ -66,7 +65,7 @@ class ChiSquared(Distribution):
         return _chi_squared_quantile(self.df, level)
 
     def statistic_at(self, pvalue: Array) -> Array:
-        return NUMPY.special.chdtri(self.df, np.clip(pvalue, _TINY, 1.0))
+        return NUMPY.special.chdtri(self.df, np.clip(pvalue, TINY, 1.0))
 
 
 @lru_cache  # a projection asks for the same one several times at each horizon
@@ -120,7 +119,7 @@ def clr_pvalue(statistic: Array, rank: Array, tested: int, excess: int) -> Array
     """
     if excess == 0:
         return ChiSquared(tested).pvalue(statistic)
-    x = namespace(statistic).maximum(statistic, _TINY)[..., None]
+    x = namespace(statistic).maximum(statistic, TINY)[..., None]
     nodes, weights = _beta_quadrature(tested, excess)
     share = spread_over(nodes, x)
     needed = x / (share + (1 - share) * x / (x + rank[..., None]))
@@ -136,6 +135,9 @@ def _beta_quadrature(tested: int, excess: int) -> tuple[Array, Array]:
     angle = np.pi / 2 * t**3
     weights = weights * t**2 * np.sin(angle) ** (tested - 1) * np.cos(angle) ** (excess - 1)
     return np.sin(angle) ** 2, weights / weights.sum()
+
+
+# For any number of restrictions
 
 
 class References(ABC):

@@ -13,9 +13,8 @@ import numpy as np
 
 from jaxgmm.core.backend import Array, Indices, cached_property
 from jaxgmm.core.backend.linalg import orthonormalize, solve_triangle
-from jaxgmm.core.criteria.affine_form import AffineForm
 from jaxgmm.core.criteria.linear import form_of
-from jaxgmm.core.criteria.reduction import Reduction
+from jaxgmm.core.criteria.reduction import AffineForm, Reduction
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.estimators.methods import Estimate
 from jaxgmm.core.linear.equation import OrthonormalMoments

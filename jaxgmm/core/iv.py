@@ -14,10 +14,8 @@ import numpy as np
 from jaxgmm.core.backend import Array, Indices
 from jaxgmm.core.backend.linalg import orthonormalize, sandwich
 from jaxgmm.core.covariance import LongRun, needs_fallback
-from jaxgmm.core.covariance.interface import for_scores
-from jaxgmm.core.covariance.repair import is_singular, repaired
+from jaxgmm.core.covariance.interface import for_scores, is_singular, repaired
 from jaxgmm.core.criteria.affine import Affine
-from jaxgmm.core.criteria.affine_form import AffineForm
 from jaxgmm.core.criteria.interface import Criterion
 from jaxgmm.core.criteria.linear import (
     ClassicalCriterion,
@@ -27,10 +25,16 @@ from jaxgmm.core.criteria.linear import (
     reduce_linear,
 )
 from jaxgmm.core.criteria.linearization import Linearization
-from jaxgmm.core.criteria.reduction import Reduction
+from jaxgmm.core.criteria.reduction import AffineForm, Reduction
 from jaxgmm.core.errors import NOT_FINITE, SUCCESS, EstimationError, InputError
 from jaxgmm.core.estimators.corrections import linear_influence
-from jaxgmm.core.estimators.estimation import GLOBAL, Estimation, FirstStep, OptaxSearch
+from jaxgmm.core.estimators.estimation import (
+    GLOBAL,
+    Estimation,
+    FirstStep,
+    OptaxSearch,
+    best_suited,
+)
 from jaxgmm.core.estimators.methods import Estimate, Estimator, estimate_at
 from jaxgmm.core.inference.profiles import ProfiledCriterion
 from jaxgmm.core.linear.equation import (
@@ -80,7 +84,7 @@ class LinearIV(ABC):
 
     @abstractmethod
     def fit(self, estimator: Estimator, root: Array | None, optimizer: Any) -> LinearEstimate:
-        """`root` is as in `one_step`."""
+        """By an efficient estimator. `root` is that of its first step, as in `one_step`."""
 
     def kclass(self, kappa: float, title: str) -> LinearEstimate:
         linear = self.linear
@@ -149,13 +153,13 @@ class GeneralIV(LinearIV):
         self._forms: dict[tuple[int, ...], AffineForm] = {}
 
     def fit(self, estimator: Estimator, root: Array | None, optimizer: Any) -> LinearEstimate:
-        title = estimator.title if estimator.is_efficient or root is not None else "2SLS"
-        if not estimator.is_efficient or self.linear.moments == self.linear.size:
+        title = estimator.title
+        if self.linear.moments == self.linear.size:
             return self.one_step(root, title)
 
         # Only the CUE evaluates V often enough to repay a reduction, and on the rows it can be
         # neither prewhitened nor handed to optax.
-        is_cheap = self._is_small or not self.linear.controls  # the wells need it then anyway
+        is_cheap = self._is_small or not self.linear.controls  # the minima need it then anyway
         reduces = is_cheap or self.long_run.preparation.prewhitens or optimizer is not None
         kind = WithControls if estimator.minimizes_q and reduces else WithControlsOnRows
         reduce = partial(self._form, self._everything)
@@ -280,7 +284,7 @@ class GeneralIV(LinearIV):
         return self.profiled(self._endogenous).minima
 
     def _criterion(self, inner: Indices) -> Criterion:
-        return Affine(self._form(inner), self._partialled(inner), self.long_run)
+        return best_suited(Affine(self._form(inner), self._partialled(inner), self.long_run))
 
     @property
     def _is_small(self) -> bool:
@@ -321,8 +325,6 @@ class ClassicalIV(LinearIV):
         self._residual_df = residual_df
 
     def fit(self, estimator: Estimator, root: Array | None, optimizer: Any) -> LinearEstimate:
-        if not estimator.is_efficient and root is not None:
-            return self.one_step(root, estimator.title)
         if estimator.minimizes_q and self.linear.moments > self.linear.size:
             return self.kclass(liml_kappa(self.linear), "LIML")
         # The efficient weight is that of 2SLS, whatever the first step's.

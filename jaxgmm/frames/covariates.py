@@ -16,9 +16,8 @@ from pandas.api.extensions import ExtensionArray
 
 from jaxgmm.core.backend import Array, Indices
 from jaxgmm.core.errors import InputError
-from jaxgmm.frames.columns import Table, names_of
+from jaxgmm.frames.columns import Foreign, Table, as_array, is_foreign_column, names_of
 from jaxgmm.frames.conversion import check_levels, holds_categories, to_floats
-from jaxgmm.frames.inputs import Foreign, as_array, is_foreign_column
 from jaxgmm.frames.labels import blanks
 
 _SAME_ACROSS_UNITS = 1e-9  # of a series' largest value; units' copies may differ by this much

@@ -14,18 +14,24 @@ import pandas as pd
 
 from jaxgmm.core.backend import Array, diagonal, eager
 from jaxgmm.core.backend.linalg import orthonormalize, rescaled, sandwich
+from jaxgmm.core.backend.runtime import progress as working
+from jaxgmm.core.backend.runtime import read_progress
 from jaxgmm.core.checks import as_number, listing, numeric
 from jaxgmm.core.covariance import Rows
 from jaxgmm.core.covariance.known import Known
 from jaxgmm.core.criteria.evaluators import evaluator_on_host
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.estimators.corrections import distance_influence
-from jaxgmm.core.estimators.diagnostics import moment_fit
 from jaxgmm.core.estimators.estimation import Estimation, Problem, choose_search
-from jaxgmm.core.estimators.methods import Estimate, Estimator, in_order, weight_root
-from jaxgmm.core.linear.rank import dependent_rows
-from jaxgmm.core.progress import progress as working
-from jaxgmm.core.progress import read_progress
+from jaxgmm.core.estimators.methods import (
+    ASYMMETRY,
+    Estimate,
+    Estimator,
+    in_order,
+    moment_fit,
+    weight_root,
+)
+from jaxgmm.core.linear.regression import dependent_rows
 from jaxgmm.core.tracing.program import ColumnType, Offer, Sample, read_moments
 from jaxgmm.models.gmm_checks import check_smoothness, why_not_finite
 from jaxgmm.models.specification import Fitted, Specification
@@ -33,7 +39,6 @@ from jaxgmm.models.structural import Parameters, Structural
 from jaxgmm.results.fit import MomentTable
 
 # For the covariance scaled to a unit diagonal.
-_ASYMMETRY = 1e-6  # that a computed matrix may have
 _NEGATIVE = -1e-8  # an eigenvalue that is not a rounded zero
 _REDUNDANT = 1e-6  # of a statistic's error; with less of its own, the inverse is rounding
 
@@ -232,7 +237,7 @@ def _check_labels(matrix: pd.DataFrame, labels: pd.Index, name: str) -> None:
 
 
 def _check_definite(correlation: Array, labels: pd.Index) -> None:
-    if not np.allclose(correlation, correlation.T, rtol=0, atol=_ASYMMETRY):
+    if not np.allclose(correlation, correlation.T, rtol=0, atol=ASYMMETRY):
         raise InputError("cov must be finite and symmetric. Check how it was computed.")
     values, vectors = np.linalg.eigh((correlation + correlation.T) / 2)
     if values[0] < _NEGATIVE:

@@ -11,23 +11,21 @@ import numpy as np
 import pandas as pd
 
 from jaxgmm.core.backend import Array, Indices, eager, namespace
+from jaxgmm.core.backend.runtime import progress as working
+from jaxgmm.core.backend.runtime import read_progress
 from jaxgmm.core.covariance import Covariance, LongRun, Robust, checked
 from jaxgmm.core.covariance.rows import round_up
 from jaxgmm.core.criteria.evaluators import evaluator_on_host, is_small
 from jaxgmm.core.errors import EstimationError, warn
 from jaxgmm.core.estimators.corrections import general_influence
-from jaxgmm.core.estimators.diagnostics import moment_fit
 from jaxgmm.core.estimators.estimation import Estimation, Problem, check_identified, choose_search
-from jaxgmm.core.estimators.methods import Estimate, Estimator
+from jaxgmm.core.estimators.methods import Estimate, Estimator, moment_fit
 from jaxgmm.core.inference.profiles import ProfiledCriterion
-from jaxgmm.core.progress import progress as working
-from jaxgmm.core.progress import read_progress
 from jaxgmm.core.solvers.solution import Bounds
 from jaxgmm.core.tracing.parameters import Layout
 from jaxgmm.core.tracing.program import ColumnType, Offer, Program, Sample, Traced, read_moments
 from jaxgmm.frames.columns import Table, UnreadError
-from jaxgmm.frames.selection import Selection, Weights
-from jaxgmm.frames.timeline import Timeline
+from jaxgmm.frames.timeline import Selection, Timeline, Weights
 from jaxgmm.models.gmm_checks import check_moments, why_degenerate
 from jaxgmm.models.specification import Fitted, Specification
 from jaxgmm.models.structural import Parameters, Structural

@@ -18,7 +18,7 @@ from jaxgmm.core.backend.linalg import orthonormalize
 from jaxgmm.core.checks import counted, listing
 from jaxgmm.core.errors import InputError, warn
 from jaxgmm.core.estimators.estimation import Problem, check_invertible
-from jaxgmm.core.linear.rank import dependent_rows
+from jaxgmm.core.linear.regression import dependent_rows
 from jaxgmm.core.tracing.guards import MOST_TURNS
 from jaxgmm.core.tracing.jaxprs import Switch
 
@@ -198,6 +198,9 @@ def _check_affine(problem: Problem, nearby: Array) -> None:
         )
 
 
+# Jumps and false slopes
+
+
 def may_jump(problem: Problem, direction: Array, is_local: bool) -> bool:
     """A step in the program is taken at its word. A choice between pieces is tried for a gap."""
     switch = problem.evaluator.program.switch()
@@ -264,6 +267,9 @@ def _largest(series: Array) -> Array:
     """For each moment, among the rows where it is finite."""
     xp = namespace(series)
     return np.asarray(xp.where(xp.isfinite(series), xp.abs(series), 0.0).max(-1))
+
+
+# Rows that depend on others
 
 
 def rows_depend_on_others(problem: Problem, theta: Array) -> bool:

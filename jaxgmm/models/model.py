@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgmm.core.backend import Array, Indices, eager
-from jaxgmm.core.backend.runtime import in_parallel
+from jaxgmm.core.backend.runtime import in_parallel, progress
 from jaxgmm.core.checks import confidence_level, listing
 from jaxgmm.core.covariance import LongRun, definite, repair_notes
 from jaxgmm.core.covariance.interface import variant
@@ -28,7 +28,6 @@ from jaxgmm.core.inference.profiles import ProfiledCriterion
 from jaxgmm.core.inference.ranges import function_range
 from jaxgmm.core.inference.regions import find_region
 from jaxgmm.core.inference.sets import invert
-from jaxgmm.core.progress import progress
 from jaxgmm.core.solvers.scans import MOST_SCANNED
 from jaxgmm.core.tracing.functions import ParameterFunction
 from jaxgmm.models.specification import Specification
@@ -242,8 +241,8 @@ class Model(ABC):
                 return self._function_set(param, level, method, critical)
             index = self._layout.scalar(param)
             setup = self._set_up(np.array([index]), method, critical)
-            self._check_persistence(setup, lambda: setup.profiled.cue)
             found = invert(setup.profiled, setup.test.tested[0], setup.test, level)
+            self._check_persistence(setup, lambda: setup.profiled.cue)
             name = self._layout.labels[index]
             return parameter_set(
                 found, name, setup.report, self._spec.coefficients, self._effective_f
@@ -282,8 +281,8 @@ class Model(ABC):
             )
         with self._working("Finding the region"):
             setup = self._set_up(np.array(tested), "ar", critical)
-            self._check_persistence(setup, lambda: setup.profiled.cue)
             found = find_region(setup.profiled, setup.test, level, self._spec.coefficients)
+            self._check_persistence(setup, lambda: setup.profiled.cue)
             names = [self._layout.labels[k] for k in tested]
             return labelled_region(found, names, level, setup.report)
 
@@ -323,10 +322,10 @@ class Model(ABC):
         # The null fixes one number, as it would for one parameter.
         setup = self._set_up(function.indices, method, critical, restrictions=1)
         profiled, _, indices, test, report = setup
-        self._check_persistence(setup, lambda: profiled.cue)
         found = function_range(
             profiled, function.derivatives(indices), indices, test.for_functions(), level
         )
+        self._check_persistence(setup, lambda: profiled.cue)
         name = getattr(given, "__name__", "<lambda>").replace("<lambda>", "the function")
         read = [self._layout.labels[k] for k in function.indices]
         return function_set(found, name, read, report, self._spec.coefficients)

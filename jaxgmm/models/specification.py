@@ -20,11 +20,11 @@ from jaxgmm.core.covariance import (
 )
 from jaxgmm.core.covariance.interface import (
     Correction,
+    cancels,
     degrees_of_freedom,
     for_scores,
     small_sample_correction,
 )
-from jaxgmm.core.covariance.repair import cancels
 from jaxgmm.core.distributions import Asymptotic
 from jaxgmm.core.errors import (
     MESSAGES,
@@ -38,22 +38,22 @@ from jaxgmm.core.estimators.corrections import WINDMEIJER
 from jaxgmm.core.estimators.likelihood import LIKELIHOODS
 from jaxgmm.core.estimators.methods import ESTIMATORS, Estimate, Estimator
 from jaxgmm.core.inference.adjustment import Influence
-from jaxgmm.core.inference.support import effective_counts, persistence_of
-from jaxgmm.core.solvers.solution import Bounds
-from jaxgmm.core.tracing.parameters import Layout
-from jaxgmm.frames.covariates import CovariateReader
-from jaxgmm.frames.selection import Selection
-from jaxgmm.results.cautions import (
+from jaxgmm.core.inference.support import (
+    effective_counts,
     few_observations,
     is_few,
+    persistence_of,
     powerless_j,
     short_bandwidth,
     without_errors,
 )
+from jaxgmm.core.solvers.solution import Bounds
+from jaxgmm.core.tracing.parameters import Layout
+from jaxgmm.frames.covariates import CovariateReader
+from jaxgmm.frames.timeline import Selection
 from jaxgmm.results.fit import J_TEST, Fit, MomentTable
 from jaxgmm.results.hypothesis import Test, in_brief
-from jaxgmm.results.summary import Report
-from jaxgmm.results.tables import Facts
+from jaxgmm.results.summary import Facts, Report
 
 
 class Fitted(NamedTuple):

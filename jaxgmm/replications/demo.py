@@ -13,7 +13,7 @@ from jaxgmm.datasets import us_macro
 from jaxgmm.models.gmm import GMM
 from jaxgmm.replications.study import save_figure, single_figure
 from jaxgmm.results.notes import interval_text
-from jaxgmm.results.tables import LINE_WIDTH
+from jaxgmm.results.summary import LINE_WIDTH
 
 _ANNUAL_PERCENT = 400  # a quarterly rate of 1, in percent a year
 

@@ -19,7 +19,7 @@ from jaxgmm.core.solvers.roots import Intervals
 from jaxgmm.frames.columns import names_of
 from jaxgmm.results.fit import Fit
 from jaxgmm.results.regression import canonical, in_words
-from jaxgmm.results.tables import COLUMN_GAP, html_escape, latex_escape
+from jaxgmm.results.summary import COLUMN_GAP, html_escape, latex_escape
 
 _NARROWEST_NOTE = 60  # characters
 _MINUS = re.compile(r"(?<!\w)-(?=\d)")

@@ -11,19 +11,16 @@ from jaxgmm.core.backend import Array, eager
 from jaxgmm.core.backend.linalg import sandwich
 from jaxgmm.core.checks import confidence_level
 from jaxgmm.core.covariance import Pilot
-from jaxgmm.core.covariance.interface import classical_references
-from jaxgmm.core.covariance.repair import cancels
+from jaxgmm.core.covariance.interface import cancels, classical_references
 from jaxgmm.core.distributions import multiplier, reference, two_sided
 from jaxgmm.core.errors import EstimationError, InputError, warn
 from jaxgmm.core.inference.adjustment import Influence, adjust
-from jaxgmm.core.inference.support import support_of
+from jaxgmm.core.inference.support import support_of, without_errors
 from jaxgmm.frames.covariates import CovariateReader
-from jaxgmm.results.cautions import without_errors
 from jaxgmm.results.hypothesis import Test, wald_test
 from jaxgmm.results.state import codecs
 from jaxgmm.results.state.stored import Stored, stored_by
-from jaxgmm.results.summary import Summarized, Summary
-from jaxgmm.results.tables import Facts
+from jaxgmm.results.summary import Facts, Summarized, Summary
 
 ADJUSTED_FOR = "Adjusted for"
 _NOTE = (

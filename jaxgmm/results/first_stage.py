@@ -9,14 +9,12 @@ import pandas as pd
 from jaxgmm.core.backend import Array, eager
 from jaxgmm.core.checks import as_number, choice
 from jaxgmm.core.errors import EstimationError, InputError
+from jaxgmm.core.inference.support import weakness
 from jaxgmm.core.linear.strength import NAGAR_ESTIMATORS, USUAL_BIAS, critical_f
 from jaxgmm.results.state.stored import Stored
-from jaxgmm.results.summary import Summarized, Summary
-from jaxgmm.results.tables import Facts, number
+from jaxgmm.results.summary import Facts, Summarized, Summary, number
 
 Part = TypeVar("Part")
-
-WEAK = 10.0  # Staiger and Stock's rule of thumb, for where there is no critical value
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -130,22 +128,3 @@ def _kept(part: Part | None) -> Part:
             "This result was pickled by jaxgmm 0.1, which did not keep that. Compute it again."
         )
     return part
-
-
-def weakness(
-    effective_f: float, remedy: str = "confidence_set()", critical: float | None = None
-) -> list[str]:
-    """A note, if the instruments are weak or their strength is not known."""
-    if np.isnan(effective_f):
-        return [
-            "The instruments' strength cannot be measured under this covariance. They outnumber "
-            "its clusters or fit them exactly, as judges' dummies do when the errors are clustered "
-            "by judge, so any F statistic would be huge. Use fewer instruments or finer clusters."
-        ]
-    if not effective_f < (WEAK if critical is None else critical):
-        return []
-    limit = f"{WEAK:.0f}" if critical is None else f"its critical value of {critical:.1f}"
-    return [
-        f"Identification is weak: the effective F is as low as {effective_f:.1f}, under {limit}. "
-        f"The standard errors and Wald intervals may mislead. Use {remedy}, which stays valid."
-    ]

@@ -12,7 +12,7 @@ from jaxgmm.core.backend import Array, eager
 from jaxgmm.core.checks import counted, listing, whole_number
 from jaxgmm.core.distributions import two_sided
 from jaxgmm.core.errors import EstimationError, InputError
-from jaxgmm.core.estimators.diagnostics import MomentFit
+from jaxgmm.core.estimators.methods import MomentFit
 from jaxgmm.core.tracing.functions import ParameterFunction
 from jaxgmm.core.tracing.parameters import Layout
 from jaxgmm.frames.formulas.transforms import scope_of

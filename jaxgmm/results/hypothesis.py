@@ -11,8 +11,7 @@ from jaxgmm.core.distributions import Distribution
 from jaxgmm.core.inference.support import Support
 from jaxgmm.core.inference.wald import wald
 from jaxgmm.results.state.stored import Stored
-from jaxgmm.results.summary import Report, Summarized, Summary
-from jaxgmm.results.tables import number, probability
+from jaxgmm.results.summary import Report, Summarized, Summary, number, probability
 
 _BEYOND_REPAIR = 0.15  # the usual test's size, past which the corrected one's reached 10% to 18%
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxgmm.core.backend import Array, Indices, eager
 from jaxgmm.core.backend.linalg import sandwich
-from jaxgmm.core.checks import listing, whole_number
+from jaxgmm.core.checks import LARGEST_SEED, listing, whole_number
 from jaxgmm.core.errors import EstimationError, InputError, warn
 from jaxgmm.core.experiments.redraws import Randomization
 from jaxgmm.results.estimates import ADJUSTED_FOR, Adjustable, Estimates
@@ -18,15 +18,13 @@ from jaxgmm.results.plots import draw_lags
 from jaxgmm.results.plots.style import percent
 from jaxgmm.results.state import codecs
 from jaxgmm.results.state.stored import stored_by
-from jaxgmm.results.summary import Summarized, Summary
-from jaxgmm.results.tables import Facts
+from jaxgmm.results.summary import Facts, Summarized, Summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 _MOST_REDRAWS = 10**9
-_LARGEST_SEED = 2**63 - 1
 _UNKNOWN_COINS = (
     "The units' assignments are neither independent nor all the same, as when regions share a coin "
     "or pairs take turns. These redraws are independent, so the test is not exact. Give a sampler "
@@ -218,7 +216,7 @@ class LagEffects(Adjustable):
         """
         tested, null = self._tested(lags)
         reps = whole_number("reps", reps, 1, _MOST_REDRAWS)
-        seed = whole_number("seed", seed, 0, _LARGEST_SEED)
+        seed = whole_number("seed", seed, 0, LARGEST_SEED)
         notes = [
             "Exact if the treatment changes no outcome at all, and asymptotic otherwise. The "
             "probabilities must not depend on the past."

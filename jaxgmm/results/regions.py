@@ -14,8 +14,7 @@ from jaxgmm.results import notes
 from jaxgmm.results.plots import draw_region
 from jaxgmm.results.state import codecs
 from jaxgmm.results.state.stored import Stored, stored_by
-from jaxgmm.results.summary import Report, Summarized, Summary
-from jaxgmm.results.tables import Facts
+from jaxgmm.results.summary import Facts, Report, Summarized, Summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -25,7 +25,7 @@ from jaxgmm.frames.covariates import CovariateReader
 from jaxgmm.frames.formulas.matrix import NEW_LABEL, Recipe
 from jaxgmm.frames.formulas.parsing import SHIFT_SIGNS, syntax_of
 from jaxgmm.frames.labels import interacted
-from jaxgmm.frames.selection import Selection
+from jaxgmm.frames.timeline import Selection
 
 _SAME_FIT = 1e-6  # of the outcome's largest value
 _IDENTITY_ROUNDING = 1e-6  # of its size; its columns may have been stored in single precision

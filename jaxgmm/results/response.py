@@ -30,8 +30,7 @@ from jaxgmm.results.response_tests import (
 )
 from jaxgmm.results.state import codecs
 from jaxgmm.results.state.stored import stored_by
-from jaxgmm.results.summary import Report, Summary
-from jaxgmm.results.tables import Facts
+from jaxgmm.results.summary import Facts, Report, Summary
 
 _PINNED = 1e-10  # of the terms' own variance: what a restriction leaves of their difference's
 _TWO_WAY_BANDS = (

@@ -21,8 +21,7 @@ from jaxgmm.core.inference.wald import Differences, joint_pvalues
 from jaxgmm.results.hypothesis import Test
 from jaxgmm.results.plots.style import percent
 from jaxgmm.results.sets import ConfidenceSet, parameter_set, point_set
-from jaxgmm.results.summary import Report, Summarized, Summary
-from jaxgmm.results.tables import Facts
+from jaxgmm.results.summary import Facts, Report, Summarized, Summary
 
 
 class ResponseSets(Summarized, dict[Any, ConfidenceSet]):

@@ -22,8 +22,7 @@ from jaxgmm.results.notes import UNBOUNDED_BY, interval_text
 from jaxgmm.results.plots import SetPicture, draw_set
 from jaxgmm.results.state import codecs
 from jaxgmm.results.state.stored import Stored, stored_by
-from jaxgmm.results.summary import Report, Summarized, Summary
-from jaxgmm.results.tables import Facts
+from jaxgmm.results.summary import Facts, Report, Summarized, Summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

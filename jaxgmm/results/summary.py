@@ -1,20 +1,85 @@
-"""The summary that every result prints as.
+"""The summary that every result prints as, in plain text, HTML and LaTeX.
 
-A model gathers facts and notes in a `Report` as it works. A result puts them, with its table, into
-a `Summary`, which is a string that also converts to HTML and LaTeX.
+A result gathers facts and notes in a `Report`, and returns them with its table as a `Summary`. That
+is a string, which also knows its other two forms. All three lay out the same entries, so a number
+is formatted once. The LaTeX needs no package.
 """
 
-from collections.abc import Sequence
+from __future__ import annotations
+
+import html
+import math
+import re
+import textwrap
+import unicodedata
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from numbers import Integral, Real
 from typing import Any
 
 import pandas as pd
 
 from jaxgmm.core.errors import warn
 from jaxgmm.results.state.stored import packed, unpacked
-from jaxgmm.results.tables import Facts, as_html, as_latex, as_text
+
+Facts = list[tuple[str, str]]  # each is a name and a value, as in ("Rows", "202")
 
 _Parts = tuple[str, Facts, pd.DataFrame | None, list[str]]  # the title, facts, table and notes
+
+
+_MISSING = "n/a"
+# Four decimals would show too few digits of a smaller number, and too many of a larger one.
+_LEAST_FIXED = 0.01
+_MOST_FIXED = 1e5
+_LEAST_PROBABILITY = 1e-4  # the smallest that four decimals can show
+_LABEL_DIGITS = 12  # hides rounding, so that 0.1 + 0.2 labels a row as 0.3
+
+LINE_WIDTH = 92  # characters, at which facts and notes wrap; a table takes the room it needs
+COLUMN_GAP = "  "
+
+_ESCAPES = {
+    # LaTeX's special characters
+    "&": r"\&",
+    "%": r"\%",
+    "$": r"\$",
+    "#": r"\#",
+    "_": r"\_",
+    "{": r"\{",
+    "}": r"\}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "\\": r"\textbackslash{}",
+    # The default font encoding prints other glyphs for these.
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    # The \\ that ends a row would read these as its options, if they began the next.
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+}
+_NEGATIVE_NUMBER = re.compile(r"-[\d.]+")
+_GREEK = re.compile(r"GREEK (SMALL|CAPITAL) LETTER (\w+)")
+_LIKE_LATIN = {  # Greek capitals for which LaTeX has no command
+    "ALPHA": "A", "BETA": "B", "EPSILON": "E", "ZETA": "Z", "ETA": "H", "IOTA": "I", "KAPPA": "K",
+    "MU": "M", "NU": "N", "OMICRON": "O", "RHO": "P", "TAU": "T", "CHI": "X",
+}  # fmt: skip
+_SYMBOLS = {
+    "ς": r"\varsigma",
+    "ϕ": r"\phi",
+    "ϵ": r"\epsilon",
+    "ϑ": r"\vartheta",
+    "ο": "o",
+    "∞": r"\infty",
+    "∪": r"\cup",
+    "−": "-",
+    "×": r"\times",
+    "≤": r"\le",
+    "≥": r"\ge",
+    **{mark: f"_{digit}" for digit, mark in enumerate("₀₁₂₃₄₅₆₇₈₉")},
+    **{mark: f"^{digit}" for digit, mark in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹")},
+}
+_RULE = r"\hline"
 
 
 class Summary(str):
@@ -36,7 +101,7 @@ class Summary(str):
 
     def __new__(
         cls, title: str, facts: Facts, table: pd.DataFrame | None = None, notes: Sequence[str] = ()
-    ) -> "Summary":
+    ) -> Summary:
         table = unpacked(table)
         summary = super().__new__(cls, as_text(title, facts, table, notes))
         summary._parts = (title, facts, table, list(notes))
@@ -137,5 +202,162 @@ class Report:
         """Issue each as a warning, and keep it as a note."""
         self.notes.extend(map(warn, texts))
 
-    def copy(self) -> "Report":
+    def copy(self) -> Report:
         return Report(list(self.facts), list(self.notes))
+
+
+# Entries
+
+
+def number(value: object) -> str:
+    """Write a float to four decimals or four digits, and anything else as it is."""
+    if isinstance(value, Integral) or not isinstance(value, Real):
+        return str(value)
+    real = float(value)
+    if math.isnan(real):
+        return _MISSING
+    if real == 0 or _LEAST_FIXED <= abs(real) < _MOST_FIXED:
+        return f"{real:.4f}"
+    return f"{real:.4g}"
+
+
+def probability(value: float) -> str:
+    """Write a p-value to four decimals, or as a bound if it is too small for them."""
+    if math.isnan(value):
+        return _MISSING
+    if value < _LEAST_PROBABILITY:
+        return f"<{_LEAST_PROBABILITY:.4f}"
+    return f"{value:.4f}"
+
+
+def _entries_of(table: pd.DataFrame) -> tuple[list[str], list[list[str]], int]:
+    """Write out a frame's header and body, and count the first columns, which hold its index."""
+    formats: dict[str, Callable[[float], str]] = {  # the columns that `number` does not write
+        "pvalue": probability,
+        "df": "{:.1f}".format,
+        "effective_f": "{:.1f}".format,
+    }
+    header = []
+    columns = []
+    for level, name in enumerate(table.index.names):
+        header.append("" if name is None else str(name))
+        labels = table.index.get_level_values(level)
+        columns.append(
+            [f"{x:.{_LABEL_DIGITS}g}" if isinstance(x, float) else str(x) for x in labels]
+        )
+    for name, values in table.items():
+        write = formats.get(str(name), number)
+        header.append(str(name))
+        columns.append([write(value) for value in values])
+    body = [list(row) for row in zip(*columns, strict=True)]
+    return header, body, table.index.nlevels
+
+
+# Text and HTML
+
+
+def as_text(title: str, facts: Facts, table: pd.DataFrame | None, notes: Sequence[str]) -> str:
+    """Lay out an underlined title, the facts, the table, and a paragraph for each note."""
+    lines = [title, "=" * min(len(title), LINE_WIDTH)]
+    # The facts' values align in a column, within which a long one wraps.
+    margin = max((len(name) for name, _ in facts), default=0) + len(COLUMN_GAP)
+    for name, value in facts:
+        lines += textwrap.wrap(
+            value, LINE_WIDTH, initial_indent=name.ljust(margin), subsequent_indent=" " * margin
+        )
+    if table is not None:
+        header, body, labels = _entries_of(table)
+        widths = [max(map(len, column)) for column in zip(header, *body, strict=True)]
+        lines.append("")
+        for row in (header, *body):
+            padded = []
+            for column, (entry, width) in enumerate(zip(row, widths, strict=True)):
+                padded.append(entry.ljust(width) if column < labels else entry.rjust(width))
+            lines.append(COLUMN_GAP.join(padded).rstrip())
+    for note in notes:
+        lines.append("")
+        lines.extend(textwrap.wrap(note, LINE_WIDTH, break_on_hyphens=False))
+    return "\n".join(lines)
+
+
+def as_html(title: str, facts: Facts, table: pd.DataFrame | None, notes: Sequence[str]) -> str:
+    """Lay out one div, with a table of the facts above the table itself."""
+    lines = [f"<div><p><strong>{html_escape(title)}</strong></p>"]
+    rows = [_html_row(fact, headings=1, left_aligned=len(fact)) for fact in facts]
+    lines += ["<table>", *rows, "</table>"]
+    if table is not None:
+        header, body, labels = _entries_of(table)
+        first_row = _html_row(header, headings=len(header), left_aligned=labels)
+        rows = [_html_row(row, headings=labels, left_aligned=labels) for row in body]
+        lines += ["<table>", first_row, *rows, "</table>"]
+    lines.extend(f"<p>{html_escape(note)}</p>" for note in notes)
+    lines.append("</div>")
+    return "\n".join(lines)
+
+
+def _html_row(entries: Sequence[str], headings: int, left_aligned: int) -> str:
+    """Write a row, given how many of its first entries are headings and how many align left."""
+    elements = []
+    for column, entry in enumerate(entries):
+        tag = "th" if column < headings else "td"
+        side = "left" if column < left_aligned else "right"
+        elements.append(f'<{tag} style="text-align:{side}">{html_escape(entry)}</{tag}>')
+    return f"<tr>{''.join(elements)}</tr>"
+
+
+def html_escape(text: str) -> str:
+    # Its own element for each $ keeps a notebook from reading a name as mathematics.
+    return html.escape(text).replace("$", "<span>$</span>")
+
+
+# LaTeX
+
+
+def as_latex(title: str, facts: Facts, table: pd.DataFrame | None, notes: Sequence[str]) -> str:
+    """Lay out a bold title, one tabular, and a footnote.
+
+    The tabular holds the table, and the facts join the notes. With no table it holds the facts.
+    """
+    if table is None:
+        alignment = "ll"
+        rows = [_latex_row(fact) for fact in facts]
+        sentences = list(notes)
+    else:
+        header, body, labels = _entries_of(table)
+        alignment = "l" * labels + "r" * (len(header) - labels)
+        rows = [_latex_row(header), _RULE, *map(_latex_row, body)]
+        sentences = [f"{name}: {value}." for name, value in facts] + list(notes)
+    footnote = " ".join(map(latex_escape, sentences))
+    lines = [
+        rf"\noindent\textbf{{{latex_escape(title)}}}\par\noindent",
+        rf"\begin{{tabular}}{{{alignment}}}",
+        *(_RULE, *rows, _RULE),
+        r"\end{tabular}",
+        rf"\par\noindent{{\footnotesize {footnote}\par}}",
+    ]
+    return "\n".join(lines)
+
+
+def _latex_row(entries: Sequence[str]) -> str:
+    return " & ".join(map(latex_escape, entries)) + r" \\"
+
+
+def latex_escape(text: str) -> str:
+    escaped = "".join(_ESCAPES.get(character) or _symbol(character) for character in text)
+    if _NEGATIVE_NUMBER.fullmatch(text):
+        return f"${escaped}$"  # for a minus sign in place of a hyphen
+    return escaped
+
+
+def _symbol(character: str) -> str:
+    """As mathematics, if pdfLaTeX has no glyph for it in text."""
+    if character in _SYMBOLS:
+        return f"${_SYMBOLS[character]}$"
+    greek = _GREEK.fullmatch(unicodedata.name(character, ""))
+    if greek is None:
+        return character
+    case, name = greek.groups()
+    if case == "CAPITAL" and name in _LIKE_LATIN:
+        return _LIKE_LATIN[name]
+    command = name.lower().replace("lamda", "lambda")  # as Unicode spells it
+    return f"$\\{command.title() if case == 'CAPITAL' else command}$"

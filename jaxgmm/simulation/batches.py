@@ -14,12 +14,11 @@ import numpy as np
 
 from jaxgmm.core.backend import Array
 from jaxgmm.core.backend.runtime import cpu_threads
-from jaxgmm.core.checks import check_memory
+from jaxgmm.core.checks import BYTES_PER_ENTRY, check_memory
 from jaxgmm.core.errors import InputError, warn
 from jaxgmm.core.tracing.cache import is_on_host, value_key
 from jaxgmm.simulation.grid import Cell
 from jaxgmm.simulation.trial import (
-    BYTES_PER_ENTRY,
     Collector,
     Draws,
     Outputs,

@@ -9,22 +9,19 @@ import threading
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from jaxgmm.core.backend.runtime import refuse_after_fork
-from jaxgmm.core.checks import whole_number
+from jaxgmm.core.backend.runtime import (
+    QUIET_SECONDS,
+    REFRESH_SECONDS,
+    is_watched,
+    refuse_after_fork,
+)
+from jaxgmm.core.checks import LARGEST_SEED, whole_number
 from jaxgmm.core.errors import InputError
-from jaxgmm.core.progress import QUIET_SECONDS, REFRESH_SECONDS, is_watched
 from jaxgmm.results.simulation import Simulation, simulation
 from jaxgmm.simulation.batches import Batch, Job, plan_run
 from jaxgmm.simulation.checkpoint import resume
 from jaxgmm.simulation.grid import cells_of
-from jaxgmm.simulation.trial import (
-    LARGEST_SEED,
-    MOST_REPLICATIONS,
-    Collector,
-    Outputs,
-    Trial,
-    is_compiling,
-)
+from jaxgmm.simulation.trial import MOST_REPLICATIONS, Collector, Outputs, Trial, is_compiling
 from jaxgmm.simulation.workers import execute, workers_of
 
 

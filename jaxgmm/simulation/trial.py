@@ -21,6 +21,7 @@ from jax.extend.core import Jaxpr
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxgmm.core.backend import Array
+from jaxgmm.core.checks import BYTES_PER_ENTRY
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.tracing.cache import Recent, evaluation_key, plain
 from jaxgmm.core.tracing.functions import explain, trace_in_float64
@@ -34,9 +35,7 @@ GENERATOR = {
     "keys": "sha256-fold-1",
 }
 MOST_REPLICATIONS = 2**32 - 1  # a replication's number is folded into its key as 32 bits
-LARGEST_SEED = 2**63 - 1  # it is passed as a signed 64-bit integer
 
-BYTES_PER_ENTRY = 8  # as in float64, which no output's dtype exceeds
 _REAL_KINDS = (jnp.floating, jnp.integer, jnp.bool_)
 
 # The most bytes and the most replications that run together on one device

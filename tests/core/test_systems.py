@@ -10,6 +10,7 @@ from jaxgmm.core.backend import eager
 from jaxgmm.core.criteria.affine import Affine
 from jaxgmm.core.criteria.system import System
 from jaxgmm.core.estimators.estimation import Estimation
+from jaxgmm.core.inference.choice import choose_test_for
 
 
 def drawn(family, seed):
@@ -40,7 +41,7 @@ def test_only_equations_that_share_no_parameter_are_a_system(family, seed, is_sy
 def test_minima_are_those_of_the_general_search_and_of_the_rows(tested):
     case, profiled, plain = drawn("controlled", 0)
     system = profiled.criterion
-    general = Affine(system.form, system.long_run, system.bounds)
+    general = Affine(system.form, system.rows, system.long_run, system.bounds)
     free = np.delete(system.everything, tested)
     thetas = profiled.cue * np.array([[1.0], [0.9], [1.2]])
     found = system.profile(thetas, free, profiled.estimation)
@@ -57,8 +58,8 @@ def test_minima_are_those_of_the_general_search_and_of_the_rows(tested):
 def test_score_statistics_are_those_from_the_parameters_own_columns(method):
     _, profiled, _ = drawn("controlled", 0)
     system = profiled.criterion
-    general = Affine(system.form, system.long_run, system.bounds)
+    general = Affine(system.form, system.rows, system.long_run, system.bounds)
     tested = np.array([2])
-    test = profiled.choose_test(tested, method, "subset")
+    test = choose_test_for(system, tested, method, "subset")
     found = profiled.profile(tested, profiled.cue[tested] * np.array([[0.8], [1.3]]))
     assert_allclose(test(Estimation(system), found), test(Estimation(general), found), rtol=1e-6)

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import jaxgmm as jg
 from jaxgmm.core.backend import eager
 from jaxgmm.core.backend.linalg import orthonormalize
-from jaxgmm.frames import inputs
+from jaxgmm.frames import columns
 
 
 @pytest.fixture
@@ -81,9 +81,9 @@ def test_gmm_converts_only_the_polars_columns_that_it_reads(frame, monkeypatch):
         return (row["y"] - theta["b"] * row["written"]) * row["x"]
 
     converted = []
-    original = inputs.as_series
+    original = columns.as_series
     monkeypatch.setattr(
-        inputs, "as_series", lambda c, *rest: converted.append(c.name) or original(c, *rest)
+        columns, "as_series", lambda c, *rest: converted.append(c.name) or original(c, *rest)
     )
     polars = pl.from_pandas(frame).with_columns(written=pl.col("x").cast(str), note=pl.lit("a"))
     fit = jg.GMM(moments, polars, {"b": 0.0}).fit()

@@ -10,7 +10,7 @@ from helpers import count_frame, exponential
 from numpy.testing import assert_allclose
 
 import jaxgmm as jg
-from jaxgmm.core import progress
+from jaxgmm.core.backend import runtime
 from jaxgmm.core.criteria import nonlinear
 from jaxgmm.core.solvers.newton import newton
 from jaxgmm.core.solvers.solution import Derivatives
@@ -57,7 +57,7 @@ def test_a_local_search_leaves_a_start_that_has_no_slope():
 
 
 def evaluations(call):
-    with progress.recorded() as record:
+    with runtime.recorded() as record:
         call()
     return record.evaluations
 
@@ -125,14 +125,14 @@ def test_a_long_call_shows_progress_where_someone_watches(where, capsys, monkeyp
         monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     else:
         monkeypatch.setitem(sys.modules, "ipykernel", sys)
-    monkeypatch.setattr(progress, "QUIET_SECONDS", 1000.0)
-    with progress.progress("Short", None):
+    monkeypatch.setattr(runtime, "QUIET_SECONDS", 1000.0)
+    with runtime.progress("Short", None):
         pass
-    monkeypatch.setattr(progress, "QUIET_SECONDS", 0.001)
-    with progress.progress("Refused", False):
+    monkeypatch.setattr(runtime, "QUIET_SECONDS", 0.001)
+    with runtime.progress("Refused", False):
         time.sleep(0.01)
     shown = ""
-    with progress.progress("Long", None), progress.stage("first step"):
+    with runtime.progress("Long", None), runtime.stage("first step"):
         while "first step" not in shown:
             shown += capsys.readouterr().err
     assert "Long" in shown and "Short" not in shown and "Refused" not in shown

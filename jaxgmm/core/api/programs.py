@@ -15,8 +15,7 @@ import jax.numpy as jnp
 
 from jaxgmm.core.backend import Array, with_entries
 from jaxgmm.core.covariance import Covariance, LongRun, Rows, needs_fallback, with_fallback
-from jaxgmm.core.covariance.interface import small_sample_correction
-from jaxgmm.core.covariance.repair import cancels
+from jaxgmm.core.covariance.interface import cancels, small_sample_correction
 from jaxgmm.core.criteria.evaluators import InTrace
 from jaxgmm.core.criteria.interface import Criterion
 from jaxgmm.core.errors import NOT_FINITE, SUCCESS, InputError

@@ -35,7 +35,7 @@ from jaxgmm.core.solvers.roots import Gaps, Refined, Samples, refine_in_rounds
 from jaxgmm.core.solvers.scans import lowest
 from jaxgmm.core.solvers.solution import Solution, finite_or_inf
 
-_NUDGE = 1e-4  # relative
+_DF_STEP = 1e-4  # relative
 
 _LOWEST_MINIMA = 3  # the lowest minima of Q, which join the scan
 
@@ -126,7 +126,7 @@ def _moving_cutoff(test: RobustTest, level: float) -> Array:
         moved = replace(references, pieces=pieces * factor, df=df * factor)
         return _cutoff(replace(test, references=moved), level)
 
-    return (at(1 + _NUDGE) - at(1 - _NUDGE)) / (2 * _NUDGE) * references.df / df
+    return (at(1 + _DF_STEP) - at(1 - _DF_STEP)) / (2 * _DF_STEP) * references.df / df
 
 
 class Ends(NamedTuple):
@@ -176,7 +176,7 @@ class CompiledInversion:
         return Ends(values, thetas, is_crossing, count, status)
 
     def _with_first_minima(self, minima: Array, error: Array) -> Array:
-        """Q is flat beside a very narrow well, where the criterion with a fixed weight is not."""
+        """Q is flat beside a very narrow minimum, and the criterion with a fixed weight is not."""
         if not is_boxed(self._criterion):
             return minima
         others = self._estimation.first_minima.params[:, self._index]

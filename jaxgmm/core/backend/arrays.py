@@ -24,6 +24,8 @@ Indices: TypeAlias = NDArray[np.intp]  # positions that are known even under a t
 Record = TypeVar("Record")
 
 PIVOT = 1e-14  # a Cholesky pivot below this share of its diagonal entry is rounding error
+SINGULAR = 1e-13  # of the largest eigenvalue: a smaller one is rounding
+TINY = 1e-300  # stands in for a zero that would be divided by
 SPAN = 1e-11  # a vector with less than this share of its length left lies in the others' span
 UNROLL = 8  # the most rows worth writing out one by one; compile time grows with their cube
 GRAM_SCHMIDT_PASSES = 2  # the second restores the orthogonality that the first loses

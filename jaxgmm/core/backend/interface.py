@@ -62,7 +62,7 @@ class Backend(ABC):
 
     @abstractmethod
     def with_entries(self, vectors: Array, indices: Indices, values: Array) -> Array:
-        """A copy of the vectors with other values at some places of the last axis."""
+        """A copy of the vectors with other values at some indices of the last axis."""
 
     # Linear algebra. The functions in `linalg` say what each of these means.
 

@@ -1,20 +1,52 @@
-"""Batched linear algebra in which a singular matrix gives NaN or a zero, never an exception."""
+"""Batched linear algebra on either kind of array.
+
+`backend_of` picks the backend that some arrays call for, and each function here goes through it. A
+singular matrix gives NaN or a zero, never an exception, so one bad point cannot stop a batch.
+"""
 
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
+import jax
 import numpy as np
 
-from jaxgmm.core.backend import backend_of, namespace
 from jaxgmm.core.backend.arrays import (
     PIVOT,
+    SINGULAR,
     UNROLL,
     Array,
+    Indices,
     diagonal,
     form_by_elimination,
     symmetric,
     transpose,
 )
+from jaxgmm.core.backend.interface import Backend
+from jaxgmm.core.backend.on_jax import JaxBackend
+from jaxgmm.core.backend.on_numpy import NumPyBackend
+
+NUMPY = NumPyBackend()
+JAX = JaxBackend()
+
+
+def backend_of(*arrays: object) -> Backend:
+    """JAX if any argument is a JAX array or tracer, and otherwise NumPy."""
+    for array in arrays:
+        # The first check is much the faster, and settles most calls.
+        if not isinstance(array, np.ndarray) and isinstance(array, jax.Array):
+            return JAX
+    return NUMPY
+
+
+def namespace(*arrays: object) -> ModuleType:
+    """`jax.numpy` or `numpy`, for code that needs no other primitive."""
+    return backend_of(*arrays).xp
+
+
+def with_entries(vectors: Array, indices: Indices, values: Array) -> Array:
+    """A copy of the vectors with other values at some indices of the last axis."""
+    return backend_of(vectors, values).with_entries(vectors, indices, values)
 
 
 def product(left: Array, right: Array) -> Array:
@@ -58,7 +90,7 @@ def unrolled_quadratic_form(
 ) -> Array:
     """The same, by elimination on one entry at a time, which vectorises over a large batch.
 
-    Given arrays of places, the two functions put those axes before the batch's.
+    Given arrays of indices, the two functions put those axes before the batch's.
     """
     if size > UNROLL:
         return _after_peeling(entry, element, size)
@@ -94,7 +126,7 @@ def _after_peeling(
     )
 
 
-def pseudo_inverse(matrix: Array, cutoff: float) -> Array:
+def pseudo_inverse(matrix: Array, cutoff: float = SINGULAR) -> Array:
     """Of a square matrix scaled to a unit diagonal, so that units do not decide what is dropped.
 
     Singular values below `cutoff` times the largest count as zero.

@@ -1,20 +1,26 @@
-"""The conditions under which a call runs: its precision, its thread, its process and its device.
+"""How a call runs: its precision, thread, process and device, and the display of its progress.
 
 Entry points run in 64 bits, without changing the caller's JAX settings.
 
 pandas saves and restores Python's warning filters inside many ordinary calls. Two threads that do
 so at once leave the wrong filters behind, and formulaic's parser is not safe in threads either. So
-threads take turns in the package, and give up their turn while they only compute.
+threads take turns in the package, and give up their turn while they only compute. A fork copies
+JAX's locks without its threads, so JAX would hang in the child. That is refused.
 
-A fork copies JAX's locks without its threads, so JAX would hang in the child. That is refused.
+Searches name their `stage`, and count their evaluations of the user's function. Both do nothing
+unless a caller has opened `progress`, which then shows them from a thread of its own.
 """
 
 import functools
 import os
+import sys
 import threading
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
 from typing import Any, Generic, ParamSpec, TypeVar
 
 import jax
@@ -45,6 +51,12 @@ _MOST_THREADS = 32  # each holds a batch in memory
 # XLA's options for threads and scheduling do not prevent that.
 _FIRST_THAT_HANGS = (0, 9, 1)  # in the SVD; from 0.10.0, in other factorisations too
 _FIRST_MENDED = (0, 11, 1)
+
+QUIET_SECONDS = 2.0  # a shorter call shows nothing, unless progress is asked for
+REFRESH_SECONDS = 0.5
+
+
+# Precision
 
 
 def eager(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -88,6 +100,9 @@ def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
         )
 
     return wrapped
+
+
+# Threads and forks
 
 
 def in_turn() -> AbstractContextManager[None]:
@@ -156,6 +171,9 @@ def watch_forks() -> None:
         os.register_at_fork(after_in_child=_note_fork)
 
 
+# Devices, and releases of JAX
+
+
 def accelerator() -> str | None:
     """The kind of device that JAX computes on, or None for the CPU."""
     device = jax.config.values["jax_default_device"] or jax.local_devices()[0]
@@ -186,3 +204,91 @@ def warn_if_jax_can_hang() -> None:
             'not: python -m pip install "jax>=0.11.1", or on Python 3.11, "jax==0.9.0.1".',
             stacklevel=2,
         )
+
+
+# Progress
+
+
+@dataclass
+class Effort:
+    stage: str = ""
+    evaluations: int = 0  # of the user's function
+
+
+_current: ContextVar[Effort | None] = ContextVar("effort", default=None)
+
+
+@contextmanager
+def recorded() -> Iterator[Effort]:
+    effort = Effort()
+    token = _current.set(effort)
+    try:
+        yield effort
+    finally:
+        _current.reset(token)
+
+
+@contextmanager
+def stage(name: str) -> Iterator[None]:
+    effort = _current.get() or Effort()
+    outer = effort.stage
+    effort.stage = name
+    try:
+        yield
+    finally:
+        effort.stage = outer
+
+
+def count_evaluations(evaluations: int) -> None:
+    if (effort := _current.get()) is not None:
+        effort.evaluations += evaluations
+
+
+def is_watched() -> bool:
+    """Whether the output goes to a notebook or a terminal, and not to a log."""
+    in_notebook = "ipykernel" in sys.modules
+    return in_notebook or (hasattr(sys.stderr, "isatty") and sys.stderr.isatty())
+
+
+def read_progress(show: object) -> bool | None:
+    if show is None or isinstance(show, bool):
+        return show
+    raise InputError(f"progress must be True, False or None, not {show!r}.")
+
+
+@contextmanager
+def progress(title: str, show: bool | None) -> Iterator[None]:
+    """A line on stderr. A thread keeps it going, since one compile can take many seconds."""
+    if not (is_watched() if show is None else show):
+        yield
+        return
+    finished = threading.Event()
+    delay = 0.0 if show else QUIET_SECONDS
+    with recorded() as effort:
+        display = threading.Thread(target=_display, args=(title, effort, delay, finished))
+        display.start()
+        try:
+            yield
+        finally:
+            finished.set()
+            display.join()
+
+
+def _display(title: str, effort: Effort, delay: float, finished: threading.Event) -> None:
+    began = time.monotonic()
+    if delay and finished.wait(delay):
+        return
+    from tqdm import tqdm
+
+    def state() -> str:
+        parts = [f"{title}: {tqdm.format_interval(time.monotonic() - began)}"]
+        if effort.evaluations:
+            parts.append(f"{effort.evaluations:,} evaluations")
+        if effort.stage:
+            parts.append(effort.stage)
+        return ", ".join(parts)
+
+    with tqdm(desc=state(), bar_format="{desc}") as line:
+        while not finished.wait(REFRESH_SECONDS):
+            line.set_description_str(state())
+        line.set_description_str(state())

@@ -9,8 +9,16 @@ from jaxgmm.core.covariance.driscoll_kraay import DriscollKraay
 from jaxgmm.core.covariance.ewc import EWC
 from jaxgmm.core.covariance.hac import HAC
 from jaxgmm.core.covariance.homoskedastic import Homoskedastic
-from jaxgmm.core.covariance.interface import Covariance, LongRun, Pilot, checked
-from jaxgmm.core.covariance.repair import definite, needs_fallback, repair_notes, with_fallback
+from jaxgmm.core.covariance.interface import (
+    Covariance,
+    LongRun,
+    Pilot,
+    checked,
+    definite,
+    needs_fallback,
+    repair_notes,
+    with_fallback,
+)
 from jaxgmm.core.covariance.robust import Robust
 from jaxgmm.core.covariance.rows import Rows
 

@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 from jaxgmm.core.backend import Array, backend_of, namespace
-from jaxgmm.core.backend.arrays import on_host_if_known, pytree, spread_over, static
+from jaxgmm.core.backend.arrays import TINY, on_host_if_known, pytree, spread_over, static
 from jaxgmm.core.checks import choice, counted, whole_number
 from jaxgmm.core.covariance.interface import Covariance, LongRun, Pilot, centring
 from jaxgmm.core.covariance.robust import Independent, Robust, windowed_products
@@ -27,13 +27,15 @@ from jaxgmm.core.errors import EstimationError, InputError
 _SERIES_BELOW = 0.02  # here the quadratic-spectral kernel's closed form cancels
 _ONE_AT_ZERO = 1e-8  # how far a user's kernel may be from 1 at lag 0
 
-_TINY = 1e-300  # a constant series gets no autocorrelation, and not NaN
 
 _MOST_SHIFTS = 8  # beyond this many lags an FFT is faster than shifted copies
 _SHORTEST_BANDWIDTH = 1e-3  # a rule can give zero, which lags are divided by
 _ABSURD_BANDWIDTH = 1e3  # times the rows
 
 _LARGE_SERIES = 160_000  # entries; beyond them the moving sums should be made in blocks
+
+
+# Kernels
 
 
 def bartlett(x: Array) -> Array:
@@ -107,11 +109,15 @@ class Tabulated:
         return np.append(self.weights, 0.0)[np.minimum(lags, len(self.weights))]
 
 
+# Bandwidth rules
+
+
 def andrews(kernel: Kernel, series: Array, n: int, prewhitened: bool) -> Array:
     """The plug-in bandwidth from an AR(1) for each series (k, periods)."""
     now = series[:, 1:] - series[:, 1:].mean(-1, keepdims=True)
     before = series[:, :-1] - series[:, :-1].mean(-1, keepdims=True)
-    rho = (now * before).sum(-1) / namespace(series).maximum((before**2).sum(-1), _TINY)
+    # A constant series gets no autocorrelation, and not NaN.
+    rho = (now * before).sum(-1) / namespace(series).maximum((before**2).sum(-1), TINY)
     variance = ((now - rho[:, None] * before) ** 2).sum(-1)
     mass = (variance / variance.max()) ** 2 / (1 - rho) ** 4
     other_factor = 1 + rho if kernel.order == 1 else 1 - rho
@@ -138,6 +144,9 @@ def _optimal(kernel: Kernel, n: int, alpha: Array) -> Array:
 
 
 RULES = {"andrews": andrews, "newey-west": newey_west}
+
+
+# The choice
 
 
 @dataclass(frozen=True, repr=False)
@@ -361,6 +370,9 @@ class HAC(Covariance):
 def _bandwidth_of(long_run: LongRun) -> float:
     assert long_run.bandwidth is not None
     return float(long_run.bandwidth)
+
+
+# Applying the weights
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

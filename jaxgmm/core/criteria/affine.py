@@ -22,12 +22,6 @@ from jaxgmm.core.backend import (
 )
 from jaxgmm.core.backend.linalg import orthonormalize, product, solve_triangle
 from jaxgmm.core.covariance import LongRun
-from jaxgmm.core.criteria.affine_form import (
-    TRUSTED_ERROR,
-    AffineForm,
-    checked_for_rounding,
-    relative_error,
-)
 from jaxgmm.core.criteria.circle import accepted_arcs, scan_circle
 from jaxgmm.core.criteria.interface import (
     Axis,
@@ -40,7 +34,15 @@ from jaxgmm.core.criteria.interface import (
     SlopeCovariances,
 )
 from jaxgmm.core.criteria.linearization import Linearization, finished
-from jaxgmm.core.criteria.reduction import Reduction, Whitened, whiten
+from jaxgmm.core.criteria.reduction import (
+    TRUSTED_ERROR,
+    AffineForm,
+    Reduction,
+    Whitened,
+    checked_for_rounding,
+    relative_error,
+    whiten,
+)
 from jaxgmm.core.criteria.sphere import affine_minima, recentred, shifts_of
 from jaxgmm.core.errors import NOT_FINITE, SUCCESS
 from jaxgmm.core.solvers.newton import EXACT, newton

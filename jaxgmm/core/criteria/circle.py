@@ -13,8 +13,7 @@ import numpy as np
 
 from jaxgmm.core.backend import Array, backend_of, diagonal, namespace, with_entries
 from jaxgmm.core.backend.linalg import rescaled, unrolled_quadratic_form
-from jaxgmm.core.criteria.affine_form import TRUSTED_ERROR, relative_error
-from jaxgmm.core.criteria.reduction import Reduction
+from jaxgmm.core.criteria.reduction import TRUSTED_ERROR, Reduction, relative_error
 from jaxgmm.core.errors import NOT_CONVERGED, NOT_FINITE, SUCCESS
 from jaxgmm.core.solvers.roots import Intervals, runs
 from jaxgmm.core.solvers.scans import lowest
@@ -22,9 +21,9 @@ from jaxgmm.core.solvers.solution import Solution, Tolerance, finite_or_inf
 
 _POINTS = 62  # with a neighbour at each end, a scan fills 64 vector lanes
 _STARTS = 3
-_STEP = 1e-4  # of the central differences; in whitened angles their error is near 1e-9
+_ANGLE_STEP = 1e-4  # of the central differences; in whitened angles their error is near 1e-9
 _CLOSE = 1e-6  # a Newton step that leaves about its square
-_FLAT = 1e-14  # a relative difference across the steps that is rounding
+_SAME_VALUES = 1e-14  # a relative difference across the steps that is rounding
 _NARROW = 1e-9  # a bracket that the differences cannot resolve
 _WIDEST = 1.55  # a turn whose tangent is still moderate
 _MOST_STEPS = 60  # enough for bisection alone
@@ -33,7 +32,7 @@ _NO_WORSE_POSED = 100  # times that error at least squares; then it is the instr
 _DECADES = np.linspace(-11, -1, 41)  # of the angles from infinity that are tried otherwise
 _ZOOM_POINTS = 21
 _ZOOMS = 0.1 ** np.arange(5)  # each looks between the lowest point's neighbours
-_LOWER = Tolerance(relative=1e-8, absolute=1e-9)  # a dip must be this much lower to matter
+_LOWER = Tolerance(relative=1e-8, absolute=1e-9)  # a minimum must be this much lower to matter
 
 _NEARLY_REAL = 1e-6  # such a root counts as real: an angle too many costs one evaluation
 _AT_INFINITY = 1e-10  # an angle this near to ±π/2
@@ -92,7 +91,7 @@ def _weighted(parts: Sequence[Array], weights: Sequence[Array]) -> Array:
 
 
 def scan_circle(reduction: Reduction, arc: Arc | None) -> Solution:
-    """The lowest dips (batch, starts), as angles within an arc (batch,) or anywhere."""
+    """The lowest minima (batch, starts), as angles within an arc (batch,) or anywhere."""
     backend = backend_of(reduction.total)
     xp = backend.xp
     batch = len(reduction.total)
@@ -163,7 +162,7 @@ def _far_minimum(reduction: Reduction, arc: Arc) -> Solution:
 
 
 def _just_under(values: Array) -> Array:
-    """A level below each row of dips, or NaN if there is nothing lower to look for."""
+    """A level below each row of minima, or NaN if there is nothing lower to look for."""
     least = values.min(-1)
     level = least - _LOWER.at(least)
     return np.where(level > 0, level, np.nan)
@@ -188,20 +187,22 @@ def _polish(reduction: Reduction, angles: Array, bracket: Arc) -> Solution:
     )
 
     def step(state: _AngleState) -> _AngleState:
-        turns = xp.concatenate([state.turn - _STEP, state.turn, state.turn + _STEP], starts_axis)
+        turns = xp.concatenate(
+            [state.turn - _ANGLE_STEP, state.turn, state.turn + _ANGLE_STEP], starts_axis
+        )
         turns = backend.stored(turns)
         values = _values(reduction, sin + cos * turns, cos - sin * turns, batch_axis)
         values = backend.stored(finite_or_inf(values))
         left, value, right = xp.split(values, 3, starts_axis)
-        slope = (right - left) / (2 * _STEP)
-        curvature = (right + left - 2 * value) / _STEP**2
+        slope = (right - left) / (2 * _ANGLE_STEP)
+        curvature = (right + left - 2 * value) / _ANGLE_STEP**2
 
         low = xp.where(slope < 0, state.turn, state.bracket.low)
         high = xp.where(slope < 0, state.bracket.high, state.turn)
         trial = state.turn - slope / curvature
         inside = (curvature > 0) & (trial >= low) & (trial <= high)
         close = inside & (abs(trial - state.turn) < _CLOSE)
-        flat = abs(right - left) <= _FLAT * value
+        flat = abs(right - left) <= _SAME_VALUES * value
         stays = state.done | (flat & ~close) | ~xp.isfinite(value)
         moved = xp.where(inside, trial, (low + high) / 2)
         # The last step is not evaluated: its parabola gives the value.
@@ -228,10 +229,10 @@ def _polish(reduction: Reduction, angles: Array, bracket: Arc) -> Solution:
 
 
 def _proved(reduction: Reduction, found: Solution, arc: Arc) -> Solution:
-    """Replace the highest of the dips (starts,) for as long as Q crosses a level under them all."""
+    """Replace the highest of the minima (starts,) while Q crosses a level under them all."""
     most_minima = reduction.total.shape[-1]
-    worst = np.array([found.value.argmax()])  # the others stay, in case the new dips are noise
-    for _ in range(most_minima + 5):  # rounding can show a dip twice
+    worst = np.array([found.value.argmax()])  # the others stay, in case the new minima are noise
+    for _ in range(most_minima + 5):  # rounding can show a minimum twice
         lower = _minimum_below(reduction, float(_just_under(found.value)), arc)
         if lower is None:
             break

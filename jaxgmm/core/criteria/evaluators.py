@@ -19,7 +19,7 @@ import numpy as np
 
 from jaxgmm.core.backend import Array, Indices, cached_property, namespace, runtime
 from jaxgmm.core.backend.linalg import quadratic_form
-from jaxgmm.core.backend.runtime import in_parallel, refuse_after_fork
+from jaxgmm.core.backend.runtime import count_evaluations, in_parallel, refuse_after_fork
 from jaxgmm.core.covariance import LongRun, Robust, Rows
 from jaxgmm.core.criteria.formulas import (
     MOST_ENTRIES,
@@ -34,7 +34,6 @@ from jaxgmm.core.criteria.formulas import (
 from jaxgmm.core.criteria.interface import CrossCovariances, SlopeCovariances
 from jaxgmm.core.criteria.linearization import Linearization
 from jaxgmm.core.criteria.reduction import Reduction, Whitened, whiten
-from jaxgmm.core.progress import count_evaluations
 from jaxgmm.core.solvers.solution import Derivatives
 from jaxgmm.core.tracing.program import Program, Sample
 

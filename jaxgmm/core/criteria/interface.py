@@ -18,9 +18,8 @@ import numpy as np
 from jaxgmm.core.backend import Array, Indices, backend_of, diagonal, namespace, with_entries
 from jaxgmm.core.backend.linalg import inverse_root
 from jaxgmm.core.covariance import LongRun
-from jaxgmm.core.criteria.affine_form import AffineForm
 from jaxgmm.core.criteria.linearization import Linearization
-from jaxgmm.core.criteria.reduction import Reduction
+from jaxgmm.core.criteria.reduction import AffineForm, Reduction
 from jaxgmm.core.distributions import References
 from jaxgmm.core.errors import ON_EDGE, InputError
 from jaxgmm.core.solvers.newton import EXACT, newton
@@ -324,6 +323,7 @@ def grouped_moments(criterion: Criterion, theta: Array, block: int | None = None
     """
     long_run = criterion.long_run
     weights = long_run.preparation.weights
+    rows = criterion.rows if long_run.n > 1 else NoRows()  # a minimum distance has one
 
     def summed(series: Array) -> Array:
         if block is None:
@@ -333,7 +333,7 @@ def grouped_moments(criterion: Criterion, theta: Array, block: int | None = None
         padded = backend_of(spaced).pad(spaced, 0, -spaced.shape[-1] % block)
         return padded.reshape(*padded.shape[:-1], -1, block).sum(-1)
 
-    moments = summed(criterion.rows.scores(theta))
-    jacobian = namespace(moments).stack([summed(slope) for slope in criterion.rows.slopes(theta)])
+    moments = summed(rows.scores(theta))
+    jacobian = namespace(moments).stack([summed(slope) for slope in rows.slopes(theta)])
     sizes = summed(np.ones(long_run.n) if weights is None else weights)
     return GroupedMoments(moments, jacobian, sizes)

@@ -10,16 +10,15 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxgmm.core.backend import Array, Indices, cached_property
+from jaxgmm.core.backend.arrays import SINGULAR
 from jaxgmm.core.backend.linalg import inverse_root, least_squares_map
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.covariance.interface import classical_references, smoothed
-from jaxgmm.core.covariance.repair import SINGULAR
 from jaxgmm.core.criteria.affine import Affine
-from jaxgmm.core.criteria.affine_form import AffineForm
 from jaxgmm.core.criteria.circle import separable_arcs
 from jaxgmm.core.criteria.interface import Criterion, EarlierSteps, Reach
 from jaxgmm.core.criteria.linearization import Linearization
-from jaxgmm.core.criteria.reduction import Reduction
+from jaxgmm.core.criteria.reduction import AffineForm, Reduction
 from jaxgmm.core.distributions import References
 from jaxgmm.core.linear.equation import LinearMoments, OrthonormalMoments
 from jaxgmm.core.solvers.newton import newton

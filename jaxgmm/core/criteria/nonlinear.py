@@ -30,7 +30,6 @@ from jaxgmm.core.backend import (
 from jaxgmm.core.backend.linalg import apply, rescaled, sandwich
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.criteria.affine import AffineNuisance
-from jaxgmm.core.criteria.affine_form import Reduced, graded, reduced_near_solution, relative_error
 from jaxgmm.core.criteria.circle import scan_circle
 from jaxgmm.core.criteria.evaluators import Evaluator
 from jaxgmm.core.criteria.formulas import RowForm
@@ -39,7 +38,6 @@ from jaxgmm.core.criteria.interface import (
     Criterion,
     CrossCovariances,
     EarlierSteps,
-    NoRows,
     Nuisance,
     Reach,
     SlopeCovariances,
@@ -47,7 +45,13 @@ from jaxgmm.core.criteria.interface import (
     search_limits,
 )
 from jaxgmm.core.criteria.linearization import Linearization, finished
-from jaxgmm.core.criteria.reduction import Reduction
+from jaxgmm.core.criteria.reduction import (
+    Reduced,
+    Reduction,
+    graded,
+    reduced_near_solution,
+    relative_error,
+)
 from jaxgmm.core.criteria.sphere import affine_minima, recentred
 from jaxgmm.core.solvers.newton import ROUGH, where
 from jaxgmm.core.solvers.scans import (
@@ -84,9 +88,7 @@ class Nonlinear(Criterion):
         bounds: Bounds,
         is_affine: Callable[[Indices], bool],
     ) -> None:
-        # A minimum distance has its statistics as one row.
-        rows = evaluator if long_run.n > 1 else NoRows()
-        super().__init__(rows, long_run, evaluator.program.moments, start, bounds)
+        super().__init__(evaluator, long_run, evaluator.program.moments, start, bounds)
         self._evaluator = evaluator.under(long_run)
         self._is_affine = is_affine
 
@@ -248,7 +250,7 @@ class Nonlinear(Criterion):
     def _with_scan_minima(
         self, anchors: Array, free: Indices, root: Array | None, box: Bounds
     ) -> Array:
-        """Starts (batch, starts, p): the anchors, then the dips of a scan through the first."""
+        """Starts (batch, starts, p): the anchors, then the minima of a scan through the first."""
         if len(free) > MOST_SCANNED:
             return anchors[:, :1]
         points = box_points(anchors[:, 0], free, box)
@@ -339,6 +341,9 @@ class NuisanceOnRows(Nuisance):
         )
 
 
+# Scans
+
+
 class Scanner:
     def __init__(self, evaluator: Evaluator) -> None:
         self._evaluator = evaluator
@@ -391,7 +396,7 @@ class Screening(Remembering):
     """A random subsample settles the points where the moments are clearly not zero.
 
     Elsewhere the whole sample is used. Under weak identification that is nearly everywhere, as
-    it must be: the wells then come from the sample's own noise.
+    it must be: the minima then come from the sample's own noise.
     """
 
     def __init__(self, evaluator: Evaluator) -> None:

@@ -22,13 +22,13 @@ from jaxgmm.core.solvers.newton import newton
 from jaxgmm.core.solvers.scans import cube_pattern, scan_minima, sphere_pattern
 from jaxgmm.core.solvers.solution import Bounds, Derivatives, Solution, Tolerance
 
-_POOLED_STARTS = 3  # the lowest directions under a pooled weight, which join a scan's dips
+_POOLED_STARTS = 3  # the lowest directions under a pooled weight, which join a scan's minima
 _NEAR_INFINITY = 1e-14  # the least last entry of a direction, so that its δ is finite
 _SAME_ANGLE = 1e-12  # an angle this near to the end of its arc is on that bound
 
 _CENTRAL = Tolerance(relative=0.0, absolute=0.05)  # a decrement of log det V that is near enough
 _MOST_CENTRING_STEPS = 12  # where V is singular at some point, the search would never end
-_RIDGE = 1e-4  # gives a scale to a column that does not turn the space at all
+_LEAST_TURNING = 1e-4  # gives a scale to a column that does not turn the space at all
 
 
 class _ShiftBounds(NamedTuple):
@@ -164,7 +164,7 @@ def _in_box(whitened: Whitened, room: _ShiftBounds) -> Solution:
 
 
 def _starts_in_box(whitened: Whitened, room: _ShiftBounds) -> Array:
-    """The dips of a scan that is even in the directions, and of one that is even in the box."""
+    """The minima of a scan that is even in the directions, and of one that is even in the box."""
     reduction, triangle = whitened
     xp = namespace(triangle)
     batch, free = room.lower.shape
@@ -241,7 +241,7 @@ def _even_axes(reduction: Reduction, centre: Array) -> Array:
     own = reduction.traces(product(transpose(root), root))[:, :-1, :-1]
     # Only the part of a column that the moments do not span turns their space.
     turning = own - _inner_products(cross)
-    axes = inverse_root(turning + _RIDGE * xp.eye(own.shape[-1])[None])
+    axes = inverse_root(turning + _LEAST_TURNING * xp.eye(own.shape[-1])[None])
 
     # An axis that enters few of the moments must turn each of those as far as any other does.
     free = Reduction(reduction.total[:, :-1], reduction.variance[:, :-1, :-1])

@@ -17,9 +17,8 @@ import numpy as np
 from jaxgmm.core.backend import Array, Indices, backend_of, diagonal, transpose, with_entries
 from jaxgmm.core.backend.linalg import inverse_root
 from jaxgmm.core.criteria.affine import Affine
-from jaxgmm.core.criteria.affine_form import AffineForm
-from jaxgmm.core.criteria.interface import EarlierSteps
-from jaxgmm.core.criteria.reduction import Reduction
+from jaxgmm.core.criteria.interface import Criterion, EarlierSteps
+from jaxgmm.core.criteria.reduction import AffineForm, Reduction
 from jaxgmm.core.criteria.sphere import shifts_of
 from jaxgmm.core.errors import NOT_CONVERGED
 from jaxgmm.core.solvers.newton import EXACT, newton
@@ -38,6 +37,9 @@ _MOST_CHARTS = 12
 # The starts then gather where identification is strong, and spread where it is weak.
 _START_NOISE = np.array([0, 1, 1, 1, 2, 2, 2, 4, 4, 4, 30, 30])
 _BATCH_ENTRIES = 2e6  # that the starts which are solved together may hold
+
+
+# Recognising the equations
 
 
 class Equations(NamedTuple):
@@ -172,6 +174,9 @@ def _agree(equations: Equations, form: AffineForm) -> bool:
     expected = form.reduction.values(directions)
     found = equations.values(equations.residuals(_params_at(form, directions)))
     return bool(np.allclose(found, expected, rtol=_AGREES, atol=0.0))
+
+
+# The spaces that their residuals span
 
 
 class _Group(NamedTuple):
@@ -314,17 +319,21 @@ class Spaces:
         return Derivatives((whitened**2).sum((1, 2)), gradient, hessian)
 
 
-def best_suited(affine: Affine) -> Affine:
-    """The same criterion, as a `System` if it is one."""
-    if not backend_of(affine.form.triangle).surely(affine.size > 1):
-        return affine
-    equations = find_equations(affine.form, affine.long_run.n)
-    return affine if equations is None else System(affine, equations)
+# The criterion
+
+
+def as_system(general: Criterion) -> Criterion | None:
+    """The same criterion as a `System`, if it is one."""
+    form = general.affine_form()
+    if form is None or not backend_of(form.triangle).surely(general.size > 1):
+        return None
+    equations = find_equations(form, general.long_run.n)
+    return None if equations is None else System(general, form, equations)
 
 
 class System(Affine):
-    def __init__(self, affine: Affine, equations: Equations) -> None:
-        super().__init__(affine.form, affine.rows, affine.long_run, affine.bounds, affine.start)
+    def __init__(self, general: Criterion, form: AffineForm, equations: Equations) -> None:
+        super().__init__(form, general.rows, general.long_run, general.bounds, general.start)
         self.equations = equations
 
     def tangent(self, thetas: Array) -> Reduction:

@@ -21,8 +21,8 @@ from jaxgmm.core.estimators.methods import Estimate, TwoStep
 from jaxgmm.core.linear.equation import LinearMoments
 from jaxgmm.core.solvers.solution import Solution
 
-_STEP = 1e-4  # of a parameter's standard error, or of its size if that is smaller
-_FLAT = 1e-14  # a direction with less relative curvature is not identified
+_GRADIENT_STEP = 1e-4  # of a parameter's standard error, or of its size if that is smaller
+_LEAST_CURVATURE = 1e-14  # a direction with less relative curvature is not identified
 
 
 def general_influence(
@@ -55,7 +55,7 @@ def distance_influence(estimation: Estimation, estimate: Estimate) -> Array:
 
 def inverse_slope(criterion: Criterion, theta: Array, root: Array) -> Array:
     """The inverse of the derivative of G'A S in θ."""
-    return pseudo_inverse(_hessian(criterion, theta, root) / 2, _FLAT)
+    return pseudo_inverse(_hessian(criterion, theta, root) / 2, _LEAST_CURVATURE)
 
 
 def _hessian(criterion: Criterion, theta: Array, root: Array) -> Array:
@@ -64,8 +64,8 @@ def _hessian(criterion: Criterion, theta: Array, root: Array) -> Array:
     if criterion.has_exact_hessian:
         return known
     error = np.sqrt(np.diag(criterion.linearized(theta).efficient_cov()))
-    size = np.fmax(np.abs(theta), _STEP * np.where(np.isfinite(error), error, 1.0))
-    shifts = np.diag(_STEP * np.fmin(error, size))
+    size = np.fmax(np.abs(theta), _GRADIENT_STEP * np.where(np.isfinite(error), error, 1.0))
+    shifts = np.diag(_GRADIENT_STEP * np.fmin(error, size))
     ahead = criterion.bounds.clip(theta + shifts)
     behind = criterion.bounds.clip(theta - shifts)
     change = (

@@ -1,4 +1,4 @@
-"""What a fit can say about its moments, and about other minima.
+"""Two checks of a fit: whether another minimum fits as well, and whether some moments hold.
 
 The C test asks whether some suspect moments hold, given that the others do. It is J less the J of
 the trusted moments. Both use the one V from the first step of all the moments, so that it is never
@@ -13,8 +13,7 @@ import numpy as np
 from jaxgmm.core.backend import Array
 from jaxgmm.core.backend.linalg import inverse_root, sandwich
 from jaxgmm.core.covariance import LongRun
-from jaxgmm.core.covariance.interface import residual_variance
-from jaxgmm.core.covariance.repair import is_singular
+from jaxgmm.core.covariance.interface import is_singular, residual_variance
 from jaxgmm.core.criteria.linearization import Linearization
 from jaxgmm.core.errors import MESSAGES, SUCCESS, EstimationError, InputError
 from jaxgmm.core.estimators.estimation import Estimation
@@ -22,31 +21,8 @@ from jaxgmm.core.estimators.methods import Estimate
 from jaxgmm.core.linear.equation import LinearMoments
 from jaxgmm.core.solvers.solution import Bounds, Solution
 
-_EXACT = 1e-6  # of a moment's own error; with less left, the estimate sets that moment to zero
 _AS_WELL = 3.84  # a rise in Q that a 5% test of one restriction does not notice
 _COVERED = 1.96  # standard errors; the intervals already hold a minimum this near
-
-
-class MomentFit(NamedTuple):
-    means: Array  # (d,), at the estimate
-    errors: Array  # (d,): of those means, given that the estimate has been fitted to them
-    sensitivity: Array  # (p, d): the estimate's derivative in the means
-
-
-def moment_fit(estimate: Estimate, n: int, to_user: Array | None = None) -> MomentFit:
-    """The user's moments are `to_user` (d, d) times the criterion's."""
-    total, jacobian, variance = estimate.there
-    bread = estimate.bread
-    if to_user is not None:
-        total = to_user @ total
-        jacobian = to_user @ jacobian
-        variance = to_user @ variance @ to_user.T
-        bread = np.linalg.solve(to_user.T, bread.T).T
-    left = np.eye(len(total)) - jacobian @ bread
-    squares = ((left @ variance) * left).sum(1)
-    errors = np.sqrt(np.where(squares > _EXACT**2 * np.diag(variance), squares, 0.0))
-    is_identified = np.isfinite(np.diag(estimate.cov))
-    return MomentFit(total / n, errors / n, np.where(is_identified[:, None], -n * bread, np.nan))
 
 
 def second_minimum(

@@ -11,6 +11,7 @@ binds the covariance and picks the form of the criterion that suits the function
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -26,18 +27,17 @@ from jaxgmm.core.backend import (
     namespace,
 )
 from jaxgmm.core.backend.linalg import inverse_root
+from jaxgmm.core.backend.runtime import stage
 from jaxgmm.core.checks import choice
 from jaxgmm.core.covariance import Covariance, LongRun, Pilot, Rows
 from jaxgmm.core.criteria.affine import Affine
-from jaxgmm.core.criteria.affine_form import AffineForm, reduced_near_solution
 from jaxgmm.core.criteria.evaluators import Evaluator
 from jaxgmm.core.criteria.interface import Criterion, Reach, polish
 from jaxgmm.core.criteria.linearization import Linearization, finished
 from jaxgmm.core.criteria.nonlinear import Nonlinear
-from jaxgmm.core.criteria.reduction import Whitened
-from jaxgmm.core.criteria.system import best_suited
+from jaxgmm.core.criteria.reduction import AffineForm, Whitened, reduced_near_solution
+from jaxgmm.core.criteria.system import as_system
 from jaxgmm.core.errors import LOCAL_MINIMUM, ON_EDGE, SUCCESS, InputError
-from jaxgmm.core.progress import stage
 from jaxgmm.core.solvers.newton import ROUGH
 from jaxgmm.core.solvers.optimizers import descend
 from jaxgmm.core.solvers.scans import MOST_SCANNED
@@ -48,7 +48,7 @@ _BOX_ERRORS = 20  # the box reaches this many standard errors from the two-step 
 _BOX_SIZES = 3  # and at least this many times the parameter's own size
 _MOST_FOR_NEWTON = 100  # parameters; beyond them L-BFGS needs fewer passes over the rows
 _HIGHER = 1e-3  # a value of Q this far above the lowest is another minimum
-_NUDGE = 0.01  # of a parameter's size
+_OFF_START_SHARE = 0.01  # of a parameter's size
 _DEVIATIONS = 5  # of Q's χ² distribution, past which a point does not fit the moments
 # Past these, affine moments are not reduced, and are searched like any others.
 _LONGEST_SIDE = 1500  # (m + 1) d, the side of the reduction's matrix
@@ -322,7 +322,7 @@ def _off_the_flat(criterion: Criterion) -> Array:
     is_flat = ~criterion.linearized(start).jacobian.any(0)
     if not is_flat.any():
         return start
-    step = _NUDGE * is_flat * np.where(start == 0, 1.0, np.abs(start))
+    step = _OFF_START_SHARE * is_flat * np.where(start == 0, 1.0, np.abs(start))
     ahead = criterion.bounds.clip(start + step)
     moved = np.where(ahead == start, criterion.bounds.clip(start - step), ahead)
     return moved if np.isfinite(criterion.linearized(moved).total).all() else start
@@ -381,7 +381,7 @@ class Problem:
         """In the form that suits the function."""
         everything = np.arange(len(self.start))
         if not self._is_affine(everything):
-            return self.criterion_on_rows(long_run)
+            return best_suited(self.criterion_on_rows(long_run))
 
         def reduce(origins: Array) -> Whitened:
             whitened = self.evaluator.whitened(origins[0], long_run)
@@ -404,6 +404,14 @@ class Problem:
         side = (len(free) + 1) * program.moments
         fits = side <= _LONGEST_SIDE and side * self.rows.n <= _MOST_PRODUCTS
         return fits and program.degree(free) <= Degree.AFFINE
+
+
+# Each gives a special form of a general criterion, or None if the moments lack its structure.
+FORMS: list[Callable[[Criterion], Criterion | None]] = [as_system]
+
+
+def best_suited(general: Criterion) -> Criterion:
+    return next(filter(None, (special(general) for special in FORMS)), general)
 
 
 def check_identified(moments: int, params: int) -> None:

@@ -16,7 +16,7 @@ from jaxgmm.core.backend import Array, backend_of, diagonal, is_traced, namespac
 from jaxgmm.core.backend.linalg import apply, inverse_root, rescaled, sandwich
 from jaxgmm.core.checks import choice, listing
 from jaxgmm.core.covariance import LongRun
-from jaxgmm.core.covariance.repair import repaired
+from jaxgmm.core.covariance.interface import repaired
 from jaxgmm.core.criteria.linearization import Bread, Linearization
 from jaxgmm.core.errors import NOT_CONVERGED, NOT_FINITE, UNIDENTIFIED, InputError
 from jaxgmm.core.estimators.estimation import Estimation
@@ -24,10 +24,11 @@ from jaxgmm.core.solvers.solution import Solution
 
 _MOST_ITERATIONS = 500
 _SETTLED = 1e-6  # standard errors; an iteration that stops gaining below this has met rounding
+_FITTED_EXACTLY = 1e-6  # of a moment's own error; with less left, the estimate sets it to zero
 _NEGATIVE_ZERO = 1e-13  # of its terms: how far rounding can take a variance of zero below that
 
 # For the weight scaled to a unit diagonal.
-_ASYMMETRY = 1e-6  # that a computed inverse may have
+ASYMMETRY = 1e-6  # that a computed inverse may have
 _NEGATIVE = -1e-10  # an eigenvalue that is not a rounded zero
 
 
@@ -238,6 +239,28 @@ def estimate_at(
     return Estimate(found.params, cov, statistic, status, bread.matrix, there)
 
 
+class MomentFit(NamedTuple):
+    means: Array  # (d,), at the estimate
+    errors: Array  # (d,): of those means, given that the estimate has been fitted to them
+    sensitivity: Array  # (p, d): the estimate's derivative in the means
+
+
+def moment_fit(estimate: Estimate, n: int, to_user: Array | None = None) -> MomentFit:
+    """The user's moments are `to_user` (d, d) times the criterion's."""
+    total, jacobian, variance = estimate.there
+    bread = estimate.bread
+    if to_user is not None:
+        total = to_user @ total
+        jacobian = to_user @ jacobian
+        variance = to_user @ variance @ to_user.T
+        bread = np.linalg.solve(to_user.T, bread.T).T
+    left = np.eye(len(total)) - jacobian @ bread
+    squares = ((left @ variance) * left).sum(1)
+    errors = np.sqrt(np.where(squares > _FITTED_EXACTLY**2 * np.diag(variance), squares, 0.0))
+    is_identified = np.isfinite(np.diag(estimate.cov))
+    return MomentFit(total / n, errors / n, np.where(is_identified[:, None], -n * bread, np.nan))
+
+
 def weight_root(weight: Any, labels: Sequence[Any]) -> Array:
     """R with R'R = weight, for any positive semi-definite weight of moments with these labels."""
     moments = len(labels)
@@ -284,7 +307,7 @@ def in_order(matrix: Any, labels: Sequence[Any], name: str) -> Any:
 
 
 def _checked_root(weight: Array) -> Array:
-    if np.isfinite(weight).all() and np.allclose(weight, weight.T, atol=_ASYMMETRY):
+    if np.isfinite(weight).all() and np.allclose(weight, weight.T, atol=ASYMMETRY):
         values, vectors = np.linalg.eigh((weight + weight.T) / 2)
         if values[0] >= _NEGATIVE and weight.any():
             return np.sqrt(np.maximum(values, 0))[:, None] * vectors.T

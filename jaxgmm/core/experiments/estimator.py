@@ -14,12 +14,13 @@ import numpy as np
 from jaxgmm.core.backend import Array, Indices, backend_of, namespace
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.experiments.assignment import Assignment
-from jaxgmm.core.linear.rank import is_explained
-from jaxgmm.core.linear.regression import Span, WithinGroups, cholesky_basis, regress
+from jaxgmm.core.linear.regression import Span, WithinGroups, cholesky_basis, is_explained, regress
 
 _MOST_ENTRIES = 1_000_000  # that are held while a block's assignments are enumerated
 
-_COLLINEAR = 1e-13  # of a term's sum of squares: what the controls and the other terms leave
+_COLLINEAR_SQUARES = (
+    1e-13  # of a term's sum of squares: what the controls and the other terms leave
+)
 
 
 class ExposureBlock(NamedTuple):
@@ -218,7 +219,9 @@ class Experiment:
         x = x[:, None] if self._method.is_joint else x[:, :, None]
         fit = regress(self._outcomes, x, controls=self._projection, basis_of=cholesky_basis)
         squares = namespace(x).einsum("...n,...n->...", x, x)
-        is_collinear = is_explained(fit.fitted_triangle, (_COLLINEAR * squares) ** 0.5).any()
+        is_collinear = is_explained(
+            fit.fitted_triangle, (_COLLINEAR_SQUARES * squares) ** 0.5
+        ).any()
         bread = namespace(x).where(is_collinear, np.nan, fit.bread)
         influence = fit._replace(bread=bread).influence
         return LagFit(fit.estimate.ravel(), self.observations(influence.reshape(-1, x.shape[-1])))

@@ -21,8 +21,7 @@ from jaxgmm.core.covariance import Covariance, LongRun, Pilot, Rows, definite, r
 from jaxgmm.core.covariance.rows import Preparation
 from jaxgmm.core.distributions import two_sided
 from jaxgmm.core.errors import InputError
-from jaxgmm.core.linear.rank import dependent_rows
-from jaxgmm.core.linear.regression import Span
+from jaxgmm.core.linear.regression import Span, dependent_rows
 
 FALSE_ALARMS = 0.01  # how often a valid covariate may be called responsive
 _CONSTANT = 1e-13  # of a covariate's level: less variation is rounding

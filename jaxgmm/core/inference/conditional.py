@@ -23,12 +23,12 @@ import numpy as np
 from jaxgmm.core.backend import Array, backend_of, diagonal, is_traced, namespace, transpose
 from jaxgmm.core.backend.arrays import outer
 from jaxgmm.core.backend.linalg import apply, inverse_root, product
+from jaxgmm.core.backend.runtime import stage
 from jaxgmm.core.criteria.interface import Nuisance
 from jaxgmm.core.distributions import ChiSquared, Distribution
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.estimators.estimation import Estimation
 from jaxgmm.core.inference.interface import Envelope, ProjectionAR, RobustTest, Verdict
-from jaxgmm.core.progress import stage
 from jaxgmm.core.solvers.scans import even_directions, lowest
 from jaxgmm.core.solvers.solution import Solution, finite_or_inf
 
@@ -39,10 +39,10 @@ _DIRECTIONS = 256  # for those; a p-value near 0.05 is then off by about 0.0005
 _REFINEMENTS = 3  # of a critical value, each of which gains about a digit
 
 _LOWEST_MINIMA = 3  # that get points of their own, the global minimum among them
-_MOST_SPECIAL = 8  # candidates at a well, on a fold or on a bound
+_MOST_SPECIAL = 8  # candidates at a minimum, on a fold or on a bound
 _ORDINARY = 12  # candidates, spread over all the other plausible points
-# Around a well, in standard errors. A true value is within about 3.5 of them, and a draw's minimum
-# as far again from that.
+# Around a minimum, in standard errors. A true value is within about 3.5 of them, and a draw's
+# minimum as far again from that.
 _REACH = 7.0
 _POINTS_ON_A_LINE = 37
 _POINTS_IN_SPACE = 24
@@ -155,9 +155,12 @@ class ConditionalAR(RobustTest):
             return tails(finalists, _DIRECTIONS).max()
 
 
+# Candidates, and the points at which a draw may be least
+
+
 class Candidates(NamedTuple):
     points: Array  # (many, m)
-    candidates: Array  # (few,): places among those. The first is the minimum.
+    candidates: Array  # (few,): indices among those. The first is the minimum.
 
 
 def lay_out(
@@ -206,7 +209,7 @@ def _minima_of_q(
 
 
 def _offsets(minima: int, size: int) -> Array:
-    """(wells, points, m), in standard errors. They interleave, in case the wells are one."""
+    """(minima, points, m), in standard errors. They interleave, in case the minima are one."""
     if size == 1:
         offsets = np.linspace(-_REACH, _REACH, minima * _POINTS_ON_A_LINE)[:, None]
     else:
@@ -251,7 +254,7 @@ def _thinned(points: Array, moments: int) -> Array:
 
 
 def _first(is_candidate: Array) -> Array:
-    """The places of the first few, with 0 for any that are lacking."""
+    """The indices of the first few, with 0 for any that are lacking."""
     xp = namespace(is_candidate)
     order = xp.where(is_candidate, np.arange(len(is_candidate)), np.inf)
     indices, is_found = lowest(order, min(len(order), _MOST_SPECIAL))
@@ -259,11 +262,14 @@ def _first(is_candidate: Array) -> Array:
 
 
 def _evenly(is_candidate: Array, offset: int) -> Array:
-    """The places of some from the first to the last, counted from `offset`, or 0 with none."""
+    """The indices of some from the first to the last, counted from `offset`, or 0 with none."""
     xp = namespace(is_candidate)
     ranks = xp.cumsum(is_candidate)
     wanted = xp.round(1 + np.linspace(0, 1, _ORDINARY) * (ranks[-1] - 1))
     return xp.where(ranks[-1] > 0, offset + (ranks[None] < wanted[:, None]).sum(1), 0)
+
+
+# Draws along rays
 
 
 class _Rays(NamedTuple):

@@ -22,8 +22,13 @@ from jaxgmm.core.covariance import (
     repair_notes,
     with_fallback,
 )
-from jaxgmm.core.covariance.interface import Correction, ceiling_of, small_sample_correction
-from jaxgmm.core.covariance.repair import CANCELLED, variances_by_row
+from jaxgmm.core.covariance.interface import (
+    CANCELLED,
+    Correction,
+    ceiling_of,
+    small_sample_correction,
+    variances_by_row,
+)
 from jaxgmm.core.criteria.affine import Affine
 from jaxgmm.core.distributions import ChiSquared
 from jaxgmm.core.errors import EstimationError, InputError, warn

@@ -20,7 +20,7 @@ from jaxgmm.core.errors import InputError
 from jaxgmm.core.estimators.estimation import Estimation
 from jaxgmm.core.solvers.solution import Solution, finite_or_inf
 
-_NUDGE = 0.01  # of a χ² statistic, to find how fast its p-value falls
+_STATISTIC_STEP = 0.01  # of a χ² statistic, to find how fast its p-value falls
 _CLOSE_CALL = (
     "The subset critical value rejects at 5%, and the projection, which is always valid, does not. "
     "The subset one can be too small when a nuisance parameter is weakly identified: "
@@ -129,8 +129,8 @@ class RobustTest(ABC):
         backend = backend_of(at.value)
         xp = backend.xp
         usual = ChiSquared(self.df)
-        tail = usual.pvalue(np.array(usual.critical_value(level) + _NUDGE))
-        rate = np.log((1 - level) / tail) / _NUDGE
+        tail = usual.pvalue(np.array(usual.critical_value(level) + _STATISTIC_STEP))
+        rate = np.log((1 - level) / tail) / _STATISTIC_STEP
 
         def ask_next(state: tuple[Array, Array]) -> tuple[Array, Array]:
             margins, is_needed = state

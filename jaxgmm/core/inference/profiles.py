@@ -16,10 +16,10 @@ import numpy as np
 from jaxgmm.core.backend import Array, Indices, cached_property, with_entries
 from jaxgmm.core.backend.arrays import outer
 from jaxgmm.core.backend.linalg import apply, pseudo_inverse
+from jaxgmm.core.backend.runtime import stage
 from jaxgmm.core.criteria.interface import Reach
 from jaxgmm.core.errors import NOT_FINITE
 from jaxgmm.core.estimators.estimation import Estimation
-from jaxgmm.core.progress import stage
 from jaxgmm.core.solvers.newton import EXACT
 from jaxgmm.core.solvers.roots import Intervals, runs
 from jaxgmm.core.solvers.solution import (
@@ -29,11 +29,10 @@ from jaxgmm.core.solvers.solution import (
     is_clearly_below,
 )
 
-_FLAT = 1e-13  # a share of the largest curvature that is rounding
 _FIRST_STRIDE = 2  # standard errors; each later stride of a local search doubles the way gone
 _MOST_STRIDES = 8
 
-_MOST_SWEEPS = 40  # each carries a well one point further
+_MOST_SWEEPS = 40  # each carries a minimum one point further
 
 
 class ProfiledCriterion:
@@ -44,8 +43,8 @@ class ProfiledCriterion:
         self.bounds = estimation.criterion.bounds
         self.size = estimation.criterion.size
         self.inversions: dict[Hashable, Any] = {}  # see `invert`
-        self._known: dict[tuple[bytes, bytes], Solution] = {}  # by the tested places and values
-        # The minima that tests and sets have found, by the tested places. Those of sets are rough.
+        self._known: dict[tuple[bytes, bytes], Solution] = {}  # by the tested indices and values
+        # The minima that tests and sets have found, by the tested indices. Those of sets are rough.
         self._of_tests: dict[bytes, list[Solution]] = defaultdict(list)
         self._of_sets: dict[bytes, list[Solution]] = defaultdict(list)
 
@@ -114,7 +113,7 @@ class ProfiledCriterion:
         if len(known.value):
             gaps = value - known.params[:, tested]
             distances = np.nan_to_num((gaps / np.ptp(gaps, axis=0)) ** 2).sum(1)
-            # The nearest on each side, since the profile may change valleys between them.
+            # The nearest on each side, since the profile may change profile paths between them.
             sides = np.concatenate([gaps >= 0, gaps <= 0], 1).T
             nearest = np.unique(np.where(sides, distances, np.inf).argmin(1))
             followed = self.follow(known.params[nearest], tested, np.tile(value, (len(nearest), 1)))
@@ -137,7 +136,7 @@ class ProfiledCriterion:
     def follow(
         self, minima: Array, tested: Indices, values: Array, precision: Precision = EXACT
     ) -> Solution:
-        """From each of some minima (batch, p) to the one in its valley at other tested values."""
+        """From each of some minima (batch, p) along its profile path, to other tested values."""
         free = np.delete(self.criterion.everything, tested)
         hessian = self.criterion.derivatives(minima).hessian[:, free]
         hessian = np.where(np.isfinite(hessian), hessian, 0.0)
@@ -146,7 +145,7 @@ class ProfiledCriterion:
         own = hessian[:, :, free] * outer(moves)
         push = apply(hessian[:, :, tested], values - minima[:, tested])
         starts = with_entries(minima, tested, values)
-        change = apply(pseudo_inverse(own, _FLAT), push)
+        change = apply(pseudo_inverse(own), push)
         starts[:, free] -= np.where(np.isfinite(change), change, 0.0)
         found = self.criterion.descend(starts[:, None], free, self.estimation, precision)
         found = Solution(*map(np.array, found))
@@ -161,7 +160,7 @@ class ProfiledCriterion:
 
 
 class LocallyProfiled(ProfiledCriterion):
-    """Its minima are those of the one valley that runs out from the CUE."""
+    """Its minima are those of the one profile path that runs out from the CUE."""
 
     def _lowest(self, thetas: Array, tested: Indices, free: Indices) -> Solution:
         values = thetas[:, tested]
@@ -182,6 +181,9 @@ def profiled_criterion(estimation: Estimation) -> ProfiledCriterion:
     return (
         LocallyProfiled(estimation) if estimation.search.is_local else ProfiledCriterion(estimation)
     )
+
+
+# Along one parameter
 
 
 class Rechecks(NamedTuple):
@@ -216,7 +218,7 @@ class Profile(ABC):
         return self.seen.take(np.searchsorted(self.values, values))
 
     def confirm(self, find_rechecks: Callable[[], Rechecks]) -> Array:
-        """Look for lower minima where that matters. Gives the values at which wells turned up."""
+        """Look for lower minima where that matters. Gives the values at which minima turned up."""
         return np.empty(0)
 
     @abstractmethod
@@ -266,7 +268,7 @@ class SearchedProfile(Profile):
 
 
 class FollowedProfile(Profile):
-    """Along the valleys that run out from the wells of Q, from each point to the next."""
+    """Along the profile paths that run out from the minima of Q, from each point to the next."""
 
     def start_from(self, minima: Solution) -> Self:
         values, lowest = np.unique(minima.params[:, self._index], return_index=True)
@@ -294,7 +296,7 @@ class FollowedProfile(Profile):
             lowered = self.seen.lower(targets, found)
             self.revisions += int((~is_new[lowered]).sum())
 
-            # Two fronts that meet in one valley have nothing to tell each other's side.
+            # Two fronts that meet in one profile path have nothing to tell each other's side.
             is_lowest = ~is_clearly_below(self.seen.value[targets], found.value)
             is_alone = np.bincount(targets, is_lowest)[targets] == 1
             leads = np.isin(targets, lowered) & is_lowest & is_alone
@@ -307,7 +309,7 @@ class FollowedProfile(Profile):
 
 
 class ConfirmedProfile(FollowedProfile):
-    """The same, with global searches where the set would change if a valley had been missed."""
+    """The same, with global searches where the set would change if a path had been missed."""
 
     @cached_property
     def _searched(self) -> Intervals:

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxgmm.core.backend import Array, Indices
+from jaxgmm.core.backend.runtime import stage
 from jaxgmm.core.covariance.interface import small_sample_correction
 from jaxgmm.core.criteria.interface import Reach
 from jaxgmm.core.distributions import reference
@@ -28,7 +29,6 @@ from jaxgmm.core.inference.sets import (
     is_undecided,
     view_window,
 )
-from jaxgmm.core.progress import stage
 from jaxgmm.core.solvers.solution import Solution
 
 _STRIDE = 5  # points along each side, between those beyond the border that get a search

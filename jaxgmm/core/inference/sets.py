@@ -47,21 +47,23 @@ from jaxgmm.core.solvers.solution import Precision, Solution
 _ERRORS = np.array([-12, -6, -4, -3, -2, -1, 1, 2, 3, 4, 6, 12])  # first points near the CUE
 _BUDGET = 1500  # points of the profile
 _BUDGET_WITH_SEVERAL = 400  # nuisance parameters, with which each point costs more
-_MOST_PASSES = 4  # a pass is repeated if a well that it found late has lowered its earlier points
+_MOST_PASSES = (
+    4  # a pass is repeated if a minimum that it found late has lowered its earlier points
+)
 _PATCHY = 1e-2  # units; ends that crowd this close, to one another or to a failure, come from noise
 _FINEST = 1e-15  # the resolution of the coordinate itself
 
 _CRITICAL_POINTS = 25  # at which a plot's critical value is simulated
 
 # In units of the smaller of the axis and the standard error.
-_FLAT_RESOLUTION = 1e-6  # of the places where the profile is flat, which only seed a later search
+_FLAT_RESOLUTION = 1e-6  # of the points where the profile is flat, which only seed a later search
 _SLOPE_STEP = 1e-5  # the step for a slope
 
 _OVERTURNABLE = 3  # times the cutoff; a solver that stopped further off is taken at its word
-# Times the cutoff. Below it Q is mostly noise, which makes valleys that come and go. Above it,
-# another valley would be a second solution of the moment conditions, which has a well.
+# Times the cutoff. Below it Q is mostly noise, which makes profile paths that come and go. Above
+# it, another path would be a second solution of the moment conditions, which has a minimum of Q.
 _ROUGH_GROUND = 3
-# Shares of the distance to the cutoff that a descent may leave. Under it, the point is a witness.
+# Shares of the distance to the cutoff that a descent may leave. Under it, the point accepts.
 _LEFT_UNDER = 1e-2
 _LEFT_OVER = 1e-6
 # Of the axis, between the points that get a search of their own. It widens as Q leaves the cutoff.
@@ -128,9 +130,10 @@ class Inversion(ABC):
     def search(self) -> None:
         if self._solve_exactly():
             return
+        minima = self.profiled.minima.params[:, self.index]
         self._shorten_axis()
         error = np.array(self.wald[1])
-        scan = first_points(self.axis, self.profiled.minima.params[:, self.index], error)
+        scan = first_points(self.axis, minima, error)
         known = self.axis.coordinate(self._profile.values)  # from tests, among others
         scan = np.append(scan[np.isfinite(scan)], known[self.visited.value <= self.cutoff])
         unit = float(unit_of(self.axis, error))
@@ -430,7 +433,7 @@ class Decisive(NamedTuple):
 
 
 def is_rough(values: Array, cutoff: float) -> Array:
-    """Where Q is low enough for valleys to come and go, or is not known."""
+    """Where Q is low enough for profile paths to come and go, or is not known."""
     return ~np.isfinite(values) | (values < _ROUGH_GROUND * cutoff)
 
 

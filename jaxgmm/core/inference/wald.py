@@ -16,7 +16,7 @@ from jaxgmm.core.distributions import Distribution, Hotelling, multiplier, two_s
 from jaxgmm.core.errors import EstimationError
 from jaxgmm.core.inference.support import Support
 
-_SINGULAR = 1e-12  # an eigenvalue of a correlation matrix
+_LEAST_EIGENVALUE = 1e-12  # an eigenvalue of a correlation matrix
 _PINNED = 1e-12  # of its former variance: what a restriction leaves of an estimate that it fixes
 _LEVEL = 0.95
 _TOLERATED = 0.06  # a size up to which the usual p-value stays, as other programs print it
@@ -48,7 +48,7 @@ def wald(values: Array, cov: Array, usual: Distribution, support: Support | None
     """
     whitened = inverse_root(cov) @ values
     correlation = rescaled(cov, np.diag(cov) ** -0.5)
-    if not np.isfinite(whitened).all() or np.linalg.eigvalsh(correlation)[0] < _SINGULAR:
+    if not np.isfinite(whitened).all() or np.linalg.eigvalsh(correlation)[0] < _LEAST_EIGENVALUE:
         raise EstimationError(
             f"The covariance of the {len(values)} restrictions is singular or not finite: some "
             "repeat others, involve an unidentified parameter, or outnumber the periods, "

@@ -15,7 +15,7 @@ import numpy as np
 from jaxgmm.core.backend import NUMPY, Array, Indices, namespace
 from jaxgmm.core.backend.linalg import orthonormalize
 from jaxgmm.core.covariance import LongRun, Rows
-from jaxgmm.core.covariance.repair import variances_by_row
+from jaxgmm.core.covariance.interface import variances_by_row
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.linear.effects import Effects
 from jaxgmm.core.linear.regression import gram_roots

@@ -13,12 +13,16 @@ import numpy as np
 from jaxgmm.core.backend import NUMPY, Array, cached_property
 from jaxgmm.core.backend.linalg import inverse_root, orthonormalize
 from jaxgmm.core.covariance import LongRun, definite, repair_notes
-from jaxgmm.core.covariance.interface import for_scores, residual_variance
-from jaxgmm.core.covariance.repair import count_singular, variances_by_row
+from jaxgmm.core.covariance.interface import (
+    count_singular,
+    for_scores,
+    residual_variance,
+    variances_by_row,
+)
 from jaxgmm.core.errors import warn
 from jaxgmm.core.linear.regression import VANISHED, regress
 
-_SINGULAR = 1e-12  # of the largest eigenvalue; the instruments are orthonormal, so they compare
+_LEAST_SHARE = 1e-12  # of the largest eigenvalue; the instruments are orthonormal, so they compare
 _LEAST_SEEN = 0.02  # of the variance under Robust(), that a clustered one must have
 _MOST_LOST = 0.1  # of the instruments: the directions in which it may be zero
 
@@ -79,7 +83,7 @@ class _Stage(NamedTuple):
         if np.isnan(self.cov).any():
             return np.nan
         eigenvalues = np.linalg.eigvalsh(self.cov)
-        if eigenvalues[0] <= _SINGULAR * eigenvalues[-1]:
+        if eigenvalues[0] <= _LEAST_SHARE * eigenvalues[-1]:
             return np.nan
         return float(((inverse_root(self.cov) @ self.slopes) ** 2).sum())
 

@@ -14,12 +14,11 @@ import numpy as np
 from jaxgmm.core.backend import NUMPY, Array, Indices
 from jaxgmm.core.backend.linalg import orthonormalize, rescaled
 from jaxgmm.core.linear.effects import EffectEquations
-from jaxgmm.core.linear.rank import RoundingErrors, dependences
-from jaxgmm.core.linear.regression import VANISHED
+from jaxgmm.core.linear.regression import VANISHED, RoundingErrors, dependences
 
 _CHUNK = 2**15  # rows that are worked on together, and stay in the processor's cache
 
-_CANCELLED = 1e-12  # of a swept series' sum of squares: what rounding leaves in a difference
+_LEFT_BY_ROUNDING = 1e-12  # of a swept series' sum of squares: what rounding leaves in a difference
 _LOST = 1e-6  # of the same: a smaller rest has too few digits, as when an outlier has left
 _WELL_CONDITIONED = 1e-6  # an eigenvalue of their correlation; products then keep ten digits
 _SWEEP_ERROR = 1e-13  # of a series' length
@@ -154,7 +153,7 @@ class Subsamples:
         gram += np.triu(gram, 1).T
         former_squares = np.array(self._former_squares[every])
         is_lost = (np.diag(gram) < _LOST * squares) & (squares > VANISHED * former_squares)
-        is_left = np.diag(gram) > _CANCELLED * squares
+        is_left = np.diag(gram) > _LEFT_BY_ROUNDING * squares
         is_left[-1] = True
         gram *= np.outer(is_left, is_left)
         is_stale = bool(is_lost[:-1].any())

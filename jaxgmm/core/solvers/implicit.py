@@ -18,7 +18,6 @@ from jaxgmm.core.solvers.solution import Bounds
 Inputs = TypeVar("Inputs")
 Outputs = TypeVar("Outputs")
 
-_FLAT = 1e-13  # a direction this weakly held by the conditions is taken not to move
 
 Scalar = Callable[[Array], Array]
 
@@ -41,7 +40,7 @@ def implicit(
         x, result, status = solved(*primals)
         slope = jax.jacfwd(conditions)(x, *primals)
         _, push = jax.jvp(lambda given: conditions(x, given), primals, tangents)
-        moved = -pseudo_inverse(slope, _FLAT) @ push
+        moved = -pseudo_inverse(slope) @ push
         _, change = jax.jvp(outputs, (x, *primals), (moved, *tangents))
         no_change = np.zeros(status.shape, jax.dtypes.float0)
         return (x, result, status), (moved, change, no_change)

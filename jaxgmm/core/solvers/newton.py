@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgmm.core.backend import Array, backend_of, diagonal, namespace, transpose
-from jaxgmm.core.backend.arrays import outer
+from jaxgmm.core.backend.arrays import SINGULAR, outer
 from jaxgmm.core.backend.linalg import apply, rescaled
 from jaxgmm.core.errors import NOT_CONVERGED, NOT_FINITE, SUCCESS
 from jaxgmm.core.solvers.solution import Derivatives, Precision, Solution, Tolerance
@@ -40,8 +40,7 @@ _GROWTH = 3  # of the trust region after a step that is taken
 _SHRINKAGE = 4  # and after one that is not
 _LARGEST_RADIUS = 1e30  # keeps the radius from overflowing
 _SMALLEST_RADIUS = 1e-13  # a shorter step moves nothing
-_FLAT = 1e-13  # the least eigenvalue of a Hessian with a unit diagonal that is not rounding
-_TINY = 1e-290  # a curvature or a radius that can still be divided by
+_SMALLEST_DIVISOR = 1e-290  # a curvature or a radius that can still be divided by
 
 _PATIENCE = 20  # steps before a start can be given up for being slow
 _LEAD = 1e-3  # by which a rival must be out of a start's reach
@@ -54,7 +53,10 @@ _LEFT_OF_WAY = 0.1  # of the distance before the step; so a start that is merely
 Objective: TypeAlias = Callable[[Array, Array], Derivatives]
 
 EXACT = Tolerance(relative=1e-16, absolute=1e-24)  # a decrement with nothing left to gain
-ROUGH = Tolerance(relative=1e-2, absolute=1e-24)  # one that has found the right well
+ROUGH = Tolerance(relative=1e-2, absolute=1e-24)  # one that has found the right minimum
+
+
+# Learning the rest of the Hessian
 
 
 class NoMemory(NamedTuple):
@@ -126,6 +128,9 @@ def _learnt(rest: Array, step: Array, before: Derivatives, after: Derivatives) -
     is_usable &= xp.abs(gain) <= _FAST * before.value
     updated = xp.where(is_usable[:, None, None], updated, rest)
     return xp.where((gain > _FAST * before.value)[:, None, None], 0.0, updated)
+
+
+# One step
 
 
 class _DampedStep(NamedTuple):
@@ -235,7 +240,7 @@ class Descent:
         )
 
     def compared(self, starts: Rival, rivals: int) -> tuple[Array, Array]:
-        """Which starts cannot win among their `rivals`, and which are bound for another's well."""
+        """Which starts cannot win among their `rivals`, and which are bound for another's end."""
         beaten = is_too_slow(starts.gain, starts.value, starts.number, self.steps, rivals)
         if not self.learns:
             return beaten, namespace(beaten).zeros_like(beaten)
@@ -291,14 +296,14 @@ def _units(local: Derivatives, on_sphere: bool) -> Array:
 
 def _damped_step(local: Derivatives, curvature: Array, pinned: Array, radius: Array) -> _DampedStep:
     xp = namespace(local.gradient)
-    moves = ~pinned & (curvature > _TINY)
+    moves = ~pinned & (curvature > _SMALLEST_DIVISOR)
     scale = xp.where(moves, 1 / xp.sqrt(xp.where(moves, curvature, 1.0)), 0.0)
 
     eigenvalues, axes = _eigen(rescaled(local.hessian, scale))
     slopes = apply(transpose(axes), local.gradient * scale)
     # Absolute eigenvalues turn a concave direction into a descent.
-    eigenvalues = xp.maximum(xp.abs(eigenvalues), _FLAT)
-    damping = xp.linalg.norm(slopes, axis=-1) / xp.maximum(radius, _TINY)
+    eigenvalues = xp.maximum(xp.abs(eigenvalues), SINGULAR)
+    damping = xp.linalg.norm(slopes, axis=-1) / xp.maximum(radius, _SMALLEST_DIVISOR)
     move = -slopes / xp.maximum(eigenvalues, damping[:, None])
     return _DampedStep(
         move=apply(axes, move) * scale,
@@ -312,6 +317,9 @@ def _eigen(matrices: Array) -> tuple[Array, Array]:
     if matrices.shape[-1] == 1:  # spares a batch its LAPACK calls
         return matrices[:, 0], xp.ones_like(matrices)
     return xp.linalg.eigh(matrices)
+
+
+# When a start need not go on
 
 
 def trails(reachable: Array, values: Array, rivals: int) -> Array:
@@ -348,6 +356,9 @@ def joins_a_rival(point: Array, trial: Array, value: Array, hessian: Array, riva
     return (is_bound_there & is_lower).any(-1).ravel()
 
 
+# The method
+
+
 def newton(
     objective: Objective,
     starts: Array,
@@ -369,7 +380,7 @@ def newton(
     too slowly to win is given up.
 
     With `learns`, the objective is a sum of squares whose Hessian lacks a part, which is learnt
-    from the steps. Such steps are costly, so a start that is bound for a lower rival's well is
+    from the steps. Such steps are costly, so a start that is bound for a lower rival's minimum is
     dropped, and comes back with an infinite value. `boldness` widens the first trust region.
     """
     backend = backend_of(starts)
@@ -391,6 +402,9 @@ def newton(
         return ~state.done.all() & (state.number[0] < steps)
 
     return descent.solution(backend.while_loop(running, step, descent.initial(starts)))
+
+
+# Starts in turn, in a compiled batch
 
 
 class _Queue(NamedTuple):

@@ -21,7 +21,7 @@ Intervals: TypeAlias = list[tuple[float, float]]
 _CROWD = 5  # ends; a narrow piece and its two neighbours have four
 
 CLOSE = 1e-7  # a value from which one more Newton step leaves about its square
-FIRST_LOOKS = 2  # rounds in which every turn is followed: a narrow well shows little at its rim
+FIRST_LOOKS = 2  # rounds in which every turn is followed: a narrow minimum shows little at its rim
 TURNING_ROUNDS = 10  # noisy slopes would suggest turns without end
 SLOW_ROUNDS = 4  # after which a crossing that the cubic has not settled is also cut
 
@@ -41,9 +41,12 @@ _BESIDE = 1000  # resolutions: near enough to show that a value fails at one poi
 
 _WIDTH = 8  # points in a round
 _MOST_COMPILED_ROUNDS = 80  # after the scan; every other one halves a bracket, which a jump needs
-_SPARE = 64  # places for further points, and so many more for each piece that there is room for
+_SPARE = 64  # slots for further points, and so many more for each piece that there is room for
 _SPARE_PER_PIECE = 16
 _FIRST = -1e300  # the prospect of an open crossing, which goes before any turn
+
+
+# Unions of intervals
 
 
 def runs(marked: Array) -> Indices:
@@ -98,6 +101,9 @@ def without(pieces: Intervals, removed: Intervals) -> Intervals:
     gaps = list(zip(ends[::2], ends[1::2], strict=True))
     common = ((max(a, low), min(b, high)) for a, b in pieces for low, high in gaps)
     return [(low, high) for low, high in common if low < high]
+
+
+# Between two samples
 
 
 class Samples(NamedTuple):
@@ -198,6 +204,9 @@ class Gaps(NamedTuple):
         return xp.where(worthwhile, self.nearest - self.change, np.inf)
 
 
+# On known arrays
+
+
 def differenced(function: Callable[[Array], Array], step: float, high: float) -> Curve:
     """Slopes for a function that has none, from differences that stay below `high`."""
 
@@ -292,8 +301,11 @@ def stretches(samples: Samples) -> Intervals:
     return joined(list(zip(ends[::2], ends[1::2], strict=True)), 0.0)
 
 
+# Compiled
+
+
 class Refined(NamedTuple):
-    samples: Samples  # followed by unused places, whose x is infinite
+    samples: Samples  # followed by unused slots, whose x is infinite
     details: Any  # what the function gave besides, for each of them
     is_settled: Array
 

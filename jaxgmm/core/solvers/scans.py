@@ -15,21 +15,25 @@ from jaxgmm.core.backend import Array, Indices, backend_of, namespace, with_entr
 from jaxgmm.core.solvers.solution import Bounds, finite_or_inf
 
 MOST_SCANNED = 10  # past this many dimensions no affordable scan is dense
-_MOST_NEIGHBOURS = 6  # that a dip must be no higher than
+_MOST_NEIGHBOURS = 6  # that a minimum must be no higher than
 _MOST_GOLDEN = 6  # in more dimensions the sequence's first few hundred points lie on a few lines
 _ON_FACES = 0.3  # about this share of a cube's points are moved out to its faces
 _FINER = 2  # times as dense along a typical axis, or that scan would only repeat the first
 _REPULSIONS = 40
 _NEARBY = 3  # times a value's own size: the reach of a scan around it
 
-_RESOLVED = 1.0  # on the χ² scale: a dip that rises less to its neighbours hides no narrow well
-_DEPTH = 4  # times that rise. A convex dip goes down by at most once as much between its points.
+_RESOLVED = (
+    1.0  # on the χ² scale: a minimum that rises less to its neighbours hides no narrow minimum
+)
+_DEPTH = (
+    4  # times that rise. A convex minimum goes down by at most once as much between its points.
+)
 
 
 class Pattern(NamedTuple):
     points: np.ndarray  # (count, size)
     neighbours: Indices  # (count, few): the nearest other points of each
-    starts: int  # how many dips to polish
+    starts: int  # how many minima to polish
 
 
 class _ScanSize(NamedTuple):
@@ -94,7 +98,7 @@ def even_directions(count: int, size: int) -> np.ndarray:
 
 
 def lowest(values: Array, count: int) -> tuple[Array, Array]:
-    """The places of the lowest few values along the last axis, and which of them are finite.
+    """The indices of the lowest few values along the last axis, and which of them are finite.
 
     For so few, repeated passes compile and run faster than a sort.
     """
@@ -155,7 +159,7 @@ def box_points(anchors: Array, free: Indices, box: Bounds) -> Array:
 
 
 def box_minima(points: Array, values: Array, free: Indices) -> Array:
-    """The dips (batch, starts, p) of each scan from `box_points`."""
+    """The minima (batch, starts, p) of each scan from `box_points`."""
     batch, scans, count, size = points.shape
     found = scan_minima(
         cube_pattern(len(free)),
@@ -168,8 +172,9 @@ def box_minima(points: Array, values: Array, free: Indices) -> Array:
 def line_starts(points: Array, values: Array, free: Indices, low: float) -> Array:
     """(batch, starts, p), with NaN for none, from points (batch, scans, count + 1, p).
 
-    Each scan is even, but for its last point: a guess, which may be in a well that it passes over.
-    A faint dip may be all that shows of such a well, so none is left out unless a value is `low`.
+    Each scan is even, but for its last point: a guess, which may be in a narrow basin that it
+    passes over. A faint minimum may be all that shows of such a basin, so none is left out unless a
+    value is `low`.
     """
     xp = namespace(values)
     values = finite_or_inf(values)
@@ -184,7 +189,7 @@ def line_starts(points: Array, values: Array, free: Indices, low: float) -> Arra
 
 
 def _vertices(points: Array, values: Array, floor: Array, free: Indices) -> Array:
-    """Of the parabolas through the dips that could go below `floor`."""
+    """Of the parabolas through the minima that could go below `floor`."""
     xp = namespace(values)
     count = values.shape[-1]
     index = np.arange(count)

@@ -13,7 +13,7 @@ from jaxgmm.core.backend import Array, Indices, is_traced, namespace
 from jaxgmm.core.backend.arrays import pytree, spread_over, static
 from jaxgmm.core.errors import NOT_FINITE, SUCCESS
 
-_SAME_POINT = 1e-3  # relative; two starts that end this close have found one well
+_SAME_POINT = 1e-3  # relative; two starts that end this close have found one minimum
 _MOST_DISTINCT = 8
 
 
@@ -34,7 +34,9 @@ class Tolerance(NamedTuple):
 
 
 _TIE = Tolerance(relative=1e-10, absolute=1e-18)  # closer minima differ by rounding alone
-_CLEARLY = Tolerance(relative=1e-6, absolute=1e-6)  # a smaller gain is the same well, found again
+_CLEARLY = Tolerance(
+    relative=1e-6, absolute=1e-6
+)  # a smaller gain is the same minimum, found again
 
 
 class Derivatives(NamedTuple):
@@ -103,7 +105,7 @@ class Solution(NamedTuple):
         return self.take(np.argsort(self.value)[:count])
 
     def distinct(self) -> "Solution":
-        """The first few of those that are in different places."""
+        """The first few of those that are at different points."""
         is_same = np.isclose(self.params[:, None], self.params, rtol=_SAME_POINT, atol=0.0).all(-1)
         return self.take(np.unique(is_same.argmax(1))[:_MOST_DISTINCT])
 

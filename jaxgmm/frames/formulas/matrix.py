@@ -33,8 +33,7 @@ from jaxgmm.frames.formulas.parsing import (
     uses_of,
 )
 from jaxgmm.frames.formulas.transforms import FactorValue, coded_like, taken, unwrapped
-from jaxgmm.frames.selection import Selection
-from jaxgmm.frames.timeline import Timeline
+from jaxgmm.frames.timeline import Selection, Timeline
 
 if TYPE_CHECKING:
     from formulaic.parser.types import Term

@@ -12,8 +12,7 @@ import numpy as np
 from jaxgmm.core.backend import Array, Indices, cached_property
 from jaxgmm.core.dynamic import EquationBlock
 from jaxgmm.core.errors import InputError
-from jaxgmm.frames.selection import Selection
-from jaxgmm.frames.timeline import Timeline
+from jaxgmm.frames.timeline import Selection, Timeline
 from jaxgmm.models.dynamic.roles import LagRange
 from jaxgmm.results.regression import Effect
 

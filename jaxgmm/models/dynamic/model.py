@@ -19,21 +19,20 @@ import pandas as pd
 from jaxgmm.core.backend import Array, Indices, cached_property, eager
 from jaxgmm.core.checks import flag, listing, unknown
 from jaxgmm.core.covariance import Cluster, Covariance, LongRun, Rows
-from jaxgmm.core.covariance.repair import is_singular
+from jaxgmm.core.covariance.interface import is_singular
 from jaxgmm.core.criteria.linear import LinearCriterion, PseudoInverseCriterion
 from jaxgmm.core.distributions import two_sided
 from jaxgmm.core.dynamic import PanelMoments, serial_statistics
 from jaxgmm.core.errors import InputError
-from jaxgmm.core.estimators.diagnostics import Statistics, general_statistics, moment_fit
+from jaxgmm.core.estimators.diagnostics import Statistics, general_statistics
 from jaxgmm.core.estimators.estimation import Estimation
-from jaxgmm.core.estimators.methods import Estimate, Estimator
+from jaxgmm.core.estimators.methods import Estimate, Estimator, moment_fit
 from jaxgmm.core.inference.profiles import ProfiledCriterion
 from jaxgmm.core.solvers.solution import Bounds
 from jaxgmm.core.tracing.parameters import layout_of
 from jaxgmm.frames.columns import Table, name_of, names_of
 from jaxgmm.frames.formulas.transforms import scope_of
-from jaxgmm.frames.selection import Selection
-from jaxgmm.frames.timeline import Timeline
+from jaxgmm.frames.timeline import Selection, Timeline
 from jaxgmm.models.dynamic.reading import DynamicData, DynamicOptions, read_dynamic_panel
 from jaxgmm.models.dynamic.roles import read_lags
 from jaxgmm.models.model import Model
@@ -41,8 +40,7 @@ from jaxgmm.models.specification import Fitted, Specification, incidental_terms,
 from jaxgmm.results.fit import Fit, MomentTable
 from jaxgmm.results.hypothesis import Test
 from jaxgmm.results.regression import Regression
-from jaxgmm.results.summary import Report
-from jaxgmm.results.tables import Facts, number, probability
+from jaxgmm.results.summary import Facts, Report, number, probability
 
 _LEVELS = "levels"
 

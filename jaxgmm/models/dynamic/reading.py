@@ -11,7 +11,7 @@ from jaxgmm.core.backend.linalg import orthonormalize
 from jaxgmm.core.checks import listing
 from jaxgmm.core.dynamic import PanelMoments
 from jaxgmm.core.errors import InputError
-from jaxgmm.core.linear.rank import (
+from jaxgmm.core.linear.regression import (
     dependences,
     dependent_rows,
     identity_among,
@@ -19,7 +19,7 @@ from jaxgmm.core.linear.rank import (
 )
 from jaxgmm.frames.formulas import Encoded, ModelMatrix, Origin, Parts, parse
 from jaxgmm.frames.formulas.matrix import Recipe
-from jaxgmm.frames.selection import Selection
+from jaxgmm.frames.timeline import Selection
 from jaxgmm.models.dynamic.equations import (
     Instrument,
     InstrumentMatrix,

@@ -13,8 +13,7 @@ from jaxgmm.core.errors import InputError, quietly
 from jaxgmm.frames.formulas import Encoded, ModelMatrix, Parts, parse
 from jaxgmm.frames.formulas.parsing import INTERCEPT, Terms, Use, uses_of
 from jaxgmm.frames.formulas.transforms import Scope
-from jaxgmm.frames.selection import Selection
-from jaxgmm.frames.timeline import Timeline
+from jaxgmm.frames.timeline import Selection, Timeline
 from jaxgmm.results.summary import Report
 
 _EXAMPLE = 'gmm={"y": (2, None)}, for lags 2 and beyond'

@@ -18,14 +18,14 @@ from jaxgmm.core.covariance import LongRun, definite
 from jaxgmm.core.covariance.interface import residual_variance
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.estimators.methods import Estimator
+from jaxgmm.core.inference.support import weakness
 from jaxgmm.core.iv import LinearEstimate, LinearIV
 from jaxgmm.core.linear.equation import liml_kappa
 from jaxgmm.core.linear.strength import Strength
 from jaxgmm.models.iv.reading import EquationData
 from jaxgmm.models.specification import METHODS, check_windmeijer, read_estimator
-from jaxgmm.results.first_stage import FirstStage, weakness
-from jaxgmm.results.summary import Report
-from jaxgmm.results.tables import Facts, number
+from jaxgmm.results.first_stage import FirstStage
+from jaxgmm.results.summary import Facts, Report, number
 
 _K_CLASS = ("2sls", "liml", "fuller")
 
@@ -57,6 +57,10 @@ class Weighted(FitMethod):
         self.statistic_name = estimator.statistic_name
 
     def __call__(self, problem: LinearIV) -> LinearEstimate:
+        if not self._estimator.is_efficient:
+            return problem.one_step(
+                self._root, "2SLS" if self._root is None else self._estimator.title
+            )
         self._estimator.check(problem.long_run)
         return problem.fit(self._estimator, self._root, self._optimizer)
 

@@ -21,12 +21,11 @@ from jaxgmm.core.backend import Array, Indices, cached_property, eager
 from jaxgmm.core.backend.linalg import orthonormalize
 from jaxgmm.core.checks import choice, listing, unknown
 from jaxgmm.core.covariance import Cluster, Covariance, LongRun, Pilot, Robust, checked, definite
-from jaxgmm.core.covariance.interface import variant
-from jaxgmm.core.covariance.repair import variances_by_row
+from jaxgmm.core.covariance.interface import variances_by_row, variant
 from jaxgmm.core.errors import EstimationError, InputError
-from jaxgmm.core.estimators.diagnostics import Statistics, linear_statistics, moment_fit
+from jaxgmm.core.estimators.diagnostics import Statistics, linear_statistics
 from jaxgmm.core.estimators.estimation import check_invertible
-from jaxgmm.core.estimators.methods import weight_root
+from jaxgmm.core.estimators.methods import moment_fit, weight_root
 from jaxgmm.core.inference.profiles import ProfiledCriterion
 from jaxgmm.core.iv import LinearIV, linear_iv
 from jaxgmm.core.linear.leverage import corrected, visible_shares
@@ -37,8 +36,7 @@ from jaxgmm.core.solvers.solution import Bounds
 from jaxgmm.core.tracing.parameters import layout_of
 from jaxgmm.frames.columns import Table, names_of
 from jaxgmm.frames.formulas.transforms import scope_of
-from jaxgmm.frames.selection import Selection, Weights
-from jaxgmm.frames.timeline import Timeline
+from jaxgmm.frames.timeline import Selection, Timeline, Weights
 from jaxgmm.models.iv.fits import FirstStageReport, FitMethod, FitOptions, read_method
 from jaxgmm.models.iv.reading import EquationData, read_equation
 from jaxgmm.models.model import Model
@@ -418,7 +416,7 @@ class IV(Model):
         return self._test_suspects("C test of some instruments", chosen, suspects)
 
     def _test_suspects(self, title: str, names: list[str], suspects: Indices) -> Test:
-        """`suspects` are places among the equation's series."""
+        """`suspects` are indices among the equation's series."""
         linear = self._equation.with_last_instruments(suspects)
         check_invertible(self._long_run, linear.moments)
         null = f"{listing(names)} uncorrelated with the error"

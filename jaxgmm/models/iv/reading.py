@@ -20,7 +20,7 @@ from jaxgmm.core.covariance import Covariance
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.linear.effects import Effects, singletons
 from jaxgmm.core.linear.equation import Equation
-from jaxgmm.core.linear.rank import (
+from jaxgmm.core.linear.regression import (
     Dependence,
     RoundingErrors,
     are_independent,
@@ -30,8 +30,7 @@ from jaxgmm.core.linear.rank import (
 )
 from jaxgmm.frames.formulas import Encoded, ModelMatrix, Origin, Parts, parse
 from jaxgmm.frames.formulas.matrix import Recipe
-from jaxgmm.frames.selection import Selection
-from jaxgmm.frames.timeline import likely_unit, panel_concerns
+from jaxgmm.frames.timeline import Selection, likely_unit, panel_concerns
 from jaxgmm.results.regression import Effect, Identity
 from jaxgmm.results.summary import Report
 
@@ -39,6 +38,9 @@ _ABSORBED = 1e-9  # of a column's range: what the effects leave of one that they
 _ERROR = 1e-12  # of that range: the most by which their removal is off
 
 _OR_DROP = ", or pass collinear='drop'."
+
+
+# Absorbed effects
 
 
 class Absorbed:
@@ -99,6 +101,9 @@ def _on(codes: np.ndarray, kept: np.ndarray) -> np.ndarray:
     return codes if len(kept) == len(codes) else codes[kept]
 
 
+# Collinear columns
+
+
 class DesignColumn(NamedTuple):
     name: str
     role: str  # "control", "instrument", "endogenous regressor" or "outcome"
@@ -138,7 +143,7 @@ class Collinearity:
                 self._found[int(order[k])] = Dependence(int(order[k]), sorted(order[sources]))
 
     def dropped(self, may_drop: bool, report: Report) -> list[int]:
-        """The places of the columns to leave out. `may_drop` extends that to the user's terms."""
+        """The indices of the columns to leave out. `may_drop` extends that to the user's terms."""
         columns = self._columns
         left = Counter(column.term for k, column in enumerate(columns) if k not in self._found)
         redundant: list[str] = []
@@ -205,6 +210,9 @@ class Collinearity:
             f"The {role}s are collinear: {name!r} is a combination of {rest}. Remove one of "
             f"them{end}"
         )
+
+
+# The equation
 
 
 class EquationData(NamedTuple):

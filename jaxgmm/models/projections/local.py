@@ -15,24 +15,25 @@ import numpy as np
 from jaxgmm.core.backend import Array, Indices, eager, transpose
 from jaxgmm.core.backend.linalg import orthonormalize
 from jaxgmm.core.backend.runtime import in_parallel
-from jaxgmm.core.checks import check_memory, choice, counted, listing, whole_number
+from jaxgmm.core.checks import MOST_LAGS, check_memory, choice, counted, listing, whole_number
 from jaxgmm.core.covariance import HAC, Covariance, Robust, Rows, checked
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.inference.horizons import HorizonRegression, bind_horizon
 from jaxgmm.core.linear.leverage import Hat
-from jaxgmm.core.linear.rank import is_explained
-from jaxgmm.core.linear.regression import CrossProducts, LinearFit, regress
+from jaxgmm.core.linear.regression import CrossProducts, LinearFit, is_explained, regress
 from jaxgmm.core.linear.strength import Strength, first_stage_factor
 from jaxgmm.frames.columns import Table, name_of, names_of
 from jaxgmm.frames.covariates import CovariateReader
-from jaxgmm.frames.selection import (
+from jaxgmm.frames.timeline import (
     Selection,
+    Timeline,
     Weights,
     check_varies,
     collinear_concerns,
+    likely_unit,
+    panel_concerns,
     without_level,
 )
-from jaxgmm.frames.timeline import Timeline, likely_unit, panel_concerns
 from jaxgmm.models.projections.responses import (
     MOST_HORIZONS,
     RESPONSES,
@@ -56,12 +57,14 @@ _COPIES = 6  # of the controls, that a fit holds
 _BATCH_ENTRIES = 4e6  # of the controls and the products in one batch of horizons
 # Shares of a series' length that are rounding error, when they are all that is left of it:
 _EXPLAINED = 1e-11  # after the controls
-_COLLINEAR = 1e-9  # after the earlier instruments too
+_NOTHING_NEW = 1e-9  # after the earlier instruments too
 _UNRELATED = 1e-12  # as its first-stage fit
-_EXACT = 1e-12  # as the residual
+_NO_RESIDUAL = 1e-12  # as the residual
 
-_MOST_LAGS = 1000
 _FOR_PANEL = "use panel_projection, and pass the column that tells them apart as unit="
+
+
+# Reading the series
 
 
 class LocalColumns(NamedTuple):
@@ -148,6 +151,9 @@ def _controls(selection: Selection, columns: LocalColumns) -> tuple[np.ndarray, 
     return np.concatenate(blocks), sources
 
 
+# The regressions
+
+
 @dataclass(frozen=True, eq=False)
 class LocalRegression:
     """On the n rows that any horizon uses."""
@@ -176,7 +182,9 @@ class LocalRegression:
         fit = regress(y, x, instruments=z, controls=controls)
         self._check(first, fit, x, z)
 
-        is_exact = np.linalg.norm(fit.residual, axis=-1) <= _EXACT * np.linalg.norm(y, axis=-1)
+        is_exact = np.linalg.norm(fit.residual, axis=-1) <= _NO_RESIDUAL * np.linalg.norm(
+            y, axis=-1
+        )
         residual = np.where(is_exact[:, None], 0.0, fit.residual)
         errors = np.concatenate([-fit.regressors, residual[:, None]], 1)
         products = errors[:, :, None] * fit.instruments[:, None]
@@ -229,7 +237,7 @@ class LocalRegression:
                 f"The {names[k]} has no variation at horizon {h}, beyond what the controls "
                 "explain. Check the sample, and that it is not among the controls."
             )
-        if fault := first_fault(is_explained(fit.instrument_triangle, _COLLINEAR * z_lengths)):
+        if fault := first_fault(is_explained(fit.instrument_triangle, _NOTHING_NEW * z_lengths)):
             h, k = fault
             raise InputError(
                 f"The {names[k]} is collinear with {listing(names[:k])} at horizon {h}. Remove one."
@@ -240,6 +248,9 @@ class LocalRegression:
                 f"The instruments are exactly unrelated to the {self.shock_names[k]} at horizon "
                 f"{h}. Use others."
             )
+
+
+# The entry point
 
 
 @eager
@@ -311,7 +322,7 @@ def local_projection(
     [-0.11, -0.19, -0.19]
     """
     horizons = whole_number("horizons", horizons, 0, MOST_HORIZONS)
-    lags = whole_number("lags", lags, 0, _MOST_LAGS)
+    lags = whole_number("lags", lags, 0, MOST_LAGS)
     kind = RESPONSES[choice("response", response, RESPONSES)]
     columns = _columns(outcome, shock, instruments, controls, lagged, lags, state)
     timeline = Timeline(Table(data), time, for_panel=_FOR_PANEL)

@@ -11,8 +11,7 @@ from jaxgmm.core.checks import choice, rounded_up, whole_number
 from jaxgmm.core.errors import InputError
 from jaxgmm.frames.columns import Table, name_of, names_of
 from jaxgmm.frames.covariates import CovariateReader
-from jaxgmm.frames.selection import Selection, Weights, collinear_concerns
-from jaxgmm.frames.timeline import Timeline
+from jaxgmm.frames.timeline import Selection, Timeline, Weights, collinear_concerns
 from jaxgmm.models.projections.panel_data import PanelColumns, PanelData, compressed, read_panel
 from jaxgmm.models.projections.panel_regression import (
     INFERENCE,

@@ -14,8 +14,7 @@ from jaxgmm.core.errors import InputError
 from jaxgmm.frames.columns import Table, names_of
 from jaxgmm.frames.covariates import by_period
 from jaxgmm.frames.labels import check_not_merged
-from jaxgmm.frames.selection import Selection, check_varies, without_level
-from jaxgmm.frames.timeline import Timeline
+from jaxgmm.frames.timeline import Selection, Timeline, check_varies, without_level
 from jaxgmm.models.projections.responses import read_states
 
 _UNITS_PER_PERIOD = 4  # with fewer, the rotation costs more than it saves

@@ -19,12 +19,17 @@ from jaxgmm.core.covariance.interface import centring
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.inference.horizons import Horizon, HorizonRegression, bind_horizon
 from jaxgmm.core.linear.leverage import inflation, refinement, without_faint
-from jaxgmm.core.linear.rank import is_explained
-from jaxgmm.core.linear.regression import VANISHED, Coordinates, CrossProducts, LinearFit, regress
+from jaxgmm.core.linear.regression import (
+    VANISHED,
+    Coordinates,
+    CrossProducts,
+    LinearFit,
+    is_explained,
+    regress,
+)
 from jaxgmm.core.linear.strength import Strength, misses_noise
 from jaxgmm.core.linear.subsamples import Products, Subsamples, Within, grouping
-from jaxgmm.frames.selection import Selection
-from jaxgmm.frames.timeline import Timeline
+from jaxgmm.frames.timeline import Selection, Timeline
 from jaxgmm.models.projections.panel_data import PanelColumns, PanelData
 from jaxgmm.models.projections.responses import (
     HorizonFit,
@@ -37,7 +42,7 @@ _BESIDE_SERIES = 20  # vectors with an entry for each row, that a fit holds
 
 SPARE_PERIODS = 3  # that a regression needs beyond its lags
 _UNRESOLVED = 1e-11  # of a series' sum of squares: cross-products cannot resolve a smaller rest
-_EXACT = 1e-24  # of the outcome's sum of squares: a residual that is rounding error
+_NO_RESIDUAL_SQUARES = 1e-24  # of the outcome's sum of squares: a residual that is rounding error
 _FULL_LEVERAGE = 1 - 1e-8
 
 
@@ -93,7 +98,7 @@ INFERENCE = {
 
 
 class SeriesIndices(NamedTuple):
-    """Indices among the series. Without an instrument, its places are the regressor's."""
+    """Indices among the series. Without an instrument, its indices are the regressor's."""
 
     x: Indices
     z: Indices
@@ -172,7 +177,7 @@ class PanelSeries:
         return self._samples.within(outcome, selection.keep)
 
     def _added(self, blocks: Sequence[Array], selection: Selection) -> list[Indices]:
-        """Each block's places."""
+        """Each block's indices."""
         selection.count(1, "The regression")
         blocks = [self._by_state(block) for block in blocks]
         indices = self._samples.add([row for block in blocks for row in block], selection.keep)
@@ -292,7 +297,7 @@ class PanelRegression:
         else:  # the regressors are combinations of the instruments
             found = summed(fit.instruments, fit.residual)
             slopes = np.tensordot(fit.instrument_triangle.T, found.totals[:count], 1)
-        has_noise = found.square > _EXACT * sample.within.former_squares[-1]
+        has_noise = found.square > _NO_RESIDUAL_SQUARES * sample.within.former_squares[-1]
         return np.concatenate([-slopes, found.totals[-1:] * has_noise]), found.by_row * has_noise
 
     def _sample(

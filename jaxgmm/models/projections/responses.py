@@ -16,21 +16,22 @@ from jaxgmm.core.checks import check_memory
 from jaxgmm.core.covariance import Rows, repair_notes
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.inference.horizons import Horizon, Horizons, by_term
-from jaxgmm.core.inference.support import effective_counts, persistence_of
-from jaxgmm.frames.columns import Table
-from jaxgmm.frames.conversion import has_numeric_levels, holds_categories
-from jaxgmm.frames.covariates import CovariateReader
-from jaxgmm.frames.selection import Selection
-from jaxgmm.frames.timeline import Timeline
-from jaxgmm.results.cautions import (
+from jaxgmm.core.inference.support import (
+    WEAK,
+    effective_counts,
     few_observations,
     is_few,
     is_too_long,
     long_bandwidth,
+    persistence_of,
     short_bandwidth,
+    weakness,
     without_errors,
 )
-from jaxgmm.results.first_stage import WEAK, weakness
+from jaxgmm.frames.columns import Table
+from jaxgmm.frames.conversion import has_numeric_levels, holds_categories
+from jaxgmm.frames.covariates import CovariateReader
+from jaxgmm.frames.timeline import Selection, Timeline
 from jaxgmm.results.response import ImpulseResponse
 from jaxgmm.results.summary import Report
 

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgmm.core.backend import Array, Indices, eager
-from jaxgmm.core.checks import choice, counted, rounded_down, whole_number
+from jaxgmm.core.checks import MOST_LAGS, choice, counted, rounded_down, whole_number
 from jaxgmm.core.covariance import (
     HAC,
     Covariance,
@@ -24,19 +24,24 @@ from jaxgmm.core.covariance import (
     definite,
     repair_notes,
 )
-from jaxgmm.core.covariance.interface import small_sample_correction
-from jaxgmm.core.covariance.repair import cancels
+from jaxgmm.core.covariance.interface import cancels, small_sample_correction
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.experiments.assignment import IMPLAUSIBLE, Coins, links_clusters, read_coins
 from jaxgmm.core.experiments.estimator import LAG_METHODS, Experiment
 from jaxgmm.core.experiments.redraws import Randomization
 from jaxgmm.core.inference.adjustment import Influence
 from jaxgmm.core.inference.horizons import check_variances
-from jaxgmm.core.inference.support import effective_counts, persistence_of
+from jaxgmm.core.inference.support import (
+    effective_counts,
+    few_observations,
+    is_few,
+    persistence_of,
+    short_bandwidth,
+    without_errors,
+)
 from jaxgmm.frames.columns import Table, names_of
 from jaxgmm.frames.covariates import CovariateReader
-from jaxgmm.frames.selection import Selection
-from jaxgmm.frames.timeline import Timeline, likely_unit, panel_concerns
+from jaxgmm.frames.timeline import Selection, Timeline, likely_unit, panel_concerns
 from jaxgmm.models.switchback.design import Design, read_design, read_exposures
 from jaxgmm.models.switchback.sample import (
     ExperimentOptions,
@@ -45,12 +50,9 @@ from jaxgmm.models.switchback.sample import (
     effect_index,
     read_experiment,
 )
-from jaxgmm.results.cautions import few_observations, is_few, short_bandwidth, without_errors
 from jaxgmm.results.lags import LagEffects
-from jaxgmm.results.summary import Report
-from jaxgmm.results.tables import number
+from jaxgmm.results.summary import Report, number
 
-MOST_LAGS = 1000
 _ROWS_PER_EFFECT = 10  # with fewer, the summary doubts the intervals
 
 _HARMLESS = 0.03  # a relative error of the delta method that is never reported

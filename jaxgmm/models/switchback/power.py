@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jaxgmm.core.backend import Array, Indices, eager
+from jaxgmm.core.backend.runtime import progress
 from jaxgmm.core.checks import (
+    MOST_LAGS,
     as_number,
     check_memory,
     confidence_level,
@@ -18,12 +20,10 @@ from jaxgmm.core.checks import (
 from jaxgmm.core.covariance import HAC
 from jaxgmm.core.distributions import multiplier
 from jaxgmm.core.errors import InputError, warn
-from jaxgmm.core.progress import progress
 from jaxgmm.frames.columns import Table, names_of
-from jaxgmm.frames.selection import Selection
-from jaxgmm.frames.timeline import Timeline, likely_unit, panel_concerns
+from jaxgmm.frames.timeline import Selection, Timeline, likely_unit, panel_concerns
 from jaxgmm.models.switchback.design import read_design
-from jaxgmm.models.switchback.model import MOST_LAGS, default_lags
+from jaxgmm.models.switchback.model import default_lags
 from jaxgmm.models.switchback.sample import (
     ExperimentOptions,
     check_experiment_size,

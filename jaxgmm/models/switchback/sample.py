@@ -12,10 +12,14 @@ from jaxgmm.core.checks import check_memory, listing
 from jaxgmm.core.covariance import Covariance, Rows
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.experiments.estimator import Experiment, ExposureBlock, terms_for
-from jaxgmm.core.linear.rank import dependent_rows
-from jaxgmm.core.linear.regression import Span, WithinGroups
-from jaxgmm.frames.selection import Selection, check_varies, collinear_concerns, without_level
-from jaxgmm.frames.timeline import Timeline
+from jaxgmm.core.linear.regression import Span, WithinGroups, dependent_rows
+from jaxgmm.frames.timeline import (
+    Selection,
+    Timeline,
+    check_varies,
+    collinear_concerns,
+    without_level,
+)
 from jaxgmm.models.switchback.design import Design, values_by_period
 
 _EXPLAINED = 1e-12  # of the outcome's length: what covariates leave of one that they repeat

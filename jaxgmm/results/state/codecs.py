@@ -18,12 +18,10 @@ import numpy as np
 from jaxgmm.core.backend.arrays import on_host
 from jaxgmm.core.covariance import Covariance, Robust, Rows, with_fallback
 from jaxgmm.core.criteria.affine import Affine
-from jaxgmm.core.criteria.affine_form import AffineForm
 from jaxgmm.core.criteria.interface import NoRows
-from jaxgmm.core.criteria.reduction import Reduction
-from jaxgmm.core.criteria.system import best_suited
+from jaxgmm.core.criteria.reduction import AffineForm, Reduction
 from jaxgmm.core.distributions import References
-from jaxgmm.core.estimators.estimation import Estimation
+from jaxgmm.core.estimators.estimation import Estimation, best_suited
 from jaxgmm.core.experiments.assignment import Continuous, Discrete
 from jaxgmm.core.experiments.estimator import Experiment, ExposureBlock, terms_for
 from jaxgmm.core.experiments.redraws import Randomization

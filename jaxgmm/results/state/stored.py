@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgmm.core.backend import eager
-from jaxgmm.frames.inputs import ordinary
+from jaxgmm.frames.columns import ordinary
 from jaxgmm.results.state.migration import VERSION, upgraded
 
 _KIND = "pandas object"  # the key that marks one, under which its kind stands
