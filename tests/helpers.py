@@ -136,3 +136,27 @@ def public_callables():
             if inspect.isfunction(method):
                 found[method.__qualname__] = method
     return found
+
+
+def on_numpy(function, *arrays):
+    found = function(*arrays)
+    assert not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(found))
+    return found
+
+
+def on_jax(function, *arrays):
+    return jax.jit(function)(*jax.tree.map(jnp.asarray, arrays))
+
+
+def implementations(interface):
+    """Every class in the package that can be built, so that a new one cannot go untested."""
+    found = set()
+    for kind in interface.__subclasses__():
+        found |= implementations(kind)
+        if kind.__module__.startswith("jaxgmm") and not kind.__abstractmethods__:
+            found.add(kind)
+    return found
+
+
+def dynamic_model(formula, frame, gmm=None, **options):
+    return jg.dynamic_panel(formula, frame, unit="i", time="t", gmm=gmm or {"y": (2, 4)}, **options)

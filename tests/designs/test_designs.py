@@ -1,3 +1,5 @@
+"""The papers' data-generating processes, and the replications that use them."""
+
 import jax
 import numpy as np
 import pandas as pd

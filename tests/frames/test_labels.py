@@ -1,81 +1,64 @@
-"""Series are matched by their labels, and never by position in silence."""
+"""Labels that decide a result: of weights, of categories and of units."""
 
+import unicodedata
+
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from pandas.testing import assert_series_equal
+from helpers import FORMULA, iv_frame, linear
+from numpy.testing import assert_allclose
 from pytest import approx
 
 import jaxgmm as jg
 
-RNG = np.random.default_rng(5)
-MONTHS = pd.period_range("2001-01", periods=40, freq="M", name="month")
-X = pd.Series(RNG.normal(size=40), MONTHS)
-Y = 3 * X + RNG.normal(size=40)
-GROUPS = pd.Series(np.arange(40) // 4, MONTHS)
 
-
-def slope(theta, row):
-    return (row["y"] - theta["b"] * row["x"]) * row["x"]
+def distance(index):
+    statistics = pd.Series([1.0, 0.7, 0.55, 0.3], index)
+    return jg.minimum_distance(lambda t: t["r"] ** jnp.arange(4), statistics, np.eye(4), {"r": 0.5})
 
 
 @pytest.mark.parametrize(
-    "data",
+    "build",
     [
-        {"y": Y.iloc[2:], "x": X.iloc[:-2]},
-        {"y": Y.iloc[::-1].iloc[3:], "x": X.drop(MONTHS[7])},
-        {"y": Y, "x": X.iloc[5:]},
-        {"y": Y.reset_index(drop=True)[1:], "x": X.reset_index(drop=True)[:-1]},
-    ],
-    ids=["shifted", "reversed", "shorter", "numbered"],
-)
-def test_a_dict_of_series_is_the_frame_that_pandas_makes(data):
-    found = jg.iv("y ~ x", data, cov=jg.HAC(lags=2)).fit()
-    expected = jg.iv("y ~ x", pd.DataFrame(data), cov=jg.HAC(lags=2)).fit()
-    assert_series_equal(found.params, expected.params)
-    assert_series_equal(found.std_errors, expected.std_errors)
-    assert found.nobs == len(pd.DataFrame(data).dropna())
-
-
-def test_a_frame_in_a_dict_is_matched_too():
-    data = {"y": Y.iloc[1:], "x": X.to_frame().iloc[:-1]}
-    x, y = X.iloc[1:-1], Y.iloc[1:-1]
-    assert jg.GMM(slope, data, {"b": 0.0}, time="month").fit().params["b"] == approx(
-        x @ y / (x @ x)
-    )
-
-
-@pytest.mark.parametrize(
-    ("data", "words"),
-    [
-        ({"y": Y, "x": X.reset_index(drop=True)}, "no label in common"),
-        ({"y": Y[1:], "x": X[:-1], "w": np.ones(39)}, "'w' has no index"),
-        ({"y": Y, "x": X.iloc[[0, *range(39)]]}, "repeated labels"),
+        lambda: distance(range(4)),
+        lambda: distance(range(1, 5)),
+        lambda: jg.GMM(linear, iv_frame(), {"b": 0.0, "g": 0.0}),
+        lambda: jg.iv(FORMULA, iv_frame()),
     ],
 )
-def test_what_cannot_be_matched_is_refused(data, words):
-    with pytest.raises(jg.InputError, match=words):
-        jg.iv("y ~ x", data)
+def test_a_weight_frame_is_matched_by_label(build):
+    model = build()
+    labels = model.fit().moments.index
+    weight = pd.DataFrame(np.diag(4.0 ** np.arange(len(labels))), labels, labels)
+    expected = model.fit("onestep", weight=weight.to_numpy()).params
+    assert_allclose(model.fit("onestep", weight=weight.iloc[::-1, ::-1]).params, expected)
+    with pytest.raises(jg.InputError, match="in other places"):
+        model.fit("onestep", weight=weight.iloc[::-1, ::-1].rename({labels[0]: "other"}))
 
 
-def test_cluster_labels_beside_the_data_are_matched_or_refused():
-    def error(labels):
-        return jg.iv("y ~ x", {"y": Y, "x": X}, cov=jg.Cluster(labels)).fit().std_errors["x"]
-
-    expected = error(GROUPS.to_numpy())
-    assert error(GROUPS.sample(frac=1, random_state=0)) == approx(expected)
-    assert error(GROUPS.reset_index(drop=True)) == approx(expected)
-    with pytest.raises(jg.InputError, match="other labels"):
-        error(GROUPS.set_axis(MONTHS + 1))
+def test_a_category_of_digits_gives_dummies_and_still_does_arithmetic():
+    frame = iv_frame().assign(code=lambda rows: (rows.t % 3 * 5).astype(str).astype("category"))
+    numbers = frame.assign(code=frame.code.astype(int))
+    for ours, theirs in [("code", "C(code)"), ("I(code**2)", "I(code**2)")]:
+        fit = jg.iv(f"y ~ x + {ours}", frame).fit()
+        assert_allclose(fit.fitted, jg.iv(f"y ~ x + {theirs}", numbers).fit().fitted)
 
 
-def test_core_matches_by_label_and_takes_no_missing_row():
-    def fit(data, labels):
-        return jg.core.fit(slope, data, {"b": 0.0}, method="onestep", cov=jg.Cluster(labels))
+@pytest.mark.parametrize("other", [unicodedata.normalize("NFD", "São"), "São\u200b", "Ｓão"])
+def test_labels_that_only_unicode_tells_apart_get_a_remedy_that_works(other):
+    frame = iv_frame().assign(city=["São", "Rio", other] * 100)
+    with pytest.warns(jg.EstimationWarning, match="differ in Unicode") as said:
+        jg.iv("y ~ x", frame, absorb="city")
+    cleaned = eval("frame.city" + str(said[0].message).split("as with ")[1].rstrip("."))
+    assert cleaned.nunique() == 2
 
-    expected = fit({"y": Y.to_numpy(), "x": X.to_numpy()}, GROUPS.to_numpy())
-    for labels in (GROUPS.sample(frac=1, random_state=0), GROUPS.reset_index(drop=True)):
-        found = fit({"y": Y, "x": X.sort_values()}, labels)
-        assert (found.params["b"], found.cov) == (approx(X @ Y / (X @ X)), approx(expected.cov))
-    with pytest.raises(jg.InputError, match="'x' cannot be matched"):
-        fit({"y": Y[1:], "x": X[:-1]}, GROUPS[1:])
+
+def test_a_projection_says_when_a_category_is_one_slope_and_its_dummies_mend_it(rng):
+    codes, (u, v) = rng.integers(3, size=400), rng.normal(size=(2, 400))
+    frame = pd.DataFrame({"k": pd.Categorical(codes.astype(str)), "x": 2.0 * (codes == 1) + u + v})
+    frame = frame.assign(y=frame.x + u).join(pd.get_dummies(frame.k, prefix="k"))
+    with pytest.warns(jg.EstimationWarning, match="'k' is a category"):
+        jg.local_projection(frame, "y", "x", instruments="k", horizons=0)
+    mended = jg.local_projection(frame, "y", "x", instruments=["k_1", "k_2"], horizons=0)
+    assert mended.table.estimate[0] == approx(jg.iv("y ~ [x ~ k]", frame).fit("2sls").params["x"])

@@ -1,3 +1,5 @@
+"""A time column, however it is written, gives the same periods or a clear error."""
+
 import numpy as np
 import pandas as pd
 import pytest

@@ -1,3 +1,5 @@
+"""`GMM`, against dense formulas and brute-force searches."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np

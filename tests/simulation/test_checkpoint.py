@@ -1,3 +1,5 @@
+"""A run that is resumed gives the draws of one that was never stopped."""
+
 import errno
 import io
 import json

@@ -1,3 +1,5 @@
+"""`monte_carlo`: its rates, its draws and its compiles."""
+
 import multiprocessing
 import os
 import re
