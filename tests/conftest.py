@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 
@@ -19,6 +20,8 @@ import pytest
 from helpers import on_jax, on_numpy
 from hypothesis import settings
 
+# Tracing makes many small objects, and Python's default would scan the whole heap again and again.
+gc.set_threshold(100_000, 20, 20)
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")

@@ -6,7 +6,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -171,6 +171,7 @@ def test_frequency_weights_are_repeated_rows_under_any_term(term, seed, cov, how
 @pytest.mark.parametrize("cov", COVARIANCES, ids=repr)
 @settings(max_examples=3)
 @given(seeds)
+@example(569)  # under two ways, a fit with the controls partialled out meets an indefinite matrix
 def test_frequency_weights_are_repeated_rows_in_every_fit_and_test(cov, seed):
     frame, repeated = counted(seed)
 

@@ -1,6 +1,7 @@
 """The layers, the public names, and what importing costs."""
 
 import ast
+import functools
 import re
 import subprocess
 import sys
@@ -33,8 +34,15 @@ INTERFACES = {Backend: "backend", Covariance: "covariance", LongRun: "covariance
 INTERFACES |= {Criterion: "criteria", Evaluator: "criteria", RobustTest: "inference"}
 
 
+@functools.cache
+def nodes(path):
+    kinds = ast.Import, ast.ImportFrom, ast.Call, ast.Compare
+    tree = ast.parse(path.read_text(encoding="utf-8"))
+    return [node for node in ast.walk(tree) if isinstance(node, kinds)]
+
+
 def imports(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+    for node in nodes(path):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -68,7 +76,7 @@ def variants(interface):
 
 def questions(path):
     """The names that a file's `isinstance` calls and `is` comparisons ask about."""
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+    for node in nodes(path):
         if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "isinstance":
             asked = node.args[1]
         elif isinstance(node, ast.Compare) and isinstance(node.ops[0], ast.Is | ast.IsNot):

@@ -252,10 +252,12 @@ class GeneralIV(LinearIV):
                 "confidence_set() names the rows."
             )
         inner = self._partialled_fit(estimator, estimation.first)
-        if inner.status == NOT_FINITE:
-            return LinearEstimate(inner, estimator.title, estimation.at_first.variance, [])
         linear = self.linear
         count = linear.controls
+        if inner.status == NOT_FINITE:  # the covariance's fallback may mend that
+            failed = self.one_step(None, estimator.title).estimate._replace(status=inner.status)
+            return LinearEstimate(failed, estimator.title, inner.there.variance, [])
+
         theta = linear.with_controls(inner.params)
         # The controls' own moments hold exactly, and the rest are combined as in the inner fit.
         selector = np.zeros((linear.size, linear.moments))

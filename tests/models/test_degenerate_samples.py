@@ -40,7 +40,7 @@ def test_two_states_before_and_after_have_no_clustered_error(two_states, formula
     assert jg.iv(formula, two_states, absorb=absorb, cov=jg.Robust()).fit().std_errors.all()
 
 
-def test_nor_a_test_that_centres_their_equal_sums(two_states):
+def test_no_test_centres_two_states_equal_sums(two_states):
     cov = jg.Cluster("state", small=True)
     with pytest.raises(jg.EstimationError, match="singular"):
         jg.iv("y ~ policy", two_states, absorb=["state", "post"], cov=cov).confidence_set("policy")
@@ -55,7 +55,7 @@ def test_the_mean_of_one_row_has_no_robust_error(rng):
 
 
 @others_ignored
-def test_nor_that_of_one_cluster_in_gmm_or_core(rng):
+def test_the_mean_of_one_cluster_has_no_error_in_gmm_or_core(rng):
     data = {"y": rng.normal(size=200), "g": np.arange(200) // 10}
 
     def moments(theta, row):
@@ -71,7 +71,7 @@ def test_nor_that_of_one_cluster_in_gmm_or_core(rng):
 
 
 @others_ignored
-def test_nor_a_response_in_a_state_that_is_one_cluster(two_states):
+def test_a_response_in_a_state_that_is_one_cluster_has_no_error(two_states):
     with pytest.warns(jg.EstimationWarning, match="no standard error"):
         found = jg.local_projection(
             two_states, "y", "x", horizons=0, state="state", cov=jg.Cluster("state")

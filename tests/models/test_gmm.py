@@ -188,7 +188,7 @@ def test_a_distant_start_costs_no_digits():
 
 @pytest.mark.parametrize("link", [lambda x: x, jnp.sinh], ids=["affine", "nonlinear"])
 @pytest.mark.slow
-def test_fifty_parameters(link, rng):
+def test_a_fit_with_fifty_parameters_converges(link, rng):
     z, truth = rng.standard_normal((1500, 60)), np.linspace(-1, 1, 50)
     x = (z[:, :50] + rng.standard_normal((1500, 50)) / 3) / 5
     data = {"y": np.asarray(link(x @ truth)) + rng.standard_normal(1500) / 4, "x": x, "z": z}
@@ -213,7 +213,7 @@ def test_past_a_hundred_parameters_lbfgs_takes_over(rng):
     "optimizer", [optax.lbfgs(), optax.adam(0.02), optax.sgd(0.3)], ids=["lbfgs", "adam", "sgd"]
 )
 @pytest.mark.slow
-def test_optax_optimizers(optimizer):
+def test_an_optax_optimizer_finds_the_built_in_estimate(optimizer):
     model = jg.GMM(exponential, count_frame(), START)
     fit = model.fit(optimizer=optimizer)
     assert fit.converged

@@ -31,7 +31,7 @@ def test_a_term_that_reads_other_rows_is_not_predicted(term):
 @pytest.mark.parametrize(
     "term", ["I(lead(w) > 0)", "np.log(1 + t)", "bs(lag(w), df=4)", "I(w.diff())"]
 )
-def test_one_that_does_not_is(term):
+def test_a_term_that_reads_only_its_own_row_or_lags_is_predicted(term):
     frame = iv_frame().drop(columns="year")
     fit = jg.iv(f"y ~ {term}", frame).fit()
     assert_allclose(fit.predict(frame[100:200])[1:-1], fit.fitted[101:199])

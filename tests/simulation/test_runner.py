@@ -96,7 +96,7 @@ def test_failures_are_counted_and_arrays_get_columns():
     chex.assert_shape(found.draws.to_numpy(), (2000, 5))
 
 
-def test_progress_bar(capsys):
+def test_the_progress_bar_names_each_stage(capsys):
     jg.monte_carlo(mean_test, 10, grid=GRID, progress=True)
     shown = capsys.readouterr().err
     assert "100%" in shown and "Tracing the trial" in shown and "Compiling" in shown
@@ -196,7 +196,7 @@ def alone():
 
 
 @pytest.mark.slow
-def test_several_devices(tmp_path, alone):
+def test_several_devices_give_the_draws_of_one(tmp_path, alone):
     body = """
     assert jax.device_count() == 3
     jnp.save("draws.npy", run(batch_size=1000).to_numpy())

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Indices
+from jaxgmm.core.backend import Array, Indices, cached_property
 from jaxgmm.core.backend.linalg import quadratic_form, rescaled
 from jaxgmm.core.checks import check_memory
 from jaxgmm.core.covariance import (
@@ -114,17 +114,21 @@ class Horizon:
 
     def confidence_sets(self, level: float) -> list[Inversion]:
         """The Anderson-Rubin set of each term."""
-
-        def under(long_run: LongRun) -> Estimation:
-            regression = self.regression
-            return Estimation(Affine.of_columns(regression.products, regression.centre, long_run))
-
-        _, estimation = definite(self.long_run.for_tests(), under, probed)
-        profiled = ProfiledCriterion(estimation)
+        profiled = self._profiled
         return [
             invert(profiled, index, choose_test_for(profiled.criterion, np.array([index])), level)
             for index in range(len(self.regression.estimate))
         ]
+
+    @cached_property
+    def _profiled(self) -> ProfiledCriterion:
+        """Kept with its sets, which a plot asks for again."""
+        regression = self.regression
+
+        def under(long_run: LongRun) -> Estimation:
+            return Estimation(Affine.of_columns(regression.products, regression.centre, long_run))
+
+        return ProfiledCriterion(definite(self.long_run.for_tests(), under, probed)[1])
 
     def moments_at(self, null: Array) -> Array:
         """(d, observations), less one for each nuisance parameter."""

@@ -19,7 +19,7 @@ def covariances(rng, size):
 
 
 @pytest.mark.parametrize("terms", [0, 2, 5, 300])
-def test_product(run, terms, rng):
+def test_products_equal_matmul(run, terms, rng):
     left = rng.standard_normal((2, 3, terms))
     right = rng.standard_normal((2, terms, 4))
     assert_allclose(run(linalg.product, left, right), left @ right, atol=1e-12)
@@ -69,7 +69,7 @@ def test_a_batch_of_any_width(run, batch, count, span, rng):
 @pytest.mark.parametrize("batch", [(), (2,)])
 @pytest.mark.parametrize("count", [3, 10])
 @pytest.mark.parametrize("spread", [1.0, 1e-4, 1e-9])
-def test_orthonormalize(run, spread, count, batch, rng):
+def test_orthonormal_rows_span_the_given_ones(run, spread, count, batch, rng):
     rows = rng.standard_normal(200) + spread * rng.standard_normal((*batch, count, 200))
     basis, triangle = map(np.asarray, run(linalg.orthonormalize, rows))
     chex.assert_shape([basis, triangle], [rows.shape, (*batch, count, count)])
@@ -94,7 +94,7 @@ def test_a_pseudo_inverse_ignores_units(run, rng):
 
 
 @pytest.mark.parametrize("width", [1, 7, 23])
-def test_windows(run, width, rng):
+def test_moving_sums_and_minima_equal_sliding_windows(run, width, rng):
     series = rng.standard_normal((2, 1500))
     sums = sliding_window_view(np.pad(series, [(0, 0), (width - 1,) * 2]), width, -1).sum(-1)
 
@@ -117,7 +117,7 @@ def test_moving_sums_of_many_long_series(run, rng):
     assert_allclose(sums, sliding_window_view(series, 23, -1).sum(-1), atol=1e-12)
 
 
-def test_cosines(run, rng):
+def test_the_cosine_transform_has_its_inverse(run, rng):
     series = rng.standard_normal((2, 31))
     projections = run(lambda x: backend_of(x).cosine_transform(x), series)
     assert_allclose(projections, scipy.fft.dct(series, norm="ortho"))
@@ -125,7 +125,7 @@ def test_cosines(run, rng):
 
 
 @pytest.mark.parametrize("labels", [[0, 0, 2, 2, 2, 5], [5, 0, 2, 0, 2, 2], [-7, 900, 3, -7, 3, 3]])
-def test_groups(run, labels, rng):
+def test_group_sums_equal_dense_ones(run, labels, rng):
     series = rng.standard_normal((2, 6))
 
     def sums(x, labels):

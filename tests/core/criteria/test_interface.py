@@ -184,7 +184,7 @@ def test_values_and_derivatives(case, root):
 
 
 @every_case
-def test_the_linearization(case):
+def test_the_linearization_equals_finite_differences(case):
     total, jacobian, variance = case.ask(lambda form, point: form.linearized(point), POINT)
     assert_allclose(total, case.total(POINT))
     assert_allclose(jacobian, approx_fprime(POINT, case.total, centered=True), rtol=1e-6)

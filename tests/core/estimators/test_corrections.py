@@ -74,7 +74,7 @@ def test_a_linear_model(cov, kernel):
     assert "Windmeijer" in fit.summary()
 
 
-def test_nonlinear_moments():
+def test_nonlinear_moments_equal_the_direct_computation():
     frame = count_frame(100)
     model = jg.GMM(exponential, frame, {"a": 0.0, "b": 0.0})
     fit = model.fit("twostep", weight=np.eye(4), windmeijer=True)

@@ -46,7 +46,7 @@ def assert_is_the_minimum(fit, scores_at, method):
 
 @both
 @pytest.mark.parametrize("search", ["global", "local"])
-def test_nonlinear_moments(method, search):
+def test_nonlinear_moments_equal_the_direct_computation(method, search):
     frame = count_frame()
     fit = jg.GMM(exponential, frame, START, search=search).fit(method)
     assert_is_the_minimum(fit, lambda theta: exponential_scores(frame, *theta), method)
@@ -144,7 +144,7 @@ def test_other_covariances_are_refused(cov):
         jg.iv(FORMULA, iv_frame(), cov=cov, time="t").fit("el")
 
 
-def test_other_refusals():
+def test_dependent_rows_and_optimizers_are_refused():
     distance = jg.minimum_distance(
         lambda t: t["m"] * jnp.ones(2), pd.Series([1.0, 2.0]), np.eye(2), {"m": 0.0}
     )

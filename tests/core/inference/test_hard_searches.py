@@ -112,7 +112,7 @@ def test_a_pole_near_an_end_leaves_both_rays(bounded, share):
     assert model.confidence_set(lambda t: t["x"] / (pole - t["v"])).intervals == [(-np.inf, np.inf)]
 
 
-def test_so_does_a_pole_in_a_sum(bounded):
+def test_a_pole_in_a_sum_leaves_both_rays(bounded):
     model, *_ = bounded
     ((low, high),) = model.confidence_set(lambda t: t["x"] + t["v"]).intervals
     pole = low + 1e-3 * (high - low)

@@ -18,7 +18,7 @@ FACTORS = {
 
 
 @pytest.mark.parametrize("factors", FACTORS.values(), ids=FACTORS)
-def test_equals_dummies(factors, rng):
+def test_absorbed_effects_equal_dummies(factors, rng):
     series = rng.standard_normal((3, 600)) * [[1], [1e9], [0]] + factors[-1]
     dummies = np.hstack([codes[:, None] == np.unique(codes) for codes in factors])
     effects = Effects(factors)

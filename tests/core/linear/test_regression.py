@@ -52,7 +52,7 @@ def test_every_implementation_is_here():
 
 @pytest.mark.parametrize("instruments", [None, Z], ids=["ols", "2sls"])
 @pytest.mark.parametrize("kind", PROJECTIONS)
-def test_each_projection(kind, instruments):
+def test_each_projection_gives_the_dense_estimate(kind, instruments):
     arguments, controls = PROJECTIONS[kind]
     fit = regress(Y, X, instruments=instruments, controls=kind(*arguments))
     expected = dense(controls, instruments)

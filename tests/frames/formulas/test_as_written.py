@@ -203,7 +203,7 @@ def test_the_advice_on_written_numbers_reads_them(texts, options):
     assert pd.read_csv(io.StringIO(file), sep=";", **options).x[:2].tolist() == [1000.5, 12.25]
 
 
-def test_other_advice(frame):
+def test_stata_labels_and_a_caret_get_their_remedies(frame):
     labelled = frame.assign(age=pd.Categorical([*range(399), "Refused"]))
     with pytest.raises(jg.InputError, match="convert_categoricals=False"):
         jg.iv("y ~ age", labelled)

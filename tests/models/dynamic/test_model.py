@@ -316,12 +316,12 @@ def test_periods_that_one_unit_has_to_itself():
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
-def test_bad_input(frame, options, message):
+def test_bad_input_names_its_cause(frame, options, message):
     with pytest.raises(jg.InputError, match=message):
         model(frame, **options)
 
 
-def test_bad_requests():
+def test_bad_requests_name_their_cause():
     built = model()
     with pytest.raises(jg.InputError, match="system=True"):
         built.test_moments("levels")

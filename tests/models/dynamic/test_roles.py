@@ -25,7 +25,7 @@ def test_a_lag_of_what_is_endogenous_does_not_instrument_itself(firms, lags):
         lambda f: f.groupby("i").y_before.diff(),
     ],
 )
-def test_nor_does_what_is_computed_from_a_ready_made_lag(firms, make):
+def test_a_transform_of_a_ready_made_lag_does_not_instrument_itself(firms, make):
     with pytest.warns(jg.EstimationWarning, match="'made' holds lag 1 of 'y'"):
         dynamic_model("y ~ made + [x ~ z]", firms.assign(made=make))
 
@@ -46,7 +46,7 @@ def test_gmm_says_when_its_lags_start_too_soon(firms, name, first):
         dynamic_model("y ~ lag(y) + [x ~ z]", firms, {"y": (4, 4), name: (first - 1, 2)})
 
 
-def test_nor_does_it_serve_as_an_instrument_in_silence_and_gmm_mends_both(firms):
+def test_a_ready_made_lag_as_an_instrument_warns_and_gmm_mends_it(firms):
     with pytest.warns(jg.EstimationWarning, match=r"'lag\(x\)' is invalid"):
         dynamic_model("y ~ lag(y) + [x ~ z + lag(x)]", firms)
     fit = dynamic_model("y ~ lag(y) + lag(x) + [x ~ z]", firms, {"y": (2, 4), "x": (2, 4)}).fit()

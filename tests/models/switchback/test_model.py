@@ -97,7 +97,7 @@ def test_weights_follow_the_assignments_period(method):
     assert_recovers(run(frame, method=method), EFFECTS / 2)
 
 
-def test_interactions():
+def test_interactions_of_neighbouring_lags_are_recovered():
     frame = experiment().assign(y=lambda f: f.base + f.z + 2 * f.z * f.z.shift(fill_value=0))
     found = run(frame, interactions=True, covariates="hour")
     assert list(found.table.index) == [
@@ -111,7 +111,7 @@ def test_interactions():
     assert list(found.total().index) == ["z", "interaction"] and found.joint_test([1]).df == 2
 
 
-def test_exposure_mappings():
+def test_effects_of_exposure_mappings_are_recovered():
     frame = experiment()
     frame["y"] = (
         frame.base + 2 * frame.z * (1 - frame.z.shift()) + (frame.z.shift(2) + frame.z.shift(3) > 0)
@@ -127,7 +127,7 @@ def test_exposure_mappings():
     assert_allclose(single.table, run(experiment(300)).table)
 
 
-def test_several_arms(rng):
+def test_several_arms_are_recovered_and_share_the_control(rng):
     frame = experiment().assign(z=rng.choice(["old", "a", "b"], N, p=[0.5, 0.2, 0.3]))
     frame["y"] = frame.base + lfilter(EFFECTS, [1], 1.0 * (frame.z == "a") - 2 * (frame.z == "b"))
     found = run(frame, probability={"b": 0.3, "a": 0.2}, control="old")
