@@ -109,6 +109,7 @@ def test_every_kind_of_frame_gives_the_same_result(name, seed):
         assert_allclose(found.astype(float), expected.astype(float), rtol=1e-8, err_msg=library)
 
 
+@pytest.mark.slow
 def test_core_reads_every_kind_of_frame_alike():
     frame = panel(0).dropna().reset_index(drop=True)
     frames = [frame, *in_every_library(frame).values()]

@@ -52,7 +52,7 @@ class _Setup(NamedTuple):
 
 
 class Model(ABC):
-    """A new model gives `_long_run`, `_profiled`, `_scores` and its own `fit`."""
+    """A new model gives `_long_run`, `_profiled` and its own `fit`."""
 
     _title: str
 
@@ -90,10 +90,6 @@ class Model(ABC):
     def _completed(self, inner: Indices, values: Array) -> Array:
         """All parameters, from those that remained."""
         return values
-
-    @abstractmethod
-    def _scores(self, inner: Indices, values: Array) -> Array:
-        """The moments (d, n) of the criterion in the parameters `inner`, at values of those."""
 
     def _effective_f(self) -> float | None:
         """The instruments' strength, where the model has a measure of it."""
@@ -365,7 +361,7 @@ class Model(ABC):
         """At an estimate, as a false null adds persistence. `point` is called only if needed."""
 
         def scores() -> Array:
-            return self._scores(setup.inner, point())
+            return setup.profiled.criterion.rows.scores(point())
 
         setup.report.warn(*self._spec.persistence_concerns(scores, setup.profiled.long_run))
 

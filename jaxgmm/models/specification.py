@@ -1,4 +1,9 @@
-"""What a model has read from its arguments and its frame, and the report of a fit on that."""
+"""What a model has read from its arguments and its frame, and the report of a fit on that.
+
+Every model reduces a fit to a `Fitted`. `Specification.fit` turns that into the user's `Fit`: it
+applies any small-sample correction, withholds the errors that are zero by construction, makes the J
+test, and gathers the warnings that all models share.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

@@ -1,4 +1,8 @@
-"""What `GMM` and `minimum_distance` share: the parameters, and the fit of a user's function."""
+"""What `GMM` and `minimum_distance` share: the parameters, and the fit of a user's function.
+
+The model holds a `Problem`, and keeps an `Estimation` for each weight and covariance that it has
+used. So a second fit, a test or a set repeats none of the first one's searches.
+"""
 
 from abc import abstractmethod
 from collections import OrderedDict
@@ -91,9 +95,6 @@ class Structural(Model):
 
     def _profiled(self, inner: Indices, long_run: LongRun) -> ProfiledCriterion:
         return profiled_criterion(self._estimation(self._problem, long_run))
-
-    def _scores(self, inner: Indices, values: Array) -> Array:
-        return self._problem.evaluator.scores(values)
 
     @eager
     def fit(

@@ -1,4 +1,8 @@
-"""The size and the power of every test that the library offers."""
+"""The size and the power of every test that the library offers.
+
+The tests of one parameter and of the moment conditions run in compiled batches. The tests of many
+restrictions run one sample at a time, through the models that give them.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""What every result with estimates and a covariance shares."""
+"""What every result with estimates and a covariance shares.
+
+`Estimates` gives the intervals and the table. `Adjustable` also keeps each row's influence on the
+estimates, from which come its Wald tests and its design-based errors.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace

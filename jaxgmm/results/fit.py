@@ -1,4 +1,8 @@
-"""How a fit meets each moment, with the moments' names."""
+"""The result of `fit`.
+
+A `Fit` holds the estimates, their covariance and how they meet each moment. That of a linear model
+also holds a `Regression`, for its residuals and predictions.
+"""
 
 import sys
 from collections.abc import Callable

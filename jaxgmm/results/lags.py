@@ -1,4 +1,8 @@
-"""A switchback's total: pandas' own Series or frame, which prints as a result does."""
+"""The result of `switchback`.
+
+`LagEffects` keeps its experiment, so that it can redraw the assignments. Its total is pandas' own
+Series or frame, which prints as a result does.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

@@ -1,4 +1,8 @@
-"""The confidence region for two parameters."""
+"""The confidence region for two parameters.
+
+It holds the test's p-values on a grid. Asked about another pair, it runs the test there. After
+unpickling it can do so only if the moments are affine, and otherwise interpolates.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

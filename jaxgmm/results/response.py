@@ -1,4 +1,8 @@
-"""The result of a local projection, for a time series or a panel."""
+"""The result of a local projection, for a time series or a panel.
+
+It keeps each horizon's moments. The joint covariance, the bands, the robust sets and the tests are
+computed from those when they are asked for, so they also work after unpickling.
+"""
 
 import re
 from collections.abc import Sequence

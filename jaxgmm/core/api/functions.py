@@ -1,4 +1,8 @@
-"""`fit`, `test`, `confidence_set` and `long_run_cov`."""
+"""`fit`, `test`, `confidence_set` and `long_run_cov`.
+
+Each checks its arguments and traces the user's function outside the program, where it can still
+raise an error. The rest is one compiled program, which reports failure by a status.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace

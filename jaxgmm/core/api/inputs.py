@@ -1,4 +1,8 @@
-"""From the arguments of `core.fit` and `core.test` to a problem."""
+"""From the arguments of `core`'s functions to a problem.
+
+The data may be any pytree of arrays, traced or not. Nothing is dropped or sorted, so rows are
+consecutive periods and must be complete. pandas' objects are matched by their labels.
+"""
 
 from collections.abc import Mapping
 from typing import Any

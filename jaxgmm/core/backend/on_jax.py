@@ -143,12 +143,12 @@ class JaxBackend(Backend):
 
     def sums(self, series: Array) -> Array:
         if _is_wide(series):
-            return _wide_sums(series)
+            return _accumulated(lambda period: period, series)
         return series @ jnp.ones(series.shape[-1])  # XLA's own sum is slower
 
     def inner_products(self, left: Array, right: Array) -> Array:
         if _is_wide(left):
-            return _wide_inner_products(left, right)
+            return _accumulated(lambda one, other: one[:, None] * other[None], left, right)
         return left @ transpose(right)
 
     def window_gram(self, stretch: Stretch, span: int, width: int) -> Array:
@@ -220,14 +220,6 @@ def _is_wide(batch: Array) -> bool:
     if math.prod(batch.shape[:-2]) < _NARROWEST:
         return False
     return 0 < batch.shape[-2] <= UNROLL and runtime.accelerator() is None
-
-
-def _wide_sums(series: Array) -> Array:
-    return _accumulated(lambda period: period, series)
-
-
-def _wide_inner_products(left: Array, right: Array) -> Array:
-    return _accumulated(lambda one, other: one[:, None] * other[None], left, right)
 
 
 def _wide_quadratic_form(matrix: Array, vector: Array) -> Array:

@@ -1,4 +1,9 @@
-"""The primitives on NumPy arrays, which run at once."""
+"""The primitives on NumPy arrays, which run at once.
+
+They lean on BLAS and LAPACK, and take long series in blocks that stay in the processor's cache.
+Rows are orthonormalised by Cholesky factors where they are well conditioned, and otherwise by
+Gram-Schmidt.
+"""
 
 from collections.abc import Callable
 from types import ModuleType

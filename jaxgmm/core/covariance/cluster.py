@@ -1,4 +1,8 @@
-"""One-way and two-way clusters."""
+"""One-way and two-way clusters.
+
+The factors are each cluster's sums of the scores. With two ways, the sums of the intersection are
+among them with a negative weight, which the fallback sets to zero.
+"""
 
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar, Self

@@ -11,6 +11,7 @@ from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self, TypeVar
 
 import jax
@@ -311,9 +312,10 @@ class Compiled(Evaluator):
 
         def run(sample: Sample, long_run: LongRun, thetas: Array, *shared: Array) -> Any:
             form = RowForm(program=program, sample=sample, long_run=long_run)
+            at = partial(formula, form, **static)
             if len(thetas) > 1:
-                return jax.vmap(lambda theta: formula(form, theta, *shared, **static))(thetas)
-            alone = formula(form, thetas[0], *shared, **static)
+                return jax.vmap(at, (0, *[None] * len(shared)))(thetas, *shared)
+            alone = at(thetas[0], *shared)
             return jax.tree.map(lambda leaf: leaf[None], alone)
 
         return program.derived((formula, *static.items()), lambda: jax.jit(run))

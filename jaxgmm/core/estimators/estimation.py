@@ -18,14 +18,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxgmm.core.backend import (
-    Array,
-    Indices,
-    cached_property,
-    diagonal,
-    is_traced,
-    namespace,
-)
+from jaxgmm.core.backend import Array, Indices, cached_property, diagonal, is_traced, namespace
 from jaxgmm.core.backend.linalg import inverse_root
 from jaxgmm.core.backend.runtime import stage
 from jaxgmm.core.checks import choice

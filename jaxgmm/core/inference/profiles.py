@@ -22,12 +22,7 @@ from jaxgmm.core.errors import NOT_FINITE
 from jaxgmm.core.estimators.estimation import Estimation
 from jaxgmm.core.solvers.newton import EXACT
 from jaxgmm.core.solvers.roots import Intervals, runs
-from jaxgmm.core.solvers.solution import (
-    Precision,
-    Solution,
-    finite_or_inf,
-    is_clearly_below,
-)
+from jaxgmm.core.solvers.solution import Precision, Solution, finite_or_inf, is_clearly_below
 
 _FIRST_STRIDE = 2  # standard errors; each later stride of a local search doubles the way gone
 _MOST_STRIDES = 8

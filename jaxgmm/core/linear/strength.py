@@ -6,6 +6,7 @@ estimator's Nagar bias exceeds a share τ of a worst-case benchmark.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -26,8 +27,8 @@ _LEAST_SHARE = 1e-12  # of the largest eigenvalue; the instruments are orthonorm
 _LEAST_SEEN = 0.02  # of the variance under Robust(), that a clustered one must have
 _MOST_LOST = 0.1  # of the instruments: the directions in which it may be zero
 
-# (a covariance, instruments, a residual v) -> the variance of Σ z_t v_t
-ScoreVariance = Callable[[LongRun, Array, Array], Array]
+# (a covariance, a residual v, instruments) -> the variance of Σ z_t v_t, as in `residual_variance`
+ScoreVariance = Callable[..., Array]
 
 NAGAR_ESTIMATORS = ("2sls", "liml")
 USUAL_BIAS = 0.1  # τ
@@ -189,12 +190,10 @@ class Strength:
             return _Stage(directions @ slopes, np.zeros((len(directions), len(directions))))
         instruments = self._instruments
 
-        def variance_under(long_run: LongRun) -> Array:
-            if self._variance is None:
-                return residual_variance(long_run, residual, instruments)
-            return self._variance(long_run, instruments, residual)
-
-        used, variance = definite(self._long_run, variance_under)
+        under = partial(
+            self._variance or residual_variance, residual=residual, instruments=instruments
+        )
+        used, variance = definite(self._long_run, under)
         if self._variance is None and is_blind(variance, instruments, residual, used):
             variance = np.full(variance.shape, np.nan)
         if used is not self._long_run:

@@ -1,4 +1,8 @@
-"""Local minimisation by an optax optimiser."""
+"""Local minimisation by an optax optimiser.
+
+The optimiser runs in one compiled loop, on whitened parameters, with a penalty beyond the bounds.
+Its lowest point counts as converged if the gradient there promises no gain that matters.
+"""
 
 import functools
 from collections.abc import Callable

@@ -348,9 +348,6 @@ class DynamicPanel(Model):
         self._check_invertible()
         return ProfiledCriterion(self._estimation)
 
-    def _scores(self, inner: Indices, values: Array) -> Array:
-        return self._moments.scores(values)
-
 
 def summary_facts(read: DynamicData, request: DynamicOptions, shared: Facts) -> Facts:
     grid = read.grid

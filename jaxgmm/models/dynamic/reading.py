@@ -1,4 +1,9 @@
-"""From a formula and a frame to a dynamic panel's moments."""
+"""From a formula and a frame to a dynamic panel's moments.
+
+The terms are evaluated in levels, laid on the grid of periods by units, and turned into each
+period's equations. Dummies that differencing makes redundant are dropped. The instruments are added
+last, and any that the others explain are left out of the count.
+"""
 
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -11,12 +16,7 @@ from jaxgmm.core.backend.linalg import orthonormalize
 from jaxgmm.core.checks import listing
 from jaxgmm.core.dynamic import PanelMoments
 from jaxgmm.core.errors import InputError
-from jaxgmm.core.linear.regression import (
-    dependences,
-    dependent_rows,
-    identity_among,
-    typical_size,
-)
+from jaxgmm.core.linear.regression import dependences, dependent_rows, identity_among, typical_size
 from jaxgmm.frames.formulas import Encoded, ModelMatrix, Origin, Parts, parse
 from jaxgmm.frames.formulas.matrix import Recipe
 from jaxgmm.frames.timeline import Selection
@@ -162,12 +162,12 @@ def _redundant_dummies(
         if k in dummies and all(factors <= origins[k].factors for factors in terms):
             redundant.append(k)
     left = {origins[k] for k in dummies if k not in redundant}
-    is_spared = [origins[k] in left or _is_margin(origins[k], left) for k in redundant]
+    # A dummy may go if its own term keeps some, or if it is a margin of a term that does.
+    is_spared = [
+        origins[k] in left or any(origins[k].factors < other.factors for other in left)
+        for k in redundant
+    ]
     return np.sort(np.array(redundant, int)[is_spared])
-
-
-def _is_margin(origin: Origin, others: set[Origin]) -> bool:
-    return any(origin.factors < other.factors for other in others)
 
 
 def _identity(

@@ -1,4 +1,9 @@
-"""Which variables instrument period by period, and which regressors instrument themselves."""
+"""Which variables instrument period by period, and which regressors instrument themselves.
+
+A regressor may instrument itself unless it holds a recent lag of the outcome, or of anything else
+that is endogenous. The formula shows most such lags. A ready-made one is recognised from the data,
+by comparing its changes with those of each endogenous variable.
+"""
 
 import itertools
 from collections.abc import Iterable, Mapping

@@ -477,10 +477,6 @@ class IV(Model):
     def _completed(self, inner: Indices, values: Array) -> Array:
         return self._equation.completed(inner, values)
 
-    def _scores(self, inner: Indices, values: Array) -> Array:
-        excluded = self._linear.instruments[min(int(inner[0]), self._linear.controls) :]
-        return excluded * self._linear.residual(self._completed(inner, values))
-
     def _effective_f(self) -> float | None:
         return np.inf if self._is_ols else self._instruments.effective_f
 

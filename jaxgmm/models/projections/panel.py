@@ -1,4 +1,8 @@
-"""Panel local projections on an aggregate shock."""
+"""`panel_projection`, for a shock that all units face.
+
+It reads the panel, picks each horizon's lags, and fits the horizons in order, so that each can
+reuse the sums of the one before.
+"""
 
 from collections.abc import Sequence
 from typing import Any

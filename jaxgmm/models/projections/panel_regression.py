@@ -255,7 +255,7 @@ class PanelRegression:
         regression = HorizonRegression(indices, rows, estimate, products, own_influence=influence)
         horizon, errors = bind_horizon(regression, cov, np.diag(bread @ by_row @ bread.T))
 
-        def variance(long_run: LongRun, instruments: Array, residual: Array) -> Array:
+        def variance(long_run: LongRun, residual: Array, instruments: Array) -> Array:
             totals, _, by_row = summed(instruments, residual)
             found = long_run.variance(totals[-1])
             # The first stage's noise is the shocks that all units share.

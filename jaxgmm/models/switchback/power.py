@@ -1,4 +1,8 @@
-"""`switchback_power`."""
+"""`switchback_power`.
+
+It replays stretches of a history with fresh coins, and keeps each replication's total and its
+error. An effect only shifts that total, so one set of replications serves every effect.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple

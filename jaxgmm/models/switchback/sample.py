@@ -1,4 +1,8 @@
-"""From a frame and a design to an experiment on its complete rows."""
+"""From a frame and a design to an experiment on its complete rows.
+
+A row needs its outcome, its covariates and the treatment at every lag. A ratio metric becomes a
+linearised outcome, whose effects are those on the pooled ratio.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple

@@ -129,6 +129,7 @@ def test_any_pytree_and_an_optimizer(rng):
     assert_allclose(theirs.params[0], plain.params[0], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_failure_is_a_status():
     data = arrays(iv_frame())
     broken = data | {"y": np.where(data["t"] == 3, np.nan, data["y"])}

@@ -84,6 +84,7 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="forks")
+@pytest.mark.slow
 def test_a_forked_worker_runs_a_linear_model_and_refuses_what_needs_jax():
     assert python(FORKED).split() == ["ran"] + 6 * ["refused"]
 
@@ -105,6 +106,7 @@ print(jg.GMM(moments, {"x": [2.0, 4.0]}, {"m": 0.0}).fit().params["m"])
 """
 
 
+@pytest.mark.slow
 def test_arrays_on_one_of_several_devices():
     printed = python(TWO_DEVICES, XLA_FLAGS="--xla_force_host_platform_device_count=2")
     assert list(map(float, printed.split())) == approx([6, 1])
@@ -115,6 +117,7 @@ def test_arrays_on_one_of_several_devices():
     [jg.HAC(3, small=True), pytest.param(jg.HAC(small=True), marks=pytest.mark.slow)],
     ids=repr,
 )
+@pytest.mark.slow
 def test_a_small_sample_pvalue_has_a_gradient(cov, rng, x64):
     noise, direction = rng.normal(size=(2, 81))
     x = 0.3 + noise[1:] + noise[:-1]

@@ -46,7 +46,9 @@ def test_equals_a_regression_with_dummies_and_a_kernel_in_time(kept, method, cov
     found = pickle.loads(pickle.dumps(fit(frame, covariates="c", method=method, cov=cov)))
     assert_allclose(found.table.estimate, solver @ y)
     assert_allclose(found.cov, influence @ kernel @ influence.T)
-    statistic = found.randomization_test(reps=9).statistic
+    randomization = found._randomization  # its statistic, without the compile of any redraws
+    observed = randomization.experiment.terms.assignment.observed
+    statistic = randomization.statistic(observed, np.arange(len(found.table)))
     assert_allclose(statistic, found.joint_test().statistic)
 
 
@@ -58,6 +60,7 @@ def test_one_unit_is_one_series():
 @pytest.mark.parametrize(
     ("coins", "words"), [((0, 1, 2), "one for each unit"), ((0, 0, 0), "one for all units")]
 )
+@pytest.mark.slow
 def test_redraws_follow_the_coins(coins, words):
     def sampler(key):
         return jax.random.bernoulli(key, 0.5, (12, 3))[:, np.array(coins)].ravel()
