@@ -1,6 +1,6 @@
-"""One replication of the panel study: whether each of six kinds of interval covers the truth.
+"""The coverage of six kinds of interval, as in Figure C.2 of Almuzara and Sancibrián (2024).
 
-A trial must be a JAX function, so the samples are built here for a balanced panel, with masks in
+A trial must be a JAX function, so its samples are built here for a balanced panel, with masks in
 place of dropped rows and lags. A test holds the results equal to `panel_projection`.
 """
 

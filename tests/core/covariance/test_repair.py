@@ -51,7 +51,7 @@ def test_core_decides_for_each_sample_of_a_batch(x64):
         assert statistic[k] == approx(error.sum() ** 2 / (error @ weights @ error))
 
 
-@pytest.mark.parametrize("affine", [True, False])
+@pytest.mark.parametrize("affine", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_the_model_class_agrees_with_core(affine):
     frame = board(1.0)
     model = jg.GMM(moments, frame, START, cov=COV, affine=affine)
