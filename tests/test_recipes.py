@@ -15,8 +15,11 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import jaxgmm as jg
+from jaxgmm.core.backend import eager
+from jaxgmm.core.criteria.interface import grouped_moments
 from jaxgmm.core.estimators import estimation
 from jaxgmm.core.inference import choice
+from jaxgmm.core.inference.interface import SubsetAR
 
 PAGE = (Path(__file__).parents[1] / "docs/contributing.md").read_text(encoding="utf-8")
 # The firms appear in order, so that every model gives each the same signs.
@@ -199,3 +202,18 @@ def test_a_new_criterion_serves_every_model(recipes, monkeypatch):
         asked.clear()
         assert_allclose(cue(), expected)
         assert asked
+
+
+def test_a_test_that_its_set_would_never_call_is_refused():
+    with pytest.raises(TypeError, match="derive it from RobustTest"):
+        type("Own", (SubsetAR,), {"__call__": lambda *_: None})
+
+
+def test_blocks_follow_the_periods_across_a_gap():
+    frame = FRAME[~FRAME.t.isin([3, 4, 5])]
+    model = jg.iv("y ~ 0 + x", frame, time="t", cov=jg.HAC(lags=2))
+    criterion = eager(model._profiled_for)(np.arange(1), model._long_run).criterion
+    found = grouped_moments(criterion, np.ones(1), block=5)
+    by_block = (frame.x * (frame.y - frame.x) / np.linalg.norm(frame.x)).groupby(frame.t // 5)
+    assert_allclose(found.moments[0], by_block.sum())
+    assert_allclose(found.sizes, by_block.size())

@@ -17,7 +17,7 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, backend_of, diagonal, namespace, transpose
+from jaxgmm.core.backend import Array, backend_of, diagonal, is_traced, namespace, transpose
 from jaxgmm.core.backend.arrays import SINGULAR, static, symmetric
 from jaxgmm.core.backend.linalg import inverse_root
 from jaxgmm.core.checks import listing
@@ -81,9 +81,9 @@ class LongRun(ABC):
     unit_name: ClassVar[str] = "rows"  # of what `units` gives
     # The words of a `Ceiling`, or None if Q has none.
     ceiling_words: ClassVar[tuple[str, str, str] | None] = (
-        "the number of rows",
+        "the number of independent pieces",
         "fewer moments",
-        "too few informative rows",
+        "too few independent pieces",
     )
 
     @abstractmethod
@@ -177,7 +177,10 @@ class LongRun(ABC):
         return self
 
     def fallback(self, when: Array | bool = True) -> "LongRun | None":
-        """What to use if a matrix is indefinite, or None if there is nothing."""
+        """What to use if a matrix is indefinite, or None if there is nothing.
+
+        `when` is true, or else traced. The result must then equal this one wherever it is false.
+        """
         return None
 
     @property
@@ -425,6 +428,8 @@ def needs_fallback(long_run: LongRun, matrices: Callable[[], Array]) -> Array | 
 
 
 def with_fallback(long_run: LongRun, when: Array | bool) -> LongRun:
+    if not is_traced(when) and not when:
+        return long_run
     return long_run.fallback(when) or long_run
 
 

@@ -8,6 +8,8 @@ from jaxgmm.core.backend.arrays import pytree, spread_over
 from jaxgmm.core.covariance.interface import Covariance, LongRun, Pilot, centring
 from jaxgmm.core.covariance.rows import Preparation, Rows
 
+_CEILING_WORDS = "the number of rows", "fewer moments", "too few informative rows"
+
 
 @dataclass(frozen=True, repr=False)
 class Robust(Covariance):
@@ -58,6 +60,7 @@ class Robust(Covariance):
 @pytree
 class Independent(LongRun):
     has_independent_units: ClassVar[bool] = True
+    ceiling_words: ClassVar[tuple[str, str, str] | None] = _CEILING_WORDS
 
     def factors(self, series: Array) -> tuple[Array, Array]:
         return series, series
@@ -80,6 +83,7 @@ class Repeated(LongRun):
     """Under frequency weights, a row's score is the sum of so many equal and independent ones."""
 
     has_independent_units: ClassVar[bool] = True
+    ceiling_words: ClassVar[tuple[str, str, str] | None] = _CEILING_WORDS
 
     @property
     def copies(self) -> Array:

@@ -319,7 +319,10 @@ def grouped_moments(criterion: Criterion, theta: Array, block: int | None = None
     """The moments and their Jacobian at θ (p,), for each cluster, or else for each row.
 
     With `block`, they are for blocks of so many consecutive periods, of which the last may be
-    short. Under frequency weights a row is the sum of `long_run.copies` equal ones.
+    short. Only a covariance in time knows the periods: under another, blocks are runs of rows.
+
+    Under frequency weights a row is the sum of `long_run.copies` equal ones. If the clusters'
+    labels are traced, G is only a bound on their number, and the spare ones have a size of zero.
     """
     long_run = criterion.long_run
     weights = long_run.preparation.weights

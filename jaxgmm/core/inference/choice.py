@@ -10,7 +10,7 @@ from jaxgmm.core.criteria.interface import Criterion
 from jaxgmm.core.distributions import References
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.inference.conditional import ConditionalAR
-from jaxgmm.core.inference.interface import ProjectionAR, RobustTest, SubsetAR
+from jaxgmm.core.inference.interface import FOR_NUISANCE, ProjectionAR, RobustTest, SubsetAR
 from jaxgmm.core.inference.score import CLR, JKLM, KLM
 
 TESTS: list[type[RobustTest]] = [SubsetAR, ProjectionAR, ConditionalAR, KLM, JKLM, CLR]
@@ -22,7 +22,7 @@ def choose_test(
     choice("method", method, dict.fromkeys(kind.method for kind in TESTS))
     choice("critical", critical, dict.fromkeys(kind.critical for kind in TESTS))
     offering = {kind.method: kind for kind in TESTS if kind.critical == critical}
-    if len(tested) == size and all(kind.is_for_nuisance for kind in offering.values()):
+    if len(tested) == size and critical in FOR_NUISANCE:
         offering = {kind.method: kind for kind in TESTS if kind.critical == "subset"}
     if method not in offering:
         raise InputError(f"critical={critical!r} exists for method={listing(offering)} only.")

@@ -68,7 +68,6 @@ class ConditionalAR(RobustTest):
     critical = "conditional"
     name = "Anderson-Rubin"
     valid_on_bounds = True
-    is_for_nuisance = True
     df_per_moment = 5  # with half as many, a 5% test rejected 10% of the time
 
     def __post_init__(self) -> None:

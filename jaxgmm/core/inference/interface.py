@@ -21,6 +21,9 @@ from jaxgmm.core.estimators.estimation import Estimation
 from jaxgmm.core.solvers.solution import Solution, finite_or_inf
 
 _STATISTIC_STEP = 0.01  # of a χ² statistic, to find how fast its p-value falls
+# The critical values that differ only in how they allow for nuisance parameters.
+FOR_NUISANCE = ("subset", "conditional", "projection")
+
 _CLOSE_CALL = (
     "The subset critical value rejects at 5%, and the projection, which is always valid, does not. "
     "The subset one can be too small when a nuisance parameter is weakly identified: "
@@ -60,8 +63,6 @@ class RobustTest(ABC):
     method: ClassVar[str]  # the arguments that choose it
     critical: ClassVar[str]
     name: ClassVar[str]  # of the statistic
-    # Whether its critical value only allows for nuisance parameters, and with none is the usual.
-    is_for_nuisance: ClassVar[bool] = False
     valid_on_bounds: ClassVar[bool] = False  # when a true nuisance parameter is on one
     has_derivative: ClassVar[bool] = False  # whether autodiff gives that of its p-value
     df_per_moment: ClassVar[int] = 0  # of the covariance, that it needs to hold its size
@@ -89,7 +90,7 @@ class RobustTest(ABC):
 
     @property
     def title(self) -> str:
-        is_plain = self.is_for_nuisance and not len(self.free)
+        is_plain = self.critical in FOR_NUISANCE and not len(self.free)
         return self.name if is_plain else f"{self.critical} {self.name}"
 
     def simplified(self) -> RobustTest:
@@ -165,6 +166,11 @@ class TabulatedTest(RobustTest):
 
     has_derivative = True
 
+    def __init_subclass__(cls) -> None:
+        """A set never calls such a test, so it would disagree with one that had its own verdict."""
+        if "__call__" in vars(cls):
+            raise TypeError(f"{cls.__name__} has its own __call__, so derive it from RobustTest.")
+
     @property
     def distribution(self) -> Distribution:
         return self.references.of(self.df)
@@ -189,7 +195,6 @@ class AndersonRubin(TabulatedTest):
 
     method = "ar"
     name = "Anderson-Rubin"
-    is_for_nuisance = True
 
     def envelope(self, level: float) -> Envelope:
         return Envelope(self, level)

@@ -85,7 +85,6 @@ def _from_scores(criterion: Criterion, at: Solution, compute: Callable[[_Scores]
 
 class ScoreTest(RobustTest):
     critical = "subset"
-    is_for_nuisance = True
     has_derivative = True
 
     def __init__(self, moments: int, size: int, tested: tuple[int, ...], references: References):
