@@ -90,8 +90,9 @@ class ProfiledCriterion:
 
     def tested_minima(self, tested: Indices) -> Solution:
         """Those that tests have found, from which a set also sets out, in order of their nulls."""
-        none = Solution(np.empty((0, self.size)), np.empty(0), np.empty(0, int))
-        every = Solution.joined([none, *self._of_tests[tested.tobytes()]])
+        if not (found := self._of_tests[tested.tobytes()]):
+            return Solution(np.empty((0, self.size)), np.empty(0), np.empty(0, int))
+        every = Solution.joined(found)
         every = every.take(np.argsort(every.value))
         return every.take(np.unique(every.params[:, tested], axis=0, return_index=True)[1])
 
