@@ -480,7 +480,8 @@ def count_singular(variance: Array, typical: float = 0.0) -> int:
 
 def variances_by_row(series: Array, long_run: LongRun) -> Array:
     """(k,): of the sums of some series (k, n), if all rows and their copies were independent."""
-    return (series**2 / long_run.copies).sum(-1)
+    each = series / long_run.copies if np.ndim(long_run.copies) else series
+    return namespace(series).einsum("...n,...n->...", series, each)
 
 
 def cancels(variances: Array, influence: Array, long_run: LongRun) -> Array:

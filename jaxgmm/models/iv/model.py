@@ -281,11 +281,10 @@ class IV(Model):
     def _lacks_error(self, fitted: Fitted, loadings: Array, residual: Array) -> Array:
         """Which estimates rest on rows or clusters that the fit leaves no residual to speak of."""
         long_run = fitted.long_run
-        by_row = variances_by_row(loadings * residual, long_run)
-        lacks = (
-            by_row
-            < VANISHED * (loadings**2).sum(1) * (residual @ residual) / long_run.preparation.nobs
-        )
+        assert fitted.influence is not None and fitted.shares is not None
+        by_row = variances_by_row(fitted.influence, long_run)
+        typical = fitted.shares.sum(1) * (residual @ residual) / long_run.preparation.nobs
+        lacks = by_row < VANISHED * typical
         # The errors of a category's own dummies are seldom reported, and peers print them too.
         is_reported = [
             name not in self._spec.incidental or ":" in name for name in self._layout.labels
