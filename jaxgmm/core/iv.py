@@ -73,10 +73,11 @@ class LinearIV(ABC):
 
     def one_step(self, root: Array | None, title: str) -> LinearEstimate:
         """2SLS, or GMM under a weight for the orthonormal instruments with this root."""
-        theta = self.linear.regression(root).estimate
+        regression = self.linear.regression(root)
+        theta = regression.estimate
         there = self._linearized(theta)
         bread = there.bread(np.eye(self.linear.moments) if root is None else root)
-        found = Solution.at(theta, theta.sum())
+        found = Solution.at(theta, regression.residual @ regression.residual)
         estimate = estimate_at(
             found, there, bread, there.variance, self._j_after_one_step(theta, there)
         )

@@ -18,9 +18,7 @@ from jaxgmm.core.linear.regression import Span, WithinGroups, cholesky_basis, is
 
 _MOST_ENTRIES = 1_000_000  # that are held while a block's assignments are enumerated
 
-_COLLINEAR_SQUARES = (
-    1e-13  # of a term's sum of squares: what the controls and the other terms leave
-)
+_COLLINEAR_SQUARES = 1e-13  # the share of a term's sum of squares that the other columns leave
 
 
 class ExposureBlock(NamedTuple):

@@ -47,9 +47,7 @@ from jaxgmm.core.solvers.solution import Precision, Solution
 _ERRORS = np.array([-12, -6, -4, -3, -2, -1, 1, 2, 3, 4, 6, 12])  # first points near the CUE
 _BUDGET = 1500  # points of the profile
 _BUDGET_WITH_SEVERAL = 400  # nuisance parameters, with which each point costs more
-_MOST_PASSES = (
-    4  # a pass is repeated if a minimum that it found late has lowered its earlier points
-)
+_MOST_PASSES = 4  # a pass is repeated if a minimum found late has lowered its earlier points
 _PATCHY = 1e-2  # units; ends that crowd this close, to one another or to a failure, come from noise
 _FINEST = 1e-15  # the resolution of the coordinate itself
 

@@ -21,8 +21,9 @@ from jaxgmm.core.distributions import ChiSquared
 _CLEARLY = 4  # standard errors, by which an autocorrelation must be above zero to count
 _HIGHEST = 0.999  # autocorrelation; that of a trend would give no long-run variance
 
-_FEW = 8  # effective observations; with so many events a 5% t test rejects about 11% of the time
 WEAK = 10.0  # Staiger and Stock's rule of thumb, for where there is no critical value
+
+_FEW = 8  # effective observations; with so many events a 5% t test rejects about 11% of the time
 _FEW_SHARE = 0.2  # of those available. A normal regressor has a third of them.
 _LEAST_CAPTURED = 0.6  # of the variance, which would make a 5% test reject 13% of the time
 _AIMED_AT = 0.8  # the share that the advised bandwidth captures

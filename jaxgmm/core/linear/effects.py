@@ -19,9 +19,7 @@ from jaxgmm.core.linear.regression import Projection
 
 DENSE_CELLS = 4  # for each row; a table of counts with no more cells is faster held dense
 _SOLVED = 1e-26  # of a series' sum of squares: what is left of the normal equations at the end
-_LEAST_CURVATURE = (
-    1e-14  # a direction with less relative curvature is one that the other effects explain
-)
+_LEAST_CURVATURE = 1e-14  # relative; the other effects explain a direction with less
 _EMPTY = 1e-12  # of a level's former weight: what rounding leaves when all its rows have gone
 _FEW_LEVELS = 256  # up to here the second factor's matrix is cheaper to form than to apply in turns
 _BLOCK = 1024  # levels of the first factor, whose part of that matrix stays in the cache

@@ -22,12 +22,9 @@ _FINER = 2  # times as dense along a typical axis, or that scan would only repea
 _REPULSIONS = 40
 _NEARBY = 3  # times a value's own size: the reach of a scan around it
 
-_RESOLVED = (
-    1.0  # on the χ² scale: a minimum that rises less to its neighbours hides no narrow minimum
-)
-_DEPTH = (
-    4  # times that rise. A convex minimum goes down by at most once as much between its points.
-)
+# On the χ² scale: where a scan rises less than this to both neighbours, it hides no narrow minimum.
+_RESOLVED = 1.0
+_DEPTH = 4  # times that rise. Between its points a convex minimum falls by at most the rise.
 
 
 class Pattern(NamedTuple):

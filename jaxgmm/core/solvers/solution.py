@@ -34,9 +34,7 @@ class Tolerance(NamedTuple):
 
 
 _TIE = Tolerance(relative=1e-10, absolute=1e-18)  # closer minima differ by rounding alone
-_CLEARLY = Tolerance(
-    relative=1e-6, absolute=1e-6
-)  # a smaller gain is the same minimum, found again
+_CLEARLY = Tolerance(relative=1e-6, absolute=1e-6)  # a smaller gain is the same minimum again
 
 
 class Derivatives(NamedTuple):
