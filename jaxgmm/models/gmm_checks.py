@@ -64,7 +64,7 @@ def check_moments(
     check_invertible(problem.cov.provisional().bind(problem.rows), program.moments)
     scores = problem.evaluator.scores(problem.start)
     _check_finite(problem, scores, name_of_row)
-    nearby = problem.bounds.clip(problem.start + _NEARBY * _direction(problem))
+    nearby = _nearby(problem)
     _check_distinct(problem, scores, nearby)
     if problem.affine:
         _check_affine(problem, nearby)
@@ -76,9 +76,8 @@ def check_moments(
 
 def why_degenerate(problem: Problem) -> str | None:
     """Why Q cannot be trusted, if a moment marks rows that do not vary."""
-    nearby = problem.bounds.clip(problem.start + _NEARBY * _direction(problem))
     scores = problem.evaluator.scores(problem.start)
-    found = _degenerate_moments(scores, problem.evaluator.scores(nearby))
+    found = _degenerate_moments(scores, problem.evaluator.scores(_nearby(problem)))
     if not len(found):
         return None
     rows = int((scores[found] != 0).any(0).sum())
@@ -132,6 +131,10 @@ def _direction(problem: Problem) -> Array:
     """Of each parameter's own size, and along which no two of them move alike."""
     size = np.where(problem.start == 0, 1.0, np.abs(problem.start))
     return size * np.cos(1 + np.arange(len(size)))
+
+
+def _nearby(problem: Problem) -> Array:
+    return problem.bounds.clip(problem.start + _NEARBY * _direction(problem))
 
 
 def _check_finite(problem: Problem, scores: Array, name_of_row: Callable[[int], str]) -> None:

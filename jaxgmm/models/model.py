@@ -180,10 +180,8 @@ class Model(ABC):
 
         if found.status[0] != SUCCESS:
             report.warn(f"{MESSAGES[int(found.status[0])]} The statistic may be too large.")
-        if (
-            not test.valid_on_bounds
-            and profiled.bounds.reached_by(found.params[0])[test.free].any()
-        ):
+        is_held = profiled.bounds.reached_by(found.params[0])[test.free].any()
+        if is_held and not test.valid_on_bounds:
             report.warn(notes.ON_BOUND)
         report.note(*notes.ceiling_notes(profiled.long_run, test, _USUAL_LEVEL))
         report.note(*test.notes(statistic, _USUAL_LEVEL))
@@ -379,10 +377,7 @@ class Model(ABC):
         report.fact("Search box", ", ".join(ranges))
 
     def _describe_locality(self, report: Report, estimation: Estimation, free: int) -> None:
-        if (
-            free > MOST_SCANNED
-            and is_boxed(estimation.criterion)
-            and not estimation.search.is_local
-        ):
+        is_too_wide = free > MOST_SCANNED and is_boxed(estimation.criterion)
+        if is_too_wide and not estimation.search.is_local:
             report.fact("Search", f"local, as a scan covers at most {MOST_SCANNED} parameters")
             report.note(notes.LOCAL_SEARCH)

@@ -251,11 +251,8 @@ class Specification:
         is_incidental = np.array([label in self.incidental for label in self.layout.labels])
         for say, chosen in ((report.warn, ~is_incidental), (report.note, is_incidental)):
             marked = is_few(effective) & chosen
-            say(
-                *few_observations(
-                    labels[marked].tolist(), effective.counts[marked], fitted.long_run
-                )
-            )
+            names = labels[marked].tolist()
+            say(*few_observations(names, effective.counts[marked], fitted.long_run))
 
     def _j_test(self, fitted: Fitted, facts: Facts) -> Test:
         title = "J test of the overidentifying restrictions"

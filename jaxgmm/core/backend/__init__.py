@@ -5,8 +5,7 @@ traced, batched and compiled. Given NumPy arrays it runs at once, which spares t
 compile for every new shape. Nothing outside this folder asks which of the two it holds.
 """
 
-from jaxgmm.core.backend.arrays import Array, Indices, diagonal, is_traced, transpose
-from jaxgmm.core.backend.interface import Backend
+from jaxgmm.core.backend.arrays import Array, Backend, Indices, diagonal, is_traced, transpose
 from jaxgmm.core.backend.linalg import JAX, NUMPY, backend_of, namespace, with_entries
 from jaxgmm.core.backend.runtime import cached_property, eager, in_float64
 

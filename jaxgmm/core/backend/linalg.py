@@ -16,13 +16,13 @@ from jaxgmm.core.backend.arrays import (
     SINGULAR,
     UNROLL,
     Array,
+    Backend,
     Indices,
     diagonal,
     form_by_elimination,
     symmetric,
     transpose,
 )
-from jaxgmm.core.backend.interface import Backend
 from jaxgmm.core.backend.on_jax import JaxBackend
 from jaxgmm.core.backend.on_numpy import NumPyBackend
 

@@ -19,14 +19,17 @@ from jaxgmm.core.backend.arrays import (
     GRAM_SCHMIDT_PASSES,
     UNROLL,
     Array,
+    Arrays,
+    Backend,
     Indices,
+    State,
+    Stretch,
     form_by_elimination,
     moving_sums_by_doubling,
     nan_if_singular,
     normalize,
     transpose,
 )
-from jaxgmm.core.backend.interface import Arrays, Backend, State, Stretch
 
 _FUSED_PRODUCT = 2048  # multiplications; up to here one fused loop beats a batched matrix product
 _WRITTEN_SUM = 3  # terms; up to here a sum that is written out beats a reduction

@@ -14,13 +14,16 @@ from jaxgmm.core.backend.arrays import (
     GRAM_SCHMIDT_PASSES,
     UNROLL,
     Array,
+    Arrays,
+    Backend,
     Indices,
+    State,
+    Stretch,
     moving_sums_by_doubling,
     nan_if_singular,
     normalize,
     transpose,
 )
-from jaxgmm.core.backend.interface import Arrays, Backend, State, Stretch
 
 _CACHED_ENTRIES = 40_000  # a block of this size stays in the processor's cache
 _COPIED_ENTRIES = 200_000  # copies of an array up to this size do not matter

@@ -1,8 +1,8 @@
 """The two interfaces of a covariance: the user's choice, and that choice bound to a sample.
 
-Scores are d by n, with the rows last. The result is the variance of their *sum*, V = Σ_t Σ_s k(t,
-s) g_t g_s', which is n times the papers' Ω. With S = Σ_t g_t the criterion is then S'V⁻¹S, and n
-drops out of every formula.
+Scores are d by n, with the rows last. The result is the variance of their *sum*,
+V = Σ_t Σ_s k(t, s) g_t g_s', which is n times the papers' Ω. With S = Σ_t g_t the criterion is then
+S'V⁻¹S, and n drops out of every formula.
 
 If any matrix that a result rests on has a negative eigenvalue, as two-way clustering allows, the
 whole result is computed under the covariance's fallback. An efficient fit rests on each V that it

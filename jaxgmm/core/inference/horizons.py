@@ -354,9 +354,8 @@ class Horizons:
                 f"regression has {fewest} observations, and there are about {pieces:.0f} "
                 "independent pieces. Use fewer horizons, instruments or HAC lags."
             )
-        if ceiling_of(self.each[0].long_run) is None or pieces >= ChiSquared(df).critical_value(
-            0.95
-        ):
+        can_reject = pieces >= ChiSquared(df).critical_value(0.95)
+        if can_reject or ceiling_of(self.each[0].long_run) is None:
             return []
         return [
             f"With {df} moments the uncentred statistic cannot exceed about {pieces:.0f}, "

@@ -109,7 +109,7 @@ class ProfiledCriterion:
         if len(known.value):
             gaps = value - known.params[:, tested]
             distances = np.nan_to_num((gaps / np.ptp(gaps, axis=0)) ** 2).sum(1)
-            # The nearest on each side, since the profile may change profile paths between them.
+            # The nearest on each side, since the profile may change paths between them.
             sides = np.concatenate([gaps >= 0, gaps <= 0], 1).T
             nearest = np.unique(np.where(sides, distances, np.inf).argmin(1))
             followed = self.follow(known.params[nearest], tested, np.tile(value, (len(nearest), 1)))

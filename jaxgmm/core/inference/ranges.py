@@ -212,9 +212,8 @@ class _Climb:
         """The gain changes its sign on the line between two points. This bisects it."""
         for _ in range(_HALVINGS):
             middle = (before + beyond) / 2
-            before, beyond = (
-                (middle, beyond) if self._gain(middle[None])[0] > 0 else (before, middle)
-            )
+            is_before = self._gain(middle[None])[0] > 0
+            before, beyond = (middle, beyond) if is_before else (before, middle)
         is_inside = self.profiled.criterion.values(before[None])[0] <= self.cutoff
         return bool(is_inside and self._gain(before[None])[0] > _LARGE and self._is_at_pole(before))
 

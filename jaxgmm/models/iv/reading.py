@@ -152,9 +152,8 @@ class Collinearity:
             column = columns[position]
             if left[column.term] and self._comes_from_coding(found):
                 is_harmless = not found.sources or column.role == "instrument"
-                (redundant if is_harmless or self._is_base(column.name) else collinear).append(
-                    column.name
-                )
+                names = redundant if is_harmless or self._is_base(column.name) else collinear
+                names.append(column.name)
             elif may_drop and column.role != "outcome":
                 collinear.append(column.name)
             else:

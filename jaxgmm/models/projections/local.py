@@ -182,9 +182,8 @@ class LocalRegression:
         fit = regress(y, x, instruments=z, controls=controls)
         self._check(first, fit, x, z)
 
-        is_exact = np.linalg.norm(fit.residual, axis=-1) <= _NO_RESIDUAL * np.linalg.norm(
-            y, axis=-1
-        )
+        left, whole = np.linalg.norm([fit.residual, y], axis=-1)
+        is_exact = left <= _NO_RESIDUAL * whole
         residual = np.where(is_exact[:, None], 0.0, fit.residual)
         errors = np.concatenate([-fit.regressors, residual[:, None]], 1)
         products = errors[:, :, None] * fit.instruments[:, None]

@@ -1,6 +1,4 @@
-"""The pytree of a fit's parameters as a state.
-
-The parts of results that are objects, as plain values and back.
+"""The parts of results that are objects, as plain values and back.
 
 Only what cannot be computed again is stored. A covariance, for one, is kept as its options, and is
 bound to its rows anew.
