@@ -78,6 +78,8 @@ def test_the_panel_replication_uses_the_librarys_estimators(kind, exposure, x64)
 
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The two-way")
+            if name == "unit":
+                warnings.filterwarnings("ignore", "The instruments' strength cannot be measured")
             table = jg.panel_projection(
                 frame,
                 "y",

@@ -11,8 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import jaxgmm as jg
-from jaxgmm.core.criteria import formulas
-from jaxgmm.core.estimators import estimation
+from jaxgmm.core.criteria import evaluators, formulas
 
 START = {"b": 1.0, "c": 1.0}
 BOUNDS = {"b": (0, 3), "c": (-3, 3.5)}
@@ -132,7 +131,7 @@ def test_each_kind_of_solver_works_in_core(name, expected):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["while_loop", "custom_vjp"])
 def test_a_large_model_takes_its_derivatives_in_groups_on_the_device(name, expected, monkeypatch):
-    monkeypatch.setattr(estimation, "is_small", lambda *_: False)
+    monkeypatch.setattr(evaluators, "is_small", lambda *_: False)
     monkeypatch.setattr(formulas, "MOST_ENTRIES", 2000)
     solve = SOLVERS[name][0]
     # Another function, so that nothing is compiled for it yet.
