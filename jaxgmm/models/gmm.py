@@ -18,6 +18,7 @@ from jaxgmm.core.covariance.rows import round_up
 from jaxgmm.core.criteria.evaluators import evaluator_on_host, is_small
 from jaxgmm.core.errors import EstimationError, warn
 from jaxgmm.core.estimators.corrections import general_influence
+from jaxgmm.core.estimators.diagnostics import degenerate_rows
 from jaxgmm.core.estimators.estimation import Estimation, Problem, check_identified, choose_search
 from jaxgmm.core.estimators.methods import Estimate, Estimator, moment_fit
 from jaxgmm.core.inference.profiles import ProfiledCriterion
@@ -26,7 +27,7 @@ from jaxgmm.core.tracing.parameters import Layout
 from jaxgmm.core.tracing.program import ColumnType, Offer, Program, Sample, Traced, read_moments
 from jaxgmm.frames.columns import Table, UnreadError
 from jaxgmm.frames.timeline import Selection, Timeline, Weights
-from jaxgmm.models.gmm_checks import check_moments, why_degenerate
+from jaxgmm.models.gmm_checks import check_moments
 from jaxgmm.models.specification import Fitted, Specification
 from jaxgmm.models.structural import Parameters, Structural
 from jaxgmm.results.fit import MomentTable
@@ -121,7 +122,7 @@ class GMM(Structural):
             concerns = check_moments(
                 problem, layout.labels, lambda row: timeline.name_of(kept[row])
             )
-            self._degeneracy = why_degenerate(problem)
+            self._degeneracy = spec.why_degenerate(degenerate_rows(evaluator, theta, limits))
         spec.notes.extend(concerns)
         if self._degeneracy:
             spec.notes.append(warn(self._degeneracy))

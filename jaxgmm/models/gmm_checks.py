@@ -13,20 +13,18 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Indices, namespace
+from jaxgmm.core.backend import Array, namespace
 from jaxgmm.core.backend.linalg import orthonormalize
-from jaxgmm.core.checks import counted, listing
+from jaxgmm.core.checks import listing
 from jaxgmm.core.errors import InputError, warn
+from jaxgmm.core.estimators.diagnostics import generic_point, generic_step
 from jaxgmm.core.estimators.estimation import Problem, check_invertible
 from jaxgmm.core.linear.regression import dependent_rows
 from jaxgmm.core.tracing.guards import MOST_TURNS
 from jaxgmm.core.tracing.jaxprs import Switch
 
 _REDUNDANT = 3e-7  # of a moment's length; with less left, V is singular to working precision
-_NEARBY = 0.1  # of each parameter's size: the step to a second point
 _AFFINE = 1e-7  # of a moment's largest value: the error of a line through two points
-_PROPORTIONAL = 1e-9  # of the same: what a multiple of another series leaves of it
-_UNSCALED = 1e-6  # a multiple this near to one shows a moment that the parameters do not move
 
 _REACHES = (0.05, 1.0, 30.0, 1000.0)  # of the stretches around the start, in each parameter's size
 _LOCAL_REACHES = (0.05, 1.0)
@@ -64,7 +62,7 @@ def check_moments(
     check_invertible(problem.cov.provisional().bind(problem.rows), program.moments)
     scores = problem.evaluator.scores(problem.start)
     _check_finite(problem, scores, name_of_row)
-    nearby = _nearby(problem)
+    nearby = generic_point(problem.start, problem.bounds)
     _check_distinct(problem, scores, nearby)
     if problem.affine:
         _check_affine(problem, nearby)
@@ -74,37 +72,9 @@ def check_moments(
     return concerns
 
 
-def why_degenerate(problem: Problem) -> str | None:
-    """Why Q cannot be trusted, if a moment marks rows that do not vary."""
-    scores = problem.evaluator.scores(problem.start)
-    found = _degenerate_moments(scores, problem.evaluator.scores(_nearby(problem)))
-    if not len(found):
-        return None
-    rows = int((scores[found] != 0).any(0).sum())
-    return (
-        f"Moments {listing(found.tolist())} (counting from 0) rest on {counted(rows, 'row')} whose "
-        "values do not vary, as in a tiny group with equal outcomes. Their variance is zero where "
-        "they hold, so Q is too high at every other value. Leave out those rows, with their "
-        "moments and parameters."
-    )
-
-
-def _degenerate_moments(scores: Array, elsewhere: Array) -> Indices:
-    """The moments that the parameters only rescale, and whose values all have one sign.
-
-    Such a moment marks rows that do not vary. It adds a constant to Q everywhere but at its own
-    solution, where V is singular. The two arguments are the scores (d, n) at two points.
-    """
-    xp = namespace(scores)
-    ratio = (elsewhere * scores).sum(1) / (scores**2).sum(1)
-    rest = xp.abs(elsewhere - ratio[:, None] * scores).max(1)
-    is_rescaled = (rest <= _PROPORTIONAL * xp.abs(elsewhere).max(1)) & (abs(ratio - 1) > _UNSCALED)
-    return np.flatnonzero(is_rescaled & ((scores >= 0).all(1) | (scores <= 0).all(1)))
-
-
 def check_smoothness(problem: Problem, labels: list[str]) -> list[str]:
     """Return the warnings that were issued."""
-    direction = _direction(problem)
+    direction = generic_step(problem.start)
     if may_jump(problem, direction, problem.search.is_local):
         return [
             warn(
@@ -125,16 +95,6 @@ def check_smoothness(problem: Problem, labels: list[str]) -> list[str]:
             )
         ]
     return []
-
-
-def _direction(problem: Problem) -> Array:
-    """Of each parameter's own size, and along which no two of them move alike."""
-    size = np.where(problem.start == 0, 1.0, np.abs(problem.start))
-    return size * np.cos(1 + np.arange(len(size)))
-
-
-def _nearby(problem: Problem) -> Array:
-    return problem.bounds.clip(problem.start + _NEARBY * _direction(problem))
 
 
 def _check_finite(problem: Problem, scores: Array, name_of_row: Callable[[int], str]) -> None:

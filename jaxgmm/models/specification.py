@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgmm.core.backend import Array, Indices
-from jaxgmm.core.checks import choice, listing
+from jaxgmm.core.checks import choice, counted, listing
 from jaxgmm.core.covariance import (
     Covariance,
     LongRun,
@@ -59,6 +59,8 @@ from jaxgmm.frames.timeline import Selection
 from jaxgmm.results.fit import J_TEST, Fit, MomentTable
 from jaxgmm.results.hypothesis import Test, in_brief
 from jaxgmm.results.summary import Facts, Report
+
+_MOST_ROWS_NAMED = 6
 
 
 class Fitted(NamedTuple):
@@ -173,6 +175,23 @@ class Specification:
     def report(self, long_run: LongRun) -> Report:
         """What every result of the model starts from."""
         return Report([("Covariance", self.cov.describe(long_run)), *self.facts], list(self.notes))
+
+    def named_rows(self, marked: Indices) -> str:
+        """As in "3 rows: 10, 11, 12", by the frame's labels."""
+        assert self.reader is not None
+        labels = self.reader.table.index[self.reader.rows[marked]]
+        return f"{counted(len(labels), 'row')}: {listing(labels.tolist(), _MOST_ROWS_NAMED)}"
+
+    def why_degenerate(self, marked: Indices) -> str | None:
+        """Why Q cannot be trusted, if `degenerate_rows` has found any."""
+        if not len(marked):
+            return None
+        return (
+            "A moment marks a group of rows whose values do not vary, as a dummy for a tiny group "
+            "with equal outcomes does. Its variance is zero where it holds, so Q is too high at "
+            f"every other value. It rests on {self.named_rows(marked)}. Leave out those rows, with "
+            "their moments and parameters."
+        )
 
     def fit(self, fitted: Fitted, own: Report) -> Fit:
         """`own` is what this kind of model adds to the summary."""

@@ -247,15 +247,24 @@ def canonical(name: str) -> str:
         factor = _PLAIN_CATEGORY.sub(r"\1", _NUMPY_PREFIX.sub("", factor))
         code = factor[: factor.rfind(")") + 1]  # without a dummy's label
         try:
-            return ast.unparse(_ShiftSpeller().visit(syntax_of(code))) + factor.removeprefix(code)
+            return ast.unparse(_Speller().visit(syntax_of(code))) + factor.removeprefix(code)
         except SyntaxError:  # a plain name, or one that no formula gave
             return factor
 
     return ":".join(sorted(map(respelled, _BETWEEN_FACTORS.split(name))))
 
 
-class _ShiftSpeller(ast.NodeTransformer):
-    """Writes lags and leads by a literal number of periods as one lag."""
+class _Speller(ast.NodeTransformer):
+    """Writes literal lags and leads as one lag, and a product's factors in order, or as a power."""
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        self.generic_visit(node)
+        if not isinstance(node.op, ast.Mult):
+            return node
+        left, right = sorted([node.left, node.right], key=ast.unparse)
+        if ast.unparse(left) == ast.unparse(right):
+            return ast.BinOp(left, ast.Pow(), ast.Constant(2))
+        return ast.BinOp(left, node.op, right)
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         self.generic_visit(node)

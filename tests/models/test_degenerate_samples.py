@@ -224,3 +224,61 @@ def test_clustering_a_panel_by_unit_gives_no_zero_error_and_no_huge_f():
     with pytest.warns(jg.EstimationWarning, match="strength cannot be measured"):
         many = jg.panel_projection(exposed_panel(40)[50:], "y", "shock", instrument="z", **options)
     assert many.table.effective_f.isna().all()
+
+
+def tiny_group(rng, size, value=3.0):
+    z, u, v = rng.normal(size=(3, 300))
+    frame = pd.DataFrame({"z": z, "x": z + u + v, "y": z + 2 * u + v, "d": 0.0})
+    frame.iloc[:size] = [1.0, 2.0, value, 1.0]
+    return frame
+
+
+def with_dummy(theta, row, base=1.0):
+    """With base=0 the moments mark the other rows, and only a combination marks the group."""
+    dummy = row["d"] if base else 1 - row["d"]
+    error = row["y"] - theta["a"] - theta["b"] * row["x"] - theta["c"] * dummy
+    return error * jnp.array([1.0, row["z"], row["z"] ** 2, dummy])
+
+
+ZEROS = dict.fromkeys("abc", 0.0)
+
+
+@pytest.mark.parametrize(("size", "value", "base"), [(1, 3.0, 1), (6, 0.0, 1), (6, 5e4, 0)])
+def test_a_tiny_group_with_equal_values_is_named_and_rejects_nothing(rng, size, value, base):
+    frame = tiny_group(rng, size, value)
+    with pytest.warns(jg.EstimationWarning, match=f"rests on {size} rows?: 0"):
+        general = jg.GMM(lambda theta, row: with_dummy(theta, row, base), frame, ZEROS)
+    linear = jg.iv("y ~ d + [x ~ z]", frame, controls="profile")
+    for model, name in ((general, "b"), (linear, "x")):
+        with pytest.raises(jg.EstimationError, match="Leave out those rows"):
+            model.confidence_set(name)
+        with pytest.raises(jg.EstimationError, match="Leave out those rows"):
+            model.test({name: 1.0})
+    assert 1.0 in jg.iv("y ~ d + [x ~ z]", frame).confidence_set("x")
+    assert 1.0 in jg.iv("y ~ [x ~ z]", frame[size:], controls="profile").confidence_set("x")
+
+
+def test_core_gives_its_test_no_pvalue(rng):
+    frame = tiny_group(rng, 6)
+    found = jg.core.test(with_dummy, frame, ZEROS, {"b": 1.0})
+    assert found.status == 2 and np.isnan(found.pvalue)
+    frame.loc[:5, "y"] += rng.normal(size=6)
+    assert jg.core.test(with_dummy, frame, ZEROS, {"b": 1.0}).status == 0
+
+
+@pytest.mark.slow
+def test_core_fails_its_set_and_its_efficient_fit(rng):
+    frame = tiny_group(rng, 6)
+    assert jg.core.confidence_set(with_dummy, frame, ZEROS, "b").status == 2
+    assert jg.core.fit(with_dummy, frame, ZEROS).status == 2
+    assert jg.core.fit(with_dummy, frame, ZEROS, method="onestep").status == 0
+
+
+@pytest.mark.parametrize("level", [3.0, 1e9])
+def test_a_rescaled_moment_with_a_mean_of_zero_is_no_such_group_nor_is_a_large_level(rng, level):
+    data = {"excess": rng.normal(size=200), "y": level + rng.normal(size=200)}
+
+    def moments(theta, row):
+        return jnp.array([theta["m"] * row["excess"], row["y"] - theta["m"]])
+
+    assert "do not vary" not in str(jg.GMM(moments, data, {"m": 1.0}).fit("onestep"))

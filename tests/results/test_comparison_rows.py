@@ -55,3 +55,12 @@ def test_lags_of_lags_and_of_code_have_one_row_too():
     table = jg.compare({formula: jg.iv(formula, frame).fit() for formula in formulas})
     labels = "v (lag 1) (lag 1)", "lag(I(x * w))"
     assert [len(cells(table, label)) for label in labels] == [2, 2]
+
+
+def test_a_product_has_one_row_however_it_is_written(firms):
+    fits = {
+        "one": jg.iv("y ~ I(z*z) + I(z*t)", firms).fit(),
+        "two": jg.iv("y ~ I(z**2) + I(t*z)", firms).fit(),
+    }
+    lines = [line for line in jg.compare(fits).splitlines() if line.startswith(("I(", "z"))]
+    assert len(lines) == 2 and all(line.split()[-1] == line.split()[-2] for line in lines)

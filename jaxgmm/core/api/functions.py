@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxgmm.core.api.inputs import problem_of, rows_of
@@ -22,10 +23,13 @@ from jaxgmm.core.backend import (
     namespace,
     with_entries,
 )
+from jaxgmm.core.backend.arrays import on_host
 from jaxgmm.core.checks import confidence_level, numeric, whole_number
 from jaxgmm.core.covariance import Covariance, Pilot, Robust, checked
+from jaxgmm.core.criteria.evaluators import Compiled
 from jaxgmm.core.distributions import FewPieces
-from jaxgmm.core.errors import SUCCESS, InputError
+from jaxgmm.core.errors import NOT_FINITE, SUCCESS, InputError
+from jaxgmm.core.estimators.diagnostics import degenerate_rows
 from jaxgmm.core.estimators.estimation import Problem
 from jaxgmm.core.estimators.methods import choose_estimator, weight_root
 from jaxgmm.core.inference.choice import choose_test
@@ -159,8 +163,11 @@ def fit(
     layout, problem = problem_of(moments, data, start, cov, bounds, vectorized, affine)
     program = problem.evaluator.program
     root = None if weight is None else weight_root(weight, range(program.moments))
-    theta, *rest = staged(fit_task, estimator, problem, root=root, optimizer=optimizer)
-    return FitResult(layout.unflatten(theta), *rest)
+    found = staged(fit_task, estimator, problem, root=root, optimizer=optimizer)
+    theta, covariance, statistic, status = found
+    if estimator.is_efficient and program.moments > layout.size and _is_degenerate(problem):
+        status = 0 * status + NOT_FINITE
+    return FitResult(layout.unflatten(theta), covariance, statistic, status)
 
 
 @in_float64
@@ -219,6 +226,8 @@ def test(
         centred = replace(problem, is_for_tests=True)
         _, pvalue, _, second = staged(test_task, chosen, centred, null=theta)
         status = namespace(status).where(status == SUCCESS, second, status)
+    if _is_degenerate(problem):
+        statistic, pvalue, status = statistic * np.nan, pvalue * np.nan, 0 * status + NOT_FINITE
     return TestResult(statistic, pvalue, layout.unflatten(found), status)
 
 
@@ -282,7 +291,20 @@ def confidence_set(
     request = SetRequest(
         _chosen_test(problem, "ar", critical, tested).at_level(level), level, pieces
     )
-    return SetResult(*staged(set_task, request, replace(problem, is_for_tests=True)))
+    intervals, count, status = staged(set_task, request, replace(problem, is_for_tests=True))
+    if _is_degenerate(problem):
+        status = 0 * status + NOT_FINITE
+    return SetResult(intervals, count, status)
+
+
+def _is_degenerate(problem: Problem) -> bool:
+    """For known data only: inside a program, the check would add a third to a simulation's time."""
+    form = problem.evaluator.form
+    if is_traced((form.sample, problem.start, problem.bounds)):
+        return False
+    rows = Compiled.of(form.program, form.sample, problem.rows.n)
+    with jax.ensure_compile_time_eval():  # the null, for one, may still be traced
+        return len(degenerate_rows(rows, *on_host((problem.start, problem.bounds)))) > 0
 
 
 def _chosen_test(problem: Problem, method: str, critical: str, tested: Indices) -> RobustTest:

@@ -1,4 +1,4 @@
-"""Two checks of a fit: whether another minimum fits as well, and whether some moments hold.
+"""Checks of an estimation: for moments that cannot vary, for another minimum, and the C test.
 
 The C test asks whether some suspect moments hold, given that the others do. It is J less the J of
 the trusted moments. Both use the one V from the first step of all the moments, so that it is never
@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxgmm.core.backend import Array
-from jaxgmm.core.backend.linalg import inverse_root, sandwich
+from jaxgmm.core.backend import Array, Indices, namespace
+from jaxgmm.core.backend.linalg import inverse_root, orthonormalize, sandwich
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.covariance.interface import is_singular, residual_variance
+from jaxgmm.core.criteria.interface import MomentRows
 from jaxgmm.core.criteria.linearization import Linearization
 from jaxgmm.core.errors import MESSAGES, SUCCESS, EstimationError, InputError
 from jaxgmm.core.estimators.estimation import Estimation
@@ -21,8 +22,49 @@ from jaxgmm.core.estimators.methods import Estimate
 from jaxgmm.core.linear.equation import LinearMoments
 from jaxgmm.core.solvers.solution import Bounds, Solution
 
+_NEARBY = 0.1  # of each parameter's size: the step to a second point
+_PROPORTIONAL = 1e-7  # of a series' largest value: the rounding of a change that is a multiple
+
 _AS_WELL = 3.84  # a rise in Q that a 5% test of one restriction does not notice
 _COVERED = 1.96  # standard errors; the intervals already hold a minimum this near
+
+
+def generic_step(start: Array) -> Array:
+    """Of each parameter's own size, and along which no two of them move alike."""
+    return np.where(start == 0, 1.0, np.abs(start)) * np.cos(1 + np.arange(len(start)))
+
+
+def generic_point(start: Array, bounds: Bounds) -> Array:
+    """A second point near the start, at which to compare the moments."""
+    return bounds.clip(start + _NEARBY * generic_step(start))
+
+
+def degenerate_rows(rows: MomentRows, start: Array, bounds: Bounds) -> Indices:
+    """Those of any tiny group that has equal values and a moment of its own.
+
+    The parameters only rescale such a moment, which may be a combination of the given ones. So it
+    adds a constant to Q everywhere but at its own solution, where V is singular. It is found as an
+    eigenvector of the regression of the moments' change between two points on the moments.
+    """
+    scores = rows.scores(generic_point(start, bounds))  # the start itself may be that solution
+    change = rows.scores(start) - scores
+    xp = namespace(scores)
+    root = inverse_root(np.asarray(scores @ scores.T))
+    slopes = root @ np.asarray(scores @ change.T) @ root.T
+    if not np.isfinite(slopes).all():
+        return np.empty(0, int)
+    ratios, vectors = (part.real for part in np.linalg.eig(slopes))
+    combinations = vectors.T @ root
+    expected = ratios[:, None] * combinations @ scores
+    errors = xp.abs(combinations @ change - expected).max(1)
+    is_rescaled = np.asarray(errors < _PROPORTIONAL * xp.abs(expected).max(1))
+
+    # Their fit to a constant marks the group. One with both signs may well have a mean of zero.
+    basis, _ = orthonormalize(np.asarray(expected[is_rescaled]))
+    fitted = basis.sum(1) @ basis
+    floor = _PROPORTIONAL * np.abs(fitted).max()
+    is_group = -floor <= fitted.min() <= floor
+    return np.flatnonzero((fitted > floor) & is_group)
 
 
 def second_minimum(

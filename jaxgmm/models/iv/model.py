@@ -23,7 +23,7 @@ from jaxgmm.core.checks import choice, listing, unknown
 from jaxgmm.core.covariance import Cluster, Covariance, LongRun, Pilot, Robust, checked, definite
 from jaxgmm.core.covariance.interface import variances_by_row, variant
 from jaxgmm.core.errors import EstimationError, InputError
-from jaxgmm.core.estimators.diagnostics import Statistics, linear_statistics
+from jaxgmm.core.estimators.diagnostics import Statistics, degenerate_rows, linear_statistics
 from jaxgmm.core.estimators.estimation import check_invertible
 from jaxgmm.core.estimators.methods import moment_fit, weight_root
 from jaxgmm.core.inference.profiles import ProfiledCriterion
@@ -484,21 +484,23 @@ class IV(Model):
         check_invertible(long_run, self._linear.moments - partialled)
         problem = self._under(long_run)
         if (marked := problem.singular_rows(inner)) is not None:
-            raise EstimationError(self._why_singular(marked))
+            raise EstimationError(
+                "The robust tests and sets cannot be computed, as the moments' covariance is "
+                "singular at every value. That happens when the instruments mark a group of rows "
+                "whose outcome and regressors do not vary, or when the clusters' moments cannot "
+                "differ. The combination of instruments at fault rests on "
+                f"{self._spec.named_rows(marked)}. Drop them if they are few, and otherwise use "
+                "finer clusters."
+            )
+        if self._profiles_controls and problem.can_profile_controls:
+            start = self._linear.regression().estimate
+            marked = degenerate_rows(self._linear, start, self._spec.bounds)
+            if reason := self._spec.why_degenerate(marked):
+                raise EstimationError(
+                    f"The robust tests and sets cannot be computed. {reason} Or use "
+                    "controls='partial'."
+                )
         return problem.profiled(inner)
-
-    def _why_singular(self, marked: Indices) -> str:
-        reader = self._spec.reader
-        assert reader is not None
-        labels = reader.table.index[reader.rows[marked]]
-        return (
-            "The robust tests and sets cannot be computed, as the moments' covariance is singular "
-            "at every value. That happens when the instruments mark a group of rows whose outcome "
-            "and regressors do not vary, or when the clusters' moments cannot differ. The "
-            f"combination of instruments at fault rests on {len(labels):,} rows: "
-            f"{listing(labels.tolist(), 6)}. Drop them if they are few, and otherwise use finer "
-            "clusters."
-        )
 
 
 def _indices(names: list[str], known: list[str], kind: str) -> Indices:

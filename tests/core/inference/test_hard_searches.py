@@ -184,21 +184,3 @@ def test_empirical_likelihood_compares_its_own_minima():
     with pytest.warns(jg.EstimationWarning, match="second minimum") as said:
         fit = model.fit("el")
     assert f"the likelihood ratio is {fit.j_test.statistic:.3f}" in str(said[0].message)
-
-
-@pytest.mark.parametrize("size", [1, 5])
-def test_a_moment_on_a_few_equal_rows_is_named_and_dropping_it_helps(size, rng):
-    tiny = 1.0 * (np.arange(200) < size)
-    data = {"y": np.where(tiny, 2.0, 3 + rng.normal(size=200)), "tiny": tiny}
-
-    def means(theta, row):
-        return (row["y"] - theta["m"]) * jnp.array([1 - row["tiny"], row["tiny"]])
-
-    with pytest.warns(jg.EstimationWarning, match=f"Moments 1 .* rest on {size} row"):
-        model = jg.GMM(means, data, {"m": [0.0, 0.0]})
-    for ask in (lambda: model.confidence_set("m[0]"), lambda: model.test({"m[0]": 3.0})):
-        with pytest.raises(jg.EstimationError, match="Leave out those rows"):
-            ask()
-    rest = {"y": data["y"][size:]}
-    mended = jg.GMM(lambda theta, row: row["y"] - theta["m"], rest, {"m": 0.0})
-    assert rest["y"].mean() in mended.confidence_set("m")
