@@ -35,10 +35,9 @@ from jaxgmm.results import notes
 from jaxgmm.results.hypothesis import Test
 from jaxgmm.results.regions import ConfidenceRegion, labelled_region
 from jaxgmm.results.sets import ConfidenceSet, function_set, parameter_set
-from jaxgmm.results.summary import Report, Summary
+from jaxgmm.results.summary import Report, Summary, shortened
 
 _USUAL_LEVEL = 0.95  # at which a test's notes judge it
-_MOST_RANGES = 6  # of the search's box, in a summary
 
 
 class _Setup(NamedTuple):
@@ -370,11 +369,9 @@ class Model(ABC):
             return
         ranges = [
             "{} in [{:.4g}, {:.4g}]".format(name, *estimation.box.of(k))
-            for k, name in enumerate(self._layout.labels[:_MOST_RANGES])
+            for k, name in enumerate(self._layout.labels)
         ]
-        if estimation.criterion.size > _MOST_RANGES:
-            ranges.append("...")
-        report.fact("Search box", ", ".join(ranges))
+        report.fact("Search box", shortened(ranges))
 
     def _describe_locality(self, report: Report, estimation: Estimation, free: int) -> None:
         is_too_wide = free > MOST_SCANNED and is_boxed(estimation.criterion)

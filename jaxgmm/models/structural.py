@@ -30,10 +30,9 @@ from jaxgmm.models.specification import Fitted, Specification, read_estimator
 from jaxgmm.results.fit import Fit
 from jaxgmm.results.hypothesis import Test
 from jaxgmm.results.notes import LOCAL_SEARCH
-from jaxgmm.results.summary import Report
+from jaxgmm.results.summary import Report, shortened
 
 _SOLVED = 1e-4  # an exactly identified model whose Q is higher has no root where it was searched
-_MOST_SHOWN = 6  # values in one line of a summary
 
 
 class Parameters(NamedTuple):
@@ -255,7 +254,7 @@ class Structural(Model):
         if rival is None:
             return []
         pairs = zip(self._layout.labels, rival.params, strict=True)
-        place = _shortened([f"{label} = {value:.4g}" for label, value in pairs])
+        place = shortened([f"{label} = {value:.4g}" for label, value in pairs])
         name = "Q" if estimator.statistic_name is None else f"the {estimator.statistic_name}"
         return [
             f"A second minimum fits about as well: {name} is {rival.value:.3f} at {place}. The "
@@ -266,14 +265,9 @@ class Structural(Model):
 
 def _fixed_values(layout: Layout) -> str:
     leaves, _ = flatten(layout.fixed or {})
-    return _shortened(
+    return shortened(
         [
             f"{name} = {value:g}" if isinstance(value, int | float | np.number) else name
             for name, value, _ in leaves
         ]
     )
-
-
-def _shortened(parts: list[str]) -> str:
-    shown = parts if len(parts) <= _MOST_SHOWN else [*parts[:_MOST_SHOWN], "..."]
-    return ", ".join(shown)

@@ -19,10 +19,9 @@ from jaxgmm.core.experiments.redraws import Randomization
 from jaxgmm.results.estimates import ADJUSTED_FOR, Adjustable, Estimates
 from jaxgmm.results.hypothesis import Test
 from jaxgmm.results.plots import draw_lags
-from jaxgmm.results.plots.style import percent
 from jaxgmm.results.state import codecs
 from jaxgmm.results.state.stored import stored_by
-from jaxgmm.results.summary import Facts, Summarized, Summary
+from jaxgmm.results.summary import Facts, Summarized, Summary, percent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -18,7 +18,7 @@ from jaxgmm.results import notes
 from jaxgmm.results.plots import draw_region
 from jaxgmm.results.state import codecs
 from jaxgmm.results.state.stored import Stored, stored_by
-from jaxgmm.results.summary import Facts, Report, Summarized, Summary
+from jaxgmm.results.summary import Facts, Report, Summarized, Summary, percent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -95,7 +95,7 @@ class ConfidenceRegion(Summarized, Stored):
 
     def _summarize(self) -> Summary:
         names = f"{self.pvalues.index.name} and {self.pvalues.columns.name}"
-        title = f"{100 * self._level:g}% Anderson-Rubin confidence region for {names}"
+        title = f"{percent(self._level)} Anderson-Rubin confidence region for {names}"
         return Summary(title, self._facts, None, self._notes)
 
 

@@ -19,9 +19,8 @@ from jaxgmm.core.errors import EstimationError, InputError
 from jaxgmm.core.inference.horizons import Horizon, Horizons
 from jaxgmm.core.inference.wald import Differences, joint_pvalues
 from jaxgmm.results.hypothesis import Test
-from jaxgmm.results.plots.style import percent
 from jaxgmm.results.sets import ConfidenceSet, parameter_set, point_set
-from jaxgmm.results.summary import Facts, Report, Summarized, Summary
+from jaxgmm.results.summary import Facts, Report, Summarized, Summary, percent
 
 
 class ResponseSets(Summarized, dict[Any, ConfidenceSet]):

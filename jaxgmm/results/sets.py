@@ -22,7 +22,7 @@ from jaxgmm.results.notes import UNBOUNDED_BY, interval_text
 from jaxgmm.results.plots import SetPicture, draw_set
 from jaxgmm.results.state import codecs
 from jaxgmm.results.state.stored import Stored, stored_by
-from jaxgmm.results.summary import Facts, Report, Summarized, Summary
+from jaxgmm.results.summary import Facts, Report, Summarized, Summary, percent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -115,7 +115,7 @@ class ConfidenceSet(Summarized, Stored):
             facts.append(("Undecided", interval_text(self.undecided)))
         if self.search_limits is not None:
             facts.append(("Searched", interval_text([self.search_limits])))
-        title = f"{100 * self._level:g}% {self._method} confidence set for {self._name}"
+        title = f"{percent(self._level)} {self._method} confidence set for {self._name}"
         return Summary(title, facts + self._facts, None, [self._meaning(), *self._notes])
 
     def _meaning(self) -> str:

@@ -33,6 +33,7 @@ _LEAST_FIXED = 0.01
 _MOST_FIXED = 1e5
 _LEAST_PROBABILITY = 1e-4  # the smallest that four decimals can show
 _LABEL_DIGITS = 12  # hides rounding, so that 0.1 + 0.2 labels a row as 0.3
+_MOST_SHOWN = 6  # values in one line
 
 LINE_WIDTH = 92  # characters, at which facts and notes wrap; a table takes the room it needs
 COLUMN_GAP = "  "
@@ -228,6 +229,16 @@ def probability(value: float) -> str:
     if value < _LEAST_PROBABILITY:
         return f"<{_LEAST_PROBABILITY:.4f}"
     return f"{value:.4f}"
+
+
+def percent(level: float) -> str:
+    """Write a confidence level as in "95%" or "97.5%"."""
+    return f"{100 * level:g}%"
+
+
+def shortened(parts: list[str]) -> str:
+    """The first few, for one line of a summary."""
+    return ", ".join(parts if len(parts) <= _MOST_SHOWN else [*parts[:_MOST_SHOWN], "..."])
 
 
 def _entries_of(table: pd.DataFrame) -> tuple[list[str], list[list[str]], int]:

@@ -123,9 +123,13 @@ class Backend(ABC):
 
     @abstractmethod
     def on_active_rows(
-        self, compute: Callable[[Array], Arrays], active: Array, former: Arrays
+        self,
+        compute: Callable[[Array, Array], Arrays],
+        points: Array,
+        active: Array,
+        former: Arrays,
     ) -> Arrays:
-        """`compute(rows)` for a batch. An inactive row may keep its `former` results instead."""
+        """`compute(points[rows], rows)`. An inactive row may keep its `former` results instead."""
 
     @property
     @abstractmethod

@@ -60,9 +60,13 @@ class JaxBackend(Backend):
         return jax.lax.while_loop(running, step, state)
 
     def on_active_rows(
-        self, compute: Callable[[Array], Arrays], active: Array, former: Arrays
+        self,
+        compute: Callable[[Array, Array], Arrays],
+        points: Array,
+        active: Array,
+        former: Arrays,
     ) -> Arrays:
-        return compute(jnp.arange(len(active)))
+        return compute(points, jnp.arange(len(active)))
 
     @property
     def pays_for_idle_rows(self) -> bool:

@@ -60,13 +60,17 @@ class NumPyBackend(Backend):
         return state
 
     def on_active_rows(
-        self, compute: Callable[[Array], Arrays], active: Array, former: Arrays
+        self,
+        compute: Callable[[Array, Array], Arrays],
+        points: Array,
+        active: Array,
+        former: Arrays,
     ) -> Arrays:
         rows = np.flatnonzero(active)
         if len(rows) == len(active):
-            return compute(rows)
+            return compute(points, rows)
         results = [part.copy() for part in former]
-        for whole, part in zip(results, compute(rows), strict=True):
+        for whole, part in zip(results, compute(points[rows], rows), strict=True):
             whole[rows] = part
         return type(former)(*results)
 

@@ -8,7 +8,6 @@ whatever has an entry for each row on an accelerator.
 """
 
 from abc import ABC, abstractmethod
-from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -263,31 +262,28 @@ class Compiled(Evaluator):
         **static: Any,
     ) -> Any:
         width = min(self._width(entries, self.call_entries), self.widest)
-        compiled = self._compiled(formula, static)
         placed = jax.device_put(shared) if shared else ()
-        return self._reduced(_same, lambda *own: compiled(*own, *placed), thetas, width, entries)
+        run = self._compiled(formula, static)
+        return _joined(list(self._pieces(run, thetas, width, entries, placed)))
 
-    def _reduced(
-        self,
-        reduce: Callable[[Any], Result],
-        run: Callable[..., Any],
-        thetas: Array,
-        width: int,
-        entries: int,
-    ) -> Result:
-        """reduce(the calls' output), piece by piece. XLA works on the next piece meanwhile."""
+    def _pieces(
+        self, run: Callable[..., Any], thetas: Array, width: int, entries: int, shared: tuple = ()
+    ) -> Iterator[Any]:
+        """The calls' output for some points at a time. XLA works on the next piece meanwhile."""
         step = width * max(_CACHED_ENTRIES // (width * entries), 1)
         has_narrow = width * entries > LIGHT_CALL
-        parts = []
-        pending: deque[list[tuple[Any, int]]] = deque()
-        with in_parallel():
-            for first in range(0, len(thetas), step):
-                calls = _calls(thetas[first : first + step], width, has_narrow)
-                pending.append([(run(*self._arguments, points), count) for points, count in calls])
-                if len(pending) > 1:
-                    parts.append(reduce(_fetched(pending.popleft())))
-            parts.append(reduce(_fetched(pending.pop())))
-        return _joined(parts)
+
+        def started(first: int) -> list[tuple[Any, int]]:
+            calls = _calls(thetas[first : first + step], width, has_narrow)
+            return [(run(*self._arguments, points, *shared), count) for points, count in calls]
+
+        ahead: list[tuple[Any, int]] = []
+        for first in range(0, len(thetas), step):
+            with in_parallel():
+                due = ahead or started(first)
+                ahead = started(first + step)
+                piece = _fetched(due)
+            yield piece
 
     def _once(self, formula: Callable[..., Array], theta: Array) -> Array:
         with in_parallel():
@@ -345,10 +341,6 @@ def _joined(parts: list[Result]) -> Result:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
-def _same(output: Result) -> Result:
-    return output
-
-
 def is_small(program: Program, sample: Sample) -> bool:
     return sample.length * program.moments * (1 + program.layout.size) <= MOST_ENTRIES
 
@@ -371,7 +363,7 @@ class Sampled(Compiled):
         """The last are kept, since the steps that follow a search ask about the same point."""
         key, columns = self._last
         if key != theta.tobytes():
-            (columns,) = self._from_columns(np.asarray, theta[None])
+            (columns,) = next(self._columns(theta[None]))
             self._last = theta.tobytes(), columns
         return columns
 
@@ -381,47 +373,46 @@ class Sampled(Compiled):
         return Linearization(sums[-1], sums[:-1].T, self.form.long_run.variance(columns[-1]))
 
     def values(self, thetas: Array) -> Array:
-        def algebra(scores: Array) -> tuple[Array, Array]:
-            return self.form.long_run.variance(scores), row_sums(scores)
-
-        return quadratic_form(*self._from_scores(algebra, thetas))
+        variance = self.form.long_run.variance
+        parts = [(variance(scores), row_sums(scores)) for scores in self._scores(thetas)]
+        return quadratic_form(*_joined(parts))
 
     def totals(self, thetas: Array) -> Array:
-        return self._from_scores(row_sums, thetas)
+        return _joined([row_sums(scores) for scores in self._scores(thetas)])
 
     def variances(self, thetas: Array) -> Array:
-        return self._from_scores(self.form.long_run.variance, thetas)
+        return _joined([self.form.long_run.variance(scores) for scores in self._scores(thetas)])
 
     def _updated_derivatives(self, thetas: Array) -> Derivatives:
         long_run = self.form.long_run
-
-        def algebra(columns: Array) -> Derivatives:
+        parts = []
+        for columns in self._columns(thetas):
             level = ScoreTerms.of(long_run, columns[:, -1])
-            return updated_derivatives(
-                long_run, level, SlopeTerms.of(long_run, level, columns[:, :-1])
-            )
-
-        return self._from_columns(algebra, thetas)
+            tilt = SlopeTerms.of(long_run, level, columns[:, :-1])
+            parts.append(updated_derivatives(long_run, level, tilt))
+        return _joined(parts)
 
     def _sums(self, thetas: Array) -> Array:
-        return self._from_columns(row_sums, thetas)
+        return _joined([row_sums(columns) for columns in self._columns(thetas)])
 
     def tangent(self, thetas: Array) -> Reduction:
-        return self._from_columns(lambda columns: tangent_of(self.form.long_run, columns), thetas)
+        long_run = self.form.long_run
+        return _joined([tangent_of(long_run, columns) for columns in self._columns(thetas)])
 
     def restricted(self, thetas: Array, free: Indices) -> Whitened:
         kept = np.append(free, -1)
-        return self._from_columns(lambda every: whiten(every[:, kept], self.form.long_run), thetas)
+        long_run = self.form.long_run
+        return _joined([whiten(columns[:, kept], long_run) for columns in self._columns(thetas)])
 
-    def _from_scores(self, algebra: Callable[[Array], Result], thetas: Array) -> Result:
+    def _scores(self, thetas: Array) -> Iterator[Array]:
         entries = self._entries
         width = min(self._width(entries, CALL_ENTRIES), _WIDEST_SCORES)
-        return self._reduced(algebra, self._compiled(RowForm.scores, {}), thetas, width, entries)
+        return self._pieces(self._compiled(RowForm.scores, {}), thetas, width, entries)
 
-    def _from_columns(self, algebra: Callable[[Array], Result], thetas: Array) -> Result:
+    def _columns(self, thetas: Array) -> Iterator[Array]:
         entries = self._entries_with_slopes
         width = min(self._width(entries, CALL_ENTRIES), _WIDEST_COLUMNS)
-        return self._reduced(algebra, self._compiled(RowForm.columns, {}), thetas, width, entries)
+        return self._pieces(self._compiled(RowForm.columns, {}), thetas, width, entries)
 
 
 class OnDevice(Compiled):

@@ -43,7 +43,7 @@ class ProfiledCriterion:
         self._of_tests: dict[bytes, list[Solution]] = defaultdict(list)
         self._of_sets: dict[bytes, list[Solution]] = defaultdict(list)
 
-    @cached_property
+    @property
     def minima(self) -> Solution:
         """The local minima of Q over all parameters, the lowest first. There is at least one."""
         return self.estimation.minima.in_order()

@@ -375,7 +375,7 @@ def newton(
     """Minimise from each row of `starts` (batch, p), within bounds or on the unit sphere.
 
     A point where anything is not finite is a failed step, so such regions are stepped around, and
-    a start that is NaN is skipped. Estimation are measured against the Hessian's diagonal, so the
+    a start that is NaN is skipped. Steps are measured against the Hessian's diagonal, so the
     parameters' units never matter. Each `rivals` consecutive starts compete, and one that crawls
     too slowly to win is given up.
 
@@ -390,9 +390,7 @@ def newton(
         return _in_queue(objective, starts.reshape(-1, rivals, starts.shape[1]), descent)
 
     def step(state: NewtonState) -> NewtonState:
-        tried = backend.on_active_rows(
-            lambda rows: objective(state.trial[rows], rows), ~state.done, state.local
-        )
+        tried = backend.on_active_rows(objective, state.trial, ~state.done, state.local)
         state = descent.advanced(state, tried, slice(None))
         if rivals == 1 or backend.surely(backend.xp.all(state.done)):
             return state

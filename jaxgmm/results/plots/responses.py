@@ -30,8 +30,8 @@ from jaxgmm.results.plots.style import (
     legend_on_top,
     literal,
     new_grid,
-    percent,
 )
+from jaxgmm.results.summary import percent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

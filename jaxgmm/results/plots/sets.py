@@ -18,8 +18,8 @@ from jaxgmm.results.plots.style import (
     UNDECIDED,
     labelled_axes,
     legend_on_top,
-    percent,
 )
+from jaxgmm.results.summary import percent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

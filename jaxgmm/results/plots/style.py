@@ -59,11 +59,6 @@ def literal(label: object) -> str:
     return text
 
 
-def percent(level: float) -> str:
-    """Write a confidence level as in "95%" or "97.5%"."""
-    return f"{100 * level:g}%"
-
-
 def labelled_axes(ax: "Axes | None", x_label: object, y_label: object) -> "Axes":
     """Style and label the Axes, which are those of a new figure if none are given."""
     if ax is None:
