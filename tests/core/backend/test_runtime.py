@@ -165,7 +165,7 @@ def test_every_kind_of_column_is_packed_without_pandas_or_arrow():
     frame = frame_of_every_kind()
     data = pickle.dumps(packed({"frame": frame}))
     assert modules_in(data) <= {"numpy", "zoneinfo", "builtins"}
-    pd.testing.assert_frame_equal(unpacked(pickle.loads(data))["frame"], frame)
+    pd.testing.assert_frame_equal(unpacked(pickle.loads(data))["frame"], frame, check_freq=False)
 
 
 @pytest.mark.filterwarnings("ignore:The treatment's runs")

@@ -163,7 +163,9 @@ def test_core_steps_around_them_too(name, expected):
 def test_a_solver_that_fails_at_the_start_is_named(solve, cause, capfd):
     with pytest.raises(jg.InputError, match=cause):
         jg.GMM(moments_with(solve), game(), {"b": 1.0, "c": -40.0})
-    assert capfd.readouterr() == ("", "")
+    # On some processors XLA logs a line whenever it loads what another worker has compiled.
+    printed = "".join(capfd.readouterr()).splitlines()
+    assert [line for line in printed if "cpu_aot_loader" not in line] == []
 
 
 @pytest.mark.slow
