@@ -15,7 +15,7 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 
-from jaxgmm.core.backend import JAX, NUMPY, Array, backend_of, namespace
+from jaxgmm.core.backend import JAX, NUMPY, Array, backend_of, is_traced, namespace
 from jaxgmm.core.backend.arrays import TINY, spread_over
 
 _LARGEST = 1e30  # critical value
@@ -43,8 +43,10 @@ class Distribution(ABC):
     @abstractmethod
     def critical_value(self, level: float) -> float: ...
 
-    def traced_critical_value(self, level: float) -> Array:
-        """By bisection, for degrees of freedom that only a compiled program knows."""
+    def quantile(self, level: float) -> Any:
+        """The same, by bisection where only a compiled program knows the degrees of freedom."""
+        if not self._is_traced:
+            return self.critical_value(level)
 
         def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
             low, high = ends
@@ -54,6 +56,10 @@ class Distribution(ABC):
 
         low, high = JAX.xp.array([1 / _LARGEST, _LARGEST])
         return jax.lax.fori_loop(0, _HALVINGS, halve, (low, high))[1]
+
+    @property
+    def _is_traced(self) -> bool:
+        return False
 
 
 @dataclass(frozen=True)
@@ -246,6 +252,10 @@ class _Shrunk(Distribution):
 
     def _upper_tail(self, statistic: Array) -> Array:
         return Hotelling(self.df, self.sample.df).pvalue(self.sample.on_hotellings_scale(statistic))
+
+    @property
+    def _is_traced(self) -> bool:
+        return is_traced(vars(self.sample))
 
     def critical_value(self, level: float) -> float:
         pieces = self.sample.pieces

@@ -38,6 +38,7 @@ from jaxgmm.core.estimators.estimation import (
 from jaxgmm.core.estimators.methods import Estimate, Estimator, estimate_at
 from jaxgmm.core.inference.profiles import ProfiledCriterion
 from jaxgmm.core.linear.equation import (
+    AbsorbedEffects,
     Equation,
     LinearMoments,
     kclass,
@@ -65,8 +66,11 @@ class LinearIV(ABC):
     # Whether partialling a control out of a test differs from treating it as a nuisance.
     can_profile_controls: ClassVar[bool]
 
-    def __init__(self, equation: Equation, long_run: LongRun) -> None:
+    def __init__(
+        self, equation: Equation, long_run: LongRun, absorbed: AbsorbedEffects | None
+    ) -> None:
         self.equation = equation
+        self._absorbed = absorbed
         self.linear = equation.linear
         self.long_run = long_run
         self._profiled_by_key: dict[tuple[int, ...], ProfiledCriterion] = {}
@@ -134,11 +138,11 @@ class LinearIV(ABC):
     def _partialled(self, inner: Indices) -> LinearMoments:
         """With the controls that are not in `inner` regressed out."""
         if self._is_tail(inner):
-            return self.linear.partialled(int(inner[0]))
+            return self.linear.partialled(int(inner[0]), self._absorbed)
         controls = np.arange(self.linear.controls)
         outer = np.setdiff1d(controls, inner)
         order = np.concatenate([outer, np.intersect1d(controls, inner)])
-        return self.equation.reordered(order).partialled(len(outer))
+        return self.equation.reordered(order).partialled(len(outer), self._absorbed)
 
     def _is_tail(self, inner: Indices) -> bool:
         return bool(inner[0] + len(inner) == self.linear.size)
@@ -147,8 +151,10 @@ class LinearIV(ABC):
 class GeneralIV(LinearIV):
     can_profile_controls = True
 
-    def __init__(self, equation: Equation, long_run: LongRun) -> None:
-        super().__init__(equation, long_run)
+    def __init__(
+        self, equation: Equation, long_run: LongRun, absorbed: AbsorbedEffects | None
+    ) -> None:
+        super().__init__(equation, long_run, absorbed)
         self._everything = np.arange(self.linear.size)
         self._endogenous = self._everything[self.linear.controls :]
         self._forms: dict[tuple[int, ...], AffineForm] = {}
@@ -324,7 +330,7 @@ class ClassicalIV(LinearIV):
     can_profile_controls = False
 
     def __init__(self, equation: Equation, long_run: LongRun, residual_df: int) -> None:
-        super().__init__(equation, long_run)
+        super().__init__(equation, long_run, None)
         self._residual_df = residual_df
 
     def fit(self, estimator: Estimator, root: Array | None, optimizer: Any) -> LinearEstimate:
@@ -358,7 +364,9 @@ class ClassicalIV(LinearIV):
         return ClassicalCriterion(self._partialled(inner), self.long_run, self._residual_df)
 
 
-def linear_iv(equation: Equation, long_run: LongRun, residual_df: int) -> LinearIV:
+def linear_iv(
+    equation: Equation, long_run: LongRun, absorbed: AbsorbedEffects | None, residual_df: int
+) -> LinearIV:
     if long_run.is_separable:
         return ClassicalIV(equation, long_run, residual_df)
-    return GeneralIV(equation, long_run)
+    return GeneralIV(equation, long_run, absorbed)

@@ -78,8 +78,9 @@ def minimum_distance(
     Returns
     -------
     model
-        With `fit`, `test`, `confidence_set`, `confidence_region` and `criterion`. "onestep"
-        weights each statistic by its own precision, and the other fits all use V⁻¹.
+        With `fit`, `test`, `confidence_sets`, `confidence_set`, `confidence_region` and
+        `criterion`. "onestep" weights each statistic by its own precision, and the other fits
+        all use V⁻¹.
 
     References
     ----------

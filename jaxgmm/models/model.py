@@ -18,11 +18,11 @@ from jaxgmm.core.backend.runtime import in_parallel, progress
 from jaxgmm.core.checks import confidence_level, listing
 from jaxgmm.core.covariance import LongRun, definite, repair_notes
 from jaxgmm.core.covariance.interface import variant
-from jaxgmm.core.criteria.interface import Reach
-from jaxgmm.core.errors import MESSAGES, NOT_FINITE, SUCCESS, EstimationError, InputError
+from jaxgmm.core.criteria.interface import Criterion, Reach
+from jaxgmm.core.errors import MESSAGES, NOT_FINITE, SUCCESS, EstimationError, InputError, quietly
 from jaxgmm.core.estimators.diagnostics import Statistics
 from jaxgmm.core.estimators.estimation import Estimation, is_boxed, probed
-from jaxgmm.core.inference.choice import choose_test_for
+from jaxgmm.core.inference.choice import Request
 from jaxgmm.core.inference.interface import RobustTest
 from jaxgmm.core.inference.profiles import ProfiledCriterion
 from jaxgmm.core.inference.ranges import function_range
@@ -30,10 +30,13 @@ from jaxgmm.core.inference.regions import find_region
 from jaxgmm.core.inference.sets import invert
 from jaxgmm.core.solvers.scans import MOST_SCANNED
 from jaxgmm.core.tracing.functions import ParameterFunction
+from jaxgmm.frames.columns import names_of
 from jaxgmm.models.specification import Specification
 from jaxgmm.results import notes
+from jaxgmm.results.fit import Fit
 from jaxgmm.results.hypothesis import Test
 from jaxgmm.results.regions import ConfidenceRegion, labelled_region
+from jaxgmm.results.set_tables import ParameterSets
 from jaxgmm.results.sets import ConfidenceSet, function_set, parameter_set
 from jaxgmm.results.summary import Report, Summary, shortened
 
@@ -70,12 +73,15 @@ class Model(ABC):
     def _profiled(self, inner: Indices, long_run: LongRun) -> ProfiledCriterion:
         """The criterion in the parameters `inner`, under that covariance or its fallback."""
 
+    @abstractmethod
+    def fit(self) -> Fit: ...
+
     def __repr__(self) -> str:
         spec = self._spec
         facts = [("Parameters", listing(self._layout.labels)), *spec.facts]
         if spec.reader is not None:
             facts.append(("Covariance", repr(spec.cov.detached(spec.rows))))
-        return str(Summary(self._title, facts, None, ["Call fit(), test() or confidence_set()."]))
+        return str(Summary(self._title, facts, None, ["Call fit(), test() or confidence_sets()."]))
 
     @contextmanager
     def _working(self, title: str) -> Iterator[None]:
@@ -89,6 +95,16 @@ class Model(ABC):
     def _completed(self, inner: Indices, values: Array) -> Array:
         """All parameters, from those that remained."""
         return values
+
+    @property
+    def _reported(self) -> list[str]:
+        """The parameters that `confidence_sets` covers by default."""
+        labels = self._layout.labels
+        return [name for name in labels if name not in self._spec.incidental] or labels
+
+    def _headline_fit(self) -> Fit:
+        """The fit that `confidence_sets` shows."""
+        return self.fit()
 
     def _effective_f(self) -> float | None:
         """The instruments' strength, where the model has a measure of it."""
@@ -126,22 +142,36 @@ class Model(ABC):
 
     @eager
     def test(
-        self, null: Mapping[str, Any], *, method: str = "ar", critical: str = "subset"
+        self,
+        null: Mapping[str, Any],
+        *,
+        method: str = "ar",
+        critical: str | None = None,
+        reps: int = 9999,
+        seed: int = 0,
     ) -> Test:
         """Test some parameters with the others profiled out, however weak identification is.
 
-        The Anderson-Rubin statistic is the global minimum of Q over the other parameters.
+        The Anderson-Rubin (AR) statistic is the global minimum of Q over the other parameters. QLR
+        is that less the minimum over all parameters.
 
         Parameters
         ----------
         null : dict
             The values of the parameters that are tested.
-        method : {"ar", "klm", "jklm", "clr"}, default "ar"
-            The statistic. KLM and CLR have more power when the moments are many.
-        critical : {"subset", "conditional", "projection"}, default "subset"
-            "subset" takes a degree of freedom for each other parameter. For AR, "projection" gives
-            one for every moment, which is always valid and loses power. "conditional" simulates a
-            critical value from this sample, which is valid too and keeps the power.
+        method : {"ar", "auto", "qlr", "klm", "jklm", "clr", "t"}, default "ar"
+            The statistic. We recommend "auto", which takes QLR where the covariance is well
+            estimated, and otherwise the bootstrapped AR test. "t" is the wild bootstrap of one
+            coefficient of OLS or 2SLS, in `iv`.
+        critical : {"subset", "conditional", "projection", "bootstrap"}, optional
+            By default the method's own. AR's is "subset", which takes a degree of freedom for each
+            other parameter. "projection" gives one for every moment, which is always valid and
+            loses power. "conditional" simulates a critical value from this sample, which is valid
+            too and keeps the power. "bootstrap" suits few clusters and persistent series.
+        reps : int, default 9999
+            The bootstrap's draws. If there are no more patterns of signs, it tries them all.
+        seed : int, default 0
+            Of those draws.
 
         Returns
         -------
@@ -150,6 +180,8 @@ class Model(ABC):
         References
         ----------
         Inoue, Jordà and Kuersteiner (2025). Kleibergen (2005), Econometrica 73, 1103-1123.
+        Andrews and Mikusheva (2016), Econometrica 84, 1571-1612. Davidson and MacKinnon (2010),
+        Journal of Business & Economic Statistics 28, 128-144.
 
         Examples
         --------
@@ -163,12 +195,13 @@ class Model(ABC):
         theta[tested] = values
         self._layout.check_inside(theta, bounds, "null value")
         with self._working("Testing"):
-            setup = self._set_up(tested, method, critical)
+            setup = self._set_up(tested, Request(method, critical, reps, seed).test_for)
             found = setup.profiled.minimum_at(setup.indices, values)
             verdict = setup.test(setup.profiled.estimation, found)
             statistic, pvalue = (float(part[0]) for part in verdict)
             if self._spec.cov.centres_for_tests:
-                setup = self._set_up(tested, method, critical, self._long_run)
+                chosen = setup.test
+                setup = self._set_up(tested, lambda *_: chosen, self._long_run)
                 setup.report.note(notes.CENTRED_PVALUE)
                 found = setup.profiled.minimum_at(setup.indices, values)
                 statistic = float(setup.test.statistic(setup.profiled.estimation, found)[0])
@@ -182,12 +215,12 @@ class Model(ABC):
         is_held = profiled.bounds.reached_by(found.params[0])[test.free].any()
         if is_held and not test.valid_on_bounds:
             report.warn(notes.ON_BOUND)
-        report.note(*notes.ceiling_notes(profiled.long_run, test, _USUAL_LEVEL))
+        notes.explain_level(report, profiled.long_run, test, _USUAL_LEVEL)
         report.note(*test.notes(statistic, _USUAL_LEVEL))
         self._check_persistence(setup, lambda: profiled.estimation.nearest.params)
         labels = self._layout.labels
         stated = (f"{labels[k]} = {value:g}" for k, value in zip(tested, values, strict=True))
-        facts = [("Null", ", ".join(stated)), *report.facts]
+        facts = [("Null", ", ".join(stated)), *test.facts(), *report.facts]
         params = pd.Series(self._completed(inner, found.params[0]), labels)
         title = f"{test.title[0].upper()}{test.title[1:]} test"
         return Test(statistic, test.df, pvalue, params, title, facts, report.notes)
@@ -199,7 +232,9 @@ class Model(ABC):
         *,
         level: float = 0.95,
         method: str = "ar",
-        critical: str = "subset",
+        critical: str | None = None,
+        reps: int = 9999,
+        seed: int = 0,
     ) -> ConfidenceSet:
         """All values of a parameter that `test` accepts, or the range of a function over them.
 
@@ -210,7 +245,7 @@ class Model(ABC):
             gets the hull of its set, by the AR test.
         level : float, default 0.95
             The coverage.
-        method, critical : str
+        method, critical, reps, seed
             As in `test`.
 
         Returns
@@ -229,11 +264,12 @@ class Model(ABC):
         array([[-0.05,  0.37]])
         """
         level = confidence_level(level)
+        request = Request(method, critical, reps, seed)
         with self._working("Finding the set"):
             if callable(param):
-                return self._function_set(param, level, method, critical)
+                return self._function_set(param, level, request)
             index = self._layout.scalar(param)
-            setup = self._set_up(np.array([index]), method, critical)
+            setup = self._set_up(np.array([index]), request.test_for)
             found = invert(setup.profiled, setup.test.tested[0], setup.test, level)
             self._check_persistence(setup, lambda: setup.profiled.cue)
             name = self._layout.labels[index]
@@ -242,10 +278,58 @@ class Model(ABC):
             )
 
     @eager
+    def confidence_sets(
+        self,
+        params: str | Sequence[str] | None = None,
+        *,
+        level: float = 0.95,
+        method: str = "auto",
+    ) -> ParameterSets:
+        """Each estimate beside its Wald interval and its robust set, in one table.
+
+        Parameters
+        ----------
+        params : str or list of str, optional
+            By default every parameter, or in a linear model the endogenous ones.
+        level : float, default 0.95
+            The coverage of each set.
+        method : str, default "auto"
+            As in `test`.
+
+        Returns
+        -------
+        dict of ConfidenceSet
+            By name. It prints as one table with the J test, and `to_frame()` gives its numbers.
+
+        Examples
+        --------
+        >>> model = jg.iv("infl ~ [unemp ~ lag(unemp)]", jg.datasets.us_macro())
+        >>> model.confidence_sets().to_frame()["set"].to_dict()
+        {'unemp': '[-0.09143, 0.4189]'}
+        """
+        level = confidence_level(level)
+        names = self._reported if params is None else names_of("params", params)
+        if not names:
+            raise InputError(
+                f"params names no parameter. Use some of {listing(self._layout.labels)}."
+            )
+        indices, _ = self._layout.assign(dict.fromkeys(names, 0.0), "params")
+        labels = [self._layout.labels[k] for k in indices]
+        sets = {name: self.confidence_set(name, level=level, method=method) for name in labels}
+        with quietly():  # the sets answer most of what a fit warns of
+            fit = self._headline_fit()
+        return ParameterSets.beside(sets, fit, level)
+
+    @eager
     def confidence_region(
-        self, params: Sequence[str], *, level: float = 0.95, critical: str = "subset"
+        self,
+        params: Sequence[str],
+        *,
+        level: float = 0.95,
+        method: str = "ar",
+        critical: str | None = None,
     ) -> ConfidenceRegion:
-        """All pairs of values that the AR test accepts, with the other parameters profiled out.
+        """All pairs of values that `test` accepts, with the other parameters profiled out.
 
         Parameters
         ----------
@@ -253,7 +337,7 @@ class Model(ABC):
             The names of two parameters.
         level : float, default 0.95
             The coverage.
-        critical : str, default "subset"
+        method, critical
             As in `test`.
 
         Returns
@@ -273,7 +357,7 @@ class Model(ABC):
                 "A region needs two different parameters, as in confidence_region(('a', 'b'))."
             )
         with self._working("Finding the region"):
-            setup = self._set_up(np.array(tested), "ar", critical)
+            setup = self._set_up(np.array(tested), Request(method, critical).test_for)
             found = find_region(setup.profiled, setup.test, level, self._spec.coefficients)
             self._check_persistence(setup, lambda: setup.profiled.cue)
             names = [self._layout.labels[k] for k in tested]
@@ -305,7 +389,7 @@ class Model(ABC):
         return Test(statistic, suspects, pvalue, None, title, facts, report.notes)
 
     def _function_set(
-        self, given: Callable[[Any], Any], level: float, method: str, critical: str
+        self, given: Callable[[Any], Any], level: float, request: Request
     ) -> ConfidenceSet:
         function = ParameterFunction(given, self._layout)
         if function.size != 1:
@@ -313,7 +397,9 @@ class Model(ABC):
                 f"The function returns {function.size} values. A confidence set needs one."
             )
         # The null fixes one number, as it would for one parameter.
-        setup = self._set_up(function.indices, method, critical, restrictions=1)
+        setup = self._set_up(
+            function.indices, lambda criterion, indices: request.test_for(criterion, indices[:1])
+        )
         profiled, _, indices, test, report = setup
         found = function_range(
             profiled, function.derivatives(indices), indices, test.for_functions(), level
@@ -336,19 +422,17 @@ class Model(ABC):
     def _set_up(
         self,
         tested: Indices,
-        method: str,
-        critical: str,
+        choose: Callable[[Criterion, Indices], RobustTest],
         long_run: LongRun | None = None,
-        restrictions: int | None = None,
     ) -> _Setup:
-        """By default under the covariance that gives p-values, and for a null on all `tested`."""
+        """By default under the covariance that gives p-values."""
         profiled = self._profiled_for(tested, long_run or self._long_run.for_tests())
         report = self._spec.report(profiled.long_run)
         report.warn(*repair_notes(profiled.long_run, "at some values of the parameters"))
 
         inner = self._inner(tested)
         indices = np.searchsorted(inner, tested)
-        test = choose_test_for(profiled.criterion, indices[:restrictions], method, critical)
+        test = profiled.ready(choose(profiled.criterion, indices))
         report.warn(*notes.sample_concerns(profiled.long_run, test))
         if profiled.criterion.reach(test.free) == Reach.BOX:
             self._describe_search(report, profiled.estimation, len(test.free))
@@ -360,7 +444,8 @@ class Model(ABC):
         def scores() -> Array:
             return setup.profiled.criterion.rows.scores(point())
 
-        setup.report.warn(*self._spec.persistence_concerns(scores, setup.profiled.long_run))
+        if not setup.test.resamples:
+            setup.report.warn(*self._spec.persistence_concerns(scores, setup.profiled.long_run))
 
     def _describe_search(self, report: Report, estimation: Estimation, free: int) -> None:
         """Add how far a search over so many parameters reaches, where the bounds do not say."""

@@ -10,11 +10,13 @@ import re
 import textwrap
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 from jaxgmm.core.backend import eager
-from jaxgmm.core.checks import unknown, whole_number
+from jaxgmm.core.checks import choice, unknown, whole_number
 from jaxgmm.core.errors import InputError
+from jaxgmm.core.inference.choice import methods
 from jaxgmm.core.solvers.roots import Intervals
 from jaxgmm.frames.columns import names_of
 from jaxgmm.results.fit import Fit
@@ -204,6 +206,7 @@ def compare(
     keep: str | Sequence[str] | None = None,
     labels: Mapping[str, str] | None = None,
     stars: bool = False,
+    method: str = "ar",
 ) -> Comparison:
     """Put fits side by side, with their standard errors in parentheses.
 
@@ -223,6 +226,8 @@ def compare(
         Words for the names of parameters, of the variables in them, and of outcomes and effects.
     stars : bool, default False
         Whether to mark p-values under 0.1, 0.05 and 0.01.
+    method : str, default "ar"
+        The test behind the robust sets, as in a model's `test`: "auto" or "qlr", for instance.
 
     Returns
     -------
@@ -240,8 +245,9 @@ def compare(
     """
     if not (isinstance(fits, Mapping) and fits and all(isinstance(f, Fit) for f in fits.values())):
         raise InputError('compare takes a dict of fits, as in compare({"OLS": model.fit()}).')
+    choice("method", method, methods())
     table = _TableBuilder(
-        list(fits.values()), whole_number("digits", digits, 0, _MOST_DECIMALS), labels or {}
+        list(fits.values()), whole_number("digits", digits, 0, _MOST_DECIMALS), labels or {}, method
     )
     known = list(dict.fromkeys(name for fit in fits.values() for name in fit.params.index))
     if keep is None:  # a dynamic panel's time effects get one row of their own
@@ -259,6 +265,8 @@ def compare(
     effects = [row for name in absorbed for row in table.effects(name)]
     blocks = [header, estimates, sets + effects + table.statistics()]
     note = _covariances(fits) + (" * p < 0.1, ** p < 0.05, *** p < 0.01." if stars else "")
+    if sets and method != "ar":
+        note += f" Robust sets by method={method!r}."
     return Comparison([block for block in blocks if block], note)
 
 
@@ -271,11 +279,18 @@ def _distinct(names: Iterable[str]) -> list[str]:
 
 
 class _TableBuilder:
-    def __init__(self, fits: list[Fit], digits: int, labels: Mapping[str, str]) -> None:
+    def __init__(
+        self, fits: list[Fit], digits: int, labels: Mapping[str, str], method: str
+    ) -> None:
         self._fits = fits
         self._tidy = [fit.tidy().rename(canonical) for fit in fits]
         self._digits = digits
         self._labels = labels
+        self._sets = {
+            id(fit): cache(partial(fit._linear.robust_sets, method))
+            for fit in fits
+            if fit._regression
+        }
 
     def outcomes(self) -> list[_TableRow]:
         return self._of_regressions(
@@ -300,7 +315,7 @@ class _TableBuilder:
 
     def robust_set(self, name: str) -> list[_TableRow]:
         def cell(fit: Fit) -> _TableCell:
-            for own, found in fit._linear.robust_sets().items():
+            for own, found in self._sets[id(fit)]().items():
                 if canonical(own) == canonical(name):
                     return _set_text(found, self._digits_for(fit.std_errors[own]))
             return ""

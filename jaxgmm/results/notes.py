@@ -20,9 +20,9 @@ from jaxgmm.core.linear.strength import LARGEST_CRITICAL_F
 from jaxgmm.results.summary import Report
 
 ON_BOUND = (
-    "A nuisance parameter is on its bound. If its true value is at or near that bound, the subset "
-    "critical value is too small: use the AR test with critical='conditional' or 'projection', or "
-    "widen the bound."
+    "A nuisance parameter is on its bound. If its true value is at or near that bound, this "
+    "critical value is too small: use method='qlr', or the AR test with critical='conditional' or "
+    "'projection', or widen the bound."
 )
 UNDECIDED = (
     "There the criterion is not finite, as on overflow or outside the moments' domain, or the "
@@ -56,16 +56,19 @@ def _piece_text(low: float, high: float) -> str:
     return f"{opening}{low:.{digits}g}, {high:.{digits}g}{closing}"
 
 
-def ceiling_notes(long_run: LongRun, test: RobustTest, level: float) -> list[str]:
+def explain_level(report: Report, long_run: LongRun, test: RobustTest, level: float) -> None:
+    """Add what keeps a test from rejecting at this level."""
+    report.warn(*test.concerns(level))
     ceiling = ceiling_of(long_run)
     cutoff = test.cutoff(level)
-    if ceiling is None or ceiling.value > _AMPLE * cutoff:
-        return []
-    return [
+    if ceiling is None or test.resamples or ceiling.value > _AMPLE * cutoff:
+        return
+    report.note(
         f"An uncentred statistic cannot exceed about {ceiling.value:.0f}, {ceiling.cause}, and the "
         f"critical value is {cutoff:.1f}. That alone weakens the test and can make a set wide or "
-        f"unbounded. Consider {ceiling.remedy}, or small=True, which allows for it."
-    ]
+        f"unbounded. Consider {ceiling.remedy}. Or use method='auto', or AR with small=True, "
+        "which allow for it."
+    )
 
 
 def sample_concerns(long_run: LongRun, test: RobustTest) -> list[str]:
@@ -76,9 +79,10 @@ def sample_concerns(long_run: LongRun, test: RobustTest) -> list[str]:
     if available >= test.df_per_moment * test.moments:
         return []
     return [
-        f"The {test.critical} test needs a covariance with {test.df_per_moment} degrees of freedom "
+        f"The {test.title} test needs a covariance with {test.df_per_moment} degrees of freedom "
         f"for each of the {test.moments} moments, and there are about {available:.3g}. It may "
-        "reject twice as often as it should. Use small=True with critical='projection'."
+        "reject twice as often as it should. Use method='auto', or the AR test with small=True and "
+        "critical='projection'."
     ]
 
 

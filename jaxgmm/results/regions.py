@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 @dataclass(repr=False, eq=False, kw_only=True)
 class ConfidenceRegion(Summarized, Stored):
-    """The pairs that the Anderson-Rubin test does not reject. `(a, b) in region` asks about one.
+    """The pairs that a robust test does not reject. `(a, b) in region` asks about one.
 
     Attributes
     ----------
@@ -46,6 +46,7 @@ class ConfidenceRegion(Summarized, Stored):
     pvalues: pd.DataFrame
     is_empty: bool
     _level: float
+    _method: str
     _facts: Facts
     _notes: Sequence[str]
     _wald: tuple[Array, Array, float]  # the CUE, its covariance and the ellipse's critical value
@@ -91,11 +92,11 @@ class ConfidenceRegion(Summarized, Stored):
         >>> model.confidence_region(("infl", "unemp")).plot().get_ylabel()
         'unemp'
         """
-        return draw_region(ax, self.pvalues, self._level, *self._wald)
+        return draw_region(ax, self.pvalues, self._level, self._method, *self._wald)
 
     def _summarize(self) -> Summary:
         names = f"{self.pvalues.index.name} and {self.pvalues.columns.name}"
-        title = f"{percent(self._level)} Anderson-Rubin confidence region for {names}"
+        title = f"{percent(self._level)} {self._method} confidence region for {names}"
         return Summary(title, self._facts, None, self._notes)
 
 
@@ -104,7 +105,8 @@ def labelled_region(
 ) -> ConfidenceRegion:
     test = found.test.test
     long_run = found.test.profiled.long_run
-    own = Report(notes=[*report.notes, *notes.ceiling_notes(long_run, test, level)])
+    own = Report(notes=list(report.notes))
+    notes.explain_level(own, long_run, test, level)
     for name, shadow in zip(names, found.shadows, strict=True):
         own.fact(f"{found.extent} {name}", notes.interval_text(shadow.intervals))
     own.fact("Degrees of freedom", test.df)
@@ -118,7 +120,8 @@ def labelled_region(
         pvalues=pd.DataFrame(found.grid.pvalue, *axes),
         is_empty=found.is_empty,
         _level=level,
-        _facts=own.facts + report.facts,
+        _method=test.title if test.resamples else test.name,
+        _facts=own.facts + test.facts() + report.facts,
         _notes=own.notes,
         _wald=found.wald,
         _pair_test=found.test,

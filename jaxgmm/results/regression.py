@@ -11,6 +11,7 @@ import itertools
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -72,7 +73,7 @@ class Regression:
     effective_f: float | None
     recipe: Recipe
     effects: list[Effect]
-    robust_sets: Callable[[], dict[str, Intervals]]
+    robust_sets: Callable[[str], dict[str, Intervals]]  # by the method
     identity: Identity | None = None
     is_differenced: bool = False  # whether the outcome and the predictions are first differences
     serial: dict[int, float] | None = None  # a dynamic panel's tests of its residuals, by order
@@ -217,7 +218,7 @@ class Regression:
     def state(self) -> dict[str, Any]:
         """As plain values, with the sets in place of the model that finds them."""
         with quietly():
-            sets = self.robust_sets()
+            sets = self.robust_sets("ar")
         effects = [effect._asdict() for effect in self.effects]
         return vars(self) | {
             "recipe": self.recipe.state(),
@@ -228,13 +229,21 @@ class Regression:
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Regression":
-        objects = {
+        objects: dict[str, Any] = {
             "recipe": Recipe.from_state(state["recipe"]),
             "effects": [Effect(**effect) for effect in state["effects"]],
-            "robust_sets": state["robust_sets"].copy,
+            "robust_sets": partial(_stored_sets, state["robust_sets"]),
             "identity": state["identity"] and Identity(**state["identity"]),
         }
         return cls(**state | objects)
+
+
+def _stored_sets(sets: dict[str, Intervals], method: str) -> dict[str, Intervals]:
+    if sets and method != "ar":
+        raise InputError(
+            f"An unpickled fit has only its AR sets. For method={method!r}, fit the model again."
+        )
+    return sets
 
 
 # The names of terms

@@ -17,6 +17,7 @@ from jaxgmm.core.backend.linalg import rescaled, sandwich
 from jaxgmm.core.checks import confidence_level, flag, unknown
 from jaxgmm.core.distributions import multiplier, reference, two_sided
 from jaxgmm.core.errors import InputError, warn
+from jaxgmm.core.inference.choice import Request
 from jaxgmm.core.inference.horizons import Horizons, by_term
 from jaxgmm.core.inference.wald import Differences, restricted, sup_t_width
 from jaxgmm.frames.covariates import CovariateReader
@@ -24,7 +25,6 @@ from jaxgmm.results.estimates import Estimates, adjustment_remarks
 from jaxgmm.results.hypothesis import Test, in_brief, wald_test
 from jaxgmm.results.plots import ResponsePicture, draw_response, draw_responses
 from jaxgmm.results.response_tests import (
-    ResponseSets,
     comparison,
     read_horizons,
     read_levels,
@@ -32,6 +32,7 @@ from jaxgmm.results.response_tests import (
     read_restrictions,
     response_sets,
 )
+from jaxgmm.results.set_tables import ResponseSets
 from jaxgmm.results.state import codecs
 from jaxgmm.results.state.stored import stored_by
 from jaxgmm.results.summary import Facts, Report, Summary
@@ -147,13 +148,15 @@ class ImpulseResponse(Estimates):
         return self._interval(multiplier(float(1 - two_sided(width)), df) / np.sqrt(bias))
 
     @eager
-    def confidence_sets(self, level: float = 0.95) -> ResponseSets:
-        """The Anderson-Rubin set for each row of the table, valid however weak the instruments.
+    def confidence_sets(self, level: float = 0.95, *, method: str = "ar") -> ResponseSets:
+        """The robust set for each row of the table, valid however weak the instruments.
 
         Parameters
         ----------
         level : float, default 0.95
             The coverage of each set.
+        method : str, default "ar"
+            The test, as in a model's `test`. "auto" chooses one for each horizon.
 
         Returns
         -------
@@ -169,7 +172,12 @@ class ImpulseResponse(Estimates):
         """
         horizons = self._unrestricted("confidence_sets()")
         return response_sets(
-            horizons, self._index, confidence_level(level), self._model_facts, self._effective_f
+            horizons,
+            self._index,
+            confidence_level(level),
+            Request(method),
+            self._model_facts,
+            self._effective_f,
         )
 
     @eager

@@ -16,47 +16,22 @@ from jaxgmm.core.checks import confidence_level, listing, numeric, whole_number
 from jaxgmm.core.covariance import repair_notes
 from jaxgmm.core.distributions import two_sided
 from jaxgmm.core.errors import EstimationError, InputError
+from jaxgmm.core.inference.choice import Request
 from jaxgmm.core.inference.horizons import Horizon, Horizons
 from jaxgmm.core.inference.wald import Differences, joint_pvalues
 from jaxgmm.results.hypothesis import Test
+from jaxgmm.results.set_tables import ResponseSets
 from jaxgmm.results.sets import ConfidenceSet, parameter_set, point_set
-from jaxgmm.results.summary import Facts, Report, Summarized, Summary, percent
-
-
-class ResponseSets(Summarized, dict[Any, ConfidenceSet]):
-    """A dict of sets by horizon, or by term and horizon, that prints as one table."""
-
-    def to_frame(self) -> pd.DataFrame:
-        """Each set's `lower` and `upper` end, which are NaN if it is empty, its number of
-        `pieces`, and the `set` in words.
-        """
-        rows = [
-            (
-                found.intervals[0][0] if found.intervals else np.nan,
-                found.intervals[-1][1] if found.intervals else np.nan,
-                len(found.intervals),
-                found._in_words,
-            )
-            for found in self.values()
-        ]
-        index = pd.Index(list(self))
-        index.names = ["term", "horizon"][-index.nlevels :]
-        return pd.DataFrame(rows, index, ["lower", "upper", "pieces", "set"])
-
-    def __reduce__(self) -> Any:
-        """As a plain dict, so that no stored file depends on this class."""
-        return dict, (dict(self),)
-
-    def _summarize(self) -> Summary:
-        first, *others = self.values()
-        facts = [fact for fact in first._facts if all(fact in other._facts for other in others)]
-        notes = dict.fromkeys(note for found in self.values() for note in found._notes)
-        title = f"{percent(first._level)} Anderson-Rubin confidence sets"
-        return Summary(title, facts, self.to_frame()[["set"]], list(notes))
+from jaxgmm.results.summary import Facts, Report
 
 
 def response_sets(
-    horizons: Horizons, index: pd.Index, level: float, facts: Facts, effective_f: Array | None
+    horizons: Horizons,
+    index: pd.Index,
+    level: float,
+    request: Request,
+    facts: Facts,
+    effective_f: Array | None,
 ) -> ResponseSets:
     keys = index.tolist()
     strengths = np.full(len(keys), np.inf) if effective_f is None else effective_f
@@ -68,18 +43,18 @@ def response_sets(
         own = keys[k :: len(horizons.each)]
         names = [f"{key[0]} at horizon {h}" if index.nlevels > 1 else f"horizon {h}" for key in own]
         named = dict(zip(names, strengths[k :: len(horizons.each)].tolist(), strict=True))
-        found.update(zip(own, _sets_at(horizon, named, level, Report(facts)), strict=True))
+        found.update(zip(own, _sets_at(horizon, named, level, request, Report(facts)), strict=True))
     return ResponseSets((key, found[key]) for key in keys)
 
 
 def _sets_at(
-    horizon: Horizon, names: dict[str, float], level: float, report: Report
+    horizon: Horizon, names: dict[str, float], level: float, request: Request, report: Report
 ) -> list[ConfidenceSet]:
     """`names` has each term's effective F."""
     if horizon.regression.is_exact:
         pairs = zip(names, horizon.regression.estimate.tolist(), strict=True)
         return [point_set(name, value, level, report) for name, value in pairs]
-    found = horizon.confidence_sets(level)
+    found = horizon.confidence_sets(level, request)
     if horizon.long_run.repair is None:
         report.warn(*repair_notes(found[0].profiled.long_run, "at some values of the response"))
     coefficients = horizon.regression.coefficients

@@ -164,7 +164,7 @@ def parameter_set(
     `coefficients` counts those that are partialled out too, for a small sample's Wald interval.
     """
     report = report.copy()
-    report.note(*notes.ceiling_notes(inversion.profiled.long_run, inversion.test, inversion.level))
+    notes.explain_level(report, inversion.profiled.long_run, inversion.test, inversion.level)
     notes.explain_search(report, inversion, name)
     notes.explain_test(report, inversion)
     if np.isinf(inversion.intervals).any():
@@ -195,7 +195,7 @@ def function_set(
         "This is the hull of the set: it runs from the lowest accepted value to the highest, and "
         "may cover gaps."
     )
-    report.note(*notes.ceiling_notes(shadow.profiled.long_run, shadow.test, shadow.level))
+    notes.explain_level(report, shadow.profiled.long_run, shadow.test, shadow.level)
     notes.explain_range(report, found, read)
 
     def picture() -> SetPicture:
@@ -223,7 +223,11 @@ def _labelled(
         _name=name,
         _method=test.title,
         _level=inversion.level,
-        _facts=[("Critical value", test.describe_cutoff(inversion.level)), *report.facts],
+        _facts=[
+            ("Critical value", test.describe_cutoff(inversion.level)),
+            *test.facts(),
+            *report.facts,
+        ],
         _notes=report.notes,
         _picture=functools.cache(eager(picture)),
     )

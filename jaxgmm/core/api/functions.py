@@ -24,7 +24,7 @@ from jaxgmm.core.backend import (
     with_entries,
 )
 from jaxgmm.core.backend.arrays import on_host
-from jaxgmm.core.checks import confidence_level, numeric, whole_number
+from jaxgmm.core.checks import choice, confidence_level, numeric, whole_number
 from jaxgmm.core.covariance import Covariance, Pilot, Robust, checked
 from jaxgmm.core.criteria.evaluators import Compiled
 from jaxgmm.core.distributions import FewPieces
@@ -32,11 +32,12 @@ from jaxgmm.core.errors import NOT_FINITE, SUCCESS, InputError
 from jaxgmm.core.estimators.diagnostics import degenerate_rows
 from jaxgmm.core.estimators.estimation import Problem
 from jaxgmm.core.estimators.methods import choose_estimator, weight_root
-from jaxgmm.core.inference.choice import choose_test
+from jaxgmm.core.inference.choice import Request
 from jaxgmm.core.inference.interface import RobustTest
 
 _ROBUST = Robust()
 _MOST_PIECES = 100
+_FOR_SETS = "ar", "qlr", "auto"  # the methods that accept where Q is low
 
 
 class FitResult(NamedTuple):
@@ -180,7 +181,9 @@ def test(
     cov: Covariance = _ROBUST,
     bounds: Mapping[str, Any] | None = None,
     method: str = "ar",
-    critical: str = "subset",
+    critical: str | None = None,
+    reps: int = 9999,
+    seed: int = 0,
     vectorized: bool = False,
     affine: bool | None = None,
 ) -> TestResult:
@@ -192,10 +195,8 @@ def test(
         As in `fit`.
     null : dict
         The values of the parameters that are tested.
-    method : {"ar", "klm", "jklm", "clr"}, default "ar"
-        The statistic.
-    critical : {"subset", "conditional", "projection"}, default "subset"
-        As in `GMM.test`. The conditional p-value is simulated, and its derivative is NaN.
+    method, critical, reps, seed
+        As in `GMM.test`. A simulated p-value has a derivative of NaN, and so has QLR itself.
 
     Returns
     -------
@@ -220,7 +221,7 @@ def test(
     tested, values = layout.assign(null, "null")
     theta = with_entries(problem.start, tested, values)
     layout.check_inside(theta, problem.bounds, "null value")
-    chosen = _chosen_test(problem, method, critical, tested)
+    chosen = _chosen_test(problem, Request(method, critical, reps, seed), tested)
     statistic, pvalue, found, status = staged(test_task, chosen, problem, null=theta)
     if cov.centres_for_tests:
         centred = replace(problem, is_for_tests=True)
@@ -241,15 +242,18 @@ def confidence_set(
     level: float = 0.95,
     cov: Covariance = _ROBUST,
     bounds: Mapping[str, Any] | None = None,
-    critical: str = "subset",
+    method: str = "ar",
+    critical: str | None = None,
+    reps: int = 9999,
+    seed: int = 0,
     pieces: int = 4,
     vectorized: bool = False,
     affine: bool | None = None,
 ) -> SetResult:
-    """All values of a parameter that the AR test accepts, as one compiled program like `fit`.
+    """All values of a parameter that a robust test accepts, as one compiled program like `fit`.
 
     An end's derivative is implicit: minus that of Q in the input, over that of Q in the parameter.
-    An end that is infinite or unused has a zero one, and one of a conditional set has NaN.
+    An end that is infinite or unused has a zero one, and one of a simulated test has NaN.
 
     Parameters
     ----------
@@ -259,7 +263,7 @@ def confidence_set(
         The parameter's name.
     level : float, default 0.95
         The coverage. It must be a plain number.
-    critical : {"subset", "conditional", "projection"}, default "subset"
+    method, critical, reps, seed
         As in `test`.
     pieces : int, default 4
         The room for intervals.
@@ -288,9 +292,9 @@ def confidence_set(
     pieces = whole_number("pieces", pieces, 1, _MOST_PIECES)
     layout, problem = problem_of(moments, data, start, cov, bounds, vectorized, affine)
     tested = np.array([layout.scalar(param)])
-    request = SetRequest(
-        _chosen_test(problem, "ar", critical, tested).at_level(level), level, pieces
-    )
+    choice("method", method, _FOR_SETS)
+    chosen = _chosen_test(problem, Request(method, critical, reps, seed), tested)
+    request = SetRequest(chosen.at_level(level), level, pieces)
     intervals, count, status = staged(set_task, request, replace(problem, is_for_tests=True))
     if _is_degenerate(problem):
         status = 0 * status + NOT_FINITE
@@ -307,9 +311,11 @@ def _is_degenerate(problem: Problem) -> bool:
         return len(degenerate_rows(rows, *on_host((problem.start, problem.bounds)))) > 0
 
 
-def _chosen_test(problem: Problem, method: str, critical: str, tested: Indices) -> RobustTest:
-    references = problem.cov.provisional().bind(problem.rows).references
+def _chosen_test(problem: Problem, request: Request, tested: Indices) -> RobustTest:
+    long_run = problem.cov.provisional().bind(problem.rows)
+    references = long_run.references
     if is_traced(references.cov_df):  # the task finds the true ones, and these only stand in
         references = FewPieces(problem.rows.n, problem.rows.n)
-    moments = problem.evaluator.program.moments
-    return choose_test(method, critical, moments, len(problem.start), tested, references)
+    test = request.test(problem.evaluator.program.moments, len(problem.start), tested, references)
+    # Inside the program even known clusters are traced, so what they settle is settled here.
+    return test if problem.cov.needs_pilot else test.simplified(long_run)

@@ -93,8 +93,10 @@ def _cluster_codes(cov: Covariance, way: Any, data: Any, n: int, index: Any) -> 
 
 
 def _codes(labels: np.ndarray) -> np.ndarray:
+    """In the order of their first rows, as in the models, so that both draw the same signs."""
     if labels.dtype != object and (labels == labels).all():
-        return np.unique(labels, return_inverse=True)[1]
+        _, first_rows, codes = np.unique(labels, return_index=True, return_inverse=True)
+        return np.argsort(np.argsort(first_rows))[codes]
     seen: dict[Any, int] = {}
     codes = np.array([seen.setdefault(label, len(seen)) for label in labels.tolist()])
     # Only a label that is there compares equal to itself with a plain True.

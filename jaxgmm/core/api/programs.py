@@ -226,16 +226,19 @@ def _verdict(
 ) -> Verdict:
     """A batch of one."""
 
-    def estimation_at(inputs: Inputs, first: Array) -> Estimation:
-        problem = settings.problem(inputs)
-        return Estimation(on_rows(problem, problem.long_run_at(first), inputs))
-
     def judge(inputs: Inputs, first: Array, at: Solution) -> Verdict:
-        estimation = estimation_at(inputs, first)
-        return replace(test, references=estimation.criterion.references)(estimation, at.take(None))
+        problem = settings.problem(inputs)
+        long_run = problem.long_run_at(first)
+        if test.has_derivative:
+            estimation = Estimation(on_rows(problem, long_run, inputs))
+        else:
+            estimation = problem.estimation(with_fallback(long_run, inputs.falls_back))
+        ready = replace(test, references=estimation.criterion.references).ready_for(estimation)
+        return ready(estimation, at.take(None))
 
     if test.has_derivative:
         return judge(inputs, first, at)
-    pvalue = judge(*jax.lax.stop_gradient((inputs, first, at))).pvalue
-    statistic = test.statistic(estimation_at(inputs, first), at.take(None))
-    return Verdict(statistic, without_derivative(pvalue, at.value[None]))
+    statistic, pvalue = judge(*jax.lax.stop_gradient((inputs, first, at)))
+    source = at.value[None]
+    statistic = source if test.method == "ar" else without_derivative(statistic, source)
+    return Verdict(statistic, without_derivative(pvalue, source))

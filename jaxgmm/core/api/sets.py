@@ -66,17 +66,16 @@ def _solved(settings: Settings, request: SetRequest, inputs: Inputs) -> tuple[En
     problem = settings.problem(inputs)
     estimation = problem.estimation(with_fallback(problem.long_run, inputs.falls_back))
     test = replace(request.test, references=estimation.criterion.references)
+    test = test.ready_for(estimation).at_level(request.level)
     ends = CompiledInversion(estimation, test, request.level).ends(request.pieces)
     return ends, estimation.first.params if settings.cov.needs_pilot else inputs.start[:0]
 
 
 def _cutoff(test: RobustTest, level: float) -> Array:
     """That of the test's envelope, or else the one that its degrees of freedom suggest."""
-    outer, outer_level = test.envelope(level) or (test, level)
-    distribution = outer.references.of(outer.df)
-    if is_traced(outer.references.cov_df):
-        return distribution.traced_critical_value(outer_level)
-    return jnp.asarray(distribution.critical_value(outer_level))
+    if envelope := test.envelope(level):
+        return jnp.asarray(envelope.cutoff)
+    return jnp.asarray(test.cutoff(level))
 
 
 def _moving_ends(

@@ -131,6 +131,10 @@ class Backend(ABC):
     ) -> Arrays:
         """`compute(points[rows], rows)`. An inactive row may keep its `former` results instead."""
 
+    @abstractmethod
+    def in_batches(self, compute: Callable[[Array], State], rows: Array, size: int) -> State:
+        """`compute(rows)`, for so many at a time. Its results have an entry for each row."""
+
     @property
     @abstractmethod
     def pays_for_idle_rows(self) -> bool:

@@ -68,6 +68,14 @@ class JaxBackend(Backend):
     ) -> Arrays:
         return compute(points, jnp.arange(len(active)))
 
+    def in_batches(self, compute: Callable[[Array], State], rows: Array, size: int) -> State:
+        batches = -(-len(rows) // size)
+        if batches == 1:
+            return compute(rows)
+        filled = np.arange(batches * -(-len(rows) // batches)) % len(rows)
+        parts = jax.lax.map(compute, jnp.asarray(rows)[filled.reshape(batches, -1)])
+        return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:])[: len(rows)], parts)
+
     @property
     def pays_for_idle_rows(self) -> bool:
         return runtime.accelerator() is None  # on which the rows run side by side

@@ -8,6 +8,7 @@ Gram-Schmidt.
 from collections.abc import Callable
 from types import ModuleType
 
+import jax
 import numpy as np
 
 from jaxgmm.core.backend.arrays import (
@@ -73,6 +74,10 @@ class NumPyBackend(Backend):
         for whole, part in zip(results, compute(points[rows], rows), strict=True):
             whole[rows] = part
         return type(former)(*results)
+
+    def in_batches(self, compute: Callable[[Array], State], rows: Array, size: int) -> State:
+        parts = [compute(rows[first : first + size]) for first in range(0, len(rows), size)]
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
     @property
     def pays_for_idle_rows(self) -> bool:

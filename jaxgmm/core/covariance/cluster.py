@@ -12,7 +12,7 @@ import numpy as np
 from jaxgmm.core.backend import Array, backend_of, is_traced, namespace
 from jaxgmm.core.backend.arrays import pytree, static
 from jaxgmm.core.covariance.interface import Covariance, LongRun, Pilot, centring
-from jaxgmm.core.covariance.rows import Preparation, Rows, round_up
+from jaxgmm.core.covariance.rows import Parts, Preparation, Rows, round_up
 from jaxgmm.core.distributions import FewPieces, References
 from jaxgmm.core.errors import InputError
 
@@ -160,6 +160,11 @@ class Clustered(LongRun):
 
     def units(self, scores: Array) -> Array:
         return min(self.ways, key=lambda way: way.size).sums(scores)
+
+    @property
+    def parts(self) -> Parts:
+        way = min(self.ways, key=lambda way: way.size)
+        return Parts(way.codes, way.size, way.count)
 
     def padded(self, length: int) -> Self:
         ways = tuple(way.padded(length) for way in self.ways)

@@ -10,7 +10,7 @@ from jaxgmm.core.backend.arrays import pytree
 from jaxgmm.core.covariance.cluster import Clustered, Groups
 from jaxgmm.core.covariance.hac import HAC
 from jaxgmm.core.covariance.interface import LongRun, Pilot, centring, degrees_of_freedom
-from jaxgmm.core.covariance.rows import Preparation, Rows
+from jaxgmm.core.covariance.rows import Parts, Preparation, Rows
 from jaxgmm.core.distributions import FewPieces, References
 from jaxgmm.core.errors import InputError
 
@@ -103,6 +103,12 @@ class PeriodSums(Clustered):
     @property
     def pieces(self) -> float:
         return self.in_time.pieces
+
+    @property
+    def parts(self) -> Parts:
+        periods = self.in_time.parts
+        assert periods is not None
+        return periods._replace(codes=periods.codes[self.ways[0].codes])
 
     def over_time(self, scores: Array) -> tuple[LongRun, Array]:
         return self.in_time, self.units(scores)

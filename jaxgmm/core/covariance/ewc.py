@@ -8,7 +8,7 @@ from jaxgmm.core.backend import Array, backend_of
 from jaxgmm.core.backend.arrays import pytree, static
 from jaxgmm.core.checks import rounded_up, whole_number
 from jaxgmm.core.covariance.interface import Covariance, LongRun, Pilot, centring
-from jaxgmm.core.covariance.rows import Preparation, Rows
+from jaxgmm.core.covariance.rows import Parts, Preparation, Rows
 from jaxgmm.core.distributions import FixedTerms, References
 from jaxgmm.core.errors import InputError
 
@@ -86,6 +86,10 @@ class Cosines(LongRun):
     @property
     def references(self) -> References:
         return FixedTerms(self.terms)
+
+    @property
+    def parts(self) -> Parts:
+        return self.preparation.periods
 
     def shortfall(self, moments: int) -> str | None:
         if self.n <= moments or self.terms >= moments:

@@ -20,7 +20,7 @@ from jaxgmm.core.backend.arrays import TINY, on_host_if_known, pytree, spread_ov
 from jaxgmm.core.checks import choice, counted, whole_number
 from jaxgmm.core.covariance.interface import Covariance, LongRun, Pilot, centring
 from jaxgmm.core.covariance.robust import Independent, Robust, windowed_products
-from jaxgmm.core.covariance.rows import Preparation, Rows, round_up
+from jaxgmm.core.covariance.rows import Parts, Preparation, Rows, round_up
 from jaxgmm.core.distributions import FewPieces, References
 from jaxgmm.core.errors import EstimationError, InputError
 
@@ -392,6 +392,10 @@ class Filter(LongRun):
             return super().references
         pieces = self.n / namespace(self.bandwidth).maximum(self.bandwidth, 1.0)
         return FewPieces(pieces, pieces / self.energy)
+
+    @property
+    def parts(self) -> Parts:
+        return self.preparation.periods
 
     def for_tests(self) -> Self:
         """Under a kernel, no formula takes the uncentred statistic to the centred one."""

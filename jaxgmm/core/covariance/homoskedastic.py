@@ -61,6 +61,11 @@ class Separable(Independent):
     is_separable: ClassVar[bool] = True
     has_independent_units: ClassVar[bool] = False
     ceiling_words: ClassVar[None] = None
+    why_no_parts: ClassVar[str] = "errors that are taken to be alike. Use cov=Robust()."
+
+    @property
+    def parts(self) -> None:
+        return None
 
     def product_variance(self, errors: Array, instruments: Array) -> Array:
         xp = namespace(errors, instruments)

@@ -21,7 +21,7 @@ from jaxgmm.core.backend import Array, backend_of, diagonal, is_traced, namespac
 from jaxgmm.core.backend.arrays import SINGULAR, static, symmetric
 from jaxgmm.core.backend.linalg import inverse_root
 from jaxgmm.core.checks import listing
-from jaxgmm.core.covariance.rows import Preparation, Rows
+from jaxgmm.core.covariance.rows import Parts, Preparation, Rows
 from jaxgmm.core.distributions import Asymptotic, Classical, FewPieces, References
 from jaxgmm.core.errors import InputError
 
@@ -79,6 +79,7 @@ class LongRun(ABC):
     has_independent_units: ClassVar[bool] = False  # V is then the sum of their squares
     ignores_mean: ClassVar[bool] = False  # so that fitting the mean does not shrink V
     unit_name: ClassVar[str] = "rows"  # of what `units` gives
+    why_no_parts: ClassVar[str] = "signs under this covariance. Use Robust(), Cluster or HAC."
     # The words of a `Ceiling`, or None if Q has none.
     ceiling_words: ClassVar[tuple[str, str, str] | None] = (
         "the number of independent pieces",
@@ -138,6 +139,11 @@ class LongRun(ABC):
     @property
     def clusters(self) -> Any:
         """Their number, for Stata's small-sample factors, or None if rows are not clustered."""
+        return None
+
+    @property
+    def parts(self) -> Parts | None:
+        """What a bootstrap may flip. If it is None, `why_no_parts` ends a sentence that says so."""
         return None
 
     def over_time(self, scores: Array) -> "tuple[LongRun, Array]":
@@ -224,7 +230,19 @@ def smoothed(long_run: LongRun, scores: Array) -> Array:
 def degrees_of_freedom(long_run: LongRun) -> float:
     """About how many squares V is a mean of."""
     cov_df = replace(long_run, is_small=True).references.cov_df
-    return float(long_run.preparation.nobs if cov_df is None else cov_df)
+    if cov_df is None:
+        return float(max(long_run.preparation.nobs, long_run.pieces))
+    return float(cov_df)
+
+
+def effective_df(long_run: LongRun) -> Any:
+    """The same, less what unequal clusters lose. It may be traced."""
+    cov_df = replace(long_run, is_small=True).references.cov_df
+    if cov_df is None or long_run.clusters is None:
+        return long_run.pieces if cov_df is None else cov_df
+    weights = long_run.preparation.weights
+    sizes = long_run.units(np.ones(long_run.n) if weights is None else weights)
+    return cov_df * sizes.sum() ** 2 / (sizes**2).sum() / long_run.clusters
 
 
 def classical_references(long_run: LongRun, residual_df: int) -> References:

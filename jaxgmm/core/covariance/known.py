@@ -9,6 +9,7 @@ from jaxgmm.core.backend import Array, namespace
 from jaxgmm.core.backend.arrays import pytree
 from jaxgmm.core.covariance.interface import Covariance, LongRun, Pilot
 from jaxgmm.core.covariance.rows import Preparation, Rows
+from jaxgmm.core.distributions import Asymptotic, References
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +34,7 @@ class Constant(LongRun):
     matrix: Array
 
     ceiling_words: ClassVar[None] = None
+    why_no_parts: ClassVar[str] = "statistics that have no rows. Write the moments for GMM."
 
     def variance(self, scores: Array) -> Array:
         return namespace(scores).broadcast_to(self.matrix, (*scores.shape[:-2], *self.matrix.shape))
@@ -52,6 +54,10 @@ class Constant(LongRun):
     @property
     def pieces(self) -> float:
         return np.inf
+
+    @property
+    def references(self) -> References:
+        return Asymptotic()
 
     def shortfall(self, moments: int) -> None:
         return None

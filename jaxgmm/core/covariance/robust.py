@@ -3,10 +3,12 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar
 
+import numpy as np
+
 from jaxgmm.core.backend import Array, backend_of, namespace
 from jaxgmm.core.backend.arrays import pytree, spread_over
 from jaxgmm.core.covariance.interface import Covariance, LongRun, Pilot, centring
-from jaxgmm.core.covariance.rows import Preparation, Rows
+from jaxgmm.core.covariance.rows import Parts, Preparation, Rows
 
 _CEILING_WORDS = "the number of rows", "fewer moments", "too few informative rows"
 
@@ -72,6 +74,10 @@ class Independent(LongRun):
     def pieces(self) -> float:
         return self.n
 
+    @property
+    def parts(self) -> Parts | None:
+        return Parts(np.arange(self.n), self.n, self.n)
+
     def product_variance(self, errors: Array, instruments: Array) -> Array:
         if not self.preparation.is_identity:
             return super().product_variance(errors, instruments)
@@ -84,6 +90,9 @@ class Repeated(LongRun):
 
     has_independent_units: ClassVar[bool] = True
     ceiling_words: ClassVar[tuple[str, str, str] | None] = _CEILING_WORDS
+    why_no_parts: ClassVar[str] = (
+        "the copies that frequency weights count. Repeat the rows instead, or cluster them."
+    )
 
     @property
     def copies(self) -> Array:

@@ -60,6 +60,15 @@ class Rows(NamedTuple):
         return Rows(len(indices), periods, clusters, numbers=numbers)
 
 
+class Parts(NamedTuple):
+    """The rows or clusters that a covariance takes to be independent, or its periods."""
+
+    codes: Array  # (n,): each row's
+    size: int  # a bound on their number
+    count: Any  # that number, which may be traced
+    are_periods: bool = False  # then near ones are dependent
+
+
 def round_up(size: int) -> int:
     """The next of a few standard sizes, so that nearby sizes share a compiled program."""
     lower_power = 1 << max(size.bit_length() - 1, 0)
@@ -122,6 +131,12 @@ class Preparation:
     @property
     def nobs(self) -> Any:
         return self.n if self.weights is None else self.weights.sum().round()
+
+    @property
+    def periods(self) -> Parts:
+        if self.grid is None:
+            return Parts(np.arange(self.n), self.n, self.n, True)
+        return Parts(self.grid.slots, len(self.grid.source), len(self.grid.source), True)
 
     @property
     def prewhitens(self) -> bool:

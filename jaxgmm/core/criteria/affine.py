@@ -6,7 +6,7 @@ on a circle or a sphere, and searches for a set along an angle, so both cover th
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -20,18 +20,17 @@ from jaxgmm.core.backend import (
     transpose,
     with_entries,
 )
-from jaxgmm.core.backend.linalg import orthonormalize, product, solve_triangle
+from jaxgmm.core.backend.linalg import inverse_root, orthonormalize, product, solve_triangle
 from jaxgmm.core.covariance import LongRun
+from jaxgmm.core.covariance.flips import MomentRows
 from jaxgmm.core.criteria.circle import accepted_arcs, scan_circle
 from jaxgmm.core.criteria.interface import (
     Axis,
     Criterion,
-    CrossCovariances,
     EarlierSteps,
-    MomentRows,
-    Nuisance,
+    MomentProcess,
     Reach,
-    SlopeCovariances,
+    Tangents,
 )
 from jaxgmm.core.criteria.linearization import Linearization, finished
 from jaxgmm.core.criteria.reduction import (
@@ -67,7 +66,8 @@ _FAR = np.pi / 2 - _WIDEST_GAP
 _ANGLES = (np.arange(48) + 0.25) * np.pi / 48 - np.pi / 2  # even, and off infinity itself
 
 
-class _AffineRows(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _AffineRows(MomentRows):
     columns: Array
     centre: Array
 
@@ -111,9 +111,9 @@ class Affine(Criterion):
     def tangent(self, thetas: Array) -> Reduction:
         return self.form.tangent(thetas)
 
-    def nuisance(self, theta: Array, free: Indices, earlier: EarlierSteps) -> Nuisance:
+    def process(self, theta: Array, free: Indices, earlier: EarlierSteps) -> MomentProcess:
         origins, restricted = self._restricted(theta[None], free)
-        return AffineNuisance(restricted, origins[0], free, self.bounds)
+        return AffineProcess(restricted, origins[0], free, self.bounds)
 
     def objective(self, root: Array | None) -> jax.tree_util.Partial:
         return jax.tree_util.Partial(AffineForm.objective, self.form, root)
@@ -274,8 +274,10 @@ class AngleAxis(Axis):
         return replace(self, gap=_RETREAT * self.gap)
 
 
-class AffineNuisance(Nuisance):
+class AffineProcess(MomentProcess):
     """`restricted` is a batch of one, in the free parameters' shifts from `origin` (p,)."""
+
+    most_scanned = 256
 
     def __init__(self, restricted: Whitened, origin: Array, free: Indices, bounds: Bounds) -> None:
         own = bounds.take(free)
@@ -310,34 +312,23 @@ class AffineNuisance(Nuisance):
         is_known = relative_error(reduction, directions) < TRUSTED_ERROR
         return namespace(directions).where(is_known, reduction.values(directions), np.nan)
 
-    def across(self, points: Array, anchors: Array) -> CrossCovariances:
-        reduction = self._form.reduction
-        directions = self._form.direction(points)
-        by_column = self._with_columns(anchors).swapaxes(0, 1)
-        cross = directions @ by_column.reshape(len(by_column), -1)
-        cross = cross.reshape(len(points), *by_column.shape[1:])
-        return CrossCovariances(
-            directions @ reduction.total, reduction.variances(directions), cross
-        )
-
-    def along(self, points: Array, anchors: Array, which: Array) -> SlopeCovariances:
+    def tangents(self, points: Array, anchors: Array) -> Tangents:
         xp = namespace(points, self._form.triangle)
+        total, variance = reduction = self._form.reduction
         slopes = self._form.triangle.T[:-1]
-        slopes = xp.broadcast_to(slopes, (len(points), *slopes.shape))
-        weights = xp.concatenate([slopes, self._form.direction(points)[:, None]], 1)
+        directions = self._form.direction(points)
+        every = xp.broadcast_to(slopes, (len(points), *slopes.shape))
+        weights = xp.concatenate([every, directions[:, None]], 1)
 
-        def combined(blocks: Array) -> Array:
-            return product(weights, blocks.reshape(*blocks.shape[:2], -1)).reshape(blocks.shape)
+        def against(others: Array) -> Array:
+            """The covariance with the moments in these directions: one, or one for each point."""
+            combined = weights @ (others @ variance.reshape(len(total), -1)).reshape(
+                len(others), len(total), -1
+            )
+            return transpose(combined.reshape(*combined.shape[:2], *variance.shape[2:]))
 
-        return SlopeCovariances(
-            total=product(weights, self._form.reduction.total[None]),
-            own=combined(self._with_columns(points)),
-            other=combined(self._with_columns(anchors)[which]),
-        )
-
-    def _with_columns(self, points: Array) -> Array:
-        """The covariance (points, k, d, d) of each column with the moments at each point."""
-        total, variance = self._form.reduction
-        k, d = total.shape
-        cross = self._form.direction(points) @ variance.reshape(k, -1)
-        return transpose(cross.reshape(len(points), k, d, d))
+        own = against(directions)
+        root = inverse_root(own[:, -1])
+        spread = slopes[None] @ reduction.as_batch().traces(transpose(root) @ root) @ slopes.T[None]
+        at_anchors = self._form.direction(anchors)
+        return Tangents(weights @ total[None], own, spread, lambda k: against(at_anchors[k][None]))

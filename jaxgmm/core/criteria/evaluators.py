@@ -7,7 +7,7 @@ derivatives and leaves the algebra to NumPy, which at that size also runs faster
 whatever has an entry for each row on an accelerator.
 """
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -17,10 +17,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgmm.core.backend import Array, Indices, cached_property, namespace, runtime
+from jaxgmm.core.backend import Array, Indices, cached_property, runtime
 from jaxgmm.core.backend.linalg import quadratic_form
 from jaxgmm.core.backend.runtime import count_evaluations, in_parallel, refuse_after_fork
 from jaxgmm.core.covariance import LongRun, Robust, Rows
+from jaxgmm.core.covariance.flips import MomentRows
 from jaxgmm.core.criteria.formulas import (
     MOST_ENTRIES,
     RowForm,
@@ -28,10 +29,11 @@ from jaxgmm.core.criteria.formulas import (
     SlopeTerms,
     row_sums,
     tangent_of,
+    tangents_of,
     updated_derivatives,
     weighted_derivatives,
 )
-from jaxgmm.core.criteria.interface import CrossCovariances, SlopeCovariances
+from jaxgmm.core.criteria.interface import Tangents
 from jaxgmm.core.criteria.linearization import Linearization
 from jaxgmm.core.criteria.reduction import Reduction, Whitened, whiten
 from jaxgmm.core.solvers.solution import Derivatives
@@ -51,7 +53,7 @@ _WIDEST_SCORES = 64  # points in one call
 _WIDEST_COLUMNS = 16
 
 
-class Evaluator(ABC):
+class Evaluator(MomentRows):
     def __init__(self, form: RowForm) -> None:
         self.form = form
         self.program = form.program
@@ -125,14 +127,11 @@ class Evaluator(ABC):
         entries = self._entries_with_slopes
         return self._each(RowForm.restricted, thetas, entries, free=tuple(free.tolist()))
 
-    def across(self, thetas: Array, anchors: Array) -> CrossCovariances:
-        return self._each(RowForm.across, thetas, self._entries, self._right_factors(anchors))
-
-    def along(self, thetas: Array, anchors: Array, which: Array, free: Indices) -> SlopeCovariances:
-        points = namespace(thetas, which).column_stack([thetas, which])
+    def tangents(self, thetas: Array, anchors: Array, free: Indices) -> Tangents:
+        """As `tangents_of` gives them."""
         entries = self._entries_with_slopes
         factors = self._right_factors(anchors)
-        return self._each(RowForm.along, points, entries, factors, free=tuple(free.tolist()))
+        return self._each(RowForm.tangents, thetas, entries, factors, free=tuple(free.tolist()))
 
     def _right_factors(self, thetas: Array) -> Array:
         return self._each(RowForm.right_factor, thetas, self._entries)
@@ -403,6 +402,15 @@ class Sampled(Compiled):
         kept = np.append(free, -1)
         long_run = self.form.long_run
         return _joined([whiten(columns[:, kept], long_run) for columns in self._columns(thetas)])
+
+    def tangents(self, thetas: Array, anchors: Array, free: Indices) -> Tangents:
+        kept = slice(None) if len(free) == thetas.shape[1] else np.append(free, -1)
+        long_run = self.form.long_run
+        factors = _joined(
+            [long_run.factors(long_run.preparation(scores))[1] for scores in self._scores(anchors)]
+        )
+        parts = self._columns(thetas)
+        return _joined([tangents_of(long_run, columns[:, kept], factors) for columns in parts])
 
     def _scores(self, thetas: Array) -> Iterator[Array]:
         entries = self._entries

@@ -18,7 +18,7 @@ from jaxgmm.core.backend import Array, backend_of, namespace, transpose
 from jaxgmm.core.backend.arrays import pytree, spread_over, static, symmetric
 from jaxgmm.core.backend.linalg import apply, inverse_root, product, quadratic_form
 from jaxgmm.core.covariance import LongRun
-from jaxgmm.core.criteria.interface import CrossCovariances, SlopeCovariances
+from jaxgmm.core.criteria.interface import Tangents
 from jaxgmm.core.criteria.linearization import Linearization
 from jaxgmm.core.criteria.reduction import Reduction, Whitened, whiten_combined
 from jaxgmm.core.solvers.solution import Derivatives
@@ -110,30 +110,8 @@ class RowForm:
     def right_factor(self, theta: Array) -> Array:
         return self.long_run.factors(self.long_run.preparation(self.scores(theta)))[1]
 
-    def across(self, theta: Array, anchors: Array) -> CrossCovariances:
-        """`anchors` (few, d, columns) holds the `right_factor` of each."""
-        scores = self.scores(theta)
-        left, right = self.long_run.factors(self.long_run.preparation(scores))
-        cross = self.long_run.covariance(left[None], anchors)
-        return CrossCovariances(
-            row_sums(scores), symmetric(self.long_run.covariance(left, right)), cross
-        )
-
-    def along(self, point: Array, anchors: Array, free: tuple[int, ...]) -> SlopeCovariances:
-        """`point` is θ, followed by the place of its anchor."""
-        long_run = self.long_run
-        columns = self.columns(point[:-1], free)
-        left, right = long_run.factors(long_run.preparation(columns))
-
-        def against(factor: Array) -> Array:
-            slopes = long_run.scale * left[:-1] @ factor.T
-            return namespace(left).concatenate(
-                [slopes, long_run.covariance(left[-1], factor)[None]]
-            )
-
-        return SlopeCovariances(
-            row_sums(columns), against(right[-1]), against(anchors[point[-1].astype(int)])
-        )
+    def tangents(self, theta: Array, anchors: Array, free: tuple[int, ...]) -> Tangents:
+        return tangents_of(self.long_run, self.columns(theta, free), anchors)
 
     def restricted(self, theta: Array, free: tuple[int, ...]) -> Whitened:
         which = np.array([*free, len(theta)])
@@ -209,6 +187,31 @@ def tangent_of(long_run: LongRun, columns: Array) -> Reduction:
     is_own[0, 0] = True
     is_own = np.broadcast_to(is_own, reduction.variance.shape)
     return reduction._replace(variance=namespace(own).where(is_own, own, reduction.variance))
+
+
+def tangents_of(long_run: LongRun, columns: Array, anchors: Array) -> Tangents:
+    """From columns (..., m + 1, d, n), and each anchor's `right_factor` (few, d, columns).
+
+    `cross` is an array (..., m + 1, d, few, d).
+    """
+    xp = namespace(columns)
+    left, right = long_run.factors(long_run.preparation(columns))
+    *batch, k, d, length = left.shape
+    slopes = left[..., :-1, :, :]
+    moments = left[..., -1:, :, :]
+    variance = symmetric(long_run.covariance(moments, right[..., -1:, :, :]))
+    own = xp.concatenate([long_run.scale * slopes @ transpose(right[..., -1:, :, :]), variance], -3)
+
+    root = inverse_root(variance)
+    weighted = (transpose(root) @ root @ right[..., :-1, :, :]).reshape(*batch, k - 1, -1)
+    spread = long_run.scale * slopes.reshape(*batch, k - 1, -1) @ transpose(weighted)
+
+    cross = long_run.scale * (left.reshape(-1, length) @ anchors.reshape(-1, length).T)
+    cross = cross.reshape(*batch, k, d, len(anchors), d)
+    # A V that is known does not come from the rows, and all points share it.
+    known = long_run.covariance(moments[..., :0], moments[..., :0])[..., None, :]
+    cross = xp.concatenate([cross[..., :-1, :, :, :], cross[..., -1:, :, :, :] + known], -4)
+    return Tangents(row_sums(columns), own, spread, cross)
 
 
 def _combined(weights: Array, series: Array) -> Array:

@@ -1,13 +1,12 @@
 """What estimators, tests and sets may ask of a criterion.
 
 A `Criterion` evaluates Q and minimises it, each in the way that suits its form. It also hands out
-three views: its moments by row, an `Axis` along which to search for a set, and its `Nuisance`, the
-moments under one null as a process in the free parameters. There, a *point* is a value of those
-parameters, and an *anchor* is a point whose moments the others' are compared with.
+three views: its moments by row, an `Axis` along which to search for a set, and a
+`MomentProcess`, the moments as a function of some free parameters. There, a *point* is a value of
+those, and an *anchor* is a point whose moments the others' are compared with.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
 from dataclasses import replace
 from enum import Enum, auto
 from typing import Any, ClassVar, NamedTuple, Protocol
@@ -18,6 +17,7 @@ import numpy as np
 from jaxgmm.core.backend import Array, Indices, backend_of, diagonal, namespace, with_entries
 from jaxgmm.core.backend.linalg import inverse_root
 from jaxgmm.core.covariance import LongRun
+from jaxgmm.core.covariance.flips import MomentRows
 from jaxgmm.core.criteria.linearization import Linearization
 from jaxgmm.core.criteria.reduction import AffineForm, Reduction
 from jaxgmm.core.distributions import References
@@ -31,24 +31,18 @@ from jaxgmm.core.solvers.solution import Bounds, Derivatives, Precision, Solutio
 _BOLD = 100.0
 
 
-class CrossCovariances(NamedTuple):
-    """The moments at some points, against those at every anchor."""
-
-    total: Array  # (points, d)
-    variance: Array  # (points, d, d)
-    cross: Array  # (points, anchors, d, d)
-
-
-class SlopeCovariances(NamedTuple):
-    """The moments' m derivatives and then the moments, at points that have one anchor each."""
+class Tangents(NamedTuple):
+    """The moments' m derivatives and then the moments, at some points."""
 
     total: Array  # (points, m + 1, d)
     own: Array  # (points, m + 1, d, d): their covariance with the moments at the point
-    other: Array  # the same with those at its anchor
+    spread: Array  # (points, m, m): tr(V⁻¹ V_jl), for the covariance of two derivatives
+    cross: Any  # from an anchor's number to their covariance with the moments there
 
 
-class Nuisance(ABC):
+class MomentProcess(ABC):
     may_fold: ClassVar[bool] = False  # whether the moments can turn back, as a square does at zero
+    most_scanned: ClassVar[int]  # points of a scan, at which `tangents` are affordable
 
     def __init__(self, bounds: Bounds, limits: Bounds) -> None:
         self.bounds = bounds  # the user's
@@ -67,11 +61,16 @@ class Nuisance(ABC):
         """Q, or NaN where it is not known."""
 
     @abstractmethod
-    def across(self, points: Array, anchors: Array) -> CrossCovariances: ...
+    def tangents(self, points: Array, anchors: Array) -> Tangents: ...
 
-    @abstractmethod
-    def along(self, points: Array, anchors: Array, which: Array) -> SlopeCovariances:
-        """`which` (points,) is the place of each point's anchor."""
+    def room(self, points: Array, tangents: Tangents, root: Array) -> tuple[Array, Array] | None:
+        """The least and the largest steps (points, m) along the tangents, if there are limits."""
+        return self._to_limits(points) if any(self.limits.sides) else None
+
+    def _to_limits(self, points: Array) -> tuple[Array, Array]:
+        lower = self.limits.lower[None] - points
+        upper = self.limits.upper[None] - points
+        return lower.clip(max=0), upper.clip(min=0)
 
 
 class Reach(Enum):
@@ -98,17 +97,7 @@ class EarlierSteps(Protocol):
     def anchor(self) -> Array: ...
 
 
-class MomentRows(Protocol):
-    """A criterion's moments row by row, each times its weight."""
-
-    def scores(self, theta: Array) -> Array:
-        """g (d, n)."""
-
-    def slopes(self, theta: Array) -> Iterable[Array]:
-        """Its derivative (d, n) in each parameter in turn."""
-
-
-class NoRows:
+class NoRows(MomentRows):
     """For a criterion that has only the moments' sums."""
 
     def scores(self, theta: Array) -> Array:
@@ -260,7 +249,7 @@ class Criterion(ABC):
         """
 
     @abstractmethod
-    def nuisance(self, theta: Array, free: Indices, earlier: EarlierSteps) -> Nuisance:
+    def process(self, theta: Array, free: Indices, earlier: EarlierSteps) -> MomentProcess:
         """In the free parameters, where θ (p,) is the minimum over them."""
 
     @abstractmethod

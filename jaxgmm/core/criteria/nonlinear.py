@@ -25,22 +25,22 @@ from jaxgmm.core.backend import (
     diagonal,
     is_traced,
     namespace,
+    transpose,
     with_entries,
 )
 from jaxgmm.core.backend.linalg import apply, rescaled, sandwich
 from jaxgmm.core.covariance import LongRun
-from jaxgmm.core.criteria.affine import AffineNuisance
+from jaxgmm.core.criteria.affine import AffineProcess
 from jaxgmm.core.criteria.circle import scan_circle
 from jaxgmm.core.criteria.evaluators import Evaluator
 from jaxgmm.core.criteria.formulas import RowForm
 from jaxgmm.core.criteria.interface import (
     Axis,
     Criterion,
-    CrossCovariances,
     EarlierSteps,
-    Nuisance,
+    MomentProcess,
     Reach,
-    SlopeCovariances,
+    Tangents,
     polish,
     search_limits,
 )
@@ -71,6 +71,9 @@ _GRID = 33
 # estimate, in standard errors, until they are a few of the grid's steps away.
 _DISTANCES = 12 * 1.4 ** np.arange(1, 60)
 _FARTHEST_SHARE = 1 / 8
+
+_MOST_CROSS_ENTRIES = 5e7  # in the covariances of a process's points with all their anchors
+_BEND_STEP = 1e-4  # of the box's width, over which the moments' curvature is measured
 
 _SUBSAMPLE = 1024  # rows
 _PIECES_PER_ROW = 8  # of the subsample, that the sample must hold: so its own noise is far less
@@ -108,11 +111,11 @@ class Nonlinear(Criterion):
     def tangent(self, thetas: Array) -> Reduction:
         return self._evaluator.tangent(thetas)
 
-    def nuisance(self, theta: Array, free: Indices, earlier: EarlierSteps) -> Nuisance:
+    def process(self, theta: Array, free: Indices, earlier: EarlierSteps) -> MomentProcess:
         if self._is_affine(free):  # the minimum may be near infinity, which is no origin
             origin = with_entries(theta, free, self.start[free])
             origins, restricted, _ = self._reduced(origin[None], free)
-            return AffineNuisance(restricted, origins[0], free, self.bounds)
+            return AffineProcess(restricted, origins[0], free, self.bounds)
 
         box = search_limits(self, free, earlier)
 
@@ -120,7 +123,7 @@ class Nonlinear(Criterion):
             starts = self._with_scan_minima(theta[None, None], free, None, box)
             return polish(self, starts, free, None, box, ROUGH).take(0)
 
-        return NuisanceOnRows(self._evaluator, theta, free, self.bounds, box, minima)
+        return ProcessOnRows(self._evaluator, theta, free, self.bounds, box, minima)
 
     def objective(self, root: Array | None) -> jax.tree_util.Partial:
         return jax.tree_util.Partial(RowForm.objective, self._evaluator.form, root)
@@ -294,10 +297,11 @@ class BoxAxis(Axis):
         return xp.concatenate([np.linspace(0, 1, _GRID), around])
 
 
-class NuisanceOnRows(Nuisance):
-    """`theta` (p,) is the minimum under the null, and `search` finds the other local ones."""
+class ProcessOnRows(MomentProcess):
+    """`theta` (p,) is the minimum over the free parameters. `search` finds other local ones."""
 
     may_fold = True
+    most_scanned = 64
 
     def __init__(
         self,
@@ -328,11 +332,36 @@ class NuisanceOnRows(Nuisance):
     def values(self, points: Array) -> Array:
         return self._evaluator.values(self._thetas(points))
 
-    def across(self, points: Array, anchors: Array) -> CrossCovariances:
-        return self._evaluator.across(self._thetas(points), self._thetas(anchors))
+    def tangents(self, points: Array, anchors: Array) -> Tangents:
+        def against(some: Array) -> Tangents:
+            return self._evaluator.tangents(self._thetas(points), self._thetas(some), self._free)
 
-    def along(self, points: Array, anchors: Array, which: Array) -> SlopeCovariances:
-        return self._evaluator.along(self._thetas(points), self._thetas(anchors), which, self._free)
+        each = len(points) * (len(self._free) + 1) * self._evaluator.program.moments**2
+        if each * len(anchors) > _MOST_CROSS_ENTRIES:  # then each anchor has a pass of its own
+            return against(anchors[:1])._replace(
+                cross=lambda k: against(anchors[k][None]).cross[..., 0, :]
+            )
+        found = against(anchors)
+        return found._replace(cross=lambda k: found.cross[..., k, :])
+
+    def room(self, points: Array, tangents: Tangents, root: Array) -> tuple[Array, Array]:
+        """A step also stops where the moments would turn back, as a² cannot fall below zero."""
+        xp = namespace(points, root)
+        lower, upper = self._to_limits(points)
+        count, size = points.shape
+        steps = _BEND_STEP * (upper - lower) * xp.where(upper > -lower, 1.0, -1.0)
+        moved = points[:, None] + steps[:, None] * np.eye(size)[None]
+        totals = self._evaluator.totals(self._thetas(moved.reshape(-1, size)))
+        slopes = tangents.total[:, :-1]
+        secants = (totals.reshape(count, size, -1) - tangents.total[:, -1:]) / steps[..., None]
+        bends = 2 * (secants - slopes) / steps[..., None] @ transpose(root)
+        slopes = slopes @ transpose(root)
+        # Along its tangent, a parabola reaches its vertex in half the distance.
+        turn = -(slopes**2).sum(-1) / (slopes * bends).sum(-1) / 2
+        return (
+            xp.where(turn < 0, xp.maximum(lower, turn), lower),
+            xp.where(turn > 0, xp.minimum(upper, turn), upper),
+        )
 
     def _thetas(self, points: Array) -> Array:
         shape = len(points), len(self._theta)

@@ -34,7 +34,7 @@ from jaxgmm.core.distributions import ChiSquared
 from jaxgmm.core.errors import EstimationError, InputError, warn
 from jaxgmm.core.estimators.estimation import Estimation, probed
 from jaxgmm.core.inference.adjustment import FALSE_ALARMS, Adjusted, Influence, adjust
-from jaxgmm.core.inference.choice import choose_test_for
+from jaxgmm.core.inference.choice import Request
 from jaxgmm.core.inference.profiles import ProfiledCriterion
 from jaxgmm.core.inference.sets import Inversion, invert
 from jaxgmm.core.inference.support import Support, support_of
@@ -112,13 +112,12 @@ class Horizon:
         coefficients = self.regression.coefficients
         return support_of(series, self.long_run, coefficients, self.correction.factor)
 
-    def confidence_sets(self, level: float) -> list[Inversion]:
-        """The Anderson-Rubin set of each term."""
+    def confidence_sets(self, level: float, request: Request) -> list[Inversion]:
+        """The set of each term."""
         profiled = self._profiled
-        return [
-            invert(profiled, index, choose_test_for(profiled.criterion, np.array([index])), level)
-            for index in range(len(self.regression.estimate))
-        ]
+        indices = range(len(self.regression.estimate))
+        tests = (request.test_for(profiled.criterion, np.array([index])) for index in indices)
+        return [invert(profiled, test.tested[0], profiled.ready(test), level) for test in tests]
 
     @cached_property
     def _profiled(self) -> ProfiledCriterion:

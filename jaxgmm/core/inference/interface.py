@@ -1,39 +1,50 @@
 """A robust test: a statistic at the profile's minimum, with its critical value.
 
-A test is called with an `Estimation` and a batch of minima of Q under the null. The estimation's
-criterion gives it whatever else it needs: the tangent, the nuisance process, or through
-`grouped_moments` the moments by row, cluster or block. It may be called on NumPy's arrays or under
-a trace. The Anderson-Rubin statistic, which is the profile of Q itself, comes last.
+A test is made `ready_for` an `Estimation`, and then called with it and a batch of minima of Q under
+the null. The estimation's criterion gives it whatever else it needs: the tangent, the moments as a
+process, or the moments by row. It may be called on NumPy's arrays or under a trace. Its critical
+value is either tabulated or simulated. The Anderson-Rubin statistic, which is the profile of Q
+itself, comes last.
 """
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, Self, final
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Indices, backend_of
+from jaxgmm.core.backend import Array, Indices, backend_of, is_traced
+from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.distributions import ChiSquared, Distribution, References
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.estimators.estimation import Estimation
 from jaxgmm.core.solvers.solution import Solution, finite_or_inf
 
 _STATISTIC_STEP = 0.01  # of a χ² statistic, to find how fast its p-value falls
+FAR_UNDER = 1e3  # stands in for the distance to a critical value that is infinite
 # The critical values that differ only in how they allow for nuisance parameters.
 FOR_NUISANCE = ("subset", "conditional", "projection")
 
 _CLOSE_CALL = (
     "The subset critical value rejects at 5%, and the projection, which is always valid, does not. "
     "The subset one can be too small when a nuisance parameter is weakly identified: "
-    "critical='conditional' settles it."
+    "method='auto' or critical='conditional' settles it."
 )
 
 
 class Verdict(NamedTuple):
     statistic: Array  # (batch,)
     pvalue: Array
+
+
+class Draws(NamedTuple):
+    """Of a bootstrap."""
+
+    reps: int = 9999
+    seed: int = 0
 
 
 class Envelope(NamedTuple):
@@ -43,7 +54,7 @@ class Envelope(NamedTuple):
     level: float
 
     @property
-    def cutoff(self) -> float:
+    def cutoff(self) -> Any:
         return self.test.cutoff(self.level)
 
 
@@ -51,18 +62,22 @@ class Envelope(NamedTuple):
 class RobustTest(ABC):
     """A new one gives its names, `df` and `__call__`, and is listed in `TESTS`.
 
-    Its sets, regions and plots then follow. Every `method` has a test whose `critical` is "subset",
-    which is the default.
+    Its sets, regions and plots then follow. Of the tests with one `method`, one `is_default`.
     """
 
     moments: int
     size: int  # of all parameters
     tested: tuple[int, ...]  # the indices of those that the null fixes
     references: References
+    _: KW_ONLY
+    draws: Draws = Draws()  # noqa: RUF009  (it is a tuple)
+    reason: str | None = None  # for which it was chosen, if the user left that to us
 
     method: ClassVar[str]  # the arguments that choose it
     critical: ClassVar[str]
     name: ClassVar[str]  # of the statistic
+    is_default: ClassVar[bool] = False  # for its method
+    resamples: ClassVar[bool] = False  # and so allows for a covariance that is noisy or biased
     valid_on_bounds: ClassVar[bool] = False  # when a true nuisance parameter is on one
     has_derivative: ClassVar[bool] = False  # whether autodiff gives that of its p-value
     df_per_moment: ClassVar[int] = 0  # of the covariance, that it needs to hold its size
@@ -93,9 +108,21 @@ class RobustTest(ABC):
         is_plain = self.critical in FOR_NUISANCE and not len(self.free)
         return self.name if is_plain else f"{self.critical} {self.name}"
 
-    def simplified(self) -> RobustTest:
-        """The same test in the form that is best to compute with."""
+    def simplified(self, long_run: LongRun | None = None) -> RobustTest:
+        """The same test in the form that is best to compute with, given what is known so far."""
         return self
+
+    def ready_for(self, estimation: Estimation) -> RobustTest:
+        """With whatever it needs of the sample that no null changes."""
+        return self
+
+    def facts(self) -> list[tuple[str, str]]:
+        """For the summary of any result."""
+        return [] if self.reason is None else [("Chosen because", self.reason)]
+
+    def concerns(self, level: float) -> list[str]:
+        """Warnings for a test or a set at this level."""
+        return []
 
     def notes(self, statistic: float, level: float) -> list[str]:
         """For the summary of a test with this outcome."""
@@ -115,7 +142,11 @@ class RobustTest(ABC):
         """What a set compares with `cutoff`: by default, the χ² value with the test's p-value."""
         return ChiSquared(self.df).statistic_at(self(estimation, at).pvalue)
 
-    def cutoff(self, level: float) -> float:
+    def excess_of_curve(self, estimation: Estimation, at: Solution, level: float) -> Array:
+        """Positive where it rejects, and smooth enough for a search to find its zeros."""
+        return self.curve(estimation, at) - self.cutoff(level)
+
+    def cutoff(self, level: float) -> Any:
         return ChiSquared(self.df).critical_value(level)
 
     def describe_cutoff(self, level: float) -> str:
@@ -127,26 +158,16 @@ class RobustTest(ABC):
         That is its envelope's cutoff. Under it, the margin is a logarithm of the p-value, which
         for a χ² test would be about Q less the critical value.
         """
-        backend = backend_of(at.value)
-        xp = backend.xp
+        xp = backend_of(at.value).xp
         usual = ChiSquared(self.df)
         tail = usual.pvalue(np.array(usual.critical_value(level) + _STATISTIC_STEP))
         rate = np.log((1 - level) / tail) / _STATISTIC_STEP
 
-        def ask_next(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            margins, is_needed = state
-            k = is_needed.argmax()
-            (pvalue,) = self(estimation, at.take(xp.atleast_1d(k))).pvalue
-            is_own = xp.arange(len(margins)) == k
-            own = finite_or_inf(xp.log((1 - level) / pvalue) / rate)
-            return xp.where(is_own, own, margins), is_needed & ~is_own
+        def margin(one: Solution) -> Array:
+            (pvalue,) = self(estimation, one.take(None)).pvalue
+            return xp.log((1 - level) / pvalue) / rate
 
-        beyond = xp.where(xp.isfinite(at.value), at.value - outer, np.inf)
-        return backend.while_loop(lambda state: state[1].any(), ask_next, (beyond, beyond <= 0))[0]
-
-    def critical_values(self, estimation: Estimation, at: Solution, level: float) -> Array:
-        """For Q at each point, where the test has an envelope."""
-        return np.full(len(at.value), self.cutoff(level))
+        return _where_under(outer, at, margin)
 
     def spurious_above(self, level: float) -> float | None:
         """For a test that also accepts where Q is merely flat: the Q that shows such a point."""
@@ -158,6 +179,44 @@ class RobustTest(ABC):
             "A set for a function exists for method='ar' only, with critical='subset' or "
             "'projection'. Or make the function a parameter."
         )
+
+
+def _where_under(outer: Array, at: Solution, margin: Callable[[Solution], Array]) -> Array:
+    """The margin of each point whose Q is under `outer`, in turn, and for the rest Q's own."""
+    backend = backend_of(at.value)
+    xp = backend.xp
+
+    def ask_next(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        margins, is_needed = state
+        k = is_needed.argmax()
+        is_own = xp.arange(len(margins)) == k
+        return xp.where(is_own, finite_or_inf(margin(at.take(k))), margins), is_needed & ~is_own
+
+    beyond = xp.where(xp.isfinite(at.value), at.value - outer, np.inf)
+    return backend.while_loop(lambda state: state[1].any(), ask_next, (beyond, beyond <= 0))[0]
+
+
+@dataclass(frozen=True)
+class SimulatedTest(RobustTest):
+    """One that accepts where Q is under a costly critical value, which moves with the null."""
+
+    @property
+    def floor(self) -> Any:
+        """What the statistic subtracts from Q."""
+        return 0.0
+
+    @abstractmethod
+    def critical_value(self, estimation: Estimation, at: Solution, level: float) -> Array:
+        """For Q, at one point of a profile. It may be infinite."""
+
+    def statistic(self, estimation: Estimation, at: Solution) -> Array:
+        return backend_of(at.value).xp.maximum(at.value - self.floor, 0.0)
+
+    def margins(self, estimation: Estimation, at: Solution, level: float, outer: Array) -> Array:
+        def margin(one: Solution) -> Array:
+            return (one.value - self.critical_value(estimation, one, level)).clip(min=-FAR_UNDER)
+
+        return _where_under(outer, at, margin)
 
 
 @dataclass(frozen=True)
@@ -182,9 +241,8 @@ class TabulatedTest(RobustTest):
     def curve(self, estimation: Estimation, at: Solution) -> Array:
         return self.statistic(estimation, at)
 
-    @final
-    def cutoff(self, level: float) -> float:
-        return self.distribution.critical_value(level)
+    def cutoff(self, level: float) -> Any:
+        return self.distribution.quantile(level)
 
     def describe_cutoff(self, level: float) -> str:
         return f"{self.cutoff(level):.4f}, on {self.df} df"
@@ -210,6 +268,7 @@ class SubsetAR(AndersonRubin):
     """Each nuisance parameter takes a degree of freedom (Inoue, Jordà and Kuersteiner 2025)."""
 
     critical = "subset"
+    is_default = True
 
     @property
     def df(self) -> int:
@@ -223,8 +282,11 @@ class SubsetAR(AndersonRubin):
         return [_CLOSE_CALL] if self.cutoff(level) < statistic <= projection else []
 
 
+@dataclass(frozen=True)
 class ProjectionAR(AndersonRubin):
     """A degree of freedom for each moment: always valid, as the profile is at most the true Q."""
+
+    floor: Any = 0.0  # added to its cutoff, where it serves as another test's envelope
 
     critical = "projection"
     valid_on_bounds = True
@@ -232,3 +294,24 @@ class ProjectionAR(AndersonRubin):
     @property
     def df(self) -> int:
         return self.moments
+
+    def raised_by(self, floor: Any) -> Self:
+        return replace(self, floor=floor if is_traced(floor) else float(floor))
+
+    def cutoff(self, level: float) -> Any:
+        return self.floor + super().cutoff(level)
+
+
+@dataclass(frozen=True)
+class AsAndersonRubin(SubsetAR):
+    """Another test, where it is the same as AR, under its own name."""
+
+    asked: RobustTest
+
+    @classmethod
+    def standing_for(cls, test: RobustTest) -> Self:
+        return cls(test.moments, test.size, test.tested, test.references, test, reason=test.reason)
+
+    @property
+    def title(self) -> str:
+        return self.asked.title

@@ -20,6 +20,7 @@ from jaxgmm.core.backend.runtime import stage
 from jaxgmm.core.criteria.interface import Reach
 from jaxgmm.core.errors import NOT_FINITE
 from jaxgmm.core.estimators.estimation import Estimation
+from jaxgmm.core.inference.interface import RobustTest
 from jaxgmm.core.solvers.newton import EXACT
 from jaxgmm.core.solvers.roots import Intervals, runs
 from jaxgmm.core.solvers.solution import Precision, Solution, finite_or_inf, is_clearly_below
@@ -38,6 +39,7 @@ class ProfiledCriterion:
         self.bounds = estimation.criterion.bounds
         self.size = estimation.criterion.size
         self.inversions: dict[Hashable, Any] = {}  # see `invert`
+        self._ready: dict[RobustTest, RobustTest] = {}
         self._known: dict[tuple[bytes, bytes], Solution] = {}  # by the tested indices and values
         # The minima that tests and sets have found, by the tested indices. Those of sets are rough.
         self._of_tests: dict[bytes, list[Solution]] = defaultdict(list)
@@ -64,6 +66,12 @@ class ProfiledCriterion:
     @cached_property
     def cue_cov(self) -> Array:
         return self.criterion.linearized(self.cue).efficient_cov()
+
+    def ready(self, test: RobustTest) -> RobustTest:
+        """Kept, since that may lay out a cloud of points or flip the rows."""
+        if test not in self._ready:
+            self._ready[test] = test.ready_for(self.estimation)
+        return self._ready[test]
 
     def reach(self, tested: Indices) -> Reach:
         """Of the search over the other parameters."""

@@ -13,13 +13,14 @@ import numpy as np
 
 from jaxgmm.core.backend import Array, backend_of, diagonal, namespace, transpose
 from jaxgmm.core.backend.linalg import apply, inverse_root, orthonormalize, product
+from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.criteria.interface import Criterion
 from jaxgmm.core.criteria.reduction import Reduction, Whitened
 from jaxgmm.core.criteria.sphere import shift_minima
-from jaxgmm.core.distributions import ChiSquared, References, clr_pvalue
+from jaxgmm.core.distributions import ChiSquared, clr_pvalue
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.estimators.estimation import Estimation
-from jaxgmm.core.inference.interface import RobustTest, SubsetAR, TabulatedTest, Verdict
+from jaxgmm.core.inference.interface import AsAndersonRubin, RobustTest, TabulatedTest, Verdict
 from jaxgmm.core.solvers.solution import Solution
 
 _BATCH_ENTRIES = 2e7  # that the points which are handled together may need
@@ -83,44 +84,29 @@ def _from_scores(criterion: Criterion, at: Solution, compute: Callable[[_Scores]
     return namespace(*parts).concatenate(parts, -1)
 
 
+@dataclass(frozen=True)
 class ScoreTest(RobustTest):
     critical = "subset"
+    is_default = True
     has_derivative = True
 
-    def __init__(self, moments: int, size: int, tested: tuple[int, ...], references: References):
-        super().__init__(moments, size, tested, references)
-        if not references.is_exact:
+    def __post_init__(self) -> None:
+        if not self.references.is_exact:
             raise InputError(
-                f"The {self.name} test has no known distribution under {references.name}. Use "
-                "method='ar', or a covariance without that, such as HAC() or Robust()."
+                f"The {self.name} test has no known distribution under {self.references.name}. Use "
+                "method='auto' or method='ar', or a covariance without that, such as HAC()."
             )
 
     @property
     def df(self) -> int:
         return len(self.tested)
 
-    def simplified(self) -> RobustTest:
+    def simplified(self, long_run: LongRun | None = None) -> RobustTest:
         """With as many moments as parameters, D spans them all, and the statistic is Q.
 
         It is then taken as Q, since a projection would drop to zero wherever D is singular.
         """
-        if self.excess:
-            return self
-        return _AsAndersonRubin(self.moments, self.size, self.tested, self.references, self)
-
-
-@dataclass(frozen=True)
-class _AsAndersonRubin(SubsetAR):
-    """A score test of an exactly identified model, under its own name."""
-
-    asked: RobustTest
-
-    @property
-    def title(self) -> str:
-        return self.asked.title
-
-    def describe_cutoff(self, level: float) -> str:
-        return self.asked.describe_cutoff(level)
+        return self if self.excess else AsAndersonRubin.standing_for(self)
 
 
 class KLM(ScoreTest, TabulatedTest):
@@ -146,8 +132,8 @@ class JKLM(ScoreTest, TabulatedTest):
         "parameter."
     )
 
-    def __init__(self, moments: int, size: int, tested: tuple[int, ...], references: References):
-        super().__init__(moments, size, tested, references)
+    def __post_init__(self) -> None:
+        super().__post_init__()
         if not self.excess:
             raise InputError("JKLM needs more moments than parameters. Use method='ar'.")
 

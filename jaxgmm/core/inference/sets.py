@@ -7,7 +7,7 @@ solver converged. So only rejections can be wrong. Where a profile was only foll
 global search, and any that stay in question are reported as undecided.
 
 There are three kinds of search, for what is known of the test: that its set is a level set of Q,
-that it lies within one, or nothing. `invert` picks the kind and runs it.
+that Q has a simulated critical value, or nothing. `invert` picks the kind and runs it.
 """
 
 from __future__ import annotations
@@ -28,7 +28,7 @@ from jaxgmm.core.errors import (
     SUCCESS,
     EstimationError,
 )
-from jaxgmm.core.inference.interface import RobustTest
+from jaxgmm.core.inference.interface import FAR_UNDER, RobustTest, SimulatedTest
 from jaxgmm.core.inference.profiles import Profile, ProfiledCriterion, Rechecks, profile_along
 from jaxgmm.core.solvers import roots
 from jaxgmm.core.solvers.newton import EXACT
@@ -42,7 +42,7 @@ from jaxgmm.core.solvers.roots import (
     without,
     without_slivers,
 )
-from jaxgmm.core.solvers.solution import Precision, Solution
+from jaxgmm.core.solvers.solution import Precision, Solution, is_clearly_below
 
 _ERRORS = np.array([-12, -6, -4, -3, -2, -1, 1, 2, 3, 4, 6, 12])  # first points near the CUE
 _BUDGET = 1500  # points of the profile
@@ -52,6 +52,10 @@ _PATCHY = 1e-2  # units; ends that crowd this close, to one another or to a fail
 _FINEST = 1e-15  # the resolution of the coordinate itself
 
 _CRITICAL_POINTS = 25  # at which a plot's critical value is simulated
+# A simulated critical value serves nearby points too, where Q is clear of it.
+_SERVED = 0.1  # of the axis: the farthest that it serves
+_CLEARANCE = (0.15, 0.5)  # shares of it, by which Q must differ beside it and that far away
+_BESIDE = 2e-3  # units, within which it is the same but for the simulation's own error
 
 # In units of the smaller of the axis and the standard error.
 _FLAT_RESOLUTION = 1e-6  # of the points where the profile is flat, which only seed a later search
@@ -84,9 +88,9 @@ def invert(profiled: ProfiledCriterion, index: int, test: RobustTest, level: flo
 
 def inversion_kind(test: RobustTest, level: float) -> type[Inversion]:
     envelope = test.envelope(level)
-    if envelope is None:
-        return PointwiseInversion
-    return LevelSet if envelope.test == test else EnvelopedInversion
+    if envelope is not None and envelope.test == test:
+        return LevelSet
+    return SimulatedInversion if isinstance(test, SimulatedTest) else PointwiseInversion
 
 
 class Inversion(ABC):
@@ -120,7 +124,7 @@ class Inversion(ABC):
     def _profile(self) -> Profile:
         return profile_along(self.profiled, self.index, self._precision)
 
-    @cached_property
+    @property
     def _highest_accepted(self) -> float:
         envelope = self.test.envelope(self.level)
         return np.inf if envelope is None else envelope.cutoff
@@ -294,64 +298,108 @@ class LevelSet(Inversion):
         return margin, scan
 
 
-class EnvelopedInversion(Inversion):
-    """Where Q is under a critical value that is simulated at each value, and never passes a limit.
+class SimulatedInversion(Inversion):
+    """Where Q is under a critical value that is costly, and moves slowly with the parameter.
 
-    The test's margin moves nearly as Q does, so Q's slope serves the search.
+    It is simulated at a few points along the axis, and wherever Q comes close to it. Elsewhere the
+    nearest simulations settle the verdict, and give it the slope that the root finder needs.
     """
+
+    test: SimulatedTest
 
     # The simulation's own error moves an end by about a hundredth of a standard error.
     resolution = 1e-4
     sliver = 1e-2
 
-    def critical(self, values: Array) -> np.ndarray:
-        """Joined by lines from a few of the values, and from the set's ends, where it is Q."""
+    def curve(self, values: Array) -> Array:
+        return self.test.statistic(self.profiled.estimation, self._profile.at(values))
+
+    def critical(self, values: Array) -> np.ndarray | float:
+        """Joined by lines from a few of the values, and from the set's ends."""
         ends = np.ravel(self.intervals)
         ends = ends[(ends > self.axis.limits[0]) & (ends < self.axis.limits[1])]
         few = np.linspace(values[0], values[-1], _CRITICAL_POINTS)
-        simulated = self.test.critical_values(
-            self.profiled.estimation, self._profile.at(few), self.level
-        )
+        simulated = [self._simulate(self._profile.at(few).take(k)) for k in range(len(few))]
+        heights = np.append(np.array(simulated) - self.test.floor, self.curve(ends))
         known = np.append(few, ends)
         order = np.argsort(known)
-        return np.interp(values, known[order], np.append(simulated, self.curve(ends))[order])
+        return np.interp(values, known[order], np.where(heights < np.inf, heights, np.nan)[order])
 
     @cached_property
-    def _margins(self) -> dict[tuple[float, float], Array]:
-        """By the parameter's value and Q, which a later pass may have lowered."""
+    def _simulated(self) -> dict[float, tuple[float, float]]:
+        """By the coordinate: Q, which a later pass may lower, and the critical value there."""
         return {}
 
-    def _curve_and_points(self, scan: Array, unit: float) -> tuple[roots.Curve, Array]:
-        outer = np.array(self._highest_accepted)
+    @property
+    def _highest_accepted(self) -> float:
+        known = [critical for _, critical in self._simulated.values()]
+        return min(super()._highest_accepted, max(known, default=np.inf))
 
-        def margin_at(found: Solution) -> Array:
-            key = float(found.params[0, self.index]), float(found.value[0])
-            if key not in self._margins:
-                self._margins[key] = self.test.margins(
-                    self.profiled.estimation, found, self.level, outer
-                )
-            return self._margins[key]
+    def _simulate(self, found: Solution) -> float:
+        if not np.isfinite(found.value):
+            return np.nan
+        return float(self.test.critical_value(self.profiled.estimation, found, self.level))
+
+    def _curve_and_points(self, scan: Array, unit: float) -> tuple[roots.Curve, Array]:
+        outer = super()._highest_accepted
+        known = self._simulated
+        if known:  # the minimum under the null may have moved since
+            now = self._profile.at(self.axis.value(np.array(list(known)))).value
+            for (u, (before, _)), value in zip(list(known.items()), now, strict=True):
+                if is_clearly_below(value, np.array(before)):
+                    del known[u]
 
         def margin(u: Array) -> tuple[Array, Array]:
             found = self._profile.at(self.axis.value(u))
-            each = [margin_at(found.take([k])) for k in range(len(u))]
-            return np.concatenate(each), self._slopes(u)
+            for k in np.argsort(found.value):
+                value = float(found.value[k])
+                if value <= outer and self._is_in_doubt(float(u[k]), value, unit):
+                    known[float(u[k])] = (
+                        value,
+                        min(self._simulate(found.take(k)), value + FAR_UNDER),
+                    )
+            critical, slopes = self._interpolated(u)
+            critical = np.where(found.value <= outer, critical, np.fmin(critical, outer))
+            return found.value - critical, self._slopes(u) - slopes
 
         return margin, scan
+
+    def _is_in_doubt(self, u: float, value: float, unit: float) -> bool:
+        """Whether the simulations on either side leave open the verdict for this Q."""
+        known = self._simulated
+        sides = [
+            max((x for x in known if x <= u), default=None),
+            min((x for x in known if x >= u), default=None),
+        ]
+        near = [x for x in sides if x is not None]
+        distance = min((abs(x - u) for x in near), default=np.inf)
+        if distance <= _BESIDE * unit:
+            return False
+        share = distance / (_SERVED * np.ptp(self.axis.ends))
+        clearance = np.interp(share, [0, 1], _CLEARANCE)
+        heights = np.array([known[x][1] for x in near]) - self.test.floor
+        statistic = value - self.test.floor
+        is_clear = (statistic < (1 - clearance) * heights).all()
+        is_clear |= (statistic > (1 + clearance) * heights).all()
+        return bool(share > 1 or not is_clear)
+
+    def _interpolated(self, u: Array) -> tuple[Array, Array]:
+        """The critical value by lines between the simulations, and its slope. NaN with none."""
+        if not self._simulated:
+            return np.full(len(u), np.nan), np.zeros(len(u))
+        x = np.array(sorted(self._simulated))
+        y = np.array([self._simulated[each][1] for each in x])
+        nearest = np.argsort(abs(u[:, None] - x), axis=1)[:, :2]
+        slopes = np.diff(y[nearest]).sum(1) / np.diff(x[nearest]).sum(1)
+        return np.interp(u, x, y), np.nan_to_num(slopes)
 
 
 class PointwiseInversion(Inversion):
     """For any other test, which a low Q does not settle, and whose slope has no formula."""
 
     def curve(self, values: Array) -> Array:
-        """Unlike Q, it says nothing at a point that is not the minimum."""
         found = self._profile.at(values)
-        status = found.status
-        return np.where(
-            np.isin(status, [NOT_CONVERGED, NOT_FINITE]),
-            np.nan,
-            self.test.curve(self.profiled.estimation, found),
-        )
+        return _where_solved(found, self.test.curve(self.profiled.estimation, found))
 
     def _rechecks(self, margins: Samples) -> Rechecks:
         """Another statistic is right only at the global minimum, whatever its verdict."""
@@ -368,10 +416,18 @@ class PointwiseInversion(Inversion):
         slope = roots.differenced(lambda u: self._slopes(u) * unit, step, last)
         resolution = max(_FLAT_RESOLUTION * unit, _FINEST)
         flat = roots.zeros(roots.refine(slope, scan, resolution, self._budget))
-        margin = roots.differenced(
-            lambda u: self.curve(self.axis.value(u)) - self.cutoff, step, last
-        )
-        return margin, np.concatenate([scan, flat])
+
+        def margin(u: Array) -> Array:
+            found = self._profile.at(self.axis.value(u))
+            excess = self.test.excess_of_curve(self.profiled.estimation, found, self.level)
+            return _where_solved(found, excess)
+
+        return roots.differenced(margin, step, last), np.concatenate([scan, flat])
+
+
+def _where_solved(found: Solution, values: Array) -> Array:
+    """Unlike Q, another statistic says nothing at a point that is not the minimum."""
+    return np.where(np.isin(found.status, [NOT_CONVERGED, NOT_FINITE]), np.nan, values)
 
 
 def first_points(axis: Axis, minima: Array, error: Array) -> Array:

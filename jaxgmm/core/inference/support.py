@@ -7,11 +7,12 @@ influence, and then put into words with its remedy. So is the instruments' weakn
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, namespace
+from jaxgmm.core.backend import Array, backend_of
+from jaxgmm.core.backend.arrays import on_host_if_known
 from jaxgmm.core.backend.linalg import orthonormalize
 from jaxgmm.core.checks import listing
 from jaxgmm.core.covariance import LongRun
@@ -73,28 +74,29 @@ def _count(units: Array, long_run: LongRun) -> int:
 
 
 class Persistence(NamedTuple):
-    autocorrelation: float
-    captured: float  # the share of the long-run variance that the covariance's weights would see
-    position: int = 0  # of the series
+    autocorrelation: Any
+    captured: Any  # the share of the long-run variance that the covariance's weights would see
+    position: Any = 0  # of the series
 
 
 def persistence_of(scores: Array, long_run: LongRun) -> Persistence:
     """Of the most persistent of some series (k, n) in time, taken for an AR(1)."""
-    if long_run.preparation.prewhitens:
-        return Persistence(0.0, 1.0)
     long_run, scores = long_run.over_time(scores)
     series = long_run.preparation.spaced(scores - scores.mean(-1, keepdims=True))
-    xp = namespace(series)
+    series = on_host_if_known(series)
+    backend = backend_of(series)
+    xp = backend.xp
     products = xp.einsum("kt,kt->k", series[:, 1:], series[:, :-1])
     each = xp.nan_to_num(products / xp.einsum("kt,kt->k", series, series))
-    rho = min(float(each.max()), _HIGHEST)
-    if rho * long_run.n**0.5 < _CLEARLY:
+    rho = xp.minimum(each.max(), _HIGHEST)
+    is_clear = rho * long_run.n**0.5 >= _CLEARLY
+    if long_run.preparation.prewhitens or not backend.possibly(is_clear):
         return Persistence(rho, 1.0)
     span = series.shape[-1]
     lags = abs(np.arange(span) - span // 2)
     weights = long_run.unfold(long_run.factors(1.0 * (lags == 0)[None])[1], span)[0]
-    seen = weights @ rho**lags / weights[span // 2]
-    return Persistence(rho, float(seen * (1 - rho) / (1 + rho)), int(each.argmax()))
+    seen = weights @ abs(rho) ** lags / weights[span // 2]
+    return Persistence(rho, xp.where(is_clear, seen * (1 - rho) / (1 + rho), 1.0), each.argmax())
 
 
 # Warnings and notes
@@ -155,7 +157,7 @@ def short_bandwidth(
         f"The scores are more persistent than the covariance allows for{most}. At their "
         f"autocorrelation of {rho:.2f} it captures about {max(captured, 0):.0%} of their variance, "
         f"so tests may reject far too often. Use {longer} if the sample is several times as long, "
-        f"or {other}, or add lags as controls."
+        f"or {other}, or add lags as controls. A model's method='auto' allows for it."
     ]
 
 

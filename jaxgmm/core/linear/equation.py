@@ -5,19 +5,27 @@ pass. Its `LinearMoments` are then a few small matrices, from which 2SLS, LIML a
 estimators of the k-class follow.
 """
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxgmm.core.backend import Array, Indices, cached_property
 from jaxgmm.core.backend.linalg import orthonormalize, sandwich
+from jaxgmm.core.covariance.flips import Flippable, Flips, MomentRows, Residuals
 from jaxgmm.core.errors import InputError
+from jaxgmm.core.linear.effects import Effects
 from jaxgmm.core.linear.regression import LinearFit, regress
 
 
-class OrthonormalMoments(ABC):
+class AbsorbedEffects(NamedTuple):
+    effects: Effects
+    cost: int  # in degrees of freedom
+
+
+class OrthonormalMoments(MomentRows):
     """Instruments times the residual e = T (θ, 1) @ variables, both in orthonormal bases."""
 
     variables: Array  # (p + 1, ...): a basis of the regressors, then the outcome
@@ -27,12 +35,6 @@ class OrthonormalMoments(ABC):
     @abstractmethod
     def total(self) -> Array:
         """(p + 1, d): the sums of each variable times each instrument."""
-
-    @abstractmethod
-    def scores(self, theta: Array) -> Array: ...
-
-    @abstractmethod
-    def slopes(self, theta: Array) -> Iterator[Array]: ...
 
     @property
     def size(self) -> int:
@@ -96,13 +98,17 @@ class LinearMoments(OrthonormalMoments):
     def slopes(self, theta: Array) -> Iterator[Array]:
         return (-regressor * self.instruments for regressor in self.regressors)
 
-    def partialled(self, count: int) -> "LinearMoments":
-        """With the first few controls regressed out of everything."""
-        return LinearMoments(
+    def partialled(
+        self, count: int, absorbed: AbsorbedEffects | None = None
+    ) -> "PartialledMoments":
+        """With the first few controls regressed out of everything, as any effects have been."""
+        return PartialledMoments(
             self.instruments[count:],
             self.variables[count:],
             self.triangle[count:, count:],
             self.controls - count,
+            self.instruments[:count],
+            absorbed,
         )
 
     def with_controls(self, endogenous: Array) -> Array:
@@ -110,6 +116,42 @@ class LinearMoments(OrthonormalMoments):
         own = self.triangle[: self.controls, : self.controls]
         rest = self.triangle[: self.controls, self.controls :]
         return np.concatenate([np.linalg.solve(own, -rest @ np.append(endogenous, 1)), endogenous])
+
+
+@dataclass(frozen=True, eq=False)
+class PartialledMoments(LinearMoments):
+    """They keep what was partialled out, which a bootstrap removes from each draw anew."""
+
+    removed: Array  # (c, n), orthonormal
+    absorbed: AbsorbedEffects | None
+
+    @property
+    def equation(self) -> "PartialledMoments":
+        return self
+
+    @property
+    def is_least_squares(self) -> bool:
+        return self.controls == self.size
+
+    @property
+    def coefficients(self) -> int:
+        """With those that were partialled out, for a small sample's correction."""
+        return self.size + len(self.removed) + (self.absorbed.cost if self.absorbed else 0)
+
+    def flippable(self, theta: Array, flips: Flips) -> Flippable:
+        return self.products(self.residual(theta), flips)
+
+    def products(self, series: Array, flips: Flips) -> Flippable:
+        """Of the instruments with a series (n,) that is net of the controls."""
+        stay_removed = self.absorbed is None or all(self.absorbed.effects.nested_in([flips.codes]))
+        remove = None if stay_removed else self._without_effects
+        return Residuals(self.instruments * series, self.instruments, series, self.removed, remove)
+
+    def _without_effects(self, series: Array) -> Array:
+        assert self.absorbed is not None
+        effects = self.absorbed.effects
+        roots = 1.0 if effects.weights is None else effects.weights**0.5
+        return effects.remove(series / roots) * roots
 
 
 class Equation:

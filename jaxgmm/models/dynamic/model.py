@@ -96,7 +96,8 @@ def dynamic_panel(
     Returns
     -------
     model
-        With `fit`, `test`, `confidence_set`, `confidence_region`, `criterion` and `test_moments`.
+        With `fit`, `test`, `confidence_sets`, `confidence_set`, `confidence_region`, `criterion`
+        and `test_moments`.
 
     References
     ----------
@@ -252,7 +253,7 @@ class DynamicPanel(Model):
             effective_f=None,
             recipe=read.recipe,
             effects=read.effects.for_predictions(params.to_numpy()[count:]),
-            robust_sets=dict,
+            robust_sets=lambda method: {},
             identity=read.identity,
             is_differenced=not system,
             serial=serial,
@@ -343,6 +344,11 @@ class DynamicPanel(Model):
     def _check_invertible(self) -> None:
         if self._deficiency:
             raise InputError(f"These tests and sets need the inverse of Ω. {self._deficiency}")
+
+    @property
+    def _reported(self) -> list[str]:
+        read = self._read
+        return [name for name in read.regressors if name not in read.exogenous] or super()._reported
 
     def _profiled(self, inner: Indices, long_run: LongRun) -> ProfiledCriterion:
         self._check_invertible()

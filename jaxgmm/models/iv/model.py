@@ -28,6 +28,7 @@ from jaxgmm.core.estimators.estimation import check_invertible
 from jaxgmm.core.estimators.methods import moment_fit, weight_root
 from jaxgmm.core.inference.profiles import ProfiledCriterion
 from jaxgmm.core.iv import LinearIV, linear_iv
+from jaxgmm.core.linear.equation import AbsorbedEffects
 from jaxgmm.core.linear.leverage import corrected, visible_shares
 from jaxgmm.core.linear.regression import VANISHED
 from jaxgmm.core.linear.strength import first_stage_factor
@@ -96,8 +97,8 @@ def iv(
     Returns
     -------
     model
-        With `fit`, `test`, `confidence_set`, `confidence_region`, `criterion`, `first_stage`,
-        `test_exogeneity` and `test_moments`.
+        With `fit`, `test`, `confidence_sets`, `confidence_set`, `confidence_region`, `criterion`,
+        `first_stage`, `test_exogeneity` and `test_moments`.
 
     References
     ----------
@@ -312,12 +313,11 @@ class IV(Model):
             effective_f=None if self._is_ols else self._instruments.effective_f,
             recipe=self._read.recipe,
             effects=self._read.effects_at(theta),
-            robust_sets=lambda: self._robust_sets,
+            robust_sets=self._robust_sets,
             identity=self._read.identity,
         )
 
-    @cached_property
-    def _robust_sets(self) -> dict[str, Intervals]:
+    def _robust_sets(self, method: str) -> dict[str, Intervals]:
         """Of the endogenous coefficients, where the model allows them.
 
         Undecided values are included, since a set keeps its coverage only with them.
@@ -326,7 +326,7 @@ class IV(Model):
         sets = {}
         for name in names if len(names) <= _MOST_SETS else []:
             with suppress(InputError, EstimationError):
-                found = self.confidence_set(name)
+                found = self.confidence_set(name, method=method)
                 sets[name] = joined(sorted(found.intervals + found.undecided), 0.0)
         return sets
 
@@ -464,7 +464,9 @@ class IV(Model):
     def _under(self, long_run: LongRun) -> LinearIV:
         key = variant(long_run)
         if key not in self._by_variant:
-            self._by_variant[key] = linear_iv(self._equation, long_run, self._residual_df)
+            effects = self._effects
+            absorbed = None if effects is None else AbsorbedEffects(effects, self._spec.absorbed)
+            self._by_variant[key] = linear_iv(self._equation, long_run, absorbed, self._residual_df)
         return self._by_variant[key]
 
     def _inner(self, tested: Indices) -> Indices:
@@ -472,6 +474,13 @@ class IV(Model):
         if self._profiles_controls and self._under(self._long_run).can_profile_controls:
             return everything
         return np.union1d(tested, everything[self._linear.controls :])
+
+    @property
+    def _reported(self) -> list[str]:
+        return self._read.names.endogenous or super()._reported
+
+    def _headline_fit(self) -> Fit:
+        return self.fit("2sls") if self._spec.cov.leverage else self.fit()
 
     def _completed(self, inner: Indices, values: Array) -> Array:
         return self._equation.completed(inner, values)

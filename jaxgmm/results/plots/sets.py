@@ -72,8 +72,9 @@ def draw_set(
     level: float,
 ) -> "Axes":
     """Draw the statistic and its critical value, above bars for the set and the Wald interval."""
-    statistic = f"{method[0].upper()}{method[1:]} statistic"
-    ax = labelled_axes(ax, name, "CLR p-value, as a χ² statistic" if "CLR" in method else statistic)
+    shows_pvalue = method.endswith(("CLR", " t"))
+    curve_name = "p-value, as a χ² statistic" if shows_pvalue else "statistic"
+    ax = labelled_axes(ax, name, f"{method[0].upper()}{method[1:]} {curve_name}")
     if picture.statistic is None:
         ax.set(yticks=[], ylabel="")
         ax.spines["left"].set_visible(False)
@@ -142,6 +143,7 @@ def draw_region(
     ax: "Axes | None",
     pvalues: pd.DataFrame,
     level: float,
+    method: str,
     estimate: Array,
     cov: Array,
     critical: float,
@@ -157,7 +159,7 @@ def draw_region(
         colors = [UNDECIDED["facecolor"]]
         ax.contourf(pvalues.index, pvalues.columns, is_unknown, [_NEXT_TO_KNOWN, 1], colors=colors)
         ax.fill([], [], label="Undecided", **UNDECIDED)
-    _shade_region(ax, pvalues, level)
+    _shade_region(ax, pvalues, level, method)
     if np.isfinite(cov).all():
         x, y = _ellipse(estimate, cov, critical)
         ax.plot(x, y, "--", color=RED, label="Wald ellipse")
@@ -173,7 +175,7 @@ def draw_region(
     return ax
 
 
-def _shade_region(ax: "Axes", pvalues: pd.DataFrame, level: float) -> None:
+def _shade_region(ax: "Axes", pvalues: pd.DataFrame, level: float, method: str) -> None:
     x = pvalues.index.to_numpy()
     y = pvalues.columns.to_numpy()
     # Contours are interpolated linearly, and the logarithm is far nearer linear than the p-value.
@@ -187,7 +189,7 @@ def _shade_region(ax: "Axes", pvalues: pd.DataFrame, level: float) -> None:
     if any_accepted and any_rejected:
         ax.contour(x, y, height, [edge], colors=[BLUE], linestyles="solid")
 
-    label = f"{percent(level)} Anderson-Rubin region"
+    label = f"{percent(level)} {method} region"
     if not any_accepted and not np.isnan(height).any():
         label += " (empty)"
     ax.fill([], [], color=BLUE, alpha=_REGION_OPACITY, label=label)  # contours have no key

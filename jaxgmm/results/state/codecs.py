@@ -24,7 +24,7 @@ from jaxgmm.core.experiments.assignment import Continuous, Discrete
 from jaxgmm.core.experiments.estimator import Experiment, ExposureBlock, terms_for
 from jaxgmm.core.experiments.redraws import Randomization
 from jaxgmm.core.inference.adjustment import Influence
-from jaxgmm.core.inference.choice import choose_test
+from jaxgmm.core.inference.choice import Request
 from jaxgmm.core.inference.horizons import Horizon, HorizonRegression, Horizons
 from jaxgmm.core.inference.profiles import ProfiledCriterion
 from jaxgmm.core.inference.regions import PairTest
@@ -200,15 +200,11 @@ def _load_pair_test(state: State) -> PairTest:
     unused = Robust().bind(Rows(state["n"]))
     criterion = best_suited(Affine(form, NoRows(), unused, bounds))
     tested = np.array(state["tested"])
-    test = choose_test(
-        state["method"],
-        state["critical"],
-        criterion.moments,
-        criterion.size,
-        tested,
-        References.from_state(state["references"]),
-    )
-    return PairTest(ProfiledCriterion(Estimation(criterion)), test)
+    references = References.from_state(state["references"])
+    request = Request(state["method"], state["critical"])
+    test = request.test(criterion.moments, criterion.size, tested, references)
+    profiled = ProfiledCriterion(Estimation(criterion))
+    return PairTest(profiled, profiled.ready(test))
 
 
 LAYOUT = Codec(dump_layout, load_layout)

@@ -10,7 +10,7 @@ from jaxgmm.core.backend import eager
 from jaxgmm.core.criteria.affine import Affine
 from jaxgmm.core.criteria.system import System
 from jaxgmm.core.estimators.estimation import Estimation
-from jaxgmm.core.inference.choice import choose_test_for
+from jaxgmm.core.inference.choice import Request
 
 
 def drawn(family, seed):
@@ -60,6 +60,6 @@ def test_score_statistics_are_those_from_the_parameters_own_columns(method):
     system = profiled.criterion
     general = Affine(system.form, system.rows, system.long_run, system.bounds)
     tested = np.array([2])
-    test = choose_test_for(system, tested, method, "subset")
+    test = Request(method).test_for(system, tested)
     found = profiled.profile(tested, profiled.cue[tested] * np.array([[0.8], [1.3]]))
     assert_allclose(test(Estimation(system), found), test(Estimation(general), found), rtol=1e-6)

@@ -1,0 +1,337 @@
+"""The engine of the conditional tests: Q's minimum in redrawn samples, from a cloud of points.
+
+If θ₀ is the truth, the whitened moments there, ξ, are standard normal. They are independent of what
+is left of the moments at every other θ once ξ is regressed out. So a statistic's law given that
+remainder follows from drawing ξ anew, and adding its part back at every θ.
+
+One pass over the rows gives the moments and their Jacobian at a fixed cloud of points, with their
+covariances with ξ. At each point Q is then a quadratic form in the draw, so one product finds every
+draw's best point. One damped Gauss-Newton step from there, and from there alone, gives its minimum.
+Taking that step at every point, and then the least, would be biased low.
+
+A draw is ξ* = R u for a direction u, and R² has a known distribution. So the statistic is tabulated
+along a few hundred directions, and R is integrated exactly. The directions are stratified by their
+share in the subspace that carries the statistic when identification is strong.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxgmm.core.backend import NUMPY, Array, Indices, backend_of, diagonal, namespace, transpose
+from jaxgmm.core.backend.arrays import outer
+from jaxgmm.core.backend.linalg import apply, inverse_root, product, quadratic_form
+from jaxgmm.core.criteria.interface import MomentProcess, Tangents
+from jaxgmm.core.distributions import ChiSquared
+from jaxgmm.core.solvers.scans import even_directions, lowest
+from jaxgmm.core.solvers.solution import Solution, finite_or_inf
+
+_LOWEST_MINIMA = 3  # that get points of their own, the global minimum among them
+_MOST_SPECIAL = 8  # candidates at a minimum, on a fold or on a bound
+_ORDINARY = 12  # candidates, spread over all the other plausible points
+# Around a minimum, in standard errors. A true value is within about 3.5 of them, and a draw's
+# minimum as far again from that.
+_REACH = 7.0
+_POINTS_ON_A_LINE = 19
+_POINTS_IN_SPACE = 32
+_CORNERS = (3.3, 1.5)  # standard errors, within which bounds are also tried all at once
+_MOST_ENTRIES = 1e7  # in the covariances of a scan's points with one candidate
+
+# The chances that R passes each length at which a statistic is tabulated.
+_TAILS = np.array([0.95, 0.6, 0.25, 0.06, 0.008, 1e-4])
+_RIDGE = 1e-10  # of each parameter's curvature, so that one which others repeat stays in reach
+_MOST_ROUNDS = 3  # in which a step that leaves its limits is solved again
+
+
+# The points
+
+
+class Cloud(NamedTuple):
+    points: Array  # (many, m). The first is the minimum.
+    values: Array  # Q at each
+    special: int  # how many of the first are minima, or lie on a fold or a bound
+
+    def candidates(self, is_plausible: Callable[[Array], Array]) -> Array:
+        """The indices of some points that could be the truth, with 0 for any that are lacking."""
+        xp = namespace(self.values)
+        marked = is_plausible(self.values)
+        order = xp.where(marked[: self.special], np.arange(self.special), np.inf)
+        first, is_found = lowest(order, min(self.special, _MOST_SPECIAL))
+        ranks = xp.cumsum(marked[self.special :])
+        wanted = xp.round(1 + np.linspace(0, 1, _ORDINARY) * (ranks[-1] - 1))
+        evenly = self.special + (ranks[None] < wanted[:, None]).sum(1)
+        return xp.concatenate([xp.where(is_found, first, 0), xp.where(ranks[-1] > 0, evenly, 0)])
+
+
+def lay_out(process: MomentProcess, estimate: Array, others: Solution | None, top: Array) -> Cloud:
+    """Around the minimum (m,) of Q and the other minima under `top`, and over the whole range.
+
+    A local search has no `others`, and gets no scan.
+    """
+    xp = namespace(estimate)
+    size = len(estimate)
+    minima = estimate[None]
+    if others is not None:
+        indices, _ = lowest(finite_or_inf(others.value), _LOWEST_MINIMA)
+        rest = others.take(indices[1:])
+        # The estimate takes the place of any that is missing, or too high to matter.
+        rest = xp.where((rest.value <= top)[:, None], rest.params, estimate[None])
+        minima = xp.concatenate([minima, rest])
+    slopes = _Whitened.of(process.tangents(minima, minima[:1])).columns[:, :-1]
+    roots = inverse_root(product(slopes, transpose(slopes)))
+
+    on_bounds = _on_bounds(process, estimate, slopes[0], roots[0])
+    special = xp.concatenate([minima, _on_folds(process, estimate, slopes[0]), on_bounds])
+    ordinary = (minima[:, None] + product(_offsets(len(minima), size), roots)).reshape(-1, size)
+    if others is not None:
+        ordinary = xp.concatenate([ordinary, _lowest_of_scan(process, slopes.shape[-1])])
+    if size == 1:  # so that both ends of the plausible range are candidates
+        ordinary = xp.sort(ordinary, 0)
+
+    points = process.limits.clip(xp.concatenate([special, ordinary]))
+    points = xp.where(xp.isfinite(points).all(1, keepdims=True), points, estimate[None])
+    values = process.values(points)
+    points = xp.where(xp.isfinite(values)[:, None], points, estimate[None])
+    return Cloud(points, values, len(special))
+
+
+def _offsets(minima: int, size: int) -> Array:
+    """(minima, points, m), in standard errors. They interleave, in case the minima are one."""
+    if size == 1:
+        offsets = np.linspace(-_REACH, _REACH, _LOWEST_MINIMA * _POINTS_ON_A_LINE)[:, None]
+    else:
+        count = _LOWEST_MINIMA * _POINTS_IN_SPACE
+        radii = np.linspace(0.2, 1.3, count) * ChiSquared(size).critical_value(0.999) ** 0.5
+        offsets = radii[:, None] * even_directions(count, size)
+    return offsets.reshape(-1, minima, size).swapaxes(0, 1)
+
+
+def _lowest_of_scan(process: MomentProcess, moments: int) -> Array:
+    points = process.scan()
+    room = min(process.most_scanned, int(_MOST_ENTRIES / ((points.shape[1] + 1) * moments**2)))
+    if len(points) <= room:
+        return points
+    xp = namespace(points)
+    return points[xp.sort(xp.argsort(finite_or_inf(process.values(points)))[:room])]
+
+
+def _on_bounds(process: MomentProcess, estimate: Array, slopes: Array, root: Array) -> Array:
+    """About the lowest point in the nearest corner, and on each bound. NaN for an absent bound."""
+    xp = namespace(estimate, slopes)
+    bounds = process.bounds
+    size = len(estimate)
+    is_bounded = np.eye(size, dtype=bool)[np.flatnonzero(bounds.sides)]
+    if not len(is_bounded):
+        return xp.zeros((0, size))
+    nearer = xp.where(estimate - bounds.lower < bounds.upper - estimate, bounds.lower, bounds.upper)
+    distances = abs(nearer - estimate) / xp.sqrt(diagonal(product(transpose(root), root)))
+    corners = [(nearer, (distances < reach)[None]) for reach in _CORNERS if size > 1]
+    faces = [*corners, (bounds.lower, is_bounded), (bounds.upper, is_bounded)]
+
+    is_held = xp.concatenate([held for _, held in faces])
+    moves = xp.concatenate([xp.where(held, (at - estimate)[None], 0.0) for at, held in faces])
+    curvature = _regular(slopes @ slopes.T)[None]
+    moved = estimate[None] + _step(curvature, xp.zeros_like(moves), is_held, moves)
+    return xp.where(is_held, xp.concatenate([at[None] + 0.0 * held for at, held in faces]), moved)
+
+
+def _on_folds(process: MomentProcess, estimate: Array, slopes: Array) -> Array:
+    """With the parameters near zero set to it, where a variance written as sd² has its bound."""
+    xp = namespace(estimate, slopes)
+    if not process.may_fold or len(estimate) == 1:  # one line is scanned densely
+        return xp.zeros((0, len(estimate)))
+    distances = abs(estimate) * xp.sqrt((slopes**2).sum(-1)) / 2  # in errors of the square
+    return xp.stack([xp.where(distances < reach, 0.0, estimate) for reach in _CORNERS])
+
+
+# The draws
+
+
+class _Whitened(NamedTuple):
+    """At each point: D, the slopes less what the moments explain of them, and then the moments."""
+
+    root: Array  # (points, d, d), of V⁻¹
+    explained: Array  # (points, m, d, d): each whitened slope's covariance with those moments
+    columns: Array  # (points, m + 1, d)
+    damping: Array  # (points, m, m): the expected D D' of slopes that are all noise
+
+    @classmethod
+    def of(cls, tangents: Tangents) -> _Whitened:
+        root = inverse_root(tangents.own[:, -1])
+        explained = root[:, None] @ tangents.own[:, :-1] @ transpose(root)[:, None]
+        flat = explained.reshape(*explained.shape[:2], -1)
+        damping = tangents.spread - product(flat, transpose(flat))
+        columns = _unexplained(root, explained, tangents.total[..., None])[..., 0]
+        return cls(root, explained, columns, damping)
+
+
+def _unexplained(root: Array, explained: Array, sums: Array) -> Array:
+    """From some sums (points, m + 1, d, k) of the slopes and the moments, those of `_Whitened`."""
+    whitened = root[:, None] @ sums
+    moments = whitened[:, -1:]
+    return namespace(sums).concatenate([whitened[:, :-1] - explained @ moments, moments], 1)
+
+
+class Table(NamedTuple):
+    """The root of a statistic along each direction, which is zero at the origin."""
+
+    roots: Array  # (..., directions, lengths)
+    lengths: np.ndarray
+    weights: np.ndarray  # (directions,)
+
+    def reaching(self, statistic: Array) -> Array:
+        """The R² (..., directions) at which the statistic first gets so high, or infinity."""
+        xp = namespace(self.roots, statistic)
+        target = xp.sqrt(xp.maximum(statistic, 0.0))
+        roots = backend_of(self.roots).pad(self.roots, 1, 0)
+        lengths = xp.asarray(np.append(0.0, self.lengths))
+        # Past the table, the last stretch goes on.
+        after = xp.where(self.roots >= target, np.arange(len(self.lengths)), len(self.lengths) - 1)
+        after = after.min(-1) + 1
+        low, high = (
+            xp.take_along_axis(roots, k[..., None], -1)[..., 0] for k in (after - 1, after)
+        )
+        share = xp.where(high > low, (target - low) / (high - low), np.inf)
+        length = lengths[after - 1] + share * (lengths[after] - lengths[after - 1])
+        return xp.where(target > 0, xp.maximum(length, target), 0.0) ** 2
+
+
+class Redraws:
+    """What Q becomes at the points when the moments at a candidate are drawn anew.
+
+    The first `under_null` points satisfy the null, and only their `nuisance` entries may move. If
+    there are more, the statistic is the minimum over those less the minimum over everything.
+    """
+
+    def __init__(
+        self,
+        process: MomentProcess,
+        points: Array,
+        candidates: Array,
+        under_null: int,
+        nuisance: Indices,
+    ) -> None:
+        self._tangents = process.tangents(points, points[candidates])
+        self._whitened = _Whitened.of(self._tangents)
+        self._room = process.room(points, self._tangents, self._whitened.root)
+        self._candidates = candidates
+        self._under_null = under_null
+        self._nuisance = nuisance
+        self._is_ratio = len(points) > under_null
+
+    def table(self, chosen: Array, count: int, df: int) -> Table:
+        """For the candidates with these numbers, along so many directions."""
+        moments = self._whitened.root.shape[-1]
+        directions, weights = _stratified(count, moments, len(self._nuisance), df)
+        lengths = np.sqrt(ChiSquared(moments).statistic_at(_TAILS))
+
+        def roots(one: Array) -> Array:
+            statistics = self._statistics(one[0], directions, lengths)
+            return namespace(statistics).sqrt(statistics.clip(0))[None]
+
+        return Table(backend_of(self._whitened.root).in_batches(roots, chosen, 1), lengths, weights)
+
+    def _statistics(self, number: Array, directions: Array, lengths: Array) -> Array:
+        """(directions, lengths)."""
+        root, explained, observed, _ = self._whitened
+        xp = namespace(root)
+        own = self._candidates[number]
+        # The columns are rest + loading ξ*, in axes that start with the candidate's D.
+        others = np.setdiff1d(np.arange(explained.shape[1]), self._nuisance)
+        slopes = xp.nan_to_num(observed[own][np.append(self._nuisance, others)])
+        axes = xp.linalg.qr(slopes.T, mode="complete")[0]
+        loading = _unexplained(root, explained, self._tangents.cross(number) @ (root[own].T @ axes))
+        rest = observed - loading @ (observed[own, -1] @ axes)
+
+        pushes = loading[:, -1] @ directions.T  # (points, d, directions)
+        linear = 2 * (rest[:, -1, :, None] * pushes).sum(1).T[:, None]
+        square = (pushes**2).sum(1).T[:, None]
+        radii = lengths[None, :, None]
+        constant = finite_or_inf((rest[:, -1] ** 2).sum(-1))[None, None]
+        values = constant + radii * (xp.nan_to_num(linear) + radii * xp.nan_to_num(square))
+        values = values.reshape(-1, len(rest))
+        draws = (directions[:, None] * radii).reshape(len(values), -1)
+
+        def least(count: int, moving: Indices) -> Array:
+            """Over the first so many points, and then by a step in some of their entries."""
+            best = values[:, :count].argmin(1)
+            columns = rest[best] + apply(loading[best], draws[:, None])
+            return (columns[:, -1] ** 2).sum(-1) - self._gain(best, columns, moving)
+
+        statistics = least(self._under_null, self._nuisance)
+        if self._is_ratio:
+            statistics = statistics - least(len(rest), np.arange(explained.shape[1]))
+        return statistics.reshape(len(directions), -1)
+
+    def _gain(self, best: Array, columns: Array, moving: Indices) -> Array | float:
+        """What one Gauss-Newton step predicts, for draws (batch, m + 1, d) at their best points."""
+        if not len(moving):
+            return 0.0
+        xp = namespace(columns)
+        slopes = columns[:, moving]
+        damping = self._whitened.damping[:, moving][:, :, moving]
+        curvature = _regular(product(slopes, transpose(slopes)) + damping[best])
+        gradient = apply(slopes, columns[:, -1])
+        if self._room is None:
+            return xp.nan_to_num(quadratic_form(curvature, gradient), posinf=0.0)
+        lower, upper = (side[:, moving][best] for side in self._room)
+        step = _step_within(curvature, gradient, lower, upper)
+        gain = -((2 * gradient + apply(curvature, step)) * step).sum(-1)
+        return xp.where(gain > 0, gain, 0.0)
+
+
+@lru_cache
+def _stratified(count: int, size: int, first: int, df: int) -> tuple[np.ndarray, np.ndarray]:
+    """Directions (count, size) with weights, by their share in `df` coordinates from `first`.
+
+    The strata crowd towards a share of one, where the statistic is large.
+    """
+    if df == size:
+        return even_directions(count, size), np.full(count, 1 / count)
+    pairs = count // 2
+    middles = (np.arange(pairs) + 0.5) / pairs
+    shares = NUMPY.special.betaincinv(df / 2, (size - df) / 2, 1 - middles**2)[:, None]
+    inside = np.sqrt(shares) * even_directions(pairs, df)
+    outside = np.sqrt(1 - shares) * even_directions(pairs, size - df)[::-1]
+    directions = np.hstack([outside[:, :first], inside, outside[:, first:]])
+    return np.vstack([directions, -directions]), np.tile(middles / middles.sum() / 2, 2)
+
+
+# A step on the quadratic model
+
+
+def _regular(curvature: Array) -> Array:
+    xp = namespace(curvature)
+    extra = xp.where(diagonal(curvature) > 0, _RIDGE * diagonal(curvature), 1.0)
+    return curvature + extra[..., None] * xp.broadcast_to(np.eye(extra.shape[-1]), curvature.shape)
+
+
+def _step(curvature: Array, gradient: Array, is_held: Array, moves: Array) -> Array:
+    """The lowest (batch, m) among those whose held entries are as in `moves`."""
+    xp = namespace(curvature, gradient)
+    moves = xp.where(is_held, moves, 0.0)
+    inner = xp.where(outer(~is_held), curvature, np.eye(gradient.shape[-1])[None])
+    right = xp.where(is_held, moves, -gradient - apply(curvature, moves))
+    if gradient.shape[-1] == 1:  # spares a batch its LAPACK calls
+        return right / inner[:, 0]
+    return xp.linalg.solve(inner, right[..., None])[..., 0]
+
+
+def _step_within(curvature: Array, gradient: Array, lower: Array, upper: Array) -> Array:
+    """About the lowest between some limits, by holding the entries that push against theirs."""
+    backend = backend_of(curvature, gradient)
+    xp = backend.xp
+    is_held = xp.zeros(gradient.shape, bool)
+    step = _step(curvature, gradient, is_held, gradient)
+    for _ in range(min(gradient.shape[-1] - 1, _MOST_ROUNDS)):
+        slope = gradient + apply(curvature, step)
+        still_pushes = is_held & xp.where(step <= lower, slope > 0, slope < 0)
+        before, is_held = is_held, (step < lower) | (step > upper) | still_pushes
+        if backend.surely((is_held == before).all()):
+            break
+        step = _step(curvature, gradient, is_held, xp.clip(step, lower, upper))
+    return xp.clip(step, lower, upper)
