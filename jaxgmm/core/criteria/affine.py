@@ -23,7 +23,7 @@ from jaxgmm.core.backend import (
 from jaxgmm.core.backend.linalg import inverse_root, orthonormalize, product, solve_triangle
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.covariance.flips import MomentRows
-from jaxgmm.core.criteria.circle import accepted_arcs, scan_circle
+from jaxgmm.core.criteria.circle import accepted_arcs
 from jaxgmm.core.criteria.interface import (
     Axis,
     Criterion,
@@ -46,7 +46,7 @@ from jaxgmm.core.criteria.sphere import affine_minima, recentred, shifts_of
 from jaxgmm.core.errors import NOT_FINITE, SUCCESS
 from jaxgmm.core.solvers.newton import EXACT, newton
 from jaxgmm.core.solvers.roots import Intervals
-from jaxgmm.core.solvers.scans import cube_pattern, sphere_pattern
+from jaxgmm.core.solvers.scans import cube_pattern, lowest_points, sphere_pattern
 from jaxgmm.core.solvers.solution import Bounds, Derivatives, Precision, Solution
 
 _BATCH_ENTRIES = 2e7  # that one batch of a profile may hold
@@ -63,6 +63,7 @@ _RETREAT = 30  # the factor by which a shortened axis is further from infinity
 _WIDEST_GAP = 1e-3  # from which it is shortened no more
 _FAR = np.pi / 2 - _WIDEST_GAP
 
+_CROWDING = 10  # the rise in that Q, at which a scan's points begin to thin out
 _ANGLES = (np.arange(48) + 0.25) * np.pi / 48 - np.pi / 2  # even, and off infinity itself
 
 
@@ -277,34 +278,44 @@ class AngleAxis(Axis):
 class AffineProcess(MomentProcess):
     """`restricted` is a batch of one, in the free parameters' shifts from `origin` (p,)."""
 
-    most_scanned = 256
-
     def __init__(self, restricted: Whitened, origin: Array, free: Indices, bounds: Bounds) -> None:
         own = bounds.take(free)
-        super().__init__(own, own)
+        super().__init__(restricted.reduction.total.shape[-1], own, own)
         self._restricted = restricted
         reduction, triangle = restricted
         single = Reduction(reduction.total[0], reduction.variance[0])
         self._form = AffineForm(reduction=single, triangle=triangle[0], centre=origin[free])
         self._indices = np.arange(len(free))
 
-    def scan(self) -> Array:
+    def scan(self, count: int) -> Array:
+        """Even directions, and others that crowd where Q under one pooled weight is low."""
         xp = namespace(self._form.triangle)
         size = len(self._indices)
-        circle = np.column_stack([np.sin(_ANGLES), np.cos(_ANGLES)])
-        directions = xp.asarray(circle if size == 1 else sphere_pattern(size).points)
-        shifts = shifts_of(self._restricted.triangle, directions[None])[0]
-        anywhere = self._form.centre[None] + shifts
-        if not self.bounds.is_box:
-            return anywhere
-        width = self.bounds.upper - self.bounds.lower
-        even = self.bounds.lower[None] + width[None] * cube_pattern(size).points
-        return xp.concatenate([anywhere, even])
+        if size == 1:
+            directions = xp.asarray(np.column_stack([np.sin(_ANGLES), np.cos(_ANGLES)]))
+            return self._with_even_points(directions, 2 * count)
+        total, variance = self._form.reduction
+        whitened = total @ inverse_root(xp.einsum("iide->de", variance) / len(total)).T
+        heights, axes = xp.linalg.eigh(xp.nan_to_num(whitened @ whitened.T))
+        widths = (1 + (heights - heights[0]) / _CROWDING) ** -0.5
+        even = sphere_pattern(size).points
+        crowded = (even[: count - count // 4] * widths[None]) @ axes.T
+        return xp.concatenate(
+            [self._at(crowded), self._with_even_points(xp.asarray(even), count // 4)]
+        )
 
-    def minima(self) -> Solution:
-        origin = self._form.centre[None]
-        found = affine_minima(self._restricted, origin, self._indices, self.bounds, scan_circle)
-        return found.take(0)
+    def _with_even_points(self, directions: Array, count: int) -> Array:
+        """The lowest of these, and of some that are even in any box."""
+        points = self._at(directions)
+        if self.bounds.is_box:
+            width = self.bounds.upper - self.bounds.lower
+            even = self.bounds.lower[None] + width[None] * cube_pattern(len(width)).points
+            points = namespace(points).concatenate([points, even])
+        return lowest_points(points, self.values, count)
+
+    def _at(self, directions: Array) -> Array:
+        shifts = shifts_of(self._restricted.triangle, directions[None])[0]
+        return self.bounds.clip(self._form.centre[None] + shifts)
 
     def values(self, points: Array) -> Array:
         reduction = self._form.reduction
@@ -320,15 +331,15 @@ class AffineProcess(MomentProcess):
         every = xp.broadcast_to(slopes, (len(points), *slopes.shape))
         weights = xp.concatenate([every, directions[:, None]], 1)
 
-        def against(others: Array) -> Array:
-            """The covariance with the moments in these directions: one, or one for each point."""
-            combined = weights @ (others @ variance.reshape(len(total), -1)).reshape(
-                len(others), len(total), -1
-            )
-            return transpose(combined.reshape(*combined.shape[:2], *variance.shape[2:]))
+        def with_columns(others: Array) -> Array:
+            """The covariance (others, k, d, d) of each column with the moments elsewhere."""
+            cross = others @ variance.reshape(len(total), -1)
+            return transpose(cross.reshape(len(others), *variance.shape[1:]))
 
-        own = against(directions)
+        own = with_columns(directions)
+        own = (weights @ own.reshape(*own.shape[:2], -1)).reshape(own.shape)
         root = inverse_root(own[:, -1])
         spread = slopes[None] @ reduction.as_batch().traces(transpose(root) @ root) @ slopes.T[None]
-        at_anchors = self._form.direction(anchors)
-        return Tangents(weights @ total[None], own, spread, lambda k: against(at_anchors[k][None]))
+        by_anchor = xp.moveaxis(with_columns(self._form.direction(anchors)), 0, 2)
+        cross = weights.reshape(-1, len(total)) @ by_anchor.reshape(len(total), -1)
+        return Tangents(weights @ total[None], own, spread, cross.reshape(-1, *by_anchor.shape))

@@ -114,9 +114,10 @@ class Evaluator(MomentRows):
         """The Hessian lacks the moments' own curvature."""
         if root is None:
             return self._each(RowForm.derivatives, thetas, self._entries_with_slopes)
-        return weighted_derivatives(self._sums(thetas), root)
+        return weighted_derivatives(self.sums(thetas), root)
 
-    def _sums(self, thetas: Array) -> Array:
+    def sums(self, thetas: Array) -> Array:
+        """Of `columns` over the rows: (batch, p + 1, d)."""
         return self._each(RowForm.sums, thetas, self._entries_with_slopes)
 
     def tangent(self, thetas: Array) -> Reduction:
@@ -128,7 +129,6 @@ class Evaluator(MomentRows):
         return self._each(RowForm.restricted, thetas, entries, free=tuple(free.tolist()))
 
     def tangents(self, thetas: Array, anchors: Array, free: Indices) -> Tangents:
-        """As `tangents_of` gives them."""
         entries = self._entries_with_slopes
         factors = self._right_factors(anchors)
         return self._each(RowForm.tangents, thetas, entries, factors, free=tuple(free.tolist()))
@@ -231,7 +231,7 @@ class Compiled(Evaluator):
 
     def linearized(self, theta: Array) -> Linearization:
         """From formulas that the checks and a search have already compiled."""
-        sums = self._sums(theta[None])[0]
+        sums = self.sums(theta[None])[0]
         scores = self._once(RowForm.scores, theta)
         return Linearization(sums[-1], sums[:-1].T, self.form.long_run.variance(scores))
 
@@ -391,7 +391,7 @@ class Sampled(Compiled):
             parts.append(updated_derivatives(long_run, level, tilt))
         return _joined(parts)
 
-    def _sums(self, thetas: Array) -> Array:
+    def sums(self, thetas: Array) -> Array:
         return _joined([row_sums(columns) for columns in self._columns(thetas)])
 
     def tangent(self, thetas: Array) -> Reduction:

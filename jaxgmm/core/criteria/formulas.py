@@ -190,10 +190,7 @@ def tangent_of(long_run: LongRun, columns: Array) -> Reduction:
 
 
 def tangents_of(long_run: LongRun, columns: Array, anchors: Array) -> Tangents:
-    """From columns (..., m + 1, d, n), and each anchor's `right_factor` (few, d, columns).
-
-    `cross` is an array (..., m + 1, d, few, d).
-    """
+    """From columns (..., m + 1, d, n), and each anchor's `right_factor` (few, d, columns)."""
     xp = namespace(columns)
     left, right = long_run.factors(long_run.preparation(columns))
     *batch, k, d, length = left.shape

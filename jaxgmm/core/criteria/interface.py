@@ -37,24 +37,20 @@ class Tangents(NamedTuple):
     total: Array  # (points, m + 1, d)
     own: Array  # (points, m + 1, d, d): their covariance with the moments at the point
     spread: Array  # (points, m, m): tr(V⁻¹ V_jl), for the covariance of two derivatives
-    cross: Any  # from an anchor's number to their covariance with the moments there
+    cross: Array  # (points, m + 1, d, anchors, d): their covariance with those at each anchor
 
 
 class MomentProcess(ABC):
     may_fold: ClassVar[bool] = False  # whether the moments can turn back, as a square does at zero
-    most_scanned: ClassVar[int]  # points of a scan, at which `tangents` are affordable
 
-    def __init__(self, bounds: Bounds, limits: Bounds) -> None:
+    def __init__(self, moments: int, bounds: Bounds, limits: Bounds) -> None:
+        self.moments = moments
         self.bounds = bounds  # the user's
         self.limits = limits  # of a search
 
     @abstractmethod
-    def scan(self) -> Array:
-        """Points (many, m) that fill the range of a search."""
-
-    @abstractmethod
-    def minima(self) -> Solution:
-        """Local minima (starts,) of Q."""
+    def scan(self, count: int) -> Array:
+        """About so many points (count, m) over the range of a search, the more where Q is low."""
 
     @abstractmethod
     def values(self, points: Array) -> Array:

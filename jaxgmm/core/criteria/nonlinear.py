@@ -28,7 +28,7 @@ from jaxgmm.core.backend import (
     transpose,
     with_entries,
 )
-from jaxgmm.core.backend.linalg import apply, rescaled, sandwich
+from jaxgmm.core.backend.linalg import apply, inverse_root, rescaled, sandwich
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.criteria.affine import AffineProcess
 from jaxgmm.core.criteria.circle import scan_circle
@@ -60,6 +60,7 @@ from jaxgmm.core.solvers.scans import (
     box_points,
     cube_pattern,
     line_starts,
+    lowest_points,
     nearby,
 )
 from jaxgmm.core.solvers.solution import Bounds, Derivatives, Solution
@@ -72,7 +73,10 @@ _GRID = 33
 _DISTANCES = 12 * 1.4 ** np.arange(1, 60)
 _FARTHEST_SHARE = 1 / 8
 
-_MOST_CROSS_ENTRIES = 5e7  # in the covariances of a process's points with all their anchors
+# A process's scan
+_MOVES = 3
+_STIFFNESS = 24  # a point moves only where the data pin it down to less than the box over this
+_FEWEST_UNMOVED = 24
 _BEND_STEP = 1e-4  # of the box's width, over which the moments' curvature is measured
 
 _SUBSAMPLE = 1024  # rows
@@ -118,12 +122,7 @@ class Nonlinear(Criterion):
             return AffineProcess(restricted, origins[0], free, self.bounds)
 
         box = search_limits(self, free, earlier)
-
-        def minima() -> Solution:
-            starts = self._with_scan_minima(theta[None, None], free, None, box)
-            return polish(self, starts, free, None, box, ROUGH).take(0)
-
-        return ProcessOnRows(self._evaluator, theta, free, self.bounds, box, minima)
+        return ProcessOnRows(self._evaluator, theta, free, self.bounds, box)
 
     def objective(self, root: Array | None) -> jax.tree_util.Partial:
         return jax.tree_util.Partial(RowForm.objective, self._evaluator.form, root)
@@ -298,51 +297,46 @@ class BoxAxis(Axis):
 
 
 class ProcessOnRows(MomentProcess):
-    """`theta` (p,) is the minimum over the free parameters. `search` finds other local ones."""
+    """`theta` (p,) is the minimum over the free parameters."""
 
     may_fold = True
-    most_scanned = 64
 
     def __init__(
-        self,
-        evaluator: Evaluator,
-        theta: Array,
-        free: Indices,
-        bounds: Bounds,
-        box: Bounds,
-        search: Callable[[], Solution],
+        self, evaluator: Evaluator, theta: Array, free: Indices, bounds: Bounds, box: Bounds
     ) -> None:
-        super().__init__(bounds.take(free), box.take(free))
+        super().__init__(evaluator.program.moments, bounds.take(free), box.take(free))
         self._evaluator = evaluator
         self._theta = theta
         self._free = free
-        self._box = box
-        self._search = search
 
-    def scan(self) -> Array:
-        if len(self._free) > MOST_SCANNED:
-            return self._theta[None, self._free]
-        points = box_points(self._theta[None], self._free, self._box)
-        return points.reshape(-1, len(self._theta))[:, self._free]
+    def scan(self, count: int) -> Array:
+        """Q is low only in thin sheets of the box, so most points are moved onto those."""
+        xp = namespace(self._theta)
+        width = self.limits.upper - self.limits.lower
+        points = self.limits.lower[None] + width[None] * cube_pattern(len(width)).points[:count]
+        unmoved = lowest_points(points, self.values, max(count // 4, _FEWEST_UNMOVED))
+        stiffness = xp.diag((_STIFFNESS / width) ** 2)[None]
 
-    def minima(self) -> Solution:
-        found = self._search()
-        return found._replace(params=found.params[:, self._free])
+        def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            """By Gauss and Newton under each point's own weight, along what is well identified."""
+            points, number = state
+            thetas = self._thetas(points)
+            root = inverse_root(self._evaluator.variances(thetas))
+            sums = self._evaluator.sums(thetas) @ transpose(root)
+            slopes = sums[:, self._free]
+            shrunk = inverse_root(slopes @ transpose(slopes) + stiffness)
+            move = apply(transpose(shrunk) @ shrunk, apply(slopes, sums[:, -1]))
+            return self.limits.clip(points - xp.where(xp.isfinite(move), move, 0.0)), number + 1
+
+        start = points[: count - count // 4], xp.zeros((), int)
+        moved, _ = backend_of(points).while_loop(lambda state: state[1] < _MOVES, step, start)
+        return xp.concatenate([unmoved, moved])
 
     def values(self, points: Array) -> Array:
         return self._evaluator.values(self._thetas(points))
 
     def tangents(self, points: Array, anchors: Array) -> Tangents:
-        def against(some: Array) -> Tangents:
-            return self._evaluator.tangents(self._thetas(points), self._thetas(some), self._free)
-
-        each = len(points) * (len(self._free) + 1) * self._evaluator.program.moments**2
-        if each * len(anchors) > _MOST_CROSS_ENTRIES:  # then each anchor has a pass of its own
-            return against(anchors[:1])._replace(
-                cross=lambda k: against(anchors[k][None]).cross[..., 0, :]
-            )
-        found = against(anchors)
-        return found._replace(cross=lambda k: found.cross[..., k, :])
+        return self._evaluator.tangents(self._thetas(points), self._thetas(anchors), self._free)
 
     def room(self, points: Array, tangents: Tangents, root: Array) -> tuple[Array, Array]:
         """A step also stops where the moments would turn back, as a² cannot fall below zero."""

@@ -22,27 +22,44 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxgmm.core.backend import NUMPY, Array, Indices, backend_of, diagonal, namespace, transpose
+from jaxgmm.core.backend import (
+    NUMPY,
+    Array,
+    Indices,
+    backend_of,
+    diagonal,
+    is_traced,
+    namespace,
+    transpose,
+)
 from jaxgmm.core.backend.arrays import outer
 from jaxgmm.core.backend.linalg import apply, inverse_root, product, quadratic_form
 from jaxgmm.core.criteria.interface import MomentProcess, Tangents
 from jaxgmm.core.distributions import ChiSquared
 from jaxgmm.core.solvers.scans import even_directions, lowest
-from jaxgmm.core.solvers.solution import Solution, finite_or_inf
 
-_LOWEST_MINIMA = 3  # that get points of their own, the global minimum among them
 _MOST_SPECIAL = 8  # candidates at a minimum, on a fold or on a bound
-_ORDINARY = 12  # candidates, spread over all the other plausible points
+_ORDINARY = 8  # candidates, spread over all the other plausible points
 # Around a minimum, in standard errors. A true value is within about 3.5 of them, and a draw's
 # minimum as far again from that.
 _REACH = 7.0
-_POINTS_ON_A_LINE = 19
-_POINTS_IN_SPACE = 32
+_POINTS_ON_A_LINE = 24
+_POINTS_IN_SPACE = 48
 _CORNERS = (3.3, 1.5)  # standard errors, within which bounds are also tried all at once
 _MOST_ENTRIES = 1e7  # in the covariances of a scan's points with one candidate
+_MOST_WITH_ALL = 4e7  # and in those of all points with all candidates, to find them in one pass
 
 # The chances that R passes each length at which a statistic is tabulated.
 _TAILS = np.array([0.95, 0.6, 0.25, 0.06, 0.008, 1e-4])
+_COVERED = 2  # parameters, in which the points lie so densely that the lowest is the best
+# In more, the choice allows for this share of a step's gain, under this many times the damping.
+_CREDIT = 0.9
+_DISTRUST = 3
+_DAMPING = (
+    0.1  # of the step itself. Against dense searches, more than this left its gain too small.
+)
+_NO_ROOM = 1e-100
+_UNKNOWN = 1e30  # stands in for a Q that cannot be computed
 _RIDGE = 1e-10  # of each parameter's curvature, so that one which others repeat stays in reach
 _MOST_ROUNDS = 3  # in which a step that leaves its limits is solved again
 
@@ -56,67 +73,65 @@ class Cloud(NamedTuple):
     special: int  # how many of the first are minima, or lie on a fold or a bound
 
     def candidates(self, is_plausible: Callable[[Array], Array]) -> Array:
-        """The indices of some points that could be the truth, with 0 for any that are lacking."""
-        xp = namespace(self.values)
+        """The indices of some points that could be the truth, with 0 for any that are lacking.
+
+        After the special ones, each is the farthest from those before it, by the entries' ranks.
+        """
+        backend = backend_of(self.values)
+        xp = backend.xp
         marked = is_plausible(self.values)
         order = xp.where(marked[: self.special], np.arange(self.special), np.inf)
         first, is_found = lowest(order, min(self.special, _MOST_SPECIAL))
-        ranks = xp.cumsum(marked[self.special :])
-        wanted = xp.round(1 + np.linspace(0, 1, _ORDINARY) * (ranks[-1] - 1))
-        evenly = self.special + (ranks[None] < wanted[:, None]).sum(1)
-        return xp.concatenate([xp.where(is_found, first, 0), xp.where(ranks[-1] > 0, evenly, 0)])
+        ranks = ((self.points[:, None] > self.points[None]) & marked[None, :, None]).sum(1)
+        slots = np.arange(len(first) + _ORDINARY)
+
+        def add(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            chosen, slot = state
+            distances = ((ranks[:, None] - ranks[chosen][None]) ** 2).sum(-1).min(1)
+            return xp.where(slots == slot, (distances * marked).argmax(), chosen), slot + 1
+
+        start = backend.pad(xp.where(is_found, first, 0), 0, _ORDINARY), xp.asarray(len(first))
+        return backend.while_loop(lambda state: state[1] < len(slots), add, start)[0]
 
 
-def lay_out(process: MomentProcess, estimate: Array, others: Solution | None, top: Array) -> Cloud:
-    """Around the minimum (m,) of Q and the other minima under `top`, and over the whole range.
-
-    A local search has no `others`, and gets no scan.
-    """
-    xp = namespace(estimate)
+def lay_out(process: MomentProcess, minima: Array, scanned: int) -> Cloud:
+    """Around some minima (few, m) of Q, the lowest first, and about so many points further off."""
+    xp = namespace(minima)
+    estimate = minima[0]
     size = len(estimate)
-    minima = estimate[None]
-    if others is not None:
-        indices, _ = lowest(finite_or_inf(others.value), _LOWEST_MINIMA)
-        rest = others.take(indices[1:])
-        # The estimate takes the place of any that is missing, or too high to matter.
-        rest = xp.where((rest.value <= top)[:, None], rest.params, estimate[None])
-        minima = xp.concatenate([minima, rest])
     slopes = _Whitened.of(process.tangents(minima, minima[:1])).columns[:, :-1]
     roots = inverse_root(product(slopes, transpose(slopes)))
 
     on_bounds = _on_bounds(process, estimate, slopes[0], roots[0])
     special = xp.concatenate([minima, _on_folds(process, estimate, slopes[0]), on_bounds])
-    ordinary = (minima[:, None] + product(_offsets(len(minima), size), roots)).reshape(-1, size)
-    if others is not None:
-        ordinary = xp.concatenate([ordinary, _lowest_of_scan(process, slopes.shape[-1])])
-    if size == 1:  # so that both ends of the plausible range are candidates
-        ordinary = xp.sort(ordinary, 0)
+    around = minima[:, None] + product(_offsets(len(minima), size), roots)
+    parts = [special, around.reshape(-1, size)]
+    if scanned := min(scanned, int(_MOST_ENTRIES / ((size + 1) * process.moments**2))):
+        parts.append(process.scan(scanned))
 
-    points = process.limits.clip(xp.concatenate([special, ordinary]))
+    points = process.limits.clip(xp.concatenate(parts))
     points = xp.where(xp.isfinite(points).all(1, keepdims=True), points, estimate[None])
     values = process.values(points)
-    points = xp.where(xp.isfinite(values)[:, None], points, estimate[None])
-    return Cloud(points, values, len(special))
+    # A draw moves the whitened moments by about R at most, so it never comes near a higher point.
+    highest = (xp.sqrt(values[0]) + _lengths(process.moments)[-1] + _REACH / 2) ** 2
+    matters = values <= highest
+    points = xp.where(matters[:, None], points, estimate[None])
+    if is_traced(points):
+        return Cloud(points, xp.where(matters, values, np.inf), len(special))
+    matters[0] = True
+    return Cloud(points[matters], values[matters], int(matters[: len(special)].sum()))
 
 
 def _offsets(minima: int, size: int) -> Array:
     """(minima, points, m), in standard errors. They interleave, in case the minima are one."""
     if size == 1:
-        offsets = np.linspace(-_REACH, _REACH, _LOWEST_MINIMA * _POINTS_ON_A_LINE)[:, None]
+        offsets = np.linspace(-_REACH, _REACH, _POINTS_ON_A_LINE)[:, None]
     else:
-        count = _LOWEST_MINIMA * _POINTS_IN_SPACE
-        radii = np.linspace(0.2, 1.3, count) * ChiSquared(size).critical_value(0.999) ** 0.5
-        offsets = radii[:, None] * even_directions(count, size)
+        radii = (
+            np.linspace(0.2, 1.3, _POINTS_IN_SPACE) * ChiSquared(size).critical_value(0.999) ** 0.5
+        )
+        offsets = radii[:, None] * even_directions(_POINTS_IN_SPACE, size)
     return offsets.reshape(-1, minima, size).swapaxes(0, 1)
-
-
-def _lowest_of_scan(process: MomentProcess, moments: int) -> Array:
-    points = process.scan()
-    room = min(process.most_scanned, int(_MOST_ENTRIES / ((points.shape[1] + 1) * moments**2)))
-    if len(points) <= room:
-        return points
-    xp = namespace(points)
-    return points[xp.sort(xp.argsort(finite_or_inf(process.values(points)))[:room])]
 
 
 def _on_bounds(process: MomentProcess, estimate: Array, slopes: Array, root: Array) -> Array:
@@ -155,25 +170,25 @@ class _Whitened(NamedTuple):
     """At each point: D, the slopes less what the moments explain of them, and then the moments."""
 
     root: Array  # (points, d, d), of V⁻¹
-    explained: Array  # (points, m, d, d): each whitened slope's covariance with those moments
     columns: Array  # (points, m + 1, d)
+    cross: Array  # (anchors, points, m + 1, d, d): their covariance with each anchor's moments
     damping: Array  # (points, m, m): the expected D D' of slopes that are all noise
 
     @classmethod
     def of(cls, tangents: Tangents) -> _Whitened:
-        root = inverse_root(tangents.own[:, -1])
-        explained = root[:, None] @ tangents.own[:, :-1] @ transpose(root)[:, None]
+        total, own, spread, cross = tangents
+        xp = namespace(total)
+        root = inverse_root(own[:, -1])
+        explained = root[:, None] @ own[:, :-1] @ transpose(root)[:, None]
         flat = explained.reshape(*explained.shape[:2], -1)
-        damping = tangents.spread - product(flat, transpose(flat))
-        columns = _unexplained(root, explained, tangents.total[..., None])[..., 0]
-        return cls(root, explained, columns, damping)
 
+        def unexplained(sums: Array) -> Array:
+            whitened = root[:, None] @ sums.reshape(*total.shape, -1)
+            slopes = whitened[:, :-1] - explained @ whitened[:, -1:]
+            return xp.concatenate([slopes, whitened[:, -1:]], 1).reshape(sums.shape)
 
-def _unexplained(root: Array, explained: Array, sums: Array) -> Array:
-    """From some sums (points, m + 1, d, k) of the slopes and the moments, those of `_Whitened`."""
-    whitened = root[:, None] @ sums
-    moments = whitened[:, -1:]
-    return namespace(sums).concatenate([whitened[:, :-1] - explained @ moments, moments], 1)
+        by_anchor = xp.moveaxis(unexplained(cross), 3, 0)
+        return cls(root, unexplained(total), by_anchor, spread - product(flat, transpose(flat)))
 
 
 class Table(NamedTuple):
@@ -215,19 +230,24 @@ class Redraws:
         under_null: int,
         nuisance: Indices,
     ) -> None:
-        self._tangents = process.tangents(points, points[candidates])
-        self._whitened = _Whitened.of(self._tangents)
-        self._room = process.room(points, self._tangents, self._whitened.root)
+        entries = points.size * process.moments**2 * len(candidates)
+        self._has_all = entries <= _MOST_WITH_ALL
+        tangents = process.tangents(points, points[candidates if self._has_all else candidates[:1]])
+        self._whitened = _Whitened.of(tangents)
+        self._room = process.room(points, tangents, self._whitened.root)
+        self._process = process
+        self._points = points
         self._candidates = candidates
         self._under_null = under_null
         self._nuisance = nuisance
-        self._is_ratio = len(points) > under_null
+        self._metrics = {len(points): self._metric(len(points), np.arange(points.shape[1]))}
+        self._metrics[under_null] = self._metric(under_null, nuisance)
 
     def table(self, chosen: Array, count: int, df: int) -> Table:
         """For the candidates with these numbers, along so many directions."""
-        moments = self._whitened.root.shape[-1]
+        moments = self._process.moments
         directions, weights = _stratified(count, moments, len(self._nuisance), df)
-        lengths = np.sqrt(ChiSquared(moments).statistic_at(_TAILS))
+        lengths = _lengths(moments)
 
         def roots(one: Array) -> Array:
             statistics = self._statistics(one[0], directions, lengths)
@@ -237,35 +257,55 @@ class Redraws:
 
     def _statistics(self, number: Array, directions: Array, lengths: Array) -> Array:
         """(directions, lengths)."""
-        root, explained, observed, _ = self._whitened
+        root, observed, cross, _ = self._whitened
         xp = namespace(root)
+        points, k, d = observed.shape
         own = self._candidates[number]
+        if not self._has_all:
+            cross = _Whitened.of(
+                self._process.tangents(self._points, self._points[own][None])
+            ).cross
         # The columns are rest + loading ξ*, in axes that start with the candidate's D.
-        others = np.setdiff1d(np.arange(explained.shape[1]), self._nuisance)
-        slopes = xp.nan_to_num(observed[own][np.append(self._nuisance, others)])
-        axes = xp.linalg.qr(slopes.T, mode="complete")[0]
-        loading = _unexplained(root, explained, self._tangents.cross(number) @ (root[own].T @ axes))
-        rest = observed - loading @ (observed[own, -1] @ axes)
+        everything = np.arange(k - 1)
+        slopes = observed[own][np.append(self._nuisance, np.setdiff1d(everything, self._nuisance))]
+        axes = xp.linalg.qr(xp.nan_to_num(slopes.T), mode="complete")[0]
+        loading = cross[number * self._has_all].reshape(-1, d) @ (root[own].T @ axes)
+        rest = observed - (loading @ (observed[own, -1] @ axes)).reshape(observed.shape)
+        loading = loading.reshape(points, k * d, d)
 
-        pushes = loading[:, -1] @ directions.T  # (points, d, directions)
-        linear = 2 * (rest[:, -1, :, None] * pushes).sum(1).T[:, None]
-        square = (pushes**2).sum(1).T[:, None]
-        radii = lengths[None, :, None]
-        constant = finite_or_inf((rest[:, -1] ** 2).sum(-1))[None, None]
-        values = constant + radii * (xp.nan_to_num(linear) + radii * xp.nan_to_num(square))
-        values = values.reshape(-1, len(rest))
-        draws = (directions[:, None] * radii).reshape(len(values), -1)
+        draws = (directions[:, None] * lengths[None, :, None]).reshape(-1, d)
 
         def least(count: int, moving: Indices) -> Array:
             """Over the first so many points, and then by a step in some of their entries."""
-            best = values[:, :count].argmin(1)
-            columns = rest[best] + apply(loading[best], draws[:, None])
+            metric = self._metrics[count]
+            values = _along(metric, rest[:count, -1], loading[:count, -d:], directions, lengths)
+            best = values.argmin(1)
+            columns = rest[best] + apply(loading[best], draws).reshape(-1, k, d)
             return (columns[:, -1] ** 2).sum(-1) - self._gain(best, columns, moving)
 
         statistics = least(self._under_null, self._nuisance)
-        if self._is_ratio:
-            statistics = statistics - least(len(rest), np.arange(explained.shape[1]))
+        if points > self._under_null:
+            statistics = statistics - least(points, everything)
         return statistics.reshape(len(directions), -1)
+
+    def _metric(self, count: int, moving: Indices) -> Array:
+        """(count, d, d): Q less most of what a step will gain, by which the best point is chosen.
+
+        So a point wins by being near in the directions that a step cannot be trusted to cover.
+        """
+        _, columns, _, damping = self._whitened
+        xp = namespace(columns)
+        identity = np.eye(self._process.moments)[None]
+        if len(moving) <= _COVERED:
+            return xp.broadcast_to(identity, (count, *identity.shape[1:]))
+        slopes = columns[:count, moving]
+        curvature = slopes @ transpose(slopes) + _DISTRUST * damping[:count, moving][:, :, moving]
+        if self._room is not None:
+            lower, upper = (side[:count, moving] for side in self._room)
+            stiffness = _REACH / xp.maximum(xp.minimum(-lower, upper), _NO_ROOM) ** 2
+            curvature = curvature + stiffness[..., None] * np.eye(len(moving))[None]
+        basis = xp.nan_to_num(inverse_root(_regular(curvature)) @ slopes, posinf=0, neginf=0)
+        return identity - _CREDIT * transpose(basis) @ basis
 
     def _gain(self, best: Array, columns: Array, moving: Indices) -> Array | float:
         """What one Gauss-Newton step predicts, for draws (batch, m + 1, d) at their best points."""
@@ -273,7 +313,7 @@ class Redraws:
             return 0.0
         xp = namespace(columns)
         slopes = columns[:, moving]
-        damping = self._whitened.damping[:, moving][:, :, moving]
+        damping = _DAMPING * self._whitened.damping[:, moving][:, :, moving]
         curvature = _regular(product(slopes, transpose(slopes)) + damping[best])
         gradient = apply(slopes, columns[:, -1])
         if self._room is None:
@@ -282,6 +322,25 @@ class Redraws:
         step = _step_within(curvature, gradient, lower, upper)
         gain = -((2 * gradient + apply(curvature, step)) * step).sum(-1)
         return xp.where(gain > 0, gain, 0.0)
+
+
+def _along(metric: Array, rest: Array, loading: Array, directions: Array, lengths: Array) -> Array:
+    """The squared length (directions × lengths, points) of each point's rest + loading ξ*."""
+    xp = namespace(rest)
+    is_known = xp.isfinite(rest).all(1)
+    weighted = metric @ loading
+    square = (transpose(loading) @ weighted).reshape(len(rest), -1)
+    constant = xp.where(is_known, (rest * apply(metric, rest)).sum(-1), _UNKNOWN)
+    terms = [
+        xp.broadcast_to(constant, (len(directions), len(rest))),
+        directions @ xp.where(is_known[:, None], 2 * (rest[:, None] @ weighted)[:, 0], 0.0).T,
+        outer(directions).reshape(len(directions), -1) @ xp.where(is_known[:, None], square, 0.0).T,
+    ]
+    return product(np.vander(lengths, 3, True)[None], xp.stack(terms, 1)).reshape(-1, len(rest))
+
+
+def _lengths(moments: int) -> np.ndarray:
+    return np.sqrt(ChiSquared(moments).statistic_at(_TAILS))
 
 
 @lru_cache

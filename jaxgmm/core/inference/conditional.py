@@ -20,7 +20,7 @@ from jaxgmm.core.backend.runtime import stage
 from jaxgmm.core.criteria.interface import MomentProcess
 from jaxgmm.core.distributions import ChiSquared, Distribution
 from jaxgmm.core.errors import InputError
-from jaxgmm.core.estimators.estimation import Estimation
+from jaxgmm.core.estimators.estimation import Estimation, is_boxed
 from jaxgmm.core.inference.cloud import Redraws, Table, lay_out
 from jaxgmm.core.inference.interface import (
     AsAndersonRubin,
@@ -30,8 +30,8 @@ from jaxgmm.core.inference.interface import (
     SimulatedTest,
     Verdict,
 )
-from jaxgmm.core.solvers.scans import lowest
-from jaxgmm.core.solvers.solution import Solution
+from jaxgmm.core.solvers.scans import MOST_SCANNED, lowest
+from jaxgmm.core.solvers.solution import Solution, finite_or_inf
 
 _FIRST_STEP = 0.001
 _ROUGH_DIRECTIONS = 32  # for every candidate, to find those with the largest p-values
@@ -39,7 +39,17 @@ _FINALISTS = 3
 _DIRECTIONS = 256  # for those
 _RANKING_LEVEL = 0.8  # at a lower statistic, every candidate's p-value would be near one
 _HALVINGS = 24  # of the search for a critical value
+_SCANNED = 48  # points of a cloud, over the whole range of the nuisance parameters
+_FREE_SHARE = 3  # times as many in all parameters, since a rough minimum there is not safe
+_LOWEST_MINIMA = 3  # that get points of their own there
 _HIGHEST_MINIMUM = 30  # above the least Q; no draw comes near a higher local minimum
+
+
+def _scanned(estimation: Estimation, size: int) -> int:
+    is_local = estimation.search.is_local or (
+        size > MOST_SCANNED and is_boxed(estimation.criterion)
+    )
+    return 0 if is_local else _SCANNED
 
 
 @dataclass(frozen=True)
@@ -146,9 +156,7 @@ class ConditionalTest(SimulatedTest):
                 return redraws.table(only, _DIRECTIONS, self.df)
 
             process = estimation.criterion.process(at.params, free, estimation)
-            others = None if estimation.search.is_local else process.minima()
-            top = self._radial.quantile(1 - self.first_step)
-            cloud = lay_out(process, at.params[free], others, top)
+            cloud = lay_out(process, at.params[None, free], _scanned(estimation, len(free)))
             candidates = cloud.candidates(self._is_plausible)
             anchors = cloud.points[candidates]
             is_new = (anchors[:, None] == anchors[None]).all(-1).argmax(1) == np.arange(
@@ -213,12 +221,18 @@ class QLR(ConditionalTest):
         is_linear = criterion.affine_form() is not None and not any(criterion.bounds.sides)
         if is_linear and not self.excess and not len(self.free):  # every draw's least Q is zero
             return AsAndersonRubin.standing_for(self)
-        lowest = estimation.minima.least()
+        best = estimation.minima.least()
         with stage("conditional critical value"):
-            process = criterion.process(lowest.params, criterion.everything, estimation)
-            others = None if estimation.search.is_local else estimation.minima
-            cloud = lay_out(process, lowest.params, others, lowest.value + _HIGHEST_MINIMUM)
-        return replace(self, least=lowest.value, process=process, cloud=cloud.points)
+            process = criterion.process(best.params, criterion.everything, estimation)
+            found = estimation.minima
+            indices, _ = lowest(finite_or_inf(found.value), _LOWEST_MINIMA)
+            # The estimate takes the place of any minimum that is missing, or too high to matter.
+            matters = found.value[indices] <= best.value + _HIGHEST_MINIMUM
+            minima = namespace(matters).where(
+                matters[:, None], found.params[indices], best.params[None]
+            )
+            cloud = lay_out(process, minima, _FREE_SHARE * _scanned(estimation, self.size))
+        return replace(self, least=best.value, process=process, cloud=cloud.points)
 
     def _redraws(
         self, estimation: Estimation, theta: Array, points: Array, candidates: Array

@@ -55,7 +55,7 @@ _CRITICAL_POINTS = 25  # at which a plot's critical value is simulated
 # A simulated critical value serves nearby points too, where Q is clear of it.
 _SERVED = 0.1  # of the axis: the farthest that it serves
 _CLEARANCE = (0.15, 0.5)  # shares of it, by which Q must differ beside it and that far away
-_BESIDE = 2e-3  # units, within which it is the same but for the simulation's own error
+_BESIDE = 1e-2  # units, within which it is the same but for the simulation's own error
 
 # In units of the smaller of the axis and the standard error.
 _FLAT_RESOLUTION = 1e-6  # of the points where the profile is flat, which only seed a later search

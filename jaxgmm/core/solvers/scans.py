@@ -5,6 +5,7 @@ starts of Newton's method. With one parameter, `line_starts` keeps fewer and nea
 compiled batch pays for each step of its slowest member.
 """
 
+from collections.abc import Callable
 from functools import lru_cache
 from statistics import NormalDist
 from typing import NamedTuple
@@ -108,6 +109,14 @@ def lowest(values: Array, count: int) -> tuple[Array, Array]:
         finite.append(values.min(-1) < np.inf)
         values = xp.where(index == indices[-1][..., None], np.inf, values)
     return xp.stack(indices, -1), xp.stack(finite, -1)
+
+
+def lowest_points(points: Array, values: Callable[[Array], Array], count: int) -> Array:
+    """So many of some points (many, p), in their order."""
+    if len(points) <= count:
+        return points
+    xp = namespace(points)
+    return points[xp.sort(xp.argsort(finite_or_inf(values(points)))[:count])]
 
 
 def scan_minima(pattern: Pattern, points: Array, values: Array) -> Array:

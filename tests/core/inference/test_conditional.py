@@ -186,7 +186,7 @@ def test_what_it_does_not_cover_is_refused_with_a_remedy_that_works():
         few.test({"x": 1.0}, **CONDITIONAL)
     assert few.test({"x": 1.0}, critical="projection").pvalue > 0.05
     model = jg.iv(TWO, iv_frame())
-    with pytest.raises(jg.InputError, match="method='ar' only"):
+    with pytest.raises(jg.InputError, match="method='ar', 'qlr' only"):
         model.test({"x": 1.0}, method="klm", **CONDITIONAL)
     with pytest.raises(jg.InputError, match="make the function a parameter"):
         model.confidence_set(lambda theta: theta["x"] + theta["v"], **CONDITIONAL)
