@@ -36,14 +36,22 @@ _JOINT_THINNING = 4  # those tests do not run in batches
 
 SIZE = 0.05
 TAINT = 0.15
-_TESTS = ["t", "subset", "conditional", "projection", "KLM", "CLR", "J", "JKLM"]
+_DRAWS = 1024  # of a bootstrap, which with ten clusters or blocks are all the patterns
+_ROBUST_TESTS: dict[str, dict[str, Any]] = {
+    "auto": {"method": "auto", "reps": _DRAWS},
+    "QLR": {"method": "qlr"},
+    "bootstrap": {"critical": "bootstrap", "reps": _DRAWS},
+    **{critical: {"critical": critical} for critical in ("subset", "conditional", "projection")},
+    **{method.upper(): {"method": method} for method in ("klm", "clr", "jklm")},
+}
+_TESTS = [*list(_ROBUST_TESTS)[:-1], "t", "J", "JKLM"]
 _TITLES = {
     0.0: "Size: percent of true nulls rejected at 5%",
     1.0: "Power: percent of false nulls rejected at 5%",
 }
 _NOTES = [
-    "subset, conditional and projection are the AR test's three critical values. t and J come from "
-    "the two-step fit. A dash marks a test that is refused, or has no degrees of freedom.",
+    "bootstrap, subset, conditional and projection are the AR test's critical values. t and J come "
+    "from the two-step fit. A dash marks a test that is refused, or has no degrees of freedom.",
     "Strength is the nuisance's concentration parameter. The power of J and JKLM is against one "
     "false moment, and that of the others against another value of the parameter.",
 ]
@@ -111,12 +119,9 @@ def _trial_for(design: SizeDesign) -> Callable[..., dict[str, Array]]:
             )
 
         pvalues = _from_fits(design, jax.vmap(fit)(both), shifted)
-        for critical in ("subset", "conditional", "projection"):
+        for name, choice in _ROBUST_TESTS.items():
             with suppress(InputError):  # the table shows what is refused
-                pvalues[critical] = pvalue(shifted.data, critical=critical)
-        for method, data in (("klm", shifted.data), ("clr", shifted.data), ("jklm", tainted.data)):
-            with suppress(InputError):
-                pvalues[method.upper()] = pvalue(data, method=method)
+                pvalues[name] = pvalue(tainted.data if name == "JKLM" else shifted.data, **choice)
         return {name: jnp.where(jnp.isnan(p), jnp.nan, p < SIZE) for name, p in pvalues.items()}
 
     trial.__name__ = "".join(filter(str.isalnum, next(iter(design.rows))))  # its checkpoint's

@@ -164,7 +164,8 @@ class Clustered(LongRun):
     @property
     def parts(self) -> Parts:
         way = min(self.ways, key=lambda way: way.size)
-        return Parts(way.codes, way.size, way.count)
+        # Only labels that were traced from the start have a cluster for each row as their bound.
+        return Parts(way.codes, way.size, way.size if way.size < self.n else way.count)
 
     def padded(self, length: int) -> Self:
         ways = tuple(way.padded(length) for way in self.ways)

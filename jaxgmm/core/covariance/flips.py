@@ -71,11 +71,14 @@ class Flippable:
         """(batch, d, n), for a sign or a zero in each row (batch, n)."""
         return self.scores[None] * signs[:, None]
 
+    def keeps_variance(self, long_run: LongRun) -> bool:
+        """Whether V is a sum of squares that no signs change."""
+        return long_run.has_independent_units and long_run.preparation.is_identity
+
     def by_group(self, flips: Flips) -> Factors:
         """Of each group alone."""
-        long_run = flips.long_run
-        if long_run.has_independent_units and long_run.preparation.is_identity:
-            sums = long_run.units(self.scores).T
+        if self.keeps_variance(flips.long_run):
+            sums = flips.long_run.units(self.scores).T
             factor = sums[:, :, None] * np.eye(flips.size)[:, None]
             return Factors(sums, factor, factor)
         return self._one_at_a_time(flips)
@@ -106,6 +109,10 @@ class Residuals(Flippable):
             series = self.without_effects(series)
         series = series - series @ self.controls.T @ self.controls
         return self.instruments[None] * series[:, None]
+
+    def keeps_variance(self, long_run: LongRun) -> bool:
+        is_plain = self.without_effects is None and not len(self.controls)
+        return is_plain and super().keeps_variance(long_run)
 
     def by_group(self, flips: Flips) -> Factors:
         if self.without_effects is not None:
@@ -163,6 +170,27 @@ class Flipped(ABC):
         scale = self._long_run.scale
         variance = scale * symmetric(backend_of(left).inner_products(left, right))
         return total, variance, scale * transpose(right @ fixed.T)
+
+
+class _Squares(Flipped):
+    """Where each group has one column of the factors, and V is the same in every draw."""
+
+    def __init__(self, long_run: LongRun, scores: Array) -> None:
+        self._sums = long_run.units(scores)
+        super().__init__(long_run, self._sums.shape[1])
+
+    def factors(self, signs: Array) -> Factors:
+        factor = self._sums[None] * signs[:, None]
+        return Factors(signs @ self._sums.T, factor, factor)
+
+    def covariances(self, signs: Array, fixed: Array | None = None) -> tuple[Array, Array, Array]:
+        sums = self._sums
+        d, groups = sums.shape
+        fixed = sums[:0] if fixed is None else fixed
+        scale = self._long_run.scale
+        variance = namespace(sums).broadcast_to(scale * sums @ sums.T, (len(signs), d, d))
+        cross = signs @ (scale * fixed[:, None] * sums[None]).reshape(-1, groups).T
+        return signs @ sums.T, variance, cross.reshape(len(signs), len(fixed), d)
 
 
 class _OnRows(Flipped):
@@ -255,6 +283,8 @@ class Flips:
     def family(self, member: Callable[[Array], Flippable], size: int) -> Callable[[Array], Flipped]:
         """For scores that are linear in some weights (size,), so that each is flipped only once."""
         first = member(np.eye(size)[0])
+        if first.keeps_variance(self.long_run):
+            return lambda weights: _Squares(self.long_run, member(weights).scores)
         if not self._pays_by_group(first.scores, size):
             return lambda weights: _OnRows(self, member(weights))
         each = [one.by_group(self) for one in (first, *map(member, np.eye(size)[1:]))]

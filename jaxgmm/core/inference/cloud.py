@@ -59,6 +59,7 @@ _DAMPING = (
     0.1  # of the step itself. Against dense searches, more than this left its gain too small.
 )
 _NO_ROOM = 1e-100
+_NEVER = 1e6  # stretches of the table, after which a statistic that does not rise counts as reached
 _UNKNOWN = 1e30  # stands in for a Q that cannot be computed
 _RIDGE = 1e-10  # of each parameter's curvature, so that one which others repeat stays in reach
 _MOST_ROUNDS = 3  # in which a step that leaves its limits is solved again
@@ -113,7 +114,7 @@ def lay_out(process: MomentProcess, minima: Array, scanned: int) -> Cloud:
     points = xp.where(xp.isfinite(points).all(1, keepdims=True), points, estimate[None])
     values = process.values(points)
     # A draw moves the whitened moments by about R at most, so it never comes near a higher point.
-    highest = (xp.sqrt(values[0]) + _lengths(process.moments)[-1] + _REACH / 2) ** 2
+    highest = (xp.sqrt(finite_or_inf(values[0])) + _lengths(process.moments)[-1] + _REACH / 2) ** 2
     matters = values <= highest
     points = xp.where(matters[:, None], points, estimate[None])
     if is_traced(points):
@@ -199,7 +200,7 @@ class Table(NamedTuple):
     weights: np.ndarray  # (directions,)
 
     def reaching(self, statistic: Array) -> Array:
-        """The R² (..., directions) at which the statistic first gets so high, or infinity."""
+        """The R² (..., directions) at which the statistic first gets so high."""
         xp = namespace(self.roots, statistic)
         target = xp.sqrt(xp.maximum(statistic, 0.0))
         roots = backend_of(self.roots).pad(self.roots, 1, 0)
@@ -210,7 +211,7 @@ class Table(NamedTuple):
         low, high = (
             xp.take_along_axis(roots, k[..., None], -1)[..., 0] for k in (after - 1, after)
         )
-        share = xp.where(high > low, (target - low) / (high - low), np.inf)
+        share = xp.where(high > low, (target - low) / (high - low), _NEVER)
         length = lengths[after - 1] + share * (lengths[after] - lengths[after - 1])
         return xp.where(target > 0, xp.maximum(length, target), 0.0) ** 2
 
@@ -347,17 +348,24 @@ def _lengths(moments: int) -> np.ndarray:
 def _stratified(count: int, size: int, first: int, df: int) -> tuple[np.ndarray, np.ndarray]:
     """Directions (count, size) with weights, by their share in `df` coordinates from `first`.
 
-    The strata crowd towards a share of one, where the statistic is large.
+    The strata crowd towards a share of one, where the statistic is large. Each has four
+    directions, whose signs cancel the odd terms.
     """
     if df == size:
         return even_directions(count, size), np.full(count, 1 / count)
-    pairs = count // 2
-    middles = (np.arange(pairs) + 0.5) / pairs
+    strata = count // 4
+    middles = (np.arange(strata) + 0.5) / strata
     shares = NUMPY.special.betaincinv(df / 2, (size - df) / 2, 1 - middles**2)[:, None]
-    inside = np.sqrt(shares) * even_directions(pairs, df)
-    outside = np.sqrt(1 - shares) * even_directions(pairs, size - df)[::-1]
-    directions = np.hstack([outside[:, :first], inside, outside[:, first:]])
-    return np.vstack([directions, -directions]), np.tile(middles / middles.sum() / 2, 2)
+    inside = np.sqrt(shares) * _frames(strata, df)
+    outside = np.sqrt(1 - shares) * _frames(strata, size - df)
+    halves = [np.hstack([outside[:, :first], own, outside[:, first:]]) for own in (inside, -inside)]
+    return np.vstack([*halves, *np.negative(halves)]), np.tile(middles / middles.sum() / 4, 4)
+
+
+def _frames(count: int, size: int) -> np.ndarray:
+    """Unit vectors (count, size), of which each run of `size` is an orthonormal basis."""
+    normal = np.random.RandomState(size).standard_normal((-(-count // size), size, size))
+    return transpose(np.linalg.qr(normal)[0]).reshape(-1, size)[:count]
 
 
 # A step on the quadratic model

@@ -11,7 +11,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -36,7 +36,6 @@ from jaxgmm.core.solvers.solution import Solution, finite_or_inf
 _FIRST_STEP = 0.001
 _ROUGH_DIRECTIONS = 32  # for every candidate, to find those with the largest p-values
 _FINALISTS = 3
-_DIRECTIONS = 256  # for those
 _RANKING_LEVEL = 0.8  # at a lower statistic, every candidate's p-value would be near one
 _HALVINGS = 24  # of the search for a critical value
 _SCANNED = 48  # points of a cloud, over the whole range of the nuisance parameters
@@ -55,6 +54,8 @@ def _scanned(estimation: Estimation, size: int) -> int:
 @dataclass(frozen=True)
 class ConditionalTest(SimulatedTest):
     first_step: float = _FIRST_STEP  # the chance that the candidates miss the truth
+
+    directions: ClassVar[int]  # for each finalist
 
     critical = "conditional"
     valid_on_bounds = True
@@ -78,7 +79,7 @@ class ConditionalTest(SimulatedTest):
 
     @abstractmethod
     def _redraws(
-        self, estimation: Estimation, theta: Array, points: Array, candidates: Array
+        self, nuisance: MomentProcess, theta: Array, points: Array, candidates: Array
     ) -> Redraws:
         """For the null of θ, from points (many, m) in the nuisance parameters."""
 
@@ -150,11 +151,6 @@ class ConditionalTest(SimulatedTest):
         xp = backend.xp
         free = self.free
         with stage("conditional critical value"):
-            if not len(free):
-                only = xp.zeros(1, int)
-                redraws = self._redraws(estimation, at.params, xp.zeros((1, 0)), only)
-                return redraws.table(only, _DIRECTIONS, self.df)
-
             process = estimation.criterion.process(at.params, free, estimation)
             cloud = lay_out(process, at.params[None, free], _scanned(estimation, len(free)))
             candidates = cloud.candidates(self._is_plausible)
@@ -164,7 +160,7 @@ class ConditionalTest(SimulatedTest):
             )
             if not is_traced(is_new):
                 candidates, is_new = candidates[is_new], is_new[is_new]
-            redraws = self._redraws(estimation, at.params, cloud.points, candidates)
+            redraws = self._redraws(process, at.params, cloud.points, candidates)
 
             chosen = xp.arange(len(candidates))
             if len(chosen) > _FINALISTS:
@@ -172,23 +168,23 @@ class ConditionalTest(SimulatedTest):
                 rough = redraws.table(chosen, _ROUGH_DIRECTIONS, self.df)
                 tails = self._tail(rough, xp.maximum(at.value - self.floor, least))
                 chosen, _ = lowest(-tails * is_new, _FINALISTS)
-            return redraws.table(chosen, _DIRECTIONS, self.df)
+            return redraws.table(chosen, self.directions, self.df)
 
 
 @dataclass(frozen=True)
 class ConditionalAR(ConditionalTest):
     method = "ar"
     name = "Anderson-Rubin"
+    directions = 128  # a p-value near 0.05 is then off by about 0.0002
 
     @property
     def df(self) -> int:
         return self.excess + len(self.tested)
 
     def _redraws(
-        self, estimation: Estimation, theta: Array, points: Array, candidates: Array
+        self, nuisance: MomentProcess, theta: Array, points: Array, candidates: Array
     ) -> Redraws:
-        process = estimation.criterion.process(theta, self.free, estimation)
-        return Redraws(process, points, candidates, len(points), np.arange(len(self.free)))
+        return Redraws(nuisance, points, candidates, len(points), np.arange(len(self.free)))
 
 
 @dataclass(frozen=True)
@@ -197,11 +193,12 @@ class QLR(ConditionalTest):
 
     # From `ready_for`: the least Q, and the points in all parameters that serve every null.
     least: Any = field(default=0.0, compare=False)
-    process: MomentProcess | None = field(default=None, compare=False)
+    process: Any = field(default=None, compare=False)
     cloud: Any = field(default=None, compare=False)
 
     method = "qlr"
     name = "QLR"
+    directions = 384  # it varies more among them, and is off by about 0.001
     is_default = True
 
     @property
@@ -234,10 +231,18 @@ class QLR(ConditionalTest):
             cloud = lay_out(process, minima, _FREE_SHARE * _scanned(estimation, self.size))
         return replace(self, least=best.value, process=process, cloud=cloud.points)
 
+    def _table(self, estimation: Estimation, at: Solution) -> Table:
+        if len(self.free):
+            return super()._table(estimation, at)
+        xp = namespace(at.params)
+        only = xp.zeros(1, int)  # the null is the one candidate
+        with stage("conditional critical value"):
+            redraws = self._redraws(self.process, at.params, xp.zeros((1, 0)), only)
+            return redraws.table(only, self.directions, self.df)
+
     def _redraws(
-        self, estimation: Estimation, theta: Array, points: Array, candidates: Array
+        self, nuisance: MomentProcess, theta: Array, points: Array, candidates: Array
     ) -> Redraws:
-        assert self.process is not None, "ready_for gives it"
         xp = namespace(theta, points)
         thetas = with_entries(xp.broadcast_to(theta, (len(points), self.size)), self.free, points)
         every = xp.concatenate([thetas, self.cloud])
