@@ -15,7 +15,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -47,6 +47,7 @@ from jaxgmm.core.solvers.solution import Bounds, Derivatives, Solution, Toleranc
 _MEMORY = 5  # over 1 - ρ: the periods in a block
 _FEWEST_BLOCKS = 8
 _MOST_BLOCKS = 64  # past this, longer blocks cost no power
+_TOO_SHORT = 2  # times a block; a longer memory gets a warning
 _TIE = 1e-7  # relative
 _SLIP = 1e-9  # by which a count of draws may miss its whole number
 _NO_SHARE = 1e-6  # of the rows' variance, where the covariance does not see a constant
@@ -58,60 +59,72 @@ _NEAR_ENOUGH = Tolerance(relative=1e-3, absolute=1e-3)
 
 @dataclass(frozen=True)
 class WildBootstrap(RobustTest):
-    flips: Any = field(default=None, compare=False)  # from `ready_for`, like the next
-    flipped: Any = field(default=None, compare=False)  # from θ to its scores under any signs
+    # From `ready_for`.
+    flips: Any = field(default=None, compare=False)
+    flipped: Any = field(default=None, compare=False)  # gives some scores under any signs
+    memory: Any = field(default=0.0, compare=False)  # the periods that a block should have
 
     critical = "bootstrap"
     resamples = True
 
-    def _flips_for(self, estimation: Estimation) -> Flips:
+    def _with_flips(self, estimation: Estimation) -> Self:
         criterion = estimation.criterion
         long_run = criterion.long_run
-        parts = long_run.parts
-        if parts is None:
+        if long_run.parts is None:
             raise InputError(
                 f"The wild bootstrap cannot flip {long_run.why_no_parts} Or use method='qlr', or "
                 "method='ar' with a tabulated critical value."
             )
-        codes, size, count, are_periods = parts
+        codes, size, count, are_periods = long_run.parts
+        backend = backend_of(estimation.anchor)
+        memory = 0.0
         if are_periods:
-            rho = persistence_of(criterion.rows.scores(estimation.anchor), long_run).autocorrelation
-            xp = namespace(rho, long_run.bandwidth)
-            length = xp.maximum(
-                _MEMORY / (1 - rho), long_run.bandwidth if long_run.bandwidth is not None else 1
-            )
-            count = xp.clip(
-                xp.floor(size / length), min(_FEWEST_BLOCKS, size), _MOST_BLOCKS
-            ).astype(int)
+            rho, _, _ = persistence_of(criterion.rows.scores(estimation.anchor), long_run)
+            bandwidth = 1.0 if long_run.bandwidth is None else long_run.bandwidth
+            memory = backend.xp.maximum(_MEMORY / (1 - rho), bandwidth)
+            count = (size // memory).clip(min(_FEWEST_BLOCKS, size), _MOST_BLOCKS).astype(int)
             codes = codes * count // size
             size = min(_MOST_BLOCKS, size) if is_traced(count) else int(count)
-        return Flips(long_run, codes, size, count, *self.draws, backend_of(estimation.anchor))
+        flips = Flips(long_run, codes, size, count, *self.draws, backend)
+        return replace(self, flips=flips, memory=memory)
+
+    @property
+    def _block(self) -> float:
+        """Its periods."""
+        return self.flips.long_run.parts.size / self.flips.count
+
+    @property
+    def _groups(self) -> str:
+        flips = self.flips
+        if self.memory:
+            return f"{flips.count} blocks of about {self._block:.0f} periods"
+        return f"{flips.count:,} {flips.long_run.unit_name}"
 
     def facts(self) -> list[tuple[str, str]]:
         flips = self.flips
-        parts = flips.long_run.parts
-        groups = f"{flips.count:,} {flips.long_run.unit_name}"
-        if parts.are_periods:
-            groups = f"{flips.count} blocks of about {parts.size / flips.count:.0f} periods"
+        draws = f"{flips.reps:,} patterns of signs for {self._groups}, from seed {flips.seed}"
         if flips.is_complete:
-            draws = f"all {flips.draws:,} patterns of signs for {groups}"
-        else:
-            draws = f"{flips.reps:,} random signs for each of {groups}, from seed {flips.seed}"
+            draws = f"all {flips.draws:,} patterns of signs for {self._groups}"
         return [*super().facts(), ("Draws", draws)]
 
     def concerns(self, level: float) -> list[str]:
         flips = self.flips
-        least = 2 / flips.draws if flips.is_complete else 1 / flips.draws
-        if least <= 1 - level + _SLIP:
-            return []
-        cause, remedy = f"{flips.reps} draws", "Raise reps."
+        concerns = []
+        if self.memory > _TOO_SHORT * self._block:
+            concerns.append(
+                f"The scores' memory calls for blocks of {self.memory:.0f} periods, and the sample "
+                f"has room only for {self._groups}. So even the bootstrap may reject far too "
+                "often. Add lags as controls, or difference the series."
+            )
+        cause, least, remedy = f"{flips.reps} draws", 1 / flips.draws, "Raise reps."
         if flips.is_complete:
-            cause = f"{flips.count} {flips.long_run.unit_name}"
-            remedy = "Use finer clusters, or a lower level."
-        return [
-            f"With only {cause}, the bootstrap's p-value is never under {least:.3g}. So it cannot "
-            f"reject at {100 * (1 - level):.3g}%, whatever the data. {remedy}"
-        ]
+            cause, least, remedy = self._groups, 2 * least, "Use more groups, or a lower level."
+        if least > 1 - level + _SLIP:
+            concerns.append(
+                f"With only {cause}, the bootstrap's p-value is never under {least:.3g}. So it "
+                f"cannot reject at {100 * (1 - level):.3g}%, whatever the data. {remedy}"
+            )
+        return concerns
 
     def describe_cutoff(self, level: float) -> str:
         return "bootstrapped at each value"
@@ -122,13 +135,15 @@ class WildBootstrap(RobustTest):
         xp = namespace(values, statistic)
         number = np.arange(len(values))
         is_tied = xp.abs(values - statistic) <= _TIE * xp.abs(statistic)
-        is_own = (number == 0) | (
-            self._is_symmetric & flips.is_complete & (number == flips.draws - 1)
-        )
+        is_reversed = flips.is_complete & (number == flips.draws - 1)
+        is_own = (number == 0) | (is_reversed & self._is_symmetric)
         values = xp.where(is_tied | is_own, np.inf, finite_or_inf(values))
         return xp.where(number < flips.draws, values, -np.inf)
 
-    _is_symmetric = True  # whether all signs reversed count as the sample's own
+    @property
+    def _is_symmetric(self) -> bool:
+        """Whether the draw with all signs reversed counts as the sample's own."""
+        return True
 
     def _share_reaching(self, values: Array, statistic: Array) -> Array:
         share = (self._counting(values, statistic) >= statistic).sum() / self.flips.draws
@@ -158,13 +173,14 @@ class BootstrapAR(WildBootstrap, SimulatedTest):
     def ready_for(self, estimation: Estimation) -> RobustTest:
         criterion = estimation.criterion
         rows = criterion.rows
-        flips = self._flips_for(estimation)
+        test = self._with_flips(estimation)
+        flips = test.flips
 
         def at_point(theta: Array) -> Flipped:
             return flips.family(lambda _: rows.flippable(theta, flips), 1)(np.ones(1))
 
         if criterion.affine_form() is None:
-            return replace(self, flips=flips, flipped=at_point)
+            return replace(test, flipped=at_point)
 
         # Affine moments are flipped at p + 1 points, about a standard error apart.
         centre = estimation.anchor
@@ -180,7 +196,7 @@ class BootstrapAR(WildBootstrap, SimulatedTest):
             shifts = (theta - centre) / steps
             return family(xp.concatenate([1 - shifts.sum(keepdims=True), shifts]))
 
-        return replace(self, flips=flips, flipped=combined)
+        return replace(test, flipped=combined)
 
     def __call__(self, estimation: Estimation, at: Solution) -> Verdict:
         pvalues = [
@@ -340,7 +356,7 @@ class BootstrapT(WildBootstrap):
         return "wild bootstrap t"
 
     @property
-    def _is_symmetric(self) -> bool:  # type: ignore[override]
+    def _is_symmetric(self) -> bool:
         return bool(self.equation.is_least_squares)
 
     def ready_for(self, estimation: Estimation) -> RobustTest:
@@ -350,14 +366,15 @@ class BootstrapT(WildBootstrap):
                 "method='t' tests one coefficient of iv() with controls='partial': any in OLS, or "
                 "that of the only endogenous regressor. Use method='ar' with critical='bootstrap'."
             )
-        flips = self._flips_for(estimation)
+        test = self._with_flips(estimation)
+        flips = test.flips
         series = equation.variables
         if not equation.is_least_squares:
             series = np.concatenate([series, equation.instruments])
         family = flips.family(
             lambda weights: equation.products(weights @ series, flips), len(series)
         )
-        return replace(self, flips=flips, flipped=family, equation=equation)
+        return replace(test, flipped=family, equation=equation)
 
     def statistic(self, estimation: Estimation, at: Solution) -> Array:
         equation = self.equation

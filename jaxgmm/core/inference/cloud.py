@@ -37,6 +37,7 @@ from jaxgmm.core.backend.linalg import apply, inverse_root, product, quadratic_f
 from jaxgmm.core.criteria.interface import MomentProcess, Tangents
 from jaxgmm.core.distributions import ChiSquared
 from jaxgmm.core.solvers.scans import even_directions, lowest
+from jaxgmm.core.solvers.solution import finite_or_inf
 
 _MOST_SPECIAL = 8  # candidates at a minimum, on a fold or on a bound
 _ORDINARY = 8  # candidates, spread over all the other plausible points
@@ -365,7 +366,7 @@ def _stratified(count: int, size: int, first: int, df: int) -> tuple[np.ndarray,
 def _frames(count: int, size: int) -> np.ndarray:
     """Unit vectors (count, size), of which each run of `size` is an orthonormal basis."""
     normal = np.random.RandomState(size).standard_normal((-(-count // size), size, size))
-    return transpose(np.linalg.qr(normal)[0]).reshape(-1, size)[:count]
+    return np.linalg.qr(normal)[0].reshape(-1, size)[:count]
 
 
 # A step on the quadratic model
