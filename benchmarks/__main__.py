@@ -7,7 +7,7 @@ import subprocess
 import sys
 from importlib import import_module, metadata
 
-SECTIONS = ("peers", "structural", "batches", "cold", "scaling", "search", "sets")
+SECTIONS = ("peers", "structural", "batches", "cold", "scaling", "search", "sets", "simulated")
 PACKAGES = (
     "jax",
     "numpy",
@@ -19,6 +19,7 @@ PACKAGES = (
     "fastlp-py",
     "pyblp",
     "pyfixest",
+    "wildboottest",
 )
 
 

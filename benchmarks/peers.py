@@ -467,12 +467,53 @@ def dynamic_panel() -> Case:
     return Case(work, "pydynpd", "5", ours, theirs, within(1e-6))
 
 
+def linear_qlr() -> Case:
+    frame, formula = data.linear(3000, 1, 10)
+    return Case(
+        "QLR set: one endogenous regressor, 10 instruments, 3,000 rows",
+        "our CLR set",
+        "under 0.5 s",
+        *(
+            lambda name=name: jg.iv(formula, frame).confidence_set("x0", method=name).intervals
+            for name in ("qlr", "clr")
+        ),
+        within(0.01),
+    )
+
+
+def wild_t() -> Case:
+    import pandas as pd
+    import statsmodels.api as sm
+    from wildboottest.wildboottest import wildboottest
+
+    rng = np.random.default_rng(0)
+    state = rng.integers(50, size=100_000)
+    series = rng.normal(size=(len(state), 6)) + 0.3 * rng.normal(size=(50, 6))[state]
+    frame = pd.DataFrame(series, columns=[*"yxabcd"]).assign(state=state)
+
+    def ours() -> float:
+        model = jg.iv("y ~ x + a + b + c + d", frame, cov=jg.Cluster("state"))
+        return model.test({"x": 0.0}, method="t").pvalue
+
+    def theirs() -> float:
+        model = sm.OLS(frame.y, sm.add_constant(frame[[*"xabcd"]]))
+        found = wildboottest(model, 9999, frame.state, "x", seed=1, show=False)
+        return found["p-value"].item()
+
+    def within_their_noise(ours: float, theirs: float) -> str:
+        assert abs(ours - theirs) < 4 * (2 * theirs * (1 - theirs) / 9999) ** 0.5
+        return f"p-values of {ours:.3f} and {theirs:.3f}, from other draws"
+
+    work = "Wild t test: 100,000 rows, 50 clusters, 9,999 draws"
+    return Case(work, "wildboottest", "5", ours, theirs, within_their_noise)
+
+
 CASES: dict[str, Callable[[], Case]] = {
     "hac_cue": hac_cue,
     "euler_cue": lambda: euler_cue("whole"),
     "euler_built": lambda: euler_cue("built"),
     "euler_jitted": lambda: euler_cue("jitted"),
-    **{case.__name__: case for case in (euler_set, linear_set, bartlett)},
+    **{case.__name__: case for case in (euler_set, linear_set, linear_qlr, wild_t, bartlett)},
     "absorbed": lambda: absorbed(None),
     "absorbed_weighted": lambda: absorbed("weight"),
     **{

@@ -1,6 +1,8 @@
 """Nonlinear models beside a local search in SciPy, and beside pyblp."""
 
 import warnings
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -135,10 +137,29 @@ def cereal_set() -> Case:
     )
 
 
+def qlr_beside_ar(title: str, build: Callable[[], jg.GMM], name: str) -> Case:
+    def holds_the_cue(ours: Any, _: Any) -> str:
+        assert build().fit().params[name] in ours
+        return "the set holds the CUE"
+
+    return Case(
+        f"QLR set: {title}",
+        "the AR set",
+        "0.2",
+        lambda: build().confidence_set(name, method="qlr"),
+        lambda: build().confidence_set(name),
+        holds_the_cue,
+    )
+
+
 CASES = {
     "birth_cue": lambda: birth_cue("global", "0.125"),
     "birth_local": lambda: birth_cue("local", "0.5"),
     "birth_set": birth_set,
+    "birth_qlr": lambda: qlr_beside_ar("birthweight", Births().model, "cigs"),
+    "epstein_zin_qlr": lambda: qlr_beside_ar(
+        "Epstein-Zin", partial(models.epstein_zin, models.epstein_zin_frame()), "rho"
+    ),
     "cereal_5": lambda: cereal_fit(False, "1"),
     "cereal_14": lambda: cereal_fit(True, "3"),
     "cereal_set": cereal_set,

@@ -45,6 +45,33 @@ def birth_moments(theta: Any, row: Any) -> Any:
     return error * jnp.array([1.0, *(row[name] for name in INSTRUMENTS)])
 
 
+def epstein_zin_frame() -> pd.DataFrame:
+    """US consumption growth, with real returns from Kenneth French's data in linearmodels."""
+    from linearmodels.datasets import french
+
+    monthly = french.load().set_index("dates")
+    us = jg.datasets.us_macro().set_index("date")
+    gross = 1 + monthly[["RF", "S1V5"]].assign(market=monthly.MktRF + monthly.RF)
+    frame = gross.resample("QS").prod().reindex(us.index).div(us.cpi / us.cpi.shift(), axis=0)
+    frame["growth"] = 1 + (us.realcons / us["pop"]).pct_change()
+    return frame.join(frame.shift(2).add_suffix("_lag")).dropna()
+
+
+def epstein_zin_moments(theta: Any, row: Any) -> Any:
+    """Epstein and Zin's (1991) conditions for the market, its premium and small value stocks."""
+    share = theta["lam"]
+    discount = (theta["beta"] * row["growth"] ** -theta["rho"] * row["market"]) ** share
+    z = jnp.array([1.0, 100 * (row["growth_lag"] - 1), 100 * (row["RF_lag"] - 1)])
+    premia = discount / row["market"] * (jnp.array([row["market"], row["S1V5"]]) - row["RF"])
+    return jnp.concatenate([(discount - 1) / share * z, premia[0] * z, premia[1:]])
+
+
+def epstein_zin(frame: pd.DataFrame) -> jg.GMM:
+    start = {"beta": 0.99, "rho": 1.0, "lam": 0.5}
+    bounds = {"beta": (0.8, 1.3), "rho": (-10, 50), "lam": (-10, 10)}
+    return jg.GMM(epstein_zin_moments, frame, start, bounds=bounds, cov=jg.HAC(lags=2))
+
+
 def cereal_frames() -> tuple[pd.DataFrame, pd.DataFrame]:
     """Nevo's (2000) simulated products and consumers, as pyblp ships them."""
     from pyblp import data

@@ -1,0 +1,142 @@
+"""Whether the tests with simulated critical values are right, on the models of `sets`.
+
+A set is wrong if `test` disagrees with it at points of a stretch, or at the point where the judge
+of `sets` finds the least Q, or if that Q is lower than the test's own.
+
+QLR's p-values have a judge of their own, which shares no code with the library. It fills the region
+where Q is low with thousands of points by a population of Markov chains, and takes each of 2,048
+normal draws' least Q among them all, under the null and freely.
+"""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from benchmarks import sets
+from benchmarks.set_models import FAMILIES, Case
+from benchmarks.timing import once, shown
+
+COLUMNS = ("Models", "Check", "Count", "A call", "Result")
+TESTS: dict[str, dict[str, Any]] = {
+    "qlr": {"method": "qlr"},
+    "bootstrap": {"critical": "bootstrap", "reps": 399},
+}
+NONLINEAR = ("exponential", "production", "euler")
+CASES = {f"{test}_{name}": (test, name) for test in TESTS for name in FAMILIES}
+CASES |= {f"dense_{name}": ("dense", name) for name in NONLINEAR}
+
+COUNT = 8
+SIZE = 1 - sets.LEVEL
+BORDERLINE = 0.005  # a p-value this near to the size may be on either side: two of 400 draws
+CHAINS = 3000
+SWEEPS = 40
+TEMPERATURE = 8.0  # the chains spread two standard errors around a minimum
+CANDIDATES = 12
+
+
+def set_faults(case: Case, options: dict[str, Any], rng: np.random.Generator) -> sets.Outcome:
+    model, units = case.disguised(rng)
+    names = [f"t{k}" for k in range(len(units))]
+    found, seconds = once(lambda: model.confidence_set("t0", level=sets.LEVEL, **options))
+    undecided = np.reshape(found.undecided, (-1, 2)) / units[0]
+    faults = []
+    for low, high in sets.stretches(
+        case, np.append(np.ravel(found.intervals) / units[0], undecided)
+    ):
+        middle = (low + high) / 2
+        if ((undecided[:, 0] <= middle) & (middle <= undecided[:, 1])).any():
+            continue
+        is_inside = middle * units[0] in found
+        values = dict.fromkeys(np.tan(np.linspace(np.arctan(low), np.arctan(high), 4)), np.inf)
+        if not is_inside:
+            least, theta = sets.lowest_between(case, low, high, rng)
+            values[theta[0]] = least
+        for value, least in values.items():
+            test = model.test({"t0": value * units[0]}, **options)
+            if (test.pvalue > SIZE) != is_inside and abs(test.pvalue - SIZE) > BORDERLINE:
+                faults.append(f"the p-value is {test.pvalue:.3f} at {value:.6g}")
+            own = sets.criterion(case, (test.params[names].to_numpy() / units)[None])[0]
+            if own > least + sets.SLACK:
+                faults.append(f"Q is {least:.5g} at {value:.6g}, and the test has {own:.5g}")
+    return sets.Outcome(faults, bool(len(undecided)), seconds)
+
+
+def low_points(case: Case, null: float | None, rng: np.random.Generator) -> np.ndarray:
+    """By differential evolution (ter Braak 2006), cooled to `TEMPERATURE`."""
+    lower, upper = case.bounds.T.copy()
+    if null is not None:
+        lower[0] = upper[0] = null
+    points = rng.uniform(lower, upper, (CHAINS // (1 if null is None else 3), len(lower)))
+    values = sets.criterion(case, points)
+    for sweep in range(SWEEPS):
+        first, second = rng.integers(len(points), size=(2, len(points)))
+        lengths = 10 ** rng.uniform(-2, 0, (len(points), 1))
+        trials = np.clip(points + lengths * (points[first] - points[second]), lower, upper)
+        # In the first half, the worst chains also jump beside better ones.
+        if sweep < SWEEPS // 2:
+            is_lost = values > values.min() + 5 * TEMPERATURE
+            trials[is_lost] += (points[first] - points)[is_lost]
+            trials = np.clip(trials, lower, upper)
+        tried = sets.criterion(case, trials)
+        moves = tried < values + TEMPERATURE * rng.exponential(size=len(points))
+        points[moves], values[moves] = trials[moves], tried[moves]
+    return points
+
+
+def dense_pvalue(
+    case: Case, minimum: np.ndarray, statistic: float, rng: np.random.Generator
+) -> float:
+    """`minimum` is that of Q under the null."""
+    under_null = np.vstack([minimum, low_points(case, minimum[0], rng)])
+    scores = case.scores(np.vstack([under_null, low_points(case, None, rng)]))
+    scores = scores[np.isfinite(scores).all((1, 2))]
+    d = scores.shape[-1]
+    width = case.lags + 1
+    padded = np.pad(scores, ((0, 0), (case.lags, case.lags), (0, 0)))
+    sums = sum(padded[:, k : k + padded.shape[1] - case.lags] for k in range(width))
+    bases, roots = np.linalg.qr(sums / np.sqrt(width))
+    whitened = np.linalg.solve(roots.swapaxes(1, 2), scores.sum(1)[..., None])[..., 0]
+    count = len(under_null)
+    plausible = np.flatnonzero((whitened[:count] ** 2).sum(1) <= stats.chi2.ppf(0.999, d))
+    draws = stats.norm.ppf(stats.qmc.Sobol(d, seed=0).random(2048))
+    reaching = draws[(draws**2).sum(1) >= statistic]
+    shares = [0.0]
+    for k in plausible[:CANDIDATES]:
+        loadings = (bases.swapaxes(1, 2) @ bases[k]).reshape(-1, d)
+        pushes = (loadings @ (reaching - whitened[k]).T).reshape(len(scores), d, -1)
+        values = ((whitened[..., None] + pushes) ** 2).sum(1)
+        shares.append((values[:count].min(0) - values.min(0) >= statistic).sum() / len(draws))
+    return 0.001 + max(shares)
+
+
+def dense_gap(case: Case, rng: np.random.Generator) -> tuple[float, float] | None:
+    """Our p-value and the judge's, at some null where ours is near 5%. None if there is none."""
+    model, units = case.disguised(rng)
+    names = [f"t{k}" for k in range(len(units))]
+    ends = np.ravel(model.confidence_set("t0", method="qlr").intervals) / units[0]
+    for end in ends[(ends > case.bounds[0, 0] + 1e-6) & (ends < case.bounds[0, 1] - 1e-6)][:1]:
+        test = model.test({"t0": end * units[0]}, method="qlr")
+        minimum = test.params[names].to_numpy() / units
+        return test.pvalue, dense_pvalue(case, minimum, test.statistic, rng)
+    return None
+
+
+def measure(name: str) -> list[str]:
+    warnings.simplefilter("ignore")
+    check, kind = CASES[name]
+    family = FAMILIES[kind]
+    rngs = [np.random.default_rng(seed) for seed in range(COUNT)]
+    if check == "dense":
+        pairs = np.array([*filter(None, (dense_gap(family.draw(rng), rng) for rng in rngs))])
+        gaps = pairs[:, 0] - pairs[:, 1]
+        spread = f"median {np.median(gaps):.3f}, from {gaps.min():.3f} to {gaps.max():.3f}"
+        result = f"ours less the judge's: {spread}"
+        return [family.title, "QLR's p-value at an end", str(len(pairs)), "", result]
+    outcomes = [set_faults(family.draw(rng), TESTS[check], rng) for rng in rngs]
+    wrong = sum(bool(outcome.faults) for outcome in outcomes)
+    undecided = sum(outcome.is_undecided for outcome in outcomes)
+    seconds = shown(float(np.median([outcome.seconds for outcome in outcomes])))
+    title = "QLR sets" if check == "qlr" else "Bootstrap sets"
+    return [family.title, title, str(COUNT), seconds, f"{wrong} wrong, {undecided} undecided"]
