@@ -293,7 +293,14 @@ class GeneralIV(LinearIV):
         return self.profiled(self._endogenous).minima
 
     def _criterion(self, inner: Indices) -> Criterion:
-        return best_suited(Affine(self._form(inner), self._partialled(inner), self.long_run))
+        linear = self._partialled(inner)
+        return best_suited(Affine(self._form(inner), linear, self._long_run_for(linear, inner)))
+
+    def _long_run_for(self, linear: LinearMoments, inner: Indices) -> LongRun:
+        """With any prewhitening fitted to these partialled moments."""
+        if not self.long_run.preparation.prewhitens:
+            return self.long_run
+        return for_scores(self.long_run, linear.scores(self.linear.regression().estimate[inner]))
 
     @property
     def _is_small(self) -> bool:
@@ -321,9 +328,7 @@ class GeneralIV(LinearIV):
                 f"{long_run.n:,} rows are too many to treat jointly. Partial the controls "
                 "out, absorb dummies, or use fit('twostep')."
             )
-        if long_run.preparation.prewhitens:
-            long_run = for_scores(long_run, linear.scores(self.linear.regression().estimate[inner]))
-        return reduce_linear(linear, long_run)
+        return reduce_linear(linear, self._long_run_for(linear, inner))
 
 
 class ClassicalIV(LinearIV):

@@ -305,7 +305,7 @@ class Model(ABC):
         --------
         >>> model = jg.iv("infl ~ [unemp ~ lag(unemp)]", jg.datasets.us_macro())
         >>> model.confidence_sets().to_frame()["set"].to_dict()
-        {'unemp': '[-0.09143, 0.4189]'}
+        {'unemp': '[-0.09411, 0.4197]'}
         """
         level = confidence_level(level)
         names = self._reported if params is None else names_of("params", params)

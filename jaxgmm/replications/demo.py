@@ -49,7 +49,7 @@ def euler_model(lag: int = 2, kernel_lags: int = 4) -> GMM:
 
 
 def run(plot: Path | None) -> None:
-    """Print an estimate, a test and a confidence set, and save the set's plot if given a path."""
+    """Print the estimates with their robust sets and a test, and save a set's plot if asked."""
     _say(
         "The consumption Euler equation says that beta * R * growth^-gamma has mean one, given "
         "past data. beta is patience and gamma is risk aversion. The data are US quarters, 1959 "
@@ -57,21 +57,20 @@ def run(plot: Path | None) -> None:
         "over time."
     )
     model = euler_model()
-    fit = model.fit()
-    test = model.test({"gamma": 5.0})
-    robust_set = model.confidence_set("gamma")
-    print(fit, test, robust_set, sep="\n\n", end="\n\n")
+    sets = model.confidence_sets()
+    test = model.test({"gamma": 5.0}, method="auto")
+    print(sets, test, sep="\n\n", end="\n\n")
 
-    low, high = fit.conf_int().loc["gamma"]
+    gamma = sets.to_frame().loc["gamma"]
+    wald = interval_text([(gamma["wald_lower"], gamma["wald_upper"])])
     _say(
-        f"The estimate of gamma is {fit.params['gamma']:.2f}, and the test of gamma = 5 has a "
-        f"p-value of {test.pvalue:.3f}. The Wald interval {interval_text([(low, high)])} assumes "
-        f"that the instruments are strong. The set {interval_text(robust_set.intervals)} does "
-        "not: it holds every gamma for which some beta fits the moments."
+        f"The estimate of gamma is {gamma['estimate']:.2f}, and the test of gamma = 5 has a "
+        f"p-value of {test.pvalue:.3f}. The Wald interval {wald} assumes that the instruments are "
+        f"strong. The set {gamma['set']} does not: it holds every gamma that the test accepts."
     )
     if plot is not None:
         figure, ax = single_figure()
-        robust_set.plot(ax)
+        sets["gamma"].plot(ax)
         save_figure(figure, plot)
 
 

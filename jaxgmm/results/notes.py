@@ -183,6 +183,8 @@ def _at_edge_note(count: int) -> str:
 
 def explain_unbounded(report: Report, inversion: Inversion, effective_f: float | None) -> None:
     """Add that the covariance, and not weak identification, makes a set unbounded, if it does."""
+    if inversion.test.resamples:  # its critical value allows for the covariance
+        return
     long_run = inversion.profiled.long_run
     ceiling = ceiling_of(long_run)
     # Far out, a centred statistic would be about the first stage's Wald statistic.

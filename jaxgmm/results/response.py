@@ -156,7 +156,7 @@ class ImpulseResponse(Estimates):
         level : float, default 0.95
             The coverage of each set.
         method : str, default "ar"
-            The test, as in a model's `test`. "auto" chooses one for each horizon.
+            Any of a model's `test` but "t". "auto" chooses one for each horizon.
 
         Returns
         -------

@@ -132,7 +132,7 @@ def test_the_switchback_replication_uses_the_librarys_estimator(x64):
 def test_the_demo(tmp_path, capsys):
     main(["demo", "--plot", str(tmp_path / "euler.png")])
     assert (
-        "[0.1783, 2.718]" in capsys.readouterr().out
+        "[-20, -3.194] and [-0.5128, 40]" in capsys.readouterr().out
         and (tmp_path / "euler.png").stat().st_size > 5000
     )
     main([])
@@ -170,8 +170,8 @@ def test_the_size_table_shows_every_test_and_marks_those_refused(capsys, monkeyp
     )
     main(["replicate", "size", "--reps", "4", "--part", "clusters", "joint"])
     lines = capsys.readouterr().out.splitlines()
-    rates = next(line for line in lines if line.startswith("10 clusters")).split()[-8:]
-    assert [rate == "-" for rate in rates] == [0, 0, 1, 0, 1, 1, 0, 1]
+    rates = next(line for line in lines if line.startswith("10 clusters")).split()[-11:]
+    assert [rate == "-" for rate in rates] == [0, 1, 0, 0, 1, 0, 1, 1, 0, 0, 1]
     assert any("joint_test" in line for line in lines)
 
 

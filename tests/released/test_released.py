@@ -25,6 +25,8 @@ NEW_WARNINGS = {("0.1.0", "nonlinear region"): "Give bounds that hold its plausi
 CORRECTED = {("0.1.0", "panel"): {"table", "sets", "test"}}
 # With a state, this release's refined errors moved when a constant was added to the outcome.
 CORRECTED["0.2.0", "panel states"] = {"table", "cov", "bands", "adjust", "equal"}
+# These are simulated in another way than the release did. Each way has about this relative error.
+SIMULATED = {"conditional test": 5e-3, "conditional set": 5e-3}
 NEW_FACTS = re.compile(r"Its critical value: .*?2SLS\. ")
 PICKLED_CLASSES = {*jg.__all__, "Comparison", "Summary", "TestResult"}
 
@@ -46,7 +48,7 @@ def released_pickles(release):
     return pickle.loads(gzip.decompress(path.read_bytes()))
 
 
-def assert_answers(result, release, name, corrected=()):
+def assert_answers(result, release, name, corrected=(), rtol=1e-6):
     recorded = RECORDS[release, name]["answers"]
     asked = [question for question in recorded if question not in corrected]
     for question, found in answers(result, asked).items():
@@ -54,7 +56,12 @@ def assert_answers(result, release, name, corrected=()):
         if isinstance(expected, str):
             assert NEW_FACTS.sub("", found) == NEW_FACTS.sub("", expected), question
         else:
-            assert_allclose(found, expected, rtol=1e-6, atol=1e-9, err_msg=question)
+            assert_allclose(found, expected, rtol=rtol, atol=1e-9, err_msg=question)
+
+
+def assert_new_answers(result, release, name):
+    corrected = CORRECTED.get((release, name), ())
+    assert_answers(result, release, name, corrected, SIMULATED.get(name, 1e-6))
 
 
 @each_record
@@ -62,7 +69,7 @@ def test_a_call_answers_as_it_did_when_released(release, name):
     result, said = made(name)
     said = [text for text in said if not text.endswith(NEW_WARNINGS.get((release, name), ()))]
     assert said == RECORDS[release, name]["warnings"]
-    assert_answers(result, release, name, CORRECTED.get((release, name), ()))
+    assert_new_answers(result, release, name)
 
 
 @each_record
@@ -91,8 +98,7 @@ def test_a_new_pickle_is_plain_and_answers_alike(name):
     for package, thing in names_in(data):
         assert not package.startswith("jax") or thing in PICKLED_CLASSES, (package, thing)
         assert package not in ("pandas", "pyarrow"), (package, thing)
-    latest = RELEASES[-1]
-    assert_answers(pickle.loads(data), latest, name, CORRECTED.get((latest, name), ()))
+    assert_new_answers(pickle.loads(data), RELEASES[-1], name)
 
 
 def test_a_released_pickle_opens_in_a_new_process_and_can_be_saved_again():

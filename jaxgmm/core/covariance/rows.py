@@ -134,9 +134,9 @@ class Preparation:
 
     @property
     def periods(self) -> Parts:
-        if self.grid is None:
-            return Parts(np.arange(self.n), self.n, self.n, True)
-        return Parts(self.grid.slots, len(self.grid.source), len(self.grid.source), True)
+        """Numbered without the absent ones, so that no block of them is empty."""
+        order = np.arange(self.n) if self.grid is None else self.grid.slots.argsort().argsort()
+        return Parts(order, self.n, self.n, True)
 
     @property
     def prewhitens(self) -> bool:

@@ -31,6 +31,7 @@ from jaxgmm.core.backend import (
 from jaxgmm.core.backend.arrays import symmetric
 from jaxgmm.core.backend.linalg import inverse_root, pseudo_inverse, quadratic_form, solve_triangle
 from jaxgmm.core.backend.runtime import stage
+from jaxgmm.core.checks import counted
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.covariance.flips import Factors, Flipped, Flips
 from jaxgmm.core.covariance.interface import small_sample_correction
@@ -54,6 +55,10 @@ _NO_SHARE = 1e-6  # of the rows' variance, where the covariance does not see a c
 _RIDGE = 1e-10
 _COPIES = 4  # of a draw's reduction, that its search holds
 _STEPS = 12  # of a draw's search over several nuisance parameters
+# With so many draws expected in a tail, a p-value outside these multiples of the test's size is on
+# the wrong side of it with a chance under 1e-6.
+_IN_A_TAIL = 30
+_IN_DOUBT = (0.2, 2.2)
 _NEAR_ENOUGH = Tolerance(relative=1e-3, absolute=1e-3)
 
 
@@ -85,7 +90,7 @@ class WildBootstrap(RobustTest):
             count = (size // memory).clip(min(_FEWEST_BLOCKS, size), _MOST_BLOCKS).astype(int)
             codes = codes * count // size
             size = min(_MOST_BLOCKS, size) if is_traced(count) else int(count)
-        flips = Flips(long_run, codes, size, count, *self.draws, backend)
+        flips = Flips(long_run, codes, size, count, *self.sampling, backend)
         return replace(self, flips=flips, memory=memory)
 
     @property
@@ -97,7 +102,7 @@ class WildBootstrap(RobustTest):
     def _groups(self) -> str:
         flips = self.flips
         if self.memory:
-            return f"{flips.count} blocks of about {self._block:.0f} periods"
+            return f"{flips.count} blocks of about {counted(round(self._block), 'period')}"
         return f"{flips.count:,} {flips.long_run.unit_name}"
 
     def facts(self) -> list[tuple[str, str]]:
@@ -364,7 +369,7 @@ class BootstrapT(WildBootstrap):
         if equation is None or self.size > 1:
             raise InputError(
                 "method='t' tests one coefficient of iv() with controls='partial': any in OLS, or "
-                "that of the only endogenous regressor. Use method='ar' with critical='bootstrap'."
+                "that of the only endogenous regressor. Use method='auto', which suits any model."
             )
         test = self._with_flips(estimation)
         flips = test.flips
@@ -386,23 +391,31 @@ class BootstrapT(WildBootstrap):
         return (fit.estimate - at.params[:, 0]) / np.sqrt(factor * variance[0, 0])
 
     def __call__(self, estimation: Estimation, at: Solution) -> Verdict:
-        pvalues = []
-        for theta in at.params:
-            tails = self._tails(theta)
-            pvalues.append(len(tails) * min(self._share_reaching(own, own[0]) for own in tails))
-        return Verdict(self.statistic(estimation, at), np.minimum(pvalues, 1.0))
+        pvalues = [self._pvalue(self._tails(theta)) for theta in at.params]
+        return Verdict(self.statistic(estimation, at), np.array(pvalues))
 
     def excess_of_curve(self, estimation: Estimation, at: Solution, level: float) -> Array:
-        margins = []
-        for theta in at.params:
-            tails = self._tails(theta)
-            size = (1 - level) / len(tails)
-            # asinh keeps the margin moderate where t is huge.
-            pairs = [(own[0], self._quantile(own, own[0], size)) for own in tails]
-            margins.append(
-                np.max([np.arcsinh(t) - np.arcsinh(min(c, abs(t) + FAR_UNDER)) for t, c in pairs])
-            )
-        return np.array(margins)
+        """A few draws settle the values that are far from a set's ends."""
+        size = 1 - level
+        sides = 1 if self._is_symmetric else 2
+        reps = min(self.flips.reps, round(_IN_A_TAIL * sides / size))
+        rough = replace(self, flips=replace(self.flips, reps=reps))
+
+        def margin(theta: Array) -> float:
+            tails = rough._tails(theta)
+            if _IN_DOUBT[0] < rough._pvalue(tails) / size < _IN_DOUBT[1]:
+                return self._margin(self._tails(theta), size)
+            return rough._margin(tails, size)
+
+        return np.array([margin(theta) for theta in at.params])
+
+    def _pvalue(self, tails: list[Array]) -> float:
+        return np.minimum(len(tails) * min(self._share_reaching(t, t[0]) for t in tails), 1.0)
+
+    def _margin(self, tails: list[Array], size: float) -> float:
+        """Of t over its critical value. asinh keeps it moderate where t is huge."""
+        pairs = [(own[0], self._quantile(own, own[0], size / len(tails))) for own in tails]
+        return np.max([np.arcsinh(t) - np.arcsinh(min(c, abs(t) + FAR_UNDER)) for t, c in pairs])
 
     def _tails(self, theta: Array) -> list[Array]:
         """Each draw's |t|, or its t and minus that. The first draw is the sample itself."""

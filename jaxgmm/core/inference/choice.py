@@ -12,7 +12,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 from jaxgmm.core.backend import Array, Indices, is_traced, namespace
-from jaxgmm.core.checks import LARGEST_SEED, choice, listing, whole_number
+from jaxgmm.core.checks import LARGEST_SEED, choice, counted, listing, whole_number
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.covariance.interface import effective_df
 from jaxgmm.core.criteria.interface import Criterion
@@ -23,9 +23,9 @@ from jaxgmm.core.inference.bootstrap import BootstrapAR, BootstrapT
 from jaxgmm.core.inference.conditional import QLR, ConditionalAR
 from jaxgmm.core.inference.interface import (
     FOR_NUISANCE,
-    Draws,
     ProjectionAR,
     RobustTest,
+    Sampling,
     SimulatedTest,
     SubsetAR,
     Verdict,
@@ -39,6 +39,7 @@ Kind = TypeVar("Kind", bound=RobustTest)
 _FEWEST_DF = 20  # of a covariance that counts as well estimated, however few the moments
 _LEAST_CAPTURED = 0.75  # of the scores' long-run variance
 _MOST_REPS = 10**8
+_ENOUGH = "the covariance has enough degrees of freedom for QLR"
 
 
 @dataclass(frozen=True)
@@ -66,12 +67,12 @@ class Automatic(SimulatedTest):
         if available < self._needed_df:
             reason = (
                 f"the covariance has about {available:.0f} degrees of freedom, and QLR needs "
-                f"{self._needed_df} with {self.moments} moments"
+                f"{self._needed_df} with {counted(self.moments, 'moment')}"
             )
             return self._as(ProjectionAR if long_run.parts is None else BootstrapAR, reason)
         if long_run.parts is not None and long_run.parts.are_periods:
             return self
-        return self._as(QLR, "the covariance is well estimated")
+        return self._as(QLR, _ENOUGH)
 
     def ready_for(self, estimation: Estimation) -> RobustTest:
         criterion = estimation.criterion
@@ -86,7 +87,7 @@ class Automatic(SimulatedTest):
             both = [self._as(kind, None).ready_for(estimation) for kind in (QLR, BootstrapAR)]
             return replace(self, both=both, takes_qlr=takes_qlr)
         if takes_qlr:
-            return self._as(QLR, "the covariance is well estimated").ready_for(estimation)
+            return self._as(QLR, _ENOUGH).ready_for(estimation)
         reason = (
             f"the scores have an autocorrelation of {rho:.2f}, at which the covariance captures "
             f"only about {max(captured, 0):.0%} of their variance"
@@ -113,7 +114,7 @@ class Automatic(SimulatedTest):
 
     def _as(self, kind: type[Kind], reason: str | None) -> Kind:
         sizes = self.moments, self.size, self.tested
-        return kind(*sizes, self.references, draws=self.draws, reason=reason)
+        return kind(*sizes, self.references, sampling=self.sampling, reason=reason)
 
 
 TESTS: list[type[RobustTest]] = [
@@ -132,16 +133,18 @@ class Request:
 
     method: str = "ar"
     critical: str | None = None
-    reps: Any = Draws().reps
-    seed: Any = Draws().seed
+    reps: Any = Sampling().reps
+    seed: Any = Sampling().seed
 
     def test(self, moments: int, size: int, tested: Indices, references: References) -> RobustTest:
         kind = self._kind(has_nuisance=len(tested) < size)
-        draws = Draws(
+        sampling = Sampling(
             whole_number("reps", self.reps, 1, _MOST_REPS),
             whole_number("seed", self.seed, 0, LARGEST_SEED),
         )
-        test = kind(moments, size, tuple(tested.tolist()), references, draws=draws).simplified()
+        test = kind(
+            moments, size, tuple(tested.tolist()), references, sampling=sampling
+        ).simplified()
         cov_df = references.cov_df
         if cov_df is not None and not is_traced(cov_df) and test.df > cov_df and not test.resamples:
             raise InputError(

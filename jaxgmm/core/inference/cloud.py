@@ -56,9 +56,9 @@ _COVERED = 2  # parameters, in which the points lie so densely that the lowest i
 # In more, the choice allows for this share of a step's gain, under this many times the damping.
 _CREDIT = 0.9
 _DISTRUST = 3
-_DAMPING = (
-    0.1  # of the step itself. Against dense searches, more than this left its gain too small.
-)
+# Of the step itself, set against dense searches. On a line the points leave it little to gain.
+_DAMPING_ON_A_LINE = 1.0
+_DAMPING_IN_SPACE = 0.1
 _NO_ROOM = 1e-100
 _NEVER = 1e6  # stretches of the table, after which a statistic that does not rise counts as reached
 _UNKNOWN = 1e30  # stands in for a Q that cannot be computed
@@ -315,7 +315,8 @@ class Redraws:
             return 0.0
         xp = namespace(columns)
         slopes = columns[:, moving]
-        damping = _DAMPING * self._whitened.damping[:, moving][:, :, moving]
+        share = _DAMPING_ON_A_LINE if self._points.shape[1] == 1 else _DAMPING_IN_SPACE
+        damping = share * self._whitened.damping[:, moving][:, :, moving]
         curvature = _regular(product(slopes, transpose(slopes)) + damping[best])
         gradient = apply(slopes, columns[:, -1])
         if self._room is None:

@@ -40,7 +40,7 @@ class Verdict(NamedTuple):
     pvalue: Array
 
 
-class Draws(NamedTuple):
+class Sampling(NamedTuple):
     """Of a bootstrap."""
 
     reps: int = 9999
@@ -70,7 +70,7 @@ class RobustTest(ABC):
     tested: tuple[int, ...]  # the indices of those that the null fixes
     references: References
     _: KW_ONLY
-    draws: Draws = Draws()  # noqa: RUF009  (it is a tuple)
+    sampling: Sampling = Sampling()  # noqa: RUF009  (it is a tuple)
     reason: str | None = None  # for which it was chosen, if the user left that to us
 
     method: ClassVar[str]  # the arguments that choose it

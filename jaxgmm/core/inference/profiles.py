@@ -67,6 +67,10 @@ class ProfiledCriterion:
     def cue_cov(self) -> Array:
         return self.criterion.linearized(self.cue).efficient_cov()
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the tests and sets that it has kept, which can hold closures."""
+        return vars(self) | {"_ready": {}, "inversions": {}}
+
     def ready(self, test: RobustTest) -> RobustTest:
         """Kept, since that may lay out a cloud of points or flip the rows."""
         if test not in self._ready:

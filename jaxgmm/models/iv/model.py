@@ -10,7 +10,6 @@ from __future__ import annotations
 import sys
 from collections import OrderedDict
 from collections.abc import Hashable, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -22,7 +21,7 @@ from jaxgmm.core.backend.linalg import orthonormalize
 from jaxgmm.core.checks import choice, listing, unknown
 from jaxgmm.core.covariance import Cluster, Covariance, LongRun, Pilot, Robust, checked, definite
 from jaxgmm.core.covariance.interface import variances_by_row, variant
-from jaxgmm.core.errors import EstimationError, InputError
+from jaxgmm.core.errors import EstimationError, InputError, warn
 from jaxgmm.core.estimators.diagnostics import Statistics, degenerate_rows, linear_statistics
 from jaxgmm.core.estimators.estimation import check_invertible
 from jaxgmm.core.estimators.methods import moment_fit, weight_root
@@ -325,8 +324,12 @@ class IV(Model):
         names = self._read.names.endogenous
         sets = {}
         for name in names if len(names) <= _MOST_SETS else []:
-            with suppress(InputError, EstimationError):
+            try:
                 found = self.confidence_set(name, method=method)
+            except (InputError, EstimationError) as error:
+                if method != "ar":  # which every table tries without being asked
+                    warn(f"The table has no set for {name}. {error}")
+            else:
                 sets[name] = joined(sorted(found.intervals + found.undecided), 0.0)
         return sets
 

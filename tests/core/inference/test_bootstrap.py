@@ -213,7 +213,7 @@ def test_blocks_follow_the_persistence_until_the_sample_has_no_room(rng):
     [
         (lambda: jg.iv(FORMULA, FRAME, cov=jg.Homoskedastic()), BOOTSTRAP, "Use cov=Robust"),
         (lambda: jg.iv(FORMULA, FRAME, frequency_weights="weight"), BOOTSTRAP, "Repeat the rows"),
-        (lambda: jg.iv("y ~ [x + v ~ z0 + z1]", FRAME), {"method": "t"}, "critical='bootstrap'"),
+        (lambda: jg.iv("y ~ [x + v ~ z0 + z1]", FRAME), {"method": "t"}, "method='auto'"),
         (lambda: jg.GMM(lambda t, r: r["y"] - t["x"], FRAME, {"x": 0.0}), {"method": "t"}, "iv()"),
         (
             lambda: jg.minimum_distance(
@@ -250,3 +250,34 @@ def test_a_compiled_set_equals_the_models():
     found = jg.core.confidence_set(*arguments, "b", cov=FIRM, level=0.9, **BOOTSTRAP)
     expected = jg.GMM(*arguments, cov=FIRM).confidence_set("b", level=0.9, **BOOTSTRAP)
     assert_allclose(found.intervals[: found.count], expected.intervals, atol=2e-3)
+
+
+@pytest.mark.parametrize("options", [BOOTSTRAP, {"method": "t"}], ids=["ar", "t"])
+def test_prewhitening_follows_the_partialled_moments(options):
+    cov = jg.HAC(4, prewhiten=True)
+    net = FRAME[["y", "x", "z0"]] - FRAME[["y", "x", "z0"]].mean()
+    found = jg.iv("y ~ [x ~ z0]", FRAME, cov=cov).test({"x": 0.7}, **options)
+    by_hand = jg.iv("y ~ 0 + [x ~ z0]", net, cov=cov).test({"x": 0.7}, **options)
+    assert found.statistic == approx(by_hand.statistic)
+    assert found.pvalue == approx(by_hand.pvalue, abs=0.05)  # which fits no mean to a draw
+
+
+def test_a_gap_in_time_makes_no_empty_blocks():
+    frame = FRAME[:40].assign(t=np.r_[:20, 200:220])
+    found = jg.iv("y ~ x", frame, time="t", cov=jg.HAC(6)).test({"x": -20.0}, method="t")
+    assert "8 blocks of about 5 periods" in str(found)
+    assert found.pvalue < 0.05
+
+
+@pytest.mark.parametrize("method", ["auto", "t"])
+def test_a_model_can_be_pickled_after_a_bootstrap(method):
+    model = jg.iv(FORMULA, FRAME, cov=FIRM)
+    found = model.confidence_set("x", method=method)
+    again = pickle.loads(pickle.dumps(model)).confidence_set("x", method=method)
+    assert_allclose(again.intervals, found.intervals, rtol=1e-3)
+
+
+def test_a_table_says_why_it_has_no_set():
+    fit = jg.iv(FORMULA, FRAME, cov=jg.Homoskedastic()).fit("2sls")
+    with pytest.warns(UserWarning, match="no set for x. The wild bootstrap cannot"):
+        jg.compare({"IV": fit}, method="t")

@@ -26,10 +26,10 @@ def persistent(root):
 @pytest.mark.parametrize(
     ("frame", "cov", "expected", "reason"),
     [
-        (FRAME, jg.Robust(), QLR, "well estimated"),
-        (FRAME, jg.Homoskedastic(), QLR, "well estimated"),
-        (FRAME, jg.Cluster("firm", small=True), QLR, "well estimated"),
-        (FRAME, jg.HAC(4, small=True), QLR, "well estimated"),
+        (FRAME, jg.Robust(), QLR, "enough degrees"),
+        (FRAME, jg.Homoskedastic(), QLR, "enough degrees"),
+        (FRAME, jg.Cluster("firm", small=True), QLR, "enough degrees"),
+        (FRAME, jg.HAC(4, small=True), QLR, "enough degrees"),
         (FRAME, jg.Cluster("few"), BOOTSTRAP, "about 9 degrees of freedom, and QLR needs 20"),
         (FRAME, jg.Cluster("few", small=True), BOOTSTRAP, "about 9 degrees"),
         (FRAME, jg.Cluster("lopsided"), BOOTSTRAP, "about 1 degrees"),

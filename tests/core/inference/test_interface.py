@@ -11,13 +11,15 @@ from scipy import stats
 
 import jaxgmm as jg
 from jaxgmm.core.inference import choice
-from jaxgmm.core.inference.interface import RobustTest, TabulatedTest
+from jaxgmm.core.inference.bootstrap import BootstrapT
+from jaxgmm.core.inference.interface import AsAndersonRubin, RobustTest, TabulatedTest
 
 pytestmark = pytest.mark.usefixtures("strict")
 
 FRAME = iv_frame(other=0.2)
 ZEROS = {"b": 0.0, "g": 0.0}
-every_test = pytest.mark.parametrize("kind", choice.TESTS)
+# The bootstrap t is for `iv` alone, and has its own tests.
+every_test = pytest.mark.parametrize("kind", [k for k in choice.TESTS if k is not BootstrapT])
 
 
 @functools.cache
@@ -26,11 +28,11 @@ def model():
 
 
 def options(kind):
-    return {"method": kind.method, "critical": kind.critical}
+    return {"method": kind.method, "critical": None if kind.is_default else kind.critical}
 
 
 def test_every_implementation_can_be_chosen():
-    assert set(choice.TESTS) == {
+    assert {*choice.TESTS, AsAndersonRubin} == {
         kind for kind in implementations(RobustTest) if kind.__name__[0] != "_"
     }
 
@@ -54,7 +56,9 @@ def test_the_set_ends_where_the_pvalue_is_the_level(kind):
 
     size = pvalue(0.8)  # so that 0.8 is an end, whatever the test
     found = model().confidence_set("b", level=1 - size, **options(kind))
-    assert_allclose(abs(np.ravel(found.intervals) - 0.8).min(), 0, atol=1e-6)
+    # A bootstrap's p-value moves in steps, and a simulated set is resolved to 1e-4 of an error.
+    resolution = 1e-3 if kind.resamples else 1e-6 if kind.has_derivative else 5e-5
+    assert_allclose(abs(np.ravel(found.intervals) - 0.8).min(), 0, atol=resolution)
     for value in np.linspace(-1, 3, 9):
         assert (value in found) == (pvalue(value) >= size)
 
