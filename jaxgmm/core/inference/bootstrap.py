@@ -409,7 +409,7 @@ class BootstrapT(WildBootstrap):
 
         return np.array([margin(theta) for theta in at.params])
 
-    def _pvalue(self, tails: list[Array]) -> float:
+    def _pvalue(self, tails: list[Array]) -> Array:
         return np.minimum(len(tails) * min(self._share_reaching(t, t[0]) for t in tails), 1.0)
 
     def _margin(self, tails: list[Array], size: float) -> float:
