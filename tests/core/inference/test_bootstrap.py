@@ -249,7 +249,7 @@ def test_a_compiled_set_equals_the_models():
     arguments = fixed_slope, FRAME, {"b": 0.0}
     found = jg.core.confidence_set(*arguments, "b", cov=FIRM, level=0.9, **BOOTSTRAP)
     expected = jg.GMM(*arguments, cov=FIRM).confidence_set("b", level=0.9, **BOOTSTRAP)
-    assert_allclose(found.intervals[: found.count], expected.intervals, atol=2e-3)
+    assert_allclose(found.intervals[: found.count], expected.intervals, rtol=1e-3)
 
 
 @pytest.mark.parametrize("options", [BOOTSTRAP, {"method": "t"}], ids=["ar", "t"])
