@@ -90,7 +90,9 @@ def inversion_kind(test: RobustTest, level: float) -> type[Inversion]:
     envelope = test.envelope(level)
     if envelope is not None and envelope.test == test:
         return LevelSet
-    return SimulatedInversion if isinstance(test, SimulatedTest) else PointwiseInversion
+    if isinstance(test, SimulatedTest):
+        return SimulatedInversion
+    return ResampledInversion if test.resamples else PointwiseInversion
 
 
 class Inversion(ABC):
@@ -423,6 +425,13 @@ class PointwiseInversion(Inversion):
             return _where_solved(found, excess)
 
         return roots.differenced(margin, step, last), np.concatenate([scan, flat])
+
+
+class ResampledInversion(PointwiseInversion):
+    """Each point costs a bootstrap, so an end is found only as finely as the draws can place it."""
+
+    resolution = SimulatedInversion.resolution
+    sliver = SimulatedInversion.sliver
 
 
 def _where_solved(found: Solution, values: Array) -> Array:
