@@ -5,14 +5,14 @@ of `sets` finds the least Q, or if that Q is lower than the test's own.
 
 QLR's p-values have a judge of their own, which shares no code with the library. It fills the region
 where Q is low with thousands of points by a population of Markov chains, and takes each of 2,048
-normal draws' least Q among them all, under the null and freely.
+normal draws' least Q among them all, under the null and freely. A random descent then polishes it.
 """
 
 import warnings
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import spatial, stats
 
 from benchmarks import sets
 from benchmarks.set_models import FAMILIES, Case
@@ -32,8 +32,11 @@ SIZE = 1 - sets.LEVEL
 BORDERLINE = 0.005  # a p-value this near to the size may be on either side: two of 400 draws
 CHAINS = 3000
 SWEEPS = 40
-TEMPERATURE = 8.0  # the chains spread two standard errors around a minimum
-CANDIDATES = 12
+# The hotter chains spread two standard errors around a minimum, and the cooler find narrow wells.
+TEMPERATURES = np.array([8.0, 1.0])
+CANDIDATES = 24
+FINALISTS = 3
+POLISHES = 100
 
 
 def set_faults(case: Case, options: dict[str, Any], rng: np.random.Generator) -> sets.Outcome:
@@ -64,25 +67,70 @@ def set_faults(case: Case, options: dict[str, Any], rng: np.random.Generator) ->
 
 
 def low_points(case: Case, null: float | None, rng: np.random.Generator) -> np.ndarray:
-    """By differential evolution (ter Braak 2006), cooled to `TEMPERATURE`."""
+    """By differential evolution (ter Braak 2006), cooled to `TEMPERATURES`."""
     lower, upper = case.bounds.T.copy()
     if null is not None:
         lower[0] = upper[0] = null
     points = rng.uniform(lower, upper, (CHAINS // (1 if null is None else 3), len(lower)))
     values = sets.criterion(case, points)
+    temperatures = np.resize(TEMPERATURES, len(points))
     for sweep in range(SWEEPS):
         first, second = rng.integers(len(points), size=(2, len(points)))
         lengths = 10 ** rng.uniform(-2, 0, (len(points), 1))
         trials = np.clip(points + lengths * (points[first] - points[second]), lower, upper)
         # In the first half, the worst chains also jump beside better ones.
         if sweep < SWEEPS // 2:
-            is_lost = values > values.min() + 5 * TEMPERATURE
+            is_lost = values > values.min() + 5 * temperatures
             trials[is_lost] += (points[first] - points)[is_lost]
             trials = np.clip(trials, lower, upper)
         tried = sets.criterion(case, trials)
-        moves = tried < values + TEMPERATURE * rng.exponential(size=len(points))
+        moves = tried < values + temperatures * rng.exponential(size=len(points))
         points[moves], values[moves] = trials[moves], tried[moves]
     return points
+
+
+def spread_out(points: np.ndarray) -> list[int]:
+    """The first, and then each time the one that is farthest from those taken."""
+    chosen = [0]
+    while len(chosen) < min(CANDIDATES, len(points)):
+        chosen.append(int(spatial.distance.cdist(points, points[chosen]).min(1).argmax()))
+    return chosen
+
+
+def whitened_at(case: Case, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The whitened moments (points, d), and bases (points, d, n) whose products are covariances."""
+    with np.errstate(all="ignore"):
+        scores = np.nan_to_num(case.scores(points), nan=1.0, posinf=1.0, neginf=1.0)
+    width = case.lags + 1
+    padded = np.pad(scores, ((0, 0), (case.lags, case.lags), (0, 0)))
+    sums = sum(padded[:, k : k + padded.shape[1] - case.lags] for k in range(width))
+    bases, roots = np.linalg.qr(sums / np.sqrt(width))
+    whitened = np.linalg.solve(roots.swapaxes(1, 2), scores.sum(1)[..., None])[..., 0]
+    return whitened, bases.swapaxes(1, 2)
+
+
+def polished(
+    case: Case, starts: np.ndarray, pushes: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Each draw's least Q, by a random descent from its start. `pushes` (draws, n) make the draws.
+
+    A step is a multiple of the difference of two draws' points, so it keeps to any null they share.
+    """
+
+    def redrawn(points: np.ndarray) -> np.ndarray:
+        whitened, bases = whitened_at(case, points)
+        return ((whitened + (bases @ pushes[..., None])[..., 0]) ** 2).sum(1)
+
+    points = starts.copy()
+    values = redrawn(points)
+    for _ in range(POLISHES):
+        first, second = rng.integers(len(points), size=(2, len(points)))
+        lengths = 10 ** rng.uniform(-2.5, 0, (len(points), 1))
+        trials = np.clip(points + lengths * (points[first] - points[second]), *case.bounds.T)
+        tried = redrawn(trials)
+        moves = tried < values
+        points[moves], values[moves] = trials[moves], tried[moves]
+    return values
 
 
 def dense_pvalue(
@@ -90,25 +138,31 @@ def dense_pvalue(
 ) -> float:
     """`minimum` is that of Q under the null."""
     under_null = np.vstack([minimum, low_points(case, minimum[0], rng)])
-    scores = case.scores(np.vstack([under_null, low_points(case, None, rng)]))
-    scores = scores[np.isfinite(scores).all((1, 2))]
-    d = scores.shape[-1]
-    width = case.lags + 1
-    padded = np.pad(scores, ((0, 0), (case.lags, case.lags), (0, 0)))
-    sums = sum(padded[:, k : k + padded.shape[1] - case.lags] for k in range(width))
-    bases, roots = np.linalg.qr(sums / np.sqrt(width))
-    whitened = np.linalg.solve(roots.swapaxes(1, 2), scores.sum(1)[..., None])[..., 0]
+    points = np.vstack([under_null, low_points(case, None, rng)])
+    whitened, bases = whitened_at(case, points)
     count = len(under_null)
+    d = whitened.shape[1]
     plausible = np.flatnonzero((whitened[:count] ** 2).sum(1) <= stats.chi2.ppf(0.999, d))
     draws = stats.norm.ppf(stats.qmc.Sobol(d, seed=0).random(2048))
     reaching = draws[(draws**2).sum(1) >= statistic]
-    shares = [0.0]
-    for k in plausible[:CANDIDATES]:
-        loadings = (bases.swapaxes(1, 2) @ bases[k]).reshape(-1, d)
-        pushes = (loadings @ (reaching - whitened[k]).T).reshape(len(scores), d, -1)
-        values = ((whitened[..., None] + pushes) ** 2).sum(1)
-        shares.append((values[:count].min(0) - values.min(0) >= statistic).sum() / len(draws))
-    return 0.001 + max(shares)
+
+    def on_the_points(k: int) -> np.ndarray:
+        """Each draw's Q (points, draws), if point k is the truth."""
+        return ((whitened[..., None] + bases @ bases[k].T @ (reaching - whitened[k]).T) ** 2).sum(1)
+
+    def rough_count(k: int) -> int:
+        values = on_the_points(k)
+        return (values[:count].min(0) - values.min(0) >= statistic).sum()
+
+    def share(k: int) -> float:
+        values = on_the_points(k)
+        pushes = (reaching - whitened[k]) @ bases[k]
+        null = polished(case, points[values[:count].argmin(0)], pushes, rng)
+        free = polished(case, points[values.argmin(0)], pushes, rng)
+        return (null - free >= statistic).sum() / len(draws)
+
+    candidates = plausible[spread_out(under_null[plausible] / np.ptp(case.bounds, axis=1))]
+    return 0.001 + max(map(share, sorted(candidates, key=rough_count)[-FINALISTS:]))
 
 
 def dense_gap(case: Case, rng: np.random.Generator) -> tuple[float, float] | None:
@@ -130,6 +184,8 @@ def measure(name: str) -> list[str]:
     rngs = [np.random.default_rng(seed) for seed in range(COUNT)]
     if check == "dense":
         pairs = np.array([*filter(None, (dense_gap(family.draw(rng), rng) for rng in rngs))])
+        if not len(pairs):
+            return [family.title, "QLR's p-value at an end", "0", "", "no set has an end"]
         gaps = pairs[:, 0] - pairs[:, 1]
         spread = f"median {np.median(gaps):.3f}, from {gaps.min():.3f} to {gaps.max():.3f}"
         result = f"ours less the judge's: {spread}"
