@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, backend_of
+from jaxgmm.core.backend import Array, backend_of, namespace
 from jaxgmm.core.backend.arrays import on_host_if_known
 from jaxgmm.core.backend.linalg import orthonormalize
 from jaxgmm.core.checks import listing
@@ -83,11 +83,13 @@ def persistence_of(scores: Array, long_run: LongRun) -> Persistence:
     """Of the most persistent of some series (k, n) in time, taken for an AR(1)."""
     long_run, scores = long_run.over_time(scores)
     series = long_run.preparation.spaced(scores - scores.mean(-1, keepdims=True))
-    series = on_host_if_known(series)
-    backend = backend_of(series)
+    products, squares = (
+        on_host_if_known(namespace(series).einsum("kt,kt->k", *pair))
+        for pair in ((series[:, 1:], series[:, :-1]), (series, series))
+    )
+    backend = backend_of(products)
     xp = backend.xp
-    products = xp.einsum("kt,kt->k", series[:, 1:], series[:, :-1])
-    each = xp.nan_to_num(products / xp.einsum("kt,kt->k", series, series))
+    each = xp.nan_to_num(products / squares)
     rho = xp.minimum(each.max(), _HIGHEST)
     is_clear = rho * long_run.n**0.5 >= _CLEARLY
     if long_run.preparation.prewhitens or not backend.possibly(is_clear):
