@@ -50,7 +50,7 @@ def epstein_zin_frame() -> pd.DataFrame:
     from linearmodels.datasets import french
 
     monthly = french.load().set_index("dates")
-    us = jg.datasets.us_macro().set_index("date")
+    us = jg.datasets.us_macro().to_timestamp()
     gross = 1 + monthly[["RF", "S1V5"]].assign(market=monthly.MktRF + monthly.RF)
     frame = gross.resample("QS").prod().reindex(us.index).div(us.cpi / us.cpi.shift(), axis=0)
     frame["growth"] = 1 + (us.realcons / us["pop"]).pct_change()
