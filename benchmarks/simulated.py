@@ -37,6 +37,7 @@ TEMPERATURES = np.array([8.0, 1.0])
 CANDIDATES = 24
 FINALISTS = 3
 POLISHES = 100
+PENALTY = 0.2  # of the rise in Q from the null's minimum to a candidate, past its 90% quantile
 
 
 def set_faults(case: Case, options: dict[str, Any], rng: np.random.Generator) -> sets.Outcome:
@@ -145,6 +146,13 @@ def dense_pvalue(
     plausible = np.flatnonzero((whitened[:count] ** 2).sum(1) <= stats.chi2.ppf(0.999, d))
     draws = stats.norm.ppf(stats.qmc.Sobol(d, seed=0).random(2048))
     reaching = draws[(draws**2).sum(1) >= statistic]
+    observed = (whitened**2).sum(1)
+
+    def reaches(k: int, null: np.ndarray, free: np.ndarray) -> int:
+        """How many draws with these minima have a statistic as large as the sample's."""
+        usual = stats.chi2.ppf(0.9, len(minimum) - 1)
+        drawn = null - free + PENALTY * np.maximum((reaching**2).sum(1) - null - usual, 0)
+        return (drawn >= statistic + PENALTY * max(observed[k] - observed[0] - usual, 0)).sum()
 
     def on_the_points(k: int) -> np.ndarray:
         """Each draw's Q (points, draws), if point k is the truth."""
@@ -152,14 +160,14 @@ def dense_pvalue(
 
     def rough_count(k: int) -> int:
         values = on_the_points(k)
-        return (values[:count].min(0) - values.min(0) >= statistic).sum()
+        return reaches(k, values[:count].min(0), values.min(0))
 
     def share(k: int) -> float:
         values = on_the_points(k)
         pushes = (reaching - whitened[k]) @ bases[k]
         null = polished(case, points[values[:count].argmin(0)], pushes, rng)
         free = polished(case, points[values.argmin(0)], pushes, rng)
-        return (null - free >= statistic).sum() / len(draws)
+        return reaches(k, null, free) / len(draws)
 
     candidates = plausible[spread_out(under_null[plausible] / np.ptp(case.bounds, axis=1))]
     return 0.001 + max(map(share, sorted(candidates, key=rough_count)[-FINALISTS:]))

@@ -46,6 +46,7 @@ _ORDINARY = 8  # candidates, spread over all the other plausible points
 _REACH = 7.0
 _POINTS_ON_A_LINE = 24
 _POINTS_IN_SPACE = 48
+_RIVAL_DISTANCE = 4.0  # in standard errors
 _CORNERS = (3.3, 1.5)  # standard errors, within which bounds are also tried all at once
 _MOST_ENTRIES = 1e7  # in the covariances of a scan's points with one candidate
 _MOST_WITH_ALL = 4e7  # and in those of all points with all candidates, to find them in one pass
@@ -59,6 +60,10 @@ _DISTRUST = 3
 # Of the step itself, set against dense searches. On a line the points leave it little to gain.
 _DAMPING_ON_A_LINE = 1.0
 _DAMPING_IN_SPACE = 0.1
+# QLR adds this share of Q's rise from the null's minimum to the candidate, past this quantile of
+# that rise. With a strong nuisance it moves a p-value of 0.05 by 0.001.
+_RISE_SHARE = 0.2
+_RISE_LEVEL = 0.9
 _NO_ROOM = 1e-100
 _NEVER = 1e6  # stretches of the table, after which a statistic that does not rise counts as reached
 _UNKNOWN = 1e30  # stands in for a Q that cannot be computed
@@ -96,20 +101,27 @@ class Cloud(NamedTuple):
         return backend.while_loop(lambda state: state[1] < len(slots), add, start)[0]
 
 
-def lay_out(process: MomentProcess, minima: Array, scanned: int) -> Cloud:
-    """Around some minima (few, m) of Q, the lowest first, and about so many points further off."""
+def lay_out(process: MomentProcess, minima: Array, scanned: int, with_rival: bool = False) -> Cloud:
+    """Around some minima (few, m) of Q, the lowest first, and about so many points further off.
+
+    The rival is the lowest of those that lies well away from the minimum. Where a valley is long,
+    many draws have their minimum near it, so it can get points of its own.
+    """
     xp = namespace(minima)
     estimate = minima[0]
     size = len(estimate)
-    slopes = _Whitened.of(process.tangents(minima, minima[:1])).columns[:, :-1]
-    roots = inverse_root(product(slopes, transpose(slopes)))
-
+    slopes, roots = _slopes_and_roots(process, minima)
     on_bounds = _on_bounds(process, estimate, slopes[0], roots[0])
     special = xp.concatenate([minima, _on_folds(process, estimate, slopes[0]), on_bounds])
     around = minima[:, None] + product(_offsets(len(minima), size), roots)
     parts = [special, around.reshape(-1, size)]
     if scanned := min(scanned, int(_MOST_ENTRIES / ((size + 1) * process.moments**2))):
-        parts.append(process.scan(scanned))
+        parts.append(scan := process.limits.clip(process.scan(scanned)))
+        if with_rival and size > 1:  # one line is scanned densely
+            is_far = (((scan - estimate) @ slopes[0]) ** 2).sum(-1) > _RIVAL_DISTANCE**2
+            rival = scan[xp.where(is_far, finite_or_inf(process.values(scan)), np.inf).argmin()]
+            _, root = _slopes_and_roots(process, rival[None])
+            parts.append(rival[None] + product(_offsets(2, size)[:1], root)[0])
 
     points = process.limits.clip(xp.concatenate(parts))
     points = xp.where(xp.isfinite(points).all(1, keepdims=True), points, estimate[None])
@@ -122,6 +134,11 @@ def lay_out(process: MomentProcess, minima: Array, scanned: int) -> Cloud:
         return Cloud(points, xp.where(matters, values, np.inf), len(special))
     matters[0] = True
     return Cloud(points[matters], values[matters], int(matters[: len(special)].sum()))
+
+
+def _slopes_and_roots(process: MomentProcess, points: Array) -> tuple[Array, Array]:
+    slopes = _Whitened.of(process.tangents(points, points[:1])).columns[:, :-1]
+    return slopes, inverse_root(product(slopes, transpose(slopes)))
 
 
 def _offsets(minima: int, size: int) -> Array:
@@ -199,16 +216,17 @@ class Table(NamedTuple):
     roots: Array  # (..., directions, lengths)
     lengths: np.ndarray
     weights: np.ndarray  # (directions,)
+    added: Array  # (...,): what each candidate adds to the sample's own statistic
 
     def reaching(self, statistic: Array) -> Array:
         """The R² (..., directions) at which the statistic first gets so high."""
         xp = namespace(self.roots, statistic)
-        target = xp.sqrt(xp.maximum(statistic, 0.0))
+        target = xp.sqrt(xp.maximum(statistic, 0.0) + self.added)[..., None]
         roots = backend_of(self.roots).pad(self.roots, 1, 0)
         lengths = xp.asarray(np.append(0.0, self.lengths))
         # Past the table, the last stretch goes on.
-        after = xp.where(self.roots >= target, np.arange(len(self.lengths)), len(self.lengths) - 1)
-        after = after.min(-1) + 1
+        stretches = np.arange(len(self.lengths))
+        after = xp.where(self.roots >= target[..., None], stretches, stretches[-1]).min(-1) + 1
         low, high = (
             xp.take_along_axis(roots, k[..., None], -1)[..., 0] for k in (after - 1, after)
         )
@@ -221,7 +239,9 @@ class Redraws:
     """What Q becomes at the points when the moments at a candidate are drawn anew.
 
     The first `under_null` points satisfy the null, and only their `nuisance` entries may move. If
-    there are more, the statistic is the minimum over those less the minimum over everything.
+    there are more, the statistic is the minimum over those less the minimum over everything, plus
+    a penalty for a candidate that fits far worse than the former. So one that is barely plausible
+    seldom sets the p-value. Each draw has the penalty too, which keeps the test valid.
     """
 
     def __init__(
@@ -255,7 +275,16 @@ class Redraws:
             statistics = self._statistics(one[0], directions, lengths)
             return namespace(statistics).sqrt(statistics.clip(0))[None]
 
-        return Table(backend_of(self._whitened.root).in_batches(roots, chosen, 1), lengths, weights)
+        values = (self._whitened.columns[:, -1] ** 2).sum(-1)
+        added = self._penalty(values[self._candidates[chosen]] - values[0])
+        return Table(backend_of(values).in_batches(roots, chosen, 1), lengths, weights, added)
+
+    def _penalty(self, rises: Array) -> Array:
+        xp = namespace(rises)
+        if len(self._points) == self._under_null or not len(self._nuisance):
+            return xp.zeros_like(rises)
+        usual = ChiSquared(len(self._nuisance)).critical_value(_RISE_LEVEL)
+        return _RISE_SHARE * xp.maximum(rises - usual, 0.0)
 
     def _statistics(self, number: Array, directions: Array, lengths: Array) -> Array:
         """(directions, lengths)."""
@@ -287,7 +316,8 @@ class Redraws:
 
         statistics = least(self._under_null, self._nuisance)
         if points > self._under_null:
-            statistics = statistics - least(points, everything)
+            penalty = self._penalty((draws**2).sum(-1) - statistics)
+            statistics = statistics - least(points, everything) + penalty
         return statistics.reshape(len(directions), -1)
 
     def _metric(self, count: int, moving: Indices) -> Array:

@@ -5,6 +5,10 @@ spends no power on the overidentifying restrictions. Given the true parameters, 
 the law of either (Andrews and Mikusheva 2016). The true nuisance is unknown, so the p-value is the
 largest over some candidates that cover a confidence set for it, plus the chance that this set
 misses (Berger and Boos 1994).
+
+The largest p-value often belongs to a candidate that is barely plausible. So QLR adds a penalty for
+a candidate's poor fit to its statistic, in the sample and in every draw alike. Any function of the
+moments may be a conditional test's statistic, so this keeps the size, and it gains power.
 """
 
 from __future__ import annotations
@@ -56,6 +60,7 @@ class ConditionalTest(SimulatedTest):
     first_step: float = _FIRST_STEP  # the chance that the candidates miss the truth
 
     directions: ClassVar[int]  # for each finalist
+    with_rival: ClassVar[bool]  # see `lay_out`
 
     critical = "conditional"
     valid_on_bounds = True
@@ -152,7 +157,8 @@ class ConditionalTest(SimulatedTest):
         free = self.free
         with stage("conditional critical value"):
             process = estimation.criterion.process(at.params, free, estimation)
-            cloud = lay_out(process, at.params[None, free], _scanned(estimation, len(free)))
+            scanned = _scanned(estimation, len(free))
+            cloud = lay_out(process, at.params[None, free], scanned, self.with_rival)
             candidates = cloud.candidates(self._is_plausible)
             anchors = cloud.points[candidates]
             is_new = (anchors[:, None] == anchors[None]).all(-1).argmax(1) == np.arange(
@@ -176,6 +182,7 @@ class ConditionalAR(ConditionalTest):
     method = "ar"
     name = "Anderson-Rubin"
     directions = 128  # a p-value near 0.05 is then off by about 0.0002
+    with_rival = False
 
     @property
     def df(self) -> int:
@@ -199,6 +206,7 @@ class QLR(ConditionalTest):
     method = "qlr"
     name = "QLR"
     directions = 384  # it varies more among them, and is off by about 0.001
+    with_rival = True  # a difference of two minima is small, so each must be close
     is_default = True
 
     @property
