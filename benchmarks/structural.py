@@ -2,7 +2,9 @@
 
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from multiprocessing import get_context
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ from scipy.stats import chi2
 import jaxgmm as jg
 from benchmarks import structural_models as models
 from benchmarks.peers import COLUMNS, Case, compared, no_higher, within
+from benchmarks.timing import once, shown
 
 __all__ = ["CASES", "COLUMNS", "measure"]
 
@@ -137,10 +140,21 @@ def cereal_set() -> Case:
     )
 
 
+def _seconds_for_a_set(build: Callable[[], jg.GMM], name: str, method: str) -> float:
+    warnings.simplefilter("ignore")
+    return once(lambda: build().confidence_set(name, method=method))[1]
+
+
 def qlr_beside_ar(title: str, build: Callable[[], jg.GMM], name: str) -> Case:
+    def whole_wait(method: str) -> float:
+        """In one process, the second method would find the first one's compiles."""
+        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+            return pool.submit(_seconds_for_a_set, build, name, method).result()
+
     def holds_the_cue(ours: Any, _: Any) -> str:
         assert build().fit().params[name] in ours
-        return "the set holds the CUE"
+        qlr, ar = whole_wait("qlr"), whole_wait("ar")
+        return f"holds the CUE; each in a fresh process, {shown(qlr)} against {shown(ar)}"
 
     return Case(
         f"QLR set: {title}",
