@@ -27,7 +27,7 @@ from jaxgmm.core.criteria.linear import (
 from jaxgmm.core.criteria.linearization import Linearization
 from jaxgmm.core.criteria.reduction import AffineForm, Reduction
 from jaxgmm.core.errors import NOT_FINITE, SUCCESS, EstimationError, InputError
-from jaxgmm.core.estimators.corrections import linear_influence
+from jaxgmm.core.estimators.corrections import WeightParts, linear_influence
 from jaxgmm.core.estimators.estimation import (
     GLOBAL,
     Estimation,
@@ -118,7 +118,9 @@ class LinearIV(ABC):
         return there.efficient_j()
 
     @abstractmethod
-    def misspecified_influence(self, root: Array | None, theta: Array) -> Array:
+    def misspecified_influence(
+        self, root: Array | None, theta: Array, parts: WeightParts | None
+    ) -> Array:
         """(p, n), for a one-step estimate."""
 
     @abstractmethod
@@ -188,9 +190,10 @@ class GeneralIV(LinearIV):
         estimate = estimator.conclude(estimation, found)
         return LinearEstimate(estimate, title, estimator.rests_on(estimation, estimate), [])
 
-    def misspecified_influence(self, root: Array | None, theta: Array) -> Array:
-        weight = np.eye(self.linear.moments) if root is None else root
-        return linear_influence(self.linear, weight, theta, default_weight=root is None)
+    def misspecified_influence(
+        self, root: Array | None, theta: Array, parts: WeightParts | None
+    ) -> Array:
+        return linear_influence(self.linear, root, theta, parts)
 
     def _variance(self, theta: Array) -> Array:
         return self.long_run.variance(self.linear.scores(theta))
@@ -360,7 +363,9 @@ class ClassicalIV(LinearIV):
         statistic = total @ total / variance[0, 0]
         return outcome._replace(estimate=estimate._replace(cov=cov, statistic=statistic))
 
-    def misspecified_influence(self, root: Array | None, theta: Array) -> Array:
+    def misspecified_influence(
+        self, root: Array | None, theta: Array, parts: WeightParts | None
+    ) -> Array:
         raise InputError(
             "misspecified=True needs a robust covariance. Use Robust() in place of Homoskedastic()."
         )

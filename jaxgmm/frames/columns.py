@@ -281,6 +281,8 @@ class Table:
         else:
             self._vectors = Foreign.of(data) or as_frame(data)
         self.index = self._vectors.index
+        given = data.values() if isinstance(data, Mapping) else [data]
+        self.has_index = any(isinstance(part, _LABELLED) for part in given)  # of the user's
         self.n = len(self.index)
         if self.n == 0:
             raise InputError("data has no rows. Check the filter or the merge that made it.")
@@ -295,6 +297,21 @@ class Table:
         """List the columns, the blocks and the named levels of the index, each once."""
         levels = [name for name in self.index.names if name is not None]
         return list(dict.fromkeys([*self._vectors.columns, *self.blocks, *levels]))
+
+    def followed_by(self, other: "Table", rows: np.ndarray) -> "Table":
+        """With some rows of another table, in this one's columns, and NaN where they lack one."""
+        frame = self.frame.loc[:, ~self.frame.columns.duplicated(keep=False)]
+        shared = [
+            name for name in frame.columns if name in other.names and name not in other.blocks
+        ]
+        added = {name: other.series(name).iloc[rows].array for name in shared}
+        labels = other.index[rows].set_names(self.index.names)
+        longer = Table(pd.concat([frame, pd.DataFrame(added, labels)]))
+        for name, block in self.blocks.items():
+            if block.dtype.kind in "biuf":
+                longer.blocks[name] = np.full((longer.n, *block.shape[1:]), np.nan)
+                longer.blocks[name][: self.n] = block
+        return longer
 
     def series(self, name: Hashable) -> pd.Series:
         """Return a column or a level of the index, as the user gave it."""

@@ -29,6 +29,7 @@ class CovariateReader:
     rows: Indices  # of the table
     periods: Indices | None = None  # in a panel, the period from 0 of each of those rows
     used: Sequence[Any] = ()  # the columns whose own text a pickle must keep, to predict
+    numbered: Sequence[Any] = ()  # those whose text a pickle has replaced by numbers
 
     def __call__(self, covariates: Any) -> tuple[list[str], np.ndarray]:
         """Names and values (c, n), from column names or from values for each row of the data."""

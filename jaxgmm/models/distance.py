@@ -17,25 +17,24 @@ from jaxgmm.core.backend.linalg import orthonormalize, rescaled, sandwich
 from jaxgmm.core.backend.runtime import progress as working
 from jaxgmm.core.backend.runtime import read_progress
 from jaxgmm.core.checks import as_number, listing, numeric
-from jaxgmm.core.covariance import Rows
-from jaxgmm.core.covariance.known import Known
+from jaxgmm.core.covariance.known import Known, rows_with
 from jaxgmm.core.criteria.evaluators import evaluator_on_host
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.estimators.corrections import distance_influence
-from jaxgmm.core.estimators.estimation import Estimation, Problem, choose_search
+from jaxgmm.core.estimators.estimation import Estimation, Problem, Search, choose_search
 from jaxgmm.core.estimators.methods import (
     ASYMMETRY,
     Estimate,
     Estimator,
     in_order,
     moment_fit,
-    weight_root,
 )
 from jaxgmm.core.linear.regression import dependent_rows
 from jaxgmm.core.tracing.program import ColumnType, Offer, Sample, read_moments
-from jaxgmm.models.gmm_checks import check_smoothness, why_not_finite
+from jaxgmm.models.first_steps import split_fixed
+from jaxgmm.models.gmm_checks import read_smooth, why_not_finite, with_smoothness
 from jaxgmm.models.specification import Fitted, Specification
-from jaxgmm.models.structural import Parameters, Structural
+from jaxgmm.models.structural import Parameters, Structural, Weight, check_labels
 from jaxgmm.results.fit import MomentTable
 
 # For the covariance scaled to a unit diagonal.
@@ -54,6 +53,7 @@ def minimum_distance(
     fixed: Mapping[str, Any] | None = None,
     simulations: float | None = None,
     search: str = "global",
+    smooth: bool | None = None,
     progress: bool | None = None,
 ) -> "MinimumDistance":
     """A model that matches statistics of the data, such as moments or impulse responses.
@@ -68,9 +68,10 @@ def minimum_distance(
     statistics : Series, dict or array, shape (d,)
         The estimates to match.
     cov : DataFrame or array, shape (d, d)
-        Their covariance, whose diagonal holds their squared standard errors.
-    start, bounds, fixed, search, progress
-        As in `GMM`.
+        Their covariance, whose diagonal holds their squared standard errors. If it is singular,
+        only "onestep" can be fitted.
+    start, bounds, fixed, search, smooth, progress
+        As in `GMM`, but `fixed` holds no first step.
     simulations : number, optional
         If `function` averages over simulated data, how many times as large as the real sample
         those are. The covariance is multiplied by 1 + 1 / simulations.
@@ -96,10 +97,18 @@ def minimum_distance(
     >>> model.fit().params.round(2).to_dict()
     {'impact': 2.08, 'decay': 0.75}
     """
+    if split_fixed(fixed)[1]:
+        raise InputError(
+            "A minimum distance has no rows to match with a first step's. Add that step's "
+            "estimates to statistics and to start, with their joint covariance. Or pass its "
+            ".theta, to take it as known."
+        )
     parameters = Parameters.read(start, bounds, fixed)
     observed = _read_statistics(statistics)
-    known = Known(_read_cov(cov, observed.index, statistics), _read_simulations(simulations))
-    return MinimumDistance(function, observed, known, parameters, search, read_progress(progress))
+    matrix = _read_cov(cov, observed.index, statistics)
+    known = Known(_read_simulations(simulations))
+    options = choose_search(search), read_smooth(smooth), read_progress(progress)
+    return MinimumDistance(function, observed, matrix, known, parameters, *options)
 
 
 class MinimumDistance(Structural):
@@ -112,12 +121,13 @@ class MinimumDistance(Structural):
         self,
         function: Callable[[Any], Any],
         observed: pd.Series,
+        matrix: np.ndarray,
         cov: Known,
         parameters: Parameters,
-        search: str,
+        search: Search,
+        smooth: bool | None,
         progress: bool | None,
     ) -> None:
-        chosen = choose_search(search)
         layout, start, bounds = parameters
         if len(observed) < layout.size:
             raise InputError(
@@ -126,24 +136,25 @@ class MinimumDistance(Structural):
             )
         row = observed.to_numpy()[None]
         offer = Offer(jax.tree.structure(0), [ColumnType(row.shape, row.dtype)], {})
-        spec = Specification(layout, bounds, cov, Rows(1), reader=None, facts=[], notes=[])
+        singularity = _why_singular(matrix, observed.index)
+        spec = Specification(layout, bounds, cov, rows_with(matrix), None, facts=[], notes=[])
         with working("Tracing the function", progress):
-            program, consts = read_moments(_gaps(function, observed.index), layout, offer, False)
+            gaps = _gaps(function, observed.index)
+            program, consts, _ = read_moments(gaps, layout, offer, False, smooth is not False)
             sample = Sample(consts, [row])
             program.check_integers(sample, ())
             evaluator = evaluator_on_host(program, sample, spec.rows)
             # Affine moments are searched out to infinity by way of their rows' covariance.
-            problem = Problem(evaluator, spec.rows, cov, start, bounds, affine=False, search=chosen)
+            problem = Problem(evaluator, spec.rows, cov, start, bounds, affine=False, search=search)
             _check_finite(problem, observed.index)
-            spec.notes.extend(check_smoothness(problem, layout.labels))
-        super().__init__(spec, problem, progress)
+            problem = with_smoothness(problem, smooth, layout.labels, spec.notes)
+        super().__init__(spec, problem, observed.index, singularity, progress)
         self._observed = observed
 
-    def _root_of(self, weight: Any) -> Array:
-        labels = self._observed.index
-        if isinstance(weight, pd.DataFrame) and not isinstance(labels, pd.RangeIndex):
-            _check_labels(weight, labels, "weight")
-        return weight_root(weight, labels)
+    def _read_weight(self, weight: Any) -> Weight:
+        if callable(weight):
+            raise InputError("A minimum distance has no rows for a weight function. Give a matrix.")
+        return super()._read_weight(weight)
 
     def _fitted(self, estimator: Estimator, estimate: Estimate, estimation: Estimation) -> Fitted:
         weighting = "Efficient" if estimator.is_efficient else "Weighted"
@@ -154,7 +165,7 @@ class MinimumDistance(Structural):
         long_run = estimation.criterion.long_run
         return Fitted(f"{weighting} minimum distance", estimate, None, long_run, excess, table)
 
-    def _misspecified(self, fitted: Fitted, estimation: Estimation, default_weight: bool) -> Fitted:
+    def _misspecified(self, fitted: Fitted, estimation: Estimation, weight: Weight) -> Fitted:
         influence = distance_influence(estimation, fitted.estimate)
         return fitted.misspecified_cov(sandwich(influence, fitted.estimate.there.variance))
 
@@ -203,7 +214,7 @@ def _read_statistics(statistics: Any) -> pd.Series:
 
 def _read_cov(cov: Any, labels: pd.Index, statistics: Any) -> np.ndarray:
     if isinstance(cov, pd.DataFrame) and isinstance(statistics, pd.Series | Mapping):
-        _check_labels(cov, labels, "cov")
+        check_labels(cov, labels, "cov")
         cov = in_order(cov, labels, "cov")
     matrix = np.array(numeric(cov, "cov, the statistics' covariance matrix,"), float)
     size = len(labels)
@@ -220,27 +231,15 @@ def _read_cov(cov: Any, labels: pd.Index, statistics: Any) -> np.ndarray:
             f"The statistics {listing(labels[lacks_variance])} have no positive, finite variance. "
             "Leave them out, as with a response that is fixed on impact."
         )
-    _check_definite(rescaled(matrix, diagonal(matrix) ** -0.5), labels)
+    correlation = rescaled(matrix, diagonal(matrix) ** -0.5)
+    if not np.allclose(correlation, correlation.T, rtol=0, atol=ASYMMETRY):
+        raise InputError("cov must be finite and symmetric. Check how it was computed.")
     return (matrix + matrix.T) / 2
 
 
-def _check_labels(matrix: pd.DataFrame, labels: pd.Index, name: str) -> None:
-    """Statistics with labels need a frame with the same, or one that is only numbered."""
-    numbers = pd.RangeIndex(len(labels))
-    if all(axis.equals(labels) or axis.equals(numbers) for axis in matrix.axes):
-        return
-    if labels.is_unique and all(axis.is_unique and labels.isin(axis).all() for axis in matrix.axes):
-        return
-    raise InputError(
-        f"The rows and columns of {name} do not have the labels of statistics. Give both the same "
-        f"labels, or give {name}.to_numpy() if the order is the same."
-    )
-
-
-def _check_definite(correlation: Array, labels: pd.Index) -> None:
-    if not np.allclose(correlation, correlation.T, rtol=0, atol=ASYMMETRY):
-        raise InputError("cov must be finite and symmetric. Check how it was computed.")
-    values, vectors = np.linalg.eigh((correlation + correlation.T) / 2)
+def _why_singular(matrix: Array, labels: pd.Index) -> str | None:
+    """Raises for a matrix that is no covariance at all."""
+    values, vectors = np.linalg.eigh(rescaled(matrix, diagonal(matrix) ** -0.5))
     if values[0] < _NEGATIVE:
         raise InputError(
             "cov has a negative eigenvalue, so it is no covariance. Compute it from one sample, "
@@ -248,11 +247,12 @@ def _check_definite(correlation: Array, labels: pd.Index) -> None:
         )
     root = vectors * np.sqrt(np.maximum(values, 0))
     if found := dependent_rows(orthonormalize(root)[1], _REDUNDANT):
-        raise InputError(
+        return (
             f"cov is singular: the statistic {listing(labels[found[-1:]])} is a linear combination "
             f"of {listing(labels[found[:-1]])}. Leave it out. A VAR has only as many independent "
             "responses as coefficients, and a bootstrap fewer than it has draws."
         )
+    return None
 
 
 def _read_simulations(simulations: Any) -> float | None:

@@ -1,38 +1,47 @@
-"""What can be wrong with a moment function that traces.
+"""What can be wrong with a moment function that traces, and which search suits it.
 
 The checks evaluate the moments at a few points around the start. They look for moments that are not
 finite or repeat one another, that jump as the parameters move, or that change otherwise than JAX
-says.
+says. Many jumps make a staircase, which is searched without derivatives.
 
 A vectorised function may also make one row's moments from other rows. Its rows are then not each
-observation's influence, which every covariance assumes. Lags and leads do no harm, so only distant
-rows count: later ones are replaced, and earlier ones must not move.
+observation's influence, which every covariance assumes. Lags and leads do no harm. So the checks
+look for distant rows that move one another, and for groups whose rows all move one another.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxgmm.core.backend import Array, namespace
 from jaxgmm.core.backend.linalg import orthonormalize
-from jaxgmm.core.checks import listing
+from jaxgmm.core.checks import flag, listing
+from jaxgmm.core.covariance import Rows
+from jaxgmm.core.criteria.evaluators import evaluator_on_host
 from jaxgmm.core.errors import InputError, warn
 from jaxgmm.core.estimators.diagnostics import generic_point, generic_step
-from jaxgmm.core.estimators.estimation import Problem, check_invertible
+from jaxgmm.core.estimators.estimation import Problem
 from jaxgmm.core.linear.regression import dependent_rows
 from jaxgmm.core.tracing.guards import MOST_TURNS
 from jaxgmm.core.tracing.jaxprs import Switch
+from jaxgmm.core.tracing.program import Program, Sample
 
 _REDUNDANT = 3e-7  # of a moment's length; with less left, V is singular to working precision
 _AFFINE = 1e-7  # of a moment's largest value: the error of a line through two points
 
 _REACHES = (0.05, 1.0, 30.0, 1000.0)  # of the stretches around the start, in each parameter's size
 _LOCAL_REACHES = (0.05, 1.0)
+_FIRST_STEP_REACH = 10.0  # in standard errors
 _BEHIND = 0.731  # of a reach: so no point of a stretch is the start, where a kink often lies
 _HALVINGS = 36  # by then even a steep smooth function is straight
 _NEGLIGIBLE = 1e-6  # of a moment's largest value: the least gap that counts, far above rounding
 _LOOK_BACK = 8  # halvings, over which a jump's gap stays, a kink's shrinks and a pole's grows
 _SAME_GAP = 2.0  # as a ratio
+_STAIRCASE = 3  # jumps on one stretch. Fewer are a wall or a regime, with slopes between them.
+_APART = 1e-7  # of a stretch: nearer jumps count as one
 _OFF_START = 0.01  # in each parameter's size, since slopes often vanish at a start of zeros
 _STEPS = (1e-4, 1e-3, 1e-2, 1e-6)  # one may be too short for a solver, and another too long
 _SAME_SLOPE = 0.01  # relative, over all rows and moments
@@ -46,66 +55,57 @@ _CUTS = (0.37, 0.71)  # shares of the sample, at which equal groups of sorted ro
 _LONGEST_LEAD = 50
 _LEAD_SHARES = (1 / 20, 1 / 8)
 
+_PROBED_SHARES = (0.23, 0.47, 0.67, 0.83)  # of the sample: the rows that are changed one by one
+_MOST_PROBED_COLUMNS = 8
+
+_MAY_JUMP = (
+    "The moments use a comparison, a sign or a rounding of the parameters, but no staircase of "
+    "jumps was found, so the search follows derivatives. Its results are unreliable if the moments "
+    "jump near the estimate. Pass smooth=False if they may, and otherwise smooth=True."
+)
+_FALSE_SLOPES = (
+    "JAX's derivative of the moments in {names} is not their finite difference, so estimates and "
+    "standard errors are unreliable. Check any custom rule. Tighten any inner solver, and wrap it "
+    "in jax.lax.custom_root: a bisection has no derivative of its own. Or pass smooth=False."
+)
+_DEPENDENT_GROUPS = (
+    "The moments of {size} rows all depend on one another's data, as they do if the function "
+    "removes each unit's effect. The covariance takes no account of that, so standard errors and "
+    "tests can be wrong severalfold. Cluster by those groups, as with unit= or cov=Cluster(...)."
+)
 _DEPENDENT_ROWS = (
     "Some rows of the moments depend on distant rows of the data, as they do if the function "
     "demeans or runs a regression. Standard errors and tests ignore that, and can be wrong "
-    "severalfold. Make what it computes a parameter, and stack its moments with the others. A mere "
-    "rescaling of instruments can be done outside the function."
+    "severalfold. Fit what it computes as a first step, and pass that fit in `fixed`. If it works "
+    "within groups, cluster by those. A mere rescaling of instruments can be done outside the "
+    "function."
 )
 
 
 def check_moments(
-    problem: Problem, labels: list[str], name_of_row: Callable[[int], str]
+    problem: Problem, moments: pd.Index, name_of_row: Callable[[int], str]
 ) -> list[str]:
     """Raise for what cannot work, and return the warnings that were issued."""
-    program = problem.evaluator.program
-    check_invertible(problem.cov.provisional().bind(problem.rows), program.moments)
     scores = problem.evaluator.scores(problem.start)
-    _check_finite(problem, scores, name_of_row)
+    if (bad := ~np.isfinite(scores)).any():
+        rows = np.flatnonzero(bad.any(0))
+        raise InputError(
+            f"Moments {_named(moments, np.flatnonzero(bad.any(1)))} are not finite at the start, "
+            f"in {len(rows):,} rows, first in {name_of_row(rows[0])}. {why_not_finite(problem)}"
+        )
     nearby = generic_point(problem.start, problem.bounds)
-    _check_distinct(problem, scores, nearby)
     if problem.affine:
         _check_affine(problem, nearby)
-    concerns = check_smoothness(problem, labels)
     if rows_depend_on_others(problem, nearby):
-        concerns.append(warn(_DEPENDENT_ROWS))
-    return concerns
-
-
-def check_smoothness(problem: Problem, labels: list[str]) -> list[str]:
-    """Return the warnings that were issued."""
-    direction = generic_step(problem.start)
-    if may_jump(problem, direction, problem.search.is_local):
-        return [
-            warn(
-                "The moments use a comparison, a sign or a rounding of the parameters. If that "
-                "makes them jump, standard errors and any search over those parameters are "
-                "unreliable: smooth it, as with jax.nn.sigmoid."
-            )
-        ]
-    if problem.evaluator.program.may_have_false_slopes and (
-        wrong := false_slopes(problem, direction)
-    ):
-        return [
-            warn(
-                f"JAX's derivative of the moments in {listing(labels[k] for k in wrong)} is not "
-                "their finite difference, so estimates and standard errors are unreliable. Check "
-                "any custom rule. Tighten any inner solver, and wrap it in jax.lax.custom_root: a "
-                "bisection has no derivative of its own."
-            )
-        ]
+        return [warn(_DEPENDENT_ROWS)]
+    if size := dependent_group(problem, nearby):
+        return [warn(_DEPENDENT_GROUPS.format(size=size))]
     return []
 
 
-def _check_finite(problem: Problem, scores: Array, name_of_row: Callable[[int], str]) -> None:
-    bad = ~namespace(scores).isfinite(scores)
-    if bad.any():
-        rows = np.flatnonzero(bad.any(0))
-        raise InputError(
-            f"Moments {listing(np.flatnonzero(bad.any(1)).tolist())} (counting from 0) are "
-            f"not finite at the start, in {len(rows):,} rows, first in {name_of_row(rows[0])}. "
-            f"{why_not_finite(problem)}"
-        )
+def _named(moments: pd.Index, which: Any) -> str:
+    counting = " (counting from 0)" if isinstance(moments, pd.RangeIndex) else ""
+    return listing(moments[which].tolist()) + counting
 
 
 def why_not_finite(problem: Problem) -> str:
@@ -127,26 +127,33 @@ def why_not_finite(problem: Problem) -> str:
     )
 
 
-def _check_distinct(problem: Problem, scores: Array, nearby: Array) -> None:
-    def redundant(series: Array) -> list[int]:
-        return dependent_rows(np.asarray(orthonormalize(series)[1]), _REDUNDANT)
+def why_singular(problem: Problem, moments: pd.Index) -> str | None:
+    """Why the moments' covariance has no inverse at any value, with the remedy, if that is so."""
+    shortfall = problem.cov.provisional().bind(problem.rows).shortfall(len(moments))
 
-    if not redundant(scores):
-        return
-    # The moments may coincide at this start alone.
-    xp = namespace(scores)
-    elsewhere = xp.nan_to_num(problem.evaluator.scores(nearby), posinf=0, neginf=0)
-    found = redundant(xp.concatenate([scores, elsewhere], 1))
+    def points() -> Iterator[Array]:
+        """The moments may coincide at the start alone, and steps wherever no row is near one."""
+        yield problem.start
+        yield generic_point(problem.start, problem.bounds)
+        if not problem.smooth:
+            yield problem.estimation(problem.long_run).first.params
+
+    seen = []
+    for point in points():
+        scores = problem.evaluator.scores(point)
+        xp = namespace(scores)
+        seen.append(xp.nan_to_num(scores, posinf=0, neginf=0))
+        triangle = orthonormalize(xp.concatenate(seen, 1))[1]
+        if not (found := dependent_rows(np.asarray(triangle), _REDUNDANT)):
+            return shortfall
     if len(found) == 1:
         raise InputError(
-            f"Moment {found[0]} (counting from 0) is zero in every row, so it is redundant. "
-            "Remove it."
+            f"Moment {_named(moments, found)} is zero in every row, so it is redundant. Remove it."
         )
-    if found:
-        raise InputError(
-            f"Moments {listing(found)} (counting from 0) are redundant: moment {found[-1]} is a "
-            "linear combination of the others. Remove one of them."
-        )
+    return shortfall or (
+        f"Moments {_named(moments, found)} are redundant: moment {listing(moments[found[-1:]])} is "
+        "a linear combination of the others. Remove one of them."
+    )
 
 
 def _check_affine(problem: Problem, nearby: Array) -> None:
@@ -164,17 +171,68 @@ def _check_affine(problem: Problem, nearby: Array) -> None:
 # Jumps and false slopes
 
 
-def may_jump(problem: Problem, direction: Array, is_local: bool) -> bool:
-    """A step in the program is taken at its word. A choice between pieces is tried for a gap."""
-    switch = problem.evaluator.program.switch()
-    if switch != Switch.CHOICE:
-        return switch == Switch.STEP
+def read_smooth(smooth: Any) -> bool | None:
+    return None if smooth is None else flag("smooth", smooth)
+
+
+def with_smoothness(
+    problem: Problem, smooth: bool | None, labels: list[str], notes: list[str]
+) -> Problem:
+    """For the search that the user's `smooth` or the moments call for. Warnings join `notes`."""
+    program = problem.evaluator.program
+    if smooth is False:
+        return replace(problem, smooth=False, affine=False)
+    direction = generic_step(problem.start)
+    if smooth is None and program.switch() != Switch.NONE:
+        if program.has_slopeless_parameter:
+            return replace(problem, smooth=False)
+        jumps = _count_jumps(problem, direction)
+        if jumps >= _STAIRCASE:
+            return replace(problem, smooth=False)
+        if jumps or program.switch() == Switch.STEP:
+            notes.append(warn(_MAY_JUMP))
+            return problem
+    if program.may_have_false_slopes and (wrong := false_slopes(problem, direction)):
+        notes.append(warn(_FALSE_SLOPES.format(names=listing(labels[k] for k in wrong))))
+    return problem
+
+
+def _count_jumps(problem: Problem, direction: Array) -> int:
+    """The most on any stretch of a line through the start, counted up to a staircase."""
 
     def scores_at(distance: float) -> Array:
         return problem.evaluator.scores(problem.bounds.clip(problem.start + distance * direction))
 
-    reaches = _LOCAL_REACHES if is_local else _REACHES
-    return any(_has_gap(scores_at, -_BEHIND * reach, reach) for reach in reaches)
+    most = 0
+    for reach in _LOCAL_REACHES if problem.search.is_local else _REACHES:
+        stretches = [(-_BEHIND * reach, reach)]
+        count = 0
+        while stretches and count < _STAIRCASE:
+            left, right = stretches.pop(0)
+            if (jump := find_jump(scores_at, left, right)) is not None:
+                count += 1
+                margin = _APART * (right - left)
+                pieces = (left, jump - margin), (jump + margin, right)
+                stretches += [(low, high) for low, high in pieces if low < high]
+        if (most := max(most, count)) == _STAIRCASE:
+            break
+    return most
+
+
+def jumps_with_first_steps(
+    joint: Program, sample: Sample, problem: Problem, estimates: Array, errors: Array
+) -> bool:
+    """A step is taken at its word. A choice between pieces is tried over some standard errors."""
+    switch = joint.switch(first=len(problem.evaluator.program.layout.shapes))
+    if switch != Switch.CHOICE:
+        return switch == Switch.STEP
+    evaluator = evaluator_on_host(joint, sample, Rows(sample.length))
+    direction = generic_step(np.nan_to_num(errors))
+
+    def scores_at(distance: float) -> Array:
+        return evaluator.scores(np.append(problem.start, estimates + distance * direction))
+
+    return find_jump(scores_at, -_BEHIND * _FIRST_STEP_REACH, _FIRST_STEP_REACH) is not None
 
 
 def false_slopes(problem: Problem, direction: Array) -> list[int]:
@@ -200,7 +258,7 @@ def false_slopes(problem: Problem, direction: Array) -> list[int]:
     return [index for index in indices if all(misses(index, length) for length in _STEPS)]
 
 
-def _has_gap(scores_at: Callable[[float], Array], left: float, right: float) -> bool:
+def find_jump(scores_at: Callable[[float], Array], left: float, right: float) -> float | None:
     """Keep the half in which some row's moment is furthest from a line, and see if that lasts."""
     points = [scores_at(at) for at in (left, (left + right) / 2, right)]  # (d, n) each
     scale = np.max([_largest(scores) for scores in points], 0)
@@ -222,8 +280,8 @@ def _has_gap(scores_at: Callable[[float], Array], left: float, right: float) -> 
             points, left = upper, middle
         gaps.append(max(lower_gap, upper_gap))
         if gaps[-1] < _NEGLIGIBLE:
-            return False
-    return 1 / _SAME_GAP < gaps[-1] / gaps[-1 - _LOOK_BACK] < _SAME_GAP
+            return None
+    return left if 1 / _SAME_GAP < gaps[-1] / gaps[-1 - _LOOK_BACK] < _SAME_GAP else None
 
 
 def _largest(series: Array) -> Array:
@@ -266,6 +324,39 @@ def _moves(problem: Problem, theta: Array, before: Array, watched: Array, change
     change = (problem.evaluator.on(other).scores(theta) - before)[:, watched]
     xp = namespace(change)
     return bool((xp.abs(change) > _MOVED * xp.abs(before).max(1, keepdims=True)).any())
+
+
+def dependent_group(problem: Problem, theta: Array) -> int:
+    """The size of a group whose rows all move one another, and that is in no cluster. Or zero.
+
+    A row's lags and leads move other rows than its neighbour's do, so they make no group.
+    """
+    rows = problem.rows
+    if not problem.evaluator.program.vectorized or rows.n < _FEWEST_ROWS:
+        return 0
+    sample = problem.evaluator.form.sample
+    before = np.asarray(problem.evaluator.scores(theta))
+    floor = _MOVED * np.abs(before).max(1, keepdims=True)
+    numeric = [k for k, column in enumerate(sample.columns) if column.dtype.kind == "f"]
+
+    def moved_by(row: int, changed: list[int]) -> set[int]:
+        columns = [np.array(x) if k in changed else x for k, x in enumerate(sample.columns)]
+        for k in changed:
+            columns[k][row] += _OFF_START * (np.abs(columns[k][row]) + columns[k].std(0))
+        after = problem.evaluator.on(sample._replace(columns=columns)).scores(theta)
+        return set(np.flatnonzero((np.abs(after - before) > floor).any(0)).tolist()) | {row}
+
+    for row in (int(share * rows.n) for share in _PROBED_SHARES):
+        if len(moved_by(row, numeric)) == 1:
+            continue
+        for k in numeric[:_MOST_PROBED_COLUMNS]:
+            group = moved_by(row, [k])
+            farthest = max(group, key=lambda other: abs(other - row))
+            members = list(group)
+            is_covered = any(np.ptp(labels[members]) == 0 for labels in rows.clusters)
+            if len(group) > 1 and not is_covered and moved_by(farthest, [k]) == group:
+                return len(group)
+    return 0
 
 
 def _positions(labels: Array) -> np.ndarray:

@@ -15,7 +15,7 @@ import pandas as pd
 
 from jaxgmm.core.backend import Array, Indices, eager
 from jaxgmm.core.backend.runtime import in_parallel, progress
-from jaxgmm.core.checks import confidence_level, listing
+from jaxgmm.core.checks import confidence_level, counted, listing
 from jaxgmm.core.covariance import LongRun, definite, repair_notes
 from jaxgmm.core.covariance.interface import variant
 from jaxgmm.core.criteria.interface import Criterion, Reach
@@ -23,12 +23,14 @@ from jaxgmm.core.errors import MESSAGES, NOT_FINITE, SUCCESS, EstimationError, I
 from jaxgmm.core.estimators.diagnostics import Statistics
 from jaxgmm.core.estimators.estimation import Estimation, is_boxed, probed
 from jaxgmm.core.inference.choice import Request
-from jaxgmm.core.inference.interface import RobustTest
+from jaxgmm.core.inference.interface import AndersonRubin, RobustTest
 from jaxgmm.core.inference.profiles import ProfiledCriterion
 from jaxgmm.core.inference.ranges import function_range
 from jaxgmm.core.inference.regions import find_region
+from jaxgmm.core.inference.restrictions import least_where_zero
 from jaxgmm.core.inference.sets import invert
 from jaxgmm.core.solvers.scans import MOST_SCANNED
+from jaxgmm.core.solvers.solution import Solution
 from jaxgmm.core.tracing.functions import ParameterFunction
 from jaxgmm.frames.columns import names_of
 from jaxgmm.models.specification import Specification
@@ -51,6 +53,13 @@ class _Setup(NamedTuple):
     indices: Indices  # of the tested ones among those
     test: RobustTest
     report: Report
+
+
+class _Null(NamedTuple):
+    tested: Indices  # the parameters that it restricts
+    choose: Callable[[Criterion, Indices], RobustTest]
+    minimum: Callable[[_Setup], Solution]  # of Q where it holds, as a batch of one
+    words: str
 
 
 class Model(ABC):
@@ -143,7 +152,7 @@ class Model(ABC):
     @eager
     def test(
         self,
-        null: Mapping[str, Any],
+        null: Mapping[str, Any] | Callable[[Any], Any],
         *,
         method: str = "ar",
         critical: str | None = None,
@@ -157,8 +166,9 @@ class Model(ABC):
 
         Parameters
         ----------
-        null : dict
-            The values of the parameters that are tested.
+        null : dict or callable
+            The values of the parameters that are tested. Or a function from the dict of parameters
+            to a number or a vector, which the AR test then tests to be zero.
         method : {"ar", "auto", "qlr", "klm", "jklm", "clr", "t"}, default "ar"
             The statistic. We recommend "auto", which takes QLR where the covariance is well
             estimated, and otherwise the bootstrapped AR test. "t" is the wild bootstrap of one
@@ -189,21 +199,20 @@ class Model(ABC):
         >>> round(model.test({"unemp": 0.5}).pvalue, 3)
         0.014
         """
-        tested, values = self._layout.assign(null, "null")
-        bounds = self._spec.bounds
-        theta = np.clip(0.0, bounds.lower, bounds.upper)
-        theta[tested] = values
-        self._layout.check_inside(theta, bounds, "null value")
+        request = Request(method, critical, reps, seed)
+        tested, choose, minimum, words = (
+            self._function_null(null, request) if callable(null) else self._null(null, request)
+        )
         with self._working("Testing"):
-            setup = self._set_up(tested, Request(method, critical, reps, seed).test_for)
-            found = setup.profiled.minimum_at(setup.indices, values)
+            setup = self._set_up(tested, choose)
+            found = minimum(setup)
             verdict = setup.test(setup.profiled.estimation, found)
             statistic, pvalue = (float(part[0]) for part in verdict)
             if self._spec.cov.centres_for_tests:
                 chosen = setup.test
                 setup = self._set_up(tested, lambda *_: chosen, self._long_run)
                 setup.report.note(notes.CENTRED_PVALUE)
-                found = setup.profiled.minimum_at(setup.indices, values)
+                found = minimum(setup)
                 statistic = float(setup.test.statistic(setup.profiled.estimation, found)[0])
 
         profiled, inner, _, test, report = setup
@@ -212,16 +221,15 @@ class Model(ABC):
 
         if found.status[0] != SUCCESS:
             report.warn(f"{MESSAGES[int(found.status[0])]} The statistic may be too large.")
-        is_held = profiled.bounds.reached_by(found.params[0])[test.free].any()
+        moving = slice(None) if callable(null) else test.free
+        is_held = profiled.bounds.reached_by(found.params[0])[moving].any()
         if is_held and not test.valid_on_bounds:
             report.warn(notes.ON_BOUND)
         notes.explain_level(report, profiled.long_run, test, _USUAL_LEVEL)
         report.note(*test.notes(statistic, _USUAL_LEVEL))
         self._check_persistence(setup, lambda: profiled.estimation.nearest.params)
-        labels = self._layout.labels
-        stated = (f"{labels[k]} = {value:g}" for k, value in zip(tested, values, strict=True))
-        facts = [("Null", ", ".join(stated)), *test.facts(), *report.facts]
-        params = pd.Series(self._completed(inner, found.params[0]), labels)
+        facts = [("Null", words), *test.facts(), *report.facts]
+        params = pd.Series(self._completed(inner, found.params[0]), self._layout.labels)
         title = f"{test.title[0].upper()}{test.title[1:]} test"
         return Test(statistic, test.df, pvalue, params, title, facts, report.notes)
 
@@ -388,26 +396,62 @@ class Model(ABC):
         statistic = max(found.every - found.trusted, 0.0)
         return Test(statistic, suspects, pvalue, None, title, facts, report.notes)
 
+    def _null(self, given: Mapping[str, Any], request: Request) -> _Null:
+        tested, values = self._layout.assign(given, "null")
+        bounds = self._spec.bounds
+        theta = np.clip(0.0, bounds.lower, bounds.upper)
+        theta[tested] = values
+        self._layout.check_inside(theta, bounds, "null value")
+        labels = self._layout.labels
+        stated = (f"{labels[k]} = {value:g}" for k, value in zip(tested, values, strict=True))
+
+        def minimum(setup: _Setup) -> Solution:
+            return setup.profiled.minimum_at(setup.indices, values)
+
+        return _Null(tested, request.test_for, minimum, ", ".join(stated))
+
+    def _function_null(self, given: Callable[[Any], Any], request: Request) -> _Null:
+        function = self._traced(given)
+        if function.size > len(function.indices):
+            raise InputError(
+                f"The function returns {function.size} values from "
+                f"{counted(len(function.indices), 'parameter')}. Test no more than that many."
+            )
+
+        def minimum(setup: _Setup) -> Solution:
+            # The sets whose profiles it uses are those of one restriction.
+            single = _for_function(request, 1)(setup.profiled.criterion, setup.indices)
+            return least_where_zero(setup.profiled, function, setup.indices, single)
+
+        choose = _for_function(request, function.size)
+        return _Null(function.indices, choose, minimum, f"{_name_of(given)} is zero")
+
     def _function_set(
         self, given: Callable[[Any], Any], level: float, request: Request
     ) -> ConfidenceSet:
-        function = ParameterFunction(given, self._layout)
+        function = self._traced(given)
         if function.size != 1:
             raise InputError(
                 f"The function returns {function.size} values. A confidence set needs one."
             )
-        # The null fixes one number, as it would for one parameter.
-        setup = self._set_up(
-            function.indices, lambda criterion, indices: request.test_for(criterion, indices[:1])
-        )
+        setup = self._set_up(function.indices, _for_function(request, 1))
         profiled, _, indices, test, report = setup
         found = function_range(
             profiled, function.derivatives(indices), indices, test.for_functions(), level
         )
         self._check_persistence(setup, lambda: profiled.cue)
-        name = getattr(given, "__name__", "<lambda>").replace("<lambda>", "the function")
         read = [self._layout.labels[k] for k in function.indices]
-        return function_set(found, name, read, report, self._spec.coefficients)
+        return function_set(found, _name_of(given), read, report, self._spec.coefficients)
+
+    def _traced(self, given: Callable[[Any], Any]) -> ParameterFunction:
+        steps = self._spec.first_steps
+        if steps and ParameterFunction(given, steps.layout).indices[-1] >= self._layout.size:
+            raise InputError(
+                "The function reads a first step, whose noise a robust test or set would miss. "
+                "Make its value a parameter, with the moment theta['value'] - function(theta). Or "
+                "use fit.transform()."
+            )
+        return ParameterFunction(given, self._layout)
 
     def _profiled_for(self, tested: Indices, long_run: LongRun) -> ProfiledCriterion:
         """Kept, and under the covariance's fallback if it needs that anywhere."""
@@ -463,3 +507,12 @@ class Model(ABC):
         if is_too_wide and not estimation.search.is_local:
             report.fact("Search", f"local, as a scan covers at most {MOST_SCANNED} parameters")
             report.note(notes.LOCAL_SEARCH)
+
+
+def _for_function(request: Request, size: int) -> Callable[[Criterion, Indices], AndersonRubin]:
+    """A function's null fixes so many numbers, as it would for so many parameters."""
+    return lambda criterion, indices: request.test_for(criterion, indices[:size]).for_functions()
+
+
+def _name_of(function: Callable[[Any], Any]) -> str:
+    return getattr(function, "__name__", "<lambda>").replace("<lambda>", "the function")

@@ -56,7 +56,7 @@ from jaxgmm.core.solvers.solution import Bounds
 from jaxgmm.core.tracing.parameters import Layout
 from jaxgmm.frames.covariates import CovariateReader
 from jaxgmm.frames.timeline import Selection
-from jaxgmm.results.fit import J_TEST, Fit, MomentTable
+from jaxgmm.results.fit import J_TEST, FirstSteps, Fit, MomentTable
 from jaxgmm.results.hypothesis import Test, in_brief
 from jaxgmm.results.summary import Facts, Report
 
@@ -76,6 +76,7 @@ class Fitted(NamedTuple):
     statistic_name: str | None = None  # as in `Estimator`
     why_no_j: str | None = None  # if the model knows
     lacks_error: Array | bool = False  # (p,): where the model knows that an error means nothing
+    criterion: Array | float | None = None  # that was minimised, unless that is the statistic
 
     def repair_concerns(self, is_efficient: bool) -> list[str]:
         """A one-step J inverts a V that the errors do not, so it alone may need the repair."""
@@ -136,6 +137,12 @@ def check_windmeijer(method: str, windmeijer: bool) -> None:
         )
 
 
+def weight_in_words(weight: Any, default: str) -> str:
+    if weight is None:
+        return default
+    return "the inverse of the mean of a given function" if callable(weight) else "given"
+
+
 def incidental_terms(layout: Layout) -> frozenset[str]:
     """Of a formula: the intercept, and a category's or a spline's columns."""
     return frozenset(name for name in layout.labels if name == "Intercept" or name.endswith("]"))
@@ -152,6 +159,8 @@ class Specification:
     notes: list[str]  # that every result repeats
     absorbed: int = 0  # effects that count as coefficients in a small sample
     incidental: frozenset[str] = frozenset()  # coefficients that are seldom reported
+    first_steps: FirstSteps | None = None
+    own_nobs: int | None = None  # if `rows` also has some that only a first step used
 
     @classmethod
     def read(
@@ -171,6 +180,10 @@ class Specification:
     @property
     def coefficients(self) -> int:
         return self.layout.size + self.absorbed
+
+    @property
+    def nobs(self) -> int:
+        return self.own_nobs or self.rows.nobs
 
     def report(self, long_run: LongRun) -> Report:
         """What every result of the model starts from."""
@@ -226,7 +239,7 @@ class Specification:
             scale = correction.factor * long_run.scale
             influence = Influence(fitted.influence, kept_cov, self.rows, scale)
         return Fit(
-            nobs=None if influence is None else self.rows.nobs,
+            nobs=None if influence is None else self.nobs,
             converged=converged,
             j_test=j_test,
             _index=pd.Index(self.layout.labels),
@@ -237,6 +250,8 @@ class Specification:
             _title=fitted.title,
             _facts=report.facts + own.facts,
             _notes=[*report.notes, *shared.notes, *own.notes, *long_run.caveats],
+            _criterion=float(estimate.statistic if fitted.criterion is None else fitted.criterion),
+            _first_steps=self.first_steps,
             _layout=self.layout,
             _moments=fitted.moments._replace(errors=correction.factor**0.5 * fitted.moments.errors),
             _influence=influence,
@@ -283,6 +298,8 @@ class Specification:
             return Test(0.0, 0, np.nan, None, title, facts, [])
         statistic = fitted.estimate.statistic
         tested = (fitted.centred or fitted.estimate).statistic
+        if fitted.why_no_j:
+            statistic = tested = np.array(np.nan)
         pvalue = float(references.of(fitted.excess).pvalue(tested))
         notes = []
         if not np.isfinite(pvalue):

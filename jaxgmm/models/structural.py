@@ -6,19 +6,22 @@ used. So a second fit, a test or a set repeats none of the first one's searches.
 
 from abc import abstractmethod
 from collections import OrderedDict
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
+import pandas as pd
 
 from jaxgmm.core.backend import Array, Indices, eager, runtime
-from jaxgmm.core.checks import listing, whole_number
+from jaxgmm.core.checks import listing, unknown, whole_number
 from jaxgmm.core.covariance import LongRun, definite
 from jaxgmm.core.covariance.interface import variant
+from jaxgmm.core.criteria.stepwise import NEEDS_DERIVATIVES
 from jaxgmm.core.errors import InputError
+from jaxgmm.core.estimators.corrections import WeightParts
 from jaxgmm.core.estimators.diagnostics import Statistics, general_statistics, second_minimum
 from jaxgmm.core.estimators.estimation import Estimation, OptaxSearch, Problem
 from jaxgmm.core.estimators.methods import Estimate, Estimator, weight_root
@@ -26,13 +29,16 @@ from jaxgmm.core.inference.profiles import ProfiledCriterion, profiled_criterion
 from jaxgmm.core.solvers.solution import Bounds
 from jaxgmm.core.tracing.parameters import Layout, flatten, layout_of, read_fixed
 from jaxgmm.models.model import Model
-from jaxgmm.models.specification import Fitted, Specification, read_estimator
+from jaxgmm.models.specification import Fitted, Specification, read_estimator, weight_in_words
 from jaxgmm.results.fit import Fit
 from jaxgmm.results.hypothesis import Test
 from jaxgmm.results.notes import LOCAL_SEARCH
 from jaxgmm.results.summary import Report, shortened
 
 _SOLVED = 1e-4  # an exactly identified model whose Q is higher has no root where it was searched
+_SOLVED_BY_STEPS = 1.0  # where the moments jump, and so pass zero by
+
+_NO_INVERSE = "fit('onestep') needs no inverse of the covariance, and gives standard errors."
 
 
 class Parameters(NamedTuple):
@@ -58,24 +64,48 @@ class Parameters(NamedTuple):
         return cls(layout, theta, limits)
 
 
+class Weight(NamedTuple):
+    """The user's, for the first step."""
+
+    root: Array | None  # None for the default
+    parts: WeightParts | None = None  # if it is estimated
+
+
 class Structural(Model):
-    """A new one gives `_fitted`, `_misspecified` and the words for its default weight."""
+    """A new one gives `_fitted`, `_misspecified` and the words for its default weight.
+
+    `moments` labels the moments, and `singularity` says why their covariance has no inverse.
+    """
 
     _default_weight: str
 
-    def __init__(self, spec: Specification, problem: Problem, progress: bool | None) -> None:
+    def __init__(
+        self,
+        spec: Specification,
+        problem: Problem,
+        moments: pd.Index,
+        singularity: str | None,
+        progress: bool | None,
+    ) -> None:
         super().__init__(spec, progress)
-        self._problem = problem
+        # The reduction of affine moments inverts their covariance.
+        self._problem = replace(problem, affine=False) if singularity else problem
+        self._moments = moments
+        self._singularity = singularity
         self._by_weight: dict[bytes, Problem] = {}
         self._estimations: WeakKeyDictionary[Problem, dict[Hashable, Estimation]] = (
             WeakKeyDictionary()
         )
-        if held := _fixed_values(spec.layout):
+        if held := _fixed_values(spec.first_steps.layout if spec.first_steps else spec.layout):
             spec.facts.append(("Fixed", held))
         if device := runtime.accelerator():
             spec.facts.append(("Device", device))
+        manners = ["local"] * problem.search.is_local + ["without derivatives"] * (
+            not problem.smooth
+        )
+        if manners:
+            spec.facts.append(("Search", ", ".join(manners)))
         if problem.search.is_local:
-            spec.facts.append(("Search", "local"))
             spec.notes.append(LOCAL_SEARCH)
 
     @abstractmethod
@@ -84,15 +114,14 @@ class Structural(Model):
     ) -> Fitted: ...
 
     @abstractmethod
-    def _misspecified(
-        self, fitted: Fitted, estimation: Estimation, default_weight: bool
-    ) -> Fitted: ...
+    def _misspecified(self, fitted: Fitted, estimation: Estimation, weight: Weight) -> Fitted: ...
 
     @property
     def _long_run(self) -> LongRun:
         return self._problem.long_run
 
     def _profiled(self, inner: Indices, long_run: LongRun) -> ProfiledCriterion:
+        self._check_invertible()
         return profiled_criterion(self._estimation(self._problem, long_run))
 
     @eager
@@ -100,7 +129,7 @@ class Structural(Model):
         self,
         method: str = "cue",
         *,
-        weight: Array | None = None,
+        weight: Array | Callable[[Any], Any] | None = None,
         optimizer: Any = None,
         misspecified: bool = False,
         windmeijer: bool = False,
@@ -112,9 +141,10 @@ class Structural(Model):
         method : {"cue", "twostep", "iterated", "onestep", "el", "et"}, default "cue"
             The estimator. The continuously updated one is the minimum of Q. Empirical likelihood
             and exponential tilting need independent rows or clusters.
-        weight : array, shape (d, d), optional
+        weight : array of shape (d, d), or callable, optional
             The first step's weight, by default the inverse of Ω's diagonal at the start. A frame is
-            matched by the labels of `fit.moments`.
+            matched by the labels of `fit.moments`. A function gives such a matrix for a row of the
+            data, and the inverse of its mean is the weight.
         optimizer : optax optimiser, optional
             In place of the built-in search.
         misspecified : bool, default False
@@ -143,7 +173,12 @@ class Structural(Model):
         estimator = read_estimator(
             method, misspecified=misspecified, windmeijer=windmeijer, optimizer=optimizer
         )
-        problem = self._problem_with(weight, optimizer)
+        if estimator.is_efficient:
+            self._check_invertible()
+        if not self._problem.smooth:
+            _refuse_derivatives(estimator, optimizer, misspecified, windmeijer)
+        given = Weight(None) if weight is None else self._read_weight(weight)
+        problem = self._problem_with(given.root, optimizer)
 
         def estimated(long_run: LongRun) -> tuple[Estimation, Estimate]:
             estimation = self._estimation(problem, long_run)
@@ -155,23 +190,30 @@ class Structural(Model):
                 problem.long_run, estimated, lambda found: estimator.rests_on(*found)
             )
             fitted = self._fitted(estimator, estimate, estimation)
-            fitted = fitted._replace(statistic_name=estimator.statistic_name)
+            fitted = fitted._replace(
+                statistic_name=estimator.statistic_name,
+                why_no_j=self._singularity,
+                criterion=None
+                if estimator.is_efficient
+                else self._misfit(estimate, estimation, given),
+            )
             if fitted.excess and self._spec.cov.centres_for_tests:
                 fitted = fitted._replace(centred=estimated(fitted.long_run.for_tests())[1])
             if misspecified:
-                fitted = self._misspecified(fitted, estimation, weight is None)
-        return self._spec.fit(fitted, self._report(estimator, fitted, estimation, weight is None))
+                fitted = self._misspecified(fitted, estimation, given)
+            report = self._report(estimator, fitted, estimation, weight)
+        return self._spec.fit(fitted, report)
 
     @eager
-    def test_moments(self, which: int | Sequence[int]) -> Test:
+    def test_moments(self, which: int | str | Sequence[int | str]) -> Test:
         """The C test that some moments hold, given that the others do.
 
         It is the two-step J less the J without them, both with the first step's Ω.
 
         Parameters
         ----------
-        which : int or list of int
-            Their positions, counting from 0.
+        which : str, int or a list of them
+            Their names, such as "odd" or "odd[0]", or their positions, counting from 0.
 
         Returns
         -------
@@ -188,26 +230,55 @@ class Structural(Model):
         >>> jg.GMM(moments, jg.datasets.us_macro(), {"mean": 0.0}).test_moments([2]).df
         1
         """
-        count = self._problem.evaluator.program.moments
-        given = [whole_number("A position", k, -count) for k in np.ravel(which).tolist()]
+        self._check_invertible()
+        count = len(self._moments)
+        asked = np.ravel(np.array(which, object)).tolist()
+        given = [k for each in asked for k in self._positions(each)]
         suspects = np.unique(np.array(given, int) % count)
         if not given or max(given) >= count or len(suspects) < len(given):
-            raise InputError(f"which must hold different positions from 0 to {count - 1}.")
+            raise InputError(
+                "which must name each moment once, or hold different positions from 0 to "
+                f"{count - 1}."
+            )
         trusted = np.delete(np.eye(count), suspects, 0)
 
         def statistics(long_run: LongRun) -> Statistics:
             return general_statistics(self._estimation(self._problem, long_run), trusted)
 
-        null = f"moments {listing(suspects.tolist())} hold"
+        null = f"moments {listing(self._moments[suspects].tolist())} hold"
         with self._working("Testing"):
             excess = count - self._layout.size
             return self._c_test("C test of some moments", null, statistics, excess, len(suspects))
 
-    def _problem_with(self, weight: Array | None, optimizer: Any) -> Problem:
+    def _positions(self, moment: Any) -> list[int]:
+        """Of one moment, or of all under a name."""
+        if not isinstance(moment, str):
+            return [whole_number("A position", moment, -len(self._moments))]
+        if is_numbered(self._moments):
+            raise InputError(
+                f"The moments have no names, so give the position of {moment!r}, counting from 0. "
+                "Or return them in a dict."
+            )
+        starts = f"{moment}[", f"{moment}."
+        labels = list(map(str, self._moments))
+        found = [k for k, label in enumerate(labels) if label == moment or label.startswith(starts)]
+        if not found:
+            raise unknown("moment", moment, labels)
+        return found
+
+    def _check_invertible(self) -> None:
+        if self._singularity:
+            raise InputError(f"{self._singularity} {_NO_INVERSE}")
+
+    def _misfit(self, estimate: Estimate, estimation: Estimation, weight: Weight) -> float:
+        """n ḡ'Wḡ. The default weight is the inverse of a sum, and a user's of a mean."""
+        root = estimation.first_root if weight.root is None else weight.root / self._spec.nobs**0.5
+        return float(((root @ estimate.there.total) ** 2).sum())
+
+    def _problem_with(self, root: Array | None, optimizer: Any) -> Problem:
         """One that has taken its steps already, if there is such."""
         problem = self._problem
-        if weight is not None:
-            root = self._root_of(weight)
+        if root is not None:
             problem = self._by_weight.setdefault(root.tobytes(), replace(problem, root=root))
         if optimizer is not None:
             problem = replace(problem, search=OptaxSearch(optimizer, problem.search))
@@ -220,26 +291,34 @@ class Structural(Model):
             kept[variant(long_run)] = problem.estimation(long_run)
         return kept[variant(long_run)]
 
-    def _root_of(self, weight: Any) -> Array:
-        return weight_root(weight, range(self._problem.evaluator.program.moments))
+    def _read_weight(self, weight: Any) -> Weight:
+        if isinstance(weight, pd.DataFrame) and not is_numbered(self._moments):
+            check_labels(weight, self._moments, "weight")
+        return Weight(weight_root(weight, self._moments))
 
     def _report(
-        self, estimator: Estimator, fitted: Fitted, estimation: Estimation, default_weight: bool
+        self, estimator: Estimator, fitted: Fitted, estimation: Estimation, weight: Any
     ) -> Report:
         estimate = fitted.estimate
         report = Report()
         report.fact("Moments", estimation.criterion.moments)
         if estimator.weight_label is not None:
-            report.fact(estimator.weight_label, self._default_weight if default_weight else "given")
+            report.fact(estimator.weight_label, weight_in_words(weight, self._default_weight))
         describe = self._describe_search if estimator.minimizes_q else self._describe_locality
         describe(report, estimation, self._layout.size)
         report.warn(*fitted.repair_concerns(estimator.is_efficient))
-        if not fitted.excess and estimator.is_efficient and estimate.statistic > _SOLVED:
+        solved = _SOLVED if self._problem.smooth else _SOLVED_BY_STEPS
+        if not fitted.excess and estimator.is_efficient and estimate.statistic > solved:
             report.warn(
                 "The model is exactly identified, but no value that was searched sets the "
                 f"moments to zero: Q is {estimate.statistic:.4g}."
             )
-        report.warn(*self._rival_notes(estimator, estimate, estimation))
+        if not self._singularity:
+            report.warn(*self._rival_notes(estimator, estimate, estimation))
+        if not self._problem.smooth:
+            report.note(
+                "The errors use the moments' slope over about two standard errors each way."
+            )
         report.note("These intervals assume strong identification. confidence_set() does not.")
         return report
 
@@ -261,6 +340,37 @@ class Structural(Model):
             "standard errors take no account of it. Use confidence_set(), or give bounds that rule "
             "it out."
         ]
+
+
+def _refuse_derivatives(
+    estimator: Estimator, optimizer: Any, misspecified: bool, windmeijer: bool
+) -> None:
+    asked = {
+        "An optimizer": optimizer is not None,
+        "misspecified=True": misspecified,
+        "windmeijer=True": windmeijer,
+        estimator.title: estimator.statistic_name is not None,
+    }
+    for what, is_asked in asked.items():
+        if is_asked:
+            raise InputError(f"{what} {NEEDS_DERIVATIVES} Use fit() or fit('twostep') without it.")
+
+
+def is_numbered(labels: pd.Index) -> bool:
+    return isinstance(labels, pd.RangeIndex)
+
+
+def check_labels(matrix: pd.DataFrame, labels: pd.Index, name: str) -> None:
+    """Moments with labels need a frame with the same, or one that is only numbered."""
+    numbers = pd.RangeIndex(len(labels))
+    if all(axis.equals(labels) or axis.equals(numbers) for axis in matrix.axes):
+        return
+    if labels.is_unique and all(axis.is_unique and labels.isin(axis).all() for axis in matrix.axes):
+        return
+    raise InputError(
+        f"The rows and columns of {name} do not have the labels {listing(labels)}. Give it those, "
+        f"or give {name}.to_numpy() if the order is the same."
+    )
 
 
 def _fixed_values(layout: Layout) -> str:

@@ -11,7 +11,7 @@ import textwrap
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 from jaxgmm.core.backend import eager
 from jaxgmm.core.checks import choice, unknown, whole_number
@@ -19,7 +19,7 @@ from jaxgmm.core.errors import InputError
 from jaxgmm.core.inference.choice import methods
 from jaxgmm.core.solvers.roots import Intervals
 from jaxgmm.frames.columns import names_of
-from jaxgmm.results.fit import Fit
+from jaxgmm.results.fit import Coefficients, Fit
 from jaxgmm.results.regression import canonical, in_words
 from jaxgmm.results.summary import COLUMN_GAP, html_escape, latex_escape
 
@@ -200,7 +200,7 @@ def _in_latex(number: str) -> str:
 
 @eager
 def compare(
-    fits: Mapping[str, Fit],
+    fits: Mapping[str, Coefficients],
     *,
     digits: int = 3,
     keep: str | Sequence[str] | None = None,
@@ -217,7 +217,7 @@ def compare(
     Parameters
     ----------
     fits : dict
-        From each column's title to a fit.
+        From each column's title to a fit, or to what its `transform` gives.
     digits : int, default 3
         Decimals. An error that they would show as zero gets more, with its estimate.
     keep : str or list of str, optional
@@ -243,15 +243,17 @@ def compare(
     >>> table.splitlines()[3].split()
     ['Unemployment', '0.145', '0.150']
     """
-    if not (isinstance(fits, Mapping) and fits and all(isinstance(f, Fit) for f in fits.values())):
+    given = list(fits.values()) if isinstance(fits, Mapping) else []
+    if not given or not all(isinstance(fit, Coefficients) for fit in given):
         raise InputError('compare takes a dict of fits, as in compare({"OLS": model.fit()}).')
     choice("method", method, methods())
     table = _TableBuilder(
-        list(fits.values()), whole_number("digits", digits, 0, _MOST_DECIMALS), labels or {}, method
+        given, whole_number("digits", digits, 0, _MOST_DECIMALS), labels or {}, method
     )
     known = list(dict.fromkeys(name for fit in fits.values() for name in fit.params.index))
     if keep is None:  # a dynamic panel's time effects get one row of their own
-        every = (name for fit in fits.values() for name in (fit._regression or fit).params.index)
+        shown = (fit._linear if _is_regression(fit) else fit for fit in given)
+        every = (name for each in shown for name in each.params.index)
         names = sorted(_distinct(every), key="Intercept".__eq__)  # the intercept comes last
     else:
         names = names_of("keep", keep)
@@ -261,13 +263,17 @@ def compare(
     header = [_TableRow("", [str(title) for title in fits]), *table.outcomes()]
     estimates = [row for name in names for row in table.estimates(name, stars)]
     sets = [row for name in names for row in table.robust_set(name)]
-    absorbed = _distinct(name for fit in fits.values() for name in fit._absorbed)
+    absorbed = _distinct(name for fit in given if _is_regression(fit) for name in fit._absorbed)
     effects = [row for name in absorbed for row in table.effects(name)]
     blocks = [header, estimates, sets + effects + table.statistics()]
     note = _covariances(fits) + (" * p < 0.1, ** p < 0.05, *** p < 0.01." if stars else "")
     if sets and method != "ar":
         note += f" Robust sets by method={method!r}."
     return Comparison([block for block in blocks if block], note)
+
+
+def _is_regression(fit: Coefficients) -> TypeGuard[Fit]:
+    return isinstance(fit, Fit) and fit._regression is not None
 
 
 def _distinct(names: Iterable[str]) -> list[str]:
@@ -280,7 +286,7 @@ def _distinct(names: Iterable[str]) -> list[str]:
 
 class _TableBuilder:
     def __init__(
-        self, fits: list[Fit], digits: int, labels: Mapping[str, str], method: str
+        self, fits: list[Coefficients], digits: int, labels: Mapping[str, str], method: str
     ) -> None:
         self._fits = fits
         self._tidy = [fit.tidy().rename(canonical) for fit in fits]
@@ -289,7 +295,7 @@ class _TableBuilder:
         self._sets = {
             id(fit): cache(partial(fit._linear.robust_sets, method))
             for fit in fits
-            if fit._regression
+            if _is_regression(fit)
         }
 
     def outcomes(self) -> list[_TableRow]:
@@ -358,7 +364,7 @@ class _TableBuilder:
         ]
 
     def _of_regressions(self, label: str, cell: Callable[[Fit], _TableCell]) -> list[_TableRow]:
-        cells = [cell(fit) if fit._regression else "" for fit in self._fits]
+        cells = [cell(fit) if _is_regression(fit) else "" for fit in self._fits]
         return _unless_blank(label, cells)
 
     def _digits_for(self, error: float) -> int:
@@ -389,7 +395,7 @@ def _set_text(intervals: Intervals, digits: int) -> str:
     return " ∪ ".join(piece(*ends) for ends in intervals) or "empty"
 
 
-def _covariances(fits: Mapping[str, Fit]) -> str:
+def _covariances(fits: Mapping[str, Coefficients]) -> str:
     titles: dict[str, list[str]] = {}
     for title, fit in fits.items():
         words = dict(fit._facts)["Covariance"].replace(", no lags", "").replace(", uncentred", "")

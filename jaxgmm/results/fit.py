@@ -1,11 +1,12 @@
 """The result of `fit`.
 
 A `Fit` holds the estimates, their covariance and how they meet each moment. That of a linear model
-also holds a `Regression`, for its residuals and predictions.
+also holds a `Regression`, for its residuals and predictions. `transform` gives functions of the
+estimates, which are read like the fit's own.
 """
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -13,14 +14,16 @@ import numpy as np
 import pandas as pd
 
 from jaxgmm.core.backend import Array, eager
+from jaxgmm.core.backend.linalg import sandwich
 from jaxgmm.core.checks import counted, listing, whole_number
+from jaxgmm.core.covariance import Pilot
 from jaxgmm.core.distributions import two_sided
-from jaxgmm.core.errors import EstimationError, InputError
+from jaxgmm.core.errors import EstimationError, InputError, warn
 from jaxgmm.core.estimators.methods import MomentFit
 from jaxgmm.core.tracing.functions import ParameterFunction
-from jaxgmm.core.tracing.parameters import Layout
+from jaxgmm.core.tracing.parameters import Layout, entry_labels, named_arrays
 from jaxgmm.frames.formulas.transforms import scope_of
-from jaxgmm.results.estimates import Adjustable
+from jaxgmm.results.estimates import Adjustable, Estimates
 from jaxgmm.results.hypothesis import Test
 from jaxgmm.results.regression import Regression
 from jaxgmm.results.state import codecs
@@ -28,6 +31,10 @@ from jaxgmm.results.state.stored import Codec, stored_by
 from jaxgmm.results.summary import Summary
 
 J_TEST = "J test"
+_DELTA_METHOD = (
+    "The errors come from the delta method, which takes the function to be about linear over the "
+    "estimates' spread."
+)
 
 
 class MomentTable(NamedTuple):
@@ -52,39 +59,28 @@ class MomentTable(NamedTuple):
         return pd.DataFrame(self.values | tests, self.labels, copy=True)
 
 
+class FirstSteps(NamedTuple):
+    """The earlier fits whose estimates a model took as given."""
+
+    layout: Layout  # of the model's own parameters, and then theirs
+    values: Array  # (q,)
+    influence: Array  # (q, n)
+
+    def state(self) -> dict[str, Any]:
+        return self._asdict() | {"layout": codecs.dump_layout(self.layout)}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "FirstSteps":
+        return cls(codecs.load_layout(state["layout"]), state["values"], state["influence"])
+
+
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Fit(Adjustable):
-    """Estimates with their Wald inference, which takes identification to be strong.
-
-    Attributes
-    ----------
-    params, std_errors, pvalues : Series
-    theta : pytree
-        The estimates, shaped like `start`.
-    cov, moments, sensitivity : DataFrame
-    nobs : int or None
-        The rows that were used. A minimum distance has none.
-    converged : bool
-    j_test : Test
-        Hansen's test of the overidentifying restrictions.
-    residuals, fitted, r_squared
-        For `iv` and `dynamic_panel`, whose fits can also `predict`.
-
-    Examples
-    --------
-    >>> fit = jg.iv("infl ~ [unemp ~ lag(unemp) + lag(unemp, 2)]", jg.datasets.us_macro()).fit()
-    >>> fit.nobs, fit.converged, fit.j_test.df
-    (201, True, 1)
-    """
+class Coefficients(Estimates):
+    """What a fit shares with functions of its estimates."""
 
     nobs: int | None
     converged: bool
     j_test: Test
-    _layout: Layout = stored_by(codecs.LAYOUT)
-    _moments: MomentTable | None = stored_by(
-        Codec(MomentTable._asdict, lambda state: MomentTable(**state))
-    )
-    _regression: Regression | None = stored_by(codecs.REGRESSION)
 
     @property
     def params(self) -> pd.Series:
@@ -101,11 +97,105 @@ class Fit(Adjustable):
         """Of the Wald test that each parameter is zero."""
         return pd.Series(self._pvalues, self._index, name="pvalue")
 
+    @eager
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """The table of estimates.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `std_error`, `lower`, `upper`, `statistic` and `pvalue`, by parameter, and
+            `df` where each has degrees of freedom of its own.
+
+        Examples
+        --------
+        >>> jg.iv("infl ~ unemp", jg.datasets.us_macro()).fit().tidy().round(2)
+                   estimate  std_error  lower  upper  statistic  pvalue
+        Intercept      3.11       0.76   1.61   4.61       4.07    0.00
+        unemp          0.15       0.13  -0.11   0.40       1.10    0.27
+        """
+        table = self._columns(level, statistic=self._values / self._errors, pvalue=self._pvalues)
+        return table.assign(df=self._df) if isinstance(self._df, np.ndarray) else table
+
+    def _summarize(self) -> Summary:
+        return self._summary(self.tidy())
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Transformed(Coefficients):
+    """Functions of a fit's estimates, with their Wald inference. `Fit.transform` gives it."""
+
+    _slopes: Array  # (values, estimates)
+    _source_cov: Array  # of the estimates
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The covariance of the values, which is computed only when it is asked for."""
+        cov = sandwich(self._slopes, np.nan_to_num(self._source_cov, posinf=0.0))
+        is_known = np.isfinite(self._errors)
+        cov = np.where(np.outer(is_known, is_known), cov, np.nan)
+        np.fill_diagonal(cov, self._errors**2)
+        return self._square(cov)
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Fit(Adjustable, Coefficients):
+    """Estimates with their Wald inference, which takes identification to be strong.
+
+    Attributes
+    ----------
+    params, std_errors, pvalues : Series
+    theta : pytree
+        The estimates, shaped like `start`.
+    cov, moments, sensitivity : DataFrame
+    nobs : int or None
+        The rows that were used. A minimum distance has none.
+    converged : bool
+    criterion : float
+    j_test : Test
+        Hansen's test of the overidentifying restrictions.
+    residuals, fitted, r_squared
+        For `iv` and `dynamic_panel`, whose fits can also `predict`.
+
+    Examples
+    --------
+    >>> fit = jg.iv("infl ~ [unemp ~ lag(unemp) + lag(unemp, 2)]", jg.datasets.us_macro()).fit()
+    >>> fit.nobs, fit.converged, fit.j_test.df
+    (201, True, 1)
+    """
+
+    _criterion: float | None
+    _first_steps: FirstSteps | None = stored_by(Codec(FirstSteps.state, FirstSteps.from_state))
+    _layout: Layout = stored_by(codecs.LAYOUT)
+    _moments: MomentTable | None = stored_by(
+        Codec(MomentTable._asdict, lambda state: MomentTable(**state))
+    )
+    _regression: Regression | None = stored_by(codecs.REGRESSION)
+
     @property
     def theta(self) -> Any:
         """The estimates in the shape of `start`, without any fixed parameters."""
         leaves = self._layout.leaves(np.array(self._values))
         return self._layout.build([leaf if leaf.ndim else leaf[()] for leaf in leaves])
+
+    @property
+    def criterion(self) -> float:
+        """What was minimised: n ḡ'Wḡ, for the moments' mean ḡ and the last step's weight W.
+
+        For an efficient estimator it is the statistic of `j_test`, and for LIML it is Sargan's.
+        A minimum distance has n = 1. Fuller's estimator minimises nothing, and has NaN.
+        """
+        if self._criterion is None:
+            raise EstimationError(
+                "This fit was pickled by jaxgmm 0.2 or earlier, which did not keep its criterion. "
+                "Fit it again."
+            )
+        return self._criterion
 
     @property
     @eager
@@ -252,31 +342,6 @@ class Fit(Adjustable):
         return pd.Series(every, self._reader.table.index, name=name)
 
     @eager
-    def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """The table of estimates.
-
-        Parameters
-        ----------
-        level : float, default 0.95
-            The coverage of the intervals.
-
-        Returns
-        -------
-        DataFrame
-            `estimate`, `std_error`, `lower`, `upper`, `statistic` and `pvalue`, by parameter, and
-            `df` where each has degrees of freedom of its own.
-
-        Examples
-        --------
-        >>> jg.iv("infl ~ unemp", jg.datasets.us_macro()).fit().tidy().round(2)
-                   estimate  std_error  lower  upper  statistic  pvalue
-        Intercept      3.11       0.76   1.61   4.61       4.07    0.00
-        unemp          0.15       0.13  -0.11   0.40       1.10    0.27
-        """
-        table = self._columns(level, statistic=self._values / self._errors, pvalue=self._pvalues)
-        return table.assign(df=self._df) if isinstance(self._df, np.ndarray) else table
-
-    @eager
     def wald(self, function: Callable[[Any], Any]) -> Test:
         """Test that a function of the parameters is zero, by the delta method.
 
@@ -298,17 +363,113 @@ class Fit(Adjustable):
         >>> round(fit.wald(lambda theta: theta["infl"] - theta["unemp"]).pvalue, 2)
         0.28
         """
-        traced = ParameterFunction(function, self._layout)
-        values, jacobian = traced.linearized(self._values)
-        if not (np.isfinite(values).all() and np.isfinite(jacobian).all()):
-            raise EstimationError(
-                "The function or its derivative is not finite at the estimate. Check its domain."
-            )
-        slopes = np.zeros((len(values), len(self._values)))
-        slopes[:, traced.indices] = jacobian
+        source, values, slopes = self._linearized(function)
         table = pd.DataFrame({"estimate": values})
         title = "Wald test that the function is zero"
-        return self._wald_test(title, values, slopes, self._facts_but(J_TEST), table)
+        return source._wald_test(title, values, slopes, self._facts_but(J_TEST), table)
+
+    @eager
+    def transform(self, function: Callable[[Any], Any]) -> Transformed:
+        """A table of functions of the estimates, with standard errors by the delta method.
+
+        Parameters
+        ----------
+        function : callable
+            From the dict of parameters to a number, an array or a dict of them, in `jax.numpy`.
+
+        Returns
+        -------
+        estimates
+            With `params`, `std_errors`, `pvalues`, `cov`, `conf_int`, `tidy` and `summary`, as
+            in a fit. They are named by the dict's keys, as in "response[0]". `compare` takes them.
+
+        Examples
+        --------
+        >>> fit = jg.iv("infl ~ lag(infl)", jg.datasets.us_macro()).fit()
+        >>> found = fit.transform(lambda theta: {"after": theta["lag(infl)"] ** jnp.array([1, 4])})
+        >>> found.tidy()[["estimate", "std_error"]].round(2)
+                  estimate  std_error
+        after[0]      0.64       0.08
+        after[1]      0.17       0.08
+        """
+        labels: list[str] = []
+
+        def flat(theta: Any) -> list[Array]:
+            result = function(theta)
+            has_names = isinstance(result, Mapping) or hasattr(result, "_asdict")
+            name = getattr(function, "__name__", "<lambda>").replace("<lambda>", "value")
+            named = named_arrays(result, "" if has_names else name)
+            labels[:] = entry_labels([name for name, _ in named], [x.shape for _, x in named])
+            return [part for _, part in named]
+
+        source, values, slopes = self._linearized(flat if callable(function) else function, labels)
+        is_read = slopes != 0
+        variances = (slopes @ np.nan_to_num(source._cov, posinf=0.0) * slopes).sum(1)
+        for has_none, mark in ((np.isnan, np.nan), (np.isinf, np.inf)):
+            variances[is_read @ has_none(source._errors)] = mark
+        df = source._df
+        if isinstance(df, np.ndarray):
+            df = np.where(is_read, df, np.max(df)).min(1)
+        return Transformed(
+            nobs=self.nobs,
+            converged=self.converged,
+            j_test=self.j_test,
+            _index=pd.Index(labels),
+            _values=values,
+            _errors=np.sqrt(np.maximum(variances, 0)),
+            _df=df,
+            _title=f"Functions of the estimates: {self._title}",
+            _facts=self._facts,
+            _notes=[*self._every_note, _DELTA_METHOD],
+            _slopes=slopes,
+            _source_cov=source._cov,
+        )
+
+    def _linearized(
+        self, function: Callable[[Any], Any], labels: Sequence[str] = ()
+    ) -> tuple[Adjustable, Array, Array]:
+        """The estimates that a function reads, its values, and its slopes in those."""
+        steps = self._first_steps
+        traced = ParameterFunction(function, self._layout if steps is None else steps.layout)
+        reads_first = steps is not None and traced.indices[-1] >= len(self._values)
+        source = self._with_first_steps() if reads_first else self
+        values, jacobian = traced.linearized(source._values)
+        if not (is_finite := np.isfinite(values) & np.isfinite(jacobian).all(1)).all():
+            which = f", for {listing(np.array(labels)[~is_finite])}" if len(labels) > 1 else ""
+            raise EstimationError(
+                f"The function or its derivative is not finite at the estimate{which}. Check its "
+                "domain."
+            )
+        if traced.has_steps:
+            warn(
+                "The function uses a comparison, a sign or a rounding of the parameters. Its "
+                "standard errors leave out any jump that this makes. Smooth it, as with "
+                "jax.nn.sigmoid."
+            )
+        slopes = np.zeros((len(values), len(source._values)))
+        slopes[:, traced.indices] = jacobian
+        return source, values, slopes
+
+    def _with_first_steps(self) -> Adjustable:
+        """All steps' estimates, with the covariance of their influence."""
+        assert self._first_steps is not None and self._influence is not None
+        layout, values, theirs = self._first_steps
+        own, choice, rows, scale = self._influence
+        every = np.concatenate([own, theirs])
+        cov = scale * choice.bind(rows, Pilot(every)).variance(every)
+        errors = np.sqrt(np.diag(cov))
+        errors[: len(own)] = np.where(np.isfinite(self._errors), errors[: len(own)], self._errors)
+        return Adjustable(
+            _index=pd.Index(layout.labels),
+            _values=np.append(self._values, values),
+            _errors=errors,
+            _cov=np.where(np.outer(*[np.isfinite(errors)] * 2), cov, np.nan),
+            _df=self._df,
+            _title=self._title,
+            _facts=self._facts,
+            _influence=self._influence._replace(values=every),
+            _reader=None,
+        )
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
@@ -334,6 +495,3 @@ class Fit(Adjustable):
     @property
     def _absorbed(self) -> list[str]:
         return list(map(str, self._regression.absorbed)) if self._regression else []
-
-    def _summarize(self) -> Summary:
-        return self._summary(self.tidy())

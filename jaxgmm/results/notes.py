@@ -98,6 +98,11 @@ def explain_search(report: Report, inversion: Inversion, name: str) -> None:
     _explain_ends(report, inversion, name)
     _explain_undecided(report, inversion, name)
     _explain_held(report, inversion.test, len(inversion.held) > 0)
+    if inversion.joined_gaps:
+        report.note(
+            "The moments jump, so the exact set has slivers. Gaps of less than a third of a "
+            "standard error were joined, and test() may reject a value in one."
+        )
 
 
 def explain_range(report: Report, found: Range, names: Sequence[str]) -> None:

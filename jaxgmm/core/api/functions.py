@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxgmm.core.api.inputs import problem_of, rows_of
+from jaxgmm.core.api.inputs import Options, problem_of, rows_of
 from jaxgmm.core.api.programs import fit_task, staged, test_task
 from jaxgmm.core.api.sets import SetRequest, set_task
 from jaxgmm.core.backend import (
@@ -27,6 +27,7 @@ from jaxgmm.core.backend.arrays import on_host
 from jaxgmm.core.checks import choice, confidence_level, numeric, whole_number
 from jaxgmm.core.covariance import Covariance, Pilot, Robust, checked
 from jaxgmm.core.criteria.evaluators import Compiled
+from jaxgmm.core.criteria.stepwise import NEEDS_DERIVATIVES
 from jaxgmm.core.distributions import FewPieces
 from jaxgmm.core.errors import NOT_FINITE, SUCCESS, InputError
 from jaxgmm.core.estimators.diagnostics import degenerate_rows
@@ -105,13 +106,15 @@ def fit(
     data: Any,
     start: Any,
     *,
-    cov: Covariance = _ROBUST,
+    cov: Covariance | Array = _ROBUST,
     bounds: Mapping[str, Any] | None = None,
     method: str = "cue",
     weight: Array | None = None,
     optimizer: Any = None,
     vectorized: bool = False,
     affine: bool | None = None,
+    search: str = "global",
+    smooth: bool | None = None,
 ) -> FitResult:
     """Estimate by GMM, as one compiled program that works under jit, vmap and grad.
 
@@ -126,8 +129,10 @@ def fit(
         The arrays share their first axis, and have no missing values.
     start : pytree of numbers or arrays
         The starting values, which also give `theta` its shape.
-    cov : Robust, HAC, Cluster or EWC, default Robust()
-        The moments' covariance. Rows are consecutive periods.
+    cov : Robust, HAC, Cluster or EWC, or an array of shape (d, d); default Robust()
+        The moments' covariance. Rows are consecutive periods. With an array the fit is a minimum
+        distance: `moments(theta, data)` gets all the data, and returns one vector with that
+        covariance.
     bounds : dict, optional
         (lower, upper) by parameter, with None for no bound.
     method : {"cue", "twostep", "iterated", "onestep"}, default "cue"
@@ -140,6 +145,11 @@ def fit(
         Whether `moments` takes all rows at once, and returns n by d.
     affine : bool, optional
         Whether the moments are affine in `theta`. By default that is proved from the function.
+    search : {"global", "local"}, default "global"
+        "local" follows the start's basin alone, for moments that are too costly to scan.
+    smooth : bool, optional
+        False does without the moments' derivatives, and the result's own are then NaN. By default
+        that is chosen if some parameter enters through steps alone.
 
     Returns
     -------
@@ -161,8 +171,13 @@ def fit(
     2.0, with variance 0.4
     """
     estimator = choose_estimator(method)
-    layout, problem = problem_of(moments, data, start, cov, bounds, vectorized, affine)
+    options = Options(cov, bounds, vectorized, affine, search, smooth)
+    layout, problem = problem_of(moments, data, start, options)
     program = problem.evaluator.program
+    if estimator.is_efficient:
+        _check_invertible(problem, " Or use method='onestep', which needs no inverse.")
+    if optimizer is not None and not problem.smooth:
+        raise InputError(f"An optimizer {NEEDS_DERIVATIVES} Leave it out.")
     root = None if weight is None else weight_root(weight, range(program.moments))
     found = staged(fit_task, estimator, problem, root=root, optimizer=optimizer)
     theta, covariance, statistic, status = found
@@ -178,7 +193,7 @@ def test(
     start: Any,
     null: Mapping[str, Any],
     *,
-    cov: Covariance = _ROBUST,
+    cov: Covariance | Array = _ROBUST,
     bounds: Mapping[str, Any] | None = None,
     method: str = "ar",
     critical: str | None = None,
@@ -186,12 +201,14 @@ def test(
     seed: int = 0,
     vectorized: bool = False,
     affine: bool | None = None,
+    search: str = "global",
+    smooth: bool | None = None,
 ) -> TestResult:
     """Test some parameters with the others profiled out, as one compiled program like `fit`.
 
     Parameters
     ----------
-    moments, data, start, cov, bounds, vectorized, affine
+    moments, data, start, cov, bounds, vectorized, affine, search, smooth
         As in `fit`.
     null : dict
         The values of the parameters that are tested.
@@ -217,13 +234,14 @@ def test(
     >>> print(f"{found.statistic:.3f}, p-value {found.pvalue:.3f}")
     1.667, p-value 0.197
     """
-    layout, problem = problem_of(moments, data, start, cov, bounds, vectorized, affine)
+    options = Options(cov, bounds, vectorized, affine, search, smooth)
+    layout, problem = problem_of(moments, data, start, options)
     tested, values = layout.assign(null, "null")
     theta = with_entries(problem.start, tested, values)
     layout.check_inside(theta, problem.bounds, "null value")
     chosen = _chosen_test(problem, Request(method, critical, reps, seed), tested)
     statistic, pvalue, found, status = staged(test_task, chosen, problem, null=theta)
-    if cov.centres_for_tests:
+    if problem.cov.centres_for_tests:
         centred = replace(problem, is_for_tests=True)
         _, pvalue, _, second = staged(test_task, chosen, centred, null=theta)
         status = namespace(status).where(status == SUCCESS, second, status)
@@ -240,7 +258,7 @@ def confidence_set(
     param: str,
     *,
     level: float = 0.95,
-    cov: Covariance = _ROBUST,
+    cov: Covariance | Array = _ROBUST,
     bounds: Mapping[str, Any] | None = None,
     method: str = "ar",
     critical: str | None = None,
@@ -249,6 +267,8 @@ def confidence_set(
     pieces: int = 4,
     vectorized: bool = False,
     affine: bool | None = None,
+    search: str = "global",
+    smooth: bool | None = None,
 ) -> SetResult:
     """All values of a parameter that a robust test accepts, as one compiled program like `fit`.
 
@@ -257,7 +277,7 @@ def confidence_set(
 
     Parameters
     ----------
-    moments, data, start, cov, bounds, vectorized, affine
+    moments, data, start, cov, bounds, vectorized, affine, search, smooth
         As in `fit`.
     param : str
         The parameter's name.
@@ -290,7 +310,8 @@ def confidence_set(
         raise InputError("level cannot be traced. Give a plain number, or make it static.")
     level = confidence_level(level)
     pieces = whole_number("pieces", pieces, 1, _MOST_PIECES)
-    layout, problem = problem_of(moments, data, start, cov, bounds, vectorized, affine)
+    options = Options(cov, bounds, vectorized, affine, search, smooth)
+    layout, problem = problem_of(moments, data, start, options)
     tested = np.array([layout.scalar(param)])
     choice("method", method, _FOR_SETS)
     chosen = _chosen_test(problem, Request(method, critical, reps, seed), tested)
@@ -304,14 +325,21 @@ def confidence_set(
 def _is_degenerate(problem: Problem) -> bool:
     """For known data only: inside a program, the check would add a third to a simulation's time."""
     form = problem.evaluator.form
-    if is_traced((form.sample, problem.start, problem.bounds)):
+    if not problem.smooth or is_traced((form.sample, problem.start, problem.bounds)):
         return False
     rows = Compiled.of(form.program, form.sample, problem.rows.n)
     with jax.ensure_compile_time_eval():  # the null, for one, may still be traced
         return len(degenerate_rows(rows, *on_host((problem.start, problem.bounds)))) > 0
 
 
+def _check_invertible(problem: Problem, remedy: str = "") -> None:
+    long_run = problem.cov.provisional().bind(problem.rows)
+    if reason := long_run.shortfall(problem.evaluator.program.moments):
+        raise InputError(reason + remedy)
+
+
 def _chosen_test(problem: Problem, request: Request, tested: Indices) -> RobustTest:
+    _check_invertible(problem)
     long_run = problem.cov.provisional().bind(problem.rows)
     references = long_run.references
     if is_traced(references.cov_df):  # the task finds the true ones, and these only stand in

@@ -5,30 +5,42 @@ consecutive periods and must be complete. pandas' objects are matched by their l
 """
 
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxgmm.core.backend import Array, is_traced
-from jaxgmm.core.checks import numeric, unknown
+from jaxgmm.core.checks import flag, numeric, unknown
 from jaxgmm.core.covariance import Covariance, Rows, checked
+from jaxgmm.core.covariance.known import Known, rows_with
 from jaxgmm.core.criteria.evaluators import InTrace
 from jaxgmm.core.errors import InputError
-from jaxgmm.core.estimators.estimation import Problem, check_identified, check_invertible
+from jaxgmm.core.estimators.estimation import Problem, check_identified, choose_search
+from jaxgmm.core.estimators.methods import weight_root
 from jaxgmm.core.tracing.parameters import Layout, layout_of
 from jaxgmm.core.tracing.program import ColumnType, Offer, Sample, read_moments
 
 
-def problem_of(
-    moments: Any,
-    data: Any,
-    start: Any,
-    cov: Covariance,
-    bounds: Any,
-    vectorized: bool,
-    affine: bool | None,
-) -> tuple[Layout, Problem]:
+class Options(NamedTuple):
+    """The keywords that `core`'s functions share."""
+
+    cov: Any
+    bounds: Any
+    vectorized: bool
+    affine: bool | None
+    search: str
+    smooth: bool | None
+
+
+def problem_of(moments: Any, data: Any, start: Any, options: Options) -> tuple[Layout, Problem]:
+    cov, bounds, vectorized, affine, search, smooth = options
+    smooth = None if smooth is None else flag("smooth", smooth)
+    matrix = None
+    if hasattr(cov, "shape") or isinstance(cov, list):  # a minimum distance, as GMM on one row
+        matrix, cov, vectorized, affine = numeric(cov, "cov").astype(float), Known(), False, False
+        data = jax.tree.map(_as_one_row, data, is_leaf=_is_list_of_scalars)
     checked(cov)
     index = _first_index(data)
     if hasattr(data, "columns"):  # a frame
@@ -36,16 +48,38 @@ def problem_of(
         data = {name: np.asarray(data[name]) for name in names}
     arrays, offer = _offer(data, index)
     layout, theta = layout_of(start)
-    program, consts = read_moments(moments, layout, offer, bool(vectorized))
+    program, consts, _ = read_moments(moments, layout, offer, bool(vectorized), smooth is not False)
     pairs = zip(program.used, program.dtypes, strict=True)
     sample = Sample(consts, [arrays[k].astype(dtype) for k, dtype in pairs])
     program.check_integers(sample, offer.structure if isinstance(offer.structure, tuple) else ())
-    rows = rows_of(cov, data, sample.length, index)
+    if matrix is None:
+        rows = rows_of(cov, data, sample.length, index)
+    else:
+        rows = rows_with(_checked_matrix(matrix, program.moments))
     limits = layout.bounds(bounds)
     layout.check_inside(theta, limits, "start")
     check_identified(program.moments, layout.size)
-    check_invertible(cov.provisional().bind(rows), program.moments)
-    return layout, Problem(InTrace.of(program, sample, rows.n), rows, cov, theta, limits, affine)
+    evaluator = InTrace.of(program, sample, rows.n)
+    problem = Problem(evaluator, rows, cov, theta, limits, affine, search=choose_search(search))
+    if smooth is False:
+        return layout, replace(problem, smooth=False, affine=False)
+    # Data that is traced cannot be searched for jumps, so only a proof counts.
+    return layout, replace(problem, smooth=smooth or not program.has_slopeless_parameter)
+
+
+def _as_one_row(values: Any) -> Array:
+    return numeric(values, "An entry of data")[None]
+
+
+def _checked_matrix(matrix: Array, moments: int) -> Array:
+    if matrix.shape != (moments, moments):
+        raise InputError(
+            f"cov has shape {matrix.shape}. As the covariance of the {moments} values that the "
+            f"function returns, it must be {moments} by {moments}."
+        )
+    if not is_traced(matrix):
+        weight_root(matrix, range(moments), "cov")  # raises unless it could be a covariance
+    return matrix
 
 
 def rows_of(cov: Covariance, data: Any, n: int, index: Any = None) -> Rows:

@@ -8,6 +8,7 @@ that: through a two-step weight, or through a covariance's automatic settings.
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -20,11 +21,11 @@ from jaxgmm.core.criteria.evaluators import InTrace
 from jaxgmm.core.criteria.interface import Criterion
 from jaxgmm.core.errors import NOT_FINITE, SUCCESS, InputError
 from jaxgmm.core.estimators.estimation import (
-    GLOBAL,
     Estimation,
     FirstStep,
     OptaxSearch,
     Problem,
+    Search,
     probed,
 )
 from jaxgmm.core.estimators.methods import Estimator
@@ -60,13 +61,15 @@ class Settings:
     cov: Covariance
     affine: bool | None
     is_for_tests: bool
+    search: Search
+    smooth: bool
     optimizer: Any
 
     def problem(self, inputs: Inputs) -> Problem:
         evaluator = InTrace.of(self.program, inputs.sample, self.rows.n)
         rows = self.rows._replace(clusters=inputs.clusters, numbers=inputs.numbers)
-        search = GLOBAL if self.optimizer is None else OptaxSearch(self.optimizer, GLOBAL)
-        options = self.affine, self.is_for_tests, inputs.root, search
+        search = self.search if self.optimizer is None else OptaxSearch(self.optimizer, self.search)
+        options = self.affine, self.is_for_tests, inputs.root, search, self.smooth
         return Problem(evaluator, rows, self.cov, inputs.start, inputs.bounds, *options)
 
 
@@ -82,14 +85,15 @@ def staged(
     """task(settings, choice, inputs), where `choice` is the estimator or the test."""
     program = problem.evaluator.program
     rows = problem.rows._replace(clusters=(), numbers=())
-    options = problem.affine, problem.is_for_tests
+    options = problem.affine, problem.is_for_tests, problem.search, problem.smooth
     settings = Settings(program, rows, problem.cov.detached(rows), *options, optimizer)
     sample = problem.evaluator.form.sample
     columns = problem.rows.clusters, problem.rows.numbers
     inputs = Inputs(sample, *columns, problem.start, problem.bounds, root, null)
 
     def build() -> Callable[[Inputs], Result]:
-        return jax.jit(lambda inputs: task(settings, choice, inputs))
+        solve = partial(task, settings, choice)
+        return jax.jit(solve if settings.smooth else partial(_with_no_derivatives, solve))
 
     cov_key = value_key(settings.cov.state())
     key: Any = (task, choice, rows, type(settings.cov), cov_key, options)
@@ -105,6 +109,17 @@ def staged(
             "The moment function uses a ref, which JAX cannot take through the derivatives that "
             "`core` needs. Write x = x.at[i].set(value) in its place."
         ) from error
+
+
+def _with_no_derivatives(solve: Callable[[Inputs], Result], inputs: Inputs) -> Result:
+    """The minimum of a staircase meets no first-order condition, so its derivatives are NaN."""
+    source = sum(leaf.sum() for leaf in jax.tree.leaves(inputs) if leaf.dtype.kind == "f")
+
+    def marked(output: Array) -> Array:
+        is_float = output.dtype.kind == "f"
+        return without_derivative(output, jnp.full(output.shape, source)) if is_float else output
+
+    return jax.tree.map(marked, solve(jax.lax.stop_gradient(inputs)))
 
 
 def decided(settings: Settings, inputs: Inputs, matrices: Callable[[Estimation], Array]) -> Inputs:
@@ -191,8 +206,8 @@ def test_task(settings: Settings, test: RobustTest, inputs: Inputs) -> tuple[Arr
         assert inputs.null is not None
         problem = settings.problem(inputs)
         criterion = on_rows(problem, problem.long_run, inputs)
-        estimation = Estimation(criterion, given_first=problem.given_first)
-        found = estimation.criterion.profile(inputs.null[None], free, estimation).take(0)
+        estimation = Estimation(criterion, None, problem.search, problem.given_first)
+        found = estimation.search.profile(estimation, inputs.null[None], free).take(0)
         first = estimation.first.params if has_first else found.params[:0]
         x = jnp.concatenate([found.params[free], first])
         return x, (found.params, found.value, first), found.status

@@ -31,7 +31,7 @@ from jaxgmm.core.inference.sets import (
     unit_of,
 )
 from jaxgmm.core.solvers.implicit import implicit, stationarity, without_derivative
-from jaxgmm.core.solvers.roots import Gaps, Refined, Samples, refine_in_rounds
+from jaxgmm.core.solvers.roots import STAIR_RESOLUTION, Gaps, Refined, Samples, refine_in_rounds
 from jaxgmm.core.solvers.scans import lowest
 from jaxgmm.core.solvers.solution import Solution, finite_or_inf
 
@@ -157,14 +157,17 @@ class CompiledInversion:
             # The loop over points may only read these, as nothing that it computes can outlive it.
             _ = estimation.box, estimation.anchor, estimation.first_root
 
-        every = self._criterion.minima(estimation, narrow_only=True)
+        every = estimation.search.minima(estimation, narrow_only=True)
         indices, _ = lowest(finite_or_inf(every.value), min(_LOWEST_MINIMA, len(every.value)))
         minima = every.take(indices)
         variance = self._criterion.linearized(minima.params[0]).efficient_cov()
         error = jnp.sqrt(variance[self._index, self._index])
         seeds = self._with_first_minima(minima.params[:, self._index], error)
         scan = first_points(self._axis, seeds, error)
-        resolution = inversion_kind(self._test, self._level).resolution * unit_of(self._axis, error)
+        share = inversion_kind(self._test, self._level).resolution
+        if not self._criterion.has_derivatives:
+            share = STAIR_RESOLUTION
+        resolution = share * unit_of(self._axis, error)
         refined = refine_in_rounds(
             partial(self._margin, minima.params[0]), scan, resolution, pieces
         )
@@ -190,7 +193,7 @@ class CompiledInversion:
             start = jnp.where(jnp.isfinite(cue), cue, start)
         copies = jnp.broadcast_to(start, (len(u), len(start)))
         thetas = with_entries(copies, np.array([self._index]), self._axis.value(u)[:, None])
-        found = self._criterion.profile(thetas, self._test.free, self._estimation)
+        found = self._estimation.search.profile(self._estimation, thetas, self._test.free)
         found = found._replace(status=found.status.astype(int))
         slope = self._criterion.derivatives(found.params).gradient[:, self._index]
         outer = self._cutoff if self._test.envelope(self._level) else jnp.asarray(np.inf)

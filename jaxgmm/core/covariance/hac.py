@@ -243,7 +243,7 @@ class HAC(Covariance):
         return self.small and not self.center
 
     def allows_padding(self, rows: Rows) -> bool:
-        return not rows.has_gaps
+        return rows.units is None and not rows.has_gaps
 
     def check_span(self, span: int) -> None:
         bandwidth = self._given_bandwidth

@@ -14,19 +14,25 @@ from jaxgmm.core.distributions import Asymptotic, References
 
 @dataclass(frozen=True, eq=False)
 class Known(Covariance):
-    """For a sample of one row, whose moments have this covariance at every θ."""
+    """For a sample of one row, whose moments have one covariance at every θ.
 
-    matrix: np.ndarray
+    The matrix comes with the row, from `rows_with`, so that a compiled program takes it as data.
+    """
+
     simulations: float | None = None  # samples of the data's size behind the model's side
 
     def bind(self, rows: Rows, pilot: Pilot | None = None) -> LongRun:
         factor = 1.0 if self.simulations is None else 1 + 1 / self.simulations
-        return Constant(preparation=Preparation(n=rows.n), matrix=factor * self.matrix)
+        return Constant(preparation=Preparation(n=rows.n), matrix=factor * rows.numbers[0][0])
 
     def describe(self, long_run: LongRun) -> str:
         if self.simulations is None:
             return "given"
         return f"given, times 1 + 1/{self.simulations:g} for the simulations"
+
+
+def rows_with(matrix: Array) -> Rows:
+    return Rows(1, numbers=(matrix[None],))
 
 
 @pytree

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgmm.core.backend import Array, Indices, cached_property, runtime
-from jaxgmm.core.backend.linalg import quadratic_form
+from jaxgmm.core.backend.linalg import apply, inverse_root, quadratic_form
 from jaxgmm.core.backend.runtime import count_evaluations, in_parallel, refuse_after_fork
 from jaxgmm.core.covariance import LongRun, Robust, Rows
 from jaxgmm.core.covariance.flips import MomentRows
@@ -110,6 +110,14 @@ class Evaluator(MomentRows):
     def variances(self, thetas: Array) -> Array:
         return self._each(RowForm.variance, thetas, self._entries)
 
+    def whitened_totals(self, thetas: Array) -> Array:
+        """(batch, d), whose squares sum to Q."""
+        return self._each(RowForm.whitened_total, thetas, self._entries)
+
+    def batch_scores(self, thetas: Array) -> Array:
+        """g (batch, d, n), with any padding."""
+        return self._each(RowForm.scores, thetas, self._entries)
+
     def derivatives(self, thetas: Array, root: Array | None = None) -> Derivatives:
         """The Hessian lacks the moments' own curvature."""
         if root is None:
@@ -130,10 +138,10 @@ class Evaluator(MomentRows):
 
     def tangents(self, thetas: Array, anchors: Array, free: Indices) -> Tangents:
         entries = self._entries_with_slopes
-        factors = self._right_factors(anchors)
+        factors = self.right_factors(anchors)
         return self._each(RowForm.tangents, thetas, entries, factors, free=tuple(free.tolist()))
 
-    def _right_factors(self, thetas: Array) -> Array:
+    def right_factors(self, thetas: Array) -> Array:
         return self._each(RowForm.right_factor, thetas, self._entries)
 
     @property
@@ -349,7 +357,8 @@ class Sampled(Compiled):
 
     @property
     def restricts_cheaply(self) -> bool:
-        return self._width(self._entries_with_slopes, LIGHT_CALL) >= _WIDEST_COLUMNS
+        is_light = self._width(self._entries_with_slopes, LIGHT_CALL) >= _WIDEST_COLUMNS
+        return is_light and self.program.has_derivative
 
     def scores(self, theta: Array) -> Array:
         """Where derivatives cost next to nothing, they spare a compile."""
@@ -372,9 +381,24 @@ class Sampled(Compiled):
         return Linearization(sums[-1], sums[:-1].T, self.form.long_run.variance(columns[-1]))
 
     def values(self, thetas: Array) -> Array:
+        return quadratic_form(*self._variances_and_totals(thetas))
+
+    def whitened_totals(self, thetas: Array) -> Array:
+        variances, totals = self._variances_and_totals(thetas)
+        return apply(inverse_root(variances), totals)
+
+    def _variances_and_totals(self, thetas: Array) -> tuple[Array, Array]:
         variance = self.form.long_run.variance
-        parts = [(variance(scores), row_sums(scores)) for scores in self._scores(thetas)]
-        return quadratic_form(*_joined(parts))
+        return _joined([(variance(scores), row_sums(scores)) for scores in self._scores(thetas)])
+
+    def batch_scores(self, thetas: Array) -> Array:
+        return _joined(list(self._scores(thetas)))
+
+    def right_factors(self, thetas: Array) -> Array:
+        long_run = self.form.long_run
+        return _joined(
+            [long_run.factors(long_run.preparation(scores))[1] for scores in self._scores(thetas)]
+        )
 
     def totals(self, thetas: Array) -> Array:
         return _joined([row_sums(scores) for scores in self._scores(thetas)])
@@ -406,9 +430,7 @@ class Sampled(Compiled):
     def tangents(self, thetas: Array, anchors: Array, free: Indices) -> Tangents:
         kept = slice(None) if len(free) == thetas.shape[1] else np.append(free, -1)
         long_run = self.form.long_run
-        factors = _joined(
-            [long_run.factors(long_run.preparation(scores))[1] for scores in self._scores(anchors)]
-        )
+        factors = self.right_factors(anchors)
         parts = self._columns(thetas)
         return _joined([tangents_of(long_run, columns[:, kept], factors) for columns in parts])
 
@@ -436,7 +458,7 @@ class OnDevice(Compiled):
         batch = self._each(RowForm.linearized, theta[None], self._entries_with_slopes)
         return Linearization(*(part[0] for part in batch))
 
-    def _right_factors(self, thetas: Array) -> Array:
+    def right_factors(self, thetas: Array) -> Array:
         return jnp.stack([self._once(RowForm.right_factor, theta) for theta in thetas])
 
     def _kept(self, output: Array) -> Array:

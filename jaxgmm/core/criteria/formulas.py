@@ -57,6 +57,10 @@ class RowForm:
     def variance(self, theta: Array) -> Array:
         return self.long_run.variance(self.scores(theta))
 
+    def whitened_total(self, theta: Array) -> Array:
+        scores = self.scores(theta)
+        return apply(inverse_root(self.long_run.variance(scores)), row_sums(scores))
+
     def objective(self, root: Array | None, theta: Array) -> Array:
         """For autodiff to go through."""
         scores = self._weighted(self.program.differentiable_scores(self.sample, theta))

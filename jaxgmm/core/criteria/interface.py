@@ -7,15 +7,24 @@ those, and an *anchor* is a point whose moments the others' are compared with.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
 from enum import Enum, auto
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias
 
 import jax
 import numpy as np
 
-from jaxgmm.core.backend import Array, Indices, backend_of, diagonal, namespace, with_entries
-from jaxgmm.core.backend.linalg import inverse_root
+from jaxgmm.core.backend import (
+    Array,
+    Indices,
+    backend_of,
+    diagonal,
+    namespace,
+    transpose,
+    with_entries,
+)
+from jaxgmm.core.backend.linalg import apply, inverse_root
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.covariance.flips import MomentRows
 from jaxgmm.core.criteria.linearization import Linearization
@@ -29,6 +38,9 @@ from jaxgmm.core.solvers.solution import Bounds, Derivatives, Precision, Solutio
 # Under a fixed weight the full Gauss-Newton step is tried first. The moments may be so correlated
 # that a damped one would move every parameter to do the work of a single one.
 _BOLD = 100.0
+
+# Points (batch, p) and the numbers of their starts -> values (batch, k), and slopes (batch, k, p)
+Penalty: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 
 
 class Tangents(NamedTuple):
@@ -157,6 +169,7 @@ class Criterion(ABC):
     """
 
     has_exact_hessian = True  # if not, it lacks the moments' own curvature
+    has_derivatives = True  # if not, Q may be a staircase, and its slopes are smoothed ones
 
     def __init__(
         self, rows: MomentRows, long_run: LongRun, moments: int, start: Array, bounds: Bounds
@@ -228,8 +241,46 @@ class Criterion(ABC):
     ) -> Solution:
         """For each row of starts (batch, starts, p), the lowest minimum that they lead down to."""
         limits = search_limits(self, free, earlier)
-        found = polish(self, starts, free, None, limits, precision).best()
+        found = self.polish(starts, free, None, limits, precision).best()
         return found.flagged(on_edge(found.params, limits, self.bounds)[:, free].any(-1), ON_EDGE)
+
+    def polish(
+        self,
+        starts: Array,
+        free: Indices,
+        root: Array | None,
+        limits: Bounds,
+        precision: Precision = EXACT,
+        penalty: Penalty | None = None,
+    ) -> Solution:
+        """Local minima over the free parameters, from each of starts (batch, starts, p).
+
+        They are those of the criterion plus the squares of any `penalty`.
+        """
+        batch, rivals, _ = starts.shape
+        starts = starts.reshape(-1, self.size)
+
+        def in_free(points: Array, rows: Array) -> Derivatives:
+            thetas = with_entries(starts[rows], free, points)
+            value, gradient, hessian = self.derivatives(thetas, root)
+            if penalty is not None:
+                extra, slopes = penalty(thetas, rows)
+                value = value + (extra**2).sum(-1)
+                gradient = gradient + 2 * apply(transpose(slopes), extra)
+                hessian = hessian + 2 * transpose(slopes) @ slopes
+            return Derivatives(value, gradient[:, free], hessian[:, free][:, :, free])
+
+        found = newton(
+            in_free,
+            limits.clip(starts)[:, free],
+            limits.lower[None, free],
+            limits.upper[None, free],
+            precision=precision,
+            rivals=rivals,
+            learns=penalty is not None or not self.has_exact_hessian,
+            boldness=1.0 if root is None else _BOLD,
+        )
+        return found._replace(params=with_entries(starts, free, found.params)).grouped(batch)
 
     # For tests and sets
 
@@ -268,36 +319,6 @@ def search_limits(criterion: Criterion, free: Indices, earlier: EarlierSteps) ->
     """Of a search over these parameters. Where their own bounds serve, no box is laid."""
     is_confined = criterion.bounds.take(free).is_box or criterion.reach(free) != Reach.BOX
     return criterion.bounds if is_confined else earlier.box
-
-
-def polish(
-    criterion: Criterion,
-    starts: Array,
-    free: Indices,
-    root: Array | None,
-    limits: Bounds,
-    precision: Precision = EXACT,
-) -> Solution:
-    """Local minima over the free parameters, by Newton's method from each of (batch, starts, p)."""
-    batch, rivals, _ = starts.shape
-    starts = starts.reshape(-1, criterion.size)
-
-    def in_free(points: Array, rows: Array) -> Derivatives:
-        thetas = with_entries(starts[rows], free, points)
-        value, gradient, hessian = criterion.derivatives(thetas, root)
-        return Derivatives(value, gradient[:, free], hessian[:, free][:, :, free])
-
-    found = newton(
-        in_free,
-        limits.clip(starts)[:, free],
-        limits.lower[None, free],
-        limits.upper[None, free],
-        precision=precision,
-        rivals=rivals,
-        learns=not criterion.has_exact_hessian,
-        boldness=1.0 if root is None else _BOLD,
-    )
-    return found._replace(params=with_entries(starts, free, found.params)).grouped(batch)
 
 
 def grouped_moments(criterion: Criterion, theta: Array, block: int | None = None) -> GroupedMoments:

@@ -41,7 +41,6 @@ from jaxgmm.core.criteria.interface import (
     MomentProcess,
     Reach,
     Tangents,
-    polish,
     search_limits,
 )
 from jaxgmm.core.criteria.linearization import Linearization, finished
@@ -129,12 +128,12 @@ class Nonlinear(Criterion):
 
     def weighted(self, root: Array, start: Array, scans: bool = True) -> Solution:
         if not scans:
-            found = polish(self, start[None, None], self.everything, root, self.bounds)
+            found = self.polish(start[None, None], self.everything, root, self.bounds)
             return finished(self.linearized, root, found.take((0, 0)), self.bounds).take(None)
 
         scanned = self.bounds.boxed(self.start, nearby(self.start))
         starts = self._with_scan_minima(start[None, None], self.everything, root, scanned)
-        found = polish(self, starts, self.everything, root, self.bounds).take(0)
+        found = self.polish(starts, self.everything, root, self.bounds).take(0)
         nearly = found.least()
         lowest = finished(self.linearized, root, nearly, self.bounds)
         has_moved = (lowest.params != nearly.params).any()
@@ -154,7 +153,7 @@ class Nonlinear(Criterion):
         else:
             anchors = namespace(self.start).stack([earlier.anchor, self.start])[None]
             starts = self._with_scan_minima(anchors, self.everything, None, earlier.box)
-        return polish(self, starts, self.everything, None, earlier.box).take(0)
+        return self.polish(starts, self.everything, None, earlier.box).take(0)
 
     def profile(self, thetas: Array, free: Indices, earlier: EarlierSteps) -> Solution:
         if not len(free):
@@ -193,7 +192,7 @@ class Nonlinear(Criterion):
         if box is self.bounds and is_traced(thetas):
             return self._starts_alone(thetas[:, None], free, earlier.first_root, box)
         anchors = with_entries(thetas, free, earlier.anchor[None, free])[:, None]
-        guided = polish(self, anchors, free, earlier.first_root, box, ROUGH).params
+        guided = self.polish(anchors, free, earlier.first_root, box, ROUGH).params
         return self._with_scan_minima(
             namespace(anchors).concatenate([guided, anchors], 1), free, None, box
         )
@@ -201,7 +200,7 @@ class Nonlinear(Criterion):
     def _starts_alone(self, given: Array, free: Indices, root: Array, box: Bounds) -> Array:
         """A well is wider under a fixed weight, so a scan under one guides the scan of Q."""
         starts = self._with_scan_minima(given, free, root, box)[:, :2]
-        guess = polish(self, starts, free, root, box, ROUGH).best().params[:, None]
+        guess = self.polish(starts, free, root, box, ROUGH).best().params[:, None]
         if len(free) == 1:
             return self._on_line(guess, free, box)
         return self._with_scan_minima(guess, free, None, box)
@@ -322,8 +321,8 @@ class ProcessOnRows(MomentProcess):
             points, number = state
             thetas = self._thetas(points)
             root = inverse_root(self._evaluator.variances(thetas))
-            sums = self._evaluator.sums(thetas) @ transpose(root)
-            slopes = sums[:, self._free]
+            sums = self._sums(thetas) @ transpose(root)
+            slopes = sums[:, :-1]
             shrunk = inverse_root(slopes @ transpose(slopes) + stiffness)
             move = apply(transpose(shrunk) @ shrunk, apply(slopes, sums[:, -1]))
             return self.limits.clip(points - xp.where(xp.isfinite(move), move, 0.0)), number + 1
@@ -356,6 +355,10 @@ class ProcessOnRows(MomentProcess):
             xp.where(turn < 0, xp.maximum(lower, turn), lower),
             xp.where(turn > 0, xp.minimum(upper, turn), upper),
         )
+
+    def _sums(self, thetas: Array) -> Array:
+        """Of the derivatives in the free parameters, and then of the moments: (batch, m + 1, d)."""
+        return self._evaluator.sums(thetas)[:, np.append(self._free, -1)]
 
     def _thetas(self, points: Array) -> Array:
         shape = len(points), len(self._theta)

@@ -8,6 +8,9 @@ the steps' breads and D the derivative of the second estimate in the first, its 
 B₁) S. For linear moments the variance is V₂ + D V₂ + V₂ D' + D V₁ D'.
 """
 
+from collections.abc import Callable
+from typing import TypeAlias
+
 import numpy as np
 
 from jaxgmm.core.backend import Array
@@ -21,29 +24,40 @@ from jaxgmm.core.estimators.methods import Estimate, TwoStep
 from jaxgmm.core.linear.equation import LinearMoments
 from jaxgmm.core.solvers.solution import Solution
 
+# For a weight A that is the inverse of a sum of a matrix M for each row: from S (d,) to each row's
+# M A S (d, n). A weight that is given has none.
+WeightParts: TypeAlias = Callable[[Array], Array]
+
 _GRADIENT_STEP = 1e-4  # of a parameter's standard error, or of its size if that is smaller
 _LEAST_CURVATURE = 1e-14  # a direction with less relative curvature is not identified
 
 
 def general_influence(
-    problem: Problem, estimation: Estimation, theta: Array, default_weight: bool
+    problem: Problem, estimation: Estimation, theta: Array, parts: WeightParts | None
 ) -> Array:
     """(p, n), for any moment function."""
     root = estimation.first_root
     columns = problem.evaluator.columns(theta)
-    weighted = root.T @ root @ columns.sum(-1).T
+    sums = np.asarray(columns.sum(-1))
+    weighted = root.T @ root @ sums.T
     weighted_jacobian = weighted[:, :-1].T  # G'A
     weighted_total = weighted[:, -1]  # A S
     rows = weighted_jacobian @ columns[-1] + weighted_total @ columns[:-1]
-    if default_weight:  # the inverse of V's diagonal at the start
-        long_run = estimation.criterion.long_run
-        if problem.cov.needs_pilot:
-            long_run = problem.cov.provisional().bind(problem.rows)
-        scores = long_run.preparation.centred(problem.evaluator.scores(problem.start))
-        rows -= (weighted_jacobian * weighted_total) @ (scores * smoothed(long_run, scores))
+    if parts is not None:
+        rows -= weighted_jacobian @ parts(sums[-1])
     copies = problem.rows.copies
     centred = rows - copies * rows.sum(-1, keepdims=True) / problem.rows.nobs
     return -inverse_slope(estimation.criterion, theta, root) @ centred
+
+
+def default_weight_parts(problem: Problem, estimation: Estimation, total: Array) -> Array:
+    """For the inverse of V's diagonal at the start."""
+    long_run = estimation.criterion.long_run
+    if problem.cov.needs_pilot:
+        long_run = problem.cov.provisional().bind(problem.rows)
+    scores = long_run.preparation.centred(problem.evaluator.scores(problem.start))
+    root = estimation.first_root
+    return (root.T @ root @ total)[:, None] * scores * smoothed(long_run, scores)
 
 
 def distance_influence(estimation: Estimation, estimate: Estimate) -> Array:
@@ -76,16 +90,18 @@ def _hessian(criterion: Criterion, theta: Array, root: Array) -> Array:
 
 
 def linear_influence(
-    linear: LinearMoments, root: Array, theta: Array, default_weight: bool
+    linear: LinearMoments, root: Array | None, theta: Array, parts: WeightParts | None
 ) -> Array:
-    """(p, n), for a linear equation."""
-    weight = root.T @ root
+    """(p, n), for a linear equation. With no root, the weight is that of 2SLS."""
+    weight = np.eye(linear.moments) if root is None else root.T @ root
     slopes = linear.total[:-1]
     fitted = slopes @ weight @ linear.instruments
     violation = linear.point(theta) @ linear.total @ weight @ linear.instruments
     rows = fitted * linear.residual(theta) + linear.variables[:-1] * violation
-    if default_weight:  # that of 2SLS
+    if root is None:
         rows -= fitted * violation
+    elif parts is not None:
+        rows -= slopes @ weight @ parts(linear.point(theta) @ linear.total)
     in_coordinates = np.linalg.solve(slopes @ weight @ slopes.T, rows)
     return -np.linalg.solve(linear.triangle[:-1, :-1], in_coordinates)
 

@@ -18,17 +18,27 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxgmm.core.backend import Array, Indices, cached_property, diagonal, is_traced, namespace
+from jaxgmm.core.backend import (
+    Array,
+    Indices,
+    backend_of,
+    cached_property,
+    diagonal,
+    is_traced,
+    namespace,
+    with_entries,
+)
 from jaxgmm.core.backend.linalg import inverse_root
 from jaxgmm.core.backend.runtime import stage
 from jaxgmm.core.checks import choice
 from jaxgmm.core.covariance import Covariance, LongRun, Pilot, Rows
 from jaxgmm.core.criteria.affine import Affine
 from jaxgmm.core.criteria.evaluators import Evaluator
-from jaxgmm.core.criteria.interface import Criterion, Reach, polish
+from jaxgmm.core.criteria.interface import Criterion, Reach
 from jaxgmm.core.criteria.linearization import Linearization, finished
 from jaxgmm.core.criteria.nonlinear import Nonlinear
 from jaxgmm.core.criteria.reduction import AffineForm, Whitened, reduced_near_solution
+from jaxgmm.core.criteria.stepwise import Stepwise
 from jaxgmm.core.criteria.system import as_system
 from jaxgmm.core.errors import LOCAL_MINIMUM, ON_EDGE, SUCCESS, InputError
 from jaxgmm.core.solvers.newton import ROUGH
@@ -143,7 +153,7 @@ class Estimation:
         if not criterion.bounds.is_box:
             return self.centre  # which the box has needed already
         start = criterion.start[None, None]
-        found = polish(criterion, start, criterion.everything, self.first_root, self.box, ROUGH)
+        found = criterion.polish(start, criterion.everything, self.first_root, self.box, ROUGH)
         return found.params[0, 0]
 
     @cached_property
@@ -183,7 +193,7 @@ class Search:
     is_local = False
 
     def suited_to(self, criterion: Criterion) -> Search:
-        if criterion.size > _MOST_FOR_NEWTON and is_boxed(criterion):
+        if criterion.size > _MOST_FOR_NEWTON and is_boxed(criterion) and criterion.has_derivatives:
             import optax
 
             return OptaxSearch(optax.lbfgs(), self)
@@ -200,9 +210,12 @@ class Search:
         """As in `Criterion`."""
         return criterion.weighted(root, start, scans and not self.is_local)
 
-    def minima(self, estimation: Estimation) -> Solution:
-        """Local minima (starts,) of Q."""
-        return estimation.criterion.minima(estimation)
+    def minima(self, estimation: Estimation, narrow_only: bool = False) -> Solution:
+        """As in `Criterion`, like the next."""
+        return estimation.criterion.minima(estimation, narrow_only)
+
+    def profile(self, estimation: Estimation, thetas: Array, free: Indices) -> Solution:
+        return estimation.criterion.profile(thetas, free, estimation)
 
     def cue(self, estimation: Estimation) -> Solution:
         return estimation.lowest()
@@ -228,20 +241,33 @@ class LocalSearch(Search):
     def start(self, criterion: Criterion) -> Array:
         return _off_the_flat(criterion)
 
-    def minima(self, estimation: Estimation) -> Solution:
+    def minima(self, estimation: Estimation, narrow_only: bool = False) -> Solution:
         criterion = estimation.criterion
         start = estimation.centre[None, None]
-        return polish(criterion, start, criterion.everything, None, estimation.box).take(0)
+        return criterion.polish(start, criterion.everything, None, estimation.box).take(0)
+
+    def profile(self, estimation: Estimation, thetas: Array, free: Indices) -> Solution:
+        """From the estimate, both at once and by way of a fixed weight, whose basin is wider."""
+        criterion = estimation.criterion
+        if criterion.reach(free) != Reach.BOX:
+            return criterion.profile(thetas, free, estimation)
+        starts = with_entries(thetas, free, estimation.anchor[None, free])[:, None]
+        guided = criterion.polish(starts, free, estimation.first_root, estimation.box, ROUGH).params
+        return criterion.descend(
+            namespace(starts).concatenate([starts, guided], 1), free, estimation
+        )
 
     def centre(self, estimation: Estimation) -> Array:
         """Q is flat far from its minima, so a start that fits badly first takes the two steps."""
         criterion = estimation.criterion
+        backend = backend_of(estimation.start)
         at_start = criterion.derivatives(estimation.start[None]).value[0]
-        if _fits(criterion, at_start):
+        if backend.surely(fits := _fits(criterion, at_start)):
             return estimation.start
         nearest = estimation.nearest.params
         after_steps = criterion.derivatives(nearest[None]).value[0]
-        return nearest if after_steps < finite_or_inf(at_start) else estimation.start
+        is_better = ~fits & (after_steps < finite_or_inf(at_start))
+        return backend.xp.where(is_better, nearest, estimation.start)
 
 
 class OptaxSearch(Search):
@@ -270,8 +296,8 @@ class OptaxSearch(Search):
         xp = namespace(start)
         return Solution(*(xp.where(found.status == SUCCESS, *pair) for pair in pairs)).take(None)
 
-    def minima(self, estimation: Estimation) -> Solution:
-        return self._own.minima(estimation)
+    def minima(self, estimation: Estimation, narrow_only: bool = False) -> Solution:
+        return self._own.minima(estimation, narrow_only)
 
     def cue(self, estimation: Estimation) -> Solution:
         """From the two-step estimate, and checked wherever the criterion's search is global."""
@@ -312,18 +338,20 @@ def _off_the_flat(criterion: Criterion) -> Array:
     That is so at a = 0 for a², and for a loop that starts at its own solution.
     """
     start = criterion.start
+    backend = backend_of(start)
+    xp = backend.xp
     is_flat = ~criterion.linearized(start).jacobian.any(0)
-    if not is_flat.any():
+    if not backend.possibly(xp.asarray(is_flat.any())):
         return start
-    step = _OFF_START_SHARE * is_flat * np.where(start == 0, 1.0, np.abs(start))
+    step = _OFF_START_SHARE * is_flat * xp.where(start == 0, 1.0, xp.abs(start))
     ahead = criterion.bounds.clip(start + step)
-    moved = np.where(ahead == start, criterion.bounds.clip(start - step), ahead)
-    return moved if np.isfinite(criterion.linearized(moved).total).all() else start
+    moved = xp.where(ahead == start, criterion.bounds.clip(start - step), ahead)
+    return xp.where(xp.isfinite(criterion.linearized(moved).total).all(), moved, start)
 
 
-def _fits(criterion: Criterion, value: Array) -> bool:
+def _fits(criterion: Criterion, value: Array) -> Array:
     moments = criterion.moments
-    return bool(value <= moments + _DEVIATIONS * (2 * moments) ** 0.5)
+    return value <= moments + _DEVIATIONS * (2 * moments) ** 0.5
 
 
 # A user's moment function
@@ -342,6 +370,7 @@ class Problem:
     is_for_tests: bool = False  # whether the covariance is the one that gives p-values
     root: Array | None = None  # of the first step's weight
     search: Search = GLOBAL
+    smooth: bool = True  # whether the derivatives tell how the moments change
 
     @cached_property
     def given_first(self) -> FirstStep | None:
@@ -373,7 +402,7 @@ class Problem:
     def criterion(self, long_run: LongRun) -> Criterion:
         """In the form that suits the function."""
         everything = np.arange(len(self.start))
-        if not self._is_affine(everything):
+        if not (self.smooth and self._is_affine(everything)):
             return best_suited(self.criterion_on_rows(long_run))
 
         def reduce(origins: Array) -> Whitened:
@@ -387,7 +416,8 @@ class Problem:
 
     def criterion_on_rows(self, long_run: LongRun) -> Criterion:
         """With no reduction of all parameters, which does not pay for a single point or test."""
-        return Nonlinear(self.evaluator, long_run, self.start, self.bounds, self._is_affine)
+        kind = Nonlinear if self.smooth else Stepwise
+        return kind(self.evaluator, long_run, self.start, self.bounds, self._is_affine)
 
     def _is_affine(self, free: Indices) -> bool:
         """Whether to treat the moments as affine in these parameters jointly."""
@@ -396,7 +426,7 @@ class Problem:
         program = self.evaluator.program
         side = (len(free) + 1) * program.moments
         fits = side <= _LONGEST_SIDE and side * self.rows.n <= _MOST_PRODUCTS
-        return fits and program.degree(free) <= Degree.AFFINE
+        return fits and program.degree(free) <= Degree.AFFINE and program.has_derivative
 
 
 # Each gives a special form of a general criterion, or None if the moments lack its structure.

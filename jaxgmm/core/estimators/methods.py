@@ -261,7 +261,7 @@ def moment_fit(estimate: Estimate, n: int, to_user: Array | None = None) -> Mome
     return MomentFit(total / n, errors / n, np.where(is_identified[:, None], -n * bread, np.nan))
 
 
-def weight_root(weight: Any, labels: Sequence[Any]) -> Array:
+def weight_root(weight: Any, labels: Sequence[Any], name: str = "weight") -> Array:
     """R with R'R = weight, for any positive semi-definite weight of moments with these labels."""
     moments = len(labels)
     if hasattr(weight, "reindex"):
@@ -277,7 +277,7 @@ def weight_root(weight: Any, labels: Sequence[Any]) -> Array:
     xp = namespace(matrix)
     scale = xp.sqrt(xp.where(diagonal(matrix) > 0, diagonal(matrix), 1.0))
     unit = rescaled(matrix, 1 / scale)
-    root = _checked_root(unit) if can_be_checked else xp.linalg.cholesky(unit).T
+    root = _checked_root(unit, name) if can_be_checked else xp.linalg.cholesky(unit).T
     return root * scale[None]
 
 
@@ -306,9 +306,9 @@ def in_order(matrix: Any, labels: Sequence[Any], name: str) -> Any:
     return matrix
 
 
-def _checked_root(weight: Array) -> Array:
+def _checked_root(weight: Array, name: str) -> Array:
     if np.isfinite(weight).all() and np.allclose(weight, weight.T, atol=ASYMMETRY):
         values, vectors = np.linalg.eigh((weight + weight.T) / 2)
         if values[0] >= _NEGATIVE and weight.any():
             return np.sqrt(np.maximum(values, 0))[:, None] * vectors.T
-    raise InputError("weight must be finite, symmetric, positive semi-definite and not zero.")
+    raise InputError(f"{name} must be finite, symmetric, positive semi-definite and not zero.")

@@ -23,6 +23,7 @@ from jaxgmm.core.inference.bootstrap import BootstrapAR, BootstrapT
 from jaxgmm.core.inference.conditional import QLR, ConditionalAR
 from jaxgmm.core.inference.interface import (
     FOR_NUISANCE,
+    AndersonRubin,
     ProjectionAR,
     RobustTest,
     Sampling,
@@ -93,6 +94,9 @@ class Automatic(SimulatedTest):
             f"only about {max(captured, 0):.0%} of their variance"
         )
         return self._as(BootstrapAR, reason).ready_for(estimation)
+
+    def for_functions(self) -> AndersonRubin:
+        return self._as(ProjectionAR, "it is valid for any function of the parameters")
 
     def __call__(self, estimation: Estimation, at: Solution) -> Verdict:
         return Verdict(*self._chosen([tuple(test(estimation, at)) for test in self.both]))

@@ -36,6 +36,7 @@ from jaxgmm.core.backend.arrays import outer
 from jaxgmm.core.backend.linalg import apply, inverse_root, product, quadratic_form
 from jaxgmm.core.criteria.interface import MomentProcess, Tangents
 from jaxgmm.core.distributions import ChiSquared
+from jaxgmm.core.solvers.newton import held_step, regular, step_within
 from jaxgmm.core.solvers.scans import even_directions, lowest
 from jaxgmm.core.solvers.solution import finite_or_inf
 
@@ -67,8 +68,6 @@ _RISE_LEVEL = 0.9
 _NO_ROOM = 1e-100
 _NEVER = 1e6  # stretches of the table, after which a statistic that does not rise counts as reached
 _UNKNOWN = 1e30  # stands in for a Q that cannot be computed
-_RIDGE = 1e-10  # of each parameter's curvature, so that one which others repeat stays in reach
-_MOST_ROUNDS = 3  # in which a step that leaves its limits is solved again
 
 
 # The points
@@ -168,8 +167,8 @@ def _on_bounds(process: MomentProcess, estimate: Array, slopes: Array, root: Arr
 
     is_held = xp.concatenate([held for _, held in faces])
     moves = xp.concatenate([xp.where(held, (at - estimate)[None], 0.0) for at, held in faces])
-    curvature = _regular(slopes @ slopes.T)[None]
-    moved = estimate[None] + _step(curvature, xp.zeros_like(moves), is_held, moves)
+    curvature = regular(slopes @ slopes.T)[None]
+    moved = estimate[None] + held_step(curvature, xp.zeros_like(moves), is_held, moves)
     return xp.where(is_held, xp.concatenate([at[None] + 0.0 * held for at, held in faces]), moved)
 
 
@@ -336,7 +335,7 @@ class Redraws:
             lower, upper = (side[:count, moving] for side in self._room)
             stiffness = _REACH / xp.maximum(xp.minimum(-lower, upper), _NO_ROOM) ** 2
             curvature = curvature + stiffness[..., None] * np.eye(len(moving))[None]
-        basis = xp.nan_to_num(inverse_root(_regular(curvature)) @ slopes, posinf=0, neginf=0)
+        basis = xp.nan_to_num(inverse_root(regular(curvature)) @ slopes, posinf=0, neginf=0)
         return identity - _CREDIT * transpose(basis) @ basis
 
     def _gain(self, best: Array, columns: Array, moving: Indices) -> Array | float:
@@ -347,12 +346,12 @@ class Redraws:
         slopes = columns[:, moving]
         share = _DAMPING_ON_A_LINE if self._points.shape[1] == 1 else _DAMPING_IN_SPACE
         damping = share * self._whitened.damping[:, moving][:, :, moving]
-        curvature = _regular(product(slopes, transpose(slopes)) + damping[best])
+        curvature = regular(product(slopes, transpose(slopes)) + damping[best])
         gradient = apply(slopes, columns[:, -1])
         if self._room is None:
             return xp.nan_to_num(quadratic_form(curvature, gradient), posinf=0.0)
         lower, upper = (side[:, moving][best] for side in self._room)
-        step = _step_within(curvature, gradient, lower, upper)
+        step = step_within(curvature, gradient, lower, upper)
         gain = -((2 * gradient + apply(curvature, step)) * step).sum(-1)
         return xp.where(gain > 0, gain, 0.0)
 
@@ -398,39 +397,3 @@ def _frames(count: int, size: int) -> np.ndarray:
     """Unit vectors (count, size), of which each run of `size` is an orthonormal basis."""
     normal = np.random.RandomState(size).standard_normal((-(-count // size), size, size))
     return np.linalg.qr(normal)[0].reshape(-1, size)[:count]
-
-
-# A step on the quadratic model
-
-
-def _regular(curvature: Array) -> Array:
-    xp = namespace(curvature)
-    extra = xp.where(diagonal(curvature) > 0, _RIDGE * diagonal(curvature), 1.0)
-    return curvature + extra[..., None] * xp.broadcast_to(np.eye(extra.shape[-1]), curvature.shape)
-
-
-def _step(curvature: Array, gradient: Array, is_held: Array, moves: Array) -> Array:
-    """The lowest (batch, m) among those whose held entries are as in `moves`."""
-    xp = namespace(curvature, gradient)
-    moves = xp.where(is_held, moves, 0.0)
-    inner = xp.where(outer(~is_held), curvature, np.eye(gradient.shape[-1])[None])
-    right = xp.where(is_held, moves, -gradient - apply(curvature, moves))
-    if gradient.shape[-1] == 1:  # spares a batch its LAPACK calls
-        return right / inner[:, 0]
-    return xp.linalg.solve(inner, right[..., None])[..., 0]
-
-
-def _step_within(curvature: Array, gradient: Array, lower: Array, upper: Array) -> Array:
-    """About the lowest between some limits, by holding the entries that push against theirs."""
-    backend = backend_of(curvature, gradient)
-    xp = backend.xp
-    is_held = xp.zeros(gradient.shape, bool)
-    step = _step(curvature, gradient, is_held, gradient)
-    for _ in range(min(gradient.shape[-1] - 1, _MOST_ROUNDS)):
-        slope = gradient + apply(curvature, step)
-        still_pushes = is_held & xp.where(step <= lower, slope > 0, slope < 0)
-        before, is_held = is_held, (step < lower) | (step > upper) | still_pushes
-        if backend.surely((is_held == before).all()):
-            break
-        step = _step(curvature, gradient, is_held, xp.clip(step, lower, upper))
-    return xp.clip(step, lower, upper)

@@ -176,8 +176,8 @@ class RobustTest(ABC):
     def for_functions(self) -> AndersonRubin:
         """Itself, if it accepts just where Q is under a cutoff, as a function's set needs."""
         raise InputError(
-            "A set for a function exists for method='ar' only, with critical='subset' or "
-            "'projection'. Or make the function a parameter."
+            "A test or a set for a function exists for method='auto', and for method='ar' only "
+            "with critical='subset' or 'projection'. Or make the function a parameter."
         )
 
 

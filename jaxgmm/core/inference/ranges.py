@@ -1,7 +1,8 @@
 """The range of a function φ of the parameters over the region where Q is at most a cutoff.
 
 The profiles of the parameters that φ reads supply starts in every piece of the region. From them
-Newton's method follows a logarithmic barrier, so it never leaves the region.
+Newton's method follows a logarithmic barrier, so it never leaves the region. Where Q is a
+staircase, a random search keeps the points that stay inside.
 
 An end is infinite only for a reason that can be seen: φ has a pole in the region, or grows where
 the region or the search has no end. A large value alone shows nothing, since φ may just be steep.
@@ -44,6 +45,11 @@ _ENDLESS = 1e6  # where the region has no end
 _LARGE = 10
 _NOTICEABLE = 1e-2
 _STILL_GROWING = 0.1  # of the gain's asinh, over the last two weights
+_AS_A_POLE = 1e3  # that a random search reaches
+
+_RANDOM_ROUNDS = 30
+_RANDOM_POINTS = 128  # in a round
+_LEADERS = 8  # the points with the largest gain, around which those are drawn
 
 
 class Range(NamedTuple):
@@ -102,7 +108,8 @@ def _hull(
     if not 0 < spread < np.inf:
         spread = float(np.median(np.abs(values - centre)) or np.ptp(values) or 1.0)
 
-    climbs = [_Climb(profiled, function, shadows, centre, sign * spread) for sign in (-1, 1)]
+    kind = _Climb if profiled.criterion.has_derivatives else _RandomClimb
+    climbs = [kind(profiled, function, shadows, centre, sign * spread) for sign in (-1, 1)]
     low, high = ends = [climb.end(points) for climb in climbs]
     # No climb crosses a pole, at which φ may change its sign.
     is_open = np.isfinite([low.value, high.value]).any()
@@ -283,3 +290,32 @@ class _Climb:
         hessian = first[:, None, None] * phi.hessian / self.unit
         hessian = hessian - (gain * first)[:, None, None] * outer(slope)
         return Derivatives(np.arcsinh(gain), slope, hessian)
+
+
+class _RandomClimb(_Climb):
+    """Its moves are differences of points inside the region, and so take on the region's shape."""
+
+    def end(self, inside: Array) -> _End:
+        profiled = self.profiled
+        box = profiled.estimation.box
+        rng = np.random.default_rng(0)
+        cov = np.nan_to_num(profiled.cue_cov, posinf=0.0)
+        shapes = rng.multivariate_normal(profiled.cue, cov, _RANDOM_POINTS, check_valid="ignore")
+        gains = self._gain(inside)
+        for _ in range(_RANDOM_ROUNDS):
+            leaders = inside[np.argsort(-gains)[:_LEADERS]]
+            ends = rng.choice(np.concatenate([shapes, inside]), (2, _RANDOM_POINTS))
+            moves = 10 ** rng.uniform(-2, 0, (_RANDOM_POINTS, 1)) * (ends[0] - ends[1])
+            trials = box.clip(rng.choice(leaders, _RANDOM_POINTS) + moves)
+            trials = trials[profiled.criterion.values(trials) <= self.cutoff]
+            if len(trials):
+                inside = np.concatenate([inside, trials])
+                gains = np.append(gains, self._gain(trials))
+        record = inside[gains.argmax()]
+        if on_edge(record, box, profiled.bounds).any() or gains.max() > _AS_A_POLE:
+            return _End(self.unit * np.inf, ON_EDGE, record)
+        return _End(float(self.function(record[None]).value[0]), SUCCESS, record)
+
+    def has_pole_with_two_sides(self, inside: Array, end: _End) -> bool:
+        """The other climb finds the other side, as random moves cross a pole."""
+        return False

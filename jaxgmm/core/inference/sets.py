@@ -51,6 +51,11 @@ _MOST_PASSES = 4  # a pass is repeated if a minimum found late has lowered its e
 _PATCHY = 1e-2  # units; ends that crowd this close, to one another or to a failure, come from noise
 _FINEST = 1e-15  # the resolution of the coordinate itself
 
+# Where the moments jump, Q is a staircase, and an exact set has slivers near its ends.
+_BUDGET_ON_A_STAIRCASE = 250
+_ROUGHNESS = 0.8  # times the root of the cutoff: how far one step may lie from its neighbours
+_STAIRCASE_GAP = 0.3  # units; a narrower gap is joined
+
 _CRITICAL_POINTS = 25  # at which a plot's critical value is simulated
 # A simulated critical value serves nearby points too, where Q is clear of it.
 _SERVED = 0.1  # of the axis: the farthest that it serves
@@ -117,6 +122,7 @@ class Inversion(ABC):
         self.intervals: Intervals = []
         self.undecided: Intervals = []  # with no accepted point, and no search that can be trusted
         self.at_edge = 0  # rejected points at which a wider box might have accepted
+        self.joined_gaps = 0  # narrow ones between the steps of a staircase
 
     @cached_property
     def axis(self) -> Axis:
@@ -141,21 +147,33 @@ class Inversion(ABC):
         known = self.axis.coordinate(self._profile.values)  # from tests, among others
         scan = np.append(scan[np.isfinite(scan)], known[self.visited.value <= self.cutoff])
         unit = float(unit_of(self.axis, error))
-        resolution = max(self.resolution * unit, _FINEST)
+        if self._is_staircase:  # its resolution is coarse, which a large error must not set
+            unit = min(unit, _SPACING * np.ptp(self.axis.ends))
 
         for _ in range(_MOST_PASSES):
             revisions = self._profile.revisions
-            samples = roots.refine(*self._curve_and_points(scan, unit), resolution, self._budget)
+            samples = self._refine(scan, unit)
             minima = self._profile.confirm(partial(self._rechecks, samples))
             if self._profile.revisions == revisions:
                 break
             scan = np.append(samples.x, self.axis.coordinate(minima))
         else:
-            samples = roots.refine(*self._curve_and_points(scan, unit), resolution, self._budget)
+            samples = self._refine(scan, unit)
 
         self._conclude(samples, unit)
         self._profile.precision = EXACT  # for the points of a plot
         self.profiled.share(np.array([self.index]), self.visited)
+
+    def _refine(self, scan: Array, unit: float) -> Samples:
+        curve, points = self._curve_and_points(scan, unit)
+        if self._is_staircase:
+            roughness = _ROUGHNESS * self.cutoff**0.5
+            return roots.refine_staircase(curve, points, unit, roughness, _BUDGET_ON_A_STAIRCASE)
+        return roots.refine(curve, points, max(self.resolution * unit, _FINEST), self._budget)
+
+    @property
+    def _is_staircase(self) -> bool:
+        return not self.profiled.criterion.has_derivatives
 
     def _solve_exactly(self) -> bool:
         """Find the intervals by a formula, if there is one."""
@@ -175,6 +193,8 @@ class Inversion(ABC):
 
     def _slopes(self, u: Array) -> Array:
         """Of the profile. By the envelope theorem they are Q's at the minimum."""
+        if self._is_staircase:
+            return np.zeros(len(u))
         found = self._profile.at(self.axis.value(u))
         gradient = self.profiled.criterion.derivatives(found.params).gradient
         return gradient[:, self.index] * self.axis.stretch(u)
@@ -201,6 +221,8 @@ class Inversion(ABC):
         sliver = self.sliver * unit
         estimate = float(self.axis.coordinate(np.array(self.wald[0])))
         arcs = without_slivers(roots.stretches(samples), self.axis.ends, sliver)
+        if self._is_staircase:
+            self.joined_gaps = len(arcs) - len(arcs := joined(arcs, _STAIRCASE_GAP * unit))
         arcs = [(a, b) for a, b in arcs if b - a > sliver or a <= estimate <= b]
 
         curve = samples.value + self.cutoff

@@ -459,3 +459,44 @@ def _in_queue(
 
 def _interleaved(own: Array, other: Array) -> Array:
     return jnp.stack([own, other], 1).reshape(-1, *own.shape[1:])
+
+
+# One step on a quadratic model, for those who need no more
+
+_REPEAT_RIDGE = (
+    1e-10  # of each parameter's curvature, so that one which others repeat stays in reach
+)
+_MOST_RESOLVES = 3  # of a step that leaves its limits
+
+
+def regular(curvature: Array) -> Array:
+    xp = namespace(curvature)
+    extra = xp.where(diagonal(curvature) > 0, _REPEAT_RIDGE * diagonal(curvature), 1.0)
+    return curvature + extra[..., None] * xp.broadcast_to(np.eye(extra.shape[-1]), curvature.shape)
+
+
+def held_step(curvature: Array, gradient: Array, is_held: Array, moves: Array) -> Array:
+    """The lowest (batch, m) among those whose held entries are as in `moves`."""
+    xp = namespace(curvature, gradient)
+    moves = xp.where(is_held, moves, 0.0)
+    inner = xp.where(outer(~is_held), curvature, np.eye(gradient.shape[-1])[None])
+    right = xp.where(is_held, moves, -gradient - apply(curvature, moves))
+    if gradient.shape[-1] == 1:  # spares a batch its LAPACK calls
+        return right / inner[:, 0]
+    return xp.linalg.solve(inner, right[..., None])[..., 0]
+
+
+def step_within(curvature: Array, gradient: Array, lower: Array, upper: Array) -> Array:
+    """About the lowest between some limits, by holding the entries that push against theirs."""
+    backend = backend_of(curvature, gradient)
+    xp = backend.xp
+    is_held = xp.zeros(gradient.shape, bool)
+    step = held_step(curvature, gradient, is_held, gradient)
+    for _ in range(min(gradient.shape[-1] - 1, _MOST_RESOLVES)):
+        slope = gradient + apply(curvature, step)
+        still_pushes = is_held & xp.where(step <= lower, slope > 0, slope < 0)
+        before, is_held = is_held, (step < lower) | (step > upper) | still_pushes
+        if backend.surely((is_held == before).all()):
+            break
+        step = held_step(curvature, gradient, is_held, xp.clip(step, lower, upper))
+    return xp.clip(step, lower, upper)

@@ -39,6 +39,12 @@ _EDGE_ROUNDS = 3  # each finds four times as closely where the values stop being
 _MOST_EDGES = 6  # edges between an accepted value and a failure, that are found exactly
 _BESIDE = 1000  # resolutions: near enough to show that a value fails at one point alone
 
+# On a staircase, in units: the gaps around a crossing, and beside one on its two sides.
+STAIR_RESOLUTION = 0.01
+_STAIR_GRID = 0.06
+_STAIR_GRID_INSIDE = 0.4
+_STAIRS_AT_ONCE = 24
+
 _WIDTH = 8  # points in a round
 _MOST_COMPILED_ROUNDS = 80  # after the scan; every other one halves a bracket, which a jump needs
 _SPARE = 64  # slots for further points, and so many more for each piece that there is room for
@@ -230,6 +236,28 @@ def refine(curve: Curve, x: Array, resolution: float, budget: int) -> Samples:
         new = np.setdiff1d(np.concatenate(wanted), samples.x)
         if not len(new) or len(samples.x) > budget:
             break
+    return samples
+
+
+def refine_staircase(curve: Curve, x: Array, unit: float, roughness: float, budget: int) -> Samples:
+    """For a function with no slope, that strays from a smooth one by about `roughness`.
+
+    That smooth one bends over about a `unit`. Gaps are halved, the widest first, until they are
+    narrow wherever an end is within reach of zero.
+    """
+    samples = Samples(*np.empty((3, 0)))
+    new = np.unique(x)
+    while len(new) and len(samples.x) < budget:
+        samples = _merged(samples, new, *curve(new))
+        gaps = Gaps.between(samples)
+        is_rejected = samples.value[:-1] > 0
+        widest = np.where(is_rejected, _STAIR_GRID, _STAIR_GRID_INSIDE)
+        widest = np.where(gaps.nearest < roughness, widest, np.inf)
+        excess = gaps.width / (unit * np.where(gaps.crosses, STAIR_RESOLUTION, widest))
+        chosen = np.argsort(-(excess + gaps.crosses * excess.max() * (excess > 1)))[
+            :_STAIRS_AT_ONCE
+        ]
+        new = np.asarray(gaps.at(0.5))[chosen[excess[chosen] > 1]]
     return samples
 
 

@@ -163,5 +163,6 @@ def differentiation_for(
         "JAX cannot differentiate the moment function in the parameters. "
         f"Forward mode: {reasons[0]} Reverse mode: {reasons[-1]} "
         "Give the step that fails a derivative with jax.custom_jvp, or write an inner solver "
-        "with jax.lax.custom_root. A while_loop and a custom_vjp cannot stand side by side."
+        "with jax.lax.custom_root. A while_loop and a custom_vjp cannot stand side by side. "
+        "Or pass smooth=False, to do without derivatives."
     )

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
-from jaxgmm.core.backend import Array, Indices
+from jaxgmm.core.backend import Array, Indices, cached_property, with_entries
 from jaxgmm.core.backend.runtime import refuse_after_fork
 from jaxgmm.core.checks import listing
 from jaxgmm.core.errors import InputError
@@ -30,7 +30,14 @@ from jaxgmm.core.tracing.cache import (
 )
 from jaxgmm.core.tracing.derivatives import jacobian_of
 from jaxgmm.core.tracing.integers import Inspector, raise_for
-from jaxgmm.core.tracing.jaxprs import NONE, live_inputs, own_sources, with_constants_as_inputs
+from jaxgmm.core.tracing.jaxprs import (
+    NONE,
+    Switch,
+    live_inputs,
+    own_sources,
+    roughest_switch,
+    with_constants_as_inputs,
+)
 from jaxgmm.core.tracing.parameters import Layout
 
 # JAX remembers the body of a scan, a cond or a jit by the function's identity, and goes on using
@@ -44,6 +51,8 @@ _NEEDS_A_VALUE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerIntegerConversionError,
 )
+
+_BATCH = 32  # points in one call, so that one compile serves any number of them
 
 _linearizers: Recent[Callable[..., Any]] = Recent(8)
 
@@ -118,11 +127,11 @@ def explain(
             f"The {what} passes a traced value to NumPy, math or plain Python. Write it with "
             "jax.numpy: jnp.exp for np.exp, jnp.array for np.array, and no float() or int()."
         )
-    if isinstance(error, KeyError) and error.args and params:
-        known = f"The parameters are {listing(params)}."
+    if isinstance(error, KeyError) and error.args and (params or columns):
+        known = f" The parameters are {listing(params)}." if params else ""
         if columns:
             known += f" The columns are {listing(columns, 30)}."
-        return InputError(f"The {what} asks for {error.args[0]!r}, which does not exist. {known}")
+        return InputError(f"The {what} asks for {error.args[0]!r}, which does not exist.{known}")
     reason = str(error).strip().partition("\n")[0]
     if isinstance(error, AttributeError) and params:
         reason += ' Read values by name, as in theta["beta"].'
@@ -178,6 +187,24 @@ class ParameterFunction:
         run = _linearizers.get((key, layout), build) if key.is_complete else build()
         value, jacobian = run(list(map(plain, self._closed.consts)), theta[self.indices])
         return np.asarray(value), np.asarray(jacobian)
+
+    @cached_property
+    def _on_batch(self) -> Callable[[Array], tuple[Array, Array]]:
+        at = functools.partial(_value, self._jaxpr, self._layout, self.indices, self._closed.consts)
+        return jax.jit(jax.vmap(lambda read: (at(read), jacobian_of(at, read))))
+
+    def at(self, points: Array, within: Indices) -> tuple[Array, Array]:
+        """Values (batch, size) and slopes (batch, size, m), where it reads the entries `within`."""
+        count = len(points)
+        filled = np.resize(points[:, within], (-(-count // _BATCH), _BATCH, len(within)))
+        parts = zip(*map(self._on_batch, filled), strict=True)
+        values, own = (np.concatenate(part)[:count] for part in parts)
+        return values, with_entries(np.zeros((count, self.size, points.shape[1])), within, own)
+
+    @property
+    def has_steps(self) -> bool:
+        sources = own_sources(len(self._layout.shapes))
+        return roughest_switch(self._closed.jaxpr, sources, NONE.union(*sources)) == Switch.STEP
 
     def derivatives(self, within: Indices) -> Callable[[Array], Derivatives]:
         """For a single value, at points (batch, m) whose entries `within` are those it reads."""

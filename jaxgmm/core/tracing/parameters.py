@@ -103,12 +103,7 @@ class Layout(NamedTuple):
 
     @property
     def labels(self) -> list[str]:
-        """Of each entry, such as "a" and "b[0,1]"."""
-        return [
-            f"{name}[{','.join(map(str, index))}]" if shape else name
-            for name, shape in zip(self.names, self.shapes, strict=True)
-            for index in np.ndindex(shape)
-        ]
+        return entry_labels(self.names, self.shapes)
 
     def leaves(self, vector: Array) -> list[Array]:
         ends = np.cumsum([0, *map(math.prod, self.shapes)])
@@ -275,6 +270,31 @@ def _entries(value: Any, count: int, name: str, what: str) -> Array:
     if values.size not in (1, count):
         raise InputError(f"{what} gives {values.size} values for {name!r}, which has {count}.")
     return namespace(values).broadcast_to(values.ravel(), (count,))
+
+
+# Results by name
+
+
+def named_arrays(result: Any, name: str = "") -> list[tuple[str, Array]]:
+    """The arrays in a function's nested dicts and tuples, in the user's order, by their paths."""
+    if hasattr(result, "_asdict"):
+        result = result._asdict()
+    if isinstance(result, Mapping):
+        parts = [(f"{name}.{key}" if name else str(key), part) for key, part in result.items()]
+    elif isinstance(result, list | tuple):
+        parts = [(f"{name}[{k}]", part) for k, part in enumerate(result)]
+    else:
+        return [(name, jnp.asarray(result, float))]
+    return [found for path, part in parts for found in named_arrays(part, path)]
+
+
+def entry_labels(names: Sequence[str], shapes: Sequence[tuple[int, ...]]) -> list[str]:
+    """Such as "a" and "b[0,1]"."""
+    return [
+        f"{name}[{','.join(map(str, index))}]" if shape else name
+        for name, shape in zip(names, shapes, strict=True)
+        for index in np.ndindex(shape)
+    ]
 
 
 # Fixed parameters

@@ -45,7 +45,7 @@ from jaxgmm.core.tracing.jaxprs import (
     without_dead_code,
     work,
 )
-from jaxgmm.core.tracing.parameters import Layout
+from jaxgmm.core.tracing.parameters import Layout, entry_labels, named_arrays
 
 Derived = TypeVar("Derived")
 
@@ -107,14 +107,34 @@ class Program:
 
         return self.derived(("degree", *indices.tolist()), analyse)
 
-    def switch(self) -> Switch:
-        """The roughest way in which the parameters choose among values."""
+    def switch(self, first: int = 0) -> Switch:
+        """The roughest way in which the parameters choose among values, from some leaf on."""
 
         def analyse() -> Switch:
             inputs = own_sources(len(self.jaxpr.invars))
-            return roughest_switch(without_dead_code(self.jaxpr), inputs, frozenset(self._leaves))
+            leaves = frozenset(self._leaves[first:])
+            return roughest_switch(without_dead_code(self.jaxpr), inputs, leaves)
 
-        return self.derived("switch", analyse)
+        return self.derived(("switch", first), analyse)
+
+    @cached_property
+    def has_slopeless_parameter(self) -> bool:
+        """Whether one reaches the moments through steps alone, so that its derivative is zero."""
+        if self.switch() == Switch.NONE:
+            return False
+        span = slice(self._leaves.start, self._leaves.stop)
+        shapes = [shape_of(variable) for variable in self.jaxpr.invars]
+
+        def change(tangents: list[Array], inputs: list[Array]) -> Array:
+            def moments(*leaves: Array) -> Array:
+                every = [*inputs[: span.start], *leaves, *inputs[span.stop :]]
+                return jax.core.eval_jaxpr(self.jaxpr, [], *every)[0]
+
+            return jax.jvp(moments, inputs[span], tangents)[1]
+
+        has_slope = live_inputs(jax.make_jaxpr(change)(shapes[span], shapes).jaxpr, [True])
+        is_read = live_inputs(self.jaxpr, [True])[span]
+        return any(read and not slope for read, slope in zip(is_read, has_slope, strict=False))
 
     @property
     def holds_ref(self) -> bool:
@@ -162,6 +182,22 @@ class Program:
         columns = [jax.ShapeDtypeStruct((*rows, *aval.shape), aval.dtype) for aval in used]
         shapes = Sample(consts, columns)  # type: ignore[arg-type]
         return differentiation_for(self._bound, shapes, self.layout.size, self.vectorized)
+
+    @cached_property
+    def has_derivative(self) -> bool:
+        try:
+            return self.differentiation is not None
+        except InputError:
+            return False
+
+    def scores_by_leaves(self, sample: Sample, leaves: Sequence[Array]) -> Array:
+        """For a larger function to call. Its trace then shows how each leaf enters."""
+
+        def evaluate(_: Array, *columns: Array) -> Array:
+            inputs = self._inputs(sample.consts, leaves, columns)
+            return jax.core.eval_jaxpr(self.jaxpr, [], *inputs)[0]
+
+        return Moments(evaluate, sample.columns, self.vectorized).scores(np.empty(0))
 
     def scores(self, sample: Sample, theta: Array) -> Array:
         """The moments of all rows, d by n, with NaN where an inner solver fails."""
@@ -295,21 +331,27 @@ class Offer(NamedTuple):
 class Traced(NamedTuple):
     program: Program
     consts: list[Array]
+    labels: list[str]  # of the moments, if the function names them
 
 
 def read_moments(
-    moments: Callable[[Any, Any], Any], layout: Layout, offer: Offer, vectorized: bool
+    moments: Callable[[Any, Any], Any],
+    layout: Layout,
+    offer: Offer,
+    vectorized: bool,
+    needs_derivative: bool = True,
+    what: str = "moment function",
 ) -> Traced:
     if not callable(moments):
         raise InputError("moments must be a function of the parameters and one row of data.")
     try:
-        closed = _trace(moments, layout, offer, vectorized)
+        closed, labels = _trace(moments, layout, offer, vectorized)
     except InputError:
         raise
     except Exception as error:
         if isinstance(error, KeyError) and error.args and error.args[0] in offer.withheld:
             raise offer.withheld[error.args[0]] from None
-        raise explain(error, "moment function", layout.seen_names, offer.names) from error
+        raise explain(error, what, layout.seen_names, offer.names) from error
     _check_precision(closed)
 
     # An earlier program serves, with all that it has compiled, if only its constants differ.
@@ -320,14 +362,16 @@ def read_moments(
     build = partial(Program, jaxpr, *settings)
     program = _programs.get((key, *settings), build) if key.is_complete else build()
     if not program.used:
-        raise InputError('The moment function reads no data. Take values from its row: row["x"].')
-    _ = program.differentiation  # raises now, and traces the user's rules as they are now
-    return Traced(program, [plain(const) for const in closed.consts])
+        raise InputError(f'The {what} reads no data. Take values from its row: row["x"].')
+    if needs_derivative:
+        _ = program.differentiation  # raises now, and traces the user's rules as they are now
+    return Traced(program, [plain(const) for const in closed.consts], labels)
 
 
 def _trace(
     moments: Callable[[Any, Any], Any], layout: Layout, offer: Offer, vectorized: bool
-) -> ClosedJaxpr:
+) -> tuple[ClosedJaxpr, list[str]]:
+    labels: list[str] = []
     leaves = len(layout.shapes)
     rows = offer.columns[0].shape[0] if vectorized and offer.columns else None
     params = [jax.ShapeDtypeStruct(shape, float) for shape in layout.shapes]
@@ -335,13 +379,35 @@ def _trace(
 
     def flat(*arrays: Array) -> Array:
         result = moments(layout.seen(arrays[:leaves]), offer.build(arrays[leaves:]))
+        if isinstance(result, Mapping):
+            result, labels[:] = _joined_moments(result, rows)
         return _as_moments(result, rows)
 
     def trace(types: Types) -> ClosedJaxpr:
         return trace_in_float64(flat, *params, *map(jax.ShapeDtypeStruct, shapes, types))[0]
 
     given = tuple(np.dtype(column.dtype) for column in offer.columns)
-    return trace_with_fewest_integers(trace, given)
+    return trace_with_fewest_integers(trace, given), labels
+
+
+def _joined_moments(result: Mapping[Any, Any], rows: int | None) -> tuple[Array, list[str]]:
+    """A dict of moments as one array, with a label for each."""
+    leading = () if rows is None else (rows,)
+    named = named_arrays(result)
+    if not named:
+        raise InputError("The moment function returned an empty dict. Give it a moment.")
+    for name, part in named:
+        if part.shape[: len(leading)] != leading:
+            raise InputError(
+                f"The moment {name!r} has shape {part.shape}. Its first axis must be the {rows} "
+                "rows of data."
+            )
+    names, parts = zip(*named, strict=True)
+    labels = entry_labels(names, [part.shape[len(leading) :] for part in parts])
+    if len(set(labels)) < len(labels):
+        twice = next(label for label in labels if labels.count(label) > 1)
+        raise InputError(f"Two moments are named {twice!r}. Give each a name of its own.")
+    return jnp.concatenate([part.reshape(*leading, -1) for part in parts], -1), labels
 
 
 def _as_moments(result: Any, rows: int | None) -> Array:
@@ -353,7 +419,7 @@ def _as_moments(result: Any, rows: int | None) -> Array:
     except (TypeError, ValueError):
         raise InputError(
             f"The moment function returned a {type(result).__name__}. It must return one array "
-            "of moments: join the parts with jnp.array or jnp.concatenate."
+            "of moments, or a dict of them: join the parts with jnp.array or jnp.concatenate."
         ) from None
     leading = () if rows is None else (rows,)
     if moments.shape == leading:

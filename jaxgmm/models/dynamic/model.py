@@ -192,8 +192,6 @@ class DynamicPanel(Model):
             report.warn(f"{self._deficiency} {PSEUDO_INVERSE}")
         with self._working("Fitting"):
             estimate = estimator.estimate(self._estimation)
-        if self._deficiency:
-            estimate = estimate._replace(statistic=np.array(np.nan))
         serial = serial_statistics(self._moments, estimate)
         add_serial(report, serial, self._asked)
         add_cautions(report, estimator, corrects)
@@ -215,6 +213,7 @@ class DynamicPanel(Model):
             shares=self._shares,
             statistic_name=estimator.statistic_name,
             why_no_j=self._deficiency,
+            criterion=None if estimator.is_efficient else (estimate.there.total**2).sum(),
         )
 
     def _influence(self, estimate: Estimate) -> Array:

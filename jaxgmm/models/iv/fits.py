@@ -20,7 +20,7 @@ from jaxgmm.core.errors import InputError
 from jaxgmm.core.estimators.methods import Estimator
 from jaxgmm.core.inference.support import weakness
 from jaxgmm.core.iv import LinearEstimate, LinearIV
-from jaxgmm.core.linear.equation import liml_kappa
+from jaxgmm.core.linear.equation import LinearMoments, liml_kappa
 from jaxgmm.core.linear.strength import Strength
 from jaxgmm.models.iv.reading import EquationData
 from jaxgmm.models.specification import METHODS, check_windmeijer, read_estimator
@@ -38,6 +38,10 @@ class FitMethod(ABC):
 
     @abstractmethod
     def __call__(self, problem: LinearIV) -> LinearEstimate: ...
+
+    @abstractmethod
+    def criterion(self, linear: LinearMoments, theta: Array, nobs: int) -> Array | float | None:
+        """As in `Fitted`."""
 
     @abstractmethod
     def is_two_stage(self, excess: int) -> bool:
@@ -64,6 +68,12 @@ class Weighted(FitMethod):
         self._estimator.check(problem.long_run)
         return problem.fit(self._estimator, self._root, self._optimizer)
 
+    def criterion(self, linear: LinearMoments, theta: Array, nobs: int) -> Array | float | None:
+        if self._estimator.is_efficient:
+            return None
+        total = linear.point(theta) @ linear.total
+        return total @ total if self._root is None else ((self._root @ total) ** 2).sum() / nobs
+
     def is_two_stage(self, excess: int) -> bool:
         return self._has_two_stage_weight or not excess
 
@@ -81,6 +91,12 @@ class Fuller(FitMethod):
     def __call__(self, problem: LinearIV) -> LinearEstimate:
         kappa = liml_kappa(problem.linear) - self.alpha / self.residual_df
         return problem.kclass(kappa, self.title)
+
+    def criterion(self, linear: LinearMoments, theta: Array, nobs: int) -> Array | float | None:
+        point = linear.point(theta)
+        return (
+            np.nan if self.alpha else nobs * ((point @ linear.total) ** 2).sum() / (point @ point)
+        )
 
     def is_two_stage(self, excess: int) -> bool:
         return not excess and not self.alpha

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import sys
 from collections import OrderedDict
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -22,6 +22,7 @@ from jaxgmm.core.checks import choice, listing, unknown
 from jaxgmm.core.covariance import Cluster, Covariance, LongRun, Pilot, Robust, checked, definite
 from jaxgmm.core.covariance.interface import variances_by_row, variant
 from jaxgmm.core.errors import EstimationError, InputError, warn
+from jaxgmm.core.estimators.corrections import WeightParts
 from jaxgmm.core.estimators.diagnostics import Statistics, degenerate_rows, linear_statistics
 from jaxgmm.core.estimators.estimation import check_invertible
 from jaxgmm.core.estimators.methods import moment_fit, weight_root
@@ -40,7 +41,8 @@ from jaxgmm.frames.timeline import Selection, Timeline, Weights
 from jaxgmm.models.iv.fits import FirstStageReport, FitMethod, FitOptions, read_method
 from jaxgmm.models.iv.reading import EquationData, read_equation
 from jaxgmm.models.model import Model
-from jaxgmm.models.specification import Fitted, Specification, incidental_terms
+from jaxgmm.models.row_functions import EstimatedWeight
+from jaxgmm.models.specification import Fitted, Specification, incidental_terms, weight_in_words
 from jaxgmm.results.first_stage import FirstStage
 from jaxgmm.results.fit import Fit, MomentTable
 from jaxgmm.results.hypothesis import Test
@@ -157,6 +159,7 @@ class IV(Model):
             spec = replace(spec, absorbed=self._costly_effects + has_nested)
         super().__init__(spec)
         self._read = read
+        self._timeline = selection.timeline
         self._equation = read.equation
         self._linear = read.equation.linear
         self._profiles_controls = profiles_controls
@@ -167,7 +170,7 @@ class IV(Model):
         self,
         method: str = "cue",
         *,
-        weight: Array | None = None,
+        weight: Array | Callable[[Any], Any] | None = None,
         optimizer: Any = None,
         misspecified: bool = False,
         windmeijer: bool = False,
@@ -181,9 +184,10 @@ class IV(Model):
             The estimator: "cue", "twostep", "iterated", "onestep", "el" or "et" as in `GMM`, or
             "2sls", "liml" or "fuller", which give the same estimate under any covariance.
             "onestep" with no weight is 2SLS, and under Homoskedastic() "cue" is LIML.
-        weight : array, optional
+        weight : array or callable, optional
             In place of 2SLS's in the first step, with a row for each control and then for each
-            instrument. A frame is matched by their names.
+            instrument. A frame is matched by their names. A function gives such a matrix for a row
+            of the data, and the inverse of its mean is the weight.
         optimizer : optax optimiser, optional
             For the CUE, in place of the built-in search.
         misspecified : bool, default False
@@ -208,9 +212,7 @@ class IV(Model):
         >>> model.fit("2sls").params.round(2).to_dict()
         {'Intercept': 3.18, 'unemp': 0.14}
         """
-        root = None
-        if weight is not None:
-            root = weight_root(weight, self._read.instruments) @ self._equation.to_raw
+        root, parts = self._read_weight(weight)
         options = FitOptions(root, optimizer, misspecified, windmeijer, alpha)
         chosen = read_method(method, options, self._residual_df)
         report = Report()
@@ -220,17 +222,29 @@ class IV(Model):
         if misspecified:
             problem = self._under(fitted.long_run)
             fitted = fitted.misspecified(
-                problem.misspecified_influence(root, fitted.estimate.params)
+                problem.misspecified_influence(root, fitted.estimate.params, parts)
             )
 
         report.warn(*fitted.repair_concerns(chosen.inverts_variance))
         weight_matters = fitted.excess and not fitted.title.startswith("2SLS")
         if chosen.weight_label is not None and weight_matters:
-            report.fact(chosen.weight_label, "that of 2SLS" if weight is None else "given")
+            report.fact(chosen.weight_label, weight_in_words(weight, "that of 2SLS"))
         if not self._is_ols:
             self._instruments.add_to(report, chosen.bias_like)
         fit = self._spec.fit(fitted, report)
         return fit._with_regression(self._regression(fit.params))
+
+    def _read_weight(self, weight: Any) -> tuple[Array | None, WeightParts | None]:
+        """Its root, and its parts if it is estimated, both for the orthonormal instruments."""
+        to_raw = self._equation.to_raw
+        if not callable(weight):
+            root = None if weight is None else weight_root(weight, self._read.instruments) @ to_raw
+            return root, None
+        rows = self._timeline, self._read.kept, self._spec.rows.weights
+        found = EstimatedWeight(weight, *rows, len(to_raw))
+        return found.root @ to_raw, lambda total: np.linalg.solve(
+            to_raw, found.parts(to_raw @ total)
+        )
 
     def _check_fit(self, method: FitMethod, misspecified: bool, report: Report) -> None:
         linear = self._linear
@@ -263,7 +277,8 @@ class IV(Model):
         title = "OLS" if self._is_ols else outcome.title
         excess = linear.moments - linear.size
         fitted = Fitted(title, estimate, loadings * residual, long_run, excess, table, loadings**2)
-        fitted = fitted._replace(statistic_name=method.statistic_name)
+        criterion = method.criterion(linear, estimate.params, rows.nobs)
+        fitted = fitted._replace(statistic_name=method.statistic_name, criterion=criterion)
         if excess and self._spec.cov.centres_for_tests:
             fitted = fitted._replace(centred=method(self._under(long_run.for_tests())).estimate)
         if not long_run.is_separable:

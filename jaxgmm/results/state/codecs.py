@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from pandas.api.types import is_numeric_dtype
 
 from jaxgmm.core.backend.arrays import on_host
 from jaxgmm.core.covariance import Covariance, Robust, Rows, with_fallback
@@ -85,19 +86,28 @@ def _can_be_pickled(value: Any) -> bool:
 
 def _dump_reader(reader: CovariateReader) -> State:
     blocks = reader.table.blocks.items()
+    frame = reader.table.frame
+    is_text = [dtype.kind == "O" and not is_numeric_dtype(dtype) for dtype in frame.dtypes]
+    numbered = [name for name in frame.columns[is_text] if name not in reader.used]
     return {
-        "frame": without_text(reader.table.frame, reader.used),
+        "frame": without_text(frame, reader.used),
         "blocks": {name: block for name, block in blocks if block.dtype.kind in "biuf"},
+        "has_index": reader.table.has_index,
         "used": list(reader.used),
+        "numbered": numbered,
         "rows": reader.rows,
         "periods": reader.periods,
     }
 
 
 def _load_reader(state: State) -> CovariateReader:
-    table = Table(state["frame"])
+    """Before version 2, a reader did not say where its index came from, or which text it lost."""
+    frame = state["frame"]
+    table = Table(frame)
     table.blocks = state["blocks"]
-    return CovariateReader(table, state["rows"], state["periods"], state["used"])
+    table.has_index = state.get("has_index", True)
+    numbered = state.get("numbered", list(frame.select_dtypes("category").columns))
+    return CovariateReader(table, state["rows"], state["periods"], state["used"], numbered)
 
 
 def _dump_influence(influence: Influence) -> State:

@@ -5,7 +5,8 @@ them, so its pickles name modules and classes that are gone. `register` gives ea
 stand-in that only holds the stored values, and `upgraded` turns those into a state of version 1.
 
 Version 1 held pandas' own objects, which version 2 holds as plain values. A state may have either.
-Version 2 also names a region's test, and keeps a regression's `identity`.
+Version 2 also names a region's test, and keeps a regression's `identity`, and a fit's criterion and
+first steps.
 
 This module is about formats alone, and uses nothing of today's classes.
 """
@@ -83,6 +84,8 @@ def upgraded(kind: str, state: State) -> State:
     """The state of this release, for a result of the class named `kind`."""
     if kind == "ConfidenceRegion" and state.get("version", 0) < 2:
         state = state | {"method": "Anderson-Rubin"}
+    if kind == "Fit" and state.get("version", 0) < 2:
+        state = state | {"criterion": None, "first_steps": None}
     if "version" not in state:
         plain = {name.lstrip("_"): value for name, value in state.items()}
         return plain | _FROM_UNVERSIONED.get(kind, lambda _: {})(plain)
