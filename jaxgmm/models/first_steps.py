@@ -58,7 +58,10 @@ def split_fixed(fixed: Any) -> tuple[Any, dict[Hashable, Fit]]:
 
 def joint_layout(layout: Layout, start: Array, fits: Mapping[Hashable, Fit]) -> Layout:
     """Of the model's parameters, and then the first steps'."""
-    thetas = {key: fit.theta for key, fit in fits.items()}
+    # `theta` is a plain dict, whose keys JAX would sort. The layouts keep the estimates' order.
+    thetas = {
+        key: fit._layout._replace(keys=()).unflatten(fit._values) for key, fit in fits.items()
+    }
     joint, _ = layout_of(OrderedDict({**layout.unflatten(start), **thetas}))
     others = {key: value for key, value in (layout.fixed or {}).items() if key not in fits}
     return joint._replace(fixed=others)
@@ -293,28 +296,36 @@ def with_their_noise(
     own_leaves = int(np.searchsorted(sizes, steps.layout.size - len(steps.values), "right"))
     first = Layout(None, (), steps.layout.shapes[own_leaves:])
     weights = np.ones(joined.rows.n) if joined.rows.weights is None else joined.rows.weights
-    source = np.full(joined.rows.n, len(joined.own))  # past the end, where the moments are zero
-    source[joined.own] = np.arange(len(joined.own))
 
     if jumps or joint.may_have_false_slopes or joint.can_fail or not joint.has_derivative:
         slopes_of, loadings = _by_differences(steps, errors, _WIDE if jumps else _NARROW)
     else:
         slopes_of, loadings = _by_autodiff(steps.values, joint.moments), steps.influence
 
-    def moments(leaves: list[Array], loadings: Array) -> Array:
+    def moments(leaves: list[Array], weights: Array) -> Array:
         def scores_at(estimates: Array) -> Array:
             return joint.scores_by_leaves(sample, [*leaves, *first.leaves(estimates)])
 
-        slopes = slopes_of(lambda estimates: scores_at(estimates) @ weights[joined.own])
-        scores = jnp.pad(scores_at(jnp.asarray(steps.values)), [(0, 0), (0, 1)])
-        return scores[:, source].T + loadings @ slopes.T
+        own_weights = weights[joined.own]
+        slopes = slopes_of(lambda estimates: (scores_at(estimates) * own_weights[None]).sum(1))
+        scores = _among(joined.rows.n, joined.own, scores_at(jnp.asarray(steps.values)))
+        return (scores + slopes @ loadings).T
 
-    column = (loadings / weights).T  # the covariance weights the rows again
+    loadings = loadings / weights  # the covariance weights the rows again
     shapes = steps.layout.shapes[:own_leaves]
     layout = Layout(jax.tree.structure([0] * own_leaves), ("",) * own_leaves, shapes)
-    offer = Offer(jax.tree.structure(0), [ColumnType(column.shape, column.dtype)], {})
+    offer = Offer(jax.tree.structure(0), [ColumnType(weights.shape, weights.dtype)], {})
     program, consts, _ = read_moments(moments, layout, offer, True, needs_derivative=False)
-    return program, Sample(consts, [column])
+    return program, Sample(consts, [weights])
+
+
+def _among(n: int, places: Indices, scores: Array) -> Array:
+    """Scores (d, rows) at their places among n rows, with zeros in the others."""
+    if np.array_equal(places, np.arange(n)):
+        return scores
+    source = np.full(n, len(places))
+    source[places] = np.arange(len(places))
+    return jnp.pad(scores, [(0, 0), (0, 1)])[:, source]
 
 
 Total = Callable[[Array], Array]  # the moments' sum (d,), at some values of the first steps

@@ -40,11 +40,14 @@ from jaxgmm.core.errors import InputError
 from jaxgmm.core.solvers.derivative_free import Range, least_squares, settled_axes, smoothed_slopes
 from jaxgmm.core.solvers.newton import EXACT
 from jaxgmm.core.solvers.scans import nearby
-from jaxgmm.core.solvers.solution import Bounds, Derivatives, Precision, Solution
+from jaxgmm.core.solvers.solution import Bounds, Derivatives, Precision, Solution, finite_or_inf
 
 _POINTS = 32  # in a cloud, and so many more for each parameter past the fourth
 _POINTS_PER_PARAMETER = 8
 _CARE = 3  # times as many for an estimate and its errors, which are needed once
+# A cloud's width has settled when no axis needs a larger factor.
+_SETTLED = 1.15
+_ROUGHLY_SETTLED = 2.5  # for slopes that only guide a search
 _ENTRIES_TOGETHER = 500_000
 _RIDGE = 1e-8  # of each moment's variance, so that a singular V has a root
 
@@ -76,6 +79,30 @@ class Stepwise(Nonlinear):
         precision: Precision = EXACT,
         penalty: Penalty | None = None,
     ) -> Solution:
+        """A search in all parameters then goes over its lowest minimum again, with more care."""
+        count = _count(len(free))
+        found = self._search(starts, free, root, limits, penalty, count)
+        if len(free) < self.size or penalty is not None:
+            return found
+        xp = namespace(starts)
+        best = finite_or_inf(found.value).argmin(1)
+        lowest = found.params[xp.arange(len(best)), best]
+        again = self._search(lowest[:, None], free, root, limits, penalty, _CARE * count)
+        is_best = xp.arange(starts.shape[1])[None] == best[:, None]
+        return Solution(
+            xp.where(is_best[..., None], again.params, found.params),
+            *(xp.where(is_best, *pair) for pair in zip(again[1:], found[1:], strict=True)),
+        )
+
+    def _search(
+        self,
+        starts: Array,
+        free: Indices,
+        root: Array | None,
+        limits: Bounds,
+        penalty: Penalty | None,
+        count: int,
+    ) -> Solution:
         batch, rivals, _ = starts.shape
         starts = limits.clip(starts.reshape(-1, self.size))
         xp = namespace(starts)
@@ -92,21 +119,16 @@ class Stepwise(Nonlinear):
                 found = xp.concatenate([found, extra], 1)
             return found.reshape(*points.shape[:2], -1) / units[rows, None, None]
 
-        count = _count(len(free)) * (_CARE if len(free) == self.size else 1)
         found = least_squares(residuals, starts[:, free], self._range(free, limits), count, rivals)
         params = with_entries(starts, free, found.params)
         return Solution(params, found.value * units**2, found.status).grouped(batch)
 
     def weighted(self, root: Array, start: Array, scans: bool = True) -> Solution:
-        """A second pass measures the moments' noise anew, near the minimum."""
         starts = start[None, None]
         if scans:
             scanned = self.bounds.boxed(self.start, nearby(self.start))
             starts = self._with_scan_minima(starts, self.everything, root, scanned)
-        for _ in range(2):
-            found = self.polish(starts, self.everything, root, self.bounds)
-            starts = found.params
-        return found.take(0)
+        return self.polish(starts, self.everything, root, self.bounds).take(0)
 
     def _starts(self, thetas: Array, free: Indices, earlier: EarlierSteps) -> Array:
         anchors = with_entries(thetas, free, earlier.anchor[None, free])[:, None]
@@ -127,7 +149,7 @@ class Stepwise(Nonlinear):
 
     # Smoothed slopes
 
-    def cloud_axes(self, thetas: Array, free: Indices) -> Array:
+    def cloud_axes(self, thetas: Array, free: Indices, slack: float = _SETTLED) -> Array:
         """(batch, m, m): along each, the moments change by about two standard errors."""
         variances = self._evaluator.variances(thetas)
         xp = namespace(variances)
@@ -141,7 +163,7 @@ class Stepwise(Nonlinear):
             return totals.reshape(*points.shape[:2], -1) @ transpose(roots[rows])
 
         within = self._range(free, self.bounds)
-        return settled_axes(residuals, thetas[:, free], within, _count(len(free)))
+        return settled_axes(residuals, thetas[:, free], within, _count(len(free)), slack)
 
     def slopes_of(
         self,
@@ -176,7 +198,7 @@ class Stepwise(Nonlinear):
                 return self._evaluator.whitened_totals(points)
             return self._evaluator.totals(points) @ root.T
 
-        axes = self.cloud_axes(thetas, self.everything)
+        axes = self.cloud_axes(thetas, self.everything, _ROUGHLY_SETTLED)
         slopes = self.slopes_of(residuals, thetas, self.everything, axes, _count(self.size))
         there = residuals(thetas)
         return Derivatives(

@@ -34,7 +34,6 @@ _FITS = 3.0  # a cloud that needs a larger stretch has not told yet whether its 
 _STEP_LENGTHS = np.array([1.0, 4.0, 16.0, 1e3])  # at most, in the cloud's spreads
 _SURELY_BEATEN = 4.0  # above a rival, besides what a search at its level may yet gain
 
-_SETTLED = 1.15  # a cloud for slopes whose axes need no larger stretch
 _FULL_STRETCHES = 8  # rounds, after which they are halved, since a noisy slope can make them cycle
 _MOST_SETTLING = 30
 _RIDGE = 1e-9
@@ -162,32 +161,37 @@ def _gauss_newton_points(search: _Search, slopes: Array, limits: Bounds) -> Arra
 # Slopes
 
 
-def settled_axes(residuals: Residuals, centres: Array, within: Range, count: int) -> Array:
+class _Settling(NamedTuple):
+    axes: Array  # (batch, m, m)
+    misfit: Array  # (batch,): the largest factor by which the last round found one wrong
+
+
+def settled_axes(
+    residuals: Residuals, centres: Array, within: Range, count: int, slack: float
+) -> Array:
     """(batch, m, m): of a cloud around each centre, along which the residuals vary by SMOOTHING."""
     backend = backend_of(centres)
     xp = backend.xp
     batch, size = centres.shape
     offsets = _offsets(count, size)[0]
-    level = xp.full(batch, SMOOTHING)
 
-    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        axes, _, number = state
-        cloud = _measured(
-            lambda points: residuals(points, xp.arange(batch)),
-            centres,
-            axes,
-            offsets,
-            within.limits,
-        )
+    def step(state: tuple[_Settling, Array]) -> tuple[_Settling, Array]:
+        clouds, number = state
         power = xp.where(number < _FULL_STRETCHES, 1.0, 0.5)
-        axes, misfit = _reshaped(axes, cloud.slopes, level, within, power)
-        return axes, misfit.max(), number + 1
 
-    def running(state: tuple[Array, Array, Array]) -> Array:
-        return (state[1] > _SETTLED) & (state[2] < _MOST_SETTLING)
+        def adjust(centres: Array, rows: Array) -> _Settling:
+            axes = clouds.axes[rows]
+            cloud = _measured(lambda x: residuals(x, rows), centres, axes, offsets, within.limits)
+            level = xp.full(len(rows), SMOOTHING)
+            return _Settling(*_reshaped(axes, cloud.slopes, level, within, power))
 
-    start = _first_axes(batch, within) + 0.0 * centres[..., None], xp.asarray(np.float64(np.inf))
-    return backend.while_loop(running, step, (*start, xp.zeros((), int)))[0]
+        return backend.on_active_rows(adjust, centres, clouds.misfit > slack, clouds), number + 1
+
+    def running(state: tuple[_Settling, Array]) -> Array:
+        return (state[0].misfit > slack).any() & (state[1] < _MOST_SETTLING)
+
+    first = _Settling(_first_axes(batch, within), xp.full(batch, np.inf, float))
+    return backend.while_loop(running, step, (first, xp.zeros((), int)))[0].axes
 
 
 def smoothed_slopes(
