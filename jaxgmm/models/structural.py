@@ -100,12 +100,9 @@ class Structural(Model):
             spec.facts.append(("Fixed", held))
         if device := runtime.accelerator():
             spec.facts.append(("Device", device))
-        manners = ["local"] * problem.search.is_local + ["without derivatives"] * (
-            not problem.smooth
-        )
-        if manners:
-            spec.facts.append(("Search", ", ".join(manners)))
+        spec.facts.append(("Solver", "by gradients" if problem.smooth else "without derivatives"))
         if problem.search.is_local:
+            spec.facts.append(("Search", "local"))
             spec.notes.append(LOCAL_SEARCH)
 
     @abstractmethod

@@ -116,7 +116,7 @@ def test_labels_decide_the_order(model):
 def test_bad_input_is_refused(changes, message):
     given = {"function": response, "statistics": OBSERVED, "cov": COV, "start": START}
     with pytest.raises(jg.InputError, match=message):
-        jg.minimum_distance(**given | changes)
+        jg.minimum_distance(**given | changes).fit()
 
 
 @pytest.mark.slow

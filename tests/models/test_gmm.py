@@ -347,7 +347,8 @@ def test_misspecified_errors_equal_the_infinitesimal_jackknife(weight):
         (lambda t, r: exponential(t, r) / t["a"], {}, "not finite at the start"),
         (lambda t, r: r["y"] - t["a"] - t["b"], {}, "1 moments for 2 parameters"),
         (lambda t, r: exponential(t, r)[np.array([0, 1, 2, 1])], {}, "Moments 1, 3 .*redundant"),
-        (exponential, {"data": count_frame(4)}, "at least 5 rows"),
+        (exponential, {"data": count_frame(4)}, "4 rows for 4 moments"),
+        (exponential, {"data": count_frame(2)}, "at least 3 rows"),
         (exponential, {"data": count_frame().assign(x="a")}, "'x' is not numeric"),
         (exponential, {"data": "file.csv"}, "read it with pandas"),
         (exponential, {"bounds": {"a": (1, 2)}}, "start a = 0 is outside"),
@@ -380,13 +381,6 @@ def test_bad_requests_name_the_cause():
     ]:
         with pytest.raises(jg.InputError, match=words):
             call()
-
-
-def test_moments_that_jump_warn():
-    with pytest.warns(jg.EstimationWarning, match="jump"):
-        jg.GMM(
-            lambda theta, row: (row["x"] <= theta["median"]) - 0.5, count_frame(), {"median": 0.0}
-        )
 
 
 def test_a_nuisance_on_its_bound_warns_unless_the_critical_value_allows_for_it():

@@ -234,3 +234,49 @@ def test_a_compiled_test_finds_a_narrow_well_far_from_the_start(x64, rng):
     data = {"z": z, "y": np.exp(-4 * (z - 0.7) ** 2) + 0.1 * rng.standard_normal(z.shape)}
     batch = jax.jit(jax.vmap(statistic, (0, None, None)))
     np.testing.assert_allclose(batch(data, 10.0, 50.0), batch(data, 0.7, 1.0), rtol=1e-6)
+
+
+HORIZONS = np.arange(5)
+RESPONSES = 0.7**HORIZONS + np.array([0.02, -0.05, 0.04, 0.01, -0.03])
+DECAY = {"a": 1.0, "r": 0.5}
+
+
+def response(theta):
+    return theta["a"] * theta["r"] ** HORIZONS
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("search", ["global", "local"])
+def test_a_matrix_as_cov_is_a_minimum_distance(search, x64):
+    matrix = 0.5 ** abs(HORIZONS - HORIZONS[:, None]) / 400
+    options = {"bounds": {"a": (0, 3), "r": (0, 1)}, "search": search}
+    model = jg.minimum_distance(response, RESPONSES, matrix, DECAY, **options)
+
+    @jax.jit
+    def answers(statistics, cov):
+        arguments = lambda theta, data: data["s"] - response(theta), {"s": statistics}, DECAY
+        fit = jg.core.fit(*arguments, cov=cov, **options)
+        test = jg.core.test(*arguments, {"r": 0.65}, cov=cov, **options)
+        return fit.cov, test.pvalue, jg.core.confidence_set(*arguments, "r", cov=cov, **options)
+
+    cov, pvalue, found = answers(RESPONSES, matrix)
+    np.testing.assert_allclose(cov, model.fit().cov, rtol=1e-5)
+    np.testing.assert_allclose(pvalue, model.test({"r": 0.65}).pvalue, rtol=1e-6)
+    np.testing.assert_allclose(found.intervals[:1], model.confidence_set("r").intervals, rtol=1e-6)
+
+
+def test_a_local_search_stays_in_the_starts_basin():
+    def moments(theta, statistics):
+        return statistics - jnp.array([theta**2, theta / 100])
+
+    for search, sign in [("local", -1), ("global", 1)]:
+        found = jg.core.fit(
+            moments, np.array([4.0, 0.02]), -1.0, cov=np.eye(2) / 100, search=search
+        )
+        assert np.sign(found.params) == sign and found.status == 0
+
+
+@pytest.mark.parametrize(("cov", "words"), [(np.eye(4), "5 by 5"), (-np.eye(5), "cov must be")])
+def test_a_matrix_that_is_no_covariance_is_refused(cov, words):
+    with pytest.raises(jg.InputError, match=words):
+        jg.core.fit(lambda theta, s: s - response(theta), RESPONSES, DECAY, cov=cov)

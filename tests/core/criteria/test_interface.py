@@ -13,12 +13,13 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import jaxgmm as jg
-from jaxgmm.core.api.inputs import problem_of
+from jaxgmm.core.api.inputs import Options, problem_of
 from jaxgmm.core.covariance import Rows
 from jaxgmm.core.criteria import linear
 from jaxgmm.core.criteria.affine import Affine
 from jaxgmm.core.criteria.evaluators import Compiled, Evaluator, InTrace, OnDevice, Sampled
 from jaxgmm.core.criteria.interface import Criterion, grouped_moments
+from jaxgmm.core.criteria.stepwise import Stepwise
 from jaxgmm.core.estimators.corrections import Windmeijer
 from jaxgmm.core.estimators.estimation import Estimation, Problem
 from jaxgmm.core.estimators.likelihood import Reweighting
@@ -93,7 +94,9 @@ def traced_problem(link):
         return (row["y"] - row["x"] @ link(theta["b"], jnp)) * row["z"]
 
     data = {"y": Y, "x": X, "z": Z}
-    return problem_of(moments, data, {"b": np.zeros(2)}, HAC[0], None, False, None)[1]
+    return problem_of(
+        moments, data, {"b": np.zeros(2)}, Options(HAC[0], None, False, None, "global", None)
+    )[1]
 
 
 def general(evaluator, link):
@@ -152,7 +155,8 @@ every_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 
 def test_every_implementation_is_here():
     built = [case.build(np.zeros(2)) for case in CASES.values()]
-    assert set(map(type, built)) == implementations(Criterion)
+    # `Stepwise` has no derivatives to compare, and a file of its own.
+    assert {*map(type, built), Stepwise} == implementations(Criterion)
     assert {InTrace, Compiled, Sampled, OnDevice} == implementations(Evaluator)
     # The last two need the rows, and have files of their own in tests/models.
     assert {*map(type, ESTIMATORS.values()), Reweighting, Windmeijer} == implementations(Estimator)

@@ -1,4 +1,4 @@
-"""What is read from a jaxpr holds through refs, and a warning of jumps is about real ones."""
+"""What is read from a jaxpr holds through refs, and only real jumps change the search."""
 
 import jax
 import jax.numpy as jnp
@@ -62,7 +62,6 @@ JUMPS = {
     "where of integers": lambda m, r: jnp.where(r["y"] <= m, 1, 0),
     "trimming": lambda m, r: jnp.where(r["y"] <= m, r["y"] - m / 2, 0.0),
     "threshold": lambda m, r: jnp.where(r["y"] <= m, m * r["x"], m**2 * r["x"]),
-    "in a few rows": lambda m, r: jnp.where(r["y"] <= m, m * r["rare"], 0.0) + jnp.sin(m),
     "cond": lambda m, r: jax.lax.cond(r["y"] <= m, lambda: 1.0, lambda: 0.0),
     "table": lambda m, r: jnp.asarray(KNOTS)[jnp.searchsorted(KNOTS, r["y"] - m)],
     "in a loop": lambda m, r: jax.lax.fori_loop(0, 2, lambda _, v: v + (r["y"] < m), 0.0),
@@ -70,6 +69,11 @@ JUMPS = {
     "heaviside": lambda m, r: jnp.heaviside(m - r["y"], 0.5),
     "round": lambda m, r: jnp.round(m - r["y"]),
     "remainder": lambda m, r: (r["y"] - m) % 1,
+}
+DOUBTFUL = {
+    "in a few rows": lambda m, r: jnp.where(r["y"] <= m, m * r["rare"], 0.0) + jnp.sin(m),
+    "a wall": lambda m, r: jnp.where(m > 0, r["y"] - m, 1e6),
+    "a step that cancels": lambda m, r: (r["y"] - m) * (r["y"] > m),
 }
 CONTINUOUS = {
     "interp": lambda m, r: jnp.interp(m - r["y"], KNOTS, KNOTS**2),
@@ -86,15 +90,24 @@ CONTINUOUS = {
 }
 
 
+def solver(model):
+    return "without derivatives" if "without derivatives" in repr(model) else "by gradients"
+
+
 @pytest.mark.parametrize("case", JUMPS)
-def test_a_jump_warns(case):
-    with pytest.warns(jg.EstimationWarning, match="jump"):
-        build(JUMPS[case])
+def test_many_jumps_are_searched_without_derivatives(case):
+    assert solver(build(JUMPS[case])) == "without derivatives"
+
+
+@pytest.mark.parametrize("case", DOUBTFUL)
+def test_a_few_jumps_or_a_step_that_cancels_warn_and_keep_the_search(case):
+    with pytest.warns(jg.EstimationWarning, match="Pass smooth=False if they may"):
+        assert solver(build(DOUBTFUL[case])) == "by gradients"
 
 
 @pytest.mark.parametrize("case", CONTINUOUS)
-def test_a_continuous_function_does_not(case, recwarn):
-    build(CONTINUOUS[case])
+def test_a_continuous_function_keeps_it_in_silence(case, recwarn):
+    assert solver(build(CONTINUOUS[case])) == "by gradients"
     assert not [each for each in recwarn if each.category is jg.EstimationWarning]
 
 
