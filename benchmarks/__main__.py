@@ -7,7 +7,18 @@ import subprocess
 import sys
 from importlib import import_module, metadata
 
-SECTIONS = ("peers", "structural", "batches", "cold", "scaling", "search", "sets", "simulated")
+SECTIONS = (
+    "peers",
+    "structural",
+    "first_steps",
+    "batches",
+    "cold",
+    "scaling",
+    "search",
+    "sets",
+    "simulated",
+    "jumps",
+)
 PACKAGES = (
     "jax",
     "numpy",

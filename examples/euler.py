@@ -15,13 +15,12 @@ frame = pd.DataFrame(
         "rate": rate,
     }
 )
-# Quarterly consumption is an average over time, so a single lag would overlap with the error.
-frame = frame.join(frame.shift(2).add_suffix("_lag"))
 
 
 def euler(theta, row):
     error = theta["beta"] * row["R"] * row["growth"] ** -theta["gamma"] - 1
-    return error * jnp.array([1.0, row["growth_lag"], row["R_lag"], row["rate_lag"]])
+    # Quarterly consumption is an average over time, so a single lag would overlap with the error.
+    return error * jnp.array([1.0, row["lag(growth, 2)"], row["lag(R, 2)"], row["lag(rate, 2)"]])
 
 
 def annual_discount_rate(theta):

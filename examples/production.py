@@ -1,6 +1,6 @@
 """A production function by the proxy method of Ackerberg, Caves and Frazer (2015).
 
-The first stage is stacked with the second, so the errors and the sets allow for its noise.
+The first stage is passed to the second as a fit, so the errors and the sets allow for its noise.
 """
 
 import jax.numpy as jnp
@@ -23,29 +23,38 @@ def simulated_firms(firms=400, years=6):
         columns = {"l": labour, "k": capital, "m": planned + 0.2 * productivity}
         output = planned + rng.normal(0, 0.1, firms)
         frames.append(pd.DataFrame({"firm": range(firms), "year": year, "y": output, **columns}))
-    frame = pd.concat(frames, ignore_index=True)
-    return frame.join(frame.groupby("firm")[["l", "k", "m"]].shift().add_suffix("_lag"))
+    return pd.concat(frames, ignore_index=True)
+
+
+def planned_output(first, labour, capital, materials):
+    return first["Intercept"] + first["l"] * labour + first["k"] * capital + first["m"] * materials
 
 
 def moments(theta, row):
-    now = jnp.array([1.0, row["l"], row["k"], row["m"]])
-    before = jnp.array([1.0, row["l_lag"], row["k_lag"], row["m_lag"]])
-    elasticities = jnp.array([0.0, theta["labour"], theta["capital"], 0.0])
-    noise = row["y"] - now @ theta["first"]
-    # Productivity is planned output less what the inputs explain, and follows an AR(1).
-    net = theta["first"] - elasticities
-    innovation = now @ net - theta["drift"] - theta["persistence"] * (before @ net)
-    return jnp.concatenate([noise * now, innovation * jnp.append(before, row["k"])])
+    """Productivity is planned output less what the inputs explain, and follows an AR(1)."""
+
+    def productivity(labour, capital, materials):
+        planned = planned_output(theta["first"], labour, capital, materials)
+        return planned - theta["labour"] * labour - theta["capital"] * capital
+
+    now = row["l"], row["k"], row["m"]
+    before = row["lag(l)"], row["lag(k)"], row["lag(m)"]
+    expected = theta["drift"] + theta["persistence"] * productivity(*before)
+    return (productivity(*now) - expected) * jnp.array([1.0, *before, row["k"]])
 
 
 def returns_to_scale(theta):
     return theta["labour"] + theta["capital"]
 
 
-start = {"labour": 0.5, "capital": 0.5, "persistence": 0.5, "drift": 0.0, "first": np.zeros(4)}
+firms = simulated_firms()
+first = jg.iv("y ~ l + k + m", firms).fit()
+start = {"labour": 0.5, "capital": 0.5, "persistence": 0.5, "drift": 0.0}
 # Such a model has a second solution, in which labour takes on the role of productivity.
 bounds = {"labour": (0, 1), "capital": (0, 1), "persistence": (0, 1)}
-model = jg.GMM(moments, simulated_firms(), start, bounds=bounds, cov=jg.Cluster("firm"))
+model = jg.GMM(
+    moments, firms, start, bounds=bounds, unit="firm", time="year", fixed={"first": first}
+)
 fit = model.fit()
 print("The true elasticities are 0.6 and 0.4.", fit, fit.moments.round(3), sep="\n\n")
 print(model.confidence_set("labour"), model.confidence_set(returns_to_scale), sep="\n\n")

@@ -300,13 +300,16 @@ class Table:
 
     def followed_by(self, other: "Table", rows: np.ndarray) -> "Table":
         """With some rows of another table, in this one's columns, and NaN where they lack one."""
-        frame = self.frame.loc[:, ~self.frame.columns.duplicated(keep=False)]
-        shared = [
-            name for name in frame.columns if name in other.names and name not in other.blocks
-        ]
-        added = {name: other.series(name).iloc[rows].array for name in shared}
-        labels = other.index[rows].set_names(self.index.names)
-        longer = Table(pd.concat([frame, pd.DataFrame(added, labels)]))
+        repeated = self.frame.columns[self.frame.columns.duplicated()]
+        names = [name for name in self.names if name not in self.blocks and name not in repeated]
+
+        def frame_of(table: Table, rows: Any) -> pd.DataFrame:
+            """A level of the index becomes a column, since in the other table it may be one."""
+            known = [name for name in names if name in table.names and name not in table.blocks]
+            labels = table.index[rows].set_names([None] * table.index.nlevels)
+            return pd.DataFrame({name: table.series(name).array[rows] for name in known}, labels)
+
+        longer = Table(pd.concat([frame_of(self, slice(None)), frame_of(other, rows)]))
         for name, block in self.blocks.items():
             if block.dtype.kind in "biuf":
                 longer.blocks[name] = np.full((longer.n, *block.shape[1:]), np.nan)

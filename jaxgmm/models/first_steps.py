@@ -26,11 +26,12 @@ from jaxgmm.core.tracing.program import ColumnType, Offer, Program, Sample, read
 from jaxgmm.frames.columns import Table, is_name
 from jaxgmm.frames.covariates import CovariateReader
 from jaxgmm.frames.timeline import Timeline
-from jaxgmm.results.fit import FirstSteps, Fit
+from jaxgmm.results.fit import FirstSteps, Fit, Transformed
 from jaxgmm.results.summary import Facts
 
 _SAME = 1e-6  # relative; a column that was stored in 32 bits still agrees
 _MOSTLY = 0.5  # of a sample's rows; if so many recur under other labels, it is no other sample
+_NOTICEABLE = 1.05  # a factor by which a first step has corrected its own variance
 # Of a central difference in a first step's estimate, in its standard errors.
 _NARROW = 0.05
 _WIDE = 2.0  # where the moments jump
@@ -48,6 +49,11 @@ def split_fixed(fixed: Any) -> tuple[Any, dict[Hashable, Fit]]:
         return fixed, {}
     fits = {key: value for key, value in fixed.items() if isinstance(value, Fit)}
     for key, value in fixed.items():
+        if isinstance(value, Transformed):
+            raise InputError(
+                f"fixed[{key!r}] comes from transform(). Pass the fit itself, and compute the "
+                "functions in the moments."
+            )
         if isinstance(value, Mapping) and split_fixed(value)[1]:
             raise InputError(
                 f"fixed[{key!r}] holds a fit. A first step needs a key of its own in fixed, as in "
@@ -272,6 +278,12 @@ def concerns_about(fits: Mapping[Hashable, Fit], cov: Covariance) -> list[str]:
                 f"The first step {key!r} used {type(theirs).__name__}, but its noise is measured "
                 "with this model's covariance, which takes rows to be independent. Give this model "
                 "the same `cov`."
+            )
+        if fit._absorbed and not cov.ways and fit._influence.scale > _NOTICEABLE:
+            concerns.append(
+                f"The first step {key!r} absorbed {listing(fit._absorbed)}, which ties each "
+                "group's rows together, so this covariance understates its noise. Cluster by those "
+                "groups."
             )
     return list(map(warn, concerns))
 

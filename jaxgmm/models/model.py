@@ -412,6 +412,12 @@ class Model(ABC):
 
     def _function_null(self, given: Callable[[Any], Any], request: Request) -> _Null:
         function = self._traced(given)
+        if function.has_steps:
+            raise InputError(
+                "The function uses a comparison, a sign or a rounding, so no search can follow it "
+                "to zero. Write a null such as a == b as a - b, and smooth any other step, as with "
+                "jax.nn.sigmoid."
+            )
         if function.size > len(function.indices):
             raise InputError(
                 f"The function returns {function.size} values from "

@@ -63,6 +63,11 @@ class RowReader:
             self._withheld.pop(name, None)
             return
         direction, column, periods = found.groups()
+        if column not in table.names and "," in column and not _SHIFT.fullmatch(column):
+            raise InputError(
+                f"{name!r} cannot be read. Write 'lag(x, 2)' or 'lead(x, 2)', with a whole number "
+                "that has no sign."
+            )
         self._add(column)
         self._kinds[name] = self._kinds[column]
         self.shifts[name] = Shift(column, int(periods or 1) * (1 if direction == "lag" else -1))

@@ -22,7 +22,12 @@ from jaxgmm.core.covariance.interface import variant
 from jaxgmm.core.criteria.stepwise import NEEDS_DERIVATIVES
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.estimators.corrections import WeightParts
-from jaxgmm.core.estimators.diagnostics import Statistics, general_statistics, second_minimum
+from jaxgmm.core.estimators.diagnostics import (
+    Statistics,
+    general_statistics,
+    has_wide_steps,
+    second_minimum,
+)
 from jaxgmm.core.estimators.estimation import Estimation, OptaxSearch, Problem
 from jaxgmm.core.estimators.methods import Estimate, Estimator, weight_root
 from jaxgmm.core.inference.profiles import ProfiledCriterion, profiled_criterion
@@ -38,6 +43,11 @@ from jaxgmm.results.summary import Report, shortened
 _SOLVED = 1e-4  # an exactly identified model whose Q is higher has no root where it was searched
 _SOLVED_BY_STEPS = 1.0  # where the moments jump, and so pass zero by
 
+_WIDE_STEPS = (
+    "Within two standard errors the moments are far from linear, so those errors mean little. "
+    "Report confidence_set(). If an outcome has many ties, as a count has, a quantile's moments "
+    "hold at no value: break the ties first, by adding uniform noise."
+)
 _NO_INVERSE = "fit('onestep') needs no inverse of the covariance, and gives standard errors."
 
 
@@ -316,6 +326,8 @@ class Structural(Model):
             report.note(
                 "The errors use the moments' slope over about two standard errors each way."
             )
+            if has_wide_steps(self._problem, estimate):
+                report.warn(_WIDE_STEPS)
         report.note("These intervals assume strong identification. confidence_set() does not.")
         return report
 

@@ -216,3 +216,26 @@ def test_a_functions_value_can_be_made_a_parameter():
     fit = jg.GMM(moments, FRAME, {"m": 1.0, "value": 1.0}, fixed={"first": first}).fit()
     direct = fit.transform(lambda theta: theta["m"] * theta["first"]["Intercept"])
     assert fit.std_errors["value"] == approx(direct.std_errors["value"])
+
+
+def test_clusters_may_be_the_index_of_one_step_and_a_column_of_the_other():
+    first = jg.iv("y ~ 1", FRAME).fit()
+    means = FRAME.groupby("firm")[["y"]].mean()
+    errors = [
+        jg.GMM(gap, data, {"gap": 0.0}, fixed={"first": first}, unit="firm").fit().std_errors
+        for data in (means, means.reset_index().set_axis(range(-40, 0)))
+    ]
+    assert_allclose(*errors)
+
+
+def test_absorbed_effects_in_a_first_step_need_their_clusters():
+    pairs = FRAME.assign(pair=FRAME.t // 2)
+    first = jg.iv("y ~ x", pairs, absorb="pair", cov=jg.Robust()).fit()
+
+    def copied(theta, row):
+        return 0 * row["y"] + theta["b"] - theta["first"]["x"]
+
+    with pytest.warns(jg.EstimationWarning, match="absorbed 'pair'"):
+        jg.GMM(copied, pairs, {"b": 0.0}, fixed={"first": first})
+    fit = jg.GMM(copied, pairs, {"b": 0.0}, fixed={"first": first}, unit="pair").fit()
+    assert fit.std_errors["b"] == approx(first.std_errors["x"], rel=0.01)

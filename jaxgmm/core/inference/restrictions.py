@@ -1,27 +1,31 @@
 """The least Q among the values at which a function φ of the parameters is zero.
 
-The profiles of the parameters that φ reads supply the starts, as they do for φ's own set. From each
-start an augmented Lagrangian goes down Q, under a penalty on φ that grows until φ is zero.
+The profiles of the parameters that φ reads run through every piece of a confidence region, as they
+do for φ's own set. Their points are moved to where φ is zero, and the lowest become the starts.
+From each, an augmented Lagrangian goes down Q, under a penalty on φ that grows round by round.
 """
+
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from jaxgmm.core.backend import Array, Indices
-from jaxgmm.core.backend.linalg import orthonormalize
+from jaxgmm.core.backend import Array, Indices, transpose
+from jaxgmm.core.backend.linalg import apply, orthonormalize, pseudo_inverse
 from jaxgmm.core.criteria.interface import search_limits
 from jaxgmm.core.errors import ON_EDGE, InputError
 from jaxgmm.core.inference.interface import AndersonRubin
 from jaxgmm.core.inference.profiles import ProfiledCriterion
-from jaxgmm.core.inference.ranges import delta_error
 from jaxgmm.core.inference.sets import first_points, invert
 from jaxgmm.core.linear.regression import dependent_rows
-from jaxgmm.core.solvers.solution import Solution, finite_or_inf, on_edge
+from jaxgmm.core.solvers.solution import Bounds, Solution, finite_or_inf, on_edge
 from jaxgmm.core.tracing.functions import ParameterFunction
 
 _LEVEL = 0.95  # of the sets whose profiles are used, which the usual calls share
 _STARTS = 8
-_STIFFNESS = 10.0 ** np.array([0.5, 1, 1.5, 2, 2, 3])  # of φ in standard errors, round by round
-_REACHED = 1e-2  # standard errors from zero. A smooth search ends a million times as near.
+_STIFFNESS = (10, 10, 30, 100, 300, 1000)  # of φ in standard errors, round by round
+_NEWTON_STEPS = 25  # towards zero
+_REACHED = 1e-7  # standard errors from zero
 _REDUNDANT = 1e-6
 
 
@@ -31,75 +35,101 @@ def least_where_zero(
     """A batch of one. `indices` are the parameters that φ reads, among the criterion's."""
     criterion = profiled.criterion
     limits = search_limits(criterion, criterion.everything, profiled.estimation)
-    cov = _usable(profiled.cue_cov, profiled.cue)
-
-    def errors_of(slopes: Array) -> Array:
-        errors = np.array([[delta_error(slope, cov) for slope in own] for own in slopes])
-        return np.where(np.isfinite(errors) & (errors > 0), errors, 1.0)
-
-    def distances(points: Array) -> Array:
-        """From zero, in the standard errors that φ has there."""
-        values, slopes = function.at(points, indices)
-        return np.linalg.norm(values / errors_of(slopes), axis=1)
-
-    candidates = _profile_points(profiled, indices, test)
-    guesses = finite_or_inf(candidates.value + distances(candidates.params) ** 2)
-    beside = np.pad(guesses, 1, constant_values=np.inf)
-    minima = np.flatnonzero((guesses < beside[:-2]) & (guesses <= beside[2:]))
-    points = candidates.params[np.append(guesses.argmin(), minima[np.argsort(guesses[minima])])]
-    points = points[1 : 1 + _STARTS] if len(points) > 1 else points
-
-    shifts = np.zeros((len(points), function.size))  # the multipliers, over the penalty's weight
-    former = 1.0
+    null = _Restriction(profiled, function, indices, limits, _finite_cov(profiled))
+    best = null.starts(test)
+    points = best.params.copy()
+    multipliers = np.zeros((len(points), function.size))
     for stiffness in _STIFFNESS:
-        scales = stiffness / errors_of(function.at(points, indices)[1])
-        shifts = shifts * (former / scales) ** 2
-
-        def penalty(
-            thetas: Array, rows: Array, scales: Array = scales, shifts: Array = shifts
-        ) -> tuple[Array, Array]:
-            values, slopes = function.at(thetas, indices)
-            return scales[rows] * (values + shifts[rows]), scales[rows, :, None] * slopes
-
+        scales = stiffness / null.errors(function.at(best.params, indices)[1])
+        penalty = partial(null.penalty, scales, multipliers / scales)
         found = criterion.polish(
             points[:, None], criterion.everything, None, limits, penalty=penalty
         ).best()
-        points = np.where(np.isfinite(found.params), found.params, points)
-        shifts = shifts + function.at(points, indices)[0]
-        former = scales
+        multipliers = multipliers + scales**2 * function.at(found.params, indices)[0]
+        # A search that has strayed, as across a pole, starts again from its best point.
+        nearest = null.projected(found.params, null.cov)._replace(status=found.status)
+        is_lower = nearest.value <= best.value * (1 + _REDUNDANT) + _REDUNDANT
+        best.put(is_lower, nearest.take(is_lower))
+        points = np.where(is_lower[:, None], found.params, best.params)
+        multipliers = np.where(is_lower[:, None], multipliers, 0.0)
 
-    is_reached = distances(points) < _REACHED
-    if not is_reached.any():
+    least = best.least()
+    slopes = function.at(least.params[None], indices)[1][0] * np.sqrt(np.diag(null.cov))
+    if len(slopes) > 1 and (repeated := dependent_rows(orthonormalize(slopes)[1], _REDUNDANT)):
         raise InputError(
-            "No value of the parameters that was searched sets the function to zero. Check the "
-            "function, or give bounds that hold such a value."
-        )
-    best = Solution(points, criterion.values(points), found.status).take(is_reached).least()
-    _check_distinct(function.at(best.params[None], indices)[1][0] * np.sqrt(np.diag(cov)))
-    return best.flagged(on_edge(best.params, limits, profiled.bounds).any(), ON_EDGE).take(None)
-
-
-def _usable(cov: Array, cue: Array) -> Array:
-    """With a parameter's own size in place of an error that is infinite."""
-    is_known = np.isfinite(np.diag(cov))
-    known = np.where(np.outer(is_known, is_known), cov, 0.0)
-    return known + np.diag(np.where(is_known, 0.0, np.maximum(cue**2, 1.0)))
-
-
-def _profile_points(profiled: ProfiledCriterion, indices: Indices, test: AndersonRubin) -> Solution:
-    """The minima of Q, and each parameter's profile in order."""
-    parts = [profiled.distinct_minima]
-    for index in indices.tolist():
-        shadow = invert(profiled, index, test, _LEVEL)
-        scan = first_points(shadow.axis, profiled.cue[None, index], np.array(shadow.wald[1]))
-        shadow.curve(shadow.axis.value(scan[np.isfinite(scan)]))
-        parts.append(shadow.visited)
-    return Solution.joined(parts)
-
-
-def _check_distinct(slopes: Array) -> None:
-    if len(slopes) > 1 and (found := dependent_rows(orthonormalize(slopes)[1], _REDUNDANT)):
-        raise InputError(
-            f"The function's value {found[-1]} (counting from 0) adds no restriction to the "
+            f"The function's value {repeated[-1]} (counting from 0) adds no restriction to the "
             "others. Leave it out."
         )
+    return least.flagged(on_edge(least.params, limits, profiled.bounds).any(), ON_EDGE).take(None)
+
+
+def _finite_cov(profiled: ProfiledCriterion) -> Array:
+    """The CUE's, with a parameter's own size in place of an error that is infinite."""
+    is_known = np.isfinite(np.diag(profiled.cue_cov))
+    known = np.where(np.outer(is_known, is_known), profiled.cue_cov, 0.0)
+    return known + np.diag(np.where(is_known, 0.0, np.maximum(profiled.cue**2, 1.0)))
+
+
+@dataclass(frozen=True)
+class _Restriction:
+    profiled: ProfiledCriterion
+    function: ParameterFunction
+    indices: Indices
+    limits: Bounds
+    cov: Array  # by which distances are measured
+
+    def starts(self, test: AndersonRubin) -> Solution:
+        """The lowest local minima along the projected profiles."""
+        profiled = self.profiled
+        cov = self.cov
+        parts = [self.projected(profiled.distinct_minima.params, cov)]
+        for index in self.indices.tolist():
+            shadow = invert(profiled, index, test, _LEVEL)
+            scan = first_points(shadow.axis, profiled.cue[None, index], np.array(shadow.wald[1]))
+            shadow.curve(shadow.axis.value(scan[np.isfinite(scan)]))
+            # With the profile's own parameter held, a point stays on its side of any pole in it.
+            held = cov - np.outer(cov[index], cov[index]) / cov[index, index]
+            held[index] = held[:, index] = 0.0
+            parts += [self.projected(shadow.visited.params, each) for each in (cov, held)]
+        every = Solution.joined(parts)
+        beside = np.pad(every.value, 1, constant_values=np.inf)
+        minima = every.take((every.value < beside[:-2]) & (every.value <= beside[2:]))
+        if not len(minima.value):
+            raise InputError(
+                "No value of the parameters that was searched sets the function to zero. Check "
+                "the function, or give bounds that hold such a value."
+            )
+        return minima.in_order().distinct().take(slice(_STARTS))
+
+    def projected(self, points: Array, cov: Array) -> Solution:
+        """By the steps that are shortest under `cov`. Q is infinite where φ did not reach zero."""
+        for _ in range(_NEWTON_STEPS):
+            values, slopes = self.function.at(points, self.indices)
+            is_reached = (np.abs(values) < _REACHED * self.errors(slopes)).all(1)
+            if is_reached.all():
+                break
+            # A parameter stays on a bound that the step would take it past.
+            step = self._step(values, slopes, cov)
+            is_free = (self.limits.clip(points + step) != points) | (step == 0)
+            step = self._step(values, slopes, cov * is_free[:, None] * is_free[..., None])
+            points = self.limits.clip(points + step)
+        heights = finite_or_inf(self.profiled.criterion.values(points))
+        return Solution.at(points, np.where(is_reached, heights, np.inf))
+
+    @staticmethod
+    def _step(values: Array, slopes: Array, cov: Array) -> Array:
+        slopes = np.nan_to_num(slopes, posinf=0.0, neginf=0.0)
+        moves = cov @ transpose(slopes)
+        gram = np.nan_to_num(slopes @ moves, posinf=0.0, neginf=0.0)
+        return np.nan_to_num(-apply(moves @ pseudo_inverse(gram), values), posinf=0.0, neginf=0.0)
+
+    def errors(self, slopes: Array) -> Array:
+        """(batch, k): φ's by the delta method, from its slopes (batch, k, p) at some points."""
+        errors = np.sqrt((slopes @ self.cov * slopes).sum(-1))
+        return np.where(np.isfinite(errors) & (errors > 0), errors, 1.0)
+
+    def penalty(
+        self, scales: Array, shifts: Array, thetas: Array, rows: Array
+    ) -> tuple[Array, Array]:
+        values, slopes = self.function.at(thetas, self.indices)
+        return scales[rows] * values + shifts[rows], scales[rows, :, None] * slopes

@@ -188,3 +188,15 @@ def test_the_tests_and_the_wald_interval_keep_their_size():
             rejects.append([not low <= 1 <= high, *np.less(pvalues, 0.05)])
     for each in np.transpose(rejects):
         assert_rate(each, 0.05)
+
+
+@pytest.mark.filterwarnings("ignore::jaxgmm.EstimationWarning")
+@pytest.mark.parametrize("start", [0.0, 2.0, 2.5, 7.0])
+def test_ties_warn_and_breaking_them_helps(start):
+    rng = np.random.default_rng(0)
+    counts = rng.poisson(3, 1000)
+    tied, broken = (
+        jg.GMM(lambda m, row: 0.5 - (row["y"] <= m), {"y": y}, start).fit().summary()
+        for y in (counts, counts + rng.uniform(size=1000))
+    )
+    assert "many ties" in " ".join(tied.split()) and "ties" not in broken

@@ -16,7 +16,7 @@ def model():
     return jg.GMM(exponential, count_frame(), {"a": 0.0, "b": 0.0}, bounds=BOUNDS)
 
 
-@pytest.mark.filterwarnings("ignore:A second minimum")
+@pytest.mark.filterwarnings("ignore::jaxgmm.EstimationWarning")
 @pytest.mark.parametrize("product", [0.05, 0.13, 0.4])
 def test_a_product_has_the_statistic_of_the_model_that_imposes_it(model, product):
     def imposed(theta, row):
@@ -66,9 +66,21 @@ def test_auto_takes_the_projection(model):
         (lambda t: t["a"] - 5, {}, "No value of the parameters"),
         (lambda t: t["a"] * jnp.ones(2), {}, "2 values from 1 parameter"),
         (lambda t: (t["a"] - t["b"]) * jnp.array([1, 2]), {}, "adds no restriction"),
+        (lambda t: t["a"] == 1, {}, "a == b as a - b"),
         (lambda t: t["a"], {"method": "qlr"}, "make the function a parameter"),
     ],
 )
 def test_what_cannot_be_tested_is_refused(model, function, options, words):
     with pytest.raises(jg.InputError, match=words):
         model.test(function, **options)
+
+
+@pytest.mark.filterwarnings("ignore::jaxgmm.EstimationWarning")
+@pytest.mark.parametrize("seed", range(4))
+def test_a_ratio_with_a_pole_in_reach_is_tested_like_the_linear_null(seed):
+    weak = jg.iv("y ~ 0 + [x + v ~ z0 + z1 + z2 + z3]", iv_frame(200, 0.08, seed))
+    for value in (-3, 0.5, 2, 10):
+        ratio = weak.test(lambda t, c=value: t["v"] / (1 - t["x"]) - c)
+        frame = iv_frame(200, 0.08, seed).eval(f"net = y - {value} * v\nu = x - {value} * v")
+        imposed = jg.iv("net ~ 0 + [u ~ z0 + z1 + z2 + z3]", frame).fit().j_test
+        assert (ratio.statistic, ratio.df) == (approx(imposed.statistic, rel=1e-4), imposed.df)
