@@ -27,7 +27,6 @@ from jaxgmm.core.estimators.methods import (
     Estimate,
     Estimator,
     in_order,
-    moment_fit,
 )
 from jaxgmm.core.linear.regression import dependent_rows
 from jaxgmm.core.tracing.program import ColumnType, Offer, Sample, read_moments
@@ -158,7 +157,7 @@ class MinimumDistance(Structural):
 
     def _fitted(self, estimator: Estimator, estimate: Estimate, estimation: Estimation) -> Fitted:
         weighting = "Efficient" if estimator.is_efficient else "Weighted"
-        found = moment_fit(estimate, 1)
+        found = self._moment_fit(estimate)
         observed = self._observed.to_numpy()
         table = MomentTable.of_statistics(self._observed.index, observed, found)
         excess = len(observed) - self._layout.size

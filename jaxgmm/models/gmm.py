@@ -24,7 +24,7 @@ from jaxgmm.core.errors import EstimationError, InputError, warn
 from jaxgmm.core.estimators.corrections import default_weight_parts, general_influence
 from jaxgmm.core.estimators.diagnostics import degenerate_rows
 from jaxgmm.core.estimators.estimation import Estimation, Problem, check_identified, choose_search
-from jaxgmm.core.estimators.methods import Estimate, Estimator, moment_fit
+from jaxgmm.core.estimators.methods import Estimate, Estimator
 from jaxgmm.core.inference.profiles import ProfiledCriterion
 from jaxgmm.core.tracing.parameters import Layout
 from jaxgmm.core.tracing.program import Program, Sample, Traced
@@ -172,7 +172,7 @@ class GMM(Structural):
     def _fitted(self, estimator: Estimator, estimate: Estimate, estimation: Estimation) -> Fitted:
         evaluator = self._problem.evaluator
         influence = np.asarray(-estimate.loadings @ evaluator.scores(estimate.params))
-        table = MomentTable.of_means(self._moments, moment_fit(estimate, self._spec.nobs))
+        table = MomentTable.of_means(self._moments, self._moment_fit(estimate))
         excess = len(self._moments) - self._layout.size
         shares = None
         if self._problem.smooth and is_small(evaluator.program, evaluator.form.sample):

@@ -29,7 +29,7 @@ from jaxgmm.core.estimators.diagnostics import (
     second_minimum,
 )
 from jaxgmm.core.estimators.estimation import Estimation, OptaxSearch, Problem
-from jaxgmm.core.estimators.methods import Estimate, Estimator, weight_root
+from jaxgmm.core.estimators.methods import Estimate, Estimator, MomentFit, moment_fit, weight_root
 from jaxgmm.core.inference.profiles import ProfiledCriterion, profiled_criterion
 from jaxgmm.core.solvers.solution import Bounds
 from jaxgmm.core.tracing.parameters import Layout, flatten, layout_of, read_fixed
@@ -272,6 +272,14 @@ class Structural(Model):
         if not found:
             raise unknown("moment", moment, labels)
         return found
+
+    def _moment_fit(self, estimate: Estimate) -> MomentFit:
+        """Steps stop short of the first-order conditions, which the moments' tests take to hold."""
+        if not self._problem.smooth:
+            total, jacobian, _ = there = estimate.there
+            there = there._replace(total=total - jacobian @ estimate.bread @ total)
+            estimate = estimate._replace(there=there)
+        return moment_fit(estimate, self._spec.nobs)
 
     def _check_invertible(self) -> None:
         if self._singularity:

@@ -203,7 +203,8 @@ class Fit(Adjustable, Coefficients):
         """Each moment's mean at the estimate, with the test that it is zero.
 
         The standard errors allow for the estimate having been fitted to these moments. One that
-        the estimate sets to zero has no test.
+        the estimate sets to zero has no test. Without derivatives, the means are those after one
+        more step along the smoothed slopes.
         """
         return self._moment_table.frame(self._least_df())
 

@@ -52,6 +52,7 @@ def test_a_median_has_the_exact_statistic_and_set(model):
     fit, found = model.fit(), model.confidence_set("b")
     assert_allclose(found.intervals, [accepted[[0, -1]]], atol=fit.std_errors["b"] / 10)
     assert fit.criterion <= profile.min() + 0.05
+    assert_allclose(fit.moments.statistic**2, fit.moments.statistic.iloc[0] ** 2)  # on one df
     assert all("without derivatives" in result.summary() for result in (fit, found))
 
 
