@@ -265,6 +265,7 @@ def test_a_matrix_as_cov_is_a_minimum_distance(search, x64):
     np.testing.assert_allclose(found.intervals[:1], model.confidence_set("r").intervals, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_local_search_stays_in_the_starts_basin():
     def moments(theta, statistics):
         return statistics - jnp.array([theta**2, theta / 100])
