@@ -222,7 +222,9 @@ class Inversion(ABC):
         estimate = float(self.axis.coordinate(np.array(self.wald[0])))
         arcs = without_slivers(roots.stretches(samples), self.axis.ends, sliver)
         if self._is_staircase:
-            self.joined_gaps = len(arcs) - len(arcs := joined(arcs, _STAIRCASE_GAP * unit))
+            whole = joined(arcs, _STAIRCASE_GAP * unit)
+            self.joined_gaps = len(arcs) - len(whole)
+            arcs = whole
         arcs = [(a, b) for a, b in arcs if b - a > sliver or a <= estimate <= b]
 
         curve = samples.value + self.cutoff

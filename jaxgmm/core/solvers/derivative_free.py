@@ -89,9 +89,8 @@ def least_squares(
     def has_arrived(search: _Search) -> Array:
         # A high value is as rough as it is high, and decides no test.
         value = xp.where(xp.isfinite(search.value), search.value, 0.0)
-        floor = xp.repeat(
-            xp.where(is_given, search.value, np.inf).reshape(-1, rivals).min(1), rivals
-        )
+        leaders = xp.where(is_given, search.value, np.inf).reshape(-1, rivals).min(1)
+        floor = xp.repeat(leaders, rivals)
         hope = _SURELY_BEATEN + search.level * (4 * search.level + xp.sqrt(value))
         is_beaten = (search.level < SMOOTHING / 2) & (search.value > floor + hope)
         return (search.level < _LAST_LEVEL * xp.sqrt(1 + value / 10)) | is_beaten | ~is_given
@@ -104,9 +103,8 @@ def least_squares(
             own = _Search(*(part[rows] for part in search))
             return _round(lambda points: residuals(points, rows), own, offsets, within)
 
-        return backend.on_active_rows(
-            advance, search.point, ~has_arrived(search), search
-        ), number + 1
+        is_active = ~has_arrived(search)
+        return backend.on_active_rows(advance, search.point, is_active, search), number + 1
 
     def running(state: tuple[_Search, Array]) -> Array:
         return ~has_arrived(state[0]).all() & (state[1] < _MOST_ROUNDS)

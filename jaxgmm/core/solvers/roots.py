@@ -242,8 +242,8 @@ def refine(curve: Curve, x: Array, resolution: float, budget: int) -> Samples:
 def refine_staircase(curve: Curve, x: Array, unit: float, roughness: float, budget: int) -> Samples:
     """For a function with no slope, that strays from a smooth one by about `roughness`.
 
-    That smooth one bends over about a `unit`. Gaps are halved, the widest first, until they are
-    narrow wherever an end is within reach of zero.
+    That smooth one bends over about a `unit`. Gaps are halved until they are narrow wherever an
+    end is within reach of zero: the crossings first, and then the widest.
     """
     samples = Samples(*np.empty((3, 0)))
     new = np.unique(x)
@@ -254,10 +254,8 @@ def refine_staircase(curve: Curve, x: Array, unit: float, roughness: float, budg
         widest = np.where(is_rejected, _STAIR_GRID, _STAIR_GRID_INSIDE)
         widest = np.where(gaps.nearest < roughness, widest, np.inf)
         excess = gaps.width / (unit * np.where(gaps.crosses, STAIR_RESOLUTION, widest))
-        chosen = np.argsort(-(excess + gaps.crosses * excess.max() * (excess > 1)))[
-            :_STAIRS_AT_ONCE
-        ]
-        new = np.asarray(gaps.at(0.5))[chosen[excess[chosen] > 1]]
+        order = np.lexsort((-excess, ~gaps.crosses))
+        new = np.asarray(gaps.at(0.5))[order[excess[order] > 1][:_STAIRS_AT_ONCE]]
     return samples
 
 
