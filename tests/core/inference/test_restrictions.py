@@ -22,9 +22,12 @@ def test_a_product_has_the_statistic_of_the_model_that_imposes_it(model, product
     def imposed(theta, row):
         return exponential({"a": product / theta["b"], "b": theta["b"]}, row)
 
-    expected = jg.GMM(imposed, count_frame(), {"b": 0.5}, bounds={"b": (product / 2, 2)}).fit()
+    least = min(
+        jg.GMM(imposed, count_frame(), {"b": np.mean(side)}, bounds={"b": side}).fit().criterion
+        for side in [(product / 2, 2), (-2, -product / 2)]
+    )
     found = model.test(lambda theta: theta["a"] * theta["b"] - product)
-    assert (found.statistic, found.df) == (approx(expected.criterion, rel=1e-6), 3)
+    assert (found.statistic, found.df) == (approx(least, rel=1e-6), 3)
     assert found.params.prod() == approx(product)
 
 

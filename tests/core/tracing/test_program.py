@@ -39,7 +39,7 @@ def test_affinity_is_proved(function, is_affine):
 
 def test_new_data_are_not_compiled():
     def counted(theta, row):
-        return exponential(theta, row)
+        return 1.0625 * exponential(theta, row)  # so that no other test has compiled it
 
     def work(frame):
         model = jg.GMM(counted, frame, {"a": 0.0, "b": 0.0}, cov=jg.HAC(lags=2))
