@@ -87,7 +87,7 @@ def check_moments(
 ) -> list[str]:
     """Raise for what cannot work, and return the warnings that were issued."""
     scores = problem.evaluator.scores(problem.start)
-    if (bad := ~np.isfinite(scores)).any():
+    if (bad := ~namespace(scores).isfinite(scores)).any():
         rows = np.flatnonzero(bad.any(0))
         raise InputError(
             f"Moments {_named(moments, np.flatnonzero(bad.any(1)))} are not finite at the start, "
@@ -335,8 +335,9 @@ def dependent_group(problem: Problem, theta: Array) -> int:
     if not problem.evaluator.program.vectorized or rows.n < _FEWEST_ROWS:
         return 0
     sample = problem.evaluator.form.sample
-    before = np.asarray(problem.evaluator.scores(theta))
-    floor = _MOVED * np.abs(before).max(1, keepdims=True)
+    before = problem.evaluator.scores(theta)
+    xp = namespace(before)
+    floor = _MOVED * xp.abs(before).max(1, keepdims=True)
     numeric = [k for k, column in enumerate(sample.columns) if column.dtype.kind == "f"]
 
     def moved_by(row: int, changed: list[int]) -> set[int]:
@@ -344,7 +345,7 @@ def dependent_group(problem: Problem, theta: Array) -> int:
         for k in changed:
             columns[k][row] += _OFF_START * (np.abs(columns[k][row]) + columns[k].std(0))
         after = problem.evaluator.on(sample._replace(columns=columns)).scores(theta)
-        return set(np.flatnonzero((np.abs(after - before) > floor).any(0)).tolist()) | {row}
+        return set(xp.flatnonzero((xp.abs(after - before) > floor).any(0)).tolist()) | {row}
 
     for row in (int(share * rows.n) for share in _PROBED_SHARES):
         if len(moved_by(row, numeric)) == 1:
