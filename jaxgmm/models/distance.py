@@ -21,19 +21,14 @@ from jaxgmm.core.covariance.known import Known, rows_with
 from jaxgmm.core.criteria.evaluators import evaluator_on_host
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.estimators.corrections import distance_influence
-from jaxgmm.core.estimators.estimation import (
-    Estimation,
-    Problem,
-    Search,
-    choose_search,
-    read_smooth,
-)
+from jaxgmm.core.estimators.estimation import Estimation, Search, choose_search
 from jaxgmm.core.estimators.methods import (
     ASYMMETRY,
     Estimate,
     Estimator,
     in_order,
 )
+from jaxgmm.core.estimators.problem import Problem, read_smooth
 from jaxgmm.core.linear.regression import dependent_rows
 from jaxgmm.core.tracing.program import ColumnType, Offer, Sample, read_moments
 from jaxgmm.models.first_steps import split_fixed
@@ -163,7 +158,7 @@ class MinimumDistance(Structural):
 
     def _fitted(self, estimator: Estimator, estimate: Estimate, estimation: Estimation) -> Fitted:
         weighting = "Efficient" if estimator.is_efficient else "Weighted"
-        found = self._moment_fit(estimate)
+        found = self._problem.moment_fit(estimate, self._spec.nobs)
         observed = self._observed.to_numpy()
         table = MomentTable.of_statistics(self._observed.index, observed, found)
         excess = len(observed) - self._layout.size

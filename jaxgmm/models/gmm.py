@@ -13,24 +13,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxgmm.core.backend import Array, Indices, eager, namespace, with_entries
+from jaxgmm.core.backend import Array, Indices, eager, with_entries
 from jaxgmm.core.backend.runtime import progress as working
 from jaxgmm.core.backend.runtime import read_progress
 from jaxgmm.core.checks import counted
 from jaxgmm.core.covariance import Cluster, Covariance, LongRun, Robust, Rows, checked
 from jaxgmm.core.covariance.rows import round_up
-from jaxgmm.core.criteria.evaluators import Evaluator, evaluator_on_host, is_small
+from jaxgmm.core.criteria.evaluators import Evaluator, evaluator_on_host
 from jaxgmm.core.errors import EstimationError, InputError, warn
 from jaxgmm.core.estimators.corrections import default_weight_parts, general_influence
-from jaxgmm.core.estimators.diagnostics import degenerate_rows
-from jaxgmm.core.estimators.estimation import (
-    Estimation,
-    Problem,
-    check_identified,
-    choose_search,
-    read_smooth,
-)
+from jaxgmm.core.estimators.estimation import Estimation, choose_search
 from jaxgmm.core.estimators.methods import Estimate, Estimator
+from jaxgmm.core.estimators.problem import Problem, check_identified, read_smooth
 from jaxgmm.core.inference.profiles import ProfiledCriterion
 from jaxgmm.core.tracing.parameters import Layout
 from jaxgmm.core.tracing.program import Program, Sample, Traced
@@ -156,8 +150,7 @@ class GMM(Structural):
             problem = Problem(evaluator, spec.rows, cov, theta, limits, affine, search=chosen)
             notes += check_moments(problem, labels, lambda row: timeline.name_of(kept[row]))
             problem = with_smoothness(problem, smooth, layout.labels, notes)
-            marked = degenerate_rows(evaluator, theta, limits) if problem.smooth else kept[:0]
-            self._degeneracy = spec.why_degenerate(marked)
+            self._degeneracy = spec.why_degenerate(problem.degenerate_rows())
             self._own_rows = timeline, kept, spec.rows.weights
             self._own_places = np.arange(len(kept))  # among the rows of all steps
             if fits:
@@ -177,12 +170,10 @@ class GMM(Structural):
     def _fitted(self, estimator: Estimator, estimate: Estimate, estimation: Estimation) -> Fitted:
         evaluator = self._problem.evaluator
         influence = np.asarray(-estimate.loadings @ evaluator.scores(estimate.params))
-        table = MomentTable.of_means(self._moments, self._moment_fit(estimate))
+        found = self._problem.moment_fit(estimate, self._spec.nobs)
+        table = MomentTable.of_means(self._moments, found)
         excess = len(self._moments) - self._layout.size
-        shares = None
-        if self._problem.smooth and is_small(evaluator.program, evaluator.form.sample):
-            slopes = evaluator.slopes(estimate.params)
-            shares = np.asarray(namespace(slopes).einsum("pd,pdn->pn", estimate.bread, slopes))
+        shares = self._problem.information_shares(estimate)
         long_run = estimation.criterion.long_run
         return Fitted(estimator.title, estimate, influence, long_run, excess, table, shares)
 
@@ -295,7 +286,7 @@ def _after(
     errors = np.concatenate([fit._errors for fit in fits.values()])
     steps = FirstSteps(layout, values, joined.influence)
     joint, sample = function.in_terms_of(layout, kept)
-    jumps = not problem.smooth or jumps_with_first_steps(joint, sample, problem, values, errors)
+    jumps = jumps_with_first_steps(joint, sample, problem, values, errors)
     program, sample = with_their_noise(joint, sample, steps, joined, errors, jumps)
     spec = replace(
         spec,

@@ -9,8 +9,7 @@ observation's influence, which every covariance assumes. Lags and leads do no ha
 look for distant rows that move one another, and for groups whose rows all move one another.
 """
 
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -23,7 +22,7 @@ from jaxgmm.core.covariance import Rows
 from jaxgmm.core.criteria.evaluators import evaluator_on_host
 from jaxgmm.core.errors import InputError, warn
 from jaxgmm.core.estimators.diagnostics import generic_point, generic_step
-from jaxgmm.core.estimators.estimation import Problem
+from jaxgmm.core.estimators.problem import Problem, StepwiseProblem
 from jaxgmm.core.linear.regression import dependent_rows
 from jaxgmm.core.tracing.guards import MOST_TURNS
 from jaxgmm.core.tracing.jaxprs import Switch
@@ -134,16 +133,8 @@ def why_not_finite(problem: Problem) -> str:
 def why_singular(problem: Problem, moments: pd.Index) -> str | None:
     """Why the moments' covariance has no inverse at any value, with the remedy, if that is so."""
     shortfall = problem.cov.provisional().bind(problem.rows).shortfall(len(moments))
-
-    def points() -> Iterator[Array]:
-        """The moments may coincide at the start alone, and steps wherever no row is near one."""
-        yield problem.start
-        yield generic_point(problem.start, problem.bounds)
-        if not problem.smooth:
-            yield problem.estimation(problem.long_run).first.params
-
     seen = []
-    for point in points():
+    for point in problem.generic_points():
         scores = problem.evaluator.scores(point)
         xp = namespace(scores)
         seen.append(xp.nan_to_num(scores, posinf=0, neginf=0))
@@ -187,7 +178,7 @@ def with_smoothness(
         jumps = _STAIRCASE if program.has_slopeless_parameter else _count_jumps(problem, direction)
         if jumps >= _STAIRCASE:
             warn(_JUMPS)
-            return replace(problem, smooth=False)
+            return problem.stepwise()
         if jumps or program.switch() == Switch.STEP:
             notes.append(warn(_MAY_JUMP))
             return problem
@@ -222,6 +213,8 @@ def jumps_with_first_steps(
     joint: Program, sample: Sample, problem: Problem, estimates: Array, errors: Array
 ) -> bool:
     """A step is taken at its word. A choice between pieces is tried over some standard errors."""
+    if isinstance(problem, StepwiseProblem):  # which may have no derivative to offer
+        return True
     switch = joint.switch(first=len(problem.evaluator.program.layout.shapes))
     if switch != Switch.CHOICE:
         return switch == Switch.STEP

@@ -230,7 +230,7 @@ class Model(ABC):
             report.warn(notes.ON_BOUND)
         notes.explain_level(report, profiled.long_run, test, _USUAL_LEVEL)
         report.note(*test.notes(statistic, _USUAL_LEVEL))
-        self._check_persistence(setup, lambda: profiled.estimation.nearest.params)
+        self._check_persistence(setup, lambda: profiled.estimation.local.second.params)
         facts = [("Null", words), *test.facts(), *report.facts]
         params = pd.Series(self._completed(inner, found.params[0]), self._layout.labels)
         title = f"{test.title[0].upper()}{test.title[1:]} test"

@@ -19,17 +19,16 @@ from jaxgmm.core.backend import Array, Indices, eager, runtime
 from jaxgmm.core.checks import listing, unknown, whole_number
 from jaxgmm.core.covariance import LongRun, definite
 from jaxgmm.core.covariance.interface import variant
-from jaxgmm.core.criteria.stepwise import NEEDS_DERIVATIVES
 from jaxgmm.core.errors import InputError, warn
 from jaxgmm.core.estimators.corrections import WeightParts
 from jaxgmm.core.estimators.diagnostics import (
     Statistics,
     general_statistics,
-    has_wide_steps,
     second_minimum,
 )
-from jaxgmm.core.estimators.estimation import Estimation, OptaxSearch, Problem
-from jaxgmm.core.estimators.methods import Estimate, Estimator, MomentFit, moment_fit, weight_root
+from jaxgmm.core.estimators.estimation import Estimation, OptaxSearch
+from jaxgmm.core.estimators.methods import Estimate, Estimator, weight_root
+from jaxgmm.core.estimators.problem import Problem
 from jaxgmm.core.inference.profiles import ProfiledCriterion, profiled_criterion
 from jaxgmm.core.solvers.solution import Bounds
 from jaxgmm.core.tracing.parameters import Layout, flatten, layout_of, read_fixed
@@ -40,14 +39,6 @@ from jaxgmm.results.hypothesis import Test
 from jaxgmm.results.notes import LOCAL_SEARCH, NEEDS_STRENGTH, SECOND_MINIMUM
 from jaxgmm.results.summary import Report, shortened
 
-_SOLVED = 1e-4  # an exactly identified model whose Q is higher has no root where it was searched
-_SOLVED_BY_STEPS = 1.0  # where the moments jump, and so pass zero by
-
-_WIDE_STEPS = (
-    "Within two standard errors the moments are far from linear, so those errors mean little. "
-    "Report confidence_set(). If an outcome has many ties, as a count has, a quantile's moments "
-    "hold at no value: break the ties first, by adding uniform noise."
-)
 _NO_INVERSE = "fit('onestep') needs no inverse of the covariance, and gives standard errors."
 
 
@@ -111,7 +102,7 @@ class Structural(Model):
         spec.notes.extend(_unread_concerns(problem, spec.layout))
         if device := runtime.accelerator():
             spec.facts.append(("Device", device))
-        spec.facts.append(("Solver", "by gradients" if problem.smooth else "without derivatives"))
+        spec.facts.append(("Solver", problem.solver))
         if problem.search.is_local:
             spec.facts.append(("Search", "local"))
             spec.notes.append(LOCAL_SEARCH)
@@ -183,8 +174,14 @@ class Structural(Model):
         )
         if estimator.is_efficient:
             self._check_invertible()
-        if not self._problem.smooth:
-            _refuse_derivatives(estimator, optimizer, misspecified, windmeijer)
+        uses_derivatives = {
+            "An optimizer": optimizer is not None,
+            "misspecified=True": misspecified,
+            "windmeijer=True": windmeijer,
+            estimator.title: estimator.statistic_name is not None,
+        }
+        for option in filter(uses_derivatives.get, uses_derivatives):
+            self._problem.check_derivatives(option, "Use fit() or fit('twostep') without it.")
         given = Weight(None) if weight is None else self._read_weight(weight)
         problem = self._problem_with(given.root, optimizer)
 
@@ -274,14 +271,6 @@ class Structural(Model):
             raise unknown("moment", moment, labels)
         return found
 
-    def _moment_fit(self, estimate: Estimate) -> MomentFit:
-        """Steps stop short of the first-order conditions, which the moments' tests take to hold."""
-        if not self._problem.smooth:
-            total, jacobian, _ = there = estimate.there
-            there = there._replace(total=total - jacobian @ estimate.bread @ total)
-            estimate = estimate._replace(there=there)
-        return moment_fit(estimate, self._spec.nobs)
-
     def _check_invertible(self) -> None:
         if self._singularity:
             raise InputError(f"{self._singularity} {_NO_INVERSE}")
@@ -323,21 +312,15 @@ class Structural(Model):
         describe = self._describe_search if estimator.minimizes_q else self._describe_locality
         describe(report, estimation, self._layout.size)
         report.warn(*fitted.repair_concerns(estimator.is_efficient))
-        solved = _SOLVED if self._problem.smooth else _SOLVED_BY_STEPS
-        if not fitted.excess and estimator.is_efficient and estimate.statistic > solved:
+        is_solved = not estimate.statistic > self._problem.solved
+        if not fitted.excess and estimator.is_efficient and not is_solved:
             report.warn(
                 "The model is exactly identified, but no value that was searched sets the "
                 f"moments to zero: Q is {estimate.statistic:.4g}."
             )
         if not self._singularity:
             report.warn(*self._rival_notes(estimator, estimate, estimation))
-        if not self._problem.smooth:
-            report.note(
-                "The errors use the moments' slope over about two standard errors each way."
-            )
-            if has_wide_steps(self._problem, estimate):
-                report.warn(_WIDE_STEPS)
-        report.note(NEEDS_STRENGTH)
+        report.note(*self._problem.notes(estimate), NEEDS_STRENGTH)
         return report
 
     def _rival_notes(
@@ -370,20 +353,6 @@ def _unread_concerns(problem: Problem, layout: Layout) -> list[str]:
             "start."
         )
     ]
-
-
-def _refuse_derivatives(
-    estimator: Estimator, optimizer: Any, misspecified: bool, windmeijer: bool
-) -> None:
-    asked = {
-        "An optimizer": optimizer is not None,
-        "misspecified=True": misspecified,
-        "windmeijer=True": windmeijer,
-        estimator.title: estimator.statistic_name is not None,
-    }
-    for what, is_asked in asked.items():
-        if is_asked:
-            raise InputError(f"{what} {NEEDS_DERIVATIVES} Use fit() or fit('twostep') without it.")
 
 
 def is_numbered(labels: pd.Index) -> bool:

@@ -27,12 +27,11 @@ from jaxgmm.core.backend.arrays import on_host
 from jaxgmm.core.checks import choice, confidence_level, numeric, whole_number
 from jaxgmm.core.covariance import Covariance, Pilot, Robust, checked
 from jaxgmm.core.criteria.evaluators import Compiled
-from jaxgmm.core.criteria.stepwise import NEEDS_DERIVATIVES
 from jaxgmm.core.distributions import FewPieces
 from jaxgmm.core.errors import NOT_FINITE, SUCCESS, InputError
-from jaxgmm.core.estimators.diagnostics import degenerate_rows
-from jaxgmm.core.estimators.estimation import Problem, check_invertible
+from jaxgmm.core.estimators.estimation import check_invertible
 from jaxgmm.core.estimators.methods import choose_estimator, weight_root
+from jaxgmm.core.estimators.problem import Problem
 from jaxgmm.core.inference.choice import Request
 from jaxgmm.core.inference.interface import RobustTest
 
@@ -177,8 +176,8 @@ def fit(
     if estimator.is_efficient:
         remedy = "Or use method='onestep', which needs no inverse."
         check_invertible(problem.cov.provisional().bind(problem.rows), program.moments, remedy)
-    if optimizer is not None and not problem.smooth:
-        raise InputError(f"An optimizer {NEEDS_DERIVATIVES} Leave it out.")
+    if optimizer is not None:
+        problem.check_derivatives("An optimizer", "Leave it out.")
     root = None if weight is None else weight_root(weight, range(program.moments))
     found = staged(fit_task, estimator, problem, root=root, optimizer=optimizer)
     theta, covariance, statistic, status = found
@@ -326,11 +325,13 @@ def confidence_set(
 def _is_degenerate(problem: Problem) -> bool:
     """For known data only: inside a program, the check would add a third to a simulation's time."""
     form = problem.evaluator.form
-    if not problem.smooth or is_traced((form.sample, problem.start, problem.bounds)):
+    if is_traced((form.sample, problem.start, problem.bounds)):
         return False
-    rows = Compiled.of(form.program, form.sample, problem.rows.n)
+    evaluator = Compiled.of(form.program, form.sample, problem.rows.n)
     with jax.ensure_compile_time_eval():  # the null, for one, may still be traced
-        return len(degenerate_rows(rows, *on_host((problem.start, problem.bounds)))) > 0
+        start, bounds = on_host((problem.start, problem.bounds))
+        known = replace(problem, evaluator=evaluator, start=start, bounds=bounds)
+        return len(known.degenerate_rows()) > 0
 
 
 def _chosen_test(problem: Problem, request: Request, tested: Indices) -> RobustTest:

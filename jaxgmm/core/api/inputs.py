@@ -16,8 +16,9 @@ from jaxgmm.core.covariance import Covariance, Rows, checked
 from jaxgmm.core.covariance.known import Known, rows_with
 from jaxgmm.core.criteria.evaluators import InTrace
 from jaxgmm.core.errors import InputError
-from jaxgmm.core.estimators.estimation import Problem, check_identified, choose_search, read_smooth
+from jaxgmm.core.estimators.estimation import choose_search
 from jaxgmm.core.estimators.methods import weight_root
+from jaxgmm.core.estimators.problem import Problem, check_identified, read_smooth
 from jaxgmm.core.tracing.parameters import Layout, layout_of
 from jaxgmm.core.tracing.program import ColumnType, Offer, Sample, read_moments
 

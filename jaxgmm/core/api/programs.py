@@ -24,11 +24,11 @@ from jaxgmm.core.estimators.estimation import (
     Estimation,
     FirstStep,
     OptaxSearch,
-    Problem,
     Search,
     probed,
 )
 from jaxgmm.core.estimators.methods import Estimator
+from jaxgmm.core.estimators.problem import Problem
 from jaxgmm.core.inference.interface import RobustTest, Verdict
 from jaxgmm.core.solvers.implicit import implicit, stationarity, without_derivative
 from jaxgmm.core.solvers.solution import Bounds, Solution
@@ -62,15 +62,15 @@ class Settings:
     affine: bool | None
     is_for_tests: bool
     search: Search
-    smooth: bool
+    kind: type[Problem]
     optimizer: Any
 
     def problem(self, inputs: Inputs) -> Problem:
         evaluator = InTrace.of(self.program, inputs.sample, self.rows.n)
         rows = self.rows._replace(clusters=inputs.clusters, numbers=inputs.numbers)
         search = self.search if self.optimizer is None else OptaxSearch(self.optimizer, self.search)
-        options = self.affine, self.is_for_tests, inputs.root, search, self.smooth
-        return Problem(evaluator, rows, self.cov, inputs.start, inputs.bounds, *options)
+        options = self.affine, self.is_for_tests, inputs.root, search
+        return self.kind(evaluator, rows, self.cov, inputs.start, inputs.bounds, *options)
 
 
 def staged(
@@ -85,15 +85,14 @@ def staged(
     """task(settings, choice, inputs), where `choice` is the estimator or the test."""
     program = problem.evaluator.program
     rows = problem.rows._replace(clusters=(), numbers=())
-    options = problem.affine, problem.is_for_tests, problem.search, problem.smooth
+    options = problem.affine, problem.is_for_tests, problem.search, type(problem)
     settings = Settings(program, rows, problem.cov.detached(rows), *options, optimizer)
     sample = problem.evaluator.form.sample
     columns = problem.rows.clusters, problem.rows.numbers
     inputs = Inputs(sample, *columns, problem.start, problem.bounds, root, null)
 
     def build() -> Callable[[Inputs], Result]:
-        solve = partial(task, settings, choice)
-        return jax.jit(solve if settings.smooth else partial(_with_no_derivatives, solve))
+        return jax.jit(problem.differentiable(partial(task, settings, choice)))
 
     cov_key = value_key(settings.cov.state())
     key: Any = (task, choice, rows, type(settings.cov), cov_key, options)
@@ -109,17 +108,6 @@ def staged(
             "The moment function uses a ref, which JAX cannot take through the derivatives that "
             "`core` needs. Write x = x.at[i].set(value) in its place."
         ) from error
-
-
-def _with_no_derivatives(solve: Callable[[Inputs], Result], inputs: Inputs) -> Result:
-    """The minimum of a staircase meets no first-order condition, so its derivatives are NaN."""
-    source = sum(leaf.sum() for leaf in jax.tree.leaves(inputs) if leaf.dtype.kind == "f")
-
-    def marked(output: Array) -> Array:
-        is_float = output.dtype.kind == "f"
-        return without_derivative(output, jnp.full(output.shape, source)) if is_float else output
-
-    return jax.tree.map(marked, solve(jax.lax.stop_gradient(inputs)))
 
 
 def decided(settings: Settings, inputs: Inputs, matrices: Callable[[Estimation], Array]) -> Inputs:

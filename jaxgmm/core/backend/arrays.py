@@ -123,14 +123,12 @@ class Backend(ABC):
     ) -> State: ...
 
     @abstractmethod
-    def on_active_rows(
-        self,
-        compute: Callable[[Array, Array], Arrays],
-        points: Array,
-        active: Array,
-        former: Arrays,
-    ) -> Arrays:
-        """`compute(points[rows], rows)`. An inactive row may keep its `former` results instead."""
+    def active_rows(self, is_active: Array) -> Array:
+        """The indices of the rows to compute. They may include inactive ones."""
+
+    @abstractmethod
+    def with_rows(self, former: Arrays, rows: Array, new: Arrays) -> Arrays:
+        """A copy of some arrays, with new results in the rows from `active_rows`."""
 
     @abstractmethod
     def in_batches(self, compute: Callable[[Array], State], rows: Array, size: int) -> State:
@@ -271,21 +269,25 @@ def moving_sums_by_doubling(series: Array, width: int) -> Array:
 
 
 class Remembered(Generic[Kept]):
-    """What a costly function gave at each point. Past `most` points, it starts anew."""
+    """A costly function of a batch of points, which is asked about each point once.
 
-    def __init__(self, most: float = np.inf) -> None:
+    It gives an array or a tuple of arrays. Past `most` points, what it gave is forgotten.
+    """
+
+    def __init__(self, function: Callable[..., Kept], most: float = np.inf) -> None:
+        self._function = function
         self._most = most
         self._known: dict[bytes, Any] = {}
         self._structure: Any = None
 
-    def at(self, points: Array, compute: Callable[[Indices], Kept]) -> Kept:
-        """`compute` gets the indices of the new points, and gives an array or a tuple of arrays."""
+    def __call__(self, points: Array, *details: Array) -> Kept:
+        """`details` are further arguments, with an entry for each point."""
         if len(self._known) > self._most:
             self._known = {}
         keys = [point.tobytes() for point in points]
         new = [k for k, key in enumerate(keys) if key not in self._known]
         if new or not keys:
-            found = compute(np.array(new, int))
+            found = self._function(*(part[new] for part in (points, *details)))
             leaves, self._structure = jax.tree.flatten(found)
             self._known.update(zip((keys[k] for k in new), zip(*leaves, strict=True), strict=True))
             if len(new) == len(keys):

@@ -59,14 +59,11 @@ class JaxBackend(Backend):
     ) -> State:
         return jax.lax.while_loop(running, step, state)
 
-    def on_active_rows(
-        self,
-        compute: Callable[[Array, Array], Arrays],
-        points: Array,
-        active: Array,
-        former: Arrays,
-    ) -> Arrays:
-        return compute(points, jnp.arange(len(active)))
+    def active_rows(self, is_active: Array) -> Array:
+        return jnp.arange(len(is_active))
+
+    def with_rows(self, former: Arrays, rows: Array, new: Arrays) -> Arrays:
+        return new
 
     def in_batches(self, compute: Callable[[Array], State], rows: Array, size: int) -> State:
         batches = -(-len(rows) // size)

@@ -60,18 +60,14 @@ class NumPyBackend(Backend):
             state = step(state)
         return state
 
-    def on_active_rows(
-        self,
-        compute: Callable[[Array, Array], Arrays],
-        points: Array,
-        active: Array,
-        former: Arrays,
-    ) -> Arrays:
-        rows = np.flatnonzero(active)
-        if len(rows) == len(active):
-            return compute(points, rows)
+    def active_rows(self, is_active: Array) -> Array:
+        return np.flatnonzero(is_active)
+
+    def with_rows(self, former: Arrays, rows: Array, new: Arrays) -> Arrays:
+        if len(rows) == len(former[0]):
+            return new
         results = [part.copy() for part in former]
-        for whole, part in zip(results, compute(points[rows], rows), strict=True):
+        for whole, part in zip(results, new, strict=True):
             whole[rows] = part
         return type(former)(*results)
 

@@ -18,10 +18,10 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any, Generic, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import jax
 import jaxlib.version
@@ -132,21 +132,14 @@ def _hold(is_held: bool) -> None:
         _thread.has_turn = is_held
 
 
-class cached_property(Generic[Value]):
-    """As in Python 3.12's functools, with no lock.
+class cached_property(functools.cached_property[Value]):  # noqa: TID251
+    """With no lock, as from Python 3.12.
 
     Python 3.11's holds one lock for all instances while it computes. A thread that waits for it in
     its turn would deadlock with a thread that holds it and waits for its turn.
     """
 
-    def __init__(self, compute: Callable[[Any], Value]) -> None:
-        self._compute = compute
-        self.__doc__ = compute.__doc__
-
-    def __get__(self, instance: Any, owner: type | None = None) -> Value:
-        if instance is None:
-            return self  # type: ignore[return-value]
-        return vars(instance).setdefault(self._compute.__name__, self._compute(instance))
+    lock = property(lambda self: nullcontext(), lambda self, lock: None)
 
 
 def refuse_after_fork() -> None:

@@ -312,10 +312,10 @@ def _scanned_crossings(reduction: Reduction, cutoff: float) -> Array:
         gradient = 2 * (total @ v - variance @ v @ v @ a)
         return a @ total @ v, gradient @ [a[1], -a[0]]
 
-    known: Remembered[Array] = Remembered()
+    known = Remembered(lambda angles: np.array([*map(value_and_slope, angles)]))
 
     def curve(angles: Array) -> tuple[Array, Array]:
-        found = known.at(angles, lambda new: np.array([*map(value_and_slope, angles[new])]))
+        found = known(angles)
         return found[:, 0] - cutoff, found[:, 1]
 
     sin, cos = reduction.pooled_directions()[0]  # near the minimum, however narrow that is

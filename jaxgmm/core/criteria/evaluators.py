@@ -32,7 +32,6 @@ from jaxgmm.core.criteria.formulas import (
     tangent_of,
     tangents_of,
     updated_derivatives,
-    weighted_derivatives,
 )
 from jaxgmm.core.criteria.interface import Tangents
 from jaxgmm.core.criteria.linearization import Linearization
@@ -120,11 +119,9 @@ class Evaluator(MomentRows):
         """g (batch, d, n), with any padding."""
         return self._each(RowForm.scores, thetas, self._entries)
 
-    def derivatives(self, thetas: Array, root: Array | None = None) -> Derivatives:
-        """The Hessian lacks the moments' own curvature."""
-        if root is None:
-            return self._each(RowForm.derivatives, thetas, self._entries_with_slopes)
-        return weighted_derivatives(self.sums(thetas), root)
+    def derivatives(self, thetas: Array) -> Derivatives:
+        """Of Q. The Hessian lacks the moments' own curvature."""
+        return self._each(RowForm.derivatives, thetas, self._entries_with_slopes)
 
     def sums(self, thetas: Array) -> Array:
         """Of `columns` over the rows: (batch, p + 1, d)."""
@@ -146,6 +143,10 @@ class Evaluator(MomentRows):
     def right_factors(self, thetas: Array) -> Array:
         return self._each(RowForm.right_factor, thetas, self._entries)
 
+    def remembering(self, function: Callable[[Array], Result]) -> Callable[[Array], Result]:
+        """One of these methods, which keeps its answers if the points are known."""
+        return function
+
     @property
     def restricts_cheaply(self) -> bool:
         """Whether a scan should solve an affine parameter exactly at each of its points."""
@@ -156,8 +157,12 @@ class Evaluator(MomentRows):
         # Points that share a solver's loop wait for the slowest, and share its failures.
         if self.program.has_loop or self.program.can_fail:
             return 1
-        inner = self.program.work(self.form.sample) / (_USUAL_WORK * self._entries)
-        return max(int(room / (entries * max(inner, 1))), 1)
+        return max(int(room / (entries * self._heaviness)), 1)
+
+    @cached_property
+    def _heaviness(self) -> float:
+        """How many times as much the function computes as an ordinary one."""
+        return max(self.program.work(self.form.sample) / (_USUAL_WORK * self._entries), 1)
 
     @property
     def _entries(self) -> int:
@@ -226,10 +231,8 @@ class Compiled(Evaluator):
     widest = 8  # points in one call
     small_sample = 4000  # entries, which are sent with each call faster than they are placed once
 
-    def __init__(self, form: RowForm) -> None:
-        super().__init__(form)
-        most = _KEPT_ENTRIES / self.program.layout.size**2
-        self._kept_derivatives: Remembered[Derivatives] = Remembered(most)
+    def remembering(self, function: Callable[[Array], Result]) -> Callable[[Array], Result]:
+        return Remembered(function, most=_KEPT_ENTRIES / self.program.layout.size**2)
 
     def scores(self, theta: Array) -> Array:
         return self._once(RowForm.scores, theta)[:, : self.form.long_run.n]
@@ -245,15 +248,6 @@ class Compiled(Evaluator):
         sums = self.sums(theta[None])[0]
         scores = self._once(RowForm.scores, theta)
         return Linearization(sums[-1], sums[:-1].T, self.form.long_run.variance(scores))
-
-    def derivatives(self, thetas: Array, root: Array | None = None) -> Derivatives:
-        """Those of Q are kept, since a profile's slope and its next step ask for them again."""
-        if root is not None:
-            return super().derivatives(thetas, root)
-        return self._kept_derivatives.at(thetas, lambda new: self._updated_derivatives(thetas[new]))
-
-    def _updated_derivatives(self, thetas: Array) -> Derivatives:
-        return super().derivatives(thetas)
 
     def _each(
         self,
@@ -330,11 +324,12 @@ def _calls(thetas: Array, width: int, has_narrow: bool) -> Iterator[tuple[Array,
 
 
 def _fetched(calls: list[tuple[Any, int]]) -> Any:
-    def real_part(output: Any, count: int) -> Any:
+    parts = []
+    for output, count in calls:
         count_evaluations(count)
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], output)
-
-    return _joined([real_part(*call) for call in calls])
+        leaves, structure = jax.tree.flatten(output)
+        parts.append(jax.tree.unflatten(structure, [np.asarray(leaf)[:count] for leaf in leaves]))
+    return _joined(parts)
 
 
 def _joined(parts: list[Result]) -> Result:
@@ -402,12 +397,12 @@ class Sampled(Compiled):
     def variances(self, thetas: Array) -> Array:
         return _joined([self.form.long_run.variance(scores) for scores in self._scores(thetas)])
 
-    def _updated_derivatives(self, thetas: Array) -> Derivatives:
+    def derivatives(self, thetas: Array) -> Derivatives:
         """Heavy rows are reduced faster where they are made, once that has earned its compile."""
         entries = self._entries_with_slopes
         self._fetched_entries += len(thetas) * entries
         if entries > LIGHT_CALL and self._fetched_entries > _ENTRIES_PER_COMPILE:
-            return super()._updated_derivatives(thetas)
+            return super().derivatives(thetas)
         long_run = self.form.long_run
         parts = []
         for columns in self._columns(thetas):

@@ -28,13 +28,12 @@ from jaxgmm.core.backend import (
     transpose,
     with_entries,
 )
-from jaxgmm.core.backend.arrays import Remembered
 from jaxgmm.core.backend.linalg import apply, inverse_root, rescaled, sandwich
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.criteria.affine import AffineProcess
 from jaxgmm.core.criteria.circle import scan_circle
 from jaxgmm.core.criteria.evaluators import Evaluator
-from jaxgmm.core.criteria.formulas import RowForm
+from jaxgmm.core.criteria.formulas import RowForm, weighted_derivatives
 from jaxgmm.core.criteria.interface import (
     Axis,
     Criterion,
@@ -98,6 +97,8 @@ class Nonlinear(Criterion):
         super().__init__(evaluator, long_run, evaluator.program.moments, start, bounds)
         self._evaluator = evaluator.under(long_run)
         self._is_affine = is_affine
+        # A profile's slope and its next step ask for them again.
+        self._derivatives = self._evaluator.remembering(self._evaluator.derivatives)
 
     @cached_property
     def _scanner(self) -> Scanner:
@@ -110,7 +111,9 @@ class Nonlinear(Criterion):
         return self._evaluator.values(thetas)
 
     def derivatives(self, thetas: Array, root: Array | None = None) -> Derivatives:
-        return self._evaluator.derivatives(thetas, root)
+        if root is None:
+            return self._derivatives(thetas)
+        return weighted_derivatives(self._evaluator.sums(thetas), root)
 
     def tangent(self, thetas: Array) -> Reduction:
         return self._evaluator.tangent(thetas)
@@ -374,6 +377,8 @@ class ProcessOnRows(MomentProcess):
 class Scanner:
     def __init__(self, evaluator: Evaluator) -> None:
         self._evaluator = evaluator
+        # The steps with a fixed weight scan the same points.
+        self._totals = evaluator.remembering(evaluator.totals)
 
     def scans(self, points: Array, root: Array | None) -> Array:
         """At the points (batch, scans, count, p) from `box_points`."""
@@ -384,9 +389,6 @@ class Scanner:
         if root is None:
             return self._evaluator.values(points)
         return ((self._totals(points) @ root.T) ** 2).sum(-1)
-
-    def _totals(self, points: Array) -> Array:
-        return self._evaluator.totals(points)
 
 
 class Skipping(Scanner):
@@ -403,18 +405,7 @@ class Skipping(Scanner):
         return jax.lax.fori_loop(0, needed, scan, jnp.full((batch, scans, count), np.inf))
 
 
-class Remembering(Scanner):
-    """The steps with a fixed weight scan the same points, so their sums are kept."""
-
-    def __init__(self, evaluator: Evaluator) -> None:
-        super().__init__(evaluator)
-        self._known: Remembered[Array] = Remembered()
-
-    def _totals(self, points: Array) -> Array:
-        return self._known.at(points, lambda new: self._evaluator.totals(points[new]))
-
-
-class Screening(Remembering):
+class Screening(Scanner):
     """A random subsample settles the points where the moments are clearly not zero.
 
     Elsewhere the whole sample is used. Under weak identification that is nearly everywhere, as
@@ -455,4 +446,4 @@ def scanner_for(evaluator: Evaluator, start: Array) -> Scanner:
     is_large = min(long_run.pieces, long_run.n) >= _PIECES_PER_ROW * _SUBSAMPLE
     if is_large and not evaluator.program.vectorized:
         return Screening(evaluator)
-    return Remembering(evaluator)
+    return Scanner(evaluator)

@@ -19,8 +19,9 @@ from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.covariance.interface import smoothed
 from jaxgmm.core.criteria.interface import Criterion, MomentRows
 from jaxgmm.core.errors import NOT_FINITE
-from jaxgmm.core.estimators.estimation import Estimation, Problem
+from jaxgmm.core.estimators.estimation import Estimation
 from jaxgmm.core.estimators.methods import Estimate, TwoStep
+from jaxgmm.core.estimators.problem import Problem
 from jaxgmm.core.linear.equation import LinearMoments
 from jaxgmm.core.solvers.solution import Solution
 

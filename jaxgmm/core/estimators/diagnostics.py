@@ -17,17 +17,13 @@ from jaxgmm.core.covariance.interface import is_singular, residual_variance
 from jaxgmm.core.criteria.interface import MomentRows
 from jaxgmm.core.criteria.linearization import Linearization
 from jaxgmm.core.errors import MESSAGES, SUCCESS, EstimationError, InputError
-from jaxgmm.core.estimators.estimation import Estimation, Problem
+from jaxgmm.core.estimators.estimation import Estimation
 from jaxgmm.core.estimators.methods import Estimate
 from jaxgmm.core.linear.equation import LinearMoments
 from jaxgmm.core.solvers.solution import Bounds, Solution
 
 _NEARBY = 0.1  # of each parameter's size: the step to a second point
 _PROPORTIONAL = 1e-7  # of a series' largest value: the rounding of a change that is a multiple
-
-_SPREAD = 2.0  # standard errors
-_DRAWS = 64
-_FAR_FROM_LINEAR = 0.5  # of the predicted change's variance; a staircase of 100 rows has about 0.1
 
 _AS_WELL = 3.84  # a rise in Q that a 5% test of one restriction does not notice
 _COVERED = 1.96  # standard errors; the intervals already hold a minimum this near
@@ -84,21 +80,6 @@ def second_minimum(
     own, *values = misfit(np.concatenate([estimate.params[None], others]))
     best = Solution.at(others, np.array(values)).least()
     return best if best.value < own + _AS_WELL else None
-
-
-def has_wide_steps(problem: Problem, estimate: Estimate) -> bool:
-    """Whether the moments stray far from their smoothed slope, over the estimate's own spread."""
-    if not np.isfinite(estimate.cov).all():
-        return False
-    total, jacobian, variance = estimate.there
-    draws = np.random.default_rng(0).multivariate_normal(
-        estimate.params, _SPREAD**2 * estimate.cov, _DRAWS, check_valid="ignore"
-    )
-    points = problem.bounds.clip(draws)
-    predicted = (points - estimate.params) @ jacobian.T
-    missed = problem.evaluator.totals(points) - total - predicted
-    sizes = [np.nanmean(part**2 / np.diag(variance)) for part in (missed, predicted)]
-    return bool(sizes[0] > _FAR_FROM_LINEAR * sizes[1])
 
 
 class Statistics(NamedTuple):

@@ -4,19 +4,14 @@ An `Estimation` takes each step on a criterion when it is first asked for, and k
 is taken twice, or before it is needed. Its `Search` decides how widely each step looks: over the
 whole range, in one basin, or with an optax optimiser.
 
-Linear models make their criteria themselves. A user's moment function comes as a `Problem`, which
-binds the covariance and picks the form of the criterion that suits the function.
+Linear models make their criteria themselves, and a `Problem` makes that of a user's function.
 """
 
 from __future__ import annotations
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
-
-import jax
-import numpy as np
 
 from jaxgmm.core.backend import (
     Array,
@@ -30,22 +25,16 @@ from jaxgmm.core.backend import (
 )
 from jaxgmm.core.backend.linalg import inverse_root
 from jaxgmm.core.backend.runtime import stage
-from jaxgmm.core.checks import choice, counted, flag
-from jaxgmm.core.covariance import Covariance, LongRun, Pilot, Rows
-from jaxgmm.core.criteria.affine import Affine
-from jaxgmm.core.criteria.evaluators import Evaluator
+from jaxgmm.core.checks import choice
+from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.criteria.interface import Criterion, Reach
 from jaxgmm.core.criteria.linearization import Linearization, finished
-from jaxgmm.core.criteria.nonlinear import Nonlinear
-from jaxgmm.core.criteria.reduction import AffineForm, Whitened, reduced_near_solution
-from jaxgmm.core.criteria.stepwise import Stepwise
 from jaxgmm.core.criteria.system import as_system
 from jaxgmm.core.errors import LOCAL_MINIMUM, ON_EDGE, SUCCESS, InputError
 from jaxgmm.core.solvers.newton import ROUGH
 from jaxgmm.core.solvers.optimizers import descend
 from jaxgmm.core.solvers.scans import MOST_SCANNED
 from jaxgmm.core.solvers.solution import Bounds, Solution, finite_or_inf, on_edge
-from jaxgmm.core.tracing.jaxprs import Degree
 
 _BOX_ERRORS = 20  # the box reaches this many standard errors from the two-step estimate
 _BOX_SIZES = 3  # and at least this many times the parameter's own size
@@ -53,9 +42,6 @@ _MOST_FOR_NEWTON = 100  # parameters; beyond them L-BFGS needs fewer passes over
 _HIGHER = 1e-3  # a value of Q this far above the lowest is another minimum
 _OFF_START_SHARE = 0.01  # of a parameter's size
 _DEVIATIONS = 5  # of Q's χ² distribution, past which a point does not fit the moments
-# Past these, affine moments are not reduced, and are searched like any others.
-_LONGEST_SIDE = 1500  # (m + 1) d, the side of the reduction's matrix
-_MOST_PRODUCTS = 2e8  # (m + 1) d n, the entries behind it
 
 
 class FirstStep(NamedTuple):
@@ -116,16 +102,18 @@ class Estimation:
     @cached_property
     def second(self) -> Solution:
         """The two-step estimate, whose status is no better than that of the first step."""
-        found = self.second_minima.least()
         first = self.first
+        found = self.second_minima.least()
         return found._replace(status=first.flagged(first.status == SUCCESS, found.status).status)
 
+    @property
+    def local(self) -> Estimation:
+        """The same steps in the start's basin."""
+        return self if self.search.is_local else self._local
+
     @cached_property
-    def nearest(self) -> Solution:
-        """The two-step estimate in the start's basin."""
-        if self.search.is_local:
-            return self.second
-        return Estimation(self.criterion, self._root, SEARCHES["local"], self._given_first).second
+    def _local(self) -> Estimation:
+        return Estimation(self.criterion, self._root, SEARCHES["local"], self._given_first)
 
     @cached_property
     def centre(self) -> Array:
@@ -227,7 +215,7 @@ class Search:
     def centre(self, estimation: Estimation) -> Array:
         """Of the box. A two-step estimate that fits serves, and spares two global searches."""
         if not is_traced(estimation.criterion.start):
-            nearest = estimation.nearest
+            nearest = estimation.local.second
             if nearest.status == SUCCESS and _fits(estimation.criterion, nearest.value):
                 return nearest.params
         return estimation.second.params
@@ -264,7 +252,7 @@ class LocalSearch(Search):
         at_start = criterion.derivatives(estimation.start[None]).value[0]
         if backend.surely(fits := _fits(criterion, at_start)):
             return estimation.start
-        nearest = estimation.nearest.params
+        nearest = estimation.local.second.params
         after_steps = criterion.derivatives(nearest[None]).value[0]
         is_better = ~fits & (after_steps < finite_or_inf(at_start))
         return backend.xp.where(is_better, nearest, estimation.start)
@@ -328,10 +316,6 @@ def choose_search(search: object) -> Search:
     return SEARCHES[choice("search", search, SEARCHES)]
 
 
-def read_smooth(smooth: object) -> bool | None:
-    return None if smooth is None else flag("smooth", smooth)
-
-
 def _is_too_wide_to_scan(criterion: Criterion) -> bool:
     return criterion.size > MOST_SCANNED and is_boxed(criterion)
 
@@ -358,101 +342,12 @@ def _fits(criterion: Criterion, value: Array) -> Array:
     return value <= moments + _DEVIATIONS * (2 * moments) ** 0.5
 
 
-# A user's moment function
-
-
-@dataclass(frozen=True, eq=False)
-class Problem:
-    """The function with its data, and the user's choices."""
-
-    evaluator: Evaluator
-    rows: Rows
-    cov: Covariance
-    start: Array
-    bounds: Bounds
-    affine: bool | None = None  # the user's word, in place of what the jaxpr proves
-    is_for_tests: bool = False  # whether the covariance is the one that gives p-values
-    root: Array | None = None  # of the first step's weight
-    search: Search = GLOBAL
-    smooth: bool = True  # whether the derivatives tell how the moments change
-
-    @cached_property
-    def given_first(self) -> FirstStep | None:
-        """A first step under a provisional covariance, if the real one has settings to estimate."""
-        if not self.cov.needs_pilot:
-            return None
-        criterion = self.criterion(self.cov.provisional().bind(self.rows))
-        provisional = Estimation(criterion, self.root, self.search)
-        return FirstStep(provisional.first_root, provisional.first)
-
-    @cached_property
-    def long_run(self) -> LongRun:
-        return self.long_run_at(self.given_first.found.params if self.given_first else self.start)
-
-    def long_run_at(self, theta: Array) -> LongRun:
-        """The covariance, with any automatic settings taken at θ."""
-        pilot = None
-        if self.cov.needs_pilot:
-            scores = self.evaluator.scores(theta)
-            # Moments have no natural units, so the bandwidth rules see them standardised.
-            pilot = Pilot(scores, namespace(scores).diag((scores**2).sum(-1) ** -0.5))
-        long_run = self.cov.bind(self.rows, pilot)
-        return long_run.for_tests() if self.is_for_tests else long_run
-
-    def as_smooth_as(self, smooth: bool | None) -> Problem:
-        """By the user's word, or else by what the trace proves."""
-        if smooth is False:
-            return replace(self, smooth=False, affine=False)
-        return replace(self, smooth=smooth or not self.evaluator.program.has_slopeless_parameter)
-
-    def estimation(self, long_run: LongRun) -> Estimation:
-        """A new one, under `self.long_run` or one of its variants."""
-        return Estimation(self.criterion(long_run), self.root, self.search, self.given_first)
-
-    def criterion(self, long_run: LongRun) -> Criterion:
-        """In the form that suits the function."""
-        everything = np.arange(len(self.start))
-        if not (self.smooth and self._is_affine(everything)):
-            return best_suited(self.criterion_on_rows(long_run))
-
-        def reduce(origins: Array) -> Whitened:
-            whitened = self.evaluator.whitened(origins[0], long_run)
-            return jax.tree.map(lambda part: part[None], whitened)
-
-        found = reduced_near_solution(reduce, self.start[None], everything)
-        centre, (reduction, triangle), _ = jax.tree.map(lambda part: part[0], found)
-        form = AffineForm(reduction=reduction, triangle=triangle, centre=centre)
-        return best_suited(Affine(form, self.evaluator, long_run, self.bounds, self.start))
-
-    def criterion_on_rows(self, long_run: LongRun) -> Criterion:
-        """With no reduction of all parameters, which does not pay for a single point or test."""
-        kind = Nonlinear if self.smooth else Stepwise
-        return kind(self.evaluator, long_run, self.start, self.bounds, self._is_affine)
-
-    def _is_affine(self, free: Indices) -> bool:
-        """Whether to treat the moments as affine in these parameters jointly."""
-        if self.affine is not None:
-            return self.affine
-        program = self.evaluator.program
-        side = (len(free) + 1) * program.moments
-        fits = side <= _LONGEST_SIDE and side * self.rows.n <= _MOST_PRODUCTS
-        return fits and program.degree(free) <= Degree.AFFINE and program.has_derivative
-
-
 # Each gives a special form of a general criterion, or None if the moments lack its structure.
 FORMS: list[Callable[[Criterion], Criterion | None]] = [as_system]
 
 
 def best_suited(general: Criterion) -> Criterion:
     return next(filter(None, (special(general) for special in FORMS)), general)
-
-
-def check_identified(moments: int, params: int) -> None:
-    if moments < params:
-        raise InputError(
-            f"The model has {counted(moments, 'moment')} for {params} parameters. GMM needs at "
-            "least as many moments as parameters: add moments, or fix some parameters."
-        )
 
 
 def check_invertible(long_run: LongRun, moments: int, remedy: str = "") -> None:

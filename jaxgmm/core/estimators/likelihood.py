@@ -180,7 +180,7 @@ class Reweighting(ContinuouslyUpdated):
     def rivals(self, estimation: Estimation) -> Solution:
         if estimation not in self._minima:
             minima = estimation.minima.in_order().distinct()
-            starts = np.concatenate([minima.params, estimation.nearest.params[None]])
+            starts = np.concatenate([minima.params, estimation.local.second.params[None]])
             inside = np.array([_into_hull(start, estimation) for start in starts])
             self._minima[estimation] = _descend(self._likelihood(estimation), inside, estimation)
         return self._minima[estimation]

@@ -112,7 +112,7 @@ class Inversion(ABC):
         self.level = level
         self.cutoff = test.cutoff(level)
         self._precision: Precision = EXACT
-        self._known_slopes: Remembered[Array] = Remembered()
+        self._known_slopes = Remembered(self._slopes_at)
         self._budget = _BUDGET_WITH_SEVERAL if profiled.size > 2 else _BUDGET
 
         # What `search` finds.
@@ -179,12 +179,11 @@ class Inversion(ABC):
     def _slopes(self, u: Array) -> Array:
         """Of the profile."""
         points = self._profile.at(self.axis.value(u)).params
+        return self._known_slopes(points) * self.axis.stretch(u)
 
-        def slopes(new: Indices) -> Array:
-            box = self.profiled.estimation.box
-            return self.profiled.criterion.profile_slopes(points[new], self.index, box)
-
-        return self._known_slopes.at(points, slopes) * self.axis.stretch(u)
+    def _slopes_at(self, minima: Array) -> Array:
+        box = self.profiled.estimation.box
+        return self.profiled.criterion.profile_slopes(minima, self.index, box)
 
     def _rechecks(self, margins: Samples) -> Rechecks:
         """An accepted value has its point with a low Q, so only rejected ones need another look."""
@@ -408,7 +407,10 @@ class PointwiseInversion(Inversion):
 
     @cached_property
     def _excesses(self) -> Remembered[Array]:
-        return Remembered()
+        def excess(*found: Array) -> Array:
+            return self.test.excess_of_curve(self.profiled.estimation, Solution(*found), self.level)
+
+        return Remembered(excess)
 
     def _rechecks(self, margins: Samples) -> Rechecks:
         """Another statistic is right only at the global minimum, whatever its verdict."""
@@ -428,12 +430,7 @@ class PointwiseInversion(Inversion):
 
         def margin(u: Array) -> Array:
             found = self._profile.at(self.axis.value(u))
-
-            def excess(new: Indices) -> Array:
-                estimation = self.profiled.estimation
-                return self.test.excess_of_curve(estimation, found.take(new), self.level)
-
-            return _where_solved(found, self._excesses.at(found.params, excess))
+            return _where_solved(found, self._excesses(*found))
 
         return roots.differenced(margin, step, last), np.concatenate([scan, flat])
 

@@ -98,13 +98,10 @@ def least_squares(
     def step(state: tuple[_Search, Array]) -> tuple[_Search, Array]:
         search, number = state
         offsets = xp.asarray(_offsets(count, starts.shape[1]))[number]
-
-        def advance(_: Array, rows: Array) -> _Search:
-            own = _Search(*(part[rows] for part in search))
-            return _round(lambda points: residuals(points, rows), own, offsets, within)
-
-        is_active = ~has_arrived(search)
-        return backend.on_active_rows(advance, search.point, is_active, search), number + 1
+        rows = backend.active_rows(~has_arrived(search))
+        active = _Search(*(part[rows] for part in search))
+        advanced = _round(lambda points: residuals(points, rows), active, offsets, within)
+        return backend.with_rows(search, rows, advanced), number + 1
 
     def running(state: tuple[_Search, Array]) -> Array:
         return ~has_arrived(state[0]).all() & (state[1] < _MOST_ROUNDS)
@@ -176,14 +173,12 @@ def settled_axes(
     def step(state: tuple[_Settling, Array]) -> tuple[_Settling, Array]:
         clouds, number = state
         power = xp.where(number < _FULL_STRETCHES, 1.0, 0.5)
-
-        def adjust(centres: Array, rows: Array) -> _Settling:
-            axes = clouds.axes[rows]
-            cloud = _measured(lambda x: residuals(x, rows), centres, axes, offsets, within.limits)
-            level = xp.full(len(rows), SMOOTHING)
-            return _Settling(*_reshaped(axes, cloud.slopes, level, within, power))
-
-        return backend.on_active_rows(adjust, centres, clouds.misfit > slack, clouds), number + 1
+        rows = backend.active_rows(clouds.misfit > slack)
+        axes = clouds.axes[rows]
+        cloud = _measured(lambda x: residuals(x, rows), centres[rows], axes, offsets, within.limits)
+        level = xp.full(len(rows), SMOOTHING)
+        adjusted = _Settling(*_reshaped(axes, cloud.slopes, level, within, power))
+        return backend.with_rows(clouds, rows, adjusted), number + 1
 
     def running(state: tuple[_Settling, Array]) -> Array:
         return (state[0].misfit > slack).any() & (state[1] < _MOST_SETTLING)

@@ -87,3 +87,14 @@ def _by_forward_mode(function: Scalar) -> Scalar:
         return values[0], gradient @ tangents[0]
 
     return wrapped
+
+
+def with_no_derivatives(solve: Callable[[Any], Any], inputs: Any) -> Any:
+    """solve(inputs), with a derivative of NaN in every input."""
+    source = sum(leaf.sum() for leaf in jax.tree.leaves(inputs) if leaf.dtype.kind == "f")
+
+    def marked(output: Array) -> Array:
+        is_float = output.dtype.kind == "f"
+        return without_derivative(output, jnp.full(output.shape, source)) if is_float else output
+
+    return jax.tree.map(marked, solve(jax.lax.stop_gradient(inputs)))

@@ -399,7 +399,8 @@ def newton(
         return _in_queue(objective, starts.reshape(-1, rivals, starts.shape[1]), descent)
 
     def step(state: NewtonState) -> NewtonState:
-        tried = backend.on_active_rows(objective, state.trial, ~state.done, state.local)
+        rows = backend.active_rows(~state.done)
+        tried = backend.with_rows(state.local, rows, objective(state.trial[rows], rows))
         state = descent.advanced(state, tried, slice(None))
         if rivals == 1 or backend.surely(backend.xp.all(state.done)):
             return state

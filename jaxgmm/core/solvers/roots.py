@@ -118,6 +118,10 @@ class Samples(NamedTuple):
     value: Array  # infinite where it cannot be computed
     slope: Array
 
+    @classmethod
+    def of(cls, x: Array, value: Array, slope: Array) -> "Samples":
+        return cls(x, np.where(np.isfinite(value), value, np.inf), slope)
+
     def zeros(self) -> Array:
         """For each gap, where the sign changes in it, if it does."""
         xp = namespace(self.x)
@@ -231,8 +235,9 @@ def refine(curve: Curve, x: Array, resolution: float, budget: int) -> Samples:
 
     Each round asks the curve about all points, since a new one may have corrected an earlier one.
     """
+    x = np.unique(x)
     for number in range(_ROUNDS):
-        samples = _sampled(curve, x)
+        samples = Samples.of(x, *curve(x))
         gaps = Gaps.between(samples)
         wanted = [_turns(gaps, number, resolution), *_crossings(gaps, number, resolution)]
         wanted.append(_domain_edges(samples, number, resolution))
@@ -248,8 +253,9 @@ def refine_staircase(curve: Curve, x: Array, unit: float, roughness: float, budg
     That smooth one bends over about a `unit`. Gaps are halved until they are narrow wherever an
     end is within reach of zero: the crossings first, and then the widest.
     """
+    x = np.unique(x)
     while True:
-        samples = _sampled(curve, x)
+        samples = Samples.of(x, *curve(x))
         gaps = Gaps.between(samples)
         is_rejected = samples.value[:-1] > 0
         widest = np.where(is_rejected, _STAIR_GRID, _STAIR_GRID_INSIDE)
@@ -259,7 +265,7 @@ def refine_staircase(curve: Curve, x: Array, unit: float, roughness: float, budg
         new = np.asarray(gaps.at(0.5))[order[excess[order] > 1][:_STAIRS_AT_ONCE]]
         if not len(new) or len(samples.x) >= budget:
             return samples
-        x = np.append(samples.x, new)
+        x = np.union1d(x, new)
 
 
 def unsettled(samples: Samples, resolution: float) -> Intervals:
@@ -270,12 +276,6 @@ def unsettled(samples: Samples, resolution: float) -> Intervals:
     is_open[np.searchsorted(samples.x, turns) - 1] = True
     x = samples.x.tolist()
     return [(x[first], x[stop]) for first, stop in runs(is_open)]
-
-
-def _sampled(curve: Curve, x: Array) -> Samples:
-    x = np.unique(x)
-    value, slope = curve(x)
-    return Samples(x, np.where(np.isfinite(value), value, np.inf), slope)
 
 
 def _turns(gaps: Gaps, number: int, resolution: float, most: int = _TURNS) -> Array:

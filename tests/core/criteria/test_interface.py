@@ -21,9 +21,10 @@ from jaxgmm.core.criteria.evaluators import Compiled, Evaluator, InTrace, OnDevi
 from jaxgmm.core.criteria.interface import Criterion, grouped_moments
 from jaxgmm.core.criteria.stepwise import Stepwise
 from jaxgmm.core.estimators.corrections import Windmeijer
-from jaxgmm.core.estimators.estimation import Estimation, Problem
+from jaxgmm.core.estimators.estimation import Estimation
 from jaxgmm.core.estimators.likelihood import Reweighting
 from jaxgmm.core.estimators.methods import ESTIMATORS, Estimator
+from jaxgmm.core.estimators.problem import Problem
 from jaxgmm.core.inference.profiles import ProfiledCriterion
 from jaxgmm.core.linear.equation import Equation
 

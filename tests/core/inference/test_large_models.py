@@ -96,11 +96,7 @@ def test_rows_that_are_reduced_in_the_compiled_function_give_the_same_set(monkey
 
 def test_a_remembered_function_computes_each_point_once():
     asked = []
-    known = Remembered()
-
-    def squares(points):
-        return known.at(points, lambda new: asked.extend(points[new]) or points[new] ** 2)
-
+    squares = Remembered(lambda points: asked.extend(points) or points**2)
     assert squares(np.array([1.0, 2.0])).tolist() == [1, 4]
     assert squares(np.array([3.0, 2.0, 1.0])).tolist() == [9, 4, 1]
     assert asked == [1, 2, 3]
