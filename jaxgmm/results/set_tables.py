@@ -50,11 +50,12 @@ class SetTable(Summarized, dict[Any, ConfidenceSet]):
         return Summary(title, shared + facts, table, [*notes, *self._notes_once()])
 
     def _notes_once(self) -> list[str]:
-        """Of notes that differ only in their numbers, the first stands for all."""
+        """Of notes that differ only in numbers or the set's name, the first stands for all."""
         by_kind: dict[str, dict[str, ConfidenceSet]] = defaultdict(dict)
         for found in self.values():
             for note in found._notes:
-                by_kind[_NUMBER.sub("", note)].setdefault(note, found)
+                kind = _NUMBER.sub("", note.replace(repr(found._name), ""))
+                by_kind[kind].setdefault(note, found)
         notes = []
         for alike in by_kind.values():
             note, found = next(iter(alike.items()))

@@ -220,7 +220,8 @@ class Backend(ABC):
 
 def nan_if_singular(xp: ModuleType, factor: Array, matrix: Array) -> Array:
     """A Cholesky factor, or NaN if one of its pivots is rounding error."""
-    sound = xp.all(diagonal(factor) ** 2 > PIVOT * diagonal(matrix), -1)
+    pivots, entries = factor.diagonal(0, -2, -1), matrix.diagonal(0, -2, -1)
+    sound = xp.all(pivots**2 > PIVOT * entries, -1)
     return xp.where(sound[..., None, None], factor, np.nan)
 
 

@@ -44,7 +44,7 @@ class Moments(NamedTuple):
 
     def by_row(self, function: Callable[..., Array], theta: Array) -> Array:
         """With the rows along the last axis."""
-        return jax.vmap(lambda *row: function(theta, *row), out_axes=-1)(*self.columns)
+        return jax.vmap(functools.partial(function, theta), out_axes=-1)(*self.columns)
 
 
 class Differentiation(ABC):

@@ -203,7 +203,7 @@ class Program:
 
     def scores(self, sample: Sample, theta: Array) -> Array:
         """The moments of all rows, d by n, with NaN where an inner solver fails."""
-        return self._guarded(self._scores, sample, theta)
+        return self._guarded(self._scores)(sample, theta)
 
     def differentiable_scores(self, sample: Sample, theta: Array) -> Array:
         """The same, with the function's own derivatives, which guards may lose."""
@@ -219,7 +219,7 @@ class Program:
         def compute(sample: Sample, theta: Array, which: Array) -> Array:
             return self.differentiation.columns(self._bound(sample), theta, which)
 
-        return self._guarded(compute, sample, theta, which)
+        return self._guarded(compute)(sample, theta, which)
 
     def combined(self, sample: Sample, theta: Array, which: Array, weights: Array) -> Array:
         """Combinations of `columns` that end with the moments, by weights (k, k)."""
@@ -227,7 +227,7 @@ class Program:
         def compute(sample: Sample, theta: Array, weights: Array) -> Array:
             return self.differentiation.combined(self._bound(sample), theta, which, weights)
 
-        return self._guarded(compute, sample, theta, weights)
+        return self._guarded(compute)(sample, theta, weights)
 
     def failure(self, sample: Sample, theta: Array) -> Exception | None:
         """What a callback in the function raises at θ."""
@@ -245,8 +245,8 @@ class Program:
 
         return Moments(evaluate, sample.columns, self.vectorized)
 
-    def _guarded(self, compute: Callable[..., Array], *args: Any) -> Array:
-        return guarded(compute, *args) if self.can_fail else compute(*args)
+    def _guarded(self, compute: Callable[..., Array]) -> Callable[..., Array]:
+        return partial(guarded, compute) if self.can_fail else compute
 
     def check_integers(self, sample: Sample, names: Sequence[Any]) -> None:
         """Raise for an index out of range or an overflow. `names` are the offered columns'."""

@@ -28,6 +28,8 @@ from jaxgmm.results.first_stage import FirstStage
 from jaxgmm.results.summary import Facts, Report, number
 
 _FORMULAS = ("2sls", "liml", "fuller", "ujive")
+_MANY = 10  # instruments, from which a summary speaks of the bias of 2SLS
+_NOTABLE_BIAS = 0.05  # of that of OLS
 
 
 class FitMethod(ABC):
@@ -143,6 +145,18 @@ def read_method(name: str, options: FitOptions, root: Array | None, residual_df:
     if constant is None or not 0 <= constant < np.inf:
         raise InputError(f"alpha must be a number of at least 0, such as 1 or 4, not {alpha!r}.")
     return Fuller(f"Fuller({constant:g})", constant, residual_df)
+
+
+def bias_of_many(instruments: int, effective_f: float) -> list[str]:
+    """For 2SLS, whose bias is about (d - 2) / (d F) times that of OLS."""
+    share = min((instruments - 2) / instruments / max(effective_f, 1.0), 1.0)
+    if instruments < _MANY or not share > _NOTABLE_BIAS:
+        return []
+    return [
+        f"With {instruments:,} instruments of this strength, 2SLS has about {share:.0%} of the "
+        "bias of OLS, and its tests reject far too often. If the rows are independent, use "
+        "cov=Robust() with fit('ujive') and confidence_set(method='jackknife')."
+    ]
 
 
 class FirstStageReport:

@@ -23,8 +23,6 @@ from jaxgmm.models.specification import Fitted, Specification
 from jaxgmm.results.fit import Fit
 from jaxgmm.results.summary import Report
 
-_MANY = 10  # instruments, from which a summary speaks of the bias of 2SLS
-_NOTABLE_BIAS = 0.05  # of that of OLS
 # "auto" takes the jackknife test from so many instruments on, if each has fewer rows than this.
 _MANY_FOR_AUTO = 20
 _FEW_ROWS_EACH = 20
@@ -44,18 +42,6 @@ def why_jackknife(instruments: int, rows: int) -> str | None:
     if instruments < _MANY_FOR_AUTO or rows >= _FEW_ROWS_EACH * instruments:
         return None
     return f"{instruments:,} instruments are many beside {rows:,} rows"
-
-
-def bias_of_many(instruments: int, effective_f: float) -> list[str]:
-    """For 2SLS, whose bias is about (d - 2) / (d F) times that of OLS."""
-    share = min((instruments - 2) / instruments / max(effective_f, 1.0), 1.0)
-    if instruments < _MANY or not share > _NOTABLE_BIAS:
-        return []
-    return [
-        f"With {instruments:,} instruments of this strength, 2SLS has about {share:.0%} of the "
-        "bias of OLS, and its tests reject far too often. If the rows are independent, use "
-        "cov=Robust() with fit('ujive') and confidence_set(method='jackknife')."
-    ]
 
 
 class JackknifeModel:

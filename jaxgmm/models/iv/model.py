@@ -41,12 +41,12 @@ from jaxgmm.models.iv.fits import (
     FirstStageReport,
     FitMethod,
     FitOptions,
+    bias_of_many,
     check_options,
     read_method,
 )
 from jaxgmm.models.iv.jackknife import (
     JackknifeModel,
-    bias_of_many,
     has_independent_rows,
     why_jackknife,
 )

@@ -18,9 +18,9 @@ from jaxgmm.frames.timeline import Selection
 from jaxgmm.models.iv.fits import (
     FitMethod,
     FitOptions,
+    bias_of_many,
 )
 from jaxgmm.models.iv.jackknife import (
-    bias_of_many,
     has_independent_rows,
 )
 from jaxgmm.models.iv.model import IV

@@ -423,9 +423,9 @@ def _fit_within(
     fits: list[HorizonFit] = []
     understated = 1.0
     for outcome in series.outcomes:
-        fits += map(regression.fit, steps, outcome.values, series.shocks, outcome.selections, covs)
-        if regression.is_summed:  # as under the default clusters, which alone get the warning
-            understated = max(understated, regression.understatement())
+        own, understatement = regression.fits(steps, outcome, covs)
+        fits += own
+        understated = max(understated, understatement)
     return _Fitted(fits, regression.rows, regression.is_collinear, understated)
 
 

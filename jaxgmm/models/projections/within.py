@@ -20,7 +20,7 @@ from jaxgmm.core.linear.regression import LinearFit, regress
 from jaxgmm.core.linear.strength import Strength, first_stage_factor, misses_noise
 from jaxgmm.core.linear.subsamples import NetSeries, Subsamples, grouping
 from jaxgmm.frames.timeline import Selection
-from jaxgmm.models.projections.local_data import LocalData
+from jaxgmm.models.projections.local_data import LocalData, OutcomeSeries
 from jaxgmm.models.projections.responses import HorizonFit, exact_estimates
 
 _FALSE_ALARMS = 1e-3  # of the test that a period's units move together
@@ -49,11 +49,11 @@ class WithinRegression:
         if base.weights is not None:
             self._weights = base.weights.values / base.weights.values[used].mean()
 
-        self.is_summed = len(rows.clusters) == 1 and not rows.numbers
+        self._is_summed = len(rows.clusters) == 1 and not rows.numbers
         codes, count = (
-            NUMPY.encode(rows.clusters[0]) if self.is_summed else (np.arange(rows.n), rows.n)
+            NUMPY.encode(rows.clusters[0]) if self._is_summed else (np.arange(rows.n), rows.n)
         )
-        self.rows = Rows(count, clusters=(np.arange(count),)) if self.is_summed else rows
+        self.rows = Rows(count, clusters=(np.arange(count),)) if self._is_summed else rows
         observations = np.zeros(n, int)  # a row that is never used has no weight
         observations[used] = codes
         self._groups = grouping(observations, count)
@@ -92,7 +92,20 @@ class WithinRegression:
             self._shock = x
         return NetSeries(self._samples.within(y, keep))
 
-    def fit(self, h: int, y: Array, x: Array, selection: Selection, cov: Covariance) -> HorizonFit:
+    def fits(
+        self, steps: range, outcome: OutcomeSeries, covs: list[Covariance]
+    ) -> tuple[list[HorizonFit], float]:
+        """At each horizon, and the last one's `_understatement` if the errors are by unit."""
+        fits = []
+        horizons = steps, outcome.values, self._data.shocks, outcome.selections, covs
+        for horizon in zip(*horizons, strict=True):
+            found, net, fit = self._fit(*horizon)
+            fits.append(found)
+        return fits, self._understatement(net, fit, found.errors) if self._is_summed else 1.0
+
+    def _fit(
+        self, h: int, y: Array, x: Array, selection: Selection, cov: Covariance
+    ) -> tuple[HorizonFit, NetSeries, LinearFit]:
         if self._factors:
             selection.drop(
                 singletons(self._factors, 1.0 * selection.keep), "alone in an absorbed group"
@@ -130,9 +143,8 @@ class WithinRegression:
         horizon, errors = bind_horizon(
             regression, cov, np.diag(fit.bread @ found.by_row @ fit.bread.T)
         )
-        self._last = net, fit, errors
         if z is None:
-            return HorizonFit(horizon, errors, present.nobs)
+            return HorizonFit(horizon, errors, present.nobs), net, fit
 
         def variance(long_run: LongRun, residual: Array, instruments: Array) -> Array:
             totals, _, by_row = net.summed(instruments, residual, self._groups, present.indices)
@@ -143,15 +155,15 @@ class WithinRegression:
         factor = first_stage_factor(long_run, present.nobs, spent + len(z) + (not self._factors))
         strength = Strength(fit.instruments, fit.regressors, long_run, factor, variance)
         threshold = strength.threshold(strength.effective[0], fit.residual, "2sls")
-        return HorizonFit(horizon, errors, present.nobs, strength.effective, threshold=threshold)
+        result = HorizonFit(horizon, errors, present.nobs, strength.effective, threshold=threshold)
+        return result, net, fit
 
-    def understatement(self) -> float:
-        """How many times the last fit's errors would grow, if a period's units could covary.
+    def _understatement(self, net: NetSeries, fit: LinearFit, errors: Array) -> float:
+        """How many times a fit's errors would grow, if a period's units could covary.
 
         It is 1 unless the periods' sums of the influence vary clearly more than their rows would
         on their own.
         """
-        net, fit, errors = self._last
         periods = grouping(*NUMPY.encode(self._base.timeline.periods))
         totals, _, by_row = net.summed(
             fit.instruments, fit.residual, periods, np.arange(periods.size)
@@ -165,7 +177,7 @@ class WithinRegression:
 
     def _present(self, keep: np.ndarray, nobs: int) -> _Observations:
         """A cluster weighs as much as its rows, which centring and small samples need."""
-        if not self.is_summed:
+        if not self._is_summed:
             indices = np.flatnonzero(keep[self._used])
             return _Observations(indices, self.rows.take(indices), nobs)
         weights = keep if self._weights is None else np.where(keep, self._weights, 0.0)
