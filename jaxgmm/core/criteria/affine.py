@@ -307,7 +307,8 @@ class AffineProcess(MomentProcess):
         heights, axes = xp.linalg.eigh(xp.nan_to_num(whitened @ whitened.T))
         widths = (1 + (heights - heights[0]) / _CROWDING) ** -0.5
         even = sphere_pattern(size).points
-        crowded = (even[: count - count // 4] * widths[None]) @ axes.T
+        # This product does not depend on the axes' signs, so the points move smoothly with a null.
+        crowded = even[: count - count // 4] @ (axes * widths[None]) @ axes.T
         return xp.concatenate(
             [self._at(crowded), self._with_even_points(xp.asarray(even), count // 4)]
         )

@@ -28,12 +28,13 @@ from jaxgmm.core.criteria.formulas import (
     RowForm,
     ScoreTerms,
     SlopeTerms,
+    cross_of,
     row_sums,
     tangent_of,
     tangents_of,
     updated_derivatives,
 )
-from jaxgmm.core.criteria.interface import Tangents
+from jaxgmm.core.criteria.interface import Covariances, Tangents
 from jaxgmm.core.criteria.linearization import Linearization
 from jaxgmm.core.criteria.reduction import Reduction, Whitened, whiten
 from jaxgmm.core.solvers.solution import Derivatives
@@ -47,6 +48,7 @@ CALL_ENTRIES = 800_000  # that one call works on; fewer would not repay its fixe
 LIGHT_CALL = 200_000  # entries; a call with more is worth a second compile, for single points
 _CACHED_ENTRIES = 60_000  # that are reduced together; more would leave the processor's cache
 _KEPT_ENTRIES = 1_000_000  # in the Hessians that are kept
+_KEPT_FACTORS = 10_000_000  # entries
 _ENTRIES_PER_COMPILE = 1e8  # NumPy reduces so many in the time that XLA takes to compile that
 _FEW = 0.2  # of a call's width; so few points are faster one at a time
 
@@ -139,6 +141,9 @@ class Evaluator(MomentRows):
         entries = self._entries_with_slopes
         factors = self.right_factors(anchors)
         return self._each(RowForm.tangents, thetas, entries, factors, free=tuple(free.tolist()))
+
+    def covariances(self, thetas: Array, free: Indices) -> Covariances:
+        return lambda anchors: self.tangents(thetas, anchors, free).cross
 
     def right_factors(self, thetas: Array) -> Array:
         return self._each(RowForm.right_factor, thetas, self._entries)
@@ -429,6 +434,15 @@ class Sampled(Compiled):
         factors = self.right_factors(anchors)
         parts = self._columns(thetas)
         return _joined([tangents_of(long_run, columns[:, kept], factors) for columns in parts])
+
+    def covariances(self, thetas: Array, free: Indices) -> Covariances:
+        """Where the rows' factors can be kept, other anchors need no new pass over the rows."""
+        if len(thetas) * self._entries_with_slopes > _KEPT_FACTORS:
+            return super().covariances(thetas, free)
+        long_run = self.form.long_run
+        columns = _joined(list(self._columns(thetas)))[:, np.append(free, -1)]
+        left, _ = long_run.factors(long_run.preparation(columns))
+        return lambda anchors: cross_of(long_run, left, self.right_factors(anchors))
 
     def _scores(self, thetas: Array) -> Iterator[Array]:
         entries = self._entries

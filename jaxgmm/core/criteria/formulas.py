@@ -197,7 +197,7 @@ def tangents_of(long_run: LongRun, columns: Array, anchors: Array) -> Tangents:
     """From columns (..., m + 1, d, n), and each anchor's `right_factor` (few, d, columns)."""
     xp = namespace(columns)
     left, right = long_run.factors(long_run.preparation(columns))
-    *batch, k, d, length = left.shape
+    *batch, k, _, _ = left.shape
     slopes = left[..., :-1, :, :]
     moments = left[..., -1:, :, :]
     variance = symmetric(long_run.covariance(moments, right[..., -1:, :, :]))
@@ -207,12 +207,18 @@ def tangents_of(long_run: LongRun, columns: Array, anchors: Array) -> Tangents:
     weighted = (transpose(root) @ root @ right[..., :-1, :, :]).reshape(*batch, k - 1, -1)
     spread = long_run.scale * slopes.reshape(*batch, k - 1, -1) @ transpose(weighted)
 
-    cross = long_run.scale * (left.reshape(-1, length) @ anchors.reshape(-1, length).T)
-    cross = cross.reshape(*batch, k, d, len(anchors), d)
+    return Tangents(row_sums(columns), own, spread, cross_of(long_run, left, anchors))
+
+
+def cross_of(long_run: LongRun, left: Array, anchors: Array) -> Array:
+    """Their `cross`, from the columns' left factor."""
+    *leading, length = left.shape
+    cross = left.reshape(-1, length) @ (long_run.scale * anchors).reshape(-1, length).T
+    cross = cross.reshape(*leading, *anchors.shape[:2])
     # A V that is known does not come from the rows, and all points share it.
-    known = long_run.covariance(moments[..., :0], moments[..., :0])[..., None, :]
-    cross = xp.concatenate([cross[..., :-1, :, :, :], cross[..., -1:, :, :, :] + known], -4)
-    return Tangents(row_sums(columns), own, spread, cross)
+    nothing = left[..., -1:, :, :0]
+    moments = cross[..., -1:, :, :, :] + long_run.covariance(nothing, nothing)[..., None, :]
+    return namespace(cross).concatenate([cross[..., :-1, :, :, :], moments], -4)
 
 
 def _combined(weights: Array, series: Array) -> Array:

@@ -44,6 +44,7 @@ _FINEST = 1e-15  # the resolution of an axis's coordinate itself
 
 # Points (batch, p) and the numbers of their starts -> values (batch, k), and slopes (batch, k, p)
 Penalty: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
+Covariances: TypeAlias = Callable[[Array], Array]
 
 
 class Tangents(NamedTuple):
@@ -73,6 +74,10 @@ class MomentProcess(ABC):
 
     @abstractmethod
     def tangents(self, points: Array, anchors: Array) -> Tangents: ...
+
+    def covariances(self, points: Array) -> Covariances:
+        """The tangents' `cross` as a function of the anchors, which may keep what they share."""
+        return lambda anchors: self.tangents(points, anchors).cross
 
     def room(self, points: Array, tangents: Tangents, root: Array) -> tuple[Array, Array] | None:
         """The least and the largest steps (points, m) along the tangents, if there are limits."""

@@ -36,6 +36,7 @@ from jaxgmm.core.criteria.evaluators import Evaluator
 from jaxgmm.core.criteria.formulas import RowForm, weighted_derivatives
 from jaxgmm.core.criteria.interface import (
     Axis,
+    Covariances,
     Criterion,
     EarlierSteps,
     MomentProcess,
@@ -333,13 +334,17 @@ class ProcessOnRows(MomentProcess):
 
         start = points[: count - count // 4], xp.zeros((), int)
         moved, _ = backend_of(points).while_loop(lambda state: state[1] < _MOVES, step, start)
-        return xp.concatenate([unmoved, moved])
+        return xp.concatenate([moved, unmoved])
 
     def values(self, points: Array) -> Array:
         return self._evaluator.values(self._thetas(points))
 
     def tangents(self, points: Array, anchors: Array) -> Tangents:
         return self._evaluator.tangents(self._thetas(points), self._thetas(anchors), self._free)
+
+    def covariances(self, points: Array) -> Covariances:
+        kept = self._evaluator.covariances(self._thetas(points), self._free)
+        return lambda anchors: kept(self._thetas(anchors))
 
     def room(self, points: Array, tangents: Tangents, root: Array) -> tuple[Array, Array]:
         """A step also stops where the moments would turn back, as a² cannot fall below zero."""

@@ -29,6 +29,7 @@ from jaxgmm.core.criteria.evaluators import Evaluator
 from jaxgmm.core.criteria.formulas import tangents_of
 from jaxgmm.core.criteria.interface import (
     Axis,
+    Covariances,
     EarlierSteps,
     MomentProcess,
     Penalty,
@@ -301,6 +302,9 @@ class _SmoothedProcess(ProcessOnRows):
         entries = 2 * len(self._free) * self.moments * evaluator.form.sample.length
         size = max(_ENTRIES_TOGETHER // entries, 1)
         return backend_of(points).in_batches(at, self._thetas(points), size)
+
+    def covariances(self, points: Array) -> Covariances:
+        return MomentProcess.covariances(self, points)
 
     def room(self, points: Array, tangents: Tangents, root: Array) -> tuple[Array, Array]:
         return self._to_limits(points)

@@ -12,6 +12,10 @@ Taking that step at every point, and then the least, would be biased low.
 A draw is ξ* = R u for a direction u, and R² has a known distribution. So the statistic is tabulated
 along a few hundred directions, and R is integrated exactly. The directions are stratified by their
 share in the subspace that carries the statistic when identification is strong.
+
+With several weak parameters, so few directions and candidates leave an error of about 0.01 in a
+p-value. That error must move smoothly with the null, or a set breaks into slivers. So the points,
+the candidates and the directions all follow fixed patterns, and none is picked by a noisy ranking.
 """
 
 from __future__ import annotations
@@ -20,6 +24,7 @@ from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxgmm.core.backend import (
@@ -32,11 +37,11 @@ from jaxgmm.core.backend import (
     namespace,
     transpose,
 )
-from jaxgmm.core.backend.arrays import outer
-from jaxgmm.core.backend.linalg import apply, inverse_root, product, quadratic_form
-from jaxgmm.core.criteria.interface import MomentProcess, Tangents
+from jaxgmm.core.backend.arrays import TINY
+from jaxgmm.core.backend.linalg import apply, inverse_root, product
+from jaxgmm.core.criteria.interface import Covariances, MomentProcess, Tangents
 from jaxgmm.core.distributions import ChiSquared
-from jaxgmm.core.solvers.newton import held_step, regular, step_within
+from jaxgmm.core.solvers.quadratic import gain_of, held_step, regular, step_within
 from jaxgmm.core.solvers.scans import even_directions, lowest
 from jaxgmm.core.solvers.solution import finite_or_inf
 
@@ -47,13 +52,13 @@ _ORDINARY = 8  # candidates, spread over all the other plausible points
 _REACH = 7.0
 _POINTS_ON_A_LINE = 24
 _POINTS_IN_SPACE = 48
+_GOLDEN = (5**0.5 - 1) / 2
 _RIVAL_DISTANCE = 4.0  # in standard errors
 _CORNERS = (3.3, 1.5)  # standard errors, within which bounds are also tried all at once
 _MOST_ENTRIES = 1e7  # in the covariances of a scan's points with one candidate
 _MOST_WITH_ALL = 4e7  # and in those of all points with all candidates, to find them in one pass
 
-# The chances that R passes each length at which a statistic is tabulated.
-_TAILS = np.array([0.95, 0.6, 0.25, 0.06, 0.008, 1e-4])
+_LEAST_TAIL = 1e-4  # of R, that a cloud must allow for
 _COVERED = 2  # parameters, in which the points lie so densely that the lowest is the best
 # In more, the choice allows for this share of a step's gain, under this many times the damping.
 _CREDIT = 0.9
@@ -81,23 +86,22 @@ class Cloud(NamedTuple):
     def candidates(self, is_plausible: Callable[[Array], Array]) -> Array:
         """The indices of some points that could be the truth, with 0 for any that are lacking.
 
-        After the special ones, each is the farthest from those before it, by the entries' ranks.
+        After the special ones come the first of the rest, or on a line their quantiles.
         """
-        backend = backend_of(self.values)
-        xp = backend.xp
+        xp = namespace(self.values)
+        count, size = self.points.shape
         marked = is_plausible(self.values)
-        order = xp.where(marked[: self.special], np.arange(self.special), np.inf)
-        first, is_found = lowest(order, min(self.special, _MOST_SPECIAL))
-        ranks = ((self.points[:, None] > self.points[None]) & marked[None, :, None]).sum(1)
-        slots = np.arange(len(first) + _ORDINARY)
-
-        def add(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            chosen, slot = state
-            distances = ((ranks[:, None] - ranks[chosen][None]) ** 2).sum(-1).min(1)
-            return xp.where(slots == slot, (distances * marked).argmax(), chosen), slot + 1
-
-        start = backend.pad(xp.where(is_found, first, 0), 0, _ORDINARY), xp.asarray(len(first))
-        return backend.while_loop(lambda state: state[1] < len(slots), add, start)[0]
+        indices = np.arange(count)
+        is_special = indices < self.special
+        order = xp.where(marked & is_special, indices, np.inf)
+        special, is_found = lowest(order, min(self.special, _MOST_SPECIAL))
+        if size == 1:
+            ranks = xp.round(np.linspace(0, 1, _ORDINARY) * (marked.sum() - 1)).astype(int)
+            ordinary = xp.argsort(xp.where(marked, self.points[:, 0], np.inf))[ranks]
+        else:
+            first, is_there = lowest(xp.where(marked & ~is_special, indices, np.inf), _ORDINARY)
+            ordinary = xp.where(is_there, first, 0)
+        return xp.concatenate([xp.where(is_found, special, 0), ordinary])
 
 
 def lay_out(process: MomentProcess, minima: Array, scanned: int, with_rival: bool = False) -> Cloud:
@@ -110,33 +114,43 @@ def lay_out(process: MomentProcess, minima: Array, scanned: int, with_rival: boo
     estimate = minima[0]
     size = len(estimate)
     slopes, roots = _slopes_and_roots(process, minima)
-    on_bounds = _on_bounds(process, estimate, slopes[0], roots[0])
-    special = xp.concatenate([minima, _on_folds(process, estimate, slopes[0]), on_bounds])
-    around = minima[:, None] + product(_offsets(len(minima), size), roots)
-    parts = [special, around.reshape(-1, size)]
+    folds = _on_folds(process, estimate, slopes[0])
+    special = [minima, folds, _on_bounds(process, estimate, slopes[0], roots[0])]
+    parts = [(minima[:, None] + product(_offsets(len(minima), size), roots)).reshape(-1, size)]
     if scanned := min(scanned, int(_MOST_ENTRIES / ((size + 1) * process.moments**2))):
-        parts.append(scan := process.limits.clip(process.scan(scanned)))
-        if with_rival and size > 1:  # one line is scanned densely
+        scan = process.limits.clip(process.scan(scanned))
+        parts = [_alternating(parts[0], scan)]
+        if size > 1:  # one line is scanned densely
             is_far = (((scan - estimate) @ slopes[0]) ** 2).sum(-1) > _RIVAL_DISTANCE**2
             rival = scan[xp.where(is_far, finite_or_inf(process.values(scan)), np.inf).argmin()]
-            _, root = _slopes_and_roots(process, rival[None])
-            parts.append(rival[None] + product(_offsets(2, size)[:1], root)[0])
+            special.insert(1, rival[None])
+            if with_rival:
+                _, root = _slopes_and_roots(process, rival[None])
+                parts.append(rival[None] + product(_offsets(2, size)[:1], root)[0])
 
-    points = process.limits.clip(xp.concatenate(parts))
+    count = sum(map(len, special))
+    points = process.limits.clip(xp.concatenate(special + parts))
     points = xp.where(xp.isfinite(points).all(1, keepdims=True), points, estimate[None])
     values = process.values(points)
     # A draw moves the whitened moments by about R at most, so it never comes near a higher point.
-    highest = (xp.sqrt(finite_or_inf(values[0])) + _lengths(process.moments)[-1] + _REACH / 2) ** 2
-    matters = values <= highest
+    longest = ChiSquared(process.moments).critical_value(1 - _LEAST_TAIL) ** 0.5
+    matters = values <= (xp.sqrt(finite_or_inf(values[0])) + longest + _REACH / 2) ** 2
     points = xp.where(matters[:, None], points, estimate[None])
     if is_traced(points):
-        return Cloud(points, xp.where(matters, values, np.inf), len(special))
+        return Cloud(points, xp.where(matters, values, np.inf), count)
     matters[0] = True
-    return Cloud(points[matters], values[matters], int(matters[: len(special)].sum()))
+    return Cloud(points[matters], values[matters], int(matters[:count].sum()))
+
+
+def _alternating(near: Array, far: Array) -> Array:
+    """In an order of which any first few are spread out. The near points come by their radius."""
+    places = np.argsort(np.argsort((0.5 + _GOLDEN * np.arange(len(near))) % 1))
+    order = np.argsort(np.append(places, np.arange(len(far))), kind="stable")
+    return namespace(near, far).concatenate([near, far])[order]
 
 
 def _slopes_and_roots(process: MomentProcess, points: Array) -> tuple[Array, Array]:
-    slopes = _Whitened.of(process.tangents(points, points[:1])).columns[:, :-1]
+    slopes = WhitenedCloud.of(process.tangents(points, points[:1])).columns[:, :-1]
     return slopes, inverse_root(product(slopes, transpose(slopes)))
 
 
@@ -167,8 +181,8 @@ def _on_bounds(process: MomentProcess, estimate: Array, slopes: Array, root: Arr
 
     is_held = xp.concatenate([held for _, held in faces])
     moves = xp.concatenate([xp.where(held, (at - estimate)[None], 0.0) for at, held in faces])
-    curvature = regular(slopes @ slopes.T)[None]
-    moved = estimate[None] + held_step(curvature, xp.zeros_like(moves), is_held, moves)
+    curvature = regular((slopes @ slopes.T)[..., None])
+    moved = estimate[None] + held_step(curvature, xp.zeros_like(moves.T), is_held.T, moves.T).T
     return xp.where(is_held, xp.concatenate([at[None] + 0.0 * held for at, held in faces]), moved)
 
 
@@ -184,29 +198,51 @@ def _on_folds(process: MomentProcess, estimate: Array, slopes: Array) -> Array:
 # The draws
 
 
-class _Whitened(NamedTuple):
+class WhitenedCloud(NamedTuple):
     """At each point: D, the slopes less what the moments explain of them, and then the moments."""
 
     root: Array  # (points, d, d), of V⁻¹
+    explained: Array  # (points, m, d, d): each whitened slope's covariance with the moments
     columns: Array  # (points, m + 1, d)
-    cross: Array  # (anchors, points, m + 1, d, d): their covariance with each anchor's moments
     damping: Array  # (points, m, m): the expected D D' of slopes that are all noise
 
     @classmethod
-    def of(cls, tangents: Tangents) -> _Whitened:
-        total, own, spread, cross = tangents
-        xp = namespace(total)
+    def of(cls, tangents: Tangents) -> WhitenedCloud:
+        total, own, spread, _ = tangents
         root = inverse_root(own[:, -1])
         explained = root[:, None] @ own[:, :-1] @ transpose(root)[:, None]
         flat = explained.reshape(*explained.shape[:2], -1)
+        cloud = cls(root, explained, total, spread - product(flat, transpose(flat)))
+        return cloud._replace(columns=cloud.whitened(total))
 
-        def unexplained(sums: Array) -> Array:
-            whitened = root[:, None] @ sums.reshape(*total.shape, -1)
-            slopes = whitened[:, :-1] - explained @ whitened[:, -1:]
-            return xp.concatenate([slopes, whitened[:, -1:]], 1).reshape(sums.shape)
+    def whitened(self, sums: Array) -> Array:
+        """For the columns' sums (points, m + 1, d), or their covariances with anything."""
+        whitened = self.root[:, None] @ sums.reshape(*self.columns.shape, -1)
+        slopes = whitened[:, :-1] - self.explained @ whitened[:, -1:]
+        return namespace(slopes).concatenate([slopes, whitened[:, -1:]], 1).reshape(sums.shape)
 
-        by_anchor = xp.moveaxis(unexplained(cross), 3, 0)
-        return cls(root, unexplained(total), by_anchor, spread - product(flat, transpose(flat)))
+
+class FreeCloud(NamedTuple):
+    """Points in all parameters, with all about them that no null changes."""
+
+    points: Array
+    whitened: WhitenedCloud
+    room: tuple[Array, Array] | None  # as in `MomentProcess`
+    covariances: Covariances
+
+    @classmethod
+    def of(cls, process: MomentProcess, points: Array) -> FreeCloud:
+        tangents = process.tangents(points, points[:1])
+        whitened = WhitenedCloud.of(tangents)
+        room = process.room(points, tangents, whitened.root)
+        return cls(points, whitened, room, process.covariances(points))
+
+
+class Draws(NamedTuple):
+    """Those of a table, for each candidate."""
+
+    directions: int
+    tails: tuple[float, ...]  # the chances that R passes each length that is tried
 
 
 class Table(NamedTuple):
@@ -237,9 +273,9 @@ class Table(NamedTuple):
 class Redraws:
     """What Q becomes at the points when the moments at a candidate are drawn anew.
 
-    The first `under_null` points satisfy the null, and only their `nuisance` entries may move. If
-    there are more, the statistic is the minimum over those less the minimum over everything, plus
-    a penalty for a candidate that fits far worse than the former. So one that is barely plausible
+    The `points` satisfy the null, and only their `nuisance` entries may move. With `free` points
+    too, the statistic is the minimum over the former less the minimum over everything, plus a
+    penalty for a candidate that fits far worse than the former. So one that is barely plausible
     seldom sets the p-value. Each draw has the penalty too, which keeps the test valid.
     """
 
@@ -248,35 +284,46 @@ class Redraws:
         process: MomentProcess,
         points: Array,
         candidates: Array,
-        under_null: int,
         nuisance: Indices,
+        free: FreeCloud | None = None,
     ) -> None:
-        entries = points.size * process.moments**2 * len(candidates)
-        self._has_all = entries <= _MOST_WITH_ALL
-        tangents = process.tangents(points, points[candidates if self._has_all else candidates[:1]])
-        self._whitened = _Whitened.of(tangents)
-        self._room = process.room(points, tangents, self._whitened.root)
         self._process = process
-        self._points = points
         self._candidates = candidates
-        self._under_null = under_null
+        self._under_null = len(points)
         self._nuisance = nuisance
-        self._metrics = {len(points): self._metric(len(points), np.arange(points.shape[1]))}
-        self._metrics[under_null] = self._metric(under_null, nuisance)
+        entries = points.size + (0 if free is None else free.points.size)
+        has_all = entries * process.moments**2 * len(candidates) <= _MOST_WITH_ALL
+        anchors = points[candidates if has_all else candidates[:1]]
+        tangents = process.tangents(points, anchors)
+        whitened = WhitenedCloud.of(tangents)
+        every = points, whitened, process.room(points, tangents, whitened.root), tangents.cross
+        if free is not None:
+            others = free.points, free.whitened, free.room, free.covariances(anchors)
+            every = jax.tree.map(lambda *parts: namespace(*parts).concatenate(parts), every, others)
+        self._points, self._whitened, self._room, cross = every
+        self._cross = self._whitened.whitened(cross) if has_all else None
+        count, size = self._points.shape
+        self._metrics = {count: self._metric(count, np.arange(size))}
+        self._metrics[len(points)] = self._metric(len(points), nuisance)
 
-    def table(self, chosen: Array, count: int, df: int) -> Table:
-        """For the candidates with these numbers, along so many directions."""
+    def table(self, drawn: Draws, df: int) -> Table:
+        """For each candidate."""
+        count, tails = drawn
         moments = self._process.moments
         directions, weights = _stratified(count, moments, len(self._nuisance), df)
-        lengths = _lengths(moments)
+        lengths = np.sqrt(ChiSquared(moments).statistic_at(np.array(tails)))
+        draws = (directions[:, None] * lengths[None, :, None]).reshape(-1, moments)
+        monomials = _monomials(draws)
 
-        def roots(one: Array) -> Array:
-            statistics = self._statistics(one[0], directions, lengths)
+        def roots(number: Array) -> Array:
+            statistics = self._statistics(number[0], draws, monomials).reshape(count, -1)
             return namespace(statistics).sqrt(statistics.clip(0))[None]
 
         values = (self._whitened.columns[:, -1] ** 2).sum(-1)
-        added = self._penalty(values[self._candidates[chosen]] - values[0])
-        return Table(backend_of(values).in_batches(roots, chosen, 1), lengths, weights, added)
+        added = self._penalty(values[self._candidates] - values[0])
+        backend = backend_of(values)
+        numbers = backend.xp.arange(len(self._candidates))
+        return Table(backend.in_batches(roots, numbers, 1), lengths, weights, added)
 
     def _penalty(self, rises: Array) -> Array:
         xp = namespace(rises)
@@ -285,30 +332,28 @@ class Redraws:
         usual = ChiSquared(len(self._nuisance)).critical_value(_RISE_LEVEL)
         return _RISE_SHARE * xp.maximum(rises - usual, 0.0)
 
-    def _statistics(self, number: Array, directions: Array, lengths: Array) -> Array:
-        """(directions, lengths)."""
-        root, observed, cross, _ = self._whitened
-        xp = namespace(root)
+    def _statistics(self, number: Array, draws: Array, monomials: Array) -> Array:
+        """For one candidate, in each draw of ξ*."""
+        root, _, observed, _ = self._whitened
         points, k, d = observed.shape
         own = self._candidates[number]
-        if not self._has_all:
-            cross = _Whitened.of(
-                self._process.tangents(self._points, self._points[own][None])
-            ).cross
+        if self._cross is None:
+            anchor = self._points[own][None]
+            cross = self._whitened.whitened(self._process.tangents(self._points, anchor).cross)
+        else:
+            cross = self._cross[:, :, :, number]
         # The columns are rest + loading ξ*, in axes that start with the candidate's D.
         everything = np.arange(k - 1)
         slopes = observed[own][np.append(self._nuisance, np.setdiff1d(everything, self._nuisance))]
-        axes = xp.linalg.qr(xp.nan_to_num(slopes.T), mode="complete")[0]
-        loading = cross[number * self._has_all].reshape(-1, d) @ (root[own].T @ axes)
+        axes = _axes_along(slopes)
+        loading = cross.reshape(-1, d) @ (root[own].T @ axes)
         rest = observed - (loading @ (observed[own, -1] @ axes)).reshape(observed.shape)
         loading = loading.reshape(points, k * d, d)
-
-        draws = (directions[:, None] * lengths[None, :, None]).reshape(-1, d)
 
         def least(count: int, moving: Indices) -> Array:
             """Over the first so many points, and then by a step in some of their entries."""
             metric = self._metrics[count]
-            values = _along(metric, rest[:count, -1], loading[:count, -d:], directions, lengths)
+            values = _squared_lengths(metric, rest[:count, -1], loading[:count, -d:], monomials)
             best = values.argmin(1)
             columns = rest[best] + apply(loading[best], draws).reshape(-1, k, d)
             return (columns[:, -1] ** 2).sum(-1) - self._gain(best, columns, moving)
@@ -317,14 +362,14 @@ class Redraws:
         if points > self._under_null:
             penalty = self._penalty((draws**2).sum(-1) - statistics)
             statistics = statistics - least(points, everything) + penalty
-        return statistics.reshape(len(directions), -1)
+        return statistics
 
     def _metric(self, count: int, moving: Indices) -> Array:
         """(count, d, d): Q less most of what a step will gain, by which the best point is chosen.
 
         So a point wins by being near in the directions that a step cannot be trusted to cover.
         """
-        _, columns, _, damping = self._whitened
+        _, _, columns, damping = self._whitened
         xp = namespace(columns)
         identity = np.eye(self._process.moments)[None]
         if len(moving) <= _COVERED:
@@ -335,7 +380,7 @@ class Redraws:
             lower, upper = (side[:count, moving] for side in self._room)
             stiffness = _REACH / xp.maximum(xp.minimum(-lower, upper), _NO_ROOM) ** 2
             curvature = curvature + stiffness[..., None] * np.eye(len(moving))[None]
-        basis = xp.nan_to_num(inverse_root(regular(curvature)) @ slopes, posinf=0, neginf=0)
+        basis = xp.nan_to_num(inverse_root(regular(curvature.T).T) @ slopes, posinf=0, neginf=0)
         return identity - _CREDIT * transpose(basis) @ basis
 
     def _gain(self, best: Array, columns: Array, moving: Indices) -> Array | float:
@@ -343,36 +388,55 @@ class Redraws:
         if not len(moving):
             return 0.0
         xp = namespace(columns)
-        slopes = columns[:, moving]
+        used = _batch_last(columns[:, np.append(moving, -1)])
+        gram = xp.einsum("idb,jdb->ijb", used[:-1], used)
         share = _DAMPING_ON_A_LINE if self._points.shape[1] == 1 else _DAMPING_IN_SPACE
-        damping = share * self._whitened.damping[:, moving][:, :, moving]
-        curvature = regular(product(slopes, transpose(slopes)) + damping[best])
-        gradient = apply(slopes, columns[:, -1])
+        damping = _batch_last(self._whitened.damping[:, moving][:, :, moving])
+        curvature = regular(gram[:, :-1] + share * xp.take(damping, best, -1))
+        gradient = gram[:, -1]
         if self._room is None:
-            return xp.nan_to_num(quadratic_form(curvature, gradient), posinf=0.0)
-        lower, upper = (side[:, moving][best] for side in self._room)
-        step = step_within(curvature, gradient, lower, upper)
-        gain = -((2 * gradient + apply(curvature, step)) * step).sum(-1)
-        return xp.where(gain > 0, gain, 0.0)
+            step = held_step(curvature, gradient, xp.zeros(gradient.shape, bool), gradient)
+        else:
+            room = (xp.take(side[:, moving].T, best, -1) for side in self._room)
+            step = step_within(curvature, gradient, *room)
+        return gain_of(curvature, gradient, step)
 
 
-def _along(metric: Array, rest: Array, loading: Array, directions: Array, lengths: Array) -> Array:
-    """The squared length (directions × lengths, points) of each point's rest + loading ξ*."""
+def _batch_last(array: Array) -> Array:
+    return array.transpose(1, 2, 0).copy()
+
+
+def _squared_lengths(metric: Array, rest: Array, loading: Array, monomials: Array) -> Array:
+    """(draws, points), of each point's rest + loading ξ*. It is a polynomial in the draw."""
     xp = namespace(rest)
-    is_known = xp.isfinite(rest).all(1)
-    weighted = metric @ loading
-    square = (transpose(loading) @ weighted).reshape(len(rest), -1)
-    constant = xp.where(is_known, (rest * apply(metric, rest)).sum(-1), _UNKNOWN)
-    terms = [
-        xp.broadcast_to(constant, (len(directions), len(rest))),
-        directions @ xp.where(is_known[:, None], 2 * (rest[:, None] @ weighted)[:, 0], 0.0).T,
-        outer(directions).reshape(len(directions), -1) @ xp.where(is_known[:, None], square, 0.0).T,
-    ]
-    return product(np.vander(lengths, 3, True)[None], xp.stack(terms, 1)).reshape(-1, len(rest))
+    is_known = xp.isfinite(rest).all(1, keepdims=True)
+    both = xp.concatenate([rest[..., None], loading], -1)
+    rows, columns = np.triu_indices(both.shape[-1])
+    terms = (transpose(both) @ metric @ both)[:, rows, columns]
+    return monomials @ xp.where(is_known, terms, _UNKNOWN * (columns == 0)[None]).T
 
 
-def _lengths(moments: int) -> np.ndarray:
-    return np.sqrt(ChiSquared(moments).statistic_at(_TAILS))
+def _monomials(draws: np.ndarray) -> np.ndarray:
+    """Up to the second degree, each counted as often as it occurs in a quadratic form."""
+    with_one = np.column_stack([np.ones(len(draws)), draws])
+    rows, columns = np.triu_indices(with_one.shape[1])
+    return with_one[:, rows] * with_one[:, columns] * np.where(rows == columns, 1, 2)
+
+
+def _axes_along(rows: Array) -> Array:
+    """Orthonormal columns (d, d), of which the first span some rows (m, d) in turn.
+
+    They are those of a QR factorisation, but that picks each reflection's sign by the data, which
+    would make the draws jump from one null to the next.
+    """
+    xp = namespace(rows)
+    identity = np.eye(rows.shape[1])
+    axes = xp.asarray(identity)
+    for k, row in enumerate(xp.nan_to_num(rows)):
+        rest = row @ axes * (np.arange(len(identity)) >= k)
+        normal = rest + xp.linalg.norm(rest) * identity[k]
+        axes = axes - 2 * xp.outer(axes @ normal, normal) / xp.maximum(normal @ normal, TINY)
+    return axes
 
 
 @lru_cache

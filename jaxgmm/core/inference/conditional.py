@@ -20,12 +20,13 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from jaxgmm.core.backend import Array, backend_of, is_traced, namespace, with_entries
+from jaxgmm.core.backend.arrays import TINY
 from jaxgmm.core.backend.runtime import stage
 from jaxgmm.core.criteria.interface import MomentProcess
-from jaxgmm.core.distributions import ChiSquared, Distribution
+from jaxgmm.core.distributions import Distribution
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.estimators.estimation import Estimation, is_boxed
-from jaxgmm.core.inference.cloud import Redraws, Table, lay_out
+from jaxgmm.core.inference.cloud import Draws, FreeCloud, Redraws, Table, lay_out
 from jaxgmm.core.inference.interface import (
     AsAndersonRubin,
     Envelope,
@@ -34,14 +35,14 @@ from jaxgmm.core.inference.interface import (
     SimulatedTest,
     Verdict,
 )
+from jaxgmm.core.solvers.roots import falling_root
 from jaxgmm.core.solvers.scans import MOST_SCANNED, lowest
 from jaxgmm.core.solvers.solution import Solution, finite_or_inf
 
 _FIRST_STEP = 0.001
-_ROUGH_DIRECTIONS = 32  # for every candidate, to find those with the largest p-values
-_FINALISTS = 3
-_RANKING_LEVEL = 0.8  # at a lower statistic, every candidate's p-value would be near one
-_HALVINGS = 24  # of the search for a critical value
+_MANY_TAILS = (0.95, 0.6, 0.25, 0.06, 0.008, 1e-4)
+_FOR_ONE_CANDIDATE = Draws(384, _MANY_TAILS)  # QLR's p-value near 0.05 is then off by about 0.001
+_ROOT_STEPS = 8  # of the search for a critical value
 _SCANNED = 48  # points of a cloud, over the whole range of the nuisance parameters
 _FREE_SHARE = 3  # times as many in all parameters, since a rough minimum there is not safe
 _LOWEST_MINIMA = 3  # that get points of their own there
@@ -59,7 +60,7 @@ def _scanned(estimation: Estimation, size: int) -> int:
 class ConditionalTest(SimulatedTest):
     first_step: float = _FIRST_STEP  # the chance that the candidates miss the truth
 
-    directions: ClassVar[int]  # for each finalist
+    draws: ClassVar[Draws]
     with_rival: ClassVar[bool]  # see `lay_out`
 
     critical = "conditional"
@@ -109,15 +110,13 @@ class ConditionalTest(SimulatedTest):
             return xp.asarray(np.nan)
         table = self._table(estimation, at)
 
-        def halve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            low, high, number = state
-            middle = (low + high) / 2
-            is_under = self._tail(table, middle).max() + self.first_step > 1 - level
-            return xp.where(is_under, middle, low), xp.where(is_under, high, middle), number + 1
+        def excess(statistic: Array) -> Array:
+            """Of the p-value over the size, on a scale on which it falls almost in a line."""
+            tails = self._tail(table, statistic)
+            return xp.log(tails.max() / (1 - level - self.first_step) + TINY)
 
         highest = xp.asarray(self.envelope(level).cutoff - self.floor)
-        start = 0.0 * highest, highest, xp.zeros((), int)
-        return self.floor + backend.while_loop(lambda state: state[2] < _HALVINGS, halve, start)[1]
+        return self.floor + falling_root(excess, highest, _ROOT_STEPS)
 
     def at_level(self, level: float) -> Self:
         """The first step may use up at most half of the test's size."""
@@ -151,37 +150,25 @@ class ConditionalTest(SimulatedTest):
         return self._radial.pvalue(table.reaching(statistic)) @ table.weights
 
     def _table(self, estimation: Estimation, at: Solution) -> Table:
-        """Of the candidates with the largest p-values, for one minimum under the null."""
-        backend = backend_of(at.value)
-        xp = backend.xp
+        """Of each candidate, for one minimum under the null."""
         free = self.free
         with stage("conditional critical value"):
             process = estimation.criterion.process(at.params, free, estimation)
             scanned = _scanned(estimation, len(free))
             cloud = lay_out(process, at.params[None, free], scanned, self.with_rival)
             candidates = cloud.candidates(self._is_plausible)
-            anchors = cloud.points[candidates]
-            is_new = (anchors[:, None] == anchors[None]).all(-1).argmax(1) == np.arange(
-                len(anchors)
-            )
-            if not is_traced(is_new):
-                candidates, is_new = candidates[is_new], is_new[is_new]
+            if not is_traced(candidates):
+                _, distinct = np.unique(cloud.points[candidates], axis=0, return_index=True)
+                candidates = candidates[distinct]
             redraws = self._redraws(process, at.params, cloud.points, candidates)
-
-            chosen = xp.arange(len(candidates))
-            if len(chosen) > _FINALISTS:
-                least = ChiSquared(self.df).critical_value(_RANKING_LEVEL)
-                rough = redraws.table(chosen, _ROUGH_DIRECTIONS, self.df)
-                tails = self._tail(rough, xp.maximum(at.value - self.floor, least))
-                chosen, _ = lowest(-tails * is_new, _FINALISTS)
-            return redraws.table(chosen, self.directions, self.df)
+            return redraws.table(self.draws, self.df)
 
 
 @dataclass(frozen=True)
 class ConditionalAR(ConditionalTest):
     method = "ar"
     name = "Anderson-Rubin"
-    directions = 128  # a p-value near 0.05 is then off by about 0.0002
+    draws = Draws(128, _MANY_TAILS)  # a p-value near 0.05 is then off by about 0.0002
     with_rival = False
 
     @property
@@ -191,7 +178,7 @@ class ConditionalAR(ConditionalTest):
     def _redraws(
         self, nuisance: MomentProcess, theta: Array, points: Array, candidates: Array
     ) -> Redraws:
-        return Redraws(nuisance, points, candidates, len(points), np.arange(len(self.free)))
+        return Redraws(nuisance, points, candidates, np.arange(len(self.free)))
 
 
 @dataclass(frozen=True)
@@ -205,7 +192,7 @@ class QLR(ConditionalTest):
 
     method = "qlr"
     name = "QLR"
-    directions = 384  # it varies more among them, and is off by about 0.001
+    draws = Draws(192, (0.7, 0.2, 0.025, 5e-4))  # it varies more among the directions
     with_rival = True  # a difference of two minima is small, so each must be close
     is_default = True
 
@@ -237,7 +224,8 @@ class QLR(ConditionalTest):
                 matters[:, None], found.params[indices], best.params[None]
             )
             cloud = lay_out(process, minima, _FREE_SHARE * _scanned(estimation, self.size))
-        return replace(self, least=best.value, process=process, cloud=cloud.points)
+            free = FreeCloud.of(process, cloud.points)
+        return replace(self, least=best.value, process=process, cloud=free)
 
     def _table(self, estimation: Estimation, at: Solution) -> Table:
         if len(self.free):
@@ -246,12 +234,11 @@ class QLR(ConditionalTest):
         only = xp.zeros(1, int)  # the null is the one candidate
         with stage("conditional critical value"):
             redraws = self._redraws(self.process, at.params, xp.zeros((1, 0)), only)
-            return redraws.table(only, self.directions, self.df)
+            return redraws.table(_FOR_ONE_CANDIDATE, self.df)
 
     def _redraws(
         self, nuisance: MomentProcess, theta: Array, points: Array, candidates: Array
     ) -> Redraws:
         xp = namespace(theta, points)
         thetas = with_entries(xp.broadcast_to(theta, (len(points), self.size)), self.free, points)
-        every = xp.concatenate([thetas, self.cloud])
-        return Redraws(self.process, every, candidates, len(points), self.free)
+        return Redraws(self.process, thetas, candidates, self.free, self.cloud)

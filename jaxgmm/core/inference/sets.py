@@ -32,7 +32,7 @@ from jaxgmm.core.errors import (
 from jaxgmm.core.inference.interface import FAR_UNDER, RobustTest, SimulatedTest
 from jaxgmm.core.inference.profiles import Profile, ProfiledCriterion, Rechecks, profile_along
 from jaxgmm.core.solvers import roots
-from jaxgmm.core.solvers.newton import EXACT
+from jaxgmm.core.solvers.newton import CONVERGED, EXACT
 from jaxgmm.core.solvers.roots import (
     Intervals,
     Samples,
@@ -52,10 +52,12 @@ _MOST_PASSES = 4  # a pass is repeated if a minimum found late has lowered its e
 _PATCHY = 1e-2  # units; ends that crowd this close, to one another or to a failure, come from noise
 
 _CRITICAL_POINTS = 25  # at which a plot's critical value is simulated
-# A simulated critical value serves nearby points too, where Q is clear of it.
-_SERVED = 0.1  # of the axis: the farthest that it serves
-_CLEARANCE = (0.15, 0.5)  # shares of it, by which Q must differ beside it and that far away
-_BESIDE = 1e-2  # units, within which it is the same but for the simulation's own error
+# A simulated critical value serves nearby points too, where Q is clear of it. At these shares of
+# the axis from a simulation, it is taken to have moved by at most these factors.
+_DISTANCES = (0.0, 0.1, 0.3)
+_FACTORS = (1.05, 1.6, 4.0)
+# It serves even an end of the set within the smaller of these shares of a unit and of the axis.
+_BESIDE = (0.05, 0.005)
 
 # In units of the smaller of the axis and the standard error.
 _FLAT_RESOLUTION = 1e-6  # of the points where the profile is flat, which only seed a later search
@@ -111,7 +113,6 @@ class Inversion(ABC):
         self.test = test
         self.level = level
         self.cutoff = test.cutoff(level)
-        self._precision: Precision = EXACT
         self._known_slopes = Remembered(self._slopes_at)
         self._budget = _BUDGET_WITH_SEVERAL if profiled.size > 2 else _BUDGET
 
@@ -124,6 +125,11 @@ class Inversion(ABC):
     @cached_property
     def axis(self) -> Axis:
         return self.profiled.criterion.axis(self.index, self.profiled.estimation)
+
+    @property
+    def _precision(self) -> Precision:
+        """What the search needs of a minimum that is costly."""
+        return EXACT
 
     @cached_property
     def _profile(self) -> Profile:
@@ -290,11 +296,9 @@ class Inversion(ABC):
 class LevelSet(Inversion):
     """Where Q is at most the cutoff."""
 
-    def __init__(
-        self, profiled: ProfiledCriterion, index: int, test: RobustTest, level: float
-    ) -> None:
-        super().__init__(profiled, index, test, level)
-        self._precision = Decisive(self.cutoff)
+    @property
+    def _precision(self) -> Precision:
+        return Decisive(self.cutoff)
 
     def _solve_exactly(self) -> bool:
         arcs = self.axis.exact_arcs(self.cutoff)
@@ -335,6 +339,10 @@ class SimulatedInversion(Inversion):
         order = np.argsort(known)
         return np.interp(values, known[order], np.where(heights < np.inf, heights, np.nan)[order])
 
+    @property
+    def _precision(self) -> Precision:
+        return CONVERGED
+
     @cached_property
     def _simulated(self) -> dict[float, tuple[float, float]]:
         """By the coordinate: Q, which a later pass may lower, and the critical value there."""
@@ -356,36 +364,33 @@ class SimulatedInversion(Inversion):
 
         def margin(u: Array) -> tuple[Array, Array]:
             found = self._profile.at(self.axis.value(u))
-            for k in np.argsort(found.value):
-                at, value = float(u[k]), float(found.value[k])
-                if at in known and is_clearly_below(found.value[k], np.array(known[at][0])):
+            for at, value in zip(u.tolist(), found.value, strict=True):
+                if at in known and is_clearly_below(value, np.array(known[at][0])):
                     del known[at]  # the minimum under the null has moved since
-                if value <= outer and self._is_in_doubt(at, value, unit):
-                    known[at] = value, min(self._simulate(found.take(k)), value + FAR_UNDER)
+            is_open = found.value <= outer
+            while len(
+                doubtful := np.flatnonzero(is_open & self._is_in_doubt(u, found.value, unit))
+            ):
+                k = doubtful[len(doubtful) // 2]  # which tells most about the others
+                value = float(found.value[k])
+                known[float(u[k])] = value, min(self._simulate(found.take(k)), value + FAR_UNDER)
             critical, slopes = self._interpolated(u)
             critical = np.where(found.value <= outer, critical, np.fmin(critical, outer))
             return found.value - critical, self._slopes(u) - slopes
 
         return margin, scan
 
-    def _is_in_doubt(self, u: float, value: float, unit: float) -> bool:
-        """Whether the simulations on either side leave open the verdict for this Q."""
-        known = self._simulated
-        sides = [
-            max((x for x in known if x <= u), default=None),
-            min((x for x in known if x >= u), default=None),
-        ]
-        near = [x for x in sides if x is not None]
-        distance = min((abs(x - u) for x in near), default=np.inf)
-        if distance <= _BESIDE * unit:
-            return False
-        share = distance / (_SERVED * np.ptp(self.axis.ends))
-        clearance = np.interp(share, [0, 1], _CLEARANCE)
-        heights = np.array([known[x][1] for x in near]) - self.test.floor
-        statistic = value - self.test.floor
-        is_clear = (statistic < (1 - clearance) * heights).all()
-        is_clear |= (statistic > (1 + clearance) * heights).all()
-        return bool(share > 1 or not is_clear)
+    def _is_in_doubt(self, u: Array, values: Array, unit: float) -> Array:
+        """Whether the simulations so far leave open the verdict for each Q."""
+        if not self._simulated:
+            return np.ones(len(u), bool)
+        length = np.ptp(self.axis.ends)
+        distances = abs(u[:, None] - np.array(list(self._simulated))).min(1)
+        factors = np.interp(distances / length, _DISTANCES, _FACTORS, right=np.inf)
+        statistics = values - self.test.floor
+        heights = self._interpolated(u)[0] - self.test.floor
+        is_clear = (statistics * factors < heights) | (statistics > heights * factors)
+        return ~is_clear & (distances > min(np.multiply(_BESIDE, (unit, length))))
 
     def _interpolated(self, u: Array) -> tuple[Array, Array]:
         """The critical value by lines between the simulations, and its slope. NaN with none."""

@@ -18,7 +18,7 @@ import numpy as np
 from jaxgmm.core.backend import Array, backend_of, namespace, transpose
 from jaxgmm.core.backend.linalg import apply, product
 from jaxgmm.core.errors import NOT_CONVERGED, NOT_FINITE, SUCCESS
-from jaxgmm.core.solvers.newton import step_within
+from jaxgmm.core.solvers.quadratic import step_within
 from jaxgmm.core.solvers.solution import Bounds, Solution, finite_or_inf
 
 # Points (batch, count, m) and the numbers of their starts (batch,) -> residuals (batch, count, d)
@@ -149,7 +149,8 @@ def _gauss_newton_points(search: _Search, slopes: Array, limits: Bounds) -> Arra
         xp.repeat(part, len(_STEP_LENGTHS), 0) for part in (search.point, apply(inverse, gradient))
     )
     room = limits.lower[None] - points, limits.upper[None] - points
-    steps = step_within(curvature.reshape(-1, size, size), gradient, *room)
+    models = curvature.reshape(-1, size, size), gradient, *room
+    steps = step_within(*(part.T for part in models)).T
     return limits.clip(points + xp.where(xp.isfinite(steps), steps, 0.0)).reshape(batch, -1, size)
 
 

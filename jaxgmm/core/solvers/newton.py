@@ -32,8 +32,7 @@ _FAST = 0.2  # a share of the value; a step that changes it by more was too long
 _SHORTEST = 1e-20  # a squared length on the value's scale, at which a difference is rounding
 _ALIGNED = 0.05  # the least cosine between a step and the change in the gradient
 
-_CONVERGED = Tolerance(relative=1e-7, absolute=1e-7)  # one that no printed digit depends on
-_STALLED = Tolerance(relative=1e-9, absolute=1e-18)  # one whose gain can be lost in the noise
+_STALLED = Tolerance(relative=1e-9, absolute=1e-18)  # a decrement whose gain is lost in the noise
 _NO_WORSE = Tolerance(relative=1e-13)  # a rise this small is noise, and the step is taken
 
 _GROWTH = 3  # of the trust region after a step that is taken
@@ -53,6 +52,7 @@ _LEFT_OF_WAY = 0.1  # of the distance before the step; so a start that is merely
 Objective: TypeAlias = Callable[[Array, Array], Derivatives]
 
 EXACT = Tolerance(relative=1e-16, absolute=1e-24)  # a decrement with nothing left to gain
+CONVERGED = Tolerance(relative=1e-7, absolute=1e-7)  # one that no printed digit depends on
 ROUGH = Tolerance(relative=1e-2, absolute=1e-24)  # one that has found the right minimum
 
 
@@ -252,7 +252,7 @@ class Descent:
         beaten = is_too_slow(starts.gain, starts.value, starts.number, self.steps, rivals)
         if not self.learns:
             return beaten, namespace(beaten).zeros_like(beaten)
-        has_converged = _CONVERGED.covers(starts.decrement, scale=starts.value)
+        has_converged = CONVERGED.covers(starts.decrement, scale=starts.value)
         beaten |= has_converged & trails(starts.value, starts.value, rivals)
         return beaten, joins_a_rival(
             starts.point, starts.trial, starts.value, starts.hessian, rivals
@@ -269,7 +269,7 @@ class Descent:
     def solution(self, state: NewtonState) -> Solution:
         xp = namespace(state.point)
         value = state.local.value
-        is_near = _CONVERGED.covers(state.decrement, scale=value)
+        is_near = CONVERGED.covers(state.decrement, scale=value)
         is_near |= self.precision.covers(state.decrement, scale=value)
         status = xp.where(is_near, SUCCESS, NOT_CONVERGED)
         return Solution(state.point, value, xp.where(xp.isfinite(value), status, NOT_FINITE))
@@ -472,44 +472,3 @@ def _in_queue(
 
 def _interleaved(own: Array, other: Array) -> Array:
     return jnp.stack([own, other], 1).reshape(-1, *own.shape[1:])
-
-
-# One step on a quadratic model, for those who need no more
-
-_REPEAT_RIDGE = (
-    1e-10  # of each parameter's curvature, so that one which others repeat stays in reach
-)
-_MOST_RESOLVES = 3  # of a step that leaves its limits
-
-
-def regular(curvature: Array) -> Array:
-    xp = namespace(curvature)
-    extra = xp.where(diagonal(curvature) > 0, _REPEAT_RIDGE * diagonal(curvature), 1.0)
-    return curvature + extra[..., None] * xp.broadcast_to(np.eye(extra.shape[-1]), curvature.shape)
-
-
-def held_step(curvature: Array, gradient: Array, is_held: Array, moves: Array) -> Array:
-    """The lowest (batch, m) among those whose held entries are as in `moves`."""
-    xp = namespace(curvature, gradient)
-    moves = xp.where(is_held, moves, 0.0)
-    inner = xp.where(outer(~is_held), curvature, np.eye(gradient.shape[-1])[None])
-    right = xp.where(is_held, moves, -gradient - apply(curvature, moves))
-    if gradient.shape[-1] == 1:  # spares a batch its LAPACK calls
-        return right / inner[:, 0]
-    return xp.linalg.solve(inner, right[..., None])[..., 0]
-
-
-def step_within(curvature: Array, gradient: Array, lower: Array, upper: Array) -> Array:
-    """About the lowest between some limits, by holding the entries that push against theirs."""
-    backend = backend_of(curvature, gradient)
-    xp = backend.xp
-    is_held = xp.zeros(gradient.shape, bool)
-    step = held_step(curvature, gradient, is_held, gradient)
-    for _ in range(min(gradient.shape[-1] - 1, _MOST_RESOLVES)):
-        slope = gradient + apply(curvature, step)
-        still_pushes = is_held & xp.where(step <= lower, slope > 0, slope < 0)
-        before, is_held = is_held, (step < lower) | (step > upper) | still_pushes
-        if backend.surely((is_held == before).all()):
-            break
-        step = held_step(curvature, gradient, is_held, xp.clip(step, lower, upper))
-    return xp.clip(step, lower, upper)

@@ -216,6 +216,33 @@ class Gaps(NamedTuple):
         return xp.where(worthwhile, self.nearest - self.change, np.inf)
 
 
+def falling_root(function: Callable[[Array], Array], high: Array, steps: int) -> Array:
+    """Where one that falls from zero to `high` passes zero, or the nearer end if it does not.
+
+    Each step goes to the chord's zero. An end that stays has its value halved, which keeps both
+    ends moving (the Illinois method).
+    """
+    backend = backend_of(high)
+    xp = backend.xp
+
+    def chord(ends: Array, values: Array) -> Array:
+        share = xp.nan_to_num(values[0] / (values[0] - values[1]))
+        return ends[0] + (ends[1] - ends[0]) * xp.clip(share, 0, 1)
+
+    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        ends, values, moved_before, number = state
+        x = chord(ends, values)
+        value = function(x)
+        moves = xp.stack([value > 0, value <= 0])
+        kept = xp.where((moves == moved_before).all(), values / 2, values)
+        return xp.where(moves, x, ends), xp.where(moves, value, kept), moves, number + 1
+
+    ends = xp.stack([0.0 * high, high])
+    values = xp.stack([function(end) for end in ends])
+    start = ends, values, xp.zeros(2, bool), xp.zeros((), int)
+    return chord(*backend.while_loop(lambda state: state[-1] < steps, step, start)[:2])
+
+
 # On known arrays
 
 
