@@ -38,7 +38,7 @@ from jaxgmm.core.backend import (
     transpose,
 )
 from jaxgmm.core.backend.arrays import TINY
-from jaxgmm.core.backend.linalg import apply, inverse_root, product
+from jaxgmm.core.backend.linalg import apply, inverse_root, product, rescaled
 from jaxgmm.core.criteria.interface import Covariances, MomentProcess, Tangents
 from jaxgmm.core.distributions import ChiSquared
 from jaxgmm.core.solvers.quadratic import gain_of, held_step, regular, step_within
@@ -212,7 +212,7 @@ class WhitenedCloud(NamedTuple):
         root = inverse_root(own[:, -1])
         explained = root[:, None] @ own[:, :-1] @ transpose(root)[:, None]
         flat = explained.reshape(*explained.shape[:2], -1)
-        cloud = cls(root, explained, total, spread - product(flat, transpose(flat)))
+        cloud = cls(root, explained, total, _semidefinite(spread - product(flat, transpose(flat))))
         return cloud._replace(columns=cloud.whitened(total))
 
     def whitened(self, sums: Array) -> Array:
@@ -220,6 +220,19 @@ class WhitenedCloud(NamedTuple):
         whitened = self.root[:, None] @ sums.reshape(*self.columns.shape, -1)
         slopes = whitened[:, :-1] - self.explained @ whitened[:, -1:]
         return namespace(slopes).concatenate([slopes, whitened[:, -1:]], 1).reshape(sums.shape)
+
+
+def _semidefinite(matrices: Array) -> Array:
+    """With each eigenvalue's sign dropped.
+
+    Near infinity, the step towards the point itself has no effect, and rounding can make its
+    damping negative. That point would then promise every draw a gain of more than its Q.
+    """
+    xp = namespace(matrices)
+    known = xp.nan_to_num(matrices, posinf=0.0, neginf=0.0)
+    sizes = xp.where(diagonal(known) == 0, 1.0, xp.sqrt(xp.abs(diagonal(known))))
+    values, vectors = xp.linalg.eigh(rescaled(known, 1 / sizes))
+    return rescaled(product(vectors * abs(values)[:, None], transpose(vectors)), sizes)
 
 
 class FreeCloud(NamedTuple):
