@@ -6,6 +6,7 @@ of `sets` finds the least Q, or if that Q is lower than the test's own.
 QLR's p-values have a judge of their own, which shares no code with the library. It fills the region
 where Q is low with thousands of points by a population of Markov chains, and takes each of 2,048
 normal draws' least Q among them all, under the null and freely. A random descent then polishes it.
+Chains that start anywhere often miss a narrow minimum, so as many start beside the library's.
 """
 
 import warnings
@@ -27,10 +28,10 @@ NONLINEAR = ("exponential", "production", "euler")
 CASES = {f"{test}_{name}": (test, name) for test in TESTS for name in FAMILIES}
 CASES |= {f"dense_{name}": ("dense", name) for name in NONLINEAR}
 
-COUNT = 8
+COUNTS = {"qlr": 16, "bootstrap": 8, "dense": 8}
 SIZE = 1 - sets.LEVEL
 BORDERLINE = 0.005  # a p-value this near to the size may be on either side: two of 400 draws
-CHAINS = 3000
+CHAINS = 2000
 SWEEPS = 40
 # The hotter chains spread two standard errors around a minimum, and the cooler find narrow wells.
 TEMPERATURES = np.array([8.0, 1.0])
@@ -67,12 +68,22 @@ def set_faults(case: Case, options: dict[str, Any], rng: np.random.Generator) ->
     return sets.Outcome(faults, bool(len(undecided)), seconds)
 
 
-def low_points(case: Case, null: float | None, rng: np.random.Generator) -> np.ndarray:
+def low_points(
+    case: Case, bounds: np.ndarray, near: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Within bounds (p, 2), from starts all over them, and from others beside a minimum."""
+    lower, upper = bounds.T
+    count = CHAINS if lower[0] < upper[0] else CHAINS // 3
+    anywhere = rng.uniform(lower, upper, (count, len(lower)))
+    beside = near + (anywhere - near) * 10 ** rng.uniform(-4, -1, (count, 1))
+    return np.vstack([evolved(case, starts, bounds, rng) for starts in (anywhere, beside)])
+
+
+def evolved(
+    case: Case, points: np.ndarray, bounds: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
     """By differential evolution (ter Braak 2006), cooled to `TEMPERATURES`."""
-    lower, upper = case.bounds.T.copy()
-    if null is not None:
-        lower[0] = upper[0] = null
-    points = rng.uniform(lower, upper, (CHAINS // (1 if null is None else 3), len(lower)))
+    lower, upper = bounds.T
     values = sets.criterion(case, points)
     temperatures = np.resize(TEMPERATURES, len(points))
     for sweep in range(SWEEPS):
@@ -135,11 +146,12 @@ def polished(
 
 
 def dense_pvalue(
-    case: Case, minimum: np.ndarray, statistic: float, rng: np.random.Generator
+    case: Case, minimum: np.ndarray, cue: np.ndarray, statistic: float, rng: np.random.Generator
 ) -> float:
     """`minimum` is that of Q under the null."""
-    under_null = np.vstack([minimum, low_points(case, minimum[0], rng)])
-    points = np.vstack([under_null, low_points(case, None, rng)])
+    null = np.vstack([minimum[[0, 0]], case.bounds[1:]])
+    under_null = np.vstack([minimum, low_points(case, null, minimum, rng)])
+    points = np.vstack([under_null, cue, low_points(case, case.bounds, cue, rng)])
     whitened, bases = whitened_at(case, points)
     count = len(under_null)
     d = whitened.shape[1]
@@ -181,7 +193,8 @@ def dense_gap(case: Case, rng: np.random.Generator) -> tuple[float, float] | Non
     for end in ends[(ends > case.bounds[0, 0] + 1e-6) & (ends < case.bounds[0, 1] - 1e-6)][:1]:
         test = model.test({"t0": end * units[0]}, method="qlr")
         minimum = test.params[names].to_numpy() / units
-        return test.pvalue, dense_pvalue(case, minimum, test.statistic, rng)
+        cue = model.fit().params[names].to_numpy() / units
+        return test.pvalue, dense_pvalue(case, minimum, cue, test.statistic, rng)
     return None
 
 
@@ -189,7 +202,7 @@ def measure(name: str) -> list[str]:
     warnings.simplefilter("ignore")
     check, kind = CASES[name]
     family = FAMILIES[kind]
-    rngs = [np.random.default_rng(seed) for seed in range(COUNT)]
+    rngs = [np.random.default_rng(seed) for seed in range(COUNTS[check])]
     if check == "dense":
         pairs = np.array([*filter(None, (dense_gap(family.draw(rng), rng) for rng in rngs))])
         if not len(pairs):
@@ -203,4 +216,4 @@ def measure(name: str) -> list[str]:
     undecided = sum(outcome.is_undecided for outcome in outcomes)
     seconds = shown(float(np.median([outcome.seconds for outcome in outcomes])))
     title = "QLR sets" if check == "qlr" else "Bootstrap sets"
-    return [family.title, title, str(COUNT), seconds, f"{wrong} wrong, {undecided} undecided"]
+    return [family.title, title, str(len(rngs)), seconds, f"{wrong} wrong, {undecided} undecided"]
