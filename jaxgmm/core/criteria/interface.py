@@ -66,7 +66,10 @@ class MomentProcess(ABC):
 
     @abstractmethod
     def scan(self, count: int) -> Array:
-        """About so many points (count, m) over the range of a search, the more where Q is low."""
+        """About so many points (count, m) over the range of a search, the more where Q is low.
+
+        Those that move smoothly with the other parameters come first.
+        """
 
     @abstractmethod
     def values(self, points: Array) -> Array:

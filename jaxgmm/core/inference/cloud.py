@@ -14,8 +14,8 @@ along a few hundred directions, and R is integrated exactly. The directions are 
 share in the subspace that carries the statistic when identification is strong.
 
 With several weak parameters, so few directions and candidates leave an error of about 0.01 in a
-p-value. That error must move smoothly with the null, or a set breaks into slivers. So the points,
-the candidates and the directions all follow fixed patterns, and none is picked by a noisy ranking.
+p-value. That error should move slowly with the null, or a set breaks into slivers. So the
+candidates and the directions follow fixed patterns, and every candidate gets the same draws.
 """
 
 from __future__ import annotations
@@ -37,7 +37,7 @@ from jaxgmm.core.backend import (
     namespace,
     transpose,
 )
-from jaxgmm.core.backend.arrays import TINY
+from jaxgmm.core.backend.arrays import TINY, outer
 from jaxgmm.core.backend.linalg import apply, inverse_root, product, rescaled
 from jaxgmm.core.criteria.interface import Covariances, MomentProcess, Tangents
 from jaxgmm.core.distributions import ChiSquared
@@ -46,7 +46,7 @@ from jaxgmm.core.solvers.scans import even_directions, lowest
 from jaxgmm.core.solvers.solution import finite_or_inf
 
 _MOST_SPECIAL = 8  # candidates at a minimum, on a fold or on a bound
-_ORDINARY = 8  # candidates, spread over all the other plausible points
+_ORDINARY = 8  # candidates among the other plausible points
 # Around a minimum, in standard errors. A true value is within about 3.5 of them, and a draw's
 # minimum as far again from that.
 _REACH = 7.0
@@ -81,7 +81,7 @@ _UNKNOWN = 1e30  # stands in for a Q that cannot be computed
 class Cloud(NamedTuple):
     points: Array  # (many, m). The first is the minimum.
     values: Array  # Q at each
-    special: int  # how many of the first are minima, or lie on a fold or a bound
+    special: int  # how many of the first are minima or the rival, or lie on a fold or a bound
 
     def candidates(self, is_plausible: Callable[[Array], Array]) -> Array:
         """The indices of some points that could be the truth, with 0 for any that are lacking.
@@ -108,7 +108,7 @@ def lay_out(process: MomentProcess, minima: Array, scanned: int, with_rival: boo
     """Around some minima (few, m) of Q, the lowest first, and about so many points further off.
 
     The rival is the lowest of those that lies well away from the minimum. Where a valley is long,
-    many draws have their minimum near it, so it can get points of its own.
+    many draws have their minimum near it, so `with_rival` gives it points of its own.
     """
     xp = namespace(minima)
     estimate = minima[0]
@@ -325,11 +325,9 @@ class Redraws:
         moments = self._process.moments
         directions, weights = _stratified(count, moments, len(self._nuisance), df)
         lengths = np.sqrt(ChiSquared(moments).statistic_at(np.array(tails)))
-        draws = (directions[:, None] * lengths[None, :, None]).reshape(-1, moments)
-        monomials = _monomials(draws)
 
         def roots(number: Array) -> Array:
-            statistics = self._statistics(number[0], draws, monomials).reshape(count, -1)
+            statistics = self._statistics(number[0], directions, lengths)
             return namespace(statistics).sqrt(statistics.clip(0))[None]
 
         values = (self._whitened.columns[:, -1] ** 2).sum(-1)
@@ -345,8 +343,8 @@ class Redraws:
         usual = ChiSquared(len(self._nuisance)).critical_value(_RISE_LEVEL)
         return _RISE_SHARE * xp.maximum(rises - usual, 0.0)
 
-    def _statistics(self, number: Array, draws: Array, monomials: Array) -> Array:
-        """For one candidate, in each draw of ξ*."""
+    def _statistics(self, number: Array, directions: Array, lengths: Array) -> Array:
+        """(directions, lengths), for one candidate."""
         root, _, observed, _ = self._whitened
         points, k, d = observed.shape
         own = self._candidates[number]
@@ -362,11 +360,12 @@ class Redraws:
         loading = cross.reshape(-1, d) @ (root[own].T @ axes)
         rest = observed - (loading @ (observed[own, -1] @ axes)).reshape(observed.shape)
         loading = loading.reshape(points, k * d, d)
+        draws = (directions[:, None] * lengths[None, :, None]).reshape(-1, d)
 
         def least(count: int, moving: Indices) -> Array:
             """Over the first so many points, and then by a step in some of their entries."""
             metric = self._metrics[count]
-            values = _squared_lengths(metric, rest[:count, -1], loading[:count, -d:], monomials)
+            values = _along(metric, rest[:count, -1], loading[:count, -d:], directions, lengths)
             best = values.argmin(1)
             columns = rest[best] + apply(loading[best], draws).reshape(-1, k, d)
             return (columns[:, -1] ** 2).sum(-1) - self._gain(best, columns, moving)
@@ -375,7 +374,7 @@ class Redraws:
         if points > self._under_null:
             penalty = self._penalty((draws**2).sum(-1) - statistics)
             statistics = statistics - least(points, everything) + penalty
-        return statistics
+        return statistics.reshape(len(directions), -1)
 
     def _metric(self, count: int, moving: Indices) -> Array:
         """(count, d, d): Q less most of what a step will gain, by which the best point is chosen.
@@ -419,21 +418,19 @@ def _batch_last(array: Array) -> Array:
     return array.transpose(1, 2, 0).copy()
 
 
-def _squared_lengths(metric: Array, rest: Array, loading: Array, monomials: Array) -> Array:
-    """(draws, points), of each point's rest + loading ξ*. It is a polynomial in the draw."""
+def _along(metric: Array, rest: Array, loading: Array, directions: Array, lengths: Array) -> Array:
+    """The squared length (directions × lengths, points) of each point's rest + loading ξ*."""
     xp = namespace(rest)
-    is_known = xp.isfinite(rest).all(1, keepdims=True)
-    both = xp.concatenate([rest[..., None], loading], -1)
-    rows, columns = np.triu_indices(both.shape[-1])
-    terms = (transpose(both) @ metric @ both)[:, rows, columns]
-    return monomials @ xp.where(is_known, terms, _UNKNOWN * (columns == 0)[None]).T
-
-
-def _monomials(draws: np.ndarray) -> np.ndarray:
-    """Up to the second degree, each counted as often as it occurs in a quadratic form."""
-    with_one = np.column_stack([np.ones(len(draws)), draws])
-    rows, columns = np.triu_indices(with_one.shape[1])
-    return with_one[:, rows] * with_one[:, columns] * np.where(rows == columns, 1, 2)
+    is_known = xp.isfinite(rest).all(1)
+    weighted = metric @ loading
+    square = (transpose(loading) @ weighted).reshape(len(rest), -1)
+    constant = xp.where(is_known, (rest * apply(metric, rest)).sum(-1), _UNKNOWN)
+    terms = [
+        xp.broadcast_to(constant, (len(directions), len(rest))),
+        directions @ xp.where(is_known[:, None], 2 * (rest[:, None] @ weighted)[:, 0], 0.0).T,
+        outer(directions).reshape(len(directions), -1) @ xp.where(is_known[:, None], square, 0.0).T,
+    ]
+    return product(np.vander(lengths, 3, True)[None], xp.stack(terms, 1)).reshape(-1, len(rest))
 
 
 def _axes_along(rows: Array) -> Array:

@@ -114,7 +114,7 @@ def moments():
     return Equation(np.c_[Z, X, Y].T, 0, 4).linear
 
 
-def joint(kind, cov, kernel):
+def with_controls(kind, cov, kernel):
     def build(start):
         long_run = cov.bind(Rows(N, clusters=tuple(cov.ways)))
         form = linear.reduce_linear(moments(), long_run)
@@ -124,7 +124,7 @@ def joint(kind, cov, kernel):
     return Case(build, straight, by_kernel(kernel))
 
 
-def deferred(kind, *more):
+def on_clusters(kind, *more):
     def build(start):
         long_run = CLUSTER[0].bind(Rows(N, clusters=tuple(CLUSTER[0].ways)))
         return kind(moments(), long_run, lambda: linear.reduce_linear(moments(), long_run), *more)
@@ -140,11 +140,11 @@ CASES = {
     "compiled": general(Compiled, curved),
     "sampled": general(Sampled, curved),
     "nonlinear, traced": general(InTrace, curved),
-    "deferred": deferred(linear.LinearCriterion),
-    "deficient": deferred(linear.PseudoInverseCriterion, ROOT),
-    "joint": joint(linear.WithControls, *HAC),
-    "joint on rows": joint(linear.WithControlsOnRows, *HAC),
-    "joint on clustered rows": joint(linear.WithControlsOnRows, *CLUSTER),
+    "linear": on_clusters(linear.LinearCriterion),
+    "pseudo-inverse": on_clusters(linear.PseudoInverseCriterion, ROOT),
+    "with controls": with_controls(linear.WithControls, *HAC),
+    "with controls on rows": with_controls(linear.WithControlsOnRows, *HAC),
+    "with controls on clustered rows": with_controls(linear.WithControlsOnRows, *CLUSTER),
     "classical": Case(
         lambda _: linear.ClassicalCriterion(moments(), SEPARABLE, N - 4),
         straight,
@@ -258,3 +258,14 @@ def test_an_axis_is_a_smooth_change_of_variable(name):
     assert_allclose((axis.value(u + 1e-7) - axis.value(u - 1e-7)) / 2e-7, axis.stretch(u), 1e-6)
     scan = axis.scan(1.0, 0.1)
     assert_allclose([np.nanmin(scan), np.nanmax(scan)], axis.ends)
+
+
+@every_case
+def test_kept_covariances_are_those_of_the_tangents(case):
+    points, anchors = POINT + np.random.default_rng(0).normal(size=(2, 3, 2)) / 10
+
+    def question(form, point):
+        process = form.process(point, form.everything, Estimation(form))
+        return process.covariances(points)(anchors), process.tangents(points, anchors).cross
+
+    assert_allclose(*case.ask(question, POINT), atol=1e-10)

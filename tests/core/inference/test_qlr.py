@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxgmm as jg
+from jaxgmm.core.inference.cloud import WhitenedCloud, _axes_along
 
 QLR = {"method": "qlr"}
 N = 200
@@ -121,6 +122,52 @@ def test_a_weak_set_holds_what_the_test_accepts(strength):
     for value in 1 + LINE:
         pvalue = model.test({"x": value}, **QLR).pvalue
         assert (value in found) == (pvalue >= 0.05) or abs(pvalue - 0.05) < 5e-4
+
+
+def weak_system(seed):
+    """Five equations share one weak regressor and two instruments, as a projection's do."""
+    rng = np.random.default_rng(seed)
+    z, errors = rng.normal(size=(120, 2)), rng.normal(size=(120, 5)).cumsum(1)
+    x = 0.2 * z[:, 0] + 0.6 * errors[:, 0] + 0.8 * rng.normal(size=120)
+
+    def moments(theta, row):
+        return jnp.outer(row["y"] - theta["b"] * row["x"], row["z"]).ravel()
+
+    return jg.GMM(moments, {"y": x[:, None] + errors, "x": x, "z": z}, {"b": np.zeros(5)})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_a_set_with_several_weak_nuisances_holds_what_the_test_accepts(seed):
+    """But for the simulation's own error, which the manual puts at 0.01."""
+    model = weak_system(seed)
+    found = model.confidence_set("b[0]", **QLR)
+    for value in 1 + LINE[1::2]:
+        pvalue = model.test({"b[0]": value}, **QLR).pvalue
+        assert (value in found) == (pvalue >= 0.05) or abs(pvalue - 0.05) < 0.01
+
+
+def test_the_draws_axes_do_not_jump_where_a_slope_changes_its_sign():
+    slopes = np.random.default_rng(0).normal(size=(2, 5))
+    axes = []
+    for first in (-1e-6, 1e-6):
+        slopes[0, 0] = first
+        axes.append(_axes_along(slopes))
+    assert_allclose(*axes, atol=1e-5)
+    assert_allclose(axes[1].T @ axes[1], np.eye(5), atol=1e-14)
+    assert_allclose(np.triu(slopes @ axes[1], 1), 0, atol=1e-14)
+
+
+def test_no_damping_is_negative_near_infinity():
+    """Such a point would be every draw's best, and raise a p-value of 0.02 to 0.2."""
+    model = weak_system(0)
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        estimation = model._profiled_for(np.arange(5), model._long_run).estimation
+        process = estimation.criterion.process(np.ones(5), np.arange(5), estimation)
+        far = 1e5 * np.random.default_rng(0).normal(size=(100, 5))
+        damping = WhitenedCloud.of(process.tangents(far, far[:1])).damping
+    sizes = np.sqrt(np.einsum("pkk->pk", damping))
+    assert np.linalg.eigvalsh(damping / sizes[:, None] / sizes[..., None]).min() > -1e-12
 
 
 def test_a_poor_model_keeps_its_set_where_ar_has_none():

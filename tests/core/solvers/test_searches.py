@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import optimize, stats
 
 import jaxgmm as jg
 from jaxgmm.core.covariance import Rows
@@ -10,6 +11,8 @@ from jaxgmm.core.criteria.circle import circle_values, minimize_on_circle, scan_
 from jaxgmm.core.criteria.reduction import Reduction
 from jaxgmm.core.distributions import clr_pvalue
 from jaxgmm.core.solvers.newton import WarmStart, newton
+from jaxgmm.core.solvers.quadratic import gain_of, held_step, step_within
+from jaxgmm.core.solvers.roots import falling_root
 from jaxgmm.core.solvers.solution import Derivatives
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -86,3 +89,29 @@ def test_clr_pvalue_against_simulation(tested, excess, rank, rng):
     draws = (k + j - rank + np.sqrt((k + j + rank) ** 2 - 4 * rank * j)) / 2
     points = np.quantile(draws, [0.5, 0.95])
     assert_allclose(clr_pvalue(points, np.full(2, rank), tested, excess), [0.5, 0.05], atol=2.5e-3)
+
+
+@pytest.mark.parametrize("size", [1, 2, 4])
+def test_steps_on_quadratic_models_are_those_of_least_squares(size):
+    rng = np.random.default_rng(size)
+    slopes, residuals = rng.normal(size=(50, 8, size)), rng.normal(size=(50, 8))
+    curvature = np.einsum("bdi,bdj->ijb", slopes, slopes)
+    gradient = np.einsum("bdi,bd->ib", slopes, residuals)
+    free = held_step(curvature, gradient, np.zeros(gradient.shape, bool), gradient)
+    assert_allclose(free.T, -(np.linalg.pinv(slopes) @ residuals[..., None])[..., 0])
+
+    limit = np.full(gradient.shape, 0.3)
+    pairs = zip(slopes, -residuals, strict=True)
+    least = [2 * optimize.lsq_linear(*pair, (-0.3, 0.3), "bvls").cost for pair in pairs]
+    gains = gain_of(curvature, gradient, step_within(curvature, gradient, -limit, limit))
+    left = (residuals**2).sum(1) - gains - least
+    # A few rounds of holding entries find most of the minima, and never pass one.
+    assert left.min() > -1e-12 and np.mean(left < 1e-12) > 0.9
+
+
+@pytest.mark.parametrize(("high", "root"), [(30.0, stats.chi2.isf(0.05, 1)), (2.0, 2.0)])
+def test_a_falling_function_is_followed_to_its_zero_or_its_end(high, root):
+    def excess(statistic):
+        return np.log(stats.chi2.sf(statistic, 1) / 0.05)
+
+    assert falling_root(excess, np.array(high), 8) == pytest.approx(root)
