@@ -26,6 +26,7 @@ from jaxgmm.core.covariance.flips import MomentRows
 from jaxgmm.core.criteria.circle import MOST_PROVED, accepted_arcs
 from jaxgmm.core.criteria.interface import (
     Axis,
+    Covariances,
     Criterion,
     EarlierSteps,
     MomentProcess,
@@ -332,7 +333,7 @@ class AffineProcess(MomentProcess):
         is_known = relative_error(reduction, directions) < TRUSTED_ERROR
         return namespace(directions).where(is_known, reduction.values(directions), np.nan)
 
-    def tangents(self, points: Array, anchors: Array) -> Tangents:
+    def tangents(self, points: Array) -> tuple[Tangents, Covariances]:
         xp = namespace(points, self._form.triangle)
         total, variance = reduction = self._form.reduction
         slopes = self._form.triangle.T[:-1]
@@ -349,6 +350,10 @@ class AffineProcess(MomentProcess):
         own = (weights @ own.reshape(*own.shape[:2], -1)).reshape(own.shape)
         root = inverse_root(own[:, -1])
         spread = slopes[None] @ reduction.as_batch().traces(transpose(root) @ root) @ slopes.T[None]
-        by_anchor = xp.moveaxis(with_columns(self._form.direction(anchors)), 0, 2)
-        cross = weights.reshape(-1, len(total)) @ by_anchor.reshape(len(total), -1)
-        return Tangents(weights @ total[None], own, spread, cross.reshape(-1, *by_anchor.shape))
+
+        def covariances(anchors: Array) -> Array:
+            by_anchor = xp.moveaxis(with_columns(self._form.direction(anchors)), 0, 2)
+            cross = weights.reshape(-1, len(total)) @ by_anchor.reshape(len(total), -1)
+            return cross.reshape(-1, *by_anchor.shape)
+
+        return Tangents(weights @ total[None], own, spread), covariances

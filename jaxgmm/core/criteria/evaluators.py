@@ -28,9 +28,11 @@ from jaxgmm.core.criteria.formulas import (
     RowForm,
     ScoreTerms,
     SlopeTerms,
+    cross_from_left,
     cross_of,
     row_sums,
     tangent_of,
+    tangents_and_left,
     tangents_of,
     updated_derivatives,
 )
@@ -137,13 +139,12 @@ class Evaluator(MomentRows):
         entries = self._entries_with_slopes
         return self._each(RowForm.restricted, thetas, entries, free=tuple(free.tolist()))
 
-    def tangents(self, thetas: Array, anchors: Array, free: Indices) -> Tangents:
+    def tangents(self, thetas: Array, free: Indices) -> tuple[Tangents, Covariances]:
+        """Their covariances are a function of the anchors' `right_factors`."""
         entries = self._entries_with_slopes
-        factors = self.right_factors(anchors)
-        return self._each(RowForm.tangents, thetas, entries, factors, free=tuple(free.tolist()))
-
-    def covariances(self, thetas: Array, free: Indices) -> Covariances:
-        return lambda anchors: self.tangents(thetas, anchors, free).cross
+        own = tuple(free.tolist())
+        tangents = self._each(RowForm.tangents, thetas, entries, free=own)
+        return tangents, partial(self._each, RowForm.cross, thetas, entries, free=own)
 
     def right_factors(self, thetas: Array) -> Array:
         return self._each(RowForm.right_factor, thetas, self._entries)
@@ -428,21 +429,21 @@ class Sampled(Compiled):
         long_run = self.form.long_run
         return _joined([whiten(columns[:, kept], long_run) for columns in self._columns(thetas)])
 
-    def tangents(self, thetas: Array, anchors: Array, free: Indices) -> Tangents:
+    def tangents(self, thetas: Array, free: Indices) -> tuple[Tangents, Covariances]:
+        long_run = self.form.long_run
         kept = slice(None) if len(free) == thetas.shape[1] else np.append(free, -1)
-        long_run = self.form.long_run
-        factors = self.right_factors(anchors)
-        parts = self._columns(thetas)
-        return _joined([tangents_of(long_run, columns[:, kept], factors) for columns in parts])
 
-    def covariances(self, thetas: Array, free: Indices) -> Covariances:
-        """Where the rows' factors can be kept, other anchors need no new pass over the rows."""
+        def columns() -> Iterator[Array]:
+            return (part[:, kept] for part in self._columns(thetas))
+
         if len(thetas) * self._entries_with_slopes > _KEPT_FACTORS:
-            return super().covariances(thetas, free)
-        long_run = self.form.long_run
-        columns = _joined(list(self._columns(thetas)))[:, np.append(free, -1)]
-        left, _ = long_run.factors(long_run.preparation(columns))
-        return lambda anchors: cross_of(long_run, left, self.right_factors(anchors))
+            tangents = _joined([tangents_of(long_run, part) for part in columns()])
+            return tangents, lambda factors: _joined(
+                [cross_of(long_run, part, factors) for part in columns()]
+            )
+        # With the left factors kept, other anchors need no new pass over the rows.
+        tangents, left = _joined([tangents_and_left(long_run, part) for part in columns()])
+        return tangents, partial(cross_from_left, long_run, left)
 
     def _scores(self, thetas: Array) -> Iterator[Array]:
         entries = self._entries

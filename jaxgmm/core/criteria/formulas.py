@@ -114,8 +114,11 @@ class RowForm:
     def right_factor(self, theta: Array) -> Array:
         return self.long_run.factors(self.long_run.preparation(self.scores(theta)))[1]
 
-    def tangents(self, theta: Array, anchors: Array, free: tuple[int, ...]) -> Tangents:
-        return tangents_of(self.long_run, self.columns(theta, free), anchors)
+    def tangents(self, theta: Array, free: tuple[int, ...]) -> Tangents:
+        return tangents_of(self.long_run, self.columns(theta, free))
+
+    def cross(self, theta: Array, anchors: Array, free: tuple[int, ...]) -> Array:
+        return cross_of(self.long_run, self.columns(theta, free), anchors)
 
     def restricted(self, theta: Array, free: tuple[int, ...]) -> Whitened:
         which = np.array([*free, len(theta)])
@@ -193,8 +196,13 @@ def tangent_of(long_run: LongRun, columns: Array) -> Reduction:
     return reduction._replace(variance=namespace(own).where(is_own, own, reduction.variance))
 
 
-def tangents_of(long_run: LongRun, columns: Array, anchors: Array) -> Tangents:
-    """From columns (..., m + 1, d, n), and each anchor's `right_factor` (few, d, columns)."""
+def tangents_of(long_run: LongRun, columns: Array) -> Tangents:
+    """From columns (..., m + 1, d, n)."""
+    return tangents_and_left(long_run, columns)[0]
+
+
+def tangents_and_left(long_run: LongRun, columns: Array) -> tuple[Tangents, Array]:
+    """With the columns' left factor."""
     xp = namespace(columns)
     left, right = long_run.factors(long_run.preparation(columns))
     *batch, k, _, _ = left.shape
@@ -207,11 +215,15 @@ def tangents_of(long_run: LongRun, columns: Array, anchors: Array) -> Tangents:
     weighted = (transpose(root) @ root @ right[..., :-1, :, :]).reshape(*batch, k - 1, -1)
     spread = long_run.scale * slopes.reshape(*batch, k - 1, -1) @ transpose(weighted)
 
-    return Tangents(row_sums(columns), own, spread, cross_of(long_run, left, anchors))
+    return Tangents(row_sums(columns), own, spread), left
 
 
-def cross_of(long_run: LongRun, left: Array, anchors: Array) -> Array:
-    """Their `cross`, from the columns' left factor."""
+def cross_of(long_run: LongRun, columns: Array, anchors: Array) -> Array:
+    """The columns' covariances with the moments at anchors, given by their right factors."""
+    return cross_from_left(long_run, long_run.factors(long_run.preparation(columns))[0], anchors)
+
+
+def cross_from_left(long_run: LongRun, left: Array, anchors: Array) -> Array:
     *leading, length = left.shape
     cross = left.reshape(-1, length) @ (long_run.scale * anchors).reshape(-1, length).T
     cross = cross.reshape(*leading, *anchors.shape[:2])

@@ -44,6 +44,7 @@ _FINEST = 1e-15  # the resolution of an axis's coordinate itself
 
 # Points (batch, p) and the numbers of their starts -> values (batch, k), and slopes (batch, k, p)
 Penalty: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
+# Anchors (few, m) -> the covariances (points, m + 1, d, few, d) of some tangents with their moments
 Covariances: TypeAlias = Callable[[Array], Array]
 
 
@@ -53,7 +54,6 @@ class Tangents(NamedTuple):
     total: Array  # (points, m + 1, d)
     own: Array  # (points, m + 1, d, d): their covariance with the moments at the point
     spread: Array  # (points, m, m): tr(V⁻¹ V_jl), for the covariance of two derivatives
-    cross: Array  # (points, m + 1, d, anchors, d): their covariance with those at each anchor
 
 
 class MomentProcess(ABC):
@@ -76,11 +76,7 @@ class MomentProcess(ABC):
         """Q, or NaN where it is not known."""
 
     @abstractmethod
-    def tangents(self, points: Array, anchors: Array) -> Tangents: ...
-
-    def covariances(self, points: Array) -> Covariances:
-        """The tangents' `cross` as a function of the anchors, which may keep what they share."""
-        return lambda anchors: self.tangents(points, anchors).cross
+    def tangents(self, points: Array) -> tuple[Tangents, Covariances]: ...
 
     def room(self, points: Array, tangents: Tangents, root: Array) -> tuple[Array, Array] | None:
         """The least and the largest steps (points, m) along the tangents, if there are limits."""

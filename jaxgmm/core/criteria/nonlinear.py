@@ -339,12 +339,12 @@ class ProcessOnRows(MomentProcess):
     def values(self, points: Array) -> Array:
         return self._evaluator.values(self._thetas(points))
 
-    def tangents(self, points: Array, anchors: Array) -> Tangents:
-        return self._evaluator.tangents(self._thetas(points), self._thetas(anchors), self._free)
+    def tangents(self, points: Array) -> tuple[Tangents, Covariances]:
+        tangents, covariances = self._evaluator.tangents(self._thetas(points), self._free)
+        return tangents, lambda anchors: covariances(self._factors(anchors))
 
-    def covariances(self, points: Array) -> Covariances:
-        kept = self._evaluator.covariances(self._thetas(points), self._free)
-        return lambda anchors: kept(self._thetas(anchors))
+    def _factors(self, anchors: Array) -> Array:
+        return self._evaluator.right_factors(self._thetas(anchors))
 
     def room(self, points: Array, tangents: Tangents, root: Array) -> tuple[Array, Array]:
         """A step also stops where the moments would turn back, as a² cannot fall below zero."""

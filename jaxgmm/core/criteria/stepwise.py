@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -26,7 +27,7 @@ from jaxgmm.core.backend.linalg import apply, inverse_root, product, rescaled, s
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.covariance.flips import MomentRows
 from jaxgmm.core.criteria.evaluators import Evaluator
-from jaxgmm.core.criteria.formulas import tangents_of
+from jaxgmm.core.criteria.formulas import cross_of, tangents_of
 from jaxgmm.core.criteria.interface import (
     Axis,
     Covariances,
@@ -291,20 +292,19 @@ class _SmoothedProcess(ProcessOnRows):
     def _sums(self, thetas: Array) -> Array:
         return self._with_slopes(self._evaluator.totals, thetas)
 
-    def tangents(self, points: Array, anchors: Array) -> Tangents:
+    def tangents(self, points: Array) -> tuple[Tangents, Covariances]:
         evaluator = self._evaluator
-        factors = evaluator.right_factors(self._thetas(anchors))
-
-        def at(thetas: Array) -> Tangents:
-            columns = self._with_slopes(evaluator.batch_scores, thetas)
-            return tangents_of(evaluator.form.long_run, columns, factors)
-
         entries = 2 * len(self._free) * self.moments * evaluator.form.sample.length
         size = max(_ENTRIES_TOGETHER // entries, 1)
-        return backend_of(points).in_batches(at, self._thetas(points), size)
 
-    def covariances(self, points: Array) -> Covariances:
-        return MomentProcess.covariances(self, points)
+        def reduced(formula: Callable[..., Any], *shared: Array) -> Any:
+            def at(thetas: Array) -> Any:
+                columns = self._with_slopes(evaluator.batch_scores, thetas)
+                return formula(evaluator.form.long_run, columns, *shared)
+
+            return backend_of(points).in_batches(at, self._thetas(points), size)
+
+        return reduced(tangents_of), lambda anchors: reduced(cross_of, self._factors(anchors))
 
     def room(self, points: Array, tangents: Tangents, root: Array) -> tuple[Array, Array]:
         return self._to_limits(points)

@@ -56,7 +56,7 @@ _GOLDEN = (5**0.5 - 1) / 2
 _RIVAL_DISTANCE = 4.0  # in standard errors
 _CORNERS = (3.3, 1.5)  # standard errors, within which bounds are also tried all at once
 _MOST_ENTRIES = 1e7  # in the covariances of a scan's points with one candidate
-_MOST_WITH_ALL = 4e7  # and in those of all points with all candidates, to find them in one pass
+_MOST_IN_A_PASS = 4e7  # and in those of all points with the candidates that share a pass
 
 _LEAST_TAIL = 1e-4  # of R, that a cloud must allow for
 _COVERED = 2  # parameters, in which the points lie so densely that the lowest is the best
@@ -83,10 +83,11 @@ class Cloud(NamedTuple):
     values: Array  # Q at each
     special: int  # how many of the first are minima or the rival, or lie on a fold or a bound
 
-    def candidates(self, is_plausible: Callable[[Array], Array]) -> Array:
+    def candidates(self, is_plausible: Callable[[Array], Array], prospects: Array) -> Array:
         """The indices of some points that could be the truth, with 0 for any that are lacking.
 
-        After the special ones come the first of the rest, or on a line their quantiles.
+        On a line, quantiles of the plausible points follow the special ones. Elsewhere half are
+        the first of the rest, and half those with the best prospects of a large p-value.
         """
         xp = namespace(self.values)
         count, size = self.points.shape
@@ -99,8 +100,11 @@ class Cloud(NamedTuple):
             ranks = xp.round(np.linspace(0, 1, _ORDINARY) * (marked.sum() - 1)).astype(int)
             ordinary = xp.argsort(xp.where(marked, self.points[:, 0], np.inf))[ranks]
         else:
-            first, is_there = lowest(xp.where(marked & ~is_special, indices, np.inf), _ORDINARY)
-            ordinary = xp.where(is_there, first, 0)
+            others = marked & ~is_special
+            is_first = xp.cumsum(others) <= _ORDINARY // 2
+            order = xp.where(is_first, -np.inf, -prospects)
+            best, is_there = lowest(xp.where(others, order, np.inf), _ORDINARY)
+            ordinary = xp.where(is_there, best, 0)
         return xp.concatenate([xp.where(is_found, special, 0), ordinary])
 
 
@@ -150,7 +154,8 @@ def _alternating(near: Array, far: Array) -> Array:
 
 
 def _slopes_and_roots(process: MomentProcess, points: Array) -> tuple[Array, Array]:
-    slopes = WhitenedCloud.of(process.tangents(points, points[:1])).columns[:, :-1]
+    tangents, _ = process.tangents(points)
+    slopes = _Whitener.of(tangents)(tangents.total)[:, :-1]
     return slopes, inverse_root(product(slopes, transpose(slopes)))
 
 
@@ -198,28 +203,63 @@ def _on_folds(process: MomentProcess, estimate: Array, slopes: Array) -> Array:
 # The draws
 
 
-class WhitenedCloud(NamedTuple):
-    """At each point: D, the slopes less what the moments explain of them, and then the moments."""
+class _Whitener(NamedTuple):
+    """At each point, it whitens the moments, and takes what they explain out of the slopes."""
 
     root: Array  # (points, d, d), of V⁻¹
     explained: Array  # (points, m, d, d): each whitened slope's covariance with the moments
-    columns: Array  # (points, m + 1, d)
-    damping: Array  # (points, m, m): the expected D D' of slopes that are all noise
 
     @classmethod
-    def of(cls, tangents: Tangents) -> WhitenedCloud:
-        total, own, spread, _ = tangents
-        root = inverse_root(own[:, -1])
-        explained = root[:, None] @ own[:, :-1] @ transpose(root)[:, None]
-        flat = explained.reshape(*explained.shape[:2], -1)
-        cloud = cls(root, explained, total, _semidefinite(spread - product(flat, transpose(flat))))
-        return cloud._replace(columns=cloud.whitened(total))
+    def of(cls, tangents: Tangents) -> _Whitener:
+        root = inverse_root(tangents.own[:, -1])
+        return cls(root, root[:, None] @ tangents.own[:, :-1] @ transpose(root)[:, None])
 
-    def whitened(self, sums: Array) -> Array:
-        """For the columns' sums (points, m + 1, d), or their covariances with anything."""
-        whitened = self.root[:, None] @ sums.reshape(*self.columns.shape, -1)
+    def __call__(self, sums: Array) -> Array:
+        """For the tangents' sums (points, m + 1, d), or their covariances with anything."""
+        whitened = self.root[:, None] @ sums.reshape(*sums.shape[:3], -1)
         slopes = whitened[:, :-1] - self.explained @ whitened[:, -1:]
         return namespace(slopes).concatenate([slopes, whitened[:, -1:]], 1).reshape(sums.shape)
+
+
+class WhitenedCloud(NamedTuple):
+    """Some points, with all about them that no draw changes."""
+
+    points: Array
+    root: Array  # (points, d, d), of V⁻¹
+    columns: Array  # (points, m + 1, d): D, the whitened slopes, and then the moments
+    damping: Array  # (points, m, m): the expected D D' of slopes that are all noise
+    room: tuple[Array, Array] | None  # as in `MomentProcess`
+    covariances: Covariances  # of the columns
+
+    @classmethod
+    def of(cls, process: MomentProcess, points: Array) -> WhitenedCloud:
+        tangents, covariances = process.tangents(points)
+        whitener = _Whitener.of(tangents)
+        explained = whitener.explained.reshape(*whitener.explained.shape[:2], -1)
+        return cls(
+            points,
+            whitener.root,
+            whitener(tangents.total),
+            _semidefinite(tangents.spread - product(explained, transpose(explained))),
+            process.room(points, tangents, whitener.root),
+            lambda anchors: whitener(covariances(anchors)),
+        )
+
+    def joined(self, other: WhitenedCloud) -> WhitenedCloud:
+        def both(*parts: Array) -> Array:
+            return namespace(*parts).concatenate(parts)
+
+        arrays = jax.tree.map(both, self[:-1], other[:-1])
+        return WhitenedCloud._make(
+            [*arrays, lambda anchors: both(self.covariances(anchors), other.covariances(anchors))]
+        )
+
+    def noise(self, moving: Indices) -> Array:
+        """(points,): how many of these parameters' slopes are noise, from 0 to all of them."""
+        slopes = self.columns[:, moving]
+        damping = self.damping[:, moving][:, :, moving]
+        root = inverse_root(regular((product(slopes, transpose(slopes)) + damping).T).T)
+        return (product(root, damping) * root).sum((1, 2))
 
 
 def _semidefinite(matrices: Array) -> Array:
@@ -233,22 +273,6 @@ def _semidefinite(matrices: Array) -> Array:
     sizes = xp.where(diagonal(known) == 0, 1.0, xp.sqrt(xp.abs(diagonal(known))))
     values, vectors = xp.linalg.eigh(rescaled(known, 1 / sizes))
     return rescaled(product(vectors * abs(values)[:, None], transpose(vectors)), sizes)
-
-
-class FreeCloud(NamedTuple):
-    """Points in all parameters, with all about them that no null changes."""
-
-    points: Array
-    whitened: WhitenedCloud
-    room: tuple[Array, Array] | None  # as in `MomentProcess`
-    covariances: Covariances
-
-    @classmethod
-    def of(cls, process: MomentProcess, points: Array) -> FreeCloud:
-        tangents = process.tangents(points, points[:1])
-        whitened = WhitenedCloud.of(tangents)
-        room = process.room(points, tangents, whitened.root)
-        return cls(points, whitened, room, process.covariances(points))
 
 
 class Draws(NamedTuple):
@@ -286,110 +310,104 @@ class Table(NamedTuple):
 class Redraws:
     """What Q becomes at the points when the moments at a candidate are drawn anew.
 
-    The `points` satisfy the null, and only their `nuisance` entries may move. With `free` points
-    too, the statistic is the minimum over the former less the minimum over everything, plus a
-    penalty for a candidate that fits far worse than the former. So one that is barely plausible
-    seldom sets the p-value. Each draw has the penalty too, which keeps the test valid.
+    The points `under_null` may move only in their `nuisance` entries. With `free` points too, the
+    statistic is the minimum over the former less the minimum over everything, plus a penalty for a
+    candidate that fits far worse than the former. So one that is barely plausible seldom sets the
+    p-value. Each draw has the penalty too, which keeps the test valid.
     """
 
     def __init__(
-        self,
-        process: MomentProcess,
-        points: Array,
-        candidates: Array,
-        nuisance: Indices,
-        free: FreeCloud | None = None,
+        self, under_null: WhitenedCloud, nuisance: Indices, free: WhitenedCloud | None = None
     ) -> None:
-        self._process = process
-        self._candidates = candidates
-        self._under_null = len(points)
+        self._under_null = under_null
         self._nuisance = nuisance
-        entries = points.size + (0 if free is None else free.points.size)
-        has_all = entries * process.moments**2 * len(candidates) <= _MOST_WITH_ALL
-        anchors = points[candidates if has_all else candidates[:1]]
-        tangents = process.tangents(points, anchors)
-        whitened = WhitenedCloud.of(tangents)
-        every = points, whitened, process.room(points, tangents, whitened.root), tangents.cross
-        if free is not None:
-            others = free.points, free.whitened, free.room, free.covariances(anchors)
-            every = jax.tree.map(lambda *parts: namespace(*parts).concatenate(parts), every, others)
-        self._points, self._whitened, self._room, cross = every
-        self._cross = self._whitened.whitened(cross) if has_all else None
-        count, size = self._points.shape
-        self._metrics = {count: self._metric(count, np.arange(size))}
-        self._metrics[len(points)] = self._metric(len(points), nuisance)
+        self._is_difference = free is not None
+        self._cloud = under_null if free is None else under_null.joined(free)
+        self._everything = np.arange(under_null.points.shape[1])
+        values = (under_null.columns[:, -1] ** 2).sum(-1)
+        self._penalties = self._penalty(values - values[0])
 
-    def table(self, drawn: Draws, df: int) -> Table:
-        """For each candidate."""
-        count, tails = drawn
-        moments = self._process.moments
-        directions, weights = _stratified(count, moments, len(self._nuisance), df)
-        lengths = np.sqrt(ChiSquared(moments).statistic_at(np.array(tails)))
+    def prospects(self) -> Array:
+        """For each point under the null, a guess at the statistic's mean if it were the truth.
 
-        def roots(number: Array) -> Array:
-            statistics = self._statistics(number[0], directions, lengths)
-            return namespace(statistics).sqrt(statistics.clip(0))[None]
+        A parameter whose slopes are noise lets a draw's minimum fall by about the spare moments.
+        """
+        cloud = self._under_null
+        if not self._is_difference or len(self._nuisance) < 2:  # a line needs no such guess
+            return self._penalties * 0.0
+        spare = cloud.columns.shape[-1] - len(self._everything)
+        fall = spare * (cloud.noise(self._everything) - cloud.noise(self._nuisance))
+        return namespace(fall).nan_to_num(fall - self._penalties)
 
-        values = (self._whitened.columns[:, -1] ** 2).sum(-1)
-        added = self._penalty(values[self._candidates] - values[0])
-        backend = backend_of(values)
-        numbers = backend.xp.arange(len(self._candidates))
-        return Table(backend.in_batches(roots, numbers, 1), lengths, weights, added)
+    def table(self, candidates: Array, drawn: Draws, df: int) -> Table:
+        """For some of the points under the null."""
+        cloud = self._cloud
+        points, k, d = cloud.columns.shape
+        directions, weights = _stratified(drawn.directions, d, len(self._nuisance), df)
+        lengths = np.sqrt(ChiSquared(d).statistic_at(np.array(drawn.tails)))
+        draws = (directions[:, None] * lengths[None, :, None]).reshape(-1, d)
+        null_metric = self._metric(self._under_null, self._nuisance)
+        free_metric = self._metric(cloud, self._everything) if self._is_difference else None
+
+        def roots(candidate: Array, cross: Array) -> Array:
+            """Of the statistic (1, directions, lengths), for a batch of one candidate."""
+            rest, loading = self._split(candidate[0], cross[0])
+
+            def least(metric: Array, moving: Indices) -> Array:
+                """Over the points that have this metric, and then by a step in some entries."""
+                count = len(metric)
+                values = _along(metric, rest[:count, -1], loading[:count, -d:], directions, lengths)
+                best = values.argmin(1)
+                columns = rest[best] + apply(loading[best], draws).reshape(-1, k, d)
+                return (columns[:, -1] ** 2).sum(-1) - self._gain(best, columns, moving)
+
+            statistics = least(null_metric, self._nuisance)
+            if free_metric is not None:
+                penalty = self._penalty((draws**2).sum(-1) - statistics)
+                statistics = statistics - least(free_metric, self._everything) + penalty
+            return namespace(rest).sqrt(statistics.clip(0)).reshape(1, len(directions), -1)
+
+        def in_one_pass(some: Array) -> Array:
+            cross = backend.xp.moveaxis(cloud.covariances(cloud.points[some]), 3, 0)
+            numbers = backend.xp.arange(len(some))
+            return backend.in_batches(lambda one: roots(some[one], cross[one]), numbers, 1)
+
+        backend = backend_of(cloud.columns)
+        together = max(int(_MOST_IN_A_PASS / (points * k * d * d)), 1)
+        found = backend.in_batches(in_one_pass, candidates, together)
+        return Table(found, lengths, weights, self._penalties[candidates])
 
     def _penalty(self, rises: Array) -> Array:
         xp = namespace(rises)
-        if len(self._points) == self._under_null or not len(self._nuisance):
+        if not self._is_difference or not len(self._nuisance):
             return xp.zeros_like(rises)
         usual = ChiSquared(len(self._nuisance)).critical_value(_RISE_LEVEL)
         return _RISE_SHARE * xp.maximum(rises - usual, 0.0)
 
-    def _statistics(self, number: Array, directions: Array, lengths: Array) -> Array:
-        """(directions, lengths), for one candidate."""
-        root, _, observed, _ = self._whitened
+    def _split(self, candidate: Array, cross: Array) -> tuple[Array, Array]:
+        """The columns as rest + loading ξ*, in axes that start with the candidate's D."""
+        observed = self._cloud.columns
         points, k, d = observed.shape
-        own = self._candidates[number]
-        if self._cross is None:
-            anchor = self._points[own][None]
-            cross = self._whitened.whitened(self._process.tangents(self._points, anchor).cross)
-        else:
-            cross = self._cross[:, :, :, number]
-        # The columns are rest + loading ξ*, in axes that start with the candidate's D.
-        everything = np.arange(k - 1)
-        slopes = observed[own][np.append(self._nuisance, np.setdiff1d(everything, self._nuisance))]
-        axes = _axes_along(slopes)
-        loading = cross.reshape(-1, d) @ (root[own].T @ axes)
-        rest = observed - (loading @ (observed[own, -1] @ axes)).reshape(observed.shape)
-        loading = loading.reshape(points, k * d, d)
-        draws = (directions[:, None] * lengths[None, :, None]).reshape(-1, d)
+        order = np.append(self._nuisance, np.setdiff1d(self._everything, self._nuisance))
+        axes = _axes_along(observed[candidate][order])
+        loading = cross.reshape(-1, d) @ (self._cloud.root[candidate].T @ axes)
+        rest = observed - (loading @ (observed[candidate, -1] @ axes)).reshape(observed.shape)
+        return rest, loading.reshape(points, k * d, d)
 
-        def least(count: int, moving: Indices) -> Array:
-            """Over the first so many points, and then by a step in some of their entries."""
-            metric = self._metrics[count]
-            values = _along(metric, rest[:count, -1], loading[:count, -d:], directions, lengths)
-            best = values.argmin(1)
-            columns = rest[best] + apply(loading[best], draws).reshape(-1, k, d)
-            return (columns[:, -1] ** 2).sum(-1) - self._gain(best, columns, moving)
-
-        statistics = least(self._under_null, self._nuisance)
-        if points > self._under_null:
-            penalty = self._penalty((draws**2).sum(-1) - statistics)
-            statistics = statistics - least(points, everything) + penalty
-        return statistics.reshape(len(directions), -1)
-
-    def _metric(self, count: int, moving: Indices) -> Array:
-        """(count, d, d): Q less most of what a step will gain, by which the best point is chosen.
+    @staticmethod
+    def _metric(cloud: WhitenedCloud, moving: Indices) -> Array:
+        """(points, d, d): Q less most of what a step will gain, by which the best point is chosen.
 
         So a point wins by being near in the directions that a step cannot be trusted to cover.
         """
-        _, _, columns, damping = self._whitened
-        xp = namespace(columns)
-        identity = np.eye(self._process.moments)[None]
+        xp = namespace(cloud.columns)
+        identity = np.eye(cloud.columns.shape[-1])[None]
         if len(moving) <= _COVERED:
-            return xp.broadcast_to(identity, (count, *identity.shape[1:]))
-        slopes = columns[:count, moving]
-        curvature = slopes @ transpose(slopes) + _DISTRUST * damping[:count, moving][:, :, moving]
-        if self._room is not None:
-            lower, upper = (side[:count, moving] for side in self._room)
+            return xp.broadcast_to(identity, cloud.root.shape)
+        slopes = cloud.columns[:, moving]
+        curvature = slopes @ transpose(slopes) + _DISTRUST * cloud.damping[:, moving][:, :, moving]
+        if cloud.room is not None:
+            lower, upper = (side[:, moving] for side in cloud.room)
             stiffness = _REACH / xp.maximum(xp.minimum(-lower, upper), _NO_ROOM) ** 2
             curvature = curvature + stiffness[..., None] * np.eye(len(moving))[None]
         basis = xp.nan_to_num(inverse_root(regular(curvature.T).T) @ slopes, posinf=0, neginf=0)
@@ -402,14 +420,14 @@ class Redraws:
         xp = namespace(columns)
         used = _batch_last(columns[:, np.append(moving, -1)])
         gram = xp.einsum("idb,jdb->ijb", used[:-1], used)
-        share = _DAMPING_ON_A_LINE if self._points.shape[1] == 1 else _DAMPING_IN_SPACE
-        damping = _batch_last(self._whitened.damping[:, moving][:, :, moving])
+        share = _DAMPING_ON_A_LINE if len(self._everything) == 1 else _DAMPING_IN_SPACE
+        damping = _batch_last(self._cloud.damping[:, moving][:, :, moving])
         curvature = regular(gram[:, :-1] + share * xp.take(damping, best, -1))
         gradient = gram[:, -1]
-        if self._room is None:
+        if self._cloud.room is None:
             step = held_step(curvature, gradient, xp.zeros(gradient.shape, bool), gradient)
         else:
-            room = (xp.take(side[:, moving].T, best, -1) for side in self._room)
+            room = (xp.take(side[:, moving].T, best, -1) for side in self._cloud.room)
             step = step_within(curvature, gradient, *room)
         return gain_of(curvature, gradient, step)
 

@@ -26,7 +26,7 @@ from jaxgmm.core.criteria.interface import MomentProcess
 from jaxgmm.core.distributions import Distribution
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.estimators.estimation import Estimation, is_boxed
-from jaxgmm.core.inference.cloud import Draws, FreeCloud, Redraws, Table, lay_out
+from jaxgmm.core.inference.cloud import Draws, Redraws, Table, WhitenedCloud, lay_out
 from jaxgmm.core.inference.interface import (
     AsAndersonRubin,
     Envelope,
@@ -84,9 +84,7 @@ class ConditionalTest(SimulatedTest):
         return cov_df is None or cov_df >= self.df_per_moment * self.moments
 
     @abstractmethod
-    def _redraws(
-        self, nuisance: MomentProcess, theta: Array, points: Array, candidates: Array
-    ) -> Redraws:
+    def _redraws(self, nuisance: MomentProcess, theta: Array, points: Array) -> Redraws:
         """For the null of θ, from points (many, m) in the nuisance parameters."""
 
     def __call__(self, estimation: Estimation, at: Solution) -> Verdict:
@@ -156,12 +154,12 @@ class ConditionalTest(SimulatedTest):
             process = estimation.criterion.process(at.params, free, estimation)
             scanned = _scanned(estimation, len(free))
             cloud = lay_out(process, at.params[None, free], scanned, self.with_rival)
-            candidates = cloud.candidates(self._is_plausible)
+            redraws = self._redraws(process, at.params, cloud.points)
+            candidates = cloud.candidates(self._is_plausible, redraws.prospects())
             if not is_traced(candidates):
                 _, distinct = np.unique(cloud.points[candidates], axis=0, return_index=True)
                 candidates = candidates[distinct]
-            redraws = self._redraws(process, at.params, cloud.points, candidates)
-            return redraws.table(self.draws, self.df)
+            return redraws.table(candidates, self.draws, self.df)
 
 
 @dataclass(frozen=True)
@@ -175,10 +173,8 @@ class ConditionalAR(ConditionalTest):
     def df(self) -> int:
         return self.excess + len(self.tested)
 
-    def _redraws(
-        self, nuisance: MomentProcess, theta: Array, points: Array, candidates: Array
-    ) -> Redraws:
-        return Redraws(nuisance, points, candidates, np.arange(len(self.free)))
+    def _redraws(self, nuisance: MomentProcess, theta: Array, points: Array) -> Redraws:
+        return Redraws(WhitenedCloud.of(nuisance, points), np.arange(len(self.free)))
 
 
 @dataclass(frozen=True)
@@ -224,7 +220,7 @@ class QLR(ConditionalTest):
                 matters[:, None], found.params[indices], best.params[None]
             )
             cloud = lay_out(process, minima, _FREE_SHARE * _scanned(estimation, self.size))
-            free = FreeCloud.of(process, cloud.points)
+            free = WhitenedCloud.of(process, cloud.points)
         return replace(self, least=best.value, process=process, cloud=free)
 
     def _table(self, estimation: Estimation, at: Solution) -> Table:
@@ -233,12 +229,10 @@ class QLR(ConditionalTest):
         xp = namespace(at.params)
         only = xp.zeros(1, int)  # the null is the one candidate
         with stage("conditional critical value"):
-            redraws = self._redraws(self.process, at.params, xp.zeros((1, 0)), only)
-            return redraws.table(_FOR_ONE_CANDIDATE, self.df)
+            redraws = self._redraws(self.process, at.params, xp.zeros((1, 0)))
+            return redraws.table(only, _FOR_ONE_CANDIDATE, self.df)
 
-    def _redraws(
-        self, nuisance: MomentProcess, theta: Array, points: Array, candidates: Array
-    ) -> Redraws:
+    def _redraws(self, nuisance: MomentProcess, theta: Array, points: Array) -> Redraws:
         xp = namespace(theta, points)
         thetas = with_entries(xp.broadcast_to(theta, (len(points), self.size)), self.free, points)
-        return Redraws(self.process, thetas, candidates, self.free, self.cloud)
+        return Redraws(WhitenedCloud.of(self.process, thetas), self.free, self.cloud)

@@ -261,11 +261,14 @@ def test_an_axis_is_a_smooth_change_of_variable(name):
 
 
 @every_case
-def test_kept_covariances_are_those_of_the_tangents(case):
-    points, anchors = POINT + np.random.default_rng(0).normal(size=(2, 3, 2)) / 10
+def test_the_tangents_covariances_with_their_own_point_are_their_own(case):
+    points = POINT + np.random.default_rng(0).normal(size=(3, 2)) / 10
 
     def question(form, point):
-        process = form.process(point, form.everything, Estimation(form))
-        return process.covariances(points)(anchors), process.tangents(points, anchors).cross
+        tangents, covariances = form.process(point, form.everything, Estimation(form)).tangents(
+            points
+        )
+        return tangents.own, covariances(points)
 
-    assert_allclose(*case.ask(question, POINT), atol=1e-10)
+    own, cross = case.ask(question, POINT)
+    assert_allclose(np.einsum("pkdpe->pkde", cross), own, atol=1e-10)

@@ -165,7 +165,7 @@ def test_no_damping_is_negative_near_infinity():
         estimation = model._profiled_for(np.arange(5), model._long_run).estimation
         process = estimation.criterion.process(np.ones(5), np.arange(5), estimation)
         far = 1e5 * np.random.default_rng(0).normal(size=(100, 5))
-        damping = WhitenedCloud.of(process.tangents(far, far[:1])).damping
+        damping = WhitenedCloud.of(process, far).damping
     sizes = np.sqrt(np.einsum("pkk->pk", damping))
     assert np.linalg.eigvalsh(damping / sizes[:, None] / sizes[..., None]).min() > -1e-12
 
