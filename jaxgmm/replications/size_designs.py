@@ -47,7 +47,7 @@ def exponential_moments(theta: Any, row: Any) -> Array:
 
 
 def system_moments(theta: Any, row: Any) -> Array:
-    errors = row["y"] - theta["b"] - theta["g"][0] * row["w"]
+    errors = row["y"] - theta["b"] - jnp.repeat(theta["g"], 2) * row["w"]
     return jnp.outer(row["z"], errors).ravel()
 
 
@@ -91,6 +91,13 @@ def _two_equations(
     w = turned + 0.1 * noise + jnp.sqrt(strength / ROWS) * jnp.array([[0.7, -0.7]])
     y = shift + errors + taint * z[:, -1:]
     return SimulatedSample({"y": y, "w": w, "z": z}, jnp.zeros(1))
+
+
+def _two_pairs(key: Array, strength: Array, shift: Array, taint: Array) -> SimulatedSample:
+    """Two such pairs of equations, each with a nuisance of its own."""
+    pairs = [_two_equations(1, own, strength, shift, taint).data for own in jax.random.split(key)]
+    data = {name: jnp.hstack([pair[name] for pair in pairs]) for name in ("y", "w")}
+    return SimulatedSample(data | {"z": pairs[0]["z"]}, jnp.zeros(2))
 
 
 def _labels(clusters: int) -> np.ndarray:
@@ -163,6 +170,9 @@ DESIGNS = [
         partial(_two_equations, 3),
         system_moments,
         0.1,
+    ),
+    SizeDesign(
+        "equations", _by_strength("Four equations, 4 moments", 0), _two_pairs, system_moments, 0.08
     ),
     SizeDesign(
         "nonlinear",

@@ -70,6 +70,7 @@ _DAMPING_IN_SPACE = 0.1
 # that rise. With a strong nuisance it moves a p-value of 0.05 by 0.001.
 _RISE_SHARE = 0.2
 _RISE_LEVEL = 0.9
+_UNLIKELY = 0.3  # of that rise past its median, by which a point's prospects fall
 _NO_ROOM = 1e-100
 _NEVER = 1e6  # stretches of the table, after which a statistic that does not rise counts as reached
 _UNKNOWN = 1e30  # stands in for a Q that cannot be computed
@@ -325,19 +326,22 @@ class Redraws:
         self._cloud = under_null if free is None else under_null.joined(free)
         self._everything = np.arange(under_null.points.shape[1])
         values = (under_null.columns[:, -1] ** 2).sum(-1)
-        self._penalties = self._penalty(values - values[0])
+        self._rises = values - values[0]
 
     def prospects(self) -> Array:
-        """For each point under the null, a guess at the statistic's mean if it were the truth.
+        """How well each point under the null would serve as a candidate.
 
-        A parameter whose slopes are noise lets a draw's minimum fall by about the spare moments.
+        A parameter whose slopes are noise lets a draw's minimum fall by about the spare moments,
+        which raises the p-value. But a point that fits worse than most truths do is seldom one.
         """
         cloud = self._under_null
+        xp = namespace(cloud.columns)
         if not self._is_difference or len(self._nuisance) < 2:  # a line needs no such guess
-            return self._penalties * 0.0
+            return xp.zeros(len(cloud.points))
         spare = cloud.columns.shape[-1] - len(self._everything)
         fall = spare * (cloud.noise(self._everything) - cloud.noise(self._nuisance))
-        return namespace(fall).nan_to_num(fall - self._penalties)
+        median = ChiSquared(len(self._nuisance)).critical_value(0.5)
+        return xp.nan_to_num(fall - _UNLIKELY * xp.maximum(self._rises - median, 0.0))
 
     def table(self, candidates: Array, drawn: Draws, df: int) -> Table:
         """For some of the points under the null."""
@@ -375,7 +379,7 @@ class Redraws:
         backend = backend_of(cloud.columns)
         together = max(int(_MOST_IN_A_PASS / (points * k * d * d)), 1)
         found = backend.in_batches(in_one_pass, candidates, together)
-        return Table(found, lengths, weights, self._penalties[candidates])
+        return Table(found, lengths, weights, self._penalty(self._rises[candidates]))
 
     def _penalty(self, rises: Array) -> Array:
         xp = namespace(rises)
