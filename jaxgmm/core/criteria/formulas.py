@@ -229,7 +229,10 @@ def cross_from_left(long_run: LongRun, left: Array, anchors: Array) -> Array:
     cross = cross.reshape(*leading, *anchors.shape[:2])
     # A V that is known does not come from the rows, and all points share it.
     nothing = left[..., -1:, :, :0]
-    moments = cross[..., -1:, :, :, :] + long_run.covariance(nothing, nothing)[..., None, :]
+    known = long_run.covariance(nothing, nothing)[..., None, :]
+    if not backend_of(known).possibly(known.any()):
+        return cross
+    moments = cross[..., -1:, :, :, :] + known
     return namespace(cross).concatenate([cross[..., :-1, :, :, :], moments], -4)
 
 

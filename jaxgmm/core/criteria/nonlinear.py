@@ -310,6 +310,7 @@ class ProcessOnRows(MomentProcess):
     ) -> None:
         super().__init__(evaluator.program.moments, bounds.take(free), box.take(free))
         self._evaluator = evaluator
+        self._values = evaluator.remembering(evaluator.values)  # a cloud holds its scan
         self._theta = theta
         self._free = free
 
@@ -337,7 +338,7 @@ class ProcessOnRows(MomentProcess):
         return xp.concatenate([moved, unmoved])
 
     def values(self, points: Array) -> Array:
-        return self._evaluator.values(self._thetas(points))
+        return self._values(self._thetas(points))
 
     def tangents(self, points: Array) -> tuple[Tangents, Covariances]:
         tangents, covariances = self._evaluator.tangents(self._thetas(points), self._free)

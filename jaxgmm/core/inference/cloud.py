@@ -208,18 +208,21 @@ class _Whitener(NamedTuple):
     """At each point, it whitens the moments, and takes what they explain out of the slopes."""
 
     root: Array  # (points, d, d), of V⁻¹
-    explained: Array  # (points, m, d, d): each whitened slope's covariance with the moments
+    explained: Array  # (points, m + 1, d, d): each whitened slope's covariance with them, and zero
 
     @classmethod
     def of(cls, tangents: Tangents) -> _Whitener:
         root = inverse_root(tangents.own[:, -1])
-        return cls(root, root[:, None] @ tangents.own[:, :-1] @ transpose(root)[:, None])
+        explained = root[:, None] @ tangents.own @ transpose(root)[:, None]
+        is_slope = np.arange(explained.shape[1]) < explained.shape[1] - 1
+        return cls(root, namespace(root).where(is_slope[None, :, None, None], explained, 0.0))
 
     def __call__(self, sums: Array) -> Array:
         """For the tangents' sums (points, m + 1, d), or their covariances with anything."""
-        whitened = self.root[:, None] @ sums.reshape(*sums.shape[:3], -1)
-        slopes = whitened[:, :-1] - self.explained @ whitened[:, -1:]
-        return namespace(slopes).concatenate([slopes, whitened[:, -1:]], 1).reshape(sums.shape)
+        points, k, d = sums.shape[:3]
+        whitened = self.root[:, None] @ sums.reshape(points, k, d, -1)
+        explained = self.explained.reshape(points, k * d, d) @ whitened[:, -1]
+        return whitened.reshape(sums.shape) - explained.reshape(sums.shape)
 
 
 class WhitenedCloud(NamedTuple):
@@ -236,7 +239,7 @@ class WhitenedCloud(NamedTuple):
     def of(cls, process: MomentProcess, points: Array) -> WhitenedCloud:
         tangents, covariances = process.tangents(points)
         whitener = _Whitener.of(tangents)
-        explained = whitener.explained.reshape(*whitener.explained.shape[:2], -1)
+        explained = whitener.explained[:, :-1].reshape(*tangents.spread.shape[:2], -1)
         return cls(
             points,
             whitener.root,

@@ -54,8 +54,8 @@ _PATCHY = 1e-2  # units; ends that crowd this close, to one another or to a fail
 _CRITICAL_POINTS = 25  # at which a plot's critical value is simulated
 # A simulated critical value serves nearby points too, where Q is clear of it. At these shares of
 # the axis from a simulation, it is taken to have moved by at most these factors.
-_DISTANCES = (0.0, 0.1, 0.3)
-_FACTORS = (1.05, 1.6, 4.0)
+_DISTANCES = (0.0, 0.1, 1.0)
+_FACTORS = (1.05, 1.6, 12.0)
 # It serves even an end of the set within the smaller of these shares of a unit and of the axis.
 _BESIDE = (0.05, 0.005)
 
@@ -386,7 +386,7 @@ class SimulatedInversion(Inversion):
             return np.ones(len(u), bool)
         length = np.ptp(self.axis.ends)
         distances = abs(u[:, None] - np.array(list(self._simulated))).min(1)
-        factors = np.interp(distances / length, _DISTANCES, _FACTORS, right=np.inf)
+        factors = np.interp(distances / length, _DISTANCES, _FACTORS)
         statistics = values - self.test.floor
         heights = self._interpolated(u)[0] - self.test.floor
         is_clear = (statistics * factors < heights) | (statistics > heights * factors)
