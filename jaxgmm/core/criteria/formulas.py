@@ -230,7 +230,7 @@ def cross_from_left(long_run: LongRun, left: Array, anchors: Array) -> Array:
     # A V that is known does not come from the rows, and all points share it.
     nothing = left[..., -1:, :, :0]
     known = long_run.covariance(nothing, nothing)[..., None, :]
-    if not backend_of(known).possibly(known.any()):
+    if not backend_of(known).possibly(namespace(known).any(known)):
         return cross
     moments = cross[..., -1:, :, :, :] + known
     return namespace(cross).concatenate([cross[..., :-1, :, :, :], moments], -4)

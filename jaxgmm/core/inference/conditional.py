@@ -29,6 +29,7 @@ from jaxgmm.core.estimators.estimation import Estimation, is_boxed
 from jaxgmm.core.inference.cloud import Draws, Redraws, Table, WhitenedCloud, lay_out
 from jaxgmm.core.inference.interface import (
     AsAndersonRubin,
+    Drift,
     Envelope,
     ProjectionAR,
     RobustTest,
@@ -64,6 +65,7 @@ class ConditionalTest(SimulatedTest):
     with_rival: ClassVar[bool]  # see `lay_out`
 
     critical = "conditional"
+    drift = Drift((1.05, 1.6, 12.0), 0.05)
     valid_on_bounds = True
     df_per_moment = 5  # with half as many, a 5% test rejected 10% of the time
 

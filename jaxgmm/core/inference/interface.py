@@ -197,9 +197,18 @@ def _where_under(outer: Array, at: Solution, margin: Callable[[Solution], Array]
     return backend.while_loop(lambda state: state[1].any(), ask_next, (beyond, beyond <= 0))[0]
 
 
+class Drift(NamedTuple):
+    """How far a simulated critical value may move along a parameter's axis."""
+
+    factors: tuple[float, float, float]  # beside a simulation, a tenth of the axis off, and all
+    negligible: float  # in standard errors: within them, one simulation serves even a set's end
+
+
 @dataclass(frozen=True)
 class SimulatedTest(RobustTest):
     """One that accepts where Q is under a costly critical value, which moves with the null."""
+
+    drift: ClassVar[Drift] = Drift((1.2, 2.0, np.inf), 0.01)  # one that moves in small steps
 
     @property
     def floor(self) -> Any:

@@ -52,12 +52,8 @@ _MOST_PASSES = 4  # a pass is repeated if a minimum found late has lowered its e
 _PATCHY = 1e-2  # units; ends that crowd this close, to one another or to a failure, come from noise
 
 _CRITICAL_POINTS = 25  # at which a plot's critical value is simulated
-# A simulated critical value serves nearby points too, where Q is clear of it. At these shares of
-# the axis from a simulation, it is taken to have moved by at most these factors.
-_DISTANCES = (0.0, 0.1, 1.0)
-_FACTORS = (1.05, 1.6, 12.0)
-# It serves even an end of the set within the smaller of these shares of a unit and of the axis.
-_BESIDE = (0.05, 0.005)
+_DRIFT_SHARES = (0.0, 0.1, 1.0)  # of the axis, at which a `Drift` gives its factors
+_FARTHEST_NEGLIGIBLE = 0.005  # of the axis
 
 # In units of the smaller of the axis and the standard error.
 _FLAT_RESOLUTION = 1e-6  # of the points where the profile is flat, which only seed a later search
@@ -386,11 +382,12 @@ class SimulatedInversion(Inversion):
             return np.ones(len(u), bool)
         length = np.ptp(self.axis.ends)
         distances = abs(u[:, None] - np.array(list(self._simulated))).min(1)
-        factors = np.interp(distances / length, _DISTANCES, _FACTORS)
+        factors = np.interp(distances / length, _DRIFT_SHARES, self.test.drift.factors)
         statistics = values - self.test.floor
         heights = self._interpolated(u)[0] - self.test.floor
         is_clear = (statistics * factors < heights) | (statistics > heights * factors)
-        return ~is_clear & (distances > min(np.multiply(_BESIDE, (unit, length))))
+        beside = min(self.test.drift.negligible * unit, _FARTHEST_NEGLIGIBLE * length)
+        return ~is_clear & (distances > beside)
 
     def _interpolated(self, u: Array) -> tuple[Array, Array]:
         """The critical value by lines between the simulations, and its slope. NaN with none."""

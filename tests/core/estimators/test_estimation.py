@@ -79,13 +79,13 @@ def test_a_subsample_screens_a_large_scan_and_changes_no_answer(monkeypatch):
     frame = count_frame(10_000)
     screened = jg.GMM(exponential, frame, START)
     whole = []
-    values = nonlinear.Remembering.values
+    values = nonlinear.Scanner.values
 
     def counting(self, points, root):
         whole.append(len(points))
         return values(self, points, root)
 
-    monkeypatch.setattr(nonlinear.Remembering, "values", counting)
+    monkeypatch.setattr(nonlinear.Scanner, "values", counting)
     fits = [screened.fit(method).params for method in ("cue", "onestep")]
     assert sum(whole) < 50
     monkeypatch.setattr(nonlinear, "_SUBSAMPLE", 10_000)

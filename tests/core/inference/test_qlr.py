@@ -158,6 +158,21 @@ def test_the_draws_axes_do_not_jump_where_a_slope_changes_its_sign():
     assert_allclose(np.triu(slopes @ axes[1], 1), 0, atol=1e-14)
 
 
+def test_a_far_valley_of_two_weak_nuisances_sets_the_pvalue():
+    """Brute force gives 0.03 at the minimum under the null, and 0.09 at a nuisance of (3, 2.6)."""
+    rng = np.random.default_rng(1)
+    z, u = rng.normal(size=(250, 6)), rng.normal(size=250)
+    slopes = np.kron(np.eye(3), np.ones((2, 1))) * np.c_[[0.5, 0.2, 0.2, 0.12, 0.12, 0.08]]
+    x = z @ slopes + 0.7 * u[:, None] * [1, -1, 1] + 0.7 * rng.normal(size=(250, 3))
+    y = x @ [1, 0.5, -0.5] + u * np.sqrt(0.5 + 0.5 * z[:, 0] ** 2)
+
+    def moments(theta, row):
+        return (row["y"] - row["x"] @ theta["b"]) * row["z"]
+
+    model = jg.GMM(moments, {"y": y, "x": x, "z": z}, {"b": np.zeros(3)})
+    assert model.test({"b[0]": 1.2}, **QLR).pvalue > 0.05
+
+
 def test_no_damping_is_negative_near_infinity():
     """Such a point would be every draw's best, and raise a p-value of 0.02 to 0.2."""
     model = weak_system(0)
