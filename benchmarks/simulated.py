@@ -60,7 +60,8 @@ def set_faults(case: Case, options: dict[str, Any], rng: np.random.Generator) ->
             values[theta[0]] = least
         for value, least in values.items():
             test = model.test({"t0": value * units[0]}, **options)
-            if (test.pvalue > SIZE) != is_inside and abs(test.pvalue - SIZE) > BORDERLINE:
+            is_borderline = round(abs(test.pvalue - SIZE), 9) <= BORDERLINE
+            if (test.pvalue > SIZE) != is_inside and not is_borderline:
                 faults.append(f"the p-value is {test.pvalue:.3f} at {value:.6g}")
             own = sets.criterion(case, (test.params[names].to_numpy() / units)[None])[0]
             if own > least + sets.SLACK:

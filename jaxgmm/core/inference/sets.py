@@ -363,11 +363,9 @@ class SimulatedInversion(Inversion):
             for at, value in zip(u.tolist(), found.value, strict=True):
                 if at in known and is_clearly_below(value, np.array(known[at][0])):
                     del known[at]  # the minimum under the null has moved since
-            is_open = found.value <= outer
-            while len(
-                doubtful := np.flatnonzero(is_open & self._is_in_doubt(u, found.value, unit))
-            ):
-                k = doubtful[len(doubtful) // 2]  # which tells most about the others
+            is_open = np.isfinite(found.value) & (found.value <= outer)
+            while (is_doubtful := is_open & self._is_in_doubt(u, found.value, unit)).any():
+                k = np.flatnonzero(is_doubtful)[is_doubtful.sum() // 2]  # it tells most of the rest
                 value = float(found.value[k])
                 known[float(u[k])] = value, min(self._simulate(found.take(k)), value + FAR_UNDER)
             critical, slopes = self._interpolated(u)

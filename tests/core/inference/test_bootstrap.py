@@ -292,3 +292,17 @@ def test_a_table_says_why_it_has_no_set():
     fit = jg.iv(FORMULA, FRAME, cov=jg.Homoskedastic()).fit("2sls")
     with pytest.warns(UserWarning, match="no set for x. The wild bootstrap cannot"):
         jg.compare({"IV": fit}, method="t")
+
+
+def test_a_value_where_the_moments_are_not_finite_leaves_its_neighbours_decided():
+    rng = np.random.default_rng(0)
+    x, noise, z = rng.normal(size=(3, 100))
+
+    def moments(theta, row):
+        box_cox = jnp.expm1(theta["power"] * row["x"]) / theta["power"]  # 0/0 at zero
+        return (row["y"] - box_cox) * row["z"]
+
+    data = {"y": x + 10 * noise, "x": x, "z": z}
+    model = jg.GMM(moments, data, {"power": 0.5}, bounds={"power": (-1, 1)})
+    found = model.confidence_set("power", critical="bootstrap", reps=99)
+    assert found.intervals == [(-1, 1)] and not found.undecided
