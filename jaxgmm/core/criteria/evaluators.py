@@ -29,11 +29,9 @@ from jaxgmm.core.criteria.formulas import (
     ScoreTerms,
     SlopeTerms,
     cross_from_left,
-    cross_of,
     row_sums,
     tangent_of,
     tangents_and_left,
-    tangents_of,
     updated_derivatives,
 )
 from jaxgmm.core.criteria.interface import Covariances, Tangents
@@ -433,17 +431,17 @@ class Sampled(Compiled):
         long_run = self.form.long_run
         kept = slice(None) if len(free) == thetas.shape[1] else np.append(free, -1)
 
-        def columns() -> Iterator[Array]:
-            return (part[:, kept] for part in self._columns(thetas))
+        def expanded() -> Iterator[tuple[Tangents, Array]]:
+            return (tangents_and_left(long_run, part[:, kept]) for part in self._columns(thetas))
 
-        if len(thetas) * self._entries_with_slopes > _KEPT_FACTORS:
-            tangents = _joined([tangents_of(long_run, part) for part in columns()])
-            return tangents, lambda factors: _joined(
-                [cross_of(long_run, part, factors) for part in columns()]
-            )
+        def covariances(factors: Array) -> Array:
+            pieces = known or expanded()
+            return _joined([cross_from_left(long_run, left, factors) for _, left in pieces])
+
         # With the left factors kept, other anchors need no new pass over the rows.
-        tangents, left = _joined([tangents_and_left(long_run, part) for part in columns()])
-        return tangents, partial(cross_from_left, long_run, left)
+        are_few = len(thetas) * self._entries_with_slopes <= _KEPT_FACTORS
+        known = list(expanded()) if are_few else []
+        return _joined([tangents for tangents, _ in known or expanded()]), covariances
 
     def _scores(self, thetas: Array) -> Iterator[Array]:
         entries = self._entries

@@ -300,9 +300,10 @@ def test_a_value_where_the_moments_are_not_finite_leaves_its_neighbours_decided(
 
     def moments(theta, row):
         box_cox = jnp.expm1(theta["power"] * row["x"]) / theta["power"]  # 0/0 at zero
-        return (row["y"] - box_cox) * row["z"]
+        return (row["y"] - box_cox - jnp.sinh(theta["level"])) * jnp.array([1, row["z"]])
 
     data = {"y": x + 10 * noise, "x": x, "z": z}
-    model = jg.GMM(moments, data, {"power": 0.5}, bounds={"power": (-1, 1)})
+    bounds = {"power": (-1, 1), "level": (-3, 3)}
+    model = jg.GMM(moments, data, {"power": 0.5, "level": 0.0}, bounds=bounds)
     found = model.confidence_set("power", critical="bootstrap", reps=99)
     assert found.intervals == [(-1, 1)] and not found.undecided
