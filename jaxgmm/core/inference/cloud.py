@@ -37,7 +37,7 @@ from jaxgmm.core.backend import (
     namespace,
     transpose,
 )
-from jaxgmm.core.backend.arrays import TINY, outer
+from jaxgmm.core.backend.arrays import TINY
 from jaxgmm.core.backend.linalg import apply, inverse_root, product, rescaled
 from jaxgmm.core.criteria.interface import Covariances, MomentProcess, Tangents
 from jaxgmm.core.distributions import ChiSquared
@@ -222,18 +222,19 @@ class _Whitener(NamedTuple):
         points, k, d = sums.shape[:3]
         whitened = self.root[:, None] @ sums.reshape(points, k, d, -1)
         explained = self.explained.reshape(points, k * d, d) @ whitened[:, -1]
-        return whitened.reshape(sums.shape) - explained.reshape(sums.shape)
+        whitened -= explained.reshape(whitened.shape)
+        return whitened.reshape(sums.shape)
 
 
 class WhitenedCloud(NamedTuple):
     """Some points, with all about them that no draw changes."""
 
     points: Array
-    root: Array  # (points, d, d), of V⁻¹
+    whitener: _Whitener
     columns: Array  # (points, m + 1, d): D, the whitened slopes, and then the moments
     damping: Array  # (points, m, m): the expected D D' of slopes that are all noise
     room: tuple[Array, Array] | None  # as in `MomentProcess`
-    covariances: Covariances  # of the columns
+    covariances: list[Covariances]  # of the tangents, for one run of the points after another
 
     @classmethod
     def of(cls, process: MomentProcess, points: Array) -> WhitenedCloud:
@@ -242,21 +243,17 @@ class WhitenedCloud(NamedTuple):
         explained = whitener.explained[:, :-1].reshape(*tangents.spread.shape[:2], -1)
         return cls(
             points,
-            whitener.root,
+            whitener,
             whitener(tangents.total),
             _semidefinite(tangents.spread - product(explained, transpose(explained))),
             process.room(points, tangents, whitener.root),
-            lambda anchors: whitener(covariances(anchors)),
+            [covariances],
         )
 
     def joined(self, other: WhitenedCloud) -> WhitenedCloud:
-        def both(*parts: Array) -> Array:
-            return namespace(*parts).concatenate(parts)
-
-        arrays = jax.tree.map(both, self[:-1], other[:-1])
-        return WhitenedCloud._make(
-            [*arrays, lambda anchors: both(self.covariances(anchors), other.covariances(anchors))]
-        )
+        xp = namespace(self.columns, other.columns)
+        arrays = jax.tree.map(lambda *parts: xp.concatenate(parts), self[:-1], other[:-1])
+        return WhitenedCloud._make([*arrays, self.covariances + other.covariances])
 
     def noise(self, moving: Indices) -> Array:
         """(points,): how many of these parameters' slopes are noise, from 0 to all of them."""
@@ -353,18 +350,19 @@ class Redraws:
         directions, weights = _stratified(drawn.directions, d, len(self._nuisance), df)
         lengths = np.sqrt(ChiSquared(d).statistic_at(np.array(drawn.tails)))
         draws = (directions[:, None] * lengths[None, :, None]).reshape(-1, d)
+        monomials = _monomials(draws)
         null_metric = self._metric(self._under_null, self._nuisance)
         free_metric = self._metric(cloud, self._everything) if self._is_difference else None
 
         def roots(candidate: Array, cross: Array) -> Array:
-            """Of the statistic (1, directions, lengths), for a batch of one candidate."""
-            rest, loading = self._split(candidate[0], cross[0])
+            """Of the statistic (directions, lengths)."""
+            rest, loading = self._split(candidate, cross)
 
             def least(metric: Array, moving: Indices) -> Array:
                 """Over the points that have this metric, and then by a step in some entries."""
                 count = len(metric)
-                values = _along(metric, rest[:count, -1], loading[:count, -d:], directions, lengths)
-                best = values.argmin(1)
+                coefficients = _coefficients(metric, rest[:count, -1], loading[:count, -d:])
+                best = (monomials @ coefficients.T).argmin(1)
                 columns = rest[best] + apply(loading[best], draws).reshape(-1, k, d)
                 return (columns[:, -1] ** 2).sum(-1) - self._gain(best, columns, moving)
 
@@ -372,12 +370,16 @@ class Redraws:
             if free_metric is not None:
                 penalty = self._penalty((draws**2).sum(-1) - statistics)
                 statistics = statistics - least(free_metric, self._everything) + penalty
-            return namespace(rest).sqrt(statistics.clip(0)).reshape(1, len(directions), -1)
+            return namespace(rest).sqrt(statistics.clip(0)).reshape(len(directions), -1)
 
         def in_one_pass(some: Array) -> Array:
-            cross = backend.xp.moveaxis(cloud.covariances(cloud.points[some]), 3, 0)
-            numbers = backend.xp.arange(len(some))
-            return backend.in_batches(lambda one: roots(some[one], cross[one]), numbers, 1)
+            runs = [covariances(cloud.points[some]) for covariances in cloud.covariances]
+
+            def of_one(numbers: Array) -> Array:
+                cross = backend.xp.concatenate([run[:, :, :, numbers[0]] for run in runs])
+                return roots(some[numbers[0]], cross)[None]
+
+            return backend.in_batches(of_one, backend.xp.arange(len(some)), 1)
 
         backend = backend_of(cloud.columns)
         together = max(int(_MOST_IN_A_PASS / (points * k * d * d)), 1)
@@ -397,7 +399,8 @@ class Redraws:
         points, k, d = observed.shape
         order = np.append(self._nuisance, np.setdiff1d(self._everything, self._nuisance))
         axes = _axes_along(observed[candidate][order])
-        loading = cross.reshape(-1, d) @ (self._cloud.root[candidate].T @ axes)
+        whitener = self._cloud.whitener
+        loading = whitener(cross).reshape(-1, d) @ (whitener.root[candidate].T @ axes)
         rest = observed - (loading @ (observed[candidate, -1] @ axes)).reshape(observed.shape)
         return rest, loading.reshape(points, k * d, d)
 
@@ -410,7 +413,7 @@ class Redraws:
         xp = namespace(cloud.columns)
         identity = np.eye(cloud.columns.shape[-1])[None]
         if len(moving) <= _COVERED:
-            return xp.broadcast_to(identity, cloud.root.shape)
+            return xp.broadcast_to(identity, cloud.whitener.root.shape)
         slopes = cloud.columns[:, moving]
         curvature = slopes @ transpose(slopes) + _DISTRUST * cloud.damping[:, moving][:, :, moving]
         if cloud.room is not None:
@@ -443,19 +446,20 @@ def _batch_last(array: Array) -> Array:
     return array.transpose(1, 2, 0).copy()
 
 
-def _along(metric: Array, rest: Array, loading: Array, directions: Array, lengths: Array) -> Array:
-    """The squared length (directions × lengths, points) of each point's rest + loading ξ*."""
+def _monomials(draws: np.ndarray) -> np.ndarray:
+    """Up to the second degree, each counted as often as it occurs in a quadratic form."""
+    with_one = np.column_stack([np.ones(len(draws)), draws])
+    rows, columns = np.triu_indices(with_one.shape[1])
+    return with_one[:, rows] * with_one[:, columns] * np.where(rows == columns, 1, 2)
+
+
+def _coefficients(metric: Array, rest: Array, loading: Array) -> Array:
+    """(points, monomials), of the squared length of each point's rest + loading ξ*."""
     xp = namespace(rest)
-    is_known = xp.isfinite(rest).all(1)
-    weighted = metric @ loading
-    square = (transpose(loading) @ weighted).reshape(len(rest), -1)
-    constant = xp.where(is_known, (rest * apply(metric, rest)).sum(-1), _UNKNOWN)
-    terms = [
-        xp.broadcast_to(constant, (len(directions), len(rest))),
-        directions @ xp.where(is_known[:, None], 2 * (rest[:, None] @ weighted)[:, 0], 0.0).T,
-        outer(directions).reshape(len(directions), -1) @ xp.where(is_known[:, None], square, 0.0).T,
-    ]
-    return product(np.vander(lengths, 3, True)[None], xp.stack(terms, 1)).reshape(-1, len(rest))
+    both = xp.concatenate([rest[..., None], loading], -1)
+    rows, columns = np.triu_indices(both.shape[-1])
+    terms = (transpose(both) @ metric @ both)[:, rows, columns]
+    return xp.where(xp.isfinite(rest).all(1, keepdims=True), terms, _UNKNOWN * (columns == 0)[None])
 
 
 def _axes_along(rows: Array) -> Array:

@@ -21,6 +21,7 @@ Intervals: TypeAlias = list[tuple[float, float]]
 _CROWD = 5  # ends; a narrow piece and its two neighbours have four
 
 CLOSE = 1e-7  # a value from which one more Newton step leaves about its square
+_NEAR_ZERO = 1e-5  # and one from which a chord leaves about as little
 FIRST_LOOKS = 2  # rounds in which every turn is followed: a narrow minimum shows little at its rim
 TURNING_ROUNDS = 10  # noisy slopes would suggest turns without end
 SLOW_ROUNDS = 4  # after which a crossing that the cubic has not settled is also cut
@@ -237,10 +238,14 @@ def falling_root(function: Callable[[Array], Array], high: Array, steps: int) ->
         kept = xp.where((moves == moved_before).all(), values / 2, values)
         return xp.where(moves, x, ends), xp.where(moves, value, kept), moves, number + 1
 
+    def running(state: tuple[Any, ...]) -> Array:
+        _, values, _, number = state
+        return (abs(values).min() > _NEAR_ZERO) & (number < steps)
+
     ends = xp.stack([0.0 * high, high])
     values = xp.stack([function(end) for end in ends])
     start = ends, values, xp.zeros(2, bool), xp.zeros((), int)
-    return chord(*backend.while_loop(lambda state: state[-1] < steps, step, start)[:2])
+    return chord(*backend.while_loop(running, step, start)[:2])
 
 
 # On known arrays
