@@ -364,8 +364,7 @@ class SimulatedInversion(Inversion):
                 if at in known and is_clearly_below(value, np.array(known[at][0])):
                     del known[at]  # the minimum under the null has moved since
             is_open = np.isfinite(found.value) & (found.value <= outer)
-            while (is_doubtful := is_open & self._is_in_doubt(u, found.value, unit)).any():
-                k = np.flatnonzero(is_doubtful)[is_doubtful.sum() // 2]  # it tells most of the rest
+            while (k := self._most_in_doubt(u, found.value, is_open, unit)) is not None:
                 value = float(found.value[k])
                 known[float(u[k])] = value, min(self._simulate(found.take(k)), value + FAR_UNDER)
             critical, slopes = self._interpolated(u)
@@ -374,18 +373,18 @@ class SimulatedInversion(Inversion):
 
         return margin, scan
 
-    def _is_in_doubt(self, u: Array, values: Array, unit: float) -> Array:
-        """Whether the simulations so far leave open the verdict for each Q."""
-        if not self._simulated:
-            return np.ones(len(u), bool)
+    def _most_in_doubt(self, u: Array, values: Array, is_open: Array, unit: float) -> int | None:
+        """Of the points whose verdict the simulations so far leave open, the closest call."""
         length = np.ptp(self.axis.ends)
-        distances = abs(u[:, None] - np.array(list(self._simulated))).min(1)
+        distances = abs(u[:, None] - np.array(list(self._simulated))).min(1, initial=np.inf)
         factors = np.interp(distances / length, _DRIFT_SHARES, self.test.drift.factors)
-        statistics = values - self.test.floor
         heights = self._interpolated(u)[0] - self.test.floor
-        is_clear = (statistics * factors < heights) | (statistics > heights * factors)
+        is_known = np.isfinite(heights)
+        ratios = (values - self.test.floor) / np.where(is_known, heights, self.cutoff)
+        gaps = np.maximum(ratios, 1 / np.maximum(ratios, 0.0))
         beside = min(self.test.drift.negligible * unit, _FARTHEST_NEGLIGIBLE * length)
-        return ~is_clear & (distances > beside)
+        (doubtful,) = np.nonzero(is_open & ~(is_known & (gaps > factors)) & (distances > beside))
+        return int(doubtful[gaps[doubtful].argmin()]) if len(doubtful) else None
 
     def _interpolated(self, u: Array) -> tuple[Array, Array]:
         """The critical value by lines between the simulations, and its slope. NaN with none."""
