@@ -47,8 +47,7 @@ Result = TypeVar("Result")
 CALL_ENTRIES = 800_000  # that one call works on; fewer would not repay its fixed cost
 LIGHT_CALL = 200_000  # entries; a call with more is worth a second compile, for single points
 _CACHED_ENTRIES = 60_000  # that are reduced together; more would leave the processor's cache
-_KEPT_ENTRIES = 1_000_000  # in the Hessians that are kept
-_KEPT_FACTORS = 10_000_000  # entries
+_KEPT_ENTRIES = 1_000_000  # in the Hessians that are kept, which are the largest answers
 _ENTRIES_PER_COMPILE = 1e8  # NumPy reduces so many in the time that XLA takes to compile that
 _FEW = 0.2  # of a call's width; so few points are faster one at a time
 
@@ -439,7 +438,7 @@ class Sampled(Compiled):
             return _joined([cross_from_left(long_run, left, factors) for _, left in pieces])
 
         # With the left factors kept, other anchors need no new pass over the rows.
-        are_few = len(thetas) * self._entries_with_slopes <= _KEPT_FACTORS
+        are_few = len(thetas) * self._entries_with_slopes <= MOST_ENTRIES
         known = list(expanded()) if are_few else []
         return _joined([tangents for tangents, _ in known or expanded()]), covariances
 

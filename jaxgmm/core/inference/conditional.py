@@ -42,7 +42,7 @@ from jaxgmm.core.solvers.solution import Solution, finite_or_inf
 
 _FIRST_STEP = 0.001
 _MANY_TAILS = (0.95, 0.6, 0.25, 0.06, 0.008, 1e-4)
-_FOR_ONE_CANDIDATE = Draws(384, _MANY_TAILS)  # which leaves time for more draws
+_FOR_ONE_CANDIDATE = Draws(384, _MANY_TAILS)  # with no nuisance, QLR can afford more
 _ROOT_STEPS = 8  # of the search for a critical value
 _SCANNED = 48  # points of a cloud, over the whole range of the nuisance parameters
 _FREE_SHARE = 3  # times as many in all parameters, since a rough minimum there is not safe
