@@ -132,7 +132,7 @@ def test_the_switchback_replication_uses_the_librarys_estimator(x64):
 def test_the_demo(tmp_path, capsys):
     main(["demo", "--plot", str(tmp_path / "euler.png")])
     assert (
-        "[-20, -7.863] and [-0.3919, 40]" in capsys.readouterr().out
+        "[-20, -6.507] and [-0.3949, 40]" in capsys.readouterr().out
         and (tmp_path / "euler.png").stat().st_size > 5000
     )
     main([])

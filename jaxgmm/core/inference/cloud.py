@@ -126,7 +126,7 @@ def lay_out(process: MomentProcess, minima: Array, scanned: int, with_rival: boo
         scan = process.limits.clip(process.scan(scanned))
         parts = [_alternating(parts[0], scan)]
         if size > 1:  # one line is scanned densely
-            is_far = (((scan - estimate) @ slopes[0]) ** 2).sum(-1) > _RIVAL_DISTANCE**2
+            is_far = (((scan - estimate[None]) @ slopes[0]) ** 2).sum(-1) > _RIVAL_DISTANCE**2
             rival = scan[xp.where(is_far, finite_or_inf(process.values(scan)), np.inf).argmin()]
             special.insert(1, rival[None])
             if with_rival:

@@ -42,7 +42,7 @@ from jaxgmm.core.solvers.solution import Solution, finite_or_inf
 
 _FIRST_STEP = 0.001
 _MANY_TAILS = (0.95, 0.6, 0.25, 0.06, 0.008, 1e-4)
-_FOR_ONE_CANDIDATE = Draws(384, _MANY_TAILS)  # with no nuisance, QLR can afford more
+_FEW_TAILS = (0.7, 0.2, 0.025, 5e-4)  # as good near 0.05, but a large p-value is off by 0.01
 _ROOT_STEPS = 8  # of the search for a critical value
 _SCANNED = 48  # points of a cloud, over the whole range of the nuisance parameters
 _FREE_SHARE = 3  # times as many in all parameters, since a rough minimum there is not safe
@@ -61,7 +61,6 @@ def _scanned(estimation: Estimation, size: int) -> int:
 class ConditionalTest(SimulatedTest):
     first_step: float = _FIRST_STEP  # the chance that the candidates miss the truth
 
-    draws: ClassVar[Draws]
     with_rival: ClassVar[bool]  # see `lay_out`
 
     critical = "conditional"
@@ -84,6 +83,11 @@ class ConditionalTest(SimulatedTest):
     def _has_room(self) -> Array | bool:
         cov_df = self.references.cov_df
         return cov_df is None or cov_df >= self.df_per_moment * self.moments
+
+    @property
+    def draws(self) -> Draws:
+        """AR's p-value near 0.05 is then off by about 0.0002."""
+        return Draws(128, _MANY_TAILS)
 
     @abstractmethod
     def _redraws(self, nuisance: MomentProcess, theta: Array, points: Array) -> Redraws:
@@ -168,7 +172,6 @@ class ConditionalTest(SimulatedTest):
 class ConditionalAR(ConditionalTest):
     method = "ar"
     name = "Anderson-Rubin"
-    draws = Draws(128, _MANY_TAILS)  # a p-value near 0.05 is then off by about 0.0002
     with_rival = False
 
     @property
@@ -190,7 +193,6 @@ class QLR(ConditionalTest):
 
     method = "qlr"
     name = "QLR"
-    draws = Draws(192, (0.7, 0.2, 0.025, 5e-4))  # it varies more among the directions
     with_rival = True  # a difference of two minima is small, so each must be close
     is_default = True
 
@@ -201,6 +203,12 @@ class QLR(ConditionalTest):
     @property
     def title(self) -> str:
         return self.name
+
+    @property
+    def draws(self) -> Draws:
+        """It varies more among the directions, and each nuisance makes a draw cost more."""
+        nuisances = len(self.free)
+        return Draws(192 if nuisances else 384, _MANY_TAILS if nuisances < 2 else _FEW_TAILS)
 
     @property
     def floor(self) -> Array:
@@ -232,7 +240,7 @@ class QLR(ConditionalTest):
         only = xp.zeros(1, int)  # the null is the one candidate
         with stage("conditional critical value"):
             redraws = self._redraws(self.process, at.params, xp.zeros((1, 0)))
-            return redraws.table(only, _FOR_ONE_CANDIDATE, self.df)
+            return redraws.table(only, self.draws, self.df)
 
     def _redraws(self, nuisance: MomentProcess, theta: Array, points: Array) -> Redraws:
         xp = namespace(theta, points)
