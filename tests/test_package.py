@@ -1,6 +1,7 @@
 """The layers, the public names, and what importing costs."""
 
 import ast
+import collections
 import functools
 import re
 import subprocess
@@ -96,6 +97,17 @@ def test_only_its_own_folder_asks_which_variant_it_holds():
                 continue
             asked = names & set(questions(path))
             assert not asked, f"{path} asks about {asked}"
+
+
+def test_no_two_classes_or_constants_share_a_name():
+    """But for the replications, in which each study has its own LEVEL or PERIODS."""
+    names = []
+    for path in set(PACKAGE.rglob("*.py")) - set(PACKAGE.glob("replications/*.py")):
+        text = path.read_text(encoding="utf-8")
+        names += re.findall(r"^class _?(\w+)", text, re.MULTILINE)
+        names += re.findall(r"^_?([A-Z][A-Z_\d]+)(?::.*)? = ", text, re.MULTILINE)
+    assert len(names) > 500
+    assert [name for name, count in collections.Counter(names).items() if count > 1] == []
 
 
 def test_importing_is_light_and_changes_no_setting():

@@ -26,7 +26,7 @@ BYTES_PER_ENTRY = 8
 LARGEST_SEED = 2**63 - 1
 MOST_LAGS = 1000
 _NEVER_CHECKED = 2e8  # bytes; so a small request asks the system nothing
-_SLIP = 1e-9  # by which a power such as 1000 ** (1 / 3) may miss its whole number
+WHOLE_NUMBER = 1e-9  # by which rounding may miss one, as in 1000 ** (1 / 3)
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -145,7 +145,7 @@ def memory_limit() -> float:
 
 def rounded_down(rule: float) -> int:
     """Of a rule of thumb, which may have missed a whole number by rounding alone."""
-    return math.floor(rule + _SLIP)
+    return math.floor(rule + WHOLE_NUMBER)
 
 
 def rounded_up(rule: float) -> int:

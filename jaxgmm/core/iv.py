@@ -51,7 +51,7 @@ from jaxgmm.core.solvers.solution import Solution
 # Up to these, one reduction of all coefficients is the fastest way to every fit and test.
 _SMALL_SIDE = 150  # (p + 1) d
 _SMALL_PRODUCTS = 3e7  # (p + 1) d n
-_MOST_ENTRIES = 4e8  # of any reduction, or of the products behind it
+_MOST_IN_REDUCTION = 4e8  # of any reduction, or of the products behind it
 _MARKED = 0.01  # of an instrument's largest value
 
 
@@ -335,7 +335,7 @@ class GeneralIV(LinearIV):
             rest = slice(inner[0], None)
             return form_of(linear, Reduction(total[rest, rest], variance[rest, rest, rest, rest]))
         side = (linear.size + 1) * linear.moments
-        if side * max(side, long_run.n) > _MOST_ENTRIES:
+        if side * max(side, long_run.n) > _MOST_IN_REDUCTION:
             raise InputError(
                 f"{len(inner)} coefficients with {linear.moments} instruments on "
                 f"{long_run.n:,} rows are too many to treat jointly. Partial the controls "

@@ -22,7 +22,7 @@ EXPOSURES = ("none", "fixed", "varying")
 
 _LEAST_UNITS = 2  # a slope across units needs two
 _LEAST_PERIODS = 6  # with fewer, the VAR's larger root is not positive
-_MEMORY = 2  # responses are cut off after this many times the sample's length
+_RESPONSE_LENGTH = 2  # responses are cut off after this many times the sample's length
 _PERIODS_PER_HORIZON = 4  # the estimand runs to a quarter of the sample
 _KEYS = 12  # enough for any design; a different count could change every draw
 _SCALE_LOADING = 0.5**0.5  # gives a unit's three scales a variance of 1 and correlations of 0.5
@@ -127,8 +127,8 @@ def panel(
     choice("exposure", exposure, EXPOSURES)
     units = whole_number("units", units, _LEAST_UNITS)
     periods = whole_number("periods", periods, _LEAST_PERIODS)
-    lags = _MEMORY * periods + 1
-    span = _MEMORY * periods + periods
+    lags = _RESPONSE_LENGTH * periods + 1
+    span = _RESPONSE_LENGTH * periods + periods
 
     # Each step takes the next keys, so the order of the steps fixes the draws.
     keys = iter(jax.random.split(key, _KEYS))

@@ -31,8 +31,8 @@ _CALENDAR = re.compile(
     re.IGNORECASE,
 )
 
-_CONSTANT = 1e-14  # of a column's level: a smaller range is rounding
-_INSPECTED = 1000  # rows, evenly spread, whose median is a column's level
+_CONSTANT_COLUMN = 1e-14  # of a column's level: a smaller range is rounding
+_ROWS_FOR_LEVEL = 1000  # rows, evenly spread, whose median is a column's level
 
 
 class Timeline:
@@ -438,9 +438,9 @@ def without_level(series: np.ndarray) -> np.ndarray:
     for values in centred.reshape(-1, series.shape[-1]):
         known = values[~np.isnan(values)]
         if len(known):
-            level = np.median(known[:: max(len(known) // _INSPECTED, 1)])
+            level = np.median(known[:: max(len(known) // _ROWS_FOR_LEVEL, 1)])
             values -= level
-            values *= np.ptp(known) > _CONSTANT * abs(level)
+            values *= np.ptp(known) > _CONSTANT_COLUMN * abs(level)
     return centred
 
 

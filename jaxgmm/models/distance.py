@@ -38,8 +38,8 @@ from jaxgmm.models.structural import Parameters, Structural, Weight, check_label
 from jaxgmm.results.fit import MomentTable
 
 # For the covariance scaled to a unit diagonal.
-_NEGATIVE = -1e-8  # an eigenvalue that is not a rounded zero
-_REDUNDANT = 1e-6  # of a statistic's error; with less of its own, the inverse is rounding
+_NEGATIVE_IN_COV = -1e-8  # an eigenvalue that is not a rounded zero
+_REDUNDANT_STATISTIC = 1e-6  # of a statistic's error; with less of its own, the inverse is rounding
 
 
 @eager
@@ -240,13 +240,13 @@ def _read_cov(cov: Any, labels: pd.Index, statistics: Any) -> np.ndarray:
 def _why_singular(matrix: Array, labels: pd.Index) -> str | None:
     """Raises for a matrix that is no covariance at all."""
     values, vectors = np.linalg.eigh(rescaled(matrix, diagonal(matrix) ** -0.5))
-    if values[0] < _NEGATIVE:
+    if values[0] < _NEGATIVE_IN_COV:
         raise InputError(
             "cov has a negative eigenvalue, so it is no covariance. Compute it from one sample, "
             "and do not round it."
         )
     root = vectors * np.sqrt(np.maximum(values, 0))
-    if found := dependent_rows(orthonormalize(root)[1], _REDUNDANT):
+    if found := dependent_rows(orthonormalize(root)[1], _REDUNDANT_STATISTIC):
         return (
             f"cov is singular: the statistic {listing(labels[found[-1:]])} is a linear combination "
             f"of {listing(labels[found[:-1]])}. Leave it out. A VAR has only as many independent "

@@ -29,12 +29,13 @@ from jaxgmm.frames.timeline import Timeline
 from jaxgmm.results.fit import FirstSteps, Fit, Transformed
 from jaxgmm.results.summary import Facts
 
-_SAME = 1e-6  # relative; a column that was stored in 32 bits still agrees
-_MOSTLY = 0.5  # of a sample's rows; if so many recur under other labels, it is no other sample
-_NOTICEABLE = 1.05  # a factor by which a first step has corrected its own variance
+_SAME_COLUMN = 1e-6  # relative; a column that was stored in 32 bits still agrees
+# Of a sample's rows; if so many recur under other labels, it is no other sample.
+_RECURRING_SHARE = 0.5
+_NOTICEABLE_CORRECTION = 1.05  # a factor by which a first step has corrected its own variance
 # Of a central difference in a first step's estimate, in its standard errors.
-_NARROW = 0.05
-_WIDE = 2.0  # where the moments jump
+_SMOOTH_DIFFERENCE = 0.05
+_JUMP_DIFFERENCE = 2.0  # where the moments jump
 
 _KEEP_LABELS = (
     "Rows are matched by the frames' index, so give each row the same label in both: filter one "
@@ -224,7 +225,7 @@ def _differ(table: Table, rows: Indices, theirs: Table, their_rows: Indices, nam
             return False
         pairs = np.unique(np.stack([own, other])[:, (own >= 0) & (other >= 0)], axis=1)
         return any(len(np.unique(codes)) < len(codes) for codes in pairs)
-    return own.shape != other.shape or bool((abs(own - other) > _SAME * abs(other)).any())
+    return own.shape != other.shape or bool((abs(own - other) > _SAME_COLUMN * abs(other)).any())
 
 
 def _recur(table: Table, theirs: Table, names: list[Any]) -> bool:
@@ -234,9 +235,9 @@ def _recur(table: Table, theirs: Table, names: list[Any]) -> bool:
             own, other = (np.unique(each.vector(name)) for each in (table, theirs))
         except InputError:
             continue
-        is_fine = len(own) > _MOSTLY * table.n and len(other) > _MOSTLY * theirs.n
+        is_fine = len(own) > _RECURRING_SHARE * table.n and len(other) > _RECURRING_SHARE * theirs.n
         shared = np.intersect1d(own[own % 1 > 0], other)
-        if is_fine and len(shared) > (1 + _MOSTLY) / 2 * min(len(own), len(other)):
+        if is_fine and len(shared) > (1 + _RECURRING_SHARE) / 2 * min(len(own), len(other)):
             return True
     return False
 
@@ -281,7 +282,7 @@ def concerns_about(fits: Mapping[Hashable, Fit], cov: Covariance) -> list[str]:
                 "the same `cov`, without any correction for leverage. If that is for iv only, "
                 "cluster on groups that hold the dependence, or these errors may be far too small."
             )
-        if fit._absorbed and not cov.ways and fit._influence.scale > _NOTICEABLE:
+        if fit._absorbed and not cov.ways and fit._influence.scale > _NOTICEABLE_CORRECTION:
             concerns.append(
                 f"The first step {key!r} absorbed {listing(fit._absorbed)}, which ties each "
                 "group's rows together, so this covariance understates its noise. Cluster by those "
@@ -312,7 +313,9 @@ def with_their_noise(
     weights = np.ones(joined.rows.n) if joined.rows.weights is None else joined.rows.weights
 
     if jumps or joint.may_have_false_slopes or joint.can_fail or not joint.has_derivative:
-        slopes_of, loadings = _by_differences(steps, errors, _WIDE if jumps else _NARROW)
+        slopes_of, loadings = _by_differences(
+            steps, errors, _JUMP_DIFFERENCE if jumps else _SMOOTH_DIFFERENCE
+        )
     else:
         slopes_of, loadings = _by_autodiff(steps.values, joint.moments), steps.influence
 

@@ -28,27 +28,29 @@ from jaxgmm.core.tracing.guards import MOST_TURNS
 from jaxgmm.core.tracing.jaxprs import Switch
 from jaxgmm.core.tracing.program import Program, Sample
 
-_REDUNDANT = 3e-7  # of a moment's length; with less left, V is singular to working precision
+_REDUNDANT_MOMENT = 3e-7  # of a moment's length; with less left, V is singular to working precision
 _AFFINE = 1e-7  # of a moment's largest value: the error of a line through two points
 
 _REACHES = (0.05, 1.0, 30.0, 1000.0)  # of the stretches around the start, in each parameter's size
 _LOCAL_REACHES = (0.05, 1.0)
 _FIRST_STEP_REACH = 10.0  # in standard errors
 _BEHIND = 0.731  # of a reach: so no point of a stretch is the start, where a kink often lies
-_HALVINGS = 36  # by then even a steep smooth function is straight
-_NEGLIGIBLE = 1e-6  # of a moment's largest value: the least gap that counts, far above rounding
+_JUMP_HALVINGS = 36  # by then even a steep smooth function is straight
+_LEAST_JUMP = 1e-6  # of a moment's largest value: the least gap that counts, far above rounding
 _LOOK_BACK = 8  # halvings, over which a jump's gap stays, a kink's shrinks and a pole's grows
 _SAME_GAP = 2.0  # as a ratio
 _STAIRCASE = 3  # jumps on one stretch. Fewer are a wall or a regime, with slopes between them.
 _APART = 1e-7  # of a stretch: nearer jumps count as one
 _OFF_START = 0.01  # in each parameter's size, since slopes often vanish at a start of zeros
-_STEPS = (1e-4, 1e-3, 1e-2, 1e-6)  # one may be too short for a solver, and another too long
+# One may be too short for a solver, and another too long.
+_DIFFERENCE_STEPS = (1e-4, 1e-3, 1e-2, 1e-6)
 _SAME_SLOPE = 0.01  # relative, over all rows and moments
 _NO_EFFECT = 1e-8  # of the moments, for a step of a parameter's own size: no effect at all
 _MOST_CHECKED = 30  # parameters
 
 _FEWEST_ROWS = 16  # with fewer, a lead would pass for a distant row
-_MOVED = 1e-6  # of a moment's largest value: far above rounding, and an inner solver's tolerance
+# Of a moment's largest value: far above rounding, and an inner solver's tolerance.
+_LEAST_CHANGE = 1e-6
 _CUTS = (0.37, 0.71)  # shares of the sample, at which equal groups of sorted rows seldom end
 # The rows that a lead may span, kept between two shares of the sample.
 _LONGEST_LEAD = 50
@@ -139,7 +141,7 @@ def why_singular(problem: Problem, moments: pd.Index) -> str | None:
         xp = namespace(scores)
         seen.append(xp.nan_to_num(scores, posinf=0, neginf=0))
         triangle = orthonormalize(xp.concatenate(seen, 1))[1]
-        if not (found := dependent_rows(np.asarray(triangle), _REDUNDANT)):
+        if not (found := dependent_rows(np.asarray(triangle), _REDUNDANT_MOMENT)):
             return shortfall
     if len(found) == 1:
         raise InputError(
@@ -247,9 +249,11 @@ def false_slopes(problem: Problem, direction: Array) -> list[int]:
         return gap > _SAME_SLOPE * least + _NO_EFFECT * length
 
     indices = np.unique(np.linspace(0, len(centre) - 1, _MOST_CHECKED).astype(int)).tolist()
-    if not misses(indices, _STEPS[0]):
+    if not misses(indices, _DIFFERENCE_STEPS[0]):
         return []
-    return [index for index in indices if all(misses([index], length) for length in _STEPS)]
+    return [
+        index for index in indices if all(misses([index], length) for length in _DIFFERENCE_STEPS)
+    ]
 
 
 def find_jump(scores_at: Callable[[float], Array], left: float, right: float) -> float | None:
@@ -262,7 +266,7 @@ def find_jump(scores_at: Callable[[float], Array], left: float, right: float) ->
         return float((_largest(three[0] - 2 * three[1] + three[2]) / scale).max())
 
     gaps = []
-    for _ in range(_HALVINGS):
+    for _ in range(_JUMP_HALVINGS):
         middle = (left + right) / 2
         lower = [points[0], scores_at((left + middle) / 2), points[1]]
         upper = [points[1], scores_at((middle + right) / 2), points[2]]
@@ -273,7 +277,7 @@ def find_jump(scores_at: Callable[[float], Array], left: float, right: float) ->
         else:
             points, left = upper, middle
         gaps.append(max(lower_gap, upper_gap))
-        if gaps[-1] < _NEGLIGIBLE:
+        if gaps[-1] < _LEAST_JUMP:
             return None
     return left if 1 / _SAME_GAP < gaps[-1] / gaps[-1 - _LOOK_BACK] < _SAME_GAP else None
 
@@ -317,7 +321,7 @@ def _moves(problem: Problem, theta: Array, before: Array, watched: Array, change
     other = sample._replace(columns=[column[taken] for column in sample.columns])
     change = (problem.evaluator.on(other).scores(theta) - before)[:, watched]
     xp = namespace(change)
-    return bool((xp.abs(change) > _MOVED * xp.abs(before).max(1, keepdims=True)).any())
+    return bool((xp.abs(change) > _LEAST_CHANGE * xp.abs(before).max(1, keepdims=True)).any())
 
 
 def dependent_group(problem: Problem, theta: Array) -> int:
@@ -331,7 +335,7 @@ def dependent_group(problem: Problem, theta: Array) -> int:
     sample = problem.evaluator.form.sample
     before = problem.evaluator.scores(theta)
     xp = namespace(before)
-    floor = _MOVED * xp.abs(before).max(1, keepdims=True)
+    floor = _LEAST_CHANGE * xp.abs(before).max(1, keepdims=True)
     numeric = [k for k, column in enumerate(sample.columns) if column.dtype.kind == "f"]
 
     def moved_by(row: int, changed: list[int]) -> set[int]:

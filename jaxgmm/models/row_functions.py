@@ -23,10 +23,10 @@ from jaxgmm.core.tracing.program import ColumnType, Offer, Sample, Traced, read_
 from jaxgmm.frames.columns import UnreadError
 from jaxgmm.frames.timeline import Timeline
 
-_SHIFT = re.compile(r"\s*(lag|lead)\(\s*(.+?)\s*(?:,\s*(\d+)\s*)?\)\s*")
+_SHIFTED_COLUMN = re.compile(r"\s*(lag|lead)\(\s*(.+?)\s*(?:,\s*(\d+)\s*)?\)\s*")
 
 
-class Shift(NamedTuple):
+class ShiftedColumn(NamedTuple):
     column: str
     periods: int  # earlier, or if negative later
 
@@ -34,7 +34,7 @@ class Shift(NamedTuple):
 class RowReader:
     def __init__(self, timeline: Timeline) -> None:
         self.timeline = timeline
-        self.shifts: dict[Hashable, Shift] = {}  # those that a function has asked for
+        self.shifts: dict[Hashable, ShiftedColumn] = {}  # those that a function has asked for
         self._kinds, self._withheld = timeline.table.kinds()
 
     def trace(
@@ -51,26 +51,32 @@ class RowReader:
                 self._add(unread.args[0])
             except InputError as error:
                 asked = error.__cause__.args[:1] if isinstance(error.__cause__, KeyError) else ()
-                if not asked or asked[0] in self._kinds or not _SHIFT.fullmatch(str(asked[0])):
+                if (
+                    not asked
+                    or asked[0] in self._kinds
+                    or not _SHIFTED_COLUMN.fullmatch(str(asked[0]))
+                ):
                     raise
                 self._add(asked[0])
 
     def _add(self, name: Any) -> None:
         table = self.timeline.table
-        found = None if name in table.names else _SHIFT.fullmatch(name)
+        found = None if name in table.names else _SHIFTED_COLUMN.fullmatch(name)
         if found is None:
             self._kinds[name] = table.kind(name)
             self._withheld.pop(name, None)
             return
         direction, column, periods = found.groups()
-        if column not in table.names and "," in column and not _SHIFT.fullmatch(column):
+        if column not in table.names and "," in column and not _SHIFTED_COLUMN.fullmatch(column):
             raise InputError(
                 f"{name!r} cannot be read. Write 'lag(x, 2)' or 'lead(x, 2)', with a whole number "
                 "that has no sign."
             )
         self._add(column)
         self._kinds[name] = self._kinds[column]
-        self.shifts[name] = Shift(column, int(periods or 1) * (1 if direction == "lag" else -1))
+        self.shifts[name] = ShiftedColumn(
+            column, int(periods or 1) * (1 if direction == "lag" else -1)
+        )
 
     def columns(self, traced: Traced) -> dict[Hashable, np.ndarray]:
         """Those that the function reads, for every row of the timeline, with NaN for no value."""

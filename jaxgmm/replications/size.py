@@ -36,15 +36,15 @@ _JOINT_THINNING = 4  # those tests do not run in batches
 
 SIZE = 0.05
 TAINT = 0.15
-_DRAWS = 1024  # of a bootstrap, which with ten clusters or blocks are all the patterns
+_BOOTSTRAP_DRAWS = 1024  # of a bootstrap, which with ten clusters or blocks are all the patterns
 _ROBUST_TESTS: dict[str, dict[str, Any]] = {
-    "auto": {"method": "auto", "reps": _DRAWS},
+    "auto": {"method": "auto", "reps": _BOOTSTRAP_DRAWS},
     "QLR": {"method": "qlr"},
-    "bootstrap": {"critical": "bootstrap", "reps": _DRAWS},
+    "bootstrap": {"critical": "bootstrap", "reps": _BOOTSTRAP_DRAWS},
     **{critical: {"critical": critical} for critical in ("subset", "conditional", "projection")},
     **{method.upper(): {"method": method} for method in ("klm", "clr", "jklm")},
 }
-_TESTS = [*list(_ROBUST_TESTS)[:-1], "t", "J", "JKLM"]
+_COLUMNS = [*list(_ROBUST_TESTS)[:-1], "t", "J", "JKLM"]
 _TITLES = {
     0.0: "Size: percent of true nulls rejected at 5%",
     1.0: "Power: percent of false nulls rejected at 5%",
@@ -85,7 +85,7 @@ def tables(options: StudyOptions, designs: Sequence[SizeDesign]) -> list[Summary
     for is_false, title in _TITLES.items():
         own = rates[rates["is_false"] == is_false]
         table = own.pivot(index="design", columns="outcome", values="mean")
-        table = table.reindex(index=own["design"].unique(), columns=_TESTS).rename_axis(
+        table = table.reindex(index=own["design"].unique(), columns=_COLUMNS).rename_axis(
             None, axis=1
         )
         entries = table.map(lambda rate: "-" if pd.isna(rate) else f"{100 * rate:.1f}")

@@ -16,7 +16,7 @@ from jaxgmm.core.backend import Array
 from jaxgmm.core.covariance import EWC, HAC, Cluster, Covariance, Robust
 
 ROWS = 500
-_PERIODS = 200  # of the persistent series
+_SERIES_LENGTH = 200  # of the persistent series
 _STRONG = 400.0  # a concentration parameter
 _OWN_STRENGTH = 100.0  # that of b's regressor
 
@@ -115,7 +115,7 @@ def _clustered(
 
 def _persistent(key: Array, root: Array, shift: Array, taint: Array) -> SimulatedSample:
     """Every series is a stationary AR(1)."""
-    shocks = jax.random.normal(key, (_PERIODS + 1, 7))
+    shocks = jax.random.normal(key, (_SERIES_LENGTH + 1, 7))
 
     def step(state: jax.Array, shock: jax.Array) -> tuple[jax.Array, jax.Array]:
         state = root * state + jnp.sqrt(1 - root**2) * shock

@@ -24,7 +24,14 @@ from jaxgmm.results.fit import Coefficients, Fit
 from jaxgmm.results.regression import canonical, in_words
 from jaxgmm.results.response import ImpulseResponse
 from jaxgmm.results.sets import ConfidenceSet
-from jaxgmm.results.table_layout import Number, TableCell, TableRow, as_html, as_latex, as_text
+from jaxgmm.results.table_layout import (
+    Number,
+    TableCell,
+    TableRow,
+    table_as_html,
+    table_as_latex,
+    table_as_text,
+)
 
 _STARS = {0.01: "***", 0.05: "**", 0.1: "*"}
 _MOST_DECIMALS = 12
@@ -43,7 +50,7 @@ class Comparison(str):
             return TableRow(label, [x if isinstance(x, str) else Number(*x) for x in cells])
 
         rows = [[row(*parts) for parts in block] for block in blocks]
-        comparison = super().__new__(cls, as_text(rows, note))
+        comparison = super().__new__(cls, table_as_text(rows, note))
         comparison._blocks = rows
         comparison._note = note
         return comparison
@@ -59,7 +66,7 @@ class Comparison(str):
 
     def to_html(self) -> str:
         """One ``<div>``, which needs no style sheet."""
-        return as_html(self._blocks, self._note)
+        return table_as_html(self._blocks, self._note)
 
     _repr_html_ = to_html
 
@@ -68,7 +75,7 @@ class Comparison(str):
 
         One that is too wide for a page gets a smaller font, or is continued in a second.
         """
-        return as_latex(self._blocks, self._note)
+        return table_as_latex(self._blocks, self._note)
 
 
 @eager

@@ -36,7 +36,7 @@ _UNSEEN = "with a combination of values that the fit never saw"
 _DUMMY = re.compile(r"(?:C\((\w+)(?:, Treatment\(.*\))?\)\[|(\w+)\[(?!\d))(?:T\.)?(.*)\]")
 _CATEGORY = re.compile(r"C\(`?([^,`()]+)`?(?:,.*)?\)|([^()]+)")
 _PLAIN_CATEGORY = re.compile(r"^C\((\w+)\)(?=\[)")
-_SHIFT = re.compile(r"\b(lag|lead)\((\w+|`[^`]*`|\w+\([\w. ]*\))(?:, *(?:k=)?(\d+))?\)")
+_SHIFTED_TERM = re.compile(r"\b(lag|lead)\((\w+|`[^`]*`|\w+\([\w. ]*\))(?:, *(?:k=)?(\d+))?\)")
 _NUMPY_PREFIX = re.compile(r"\bnp\.(?=(?:log|log2|log10|exp|exp2)\()")  # formulas have these bare
 _SQUARE_OR_CUBE = re.compile(r"I\((\w+) *\*\* *([23])\)")
 _BETWEEN_FACTORS = re.compile(r":(?![^\[(]*[\])])")
@@ -317,7 +317,7 @@ def in_words(name: str, labels: Mapping[str, str]) -> str:
         return " × ".join(in_words(factor, labels) for factor in factors)
     if dummy := _DUMMY.fullmatch(name):
         return f"{in_words(dummy[1] or dummy[2], labels)} = {dummy[3]}"
-    if shift := _SHIFT.fullmatch(name):
+    if shift := _SHIFTED_TERM.fullmatch(name):
         return f"{in_words(shift[2], labels)} ({shift[1]} {shift[3] or 1})"
     if power := _SQUARE_OR_CUBE.fullmatch(name):
         return in_words(power[1], labels) + ("²" if power[2] == "2" else "³")

@@ -37,7 +37,8 @@ from jaxgmm.results.state import codecs
 from jaxgmm.results.state.stored import stored_by
 from jaxgmm.results.summary import Facts, Report, Summary
 
-_PINNED = 1e-10  # of the terms' own variance: what a restriction leaves of their difference's
+# Of the terms' own variance: what a restriction leaves of their difference's.
+_PINNED_DIFFERENCE = 1e-10
 _WITH_LEVERAGE = (
     "std_error divides each residual by √(1 - leverage), since a rare state's residuals are too "
     "small. So it is larger than the error that follows from the response's cov, which does not."
@@ -279,7 +280,7 @@ class ImpulseResponse(Estimates):
         contrast = np.kron(weights, np.eye(len(found.values)))
         cov = sandwich(contrast, self._cov)
         squares = np.diag(cov)
-        is_random = squares > _PINNED * (abs(contrast) @ self._errors) ** 2
+        is_random = squares > _PINNED_DIFFERENCE * (abs(contrast) @ self._errors) ** 2
         errors = np.sqrt(np.where(is_random, squares, 0.0))
         return Differences(contrast @ self._values, errors, rescaled(cov, 1 / errors), found.df)
 

@@ -25,8 +25,8 @@ _FONTS = (
 )
 _WIDEST_LABEL = 105  # points, in a table that is short of room
 _LONGEST_LINE = 14  # characters of an entry there
-_NARROW = ".,:;()[] il"
-_POINTS = {"narrow": 3.3, "usual": 5.2, "wide": 7.8}  # of a character
+_NARROW_CHARACTERS = ".,:;()[] il"
+_CHARACTER_WIDTHS = {"narrow": 3.3, "usual": 5.2, "wide": 7.8}  # of a character
 
 
 class Number(NamedTuple):
@@ -50,7 +50,7 @@ class TableRow(NamedTuple):
     cells: list[TableCell]
 
 
-def as_html(blocks: list[list[TableRow]], note: str) -> str:
+def table_as_html(blocks: list[list[TableRow]], note: str) -> str:
     rooms = list(map(_room, _columns(blocks)))
     lines = ['<div><table style="border-collapse:collapse;font-variant-numeric:tabular-nums">']
     for block in blocks:
@@ -62,7 +62,7 @@ def as_html(blocks: list[list[TableRow]], note: str) -> str:
     return "\n".join([*lines, "</table>", f"<p>{html_escape(note)}</p>", "</div>"])
 
 
-def as_latex(blocks: list[list[TableRow]], note: str) -> str:
+def table_as_latex(blocks: list[list[TableRow]], note: str) -> str:
     for font, share, gap in _FONTS:
         is_tight = bool(font)
         widths = [share * _column_width(cells, is_tight) + 2 * gap for cells in _columns(blocks)]
@@ -105,9 +105,9 @@ def _lines(text: str) -> list[str]:
 def _width(text: str) -> float:
     """About, in points."""
     wide = sum(letter.isupper() or letter in "mw-−∞∪×=%&" for letter in text)
-    narrow = sum(letter in _NARROW for letter in text)
+    narrow = sum(letter in _NARROW_CHARACTERS for letter in text)
     counts = {"wide": wide, "narrow": narrow, "usual": len(text) - wide - narrow}
-    return sum(_POINTS[kind] * count for kind, count in counts.items())
+    return sum(_CHARACTER_WIDTHS[kind] * count for kind, count in counts.items())
 
 
 def _tabular(blocks: list[list[TableRow]], columns: slice, label_width: float | None) -> str:
@@ -140,7 +140,7 @@ def _columns(blocks: list[list[TableRow]]) -> list[tuple[TableCell, ...]]:
     return list(zip(*(row.cells for block in blocks for row in block), strict=True))
 
 
-def as_text(blocks: list[list[TableRow]], note: str) -> str:
+def table_as_text(blocks: list[list[TableRow]], note: str) -> str:
     rows = [row for block in blocks for row in block]
     labels = [row.label.ljust(max(len(row.label) for row in rows)) for row in rows]
     columns = [_text_column(cells) for cells in _columns(blocks)]

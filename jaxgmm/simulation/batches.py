@@ -33,7 +33,7 @@ from jaxgmm.simulation.trial import (
 # A run is cut into enough batches to keep every worker busy until near its end.
 _BATCHES_PER_THREAD = 4
 _BATCHES_PER_EXECUTOR = 64  # its number of workers is not known
-_LEAST_SHARE = 256  # replications; a finer cut would cost more in overhead than it gains
+_SMALLEST_BATCH = 256  # replications; a finer cut would cost more in overhead than it gains
 # A batch is about a second's work at most, so that little is lost to an interruption.
 _BYTES_A_SECOND = 200_000_000  # in the footprints of its replications
 _LARGEST_BATCH = 2**16  # replications, however small their footprint
@@ -128,7 +128,7 @@ def plan_run(
     # Cells that share a compile run together, whatever the order of the grid.
     order = sorted(range(len(cells)), key=lambda position: cells[position].compile_key)
     fewest_batches = _BATCHES_PER_EXECUTOR if has_executor else _BATCHES_PER_THREAD * cpu_threads()
-    share = max(reps * len(cells) // fewest_batches, _LEAST_SHARE)
+    share = max(reps * len(cells) // fewest_batches, _SMALLEST_BATCH)
 
     schemas = {}
     batch_sizes = {}

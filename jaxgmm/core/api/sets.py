@@ -36,7 +36,7 @@ from jaxgmm.core.solvers.solution import Solution, finite_or_inf
 
 _DF_STEP = 1e-4  # relative
 
-_LOWEST_MINIMA = 3  # the lowest minima of Q, which join the scan
+_MINIMA_IN_SCAN = 3  # the lowest minima of Q, which join the scan
 
 
 class SetRequest(NamedTuple):
@@ -157,7 +157,7 @@ class CompiledInversion:
             _ = estimation.box, estimation.anchor, estimation.first_root
 
         every = estimation.search.minima(estimation, narrow_only=True)
-        indices, _ = lowest(finite_or_inf(every.value), min(_LOWEST_MINIMA, len(every.value)))
+        indices, _ = lowest(finite_or_inf(every.value), min(_MINIMA_IN_SCAN, len(every.value)))
         minima = every.take(indices)
         variance = self._criterion.linearized(minima.params[0]).efficient_cov()
         error = jnp.sqrt(variance[self._index, self._index])

@@ -30,6 +30,7 @@ Stretch: TypeAlias = Callable[[slice], Array]  # some series (..., k, n) over a 
 
 PIVOT = 1e-14  # a Cholesky pivot below this share of its diagonal entry is rounding error
 SINGULAR = 1e-13  # of the largest eigenvalue: a smaller one is rounding
+RIDGE = 1e-10  # of each diagonal entry: added to it, so that a singular matrix has a root
 TINY = 1e-300  # stands in for a zero that would be divided by
 SPAN = 1e-11  # a vector with less than this share of its length left lies in the others' span
 UNROLL = 8  # the most rows worth writing out one by one; compile time grows with their cube
@@ -220,8 +221,7 @@ class Backend(ABC):
 
 def nan_if_singular(xp: ModuleType, factor: Array, matrix: Array) -> Array:
     """A Cholesky factor, or NaN if one of its pivots is rounding error."""
-    pivots, entries = factor.diagonal(0, -2, -1), matrix.diagonal(0, -2, -1)
-    sound = xp.all(pivots**2 > PIVOT * entries, -1)
+    sound = xp.all(diagonal(factor) ** 2 > PIVOT * diagonal(matrix), -1)
     return xp.where(sound[..., None, None], factor, np.nan)
 
 

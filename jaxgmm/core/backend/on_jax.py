@@ -38,7 +38,7 @@ _NATIVE_WINDOW = 16  # up to this width XLA's own window beats doubling, whose s
 _DIFFERENCE = 1e-4  # relative
 
 _NARROWEST = 32  # problems
-_PERIODS = 10  # that one turn of a loop adds
+_UNROLLED_PERIODS = 10  # that one turn of a loop adds
 
 
 class JaxBackend(Backend):
@@ -249,5 +249,5 @@ def _accumulated(term: Callable[..., Array], *series: Array) -> Array:
     def add(total: jax.Array, period: list[Array]) -> tuple[jax.Array, None]:
         return total + term(*period), None
 
-    total, _ = jax.lax.scan(add, jnp.zeros(shape), periods, unroll=_PERIODS)
+    total, _ = jax.lax.scan(add, jnp.zeros(shape), periods, unroll=_UNROLLED_PERIODS)
     return jnp.moveaxis(total, -1, 0).reshape(*batch, *shape[:-1])

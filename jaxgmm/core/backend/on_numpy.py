@@ -26,11 +26,11 @@ from jaxgmm.core.backend.arrays import (
     transpose,
 )
 
-_CACHED_ENTRIES = 40_000  # a block of this size stays in the processor's cache
+_BLOCK_ENTRIES = 40_000  # a block of this size stays in the processor's cache
 _COPIED_ENTRIES = 200_000  # copies of an array up to this size do not matter
 _SHORTEST_BLOCK = 512  # periods; below it Python's overhead outweighs the cache
 _LARGE_TRIANGLE = 256  # rows
-_BLOCK = 64  # rows that are orthonormalised one by one
+_ROWS_ONE_BY_ONE = 64  # rows that are orthonormalised one by one
 _UNROLLED_BATCH = 400  # forms; below it LAPACK's one call beats many small NumPy operations
 _HUGE = 1e300  # a corner that keeps a bordered matrix positive definite
 # The largest entry of the inverse factor of a correlation matrix measures its condition.
@@ -132,7 +132,7 @@ class NumPyBackend(Backend):
     def orthonormalize(self, rows: Array) -> tuple[Array, Array]:
         if rows.ndim == 2 and (found := self._orthonormalize_by_cholesky(rows)) is not None:
             return found
-        if rows.ndim == 2 and len(rows) > _BLOCK:
+        if rows.ndim == 2 and len(rows) > _ROWS_ONE_BY_ONE:
             return _gram_schmidt_in_blocks(rows)
         return _gram_schmidt(rows, rows)
 
@@ -171,7 +171,7 @@ class NumPyBackend(Backend):
             return moving_sums_by_doubling(series, width)
         flat = series.reshape(-1, series.shape[-1])
         sums = np.empty((len(flat), flat.shape[1] - width + 1), series.dtype)
-        step = max(_CACHED_ENTRIES // flat.shape[1], 1)
+        step = max(_BLOCK_ENTRIES // flat.shape[1], 1)
         for start in range(0, len(flat), step):
             some = slice(start, start + step)
             sums[some] = moving_sums_by_doubling(flat[some], width)
@@ -190,7 +190,7 @@ class NumPyBackend(Backend):
     def window_gram(self, stretch: Stretch, span: int, width: int) -> Array:
         """In blocks of periods, so that the moving sums never leave the cache."""
         entries_per_period = stretch(slice(1)).size
-        step = max(_CACHED_ENTRIES // entries_per_period, 4 * width, _SHORTEST_BLOCK)
+        step = max(_BLOCK_ENTRIES // entries_per_period, 4 * width, _SHORTEST_BLOCK)
         step = max(step, entries_per_period)  # or adding a block's matrix would cost more than it
         total = np.zeros(())
         for start in range(1 - width, span, step):
@@ -234,7 +234,7 @@ class NumPyBackend(Backend):
 
 
 def _is_sorted(codes: Array) -> bool:
-    samples = codes[:: max(len(codes) // _BLOCK, 1)], codes  # a few mostly settle it
+    samples = codes[:: max(len(codes) // _ROWS_ONE_BY_ONE, 1)], codes  # a few mostly settle it
     return all((part[1:] >= part[:-1]).all() for part in samples)
 
 
@@ -252,8 +252,8 @@ def _gram_schmidt_in_blocks(rows: Array) -> tuple[Array, Array]:
     """For many rows (k, n), where a matrix product is far faster than a pass for each."""
     basis = np.empty(rows.shape)
     triangle = np.zeros((len(rows), len(rows)))
-    for first in range(0, len(rows), _BLOCK):
-        block = slice(first, first + _BLOCK)
+    for first in range(0, len(rows), _ROWS_ONE_BY_ONE):
+        block = slice(first, first + _ROWS_ONE_BY_ONE)
         earlier = basis[:first]
         loadings = rows[block] @ earlier.T
         own, triangle[block, block] = _gram_schmidt(rows[block] - loadings @ earlier, rows[block])

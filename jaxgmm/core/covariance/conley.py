@@ -20,7 +20,7 @@ from jaxgmm.core.errors import InputError
 
 _EARTH_KM = 6371.0  # its mean radius
 _TILE = 64  # places, at most
-_TIE = 1e-9  # of the reach: a pair that is so little beyond it is there but for rounding
+_ON_THE_EDGE = 1e-9  # of the reach: a pair that is so little beyond it is there but for rounding
 _OWN_ROUNDING = 4e-15  # taken off, so that a place is at no distance from itself
 _SAMPLED_TILES = 256
 _FEW_REGIONS = 20
@@ -90,7 +90,7 @@ class Conley(Covariance):
         counts = places.sums(np.ones(rows.n) * rows.copies)
         tapers = self.kernel == "bartlett"
         regions = counts.sum() / tiles.mean_sum(counts, tapers)
-        if regions < 1 + _TIE:
+        if regions < 1 + _ON_THE_EDGE:
             raise InputError(
                 f"All rows are within {self.km:g} km of one another. Use a smaller km, and check "
                 "that the coordinates are in degrees."
@@ -215,7 +215,7 @@ class Tiles:
         squares = left.T @ xp.concatenate([there, xp.ones(lengths.shape), lengths])  # of chords
         longest = (2 * xp.sin(self.reach / 2)) ** 2
         if not tapers:
-            return (squares <= longest * (1 + _TIE)).astype(float)
+            return (squares <= longest * (1 + _ON_THE_EDGE)).astype(float)
         return 1 - xp.arcsin(xp.sqrt(squares.clip(0, longest)) / 2) * (2 / self.reach)
 
 
@@ -226,7 +226,7 @@ def _within_reach(tiled: Array, reach: float) -> tuple[Indices, Indices]:
     low, high = tiled.min(1), tiled.max(1)
     centres = (low + high) / 2
     radii = np.linalg.norm(tiled - centres[:, None], axis=2).max(1)
-    reach *= 1 + _TIE
+    reach *= 1 + _ON_THE_EDGE
     found = KDTree(centres).query_ball_point(centres, 2 * radii + reach)  # by the wider of the two
     first = np.repeat(np.arange(len(tiled)), [len(own) for own in found])
     second = np.concatenate(found)

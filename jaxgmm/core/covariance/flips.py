@@ -32,13 +32,13 @@ from jaxgmm.core.covariance.interface import LongRun
 
 Result = TypeVar("Result")
 
-_BATCH_ENTRIES = 1_000_000  # of the series that a batch of draws makes
-_MOST_ENTRIES = 4e7  # in the parts of all groups
+_DRAW_ENTRIES = 1_000_000  # of the series that a batch of draws makes
+_MOST_IN_PARTS = 4e7  # in the parts of all groups
 _PRODUCTS_PER_ROW = 60  # that a matrix product makes in the time that a row is flipped
 _MOST_ENUMERATED = 30  # groups
 
 
-class Factors(NamedTuple):
+class ScoreFactors(NamedTuple):
     """Of some scores, for each draw or each group: V is the covariance of `left` with `right`."""
 
     total: Array  # (batch, d)
@@ -46,17 +46,17 @@ class Factors(NamedTuple):
     right: Array
 
     @classmethod
-    def of(cls, scores: Array, long_run: LongRun) -> Factors:
+    def of(cls, scores: Array, long_run: LongRun) -> ScoreFactors:
         return cls(backend_of(scores).sums(scores), *long_run.factors(long_run.preparation(scores)))
 
-    def combined(self, weights: Array) -> Factors:
+    def combined(self, weights: Array) -> ScoreFactors:
         """By weights (other batch, batch)."""
 
         def mixed(part: Array) -> Array:
             return (weights @ part.reshape(len(part), -1)).reshape(len(weights), *part.shape[1:])
 
         left = mixed(self.left)
-        return Factors(
+        return ScoreFactors(
             mixed(self.total), left, left if self.left is self.right else mixed(self.right)
         )
 
@@ -75,21 +75,21 @@ class Flippable:
         """Whether V is a sum of squares that no signs change."""
         return long_run.has_independent_units and long_run.preparation.is_identity
 
-    def by_group(self, flips: Flips) -> Factors:
+    def by_group(self, flips: Flips) -> ScoreFactors:
         """Of each group alone."""
         if self.keeps_variance(flips.long_run):
             sums = flips.long_run.units(self.scores).T
             factor = sums[:, :, None] * np.eye(flips.size)[:, None]
-            return Factors(sums, factor, factor)
+            return ScoreFactors(sums, factor, factor)
         return self._one_at_a_time(flips)
 
-    def _one_at_a_time(self, flips: Flips) -> Factors:
-        def alone(groups: Array) -> Factors:
-            return Factors.of(
+    def _one_at_a_time(self, flips: Flips) -> ScoreFactors:
+        def alone(groups: Array) -> ScoreFactors:
+            return ScoreFactors.of(
                 self.signed(1.0 * (flips.codes[None] == groups[:, None])), flips.long_run
             )
 
-        batch = max(_BATCH_ENTRIES // self.scores.size, 1)
+        batch = max(_DRAW_ENTRIES // self.scores.size, 1)
         return backend_of(self.scores).in_batches(alone, np.arange(flips.size), batch)
 
 
@@ -114,7 +114,7 @@ class Residuals(Flippable):
         is_plain = self.without_effects is None and not len(self.controls)
         return is_plain and super().keeps_variance(long_run)
 
-    def by_group(self, flips: Flips) -> Factors:
+    def by_group(self, flips: Flips) -> ScoreFactors:
         if self.without_effects is not None:
             return self._one_at_a_time(flips)
         plain = Flippable(self.scores).by_group(flips)
@@ -123,14 +123,14 @@ class Residuals(Flippable):
         # Each group's residuals have a coefficient on each control, whose part is taken away.
         backend = backend_of(self.values)
 
-        def of_controls(some: Array) -> Factors:
-            return Factors.of(self.instruments[None] * some[:, None], flips.long_run)
+        def of_controls(some: Array) -> ScoreFactors:
+            return ScoreFactors.of(self.instruments[None] * some[:, None], flips.long_run)
 
-        batch = max(_BATCH_ENTRIES // self.scores.size, 1)
+        batch = max(_DRAW_ENTRIES // self.scores.size, 1)
         slopes = backend.group_sums(self.controls * self.values, flips.codes, flips.size)
         fitted = backend.in_batches(of_controls, self.controls, batch).combined(slopes.T)
         total, left, right = (own - part for own, part in zip(plain, fitted, strict=True))
-        return Factors(total, left, left if plain.left is plain.right else right)
+        return ScoreFactors(total, left, left if plain.left is plain.right else right)
 
 
 class MomentRows(ABC):
@@ -161,7 +161,7 @@ class Flipped(ABC):
         self.entries = entries  # about how many one draw makes
 
     @abstractmethod
-    def factors(self, signs: Array) -> Factors: ...
+    def factors(self, signs: Array) -> ScoreFactors: ...
 
     def covariances(self, signs: Array, fixed: Array | None = None) -> tuple[Array, Array, Array]:
         """The sum, V, and the covariances (batch, k, d) of a `fixed` left factor (k, columns)."""
@@ -179,9 +179,9 @@ class _Squares(Flipped):
         self._sums = long_run.units(scores)
         super().__init__(long_run, self._sums.shape[1])
 
-    def factors(self, signs: Array) -> Factors:
+    def factors(self, signs: Array) -> ScoreFactors:
         factor = self._sums[None] * signs[:, None]
-        return Factors(signs @ self._sums.T, factor, factor)
+        return ScoreFactors(signs @ self._sums.T, factor, factor)
 
     def covariances(self, signs: Array, fixed: Array | None = None) -> tuple[Array, Array, Array]:
         sums = self._sums
@@ -199,12 +199,12 @@ class _OnRows(Flipped):
         self._codes = flips.codes
         self._scores = scores
 
-    def factors(self, signs: Array) -> Factors:
-        return Factors.of(self._scores.signed(signs[:, self._codes]), self._long_run)
+    def factors(self, signs: Array) -> ScoreFactors:
+        return ScoreFactors.of(self._scores.signed(signs[:, self._codes]), self._long_run)
 
 
 class _ByGroup(Flipped):
-    def __init__(self, long_run: LongRun, parts: Factors) -> None:
+    def __init__(self, long_run: LongRun, parts: ScoreFactors) -> None:
         groups, d, columns = parts.left.shape
         super().__init__(long_run, 2 * d * min(columns, groups * d))
         self._parts = parts
@@ -214,7 +214,7 @@ class _ByGroup(Flipped):
             gram = parts.left.reshape(groups * d, -1) @ parts.right.reshape(groups * d, -1).T
             self._pairs = gram.reshape(groups, d, groups, d).swapaxes(1, 2).reshape(groups, -1)
 
-    def factors(self, signs: Array) -> Factors:
+    def factors(self, signs: Array) -> ScoreFactors:
         return self._parts.combined(signs)
 
     def covariances(self, signs: Array, fixed: Array | None = None) -> tuple[Array, Array, Array]:
@@ -273,7 +273,7 @@ class Flips:
     def each(self, compute: Callable[[Array], Result], patterns: Array, entries: int) -> Result:
         """compute(signs) for some patterns, each of which needs about so many entries."""
         return self.backend.in_batches(
-            lambda some: compute(self.signs(some)), patterns, max(_BATCH_ENTRIES // entries, 1)
+            lambda some: compute(self.signs(some)), patterns, max(_DRAW_ENTRIES // entries, 1)
         )
 
     def signs(self, patterns: Array) -> Array:
@@ -289,7 +289,7 @@ class Flips:
             return lambda weights: _OnRows(self, member(weights))
         each = [one.by_group(self) for one in (first, *map(member, np.eye(size)[1:]))]
         xp = namespace(each[0].left)
-        stacked = Factors(*(xp.stack(parts) for parts in zip(*each, strict=True)))
+        stacked = ScoreFactors(*(xp.stack(parts) for parts in zip(*each, strict=True)))
         if each[0].left is each[0].right:
             stacked = stacked._replace(right=stacked.left)
 
@@ -297,13 +297,15 @@ class Flips:
             total, left, right = combined = stacked.combined(weights[None])
             is_square = combined.left is combined.right
             left = left[0]
-            return _ByGroup(self.long_run, Factors(total[0], left, left if is_square else right[0]))
+            return _ByGroup(
+                self.long_run, ScoreFactors(total[0], left, left if is_square else right[0])
+            )
 
         return flipped
 
     def _pays_by_group(self, scores: Array, members: int) -> bool:
-        d, columns = Factors.of(scores, self.long_run).left.shape
-        fits = self.size * d * columns * members <= _MOST_ENTRIES
+        d, columns = ScoreFactors.of(scores, self.long_run).left.shape
+        fits = self.size * d * columns * members <= _MOST_IN_PARTS
         return fits and self.size * min(self.size * d, columns) <= _PRODUCTS_PER_ROW * len(
             self.codes
         )

@@ -18,7 +18,7 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 import numpy as np
 
 from jaxgmm.core.backend import Array, backend_of, diagonal, is_traced, namespace, transpose
-from jaxgmm.core.backend.arrays import SINGULAR, static, symmetric
+from jaxgmm.core.backend.arrays import RIDGE, SINGULAR, static, symmetric
 from jaxgmm.core.backend.linalg import inverse_root
 from jaxgmm.core.checks import listing
 from jaxgmm.core.covariance.rows import Parts, Preparation, Rows
@@ -27,7 +27,6 @@ from jaxgmm.core.errors import InputError
 
 Result = TypeVar("Result")
 
-_RIDGE = 1e-10  # of each diagonal entry, so that a merely singular matrix passes
 _FLOOR = 1e-290  # and so does one with a row of zeros
 
 CANCELLED = 1e-10  # of the variance that independent rows would give
@@ -465,7 +464,7 @@ def needs_fallback(long_run: LongRun, matrices: Callable[[], Array]) -> Array | 
     tested = matrices()
     xp = namespace(tested)
     identity = xp.broadcast_to(xp.eye(tested.shape[-1]), tested.shape)
-    ridge = _RIDGE * (xp.abs(diagonal(tested)) + _FLOOR)
+    ridge = RIDGE * (xp.abs(diagonal(tested)) + _FLOOR)
     has_no_root = xp.isnan(inverse_root(tested + identity * ridge[..., None])).any((-1, -2))
     return (has_no_root & xp.isfinite(tested).all((-1, -2))).any()
 

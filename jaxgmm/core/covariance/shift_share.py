@@ -20,9 +20,9 @@ from jaxgmm.core.covariance.rows import Preparation, Rows
 from jaxgmm.core.errors import InputError
 
 _COLLINEAR = 1e-13  # of the largest eigenvalue of the shares' correlations
-_INVOLVED = 1e-3  # of the largest weight in a combination of sectors that is zero
+_INVOLVED_SECTOR = 1e-3  # of the largest weight in a combination of sectors that is zero
 _MOST_UNEXPLAINED = 0.05  # of an instrument's variance, as when each region's own part is left out
-_CONSTANT = 1e-12  # of a sum of squares
+_CONSTANT_SQUARES = 1e-12  # of a sum of squares
 _FEW_SECTORS = 20
 
 _ONLY_ERRORS = (
@@ -151,7 +151,7 @@ def _whitener(exposure: Any, names: list[Any]) -> Array:
     eigenvalues, axes = np.linalg.eigh(gram * np.outer(scale, scale))
     if len(null := axes[:, eigenvalues < _COLLINEAR * eigenvalues[-1]].T):
         weights = np.linalg.norm(null, axis=0)
-        involved = [names[k] for k in np.flatnonzero(weights > _INVOLVED * weights.max())]
+        involved = [names[k] for k in np.flatnonzero(weights > _INVOLVED_SECTOR * weights.max())]
         raise InputError(
             f"The shares of the sectors {listing(involved)} are collinear in the rows used, so "
             f"their shocks cannot be told apart. Merge them, by adding up their columns, until "
@@ -228,11 +228,13 @@ class SectorSums(LongRun):
         """The share of a variable's variance that the shares and a constant leave."""
         weights = self.roots**2
         centred = (values - np.average(values, weights=weights)) * self.roots
-        if centred @ centred <= _CONSTANT * (weights @ values**2):
+        if centred @ centred <= _CONSTANT_SQUARES * (weights @ values**2):
             return np.inf
         both = np.array([centred, self.roots])
         left, constant = both - self._shocks(both) @ self.exposure.T
-        if constant @ constant > _CONSTANT * weights.sum():  # the shares do not add up to one
+        if (
+            constant @ constant > _CONSTANT_SQUARES * weights.sum()
+        ):  # the shares do not add up to one
             left -= (left @ constant) / (constant @ constant) * constant
         df = max(self.n - len(self.whitener) - 1, 1)
         return float((left @ left / df) / (centred @ centred / (self.n - 1)))

@@ -50,22 +50,22 @@ from jaxgmm.core.solvers.roots import Intervals
 from jaxgmm.core.solvers.scans import cube_pattern, lowest_points, sphere_pattern
 from jaxgmm.core.solvers.solution import Bounds, Derivatives, Precision, Solution
 
-_BATCH_ENTRIES = 2e7  # that one batch of a profile may hold
+_PROFILE_ENTRIES = 2e7  # that one batch of a profile may hold
 _LARGE_REDUCTION = 4000  # entries; past them, copying it for each start costs more than it saves
-_SPREAD = 4000  # points
+_RANDOM_DIRECTIONS = 4000  # points
 # The angle between a set's search and infinity. With several nuisance parameters V may be
 # singular there, so the search stops sooner.
 _GAP = 1e-7
 _GAP_WITH_SEVERAL = 1e-5
 
-_GRID = 65
+_SET_GRID = 65
 _GRID_BETWEEN_BOUNDS = 17  # even in the parameter itself
 _RETREAT = 30  # the factor by which a shortened axis is further from infinity
 _WIDEST_GAP = 1e-3  # from which it is shortened no more
 _FAR = np.pi / 2 - _WIDEST_GAP
 
-_CROWDING = 10  # the rise in that Q, at which a scan's points begin to thin out
-_ANGLES = (np.arange(48) + 0.25) * np.pi / 48 - np.pi / 2  # even, and off infinity itself
+_THINNING_RISE = 10  # the rise in that Q, at which a scan's points begin to thin out
+_SCAN_ANGLES = (np.arange(48) + 0.25) * np.pi / 48 - np.pi / 2  # even, and off infinity itself
 
 
 @dataclass(frozen=True, eq=False)
@@ -198,10 +198,12 @@ class Affine(Criterion):
             return 1  # whose starts share one reduction
         for_starts = 20 * entries
         for_scan = 600 * self.moments**2 if len(free) else 0
-        return max(int(_BATCH_ENTRIES / (for_starts + for_scan)), 1)
+        return max(int(_PROFILE_ENTRIES / (for_starts + for_scan)), 1)
 
     def spread(self, earlier: EarlierSteps) -> Array:
-        directions = np.random.default_rng(0).standard_normal((1, _SPREAD, self.size + 1))
+        directions = np.random.default_rng(0).standard_normal(
+            (1, _RANDOM_DIRECTIONS, self.size + 1)
+        )
         shifts = shifts_of(self.form.triangle[None], directions)[0]
         return self.bounds.clip(self.form.centre + shifts)
 
@@ -270,7 +272,7 @@ class AngleAxis(Axis):
             extra = self.coordinate(xp.linspace(*self.limits, _GRID_BETWEEN_BOUNDS)[1:-1])
         else:
             extra = xp.clip(np.array([-_FAR, _FAR]), low, high)
-        return xp.concatenate([xp.linspace(low, high, _GRID), extra])
+        return xp.concatenate([xp.linspace(low, high, _SET_GRID), extra])
 
     def is_far(self, u: Array) -> Array:
         return (namespace(u).abs(u) > _FAR) & (not self.is_bounded)
@@ -301,12 +303,12 @@ class AffineProcess(MomentProcess):
         xp = namespace(self._form.triangle)
         size = len(self._indices)
         if size == 1:
-            directions = xp.asarray(np.column_stack([np.sin(_ANGLES), np.cos(_ANGLES)]))
+            directions = xp.asarray(np.column_stack([np.sin(_SCAN_ANGLES), np.cos(_SCAN_ANGLES)]))
             return self._with_even_points(directions, 2 * count)
         total, variance = self._form.reduction
         whitened = total @ inverse_root(xp.einsum("iide->de", variance) / len(total)).T
         heights, axes = xp.linalg.eigh(xp.nan_to_num(whitened @ whitened.T))
-        widths = (1 + (heights - heights[0]) / _CROWDING) ** -0.5
+        widths = (1 + (heights - heights[0]) / _THINNING_RISE) ** -0.5
         even = sphere_pattern(size).points
         # This product does not depend on the axes' signs, so the points move smoothly with a null.
         crowded = even[: count - count // 4] @ (axes * widths[None]) @ axes.T

@@ -24,25 +24,25 @@ from jaxgmm.core.solvers.solution import Solution, Tolerance, finite_or_inf
 
 MOST_PROVED = 150  # moments
 
-_POINTS = 62  # with a neighbour at each end, a scan fills 64 vector lanes
-_STARTS = 3
+_CIRCLE_POINTS = 62  # with a neighbour at each end, a scan fills 64 vector lanes
+_CIRCLE_STARTS = 3
 _ANGLE_STEP = 1e-4  # of the central differences; in whitened angles their error is near 1e-9
-_CLOSE = 1e-6  # a Newton step that leaves about its square
+_LAST_TURN = 1e-6  # a Newton step that leaves about its square
 _SAME_VALUES = 1e-14  # a relative difference across the steps that is rounding
-_NARROW = 1e-9  # a bracket that the differences cannot resolve
+_NARROWEST_BRACKET = 1e-9  # a bracket that the differences cannot resolve
 _WIDEST = 1.55  # a turn whose tangent is still moderate
-_MOST_STEPS = 60  # enough for bisection alone
+_MOST_BISECTIONS = 60  # enough for bisection alone
 _WELL_POSED = 1e-11  # Q's relative error at infinity, under which the proof covers the way there
 _NO_WORSE_POSED = 100  # times that error at least squares; then it is the instruments' own
 _DECADES = np.linspace(-11, -1, 41)  # of the angles from infinity that are tried otherwise
 _ZOOM_POINTS = 21
-_ZOOMS = 0.1 ** np.arange(5)  # each looks between the lowest point's neighbours
+_ZOOM_SPACINGS = 0.1 ** np.arange(5)  # each looks between the lowest point's neighbours
 _LOWER = Tolerance(relative=1e-8, absolute=1e-9)  # a minimum must be this much lower to matter
 
 _NEARLY_REAL = 1e-6  # such a root counts as real: an angle too many costs one evaluation
 _AT_INFINITY = 1e-10  # an angle this near to ±π/2
 _RESOLUTION = 1e-13  # of an angle that is found from a scan
-_BUDGET = 300  # of values, for that
+_CIRCLE_BUDGET = 300  # of values, for that
 _WHOLE_CIRCLE = (-np.pi / 2, np.pi / 2)
 
 
@@ -102,24 +102,24 @@ def scan_circle(reduction: Reduction, arc: Arc | None) -> Solution:
     backend = backend_of(reduction.total)
     xp = backend.xp
     batch = len(reduction.total)
-    steps = np.arange(-1, _POINTS + 1)[None]
+    steps = np.arange(-1, _CIRCLE_POINTS + 1)[None]
     if arc is None:
         # The quarter step keeps the grid off infinity itself, where V may be singular.
-        grid = (steps - _POINTS // 2 + 0.25) * np.pi / _POINTS
+        grid = (steps - _CIRCLE_POINTS // 2 + 0.25) * np.pi / _CIRCLE_POINTS
         scan = _values(reduction, np.sin(grid), np.cos(grid))
         first = xp.full((batch, 1), grid[0, 1])
-        spacing = xp.full((batch, 1), np.pi / _POINTS)
+        spacing = xp.full((batch, 1), np.pi / _CIRCLE_POINTS)
         limits = Arc(first - np.inf, first + np.inf)
     else:
         limits = Arc(arc.low[:, None], arc.high[:, None])
         first = limits.low
-        spacing = (limits.high - limits.low) / (_POINTS - 1)
-        scan = circle_values(reduction, first + spacing * steps.clip(0, _POINTS - 1))
+        spacing = (limits.high - limits.low) / (_CIRCLE_POINTS - 1)
+        scan = circle_values(reduction, first + spacing * steps.clip(0, _CIRCLE_POINTS - 1))
 
     scan = finite_or_inf(scan)
     inner = scan[:, 1:-1]
     is_minimum = inner <= backend.moving_minimum(scan)
-    indices, found = lowest(xp.where(is_minimum, inner, np.inf), _STARTS)
+    indices, found = lowest(xp.where(is_minimum, inner, np.inf), _CIRCLE_STARTS)
     indices = xp.where(found, indices, indices[:, :1])
     angles = xp.minimum(first + spacing * indices, limits.high)
     low = xp.maximum(angles - spacing, limits.low)
@@ -155,7 +155,7 @@ def _far_minimum(reduction: Reduction, arc: Arc) -> Solution:
     """Where V is nearly singular at infinity, Q changes over each decade of the way there."""
     sides = np.repeat([-1.0, 1.0], len(_DECADES))
     decades = np.tile(_DECADES, 2)
-    for spacing in np.diff(_DECADES)[0] * _ZOOMS:
+    for spacing in np.diff(_DECADES)[0] * _ZOOM_SPACINGS:
         angles = np.clip(sides * (np.pi / 2 - 10**decades), arc.low, arc.high)
         directions = np.column_stack([np.sin(angles), np.cos(angles)])[None]
         is_known = relative_error(reduction, directions)[0] < TRUSTED_ERROR
@@ -208,7 +208,7 @@ def _polish(reduction: Reduction, angles: Array, bracket: Arc) -> Solution:
         high = xp.where(slope < 0, state.bracket.high, state.turn)
         trial = state.turn - slope / curvature
         inside = (curvature > 0) & (trial >= low) & (trial <= high)
-        close = inside & (abs(trial - state.turn) < _CLOSE)
+        close = inside & (abs(trial - state.turn) < _LAST_TURN)
         flat = abs(right - left) <= _SAME_VALUES * value
         stays = state.done | (flat & ~close) | ~xp.isfinite(value)
         moved = xp.where(inside, trial, (low + high) / 2)
@@ -218,12 +218,12 @@ def _polish(reduction: Reduction, angles: Array, bracket: Arc) -> Solution:
             turn=xp.where(stays, state.turn, moved),
             bracket=Arc(low, high),
             value=xp.where(state.done, state.value, xp.maximum(value - gain, 0.0)),
-            done=stays | close | (high - low < _NARROW),
+            done=stays | close | (high - low < _NARROWEST_BRACKET),
             number=state.number + 1,
         )
 
     def running(state: _AngleState) -> Array:
-        return ~state.done.all() & (state.number < _MOST_STEPS)
+        return ~state.done.all() & (state.number < _MOST_BISECTIONS)
 
     room = Arc(*(xp.tan(xp.clip(end - angles, -_WIDEST, _WIDEST)) for end in ends))
     none = 0 * angles
@@ -319,8 +319,8 @@ def _scanned_crossings(reduction: Reduction, cutoff: float) -> Array:
         return found[:, 0] - cutoff, found[:, 1]
 
     sin, cos = reduction.pooled_directions()[0]  # near the minimum, however narrow that is
-    scan = np.append(np.linspace(*_WHOLE_CIRCLE, _POINTS), np.arctan(sin / cos))
-    return zeros(refine(curve, scan, _RESOLUTION, _BUDGET))
+    scan = np.append(np.linspace(*_WHOLE_CIRCLE, _CIRCLE_POINTS), np.arctan(sin / cos))
+    return zeros(refine(curve, scan, _RESOLUTION, _CIRCLE_BUDGET))
 
 
 def accepted_arcs(reduction: Reduction, cutoff: float) -> Intervals | None:

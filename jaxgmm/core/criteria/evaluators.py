@@ -46,10 +46,10 @@ Result = TypeVar("Result")
 
 CALL_ENTRIES = 800_000  # that one call works on; fewer would not repay its fixed cost
 LIGHT_CALL = 200_000  # entries; a call with more is worth a second compile, for single points
-_CACHED_ENTRIES = 60_000  # that are reduced together; more would leave the processor's cache
+_PIECE_ENTRIES = 60_000  # that are reduced together; more would leave the processor's cache
 _KEPT_ENTRIES = 1_000_000  # in the Hessians that are kept, which are the largest answers
 _ENTRIES_PER_COMPILE = 1e8  # NumPy reduces so many in the time that XLA takes to compile that
-_FEW = 0.2  # of a call's width; so few points are faster one at a time
+_NARROW_SHARE = 0.2  # of a call's width; so few points are faster one at a time
 
 _WIDEST_SCORES = 64  # points in one call
 _WIDEST_COLUMNS = 16
@@ -269,7 +269,7 @@ class Compiled(Evaluator):
         self, run: Callable[..., Any], thetas: Array, width: int, entries: int, shared: tuple = ()
     ) -> Iterator[Any]:
         """The calls' output for some points at a time. XLA works on the next piece meanwhile."""
-        step = width * max(_CACHED_ENTRIES // (width * entries), 1)
+        step = width * max(_PIECE_ENTRIES // (width * entries), 1)
         has_narrow = width * entries > LIGHT_CALL
 
         def started(first: int) -> list[tuple[Any, int]]:
@@ -320,7 +320,7 @@ def _calls(thetas: Array, width: int, has_narrow: bool) -> Iterator[tuple[Array,
     """The points of each call, and how many of them are not there only to fill it."""
     for first in range(0, len(thetas), width):
         points = thetas[first : first + width]
-        if has_narrow and len(points) <= _FEW * width:
+        if has_narrow and len(points) <= _NARROW_SHARE * width:
             yield from ((point[None], 1) for point in points)
         else:
             yield points[np.minimum(np.arange(width), len(points) - 1)], len(points)

@@ -27,7 +27,7 @@ from jaxgmm.core.solvers.solution import Bounds, Derivatives, Solution, Toleranc
 
 _SAME_MINIMUM = 1e-6  # two minima whose values are this close were reached twice
 _WITHIN_REACH = Tolerance(relative=0.5, absolute=5)  # a higher well cannot win once controls join
-_MOST_STEPS = 60  # a search that needs more is running away
+_RUNAWAY_STEPS = 60  # a search that needs more is running away
 
 
 def reduce_linear(linear: LinearMoments, long_run: LongRun) -> AffineForm:
@@ -133,7 +133,7 @@ class WithControls(LinearCriterion):
             value, gradient, hessian = self.whitened_derivatives(whole)
             return Derivatives(value, gradient[:, :-1], hessian[:, :-1, :-1])
 
-        found = newton(in_coordinates, self.linear.point(starts)[:, :-1], steps=_MOST_STEPS)
+        found = newton(in_coordinates, self.linear.point(starts)[:, :-1], steps=_RUNAWAY_STEPS)
         thetas = np.linalg.solve(triangle[:-1, :-1], (found.params - triangle[:-1, -1]).T).T
         return found._replace(params=thetas)
 

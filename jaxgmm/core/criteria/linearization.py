@@ -30,17 +30,17 @@ from jaxgmm.core.solvers.solution import Bounds, Solution
 _INVOLVED = 1e-7  # a smaller share of a dependent column is rounding
 
 # Lengths of a step, in standard errors.
-_NEGLIGIBLE = 1e-5  # a solution with no longer one is left as it is
-_ARRIVED = 1e-9  # once steps are being taken
-_CONVERGED = 3e-4  # no printed digit depends on the rest
+_NEGLIGIBLE_STEP = 1e-5  # a solution with no longer one is left as it is
+_FINAL_STEP = 1e-9  # once steps are being taken
+_CONVERGED_STEP = 3e-4  # no printed digit depends on the rest
 _LEAST_ERROR = 1e-8  # of a parameter's size; it stands in for a standard error that is smaller
 # Shares of the criterion's value.
-_SAME_VALUE = 1e-13
-_CLEARLY_LOWER = 1e-7
+_SAME_CRITERION = 1e-13
+_CLEAR_FALL = 1e-7
 
 _CORRECTIONS = 3  # steps back to the valley's floor
 _SHORTEST_SHARE = 1e-3  # of a full step
-_MOST_STEPS = 200
+_MOST_GAUSS_NEWTON_STEPS = 200
 
 
 class Bread(NamedTuple):
@@ -109,8 +109,8 @@ def finished(
     def step(state: _GaussNewtonState) -> _GaussNewtonState:
         tried = _gauss_newton_point(linearized(state.trial), root, state.trial, bounds)
         is_first = state.number == 0
-        is_level = tried.value <= state.best.value * (1 + _SAME_VALUE)
-        is_lower = tried.value < state.best.value * (1 - _SAME_VALUE)
+        is_level = tried.value <= state.best.value * (1 + _SAME_CRITERION)
+        is_lower = tried.value < state.best.value * (1 - _SAME_CRITERION)
         is_taken = is_first | is_lower | (is_level & (tried.distance < state.best.distance / 2))
         best = _Point(*(xp.where(is_taken, *pair) for pair in zip(tried, state.best, strict=True)))
 
@@ -121,8 +121,8 @@ def finished(
         corrected = tried.theta - apply(tried.bread, tried.total - (1 - share) * best.total)
         fresh = best.theta - share * apply(best.bread, best.total)
 
-        has_arrived = ~(best.distance > xp.where(is_first, _NEGLIGIBLE, _ARRIVED))
-        at_rounding = ~is_taken & (best.distance < _CONVERGED)
+        has_arrived = ~(best.distance > xp.where(is_first, _NEGLIGIBLE_STEP, _FINAL_STEP))
+        at_rounding = ~is_taken & (best.distance < _CONVERGED_STEP)
         return _GaussNewtonState(
             best=best,
             trial=bounds.clip(xp.where(corrects, corrected, fresh)),
@@ -137,11 +137,13 @@ def finished(
     moments = xp.zeros(root.shape[1])
     unknown = _Point(found.params, zero, moments, xp.outer(found.params, moments), zero)
     start = _GaussNewtonState(unknown, found.params, zero + 1, count, zero > 0, count)
-    best = backend.while_loop(lambda at: ~at.done & (at.number < _MOST_STEPS), step, start).best
+    best = backend.while_loop(
+        lambda at: ~at.done & (at.number < _MOST_GAUSS_NEWTON_STEPS), step, start
+    ).best
 
     # Where the Jacobian is singular at the minimum, the step stays long and gains nothing.
-    status = xp.where(best.value < found.value * (1 - _CLEARLY_LOWER), NOT_CONVERGED, found.status)
-    status = xp.where(best.distance < _CONVERGED, SUCCESS, status)
+    status = xp.where(best.value < found.value * (1 - _CLEAR_FALL), NOT_CONVERGED, found.status)
+    status = xp.where(best.distance < _CONVERGED_STEP, SUCCESS, status)
     is_known = xp.isfinite(found.value) & xp.isfinite(best.value)
     reached = Solution(best.theta, best.value, status)
     return Solution(*(xp.where(is_known, *pair) for pair in zip(reached, found, strict=True)))

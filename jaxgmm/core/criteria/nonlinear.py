@@ -67,21 +67,22 @@ from jaxgmm.core.solvers.solution import Bounds, Derivatives, Solution
 
 _FLAT_AXES = 2
 
-_GRID = 33
+_BOX_GRID = 33
 # Where the box is far too wide for the grid, further points lie at growing distances from the
 # estimate, in standard errors, until they are a few of the grid's steps away.
 _DISTANCES = 12 * 1.4 ** np.arange(1, 60)
 _FARTHEST_SHARE = 1 / 8
 
 # A process's scan
-_MOVES = 3
-_STIFFNESS = 24  # a point moves only where the data pin it down to less than the box over this
+_SCAN_MOVES = 3
+_SCAN_STIFFNESS = 24  # a point moves only where the data pin it down to less than the box over this
 _FEWEST_UNMOVED = 24
 _BEND_STEP = 1e-4  # of the box's width, over which the moments' curvature is measured
 
 _SUBSAMPLE = 1024  # rows
 _PIECES_PER_ROW = 8  # of the subsample, that the sample must hold: so its own noise is far less
-_CLEAR = 10  # times what the subsample's noise would give; then the sample's value is high too
+# Times what the subsample's noise would give; then the sample's value is high too.
+_ABOVE_SAMPLING_NOISE = 10
 
 
 class Nonlinear(Criterion):
@@ -297,7 +298,7 @@ class BoxAxis(Axis):
         reach = error * np.stack([-_DISTANCES, _DISTANCES], 1).ravel()  # the nearest first
         is_wanted = (abs(reach) > 0) & (abs(reach) < _FARTHEST_SHARE * self.scale)
         around = xp.where(is_wanted, self.coordinate(estimate + reach), np.nan)
-        return xp.concatenate([np.linspace(0, 1, _GRID), around])
+        return xp.concatenate([np.linspace(0, 1, _BOX_GRID), around])
 
 
 class ProcessOnRows(MomentProcess):
@@ -320,7 +321,7 @@ class ProcessOnRows(MomentProcess):
         width = self.limits.upper - self.limits.lower
         points = self.limits.lower[None] + width[None] * cube_pattern(len(width)).points[:count]
         unmoved = lowest_points(points, self.values, max(count // 4, _FEWEST_UNMOVED))
-        stiffness = xp.diag((_STIFFNESS / width) ** 2)[None]
+        stiffness = xp.diag((_SCAN_STIFFNESS / width) ** 2)[None]
 
         def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
             """By Gauss and Newton under each point's own weight, along what is well identified."""
@@ -334,7 +335,7 @@ class ProcessOnRows(MomentProcess):
             return self.limits.clip(points - xp.where(xp.isfinite(move), move, 0.0)), number + 1
 
         start = points[: count - count // 4], xp.zeros((), int)
-        moved, _ = backend_of(points).while_loop(lambda state: state[1] < _MOVES, step, start)
+        moved, _ = backend_of(points).while_loop(lambda state: state[1] < _SCAN_MOVES, step, start)
         return xp.concatenate([moved, unmoved])
 
     def values(self, points: Array) -> Array:
@@ -439,7 +440,7 @@ class Screening(Scanner):
             noise = diagonal(sandwich(root, self._part.variances(points))).sum(-1)
             values = self._growth**2 * rough
         # A rare dummy can make V singular in the subsample alone, so NaN settles nothing.
-        is_open = ~(rough > _CLEAR * noise)
+        is_open = ~(rough > _ABOVE_SAMPLING_NOISE * noise)
         if is_open.any():
             values[is_open] = super().values(points[is_open], root)
         return values

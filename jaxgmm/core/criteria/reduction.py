@@ -43,9 +43,9 @@ from jaxgmm.core.criteria.linearization import Linearization
 from jaxgmm.core.errors import NOT_CONVERGED, NOT_FINITE
 from jaxgmm.core.solvers.solution import Bounds, Derivatives, Solution
 
-_MOST_ENTRIES = 2_000_000  # in the V of all the points at which one Q is found together
+_VARIANCE_ENTRIES = 2_000_000  # in the V of all the points at which one Q is found together
 
-_MOST_PASSES = 4  # each gains about eight digits
+_MOST_WHITENINGS = 4  # each gains about eight digits
 # Shares of a column's squared length that are left once the earlier columns are removed.
 _PRECISE = 1e-3  # above this, a pass has lost at most three digits
 _NOISE = 1e-12  # below this, the remainder is too rough to remove from later columns
@@ -103,7 +103,7 @@ class Reduction(NamedTuple):
 
     def values(self, a: Array) -> Array:
         """Q at several points (..., points, k)."""
-        step = max(_MOST_ENTRIES // self.total.shape[-1] ** 2, 1)
+        step = max(_VARIANCE_ENTRIES // self.total.shape[-1] ** 2, 1)
         if a.shape[-2] > step and not is_traced((self, a)):
             pieces = (a[..., k : k + step, :] for k in range(0, a.shape[-2], step))
             return np.concatenate([self.values(piece) for piece in pieces], -1)
@@ -207,7 +207,7 @@ def _whiten(
         return _after(state, Reduction.of(in_pass(state), long_run), long_run.n)
 
     def running(state: _Pass) -> Array:
-        return ~state.is_precise & (state.number < _MOST_PASSES)
+        return ~state.is_precise & (state.number < _MOST_WHITENINGS)
 
     identity = xp.broadcast_to(xp.eye(k), (*batch, k, k))
     start = _Pass(

@@ -41,25 +41,30 @@ from jaxgmm.core.criteria.linearization import Linearization
 from jaxgmm.core.criteria.nonlinear import BoxAxis, Nonlinear, ProcessOnRows
 from jaxgmm.core.criteria.reduction import Reduction
 from jaxgmm.core.errors import InputError
-from jaxgmm.core.solvers.derivative_free import Range, least_squares, settled_axes, smoothed_slopes
+from jaxgmm.core.solvers.derivative_free import (
+    SearchRange,
+    least_squares,
+    settled_axes,
+    smoothed_slopes,
+)
 from jaxgmm.core.solvers.newton import EXACT, WarmStart
 from jaxgmm.core.solvers.roots import STAIR_RESOLUTION, Curve, Samples, refine_staircase
 from jaxgmm.core.solvers.scans import nearby
 from jaxgmm.core.solvers.solution import Bounds, Derivatives, Precision, Solution, finite_or_inf
 
-_POINTS = 32  # in a cloud, and so many more for each parameter past the fourth
+_CLOUD_POINTS = 32  # in a cloud, and so many more for each parameter past the fourth
 _POINTS_PER_PARAMETER = 8
 _CARE = 3  # times as many for an estimate and its errors, which are needed once
 # A cloud's width has settled when no axis needs a larger factor.
-_SETTLED = 1.15
+_SETTLED_WIDTH = 1.15
 _ROUGHLY_SETTLED = 2.5  # for slopes that only guide a search
 _ENTRIES_TOGETHER = 500_000
-_RIDGE = 1e-8  # of each moment's variance, so that a singular V has a root
+_LEAST_NOISE = 1e-8  # of each moment's variance, so that a singular V has a root
 
 # Along a set's axis
 _LARGEST_UNIT = 1 / 12  # of the axis. The resolution is coarse, and a large error must not set it.
 _ROUGHNESS = 0.8  # times the root of the cutoff: how far one step may lie from its neighbours
-_BUDGET = 250  # points of the profile
+_STAIRCASE_BUDGET = 250  # points of the profile
 
 NEEDS_DERIVATIVES = "needs the moments' derivatives, and this model does without them."
 
@@ -153,22 +158,22 @@ class Stepwise(Nonlinear):
         xp = namespace(thetas)
         known = xp.where(xp.isfinite(thetas), thetas, self.start[None])
         squares = diagonal(sandwich(root[None], self._evaluator.variances(known)))
-        is_real = squares > _RIDGE * squares.max(1, keepdims=True)
+        is_real = squares > _LEAST_NOISE * squares.max(1, keepdims=True)
         least = xp.where(is_real, squares, np.inf).min(1)
         return xp.where(xp.isfinite(least), xp.sqrt(least), 1.0)
 
-    def _range(self, free: Indices, limits: Bounds) -> Range:
+    def _range(self, free: Indices, limits: Bounds) -> SearchRange:
         plausible = limits.boxed(self.start, nearby(self.start))
-        return Range(limits.take(free), (plausible.upper - plausible.lower)[free])
+        return SearchRange(limits.take(free), (plausible.upper - plausible.lower)[free])
 
     # Smoothed slopes
 
-    def cloud_axes(self, thetas: Array, free: Indices, slack: float = _SETTLED) -> Array:
+    def cloud_axes(self, thetas: Array, free: Indices, slack: float = _SETTLED_WIDTH) -> Array:
         """(batch, m, m): along each, the moments change by about two standard errors."""
         variances = self._evaluator.variances(thetas)
         xp = namespace(variances)
         errors = xp.sqrt(xp.where(diagonal(variances) > 0, diagonal(variances), 1.0))
-        regular = rescaled(variances, 1 / errors) + _RIDGE * np.eye(self.moments)[None]
+        regular = rescaled(variances, 1 / errors) + _LEAST_NOISE * np.eye(self.moments)[None]
         roots = inverse_root(regular)
         roots = xp.where(xp.isfinite(roots), roots, np.eye(self.moments)[None]) / errors[:, None]
 
@@ -246,11 +251,11 @@ class StaircaseAxis(BoxAxis):
         self, unit: float, cutoff: float, resolution: float, budget: int
     ) -> Callable[[Curve, Array], Samples]:
         roughness = _ROUGHNESS * cutoff**0.5
-        return partial(refine_staircase, unit=unit, roughness=roughness, budget=_BUDGET)
+        return partial(refine_staircase, unit=unit, roughness=roughness, budget=_STAIRCASE_BUDGET)
 
 
 def _count(size: int) -> int:
-    return max(_POINTS, _POINTS_PER_PARAMETER * size)
+    return max(_CLOUD_POINTS, _POINTS_PER_PARAMETER * size)
 
 
 def _placed(thetas: Array, free: Indices, points: Array) -> Array:

@@ -26,17 +26,17 @@ from jaxgmm.core.solvers.scans import sphere_pattern
 from jaxgmm.core.solvers.solution import Bounds, Derivatives, Precision, Solution
 
 _ABSENT = 1e-13  # of the variance that a column could have in a moment: it does not enter there
-_SAME = 1e-10  # of a regressor's variance: with less left over, another one is a multiple of it
+_MULTIPLE = 1e-10  # of a regressor's variance: with less left over, another one is a multiple of it
 _AGREES = 1e-7  # relative, between Q from the equations and from the moments
 _CHECKED = 5  # points at which the two are compared
 
-_STEPS = 12  # in one chart, before a new one is drawn around the point reached
+_STEPS_PER_CHART = 12  # in one chart, before a new one is drawn around the point reached
 _MOST_CHARTS = 12
 
 # A start is LIML's answer when noise of this size, in standard errors, is added to the moments.
 # The starts then gather where identification is strong, and spread where it is weak.
 _START_NOISE = np.array([0, 1, 1, 1, 2, 2, 2, 4, 4, 4, 30, 30])
-_BATCH_ENTRIES = 2e6  # that the starts which are solved together may hold
+_START_ENTRIES = 2e6  # that the starts which are solved together may hold
 
 
 # Recognising the equations
@@ -154,7 +154,7 @@ def _pooled_squares(series: Reduction, n: int) -> Array:
 def _distinct(squares: Array, residuals: int) -> tuple[Indices, Indices, Array]:
     """The blocks to keep, and each regressor as one of those times a factor."""
     own = np.diag(squares)
-    is_multiple = squares**2 > (1 - _SAME) * np.outer(own, own)
+    is_multiple = squares**2 > (1 - _MULTIPLE) * np.outer(own, own)
     first = residuals + is_multiple[residuals:, residuals:].argmax(1)
     kept = np.append(np.arange(residuals), np.unique(first))
     factor = squares[np.arange(residuals, len(own)), first] / own[first]
@@ -281,7 +281,7 @@ class Spaces:
         def objective(steps: Array, active: Array) -> Derivatives:
             return self._derivatives(moved(steps, active), normals[active])
 
-        found = newton(objective, np.zeros((len(rows), len(self._moved))), steps=_STEPS)
+        found = newton(objective, np.zeros((len(rows), len(self._moved))), steps=_STEPS_PER_CHART)
         return found._replace(params=moved(found.params, slice(None)))
 
     def _chart(self, rows: Array, batch: Indices) -> tuple[Array, Array]:
@@ -370,7 +370,7 @@ class System(Affine):
         if not _moves_among_spaces(free, self.bounds):
             return super()._batch_size(free)
         return max(
-            int(_BATCH_ENTRIES / (len(_START_NOISE) * self.equations.whitened.variance.size)), 1
+            int(_START_ENTRIES / (len(_START_NOISE) * self.equations.whitened.variance.size)), 1
         )
 
     def _in_params(self, found: Solution, thetas: Array, free: Indices) -> Solution:

@@ -30,7 +30,7 @@ from jaxgmm.core.solvers.solution import Solution
 WeightParts: TypeAlias = Callable[[Array], Array]
 
 _GRADIENT_STEP = 1e-4  # of a parameter's standard error, or of its size if that is smaller
-_LEAST_CURVATURE = 1e-14  # a direction with less relative curvature is not identified
+_UNIDENTIFIED_CURVATURE = 1e-14  # a direction with less relative curvature is not identified
 
 
 def general_influence(
@@ -70,7 +70,7 @@ def distance_influence(estimation: Estimation, estimate: Estimate) -> Array:
 
 def inverse_slope(criterion: Criterion, theta: Array, root: Array) -> Array:
     """The inverse of the derivative of G'A S in θ."""
-    return pseudo_inverse(_hessian(criterion, theta, root) / 2, _LEAST_CURVATURE)
+    return pseudo_inverse(_hessian(criterion, theta, root) / 2, _UNIDENTIFIED_CURVATURE)
 
 
 def _hessian(criterion: Criterion, theta: Array, root: Array) -> Array:

@@ -22,11 +22,11 @@ from jaxgmm.core.estimators.methods import Estimate
 from jaxgmm.core.linear.equation import LinearMoments
 from jaxgmm.core.solvers.solution import Bounds, Solution
 
-_NEARBY = 0.1  # of each parameter's size: the step to a second point
+_SECOND_POINT_STEP = 0.1  # of each parameter's size: the step to a second point
 _PROPORTIONAL = 1e-7  # of a series' largest value: the rounding of a change that is a multiple
 
 _AS_WELL = 3.84  # a rise in Q that a 5% test of one restriction does not notice
-_COVERED = 1.96  # standard errors; the intervals already hold a minimum this near
+_WALD_REACH = 1.96  # standard errors; the intervals already hold a minimum this near
 
 
 def generic_step(start: Array) -> Array:
@@ -36,7 +36,7 @@ def generic_step(start: Array) -> Array:
 
 def generic_point(start: Array, bounds: Bounds) -> Array:
     """A second point near the start, at which to compare the moments."""
-    return bounds.clip(start + _NEARBY * generic_step(start))
+    return bounds.clip(start + _SECOND_POINT_STEP * generic_step(start))
 
 
 def degenerate_rows(rows: MomentRows, start: Array, bounds: Bounds) -> Indices:
@@ -72,7 +72,7 @@ def second_minimum(
 ) -> Solution | None:
     """The lowest one, by `misfit`, that fits about as well and that the intervals do not cover."""
     errors = np.sqrt(np.diag(estimate.cov))
-    is_apart = (abs(rivals.params - estimate.params) > _COVERED * errors).any(1)
+    is_apart = (abs(rivals.params - estimate.params) > _WALD_REACH * errors).any(1)
     is_minimum = (rivals.status == SUCCESS) & ~limits.reached_by(rivals.params).any(1)
     others = rivals.params[is_apart & is_minimum]
     if not len(others):

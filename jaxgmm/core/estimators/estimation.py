@@ -108,7 +108,7 @@ class Estimation:
 
     @property
     def local(self) -> Estimation:
-        """The same steps in the start's basin."""
+        """The same steps in the start's basin. Caching `self` would make a reference cycle."""
         return self if self.search.is_local else self._local
 
     @cached_property

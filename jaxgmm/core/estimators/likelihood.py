@@ -24,8 +24,9 @@ from jaxgmm.core.estimators.methods import ContinuouslyUpdated, Estimate, estima
 from jaxgmm.core.solvers.newton import newton
 from jaxgmm.core.solvers.solution import Derivatives, Solution, on_edge
 
-_MOST_STEPS = 100  # for λ, which runs off to infinity outside the hull
-_ADDS_UP = 1e-3  # of one unit's probability; on or beyond the hull's edge, some unit loses all
+_MOST_MULTIPLIER_STEPS = 100  # for λ, which runs off to infinity outside the hull
+# Of one unit's probability; on or beyond the hull's edge, some unit loses all.
+_LOST_PROBABILITY = 1e-3
 
 _MOST_ROUNDS = 20
 _INSISTENCE = 100.0  # times the efficient weight's root
@@ -140,7 +141,7 @@ class Likelihood:
         whitened = root @ units
         # Empirical likelihood's own probabilities add up to one only inside the hull.
         point, curve = self._maximum(EMPIRICAL, whitened)
-        is_inside = bool(abs(curve.slope.sum() + self._count) < _ADDS_UP)
+        is_inside = bool(abs(curve.slope.sum() + self._count) < _LOST_PROBABILITY)
         if is_inside and self.divergence is not EMPIRICAL:
             point, curve = self._maximum(self.divergence, whitened)
         return _Tilted(units, point @ root, curve, is_inside)
@@ -155,7 +156,7 @@ class Likelihood:
             parts = value.sum(), units @ slope, (units * curvature) @ units.T
             return Derivatives(*(-2 * np.asarray(part)[None] for part in parts))
 
-        point = newton(loss, np.zeros((1, len(units))), steps=_MOST_STEPS).params[0]
+        point = newton(loss, np.zeros((1, len(units))), steps=_MOST_MULTIPLIER_STEPS).params[0]
         return point, curve_at(point)
 
     def _units(self, scores: Array) -> Array:

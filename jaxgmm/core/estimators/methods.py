@@ -23,13 +23,14 @@ from jaxgmm.core.estimators.estimation import Estimation
 from jaxgmm.core.solvers.solution import Solution
 
 _MOST_ITERATIONS = 500
-_SETTLED = 1e-6  # standard errors; an iteration that stops gaining below this has met rounding
+# Standard errors; an iteration that stops gaining below this has met rounding.
+_SETTLED_ESTIMATE = 1e-6
 _FITTED_EXACTLY = 1e-6  # of a moment's own error; with less left, the estimate sets it to zero
 _NEGATIVE_ZERO = 1e-13  # of its terms: how far rounding can take a variance of zero below that
 
 # For the weight scaled to a unit diagonal.
 ASYMMETRY = 1e-6  # that a computed inverse may have
-_NEGATIVE = -1e-10  # an eigenvalue that is not a rounded zero
+_NEGATIVE_IN_WEIGHT = -1e-10  # an eigenvalue that is not a rounded zero
 
 
 class Estimate(NamedTuple):
@@ -181,13 +182,13 @@ class Iterated(Estimator):
             return _Iteration(_for_a_loop(found), change, state.change, state.number + 1)
 
         def running(state: _Iteration) -> Array:
-            at_rounding = (state.change < _SETTLED) & (state.change >= state.former_change)
+            at_rounding = (state.change < _SETTLED_ESTIMATE) & (state.change >= state.former_change)
             return (state.change > precision) & ~at_rounding & (state.number < _MOST_ITERATIONS)
 
         unknown = xp.asarray(np.float64(np.inf))
         start = _Iteration(_for_a_loop(estimation.second), unknown, unknown, xp.zeros((), int))
         end = backend.while_loop(running, step, start)
-        settled = end.change <= max(precision, _SETTLED)
+        settled = end.change <= max(precision, _SETTLED_ESTIMATE)
         return end.found._replace(status=xp.where(settled, end.found.status, NOT_CONVERGED))
 
     def final_root(self, estimation: Estimation, theta: Array) -> Array:
@@ -309,6 +310,6 @@ def in_order(matrix: Any, labels: Sequence[Any], name: str) -> Any:
 def _checked_root(weight: Array, name: str) -> Array:
     if np.isfinite(weight).all() and np.allclose(weight, weight.T, atol=ASYMMETRY):
         values, vectors = np.linalg.eigh((weight + weight.T) / 2)
-        if values[0] >= _NEGATIVE and weight.any():
+        if values[0] >= _NEGATIVE_IN_WEIGHT and weight.any():
             return np.sqrt(np.maximum(values, 0))[:, None] * vectors.T
     raise InputError(f"{name} must be finite, symmetric, positive semi-definite and not zero.")

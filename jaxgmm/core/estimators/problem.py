@@ -33,11 +33,11 @@ from jaxgmm.core.solvers.solution import Bounds
 from jaxgmm.core.tracing.jaxprs import Degree
 
 # Past these, affine moments are not reduced, and are searched like any others.
-_LONGEST_SIDE = 1500  # (m + 1) d, the side of the reduction's matrix
+_LONGEST_REDUCED_SIDE = 1500  # (m + 1) d, the side of the reduction's matrix
 _MOST_PRODUCTS = 2e8  # (m + 1) d n, the entries behind it
 
-_SPREAD = 2.0  # standard errors
-_DRAWS = 64
+_DRAW_RADIUS = 2.0  # standard errors
+_PARAMETER_DRAWS = 64
 _FAR_FROM_LINEAR = 0.5  # of the predicted change's variance; a staircase of 100 rows has about 0.1
 _SMOOTHED_ERRORS = "The errors use the moments' slope over about two standard errors each way."
 _WIDE_STEPS = (
@@ -126,7 +126,7 @@ class Problem:
             return self.affine
         program = self.evaluator.program
         side = (len(free) + 1) * program.moments
-        fits = side <= _LONGEST_SIDE and side * self.rows.n <= _MOST_PRODUCTS
+        fits = side <= _LONGEST_REDUCED_SIDE and side * self.rows.n <= _MOST_PRODUCTS
         return fits and program.degree(free) <= Degree.AFFINE and program.has_derivative
 
     # What rests on the derivatives
@@ -201,7 +201,7 @@ class StepwiseProblem(Problem):
         """Whether the moments stray from their smoothed slope, over the estimate's own spread."""
         total, jacobian, variance = estimate.there
         draws = np.random.default_rng(0).multivariate_normal(
-            estimate.params, _SPREAD**2 * estimate.cov, _DRAWS, check_valid="ignore"
+            estimate.params, _DRAW_RADIUS**2 * estimate.cov, _PARAMETER_DRAWS, check_valid="ignore"
         )
         points = self.bounds.clip(draws)
         predicted = (points - estimate.params) @ jacobian.T

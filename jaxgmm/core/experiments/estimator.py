@@ -16,7 +16,7 @@ from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.experiments.assignment import Assignment
 from jaxgmm.core.linear.regression import Span, WithinGroups, cholesky_basis, is_explained, regress
 
-_MOST_ENTRIES = 1_000_000  # that are held while a block's assignments are enumerated
+_ENUMERATED_ENTRIES = 1_000_000  # that are held while a block's assignments are enumerated
 
 _COLLINEAR_SQUARES = 1e-13  # the share of a term's sum of squares that the other columns leave
 
@@ -36,7 +36,7 @@ class ExposureBlock(NamedTuple):
     def moments(self, probabilities: Array) -> tuple[Array, Array]:
         """The mean and the variance in each row, from probabilities (lags, rows)."""
         distinct, indices = np.unique(probabilities[self.lags], axis=1, return_inverse=True)
-        pieces = distinct.shape[1] * len(self.table) // _MOST_ENTRIES + 1
+        pieces = distinct.shape[1] * len(self.table) // _ENUMERATED_ENTRIES + 1
         parts = []
         for piece in np.array_split(distinct, pieces, axis=1):
             expected = np.array([self.table, self.table**2])[..., None]

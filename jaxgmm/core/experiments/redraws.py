@@ -19,11 +19,12 @@ from jaxgmm.core.tracing.jaxprs import live_inputs
 
 Sampler = Callable[[Array], Array]  # a key -> a path of assignments (periods,)
 
-_CACHED_ENTRIES = 200_000  # of the regressors in one batch of redraws
+_REDRAW_ENTRIES = 200_000  # of the regressors in one batch of redraws
 _WIDEST_BATCH = 256
 _LONGEST_CALL = 2**14  # redraws; Ctrl-C cannot interrupt a call
-_TIE = 1e-9  # a redraw that repeats the observed assignment must count, whatever its rounding
-_GENERATOR = "threefry2x32"
+# A redraw that repeats the observed assignment must count, whatever its rounding.
+_TIED_STATISTIC = 1e-9
+_REDRAW_GENERATOR = "threefry2x32"
 
 
 class Redrawn(NamedTuple):
@@ -64,7 +65,7 @@ class Randomization:
         def count(first: int) -> int:
             numbers = map(np.int64, (seed, first, min(first + step, reps)))
             with in_parallel():
-                return int(counter(*numbers, np.float64(observed * (1 - _TIE))))
+                return int(counter(*numbers, np.float64(observed * (1 - _TIED_STATISTIC))))
 
         with in_parallel(), ThreadPoolExecutor(threads) as pool:
             return Redrawn(observed, sum(pool.map(count, range(0, reps, step))))
@@ -80,10 +81,10 @@ class Randomization:
     def _compile(self, draw: Sampler, tested: Indices) -> Callable[..., Array]:
         """How many of the redraws numbered first to stop - 1 reach a level."""
         entries = self.experiment.terms.precision.size
-        width = min(max(_CACHED_ENTRIES // entries, 1), _WIDEST_BATCH)
+        width = min(max(_REDRAW_ENTRIES // entries, 1), _WIDEST_BATCH)
 
         def count(seed: Array, first: Array, stop: Array, level: Array) -> Array:
-            key = jax.random.key(seed, impl=_GENERATOR)
+            key = jax.random.key(seed, impl=_REDRAW_GENERATOR)
 
             def reaches(number: Array) -> Array:
                 statistic = self.statistic(draw(jax.random.fold_in(key, number)), tested)
@@ -99,7 +100,7 @@ class Randomization:
             return jax.jit(count).lower(*np.zeros(3, np.int64), np.float64(0)).compile()
 
     def _checked(self, sampler: Callable[[Array], Any]) -> Sampler:
-        key = jax.random.key(0, impl=_GENERATOR)
+        key = jax.random.key(0, impl=_REDRAW_GENERATOR)
         try:
             closed, drawn = trace_in_float64(sampler, key)
         except Exception as error:

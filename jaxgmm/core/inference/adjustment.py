@@ -24,8 +24,8 @@ from jaxgmm.core.errors import InputError
 from jaxgmm.core.linear.regression import Span, dependent_rows
 
 FALSE_ALARMS = 0.01  # how often a valid covariate may be called responsive
-_CONSTANT = 1e-13  # of a covariate's level: less variation is rounding
-_MANY = 0.1  # covariates for each independent piece of data
+_CONSTANT_COVARIATE = 1e-13  # of a covariate's level: less variation is rounding
+_MANY_COVARIATES = 0.1  # covariates for each independent piece of data
 
 _OWN_LAGS = 4  # that define a covariate's innovation
 _PERIODS_PER_LAG = 5  # at least, of the earlier moments
@@ -92,7 +92,9 @@ def _demeaned(names: list[str], covariates: Array) -> tuple[Array, list[str]]:
             f"The covariate {name!r} is missing in every row that was used. Leave it out."
         )
     demeaned = np.nan_to_num(covariates - np.nanmean(covariates, axis=1, keepdims=True))
-    is_constant = np.abs(demeaned).max(1) <= _CONSTANT * np.nanmax(np.abs(covariates), axis=1)
+    is_constant = np.abs(demeaned).max(1) <= _CONSTANT_COVARIATE * np.nanmax(
+        np.abs(covariates), axis=1
+    )
     if is_constant.any():
         name = names[is_constant.argmax()]
         raise InputError(
@@ -121,7 +123,7 @@ def _count_concerns(count: int, long_run: LongRun, is_singular: bool) -> list[st
             f"{count} covariates are too many for about {pieces:.0f} independent pieces of "
             "data. Use fewer."
         )
-    if count <= _MANY * pieces:
+    if count <= _MANY_COVARIATES * pieces:
         return []
     return [
         f"There are too many covariates for the sample: {count}, against about "

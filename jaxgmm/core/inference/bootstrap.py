@@ -28,12 +28,12 @@ from jaxgmm.core.backend import (
     namespace,
     transpose,
 )
-from jaxgmm.core.backend.arrays import symmetric
+from jaxgmm.core.backend.arrays import RIDGE, symmetric
 from jaxgmm.core.backend.linalg import inverse_root, pseudo_inverse, quadratic_form, solve_triangle
 from jaxgmm.core.backend.runtime import stage
-from jaxgmm.core.checks import counted
+from jaxgmm.core.checks import WHOLE_NUMBER, counted
 from jaxgmm.core.covariance import LongRun
-from jaxgmm.core.covariance.flips import Factors, Flipped, Flips
+from jaxgmm.core.covariance.flips import Flipped, Flips, ScoreFactors
 from jaxgmm.core.covariance.interface import small_sample_correction
 from jaxgmm.core.criteria.circle import scan_circle
 from jaxgmm.core.criteria.reduction import Reduction, Whitened
@@ -45,16 +45,14 @@ from jaxgmm.core.inference.support import persistence_of
 from jaxgmm.core.solvers.newton import newton
 from jaxgmm.core.solvers.solution import Bounds, Derivatives, Solution, Tolerance, finite_or_inf
 
-_MEMORY = 5  # over 1 - ρ: the periods in a block
+_BLOCK_LENGTH = 5  # over 1 - ρ: the periods in a block
 _FEWEST_BLOCKS = 8
 _MOST_BLOCKS = 64  # past this, longer blocks cost no power
 _TOO_SHORT = 2  # times a block; a longer memory gets a warning
-_TIE = 1e-7  # relative
-_SLIP = 1e-9  # by which a count of draws may miss its whole number
+_TIED_DRAW = 1e-7  # relative
 _NO_SHARE = 1e-6  # of the rows' variance, where the covariance does not see a constant
-_RIDGE = 1e-10
-_COPIES = 4  # of a draw's reduction, that its search holds
-_STEPS = 12  # of a draw's search over several nuisance parameters
+_REDUCTION_COPIES = 4  # of a draw's reduction, that its search holds
+_STEPS_PER_DRAW = 12  # of a draw's search over several nuisance parameters
 # With so many draws expected in a tail, a p-value outside these multiples of the test's size is on
 # the wrong side of it with a chance under 1e-6.
 _IN_A_TAIL = 30
@@ -86,7 +84,7 @@ class WildBootstrap(RobustTest):
         if are_periods:
             rho, _, _ = persistence_of(criterion.rows.scores(estimation.anchor), long_run)
             bandwidth = 1.0 if long_run.bandwidth is None else long_run.bandwidth
-            memory = backend.xp.maximum(_MEMORY / (1 - rho), bandwidth)
+            memory = backend.xp.maximum(_BLOCK_LENGTH / (1 - rho), bandwidth)
             count = (size // memory).clip(min(_FEWEST_BLOCKS, size), _MOST_BLOCKS).astype(int)
             codes = codes * count // size
             size = min(_MOST_BLOCKS, size) if is_traced(count) else int(count)
@@ -125,7 +123,7 @@ class WildBootstrap(RobustTest):
         if flips.is_complete:
             cause, least = self._groups, 2 * least
             remedy = "Use more of them, or a lower confidence level, such as 0.8."
-        if least > 1 - level + _SLIP:
+        if least > 1 - level + WHOLE_NUMBER:
             concerns.append(
                 f"With only {cause}, the bootstrap's p-value is never under {least:.3g}. So it "
                 f"cannot reject at {100 * (1 - level):.3g}%, whatever the data. {remedy}"
@@ -140,7 +138,7 @@ class WildBootstrap(RobustTest):
         flips = self.flips
         xp = namespace(values, statistic)
         number = np.arange(len(values))
-        is_tied = xp.abs(values - statistic) <= _TIE * xp.abs(statistic)
+        is_tied = xp.abs(values - statistic) <= _TIED_DRAW * xp.abs(statistic)
         is_reversed = flips.is_complete & (number == flips.draws - 1)
         is_own = (number == 0) | (is_reversed & self._is_symmetric)
         values = xp.where(is_tied | is_own, np.inf, finite_or_inf(values))
@@ -157,7 +155,10 @@ class WildBootstrap(RobustTest):
 
     def _needed(self, size: float) -> Any:
         """How many draws must reach the statistic for a test of this size to accept."""
-        return namespace(self.flips.count).floor(size * self.flips.draws + _SLIP).astype(int) + 1
+        return (
+            namespace(self.flips.count).floor(size * self.flips.draws + WHOLE_NUMBER).astype(int)
+            + 1
+        )
 
     def _quantile(self, values: Array, statistic: Array, size: float) -> Array:
         """The highest statistic that is accepted."""
@@ -233,7 +234,7 @@ class BootstrapAR(WildBootstrap, SimulatedTest):
             if not len(self.free):
                 return flips.each(unmoved, patterns, entries)
             minima = _nuisance_minima(estimation, at.params, self.free, flipped)
-            entries += _COPIES * ((len(self.free) + 1) * self.moments) ** 2
+            entries += _REDUCTION_COPIES * ((len(self.free) + 1) * self.moments) ** 2
             if is_traced(at.value):
                 return flips.each(minima, patterns, entries)
 
@@ -241,7 +242,7 @@ class BootstrapAR(WildBootstrap, SimulatedTest):
             is_bound = np.ones(len(values), bool)
             while True:
                 if size is None:
-                    due = np.flatnonzero(is_bound & (values >= at.value * (1 - _TIE)))
+                    due = np.flatnonzero(is_bound & (values >= at.value * (1 - _TIED_DRAW)))
                 else:
                     needed = self._needed(size)
                     highest = np.argsort(-values, kind="stable")
@@ -268,7 +269,7 @@ def _nuisance_minima(
 
     # Column i of a draw is fixed_i + loadings_i times the flipped moments.
     loadings = xp.concatenate([_explained(columns, long_run), np.eye(d)[None]])
-    observed = Factors.of(columns, long_run)
+    observed = ScoreFactors.of(columns, long_run)
     parts = observed.total[..., None], observed.left, observed.right
     total, left, right = (part - loadings @ part[-1:] for part in parts)
     to_basis, root = _even_basis(observed, long_run)
@@ -304,7 +305,7 @@ def _explained(columns: Array, long_run: LongRun) -> Array:
     return (gram[:-d, -d:] @ pseudo_inverse(gram[-d:, -d:])).reshape(k - 1, d, d)
 
 
-def _even_basis(observed: Factors, long_run: LongRun) -> tuple[Array, Array]:
+def _even_basis(observed: ScoreFactors, long_run: LongRun) -> tuple[Array, Array]:
     """Lower triangles that make the sample's own columns orthonormal, and its moments."""
     total, left, right = observed
     xp = namespace(left)
@@ -313,7 +314,7 @@ def _even_basis(observed: Factors, long_run: LongRun) -> tuple[Array, Array]:
     means = total @ root.T / long_run.n**0.5  # so that a constant slope has a length too
     metric = symmetric(long_run.scale * left @ right.T) + means @ means.T
     sizes = xp.where(diagonal(metric) > 0, diagonal(metric), 1.0)
-    to_basis = inverse_root(metric + xp.diag(_RIDGE * sizes))
+    to_basis = inverse_root(metric + xp.diag(RIDGE * sizes))
     return xp.where(xp.isfinite(to_basis).all(), to_basis, xp.diag(sizes**-0.5)), root
 
 
@@ -333,7 +334,9 @@ def _least(reduction: Reduction, triangle: Array, origin: Array, bounds: Bounds)
         return Derivatives(value, gradient @ chain[0], transpose(chain) @ hessian @ chain)
 
     room = (bounds.lower - origin)[None], (bounds.upper - origin)[None]
-    return newton(in_steps, 0.0 * origins, *room, steps=_STEPS, precision=_NEAR_ENOUGH).value
+    return newton(
+        in_steps, 0.0 * origins, *room, steps=_STEPS_PER_DRAW, precision=_NEAR_ENOUGH
+    ).value
 
 
 # The t test
@@ -441,13 +444,13 @@ class BootstrapT(WildBootstrap):
             first_stage = first_stage - beyond * explained
             residuals = self.flipped(np.append(u, np.zeros(len(z))))
             rest = self.flipped(np.append(x, -first_stage))
-        fitted = Factors.of((z * (first_stage @ z))[None], flips.long_run)
+        fitted = ScoreFactors.of((z * (first_stage @ z))[None], flips.long_run)
 
         def ratios(signs: Array) -> Array:
             errors = residuals.factors(signs)
             regressor = fitted
             if rest is not None:
-                regressor = Factors(*map(np.add, fitted, rest.factors(signs)))
+                regressor = ScoreFactors(*map(np.add, fitted, rest.factors(signs)))
             slopes = regressor.total
             numerator = (slopes * errors.total).sum(1)
             shift = (numerator / (slopes**2).sum(1))[:, None, None]

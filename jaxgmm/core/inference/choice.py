@@ -40,7 +40,7 @@ from jaxgmm.core.solvers.solution import Solution
 Kind = TypeVar("Kind", bound=RobustTest)
 
 _FEWEST_DF = 20  # of a covariance that counts as well estimated, however few the moments
-_LEAST_CAPTURED = 0.75  # of the scores' long-run variance
+_CAPTURED_FOR_QLR = 0.75  # of the scores' long-run variance
 _MOST_REPS = 10**8
 _ENOUGH = "the covariance has enough degrees of freedom for QLR"
 
@@ -85,7 +85,7 @@ class Automatic(SimulatedTest):
         takes_qlr = effective_df(long_run) >= self._needed_df
         if long_run.parts is not None and long_run.parts.are_periods:
             rho, captured, _ = persistence_of(criterion.rows.scores(estimation.anchor), long_run)
-            takes_qlr &= captured >= _LEAST_CAPTURED
+            takes_qlr &= captured >= _CAPTURED_FOR_QLR
         if is_traced(takes_qlr):
             both = [self._as(kind, None).ready_for(estimation) for kind in (QLR, BootstrapAR)]
             return replace(self, both=both, takes_qlr=takes_qlr)

@@ -55,11 +55,11 @@ _POINTS_IN_SPACE = 48
 _GOLDEN = (5**0.5 - 1) / 2
 _RIVAL_DISTANCE = 4.0  # in standard errors
 _CORNERS = (3.3, 1.5)  # standard errors, within which bounds are also tried all at once
-_MOST_ENTRIES = 1e7  # in the covariances of a scan's points with one candidate
+_MOST_IN_A_SCAN = 1e7  # in the covariances of a scan's points with one candidate
 _MOST_IN_A_PASS = 4e7  # and in those of all points with the candidates that share a pass
 
 _LEAST_TAIL = 1e-4  # of R, that a cloud must allow for
-_COVERED = 2  # parameters, in which the points lie so densely that the lowest is the best
+_DENSE_DIMENSIONS = 2  # parameters, in which the points lie so densely that the lowest is the best
 # In more, the choice allows for this share of a step's gain, under this many times the damping.
 _CREDIT = 0.9
 _DISTRUST = 3
@@ -122,7 +122,7 @@ def lay_out(process: MomentProcess, minima: Array, scanned: int, with_rival: boo
     folds = _on_folds(process, estimate, slopes[0])
     special = [minima, folds, _on_bounds(process, estimate, slopes[0], roots[0])]
     parts = [(minima[:, None] + product(_offsets(len(minima), size), roots)).reshape(-1, size)]
-    if scanned := min(scanned, int(_MOST_ENTRIES / ((size + 1) * process.moments**2))):
+    if scanned := min(scanned, int(_MOST_IN_A_SCAN / ((size + 1) * process.moments**2))):
         scan = process.limits.clip(process.scan(scanned))
         parts = [_alternating(parts[0], scan)]
         if size > 1:  # one line is scanned densely
@@ -276,14 +276,14 @@ def _semidefinite(matrices: Array) -> Array:
     return rescaled(product(vectors * abs(values)[:, None], transpose(vectors)), sizes)
 
 
-class Draws(NamedTuple):
+class DrawGrid(NamedTuple):
     """Those of a table, for each candidate."""
 
     directions: int
     tails: tuple[float, ...]  # the chances that R passes each length that is tried
 
 
-class Table(NamedTuple):
+class StatisticTable(NamedTuple):
     """The root of a statistic along each direction, which is zero at the origin."""
 
     roots: Array  # (..., directions, lengths)
@@ -343,7 +343,7 @@ class Redraws:
         median = ChiSquared(len(self._nuisance)).critical_value(0.5)
         return xp.nan_to_num(fall - _UNLIKELY * xp.maximum(self._rises - median, 0.0))
 
-    def table(self, candidates: Array, drawn: Draws, df: int) -> Table:
+    def table(self, candidates: Array, drawn: DrawGrid, df: int) -> StatisticTable:
         """For some of the points under the null."""
         cloud = self._cloud
         points, k, d = cloud.columns.shape
@@ -384,7 +384,7 @@ class Redraws:
         backend = backend_of(cloud.columns)
         together = max(int(_MOST_IN_A_PASS / (points * k * d * d)), 1)
         found = backend.in_batches(in_one_pass, candidates, together)
-        return Table(found, lengths, weights, self._penalty(self._rises[candidates]))
+        return StatisticTable(found, lengths, weights, self._penalty(self._rises[candidates]))
 
     def _penalty(self, rises: Array) -> Array:
         xp = namespace(rises)
@@ -412,7 +412,7 @@ class Redraws:
         """
         xp = namespace(cloud.columns)
         identity = np.eye(cloud.columns.shape[-1])[None]
-        if len(moving) <= _COVERED:
+        if len(moving) <= _DENSE_DIMENSIONS:
             return xp.broadcast_to(identity, cloud.whitener.root.shape)
         slopes = cloud.columns[:, moving]
         curvature = slopes @ transpose(slopes) + _DISTRUST * cloud.damping[:, moving][:, :, moving]

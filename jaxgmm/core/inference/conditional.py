@@ -26,7 +26,7 @@ from jaxgmm.core.criteria.interface import MomentProcess
 from jaxgmm.core.distributions import Distribution
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.estimators.estimation import Estimation, is_boxed
-from jaxgmm.core.inference.cloud import Draws, Redraws, Table, WhitenedCloud, lay_out
+from jaxgmm.core.inference.cloud import DrawGrid, Redraws, StatisticTable, WhitenedCloud, lay_out
 from jaxgmm.core.inference.interface import (
     AsAndersonRubin,
     Drift,
@@ -46,7 +46,7 @@ _FEW_TAILS = (0.7, 0.2, 0.025, 5e-4)  # as good near 0.05, but a large p-value i
 _ROOT_STEPS = 8  # of the search for a critical value
 _SCANNED = 48  # points of a cloud, over the whole range of the nuisance parameters
 _FREE_SHARE = 3  # times as many in all parameters, since a rough minimum there is not safe
-_LOWEST_MINIMA = 3  # that get points of their own there
+_MINIMA_IN_CLOUD = 3  # that get points of their own there
 _HIGHEST_MINIMUM = 30  # above the least Q; no draw comes near a higher local minimum
 
 
@@ -85,9 +85,9 @@ class ConditionalTest(SimulatedTest):
         return cov_df is None or cov_df >= self.df_per_moment * self.moments
 
     @property
-    def draws(self) -> Draws:
+    def draws(self) -> DrawGrid:
         """AR's p-value near 0.05 is then off by about 0.0002."""
-        return Draws(128, _MANY_TAILS)
+        return DrawGrid(128, _MANY_TAILS)
 
     @abstractmethod
     def _redraws(self, nuisance: MomentProcess, theta: Array, points: Array) -> Redraws:
@@ -149,11 +149,11 @@ class ConditionalTest(SimulatedTest):
     def _is_plausible(self, values: Array) -> Array:
         return self._radial.pvalue(values) >= self.first_step
 
-    def _tail(self, table: Table, statistic: Array) -> Array:
+    def _tail(self, table: StatisticTable, statistic: Array) -> Array:
         """Each candidate's p-value."""
         return self._radial.pvalue(table.reaching(statistic)) @ table.weights
 
-    def _table(self, estimation: Estimation, at: Solution) -> Table:
+    def _table(self, estimation: Estimation, at: Solution) -> StatisticTable:
         """Of each candidate, for one minimum under the null."""
         free = self.free
         with stage("conditional critical value"):
@@ -205,10 +205,10 @@ class QLR(ConditionalTest):
         return self.name
 
     @property
-    def draws(self) -> Draws:
+    def draws(self) -> DrawGrid:
         """It varies more among the directions, and each nuisance makes a draw cost more."""
         nuisances = len(self.free)
-        return Draws(192 if nuisances else 384, _MANY_TAILS if nuisances < 2 else _FEW_TAILS)
+        return DrawGrid(192 if nuisances else 384, _MANY_TAILS if nuisances < 2 else _FEW_TAILS)
 
     @property
     def floor(self) -> Array:
@@ -223,7 +223,7 @@ class QLR(ConditionalTest):
         with stage("conditional critical value"):
             process = criterion.process(best.params, criterion.everything, estimation)
             found = estimation.minima
-            indices, _ = lowest(finite_or_inf(found.value), _LOWEST_MINIMA)
+            indices, _ = lowest(finite_or_inf(found.value), _MINIMA_IN_CLOUD)
             # The estimate takes the place of any minimum that is missing, or too high to matter.
             matters = found.value[indices] <= best.value + _HIGHEST_MINIMUM
             minima = namespace(matters).where(
@@ -233,7 +233,7 @@ class QLR(ConditionalTest):
             free = WhitenedCloud.of(process, cloud.points)
         return replace(self, least=best.value, process=process, cloud=free)
 
-    def _table(self, estimation: Estimation, at: Solution) -> Table:
+    def _table(self, estimation: Estimation, at: Solution) -> StatisticTable:
         if len(self.free):
             return super()._table(estimation, at)
         xp = namespace(at.params)

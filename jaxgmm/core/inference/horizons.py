@@ -47,8 +47,8 @@ from jaxgmm.core.inference.wald import Differences
 from jaxgmm.core.linear.leverage import inflation
 from jaxgmm.core.solvers.solution import Tolerance
 
-_COPIES = 7  # of the stacked series and of their covariance, that joint inference holds
-_SAME_VALUE = Tolerance(relative=1e-9, absolute=1e-9)  # a null that agrees with an exact fit
+_JOINT_COPIES = 7  # of the stacked series and of their covariance, that joint inference holds
+_SAME_AS_FIT = Tolerance(relative=1e-9, absolute=1e-9)  # a null that agrees with an exact fit
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,7 +182,7 @@ class Horizon:
         """(d, observations), less one for each nuisance parameter."""
         shift = null - self.regression.estimate
         if self.regression.is_exact:
-            shift = np.where(_SAME_VALUE.covers(np.abs(shift), scale=null), 0.0, shift)
+            shift = np.where(_SAME_AS_FIT.covers(np.abs(shift), scale=null), 0.0, shift)
         terms = len(shift)
         products = self.regression.products
         scores = np.tensordot(shift, products[:terms], 1) + products[-1]
@@ -382,7 +382,7 @@ class Horizons:
         length = self.rows.span if self._in_time else self.rows.n
         count = len(series[0]) * len(series)
         request = f"The joint covariance of {count:,} estimates"
-        check_memory(_COPIES * count * (length + count), request, "Use fewer horizons.")
+        check_memory(_JOINT_COPIES * count * (length + count), request, "Use fewer horizons.")
         stacked = np.zeros((len(series[0]), len(series), length))
         for h, (horizon, part) in enumerate(zip(self.each, series, strict=True)):
             if self._in_time:  # counted from the end, since prewhitening loses the first period

@@ -28,7 +28,7 @@ _FIRST_STRIDE = 2  # standard errors; each later stride of a local search double
 _MOST_STRIDES = 8
 
 _SLACK = 3  # times the gain that a descent predicted when it stopped
-_BESIDE = 0.02  # of the gap between two points
+_SHARE_OF_GAP = 0.02  # of the gap between two points
 _MOST_SWEEPS = 40  # each carries a minimum one point further
 
 
@@ -305,7 +305,9 @@ class FollowedProfile(Profile):
         """Which fronts would end beside the opposite one's source, where they have been before."""
         values = np.append(np.where(self.seen.status == NOT_FINITE, np.nan, self.values), np.nan)
         opposite = values[np.roll(sources, len(sources) // 2)]
-        return abs(self.values[targets] - opposite) < _BESIDE * abs(values[sources] - opposite)
+        return abs(self.values[targets] - opposite) < _SHARE_OF_GAP * abs(
+            values[sources] - opposite
+        )
 
     def _lower(self, targets: Indices, found: Solution) -> Indices:
         """Gives the points that fell by more than a rough descent may have left on its own path."""

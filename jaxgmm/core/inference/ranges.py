@@ -30,11 +30,11 @@ Smooth: TypeAlias = Callable[[Array], Derivatives]  # φ at points (batch, p)
 # Shares of the way across a piece. A pole near an end may leave little room beyond it.
 _SHARES_OF_A_PIECE = np.array([0.002, 1 / 6, 1 / 3, 1 / 2, 2 / 3, 5 / 6, 0.998])
 _MOST_FAR_POINTS = 400
-_STARTS = 4
-_MARGIN = 1e-3  # of the cutoff: a barrier cannot start nearer to the region's edge
+_CLIMB_STARTS = 4
+_BARRIER_MARGIN = 1e-3  # of the cutoff: a barrier cannot start nearer to the region's edge
 _BARRIER_WEIGHTS = 10.0 ** -np.arange(1.5, 10)
-_MOST_STEPS = 100  # for each weight
-_HALVINGS = 40
+_MOST_BARRIER_STEPS = 100  # for each weight
+_EDGE_HALVINGS = 40
 _OFFSET = 30  # keeps the barrier's objective from zero, as Newton's tolerances are relative
 _FARTHER = 1e3  # times a point's distance from the CUE, to see whether the region goes on
 _AT_POLE = 1e-10  # standard errors, in which φ doubles
@@ -43,7 +43,7 @@ _OVERFLOW = 1e150  # past this, φ's derivatives cannot be squared
 # Gains, in units of φ's spread.
 _ENDLESS = 1e6  # where the region has no end
 _LARGE = 10
-_NOTICEABLE = 1e-2
+_NOTICEABLE_GAIN = 1e-2
 _STILL_GROWING = 0.1  # of the gain's asinh, over the last two weights
 _AS_A_POLE = 1e3  # that a random search reaches
 
@@ -141,7 +141,7 @@ def _points_inside(profiled: ProfiledCriterion, shadows: list[Inversion], cutoff
         around = profiled.criterion.spread(profiled.estimation)
         candidates.append(around[values_at(around) < cutoff][:_MOST_FAR_POINTS])
     points = np.concatenate(candidates)
-    points = points[values_at(points) < cutoff * (1 - _MARGIN)]
+    points = points[values_at(points) < cutoff * (1 - _BARRIER_MARGIN)]
     return points if len(points) else minima[values_at(minima) < cutoff]
 
 
@@ -165,13 +165,13 @@ class _Climb:
         box = self.profiled.estimation.box
         lower = np.minimum(box.lower, ranked.min(0))
         upper = np.maximum(box.upper, ranked.max(0))
-        picks = np.unique([0, 1, *np.linspace(0, len(ranked) - 1, _STARTS).astype(int)])
+        picks = np.unique([0, 1, *np.linspace(0, len(ranked) - 1, _CLIMB_STARTS).astype(int)])
         points = ranked[picks[picks < len(ranked)]]
         record = ranked[0]
         climb = self
         gains = []
         for weight in _BARRIER_WEIGHTS:
-            found = newton(climb._barrier(weight), points, lower, upper, steps=_MOST_STEPS)
+            found = newton(climb._barrier(weight), points, lower, upper, steps=_MOST_BARRIER_STEPS)
             points = found.params
             candidates = np.concatenate([record[None], points])
             record = candidates[climb._gain(candidates).argmax()]
@@ -201,7 +201,9 @@ class _Climb:
         box = self.profiled.estimation.box
         for weight in _BARRIER_WEIGHTS:
             barrier = reciprocal._barrier(weight)
-            (ahead,) = newton(barrier, start[None], box.lower, box.upper, steps=_MOST_STEPS).params
+            (ahead,) = newton(
+                barrier, start[None], box.lower, box.upper, steps=_MOST_BARRIER_STEPS
+            ).params
             if self._gain(ahead[None])[0] < 0:
                 return self._is_pole_between(start, ahead)
             start = ahead
@@ -217,7 +219,7 @@ class _Climb:
 
     def _is_pole_between(self, before: Array, beyond: Array) -> bool:
         """The gain changes its sign on the line between two points. This bisects it."""
-        for _ in range(_HALVINGS):
+        for _ in range(_EDGE_HALVINGS):
             middle = (before + beyond) / 2
             is_before = self._gain(middle[None])[0] > 0
             before, beyond = (middle, beyond) if is_before else (before, middle)
@@ -262,8 +264,10 @@ class _Climb:
             return False
         cue = self.profiled.cue
         farther = self.profiled.bounds.clip(cue + _FARTHER * (record - cue))[None]
-        is_inside = self.profiled.criterion.values(farther)[0] <= self.cutoff * (1 + _MARGIN)
-        return bool(is_inside and self._gain(farther)[0] > gain + _NOTICEABLE)
+        is_inside = self.profiled.criterion.values(farther)[0] <= self.cutoff * (
+            1 + _BARRIER_MARGIN
+        )
+        return bool(is_inside and self._gain(farther)[0] > gain + _NOTICEABLE_GAIN)
 
     def _barrier(self, weight: float) -> Objective:
         def objective(points: Array, _: Array) -> Derivatives:

@@ -32,8 +32,8 @@ from jaxgmm.core.solvers.solution import Solution
 _STRIDE = 5  # points along each side, between those beyond the border that get a search
 _FINE_GRID = 61  # points along each side, where each is cheap
 _COARSE_GRID = 31
-_CROWDING = 2  # points across a thin region lie about its width over this apart, or nearer
-_MOVES = np.array([[-1, 0], [1, 0], [0, -1], [0, 1]])
+_POINTS_ACROSS = 2  # points across a thin region lie about its width over this apart, or nearer
+_NEIGHBOUR_OFFSETS = np.array([[-1, 0], [1, 0], [0, -1], [0, 1]])
 
 
 class PairVerdicts(NamedTuple):
@@ -77,8 +77,8 @@ class PairTest:
         """
         valley = self.profiled.profile(self._indices[:1], x[:, None]).params
         centres = np.clip(np.nan_to_num(valley[:, self._indices[1]]), y[0], y[-1])
-        reach = np.arcsinh(_CROWDING * np.ptp(y) / width)
-        offsets = width / _CROWDING * np.sinh(np.linspace(-reach, reach, len(y)))
+        reach = np.arcsinh(_POINTS_ACROSS * np.ptp(y) / width)
+        offsets = width / _POINTS_ACROSS * np.sinh(np.linspace(-reach, reach, len(y)))
         columns = np.clip(centres[:, None] + offsets, y[0], y[-1])
         pairs = np.stack(np.broadcast_arrays(x[:, None], columns), -1)
         return pairs, self.on_grid(pairs, valley[np.isfinite(valley).all(1)], level).pvalue
@@ -207,7 +207,7 @@ class _PairGrid:
     def _steps_from(self, rows: Indices) -> tuple[Indices, Indices]:
         """One to each neighbour of these points, from the lowest of them beside it."""
         rows = rows[np.argsort(self.found.value[rows])]
-        cells = np.column_stack(np.unravel_index(rows, self._shape))[:, None] + _MOVES
+        cells = np.column_stack(np.unravel_index(rows, self._shape))[:, None] + _NEIGHBOUR_OFFSETS
         origins, moves = np.nonzero(((cells >= 0) & (cells < self._shape)).all(-1))
         neighbours = np.ravel_multi_index(tuple(cells[origins, moves].T), self._shape)
         targets, first = np.unique(neighbours, return_index=True)

@@ -21,12 +21,13 @@ from jaxgmm.core.linear.regression import dependent_rows
 from jaxgmm.core.solvers.solution import Bounds, Solution, finite_or_inf, on_edge
 from jaxgmm.core.tracing.functions import ParameterFunction
 
-_LEVEL = 0.95  # of the sets whose profiles are used, which the usual calls share
-_STARTS = 8
-_STIFFNESS = (10, 10, 30, 100, 300, 1000)  # of φ in standard errors, round by round
+_PROFILE_LEVEL = 0.95  # of the sets whose profiles are used, which the usual calls share
+_RESTRICTED_STARTS = 8
+_PENALTY_STIFFNESS = (10, 10, 30, 100, 300, 1000)  # of φ in standard errors, round by round
 _NEWTON_STEPS = 25  # towards zero
 _REACHED = 1e-7  # standard errors from zero
-_REDUNDANT = 1e-6
+_NO_HIGHER = 1e-6  # both relative and absolute
+_REPEATED = 1e-6  # of a restriction's slopes: what the others leave of one that they imply
 
 
 def least_where_zero(
@@ -39,7 +40,7 @@ def least_where_zero(
     best = null.starts(test)
     points = best.params.copy()
     multipliers = np.zeros((len(points), function.size))
-    for stiffness in _STIFFNESS:
+    for stiffness in _PENALTY_STIFFNESS:
         scales = stiffness / null.errors(function.at(best.params, indices)[1])
         penalty = partial(null.penalty, scales, multipliers / scales)
         found = criterion.polish(
@@ -48,14 +49,14 @@ def least_where_zero(
         multipliers = multipliers + scales**2 * function.at(found.params, indices)[0]
         # A search that has strayed, as across a pole, starts again from its best point.
         nearest = null.projected(found.params, null.cov)._replace(status=found.status)
-        is_lower = nearest.value <= best.value * (1 + _REDUNDANT) + _REDUNDANT
+        is_lower = nearest.value <= best.value * (1 + _NO_HIGHER) + _NO_HIGHER
         best.put(is_lower, nearest.take(is_lower))
         points = np.where(is_lower[:, None], found.params, best.params)
         multipliers = np.where(is_lower[:, None], multipliers, 0.0)
 
     least = best.least()
     slopes = function.at(least.params[None], indices)[1][0] * np.sqrt(np.diag(null.cov))
-    if len(slopes) > 1 and (repeated := dependent_rows(orthonormalize(slopes)[1], _REDUNDANT)):
+    if len(slopes) > 1 and (repeated := dependent_rows(orthonormalize(slopes)[1], _REPEATED)):
         raise InputError(
             f"The function's value {repeated[-1]} (counting from 0) adds no restriction to the "
             "others. Leave it out."
@@ -84,7 +85,7 @@ class _Restriction:
         cov = self.cov
         parts = [self.projected(profiled.distinct_minima.params, cov)]
         for index in self.indices.tolist():
-            shadow = invert(profiled, index, test, _LEVEL)
+            shadow = invert(profiled, index, test, _PROFILE_LEVEL)
             scan = first_points(shadow.axis, profiled.cue[None, index], np.array(shadow.wald[1]))
             shadow.curve(shadow.axis.value(scan[np.isfinite(scan)]))
             # With the profile's own parameter held, a point stays on its side of any pole in it.
@@ -99,7 +100,7 @@ class _Restriction:
                 "No value of the parameters that was searched sets the function to zero. Check "
                 "the function, or give bounds that hold such a value."
             )
-        return minima.in_order().distinct().take(slice(_STARTS))
+        return minima.in_order().distinct().take(slice(_RESTRICTED_STARTS))
 
     def projected(self, points: Array, cov: Array) -> Solution:
         """By the steps that are shortest under `cov`. Q is infinite where φ did not reach zero."""

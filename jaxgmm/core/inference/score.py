@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxgmm.core.backend import Array, backend_of, diagonal, namespace, transpose
+from jaxgmm.core.backend.arrays import RIDGE
 from jaxgmm.core.backend.linalg import apply, inverse_root, orthonormalize, product
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.criteria.interface import Criterion
@@ -23,14 +24,13 @@ from jaxgmm.core.estimators.estimation import Estimation
 from jaxgmm.core.inference.interface import AsAndersonRubin, RobustTest, TabulatedTest, Verdict
 from jaxgmm.core.solvers.solution import Solution
 
-_BATCH_ENTRIES = 2e7  # that the points which are handled together may need
-# The ridge that makes an entry of the Jacobian that is not random count as precise: a share of the
-# column's variance, to which a share of its square is added in case all of it is fixed.
-_RIDGE = 1e-10
+_POINT_ENTRIES = 2e7  # that the points which are handled together may need
+# A ridge makes an entry of the Jacobian that is not random count as precise. It rests on the
+# column's variance, plus this share of its square in case all of it is fixed.
 _RIDGE_FROM_MEAN = 1e-6
 
 _RANK_SHARES = np.append(0, 0.7 ** np.arange(20))  # of an upper bound on r, that a set tries
-_CLEAR = 0.2  # of the cutoff, by which all of those must miss it
+_CLEAR_OF_CUTOFF = 0.2  # of the cutoff, by which all of those must miss it
 
 
 class _Scores(NamedTuple):
@@ -61,7 +61,7 @@ class _Scores(NamedTuple):
         conditional = spread - product(self.cross[:, :, None], transpose(self.cross)[:, None])
         size = diagonal(diagonal(spread).sum(-1)) + _RIDGE_FROM_MEAN * (self.jacobian**2).sum(-1)
         identity = xp.broadcast_to(xp.eye(p), (batch, p, p))
-        ridge = identity * xp.where(size > 0, _RIDGE * size, 1.0)[:, None]
+        ridge = identity * xp.where(size > 0, RIDGE * size, 1.0)[:, None]
         variance = conditional + ridge[..., None, None] * xp.eye(d)[None, None, None]
         metric = diagonal(conditional).sum(-1) + d * ridge
         return Reduction(self.jacobian, variance).combine(inverse_root(metric))
@@ -86,7 +86,7 @@ def _whitened(matrices: Array, root: Array) -> Array:
 def _from_scores(criterion: Criterion, at: Solution, compute: Callable[[_Scores], Array]) -> Array:
     """compute(the scores) at each point, in pieces that fit in memory. Points are the last axis."""
     entries = (20 * criterion.size**2 + 600) * criterion.moments**2
-    step = max(int(_BATCH_ENTRIES / entries), 1)
+    step = max(int(_POINT_ENTRIES / entries), 1)
     pieces = (at.params[k : k + step] for k in range(0, len(at.params), step))
     parts = [compute(_Scores.of(criterion.tangent(piece))) for piece in pieces]
     return namespace(*parts).concatenate(parts, -1)
@@ -181,7 +181,9 @@ class CLR(ScoreTest):
             even = scores.for_rank()
             rank = np.nan_to_num(even.values(even.pooled_directions()), nan=np.inf).min(1)
             tried = excess_at(scores.ar[:, None], scores.klm[:, None], np.outer(rank, _RANK_SHARES))
-            is_clear = (tried > _CLEAR * cutoff).all(1) | (tried < -_CLEAR * cutoff).all(1)
+            is_clear = (tried > _CLEAR_OF_CUTOFF * cutoff).all(1) | (
+                tried < -_CLEAR_OF_CUTOFF * cutoff
+            ).all(1)
             if len(unclear := np.flatnonzero(~is_clear)):
                 rank[unclear] = _rank(even.take(unclear))
             return excess_at(scores.ar, scores.klm, rank)

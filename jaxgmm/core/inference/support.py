@@ -19,14 +19,16 @@ from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.covariance.interface import ceiling_of, degrees_of_freedom
 from jaxgmm.core.distributions import ChiSquared
 
-_CLEARLY = 4  # standard errors, by which an autocorrelation must be above zero to count
+# Standard errors, by which an autocorrelation must be above zero to count.
+_CLEAR_AUTOCORRELATION = 4
 _HIGHEST = 0.999  # autocorrelation; that of a trend would give no long-run variance
 
 WEAK = 10.0  # Staiger and Stock's rule of thumb, for where there is no critical value
 
-_FEW = 8  # effective observations; with so many events a 5% t test rejects about 11% of the time
+# Effective observations; with so many events a 5% t test rejects about 11% of the time.
+_FEW_OBSERVATIONS = 8
 _FEW_SHARE = 0.2  # of those available. A normal regressor has a third of them.
-_LEAST_CAPTURED = 0.6  # of the variance, which would make a 5% test reject 13% of the time
+_CAPTURED_FOR_WALD = 0.6  # of the variance, which would make a 5% test reject 13% of the time
 _AIMED_AT = 0.8  # the share that the advised bandwidth captures
 _FEWEST_PIECES = 4  # rows over the bandwidth, which would make a 5% test reject 13% of the time
 
@@ -91,7 +93,7 @@ def persistence_of(scores: Array, long_run: LongRun) -> Persistence:
     xp = backend.xp
     each = xp.nan_to_num(products / squares)
     rho = xp.minimum(each.max(), _HIGHEST)
-    is_clear = rho * long_run.n**0.5 >= _CLEARLY
+    is_clear = rho * long_run.n**0.5 >= _CLEAR_AUTOCORRELATION
     if long_run.preparation.prewhitens or not backend.possibly(is_clear):
         return Persistence(rho, 1.0)
     span = series.shape[-1]
@@ -105,7 +107,7 @@ def persistence_of(scores: Array, long_run: LongRun) -> Persistence:
 
 
 def is_few(effective: EffectiveCounts) -> Array:
-    return effective.counts < min(_FEW, _FEW_SHARE * effective.available)
+    return effective.counts < min(_FEW_OBSERVATIONS, _FEW_SHARE * effective.available)
 
 
 def few_observations(names: Sequence[str], counts: Array, long_run: LongRun) -> list[str]:
@@ -147,7 +149,7 @@ def short_bandwidth(
 ) -> list[str]:
     """`names` has one for each series, if they are the influence on estimates."""
     rho, captured, position = persistence
-    if captured >= _LEAST_CAPTURED:
+    if captured >= _CAPTURED_FOR_WALD:
         return []
     # Bartlett's weights miss about this over the bandwidth, of an AR(1)'s long-run variance.
     missed = 2 * rho / (1 - rho**2)

@@ -17,8 +17,9 @@ from jaxgmm.core.errors import EstimationError
 from jaxgmm.core.inference.support import Support
 
 _LEAST_EIGENVALUE = 1e-12  # an eigenvalue of a correlation matrix
-_PINNED = 1e-12  # of its former variance: what a restriction leaves of an estimate that it fixes
-_LEVEL = 0.95
+# Of its former variance: what a restriction leaves of an estimate that it fixes.
+_PINNED_ESTIMATE = 1e-12
+_CHECKED_LEVEL = 0.95
 _TOLERATED = 0.06  # a size up to which the usual p-value stays, as other programs print it
 
 _AT_A_TIME = 5000
@@ -56,11 +57,11 @@ def wald(values: Array, cov: Array, usual: Distribution, support: Support | None
         )
     statistic = whitened @ whitened
     pvalue = float(usual.pvalue(statistic))
-    plain = Wald(float(statistic), pvalue, pvalue, 1 - _LEVEL)
+    plain = Wald(float(statistic), pvalue, pvalue, 1 - _CHECKED_LEVEL)
     if support is None or len(values) == 1:
         return plain
     hotelling = Hotelling(len(values), max(support.df, len(values)))
-    size = hotelling.pvalue(np.array(usual.critical_value(_LEVEL) * support.bias))
+    size = hotelling.pvalue(np.array(usual.critical_value(_CHECKED_LEVEL) * support.bias))
     found = plain._replace(usual_size=float(size))
     if not found.is_corrected:
         return found
@@ -86,7 +87,7 @@ def restricted(values: Array, cov: Array, matrix: Array, gap: Array) -> Restrict
     gain = cov @ matrix.T @ root.T
     smaller = cov - gain @ gain.T
     variances = np.diag(smaller)
-    errors = np.sqrt(np.where(variances > _PINNED * np.diag(cov), variances, 0.0))
+    errors = np.sqrt(np.where(variances > _PINNED_ESTIMATE * np.diag(cov), variances, 0.0))
     correlation = rescaled(smaller, np.where(errors > 0, 1 / errors, 0.0))
     return Restricted(values - gain @ root @ gap, errors, correlation)
 

@@ -14,11 +14,12 @@ from jaxgmm.core.backend import NUMPY, Array, Indices, cached_property
 from jaxgmm.core.checks import check_memory
 from jaxgmm.core.linear.regression import Projection, Span
 
-_REDUNDANT = 1e-10  # of a dummy's sum of squares: what the others leave of one that they explain
-_ABSORBED = 1e-18  # the same for a dense column, whose residual is more precise
+# Of a dummy's sum of squares: what the others leave of one that they explain.
+_REDUNDANT_DUMMY = 1e-10
+_REDUNDANT_COLUMN = 1e-18  # the same for a dense column, whose residual is more precise
 _SMALLEST_BLOCK = 256  # dummies; smaller parts are factorised together
 _BLOCK_COPIES = 4  # of a block's matrix, that are held at once
-_CHUNK_ENTRIES = 4_000_000
+_LEVERAGE_ENTRIES = 4_000_000
 
 
 class Dummies(NamedTuple):
@@ -52,7 +53,7 @@ class SparseSpan(Projection):
         self._whiteners = [whitener for _, whitener in factors]
 
         net = self.without_dummies(columns)
-        varies = (net**2).sum(1) > _ABSORBED * (columns**2).sum(1)
+        varies = (net**2).sum(1) > _REDUNDANT_COLUMN * (columns**2).sum(1)
         self._dense = Span(net[varies])
         self.rank = self._first.shape[1] + len(chosen) + int(self._dense.basis.any(1).sum())
 
@@ -89,7 +90,7 @@ class SparseSpan(Projection):
             for key in [codes] if values is None else [codes, np.unique(values, False, True)[1]]:
                 cells = np.unique(cells * (key.max() + 1) + key, return_inverse=True)[1]
         examples = np.unique(cells, return_index=True)[1]
-        step = _CHUNK_ENTRIES // max(map(len, self._whiteners)) + 1
+        step = _LEVERAGE_ENTRIES // max(map(len, self._whiteners)) + 1
         chunks = (examples[k : k + step] for k in range(0, len(examples), step))
         own = np.concatenate([self._leverage_in_rest(rows) for rows in chunks])
         weights = self._roots**2
@@ -124,7 +125,7 @@ def _factors(gram: Any) -> Iterator[tuple[Indices, Array]]:
     from scipy.linalg import lapack
     from scipy.sparse.csgraph import connected_components
 
-    left = np.flatnonzero(gram.diagonal() > _REDUNDANT)
+    left = np.flatnonzero(gram.diagonal() > _REDUNDANT_DUMMY)
     if not len(left):
         return
     gram = gram.tocsr()
@@ -142,6 +143,6 @@ def _factors(gram: Any) -> Iterator[tuple[Indices, Array]]:
             "Use coarser effects, or instruments that lie within them, as judges do within courts.",
         )
         block = gram[columns][:, columns].toarray("F")
-        factor, pivots, rank, _ = lapack.dpstrf(block, tol=_REDUNDANT, overwrite_a=True)
+        factor, pivots, rank, _ = lapack.dpstrf(block, tol=_REDUNDANT_DUMMY, overwrite_a=True)
         inverse, _ = lapack.dtrtri(factor[:rank, :rank])
         yield columns[pivots[:rank] - 1], np.triu(inverse)

@@ -22,7 +22,7 @@ _SOLVED = 1e-26  # of a series' sum of squares: what is left of the normal equat
 _LEAST_CURVATURE = 1e-14  # relative; the other effects explain a direction with less
 _EMPTY = 1e-12  # of a level's former weight: what rounding leaves when all its rows have gone
 _FEW_LEVELS = 256  # up to here the second factor's matrix is cheaper to form than to apply in turns
-_BLOCK = 1024  # levels of the first factor, whose part of that matrix stays in the cache
+_CACHED_LEVELS = 1024  # levels of the first factor, whose part of that matrix stays in the cache
 
 
 def singletons(factors: Sequence[np.ndarray], counts: np.ndarray | None = None) -> np.ndarray:
@@ -185,8 +185,10 @@ class EffectEquations:
         if len(counts) > _FEW_LEVELS:
             return lambda effects: counts * effects - cross.T @ (cross @ effects * shares)
         matrix = np.diagflat(counts)
-        for first in range(0, len(cross), _BLOCK):
-            scaled = cross[first : first + _BLOCK] * np.sqrt(shares[first : first + _BLOCK])
+        for first in range(0, len(cross), _CACHED_LEVELS):
+            scaled = cross[first : first + _CACHED_LEVELS] * np.sqrt(
+                shares[first : first + _CACHED_LEVELS]
+            )
             matrix -= scaled.T @ scaled
         return lambda effects: matrix @ effects
 

@@ -21,7 +21,7 @@ from jaxgmm.core.linear.dummies import Dummies, SparseSpan
 from jaxgmm.core.linear.equation import LinearMoments
 from jaxgmm.core.linear.regression import gram_roots
 
-_FITTED = 1e-8  # a leverage that is this near to one leaves no other row to learn from
+_ONLY_CASE = 1e-8  # a leverage that is this near to one leaves no other row to learn from
 _ESTIMABLE = 1e-6  # of a coefficient's direction: the part that the rows kept may miss
 
 
@@ -37,7 +37,7 @@ class Jackknife:
         self._linear = linear
         self.inner = linear.partialled(linear.controls)
         leverage = span.leverage / rows.copies
-        self.kept = leverage < 1 - _FITTED
+        self.kept = leverage < 1 - _ONLY_CASE
         roots = self.kept * (1.0 if rows.weights is None else rows.weights**0.5)
         self._controls = linear.instruments[: linear.controls] * self.kept
         self._span_of_controls = controls = SparseSpan(effects, self._controls, roots)

@@ -29,11 +29,11 @@ _POWERS = {"hc2": 0.5, "hc3": 1.0, "cr2": 0.5}
 _FITTED = 1e-10  # with less of M left, a row or a direction is fitted exactly, and has no residual
 _LEFT = 1e-9  # a dummy with no larger value once other effects are removed is spanned by them
 _MOST_DUMMIES = 2000
-_MOST_ENTRIES = 1e8
+_MOST_DUMMY_ENTRIES = 1e8
 _NOISE_DRAWS = 16
 
 _NEGLIGIBLE_SINGULAR_VALUE = 1e-8  # of the largest singular value
-_FAINT = 0.1  # of the share of pure noise that lies along an exposure
+_FAINT_EXPOSURE = 0.1  # of the share of pure noise that lies along an exposure
 
 
 class Hat(NamedTuple):
@@ -210,7 +210,7 @@ def _dummy_basis(effects: Effects, is_swept: list[bool]) -> Array:
     count = sum(effects.levels[k] for k in others)
     if not count:
         return np.empty((0, n))
-    if count > _MOST_DUMMIES or count * n > _MOST_ENTRIES:
+    if count > _MOST_DUMMIES or count * n > _MOST_DUMMY_ENTRIES:
         raise InputError(
             f"The correction for leverage would need {count:,} of the absorbed effects as dummies "
             f"on {n:,} rows, which is too many. Use small=True."
@@ -252,6 +252,6 @@ def without_faint(slopes: Array, projected: Array, gram: Array, units: float) ->
     whitener, _ = gram_roots(gram, np.diag(gram))
     whitener = whitener[whitener.any(1)]
     shares, axes = np.linalg.eigh(whitener @ projected.T @ projected @ whitener.T)
-    faint = whitener.T @ axes[:, shares < _FAINT * shares[-1] / units]
+    faint = whitener.T @ axes[:, shares < _FAINT_EXPOSURE * shares[-1] / units]
     basis, _ = np.linalg.qr(faint)
     return slopes - slopes @ basis @ basis.T

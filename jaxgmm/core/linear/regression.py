@@ -24,7 +24,7 @@ VANISHED = 1e-20  # a series with less than this share of its sum of squares lef
 _COLLINEAR_EIGENVALUE = 1e-12  # so is an eigenvalue of a correlation matrix below this
 
 _SINGLE = 2.4e-7  # of a value: a few roundings to 32 bits
-_INSPECTED = 256  # rows, evenly spread, that tell how a series was stored
+_ROWS_FOR_PRECISION = 256  # rows, evenly spread, that tell how a series was stored
 _SHORT_FRACTION = 256  # multiples of one over this, such as 1990.25, were most likely never rounded
 _CONTRIBUTES = 1e-6  # a smaller share of a dependent series is rounding, and names no culprit
 _ABOVE_NOISE = 10
@@ -227,7 +227,7 @@ class RoundingErrors(NamedTuple):
     @classmethod
     def of(cls, series: Array, computed: Array) -> "RoundingErrors":
         """For the series (k, n) as the user gave them."""
-        sample = series[:, :: max(series.shape[1] // _INSPECTED, 1)]
+        sample = series[:, :: max(series.shape[1] // _ROWS_FOR_PRECISION, 1)]
         is_double = (sample.astype(np.float32) != sample).any(1)
         is_single = ~is_double & (sample * _SHORT_FRACTION % 1 != 0).any(1)
         lengths = np.sqrt((sample**2).mean(1) * series.shape[1])
@@ -296,7 +296,7 @@ def dependent_rows(triangle: Array, tolerance: float = 2 * SPAN) -> list[int]:
 
 def typical_size(series: Array) -> float:
     """The largest of a few values of a series (n,), or one if those are all zero."""
-    return float(np.abs(series[:: max(len(series) // _INSPECTED, 1)]).max() or 1.0)
+    return float(np.abs(series[:: max(len(series) // _ROWS_FOR_PRECISION, 1)]).max() or 1.0)
 
 
 def identity_among(vectors: Array, dropped: Indices, sizes: Array) -> Array:

@@ -23,7 +23,8 @@ from jaxgmm.core.covariance.interface import (
 from jaxgmm.core.errors import warn
 from jaxgmm.core.linear.regression import VANISHED, regress
 
-_LEAST_SHARE = 1e-12  # of the largest eigenvalue; the instruments are orthonormal, so they compare
+# Of the largest eigenvalue; the instruments are orthonormal, so they compare.
+_SINGULAR_STAGE = 1e-12
 _LEAST_SEEN = 0.02  # of the variance under Robust(), that a clustered one must have
 _MOST_LOST = 0.1  # of the instruments: the directions in which it may be zero
 
@@ -34,9 +35,9 @@ NAGAR_ESTIMATORS = ("2sls", "liml")
 USUAL_BIAS = 0.1  # τ
 LARGEST_CRITICAL_F = 23.1085  # critical value for that τ, which one instrument has
 
-_LEVEL = 0.95
-_ANGLES = 64  # in the first look at every coefficient
-_ZOOMS = 4
+_PRETEST_LEVEL = 0.95
+_FIRST_ANGLES = 64  # in the first look at every coefficient
+_ANGLE_ZOOMS = 4
 _ANGLES_IN_A_ZOOM = 17
 _EXTREME_AXES = 30  # at each end
 
@@ -85,7 +86,7 @@ class _Stage(NamedTuple):
         if np.isnan(self.cov).any():
             return np.nan
         eigenvalues = np.linalg.eigvalsh(self.cov)
-        if eigenvalues[0] <= _LEAST_SHARE * eigenvalues[-1]:
+        if eigenvalues[0] <= _SINGULAR_STAGE * eigenvalues[-1]:
             return np.nan
         return float(((inverse_root(self.cov) @ self.slopes) ** 2).sum())
 
@@ -215,7 +216,7 @@ def critical_f(variance: Array, tau: float, estimator: str) -> float:
     threshold = (1.0 if d == 1 else _bias_bound(variance, axes, estimator)) / tau
     shares = variances / variances.sum()
     df = (1 + 2 * threshold) / (shares @ shares + 2 * threshold * shares[-1])
-    return float(NUMPY.special.chndtrix(_LEVEL, df, threshold * df) / df)
+    return float(NUMPY.special.chndtrix(_PRETEST_LEVEL, df, threshold * df) / df)
 
 
 def _bias_bound(variance: Array, axes: Array, estimator: str) -> float:
@@ -231,9 +232,9 @@ def _bias_bound(variance: Array, axes: Array, estimator: str) -> float:
     traces = np.trace(blocks, 0, 1, 2)
     extreme = np.delete(axes, slice(_EXTREME_AXES, -_EXTREME_AXES), 1)
     within = extreme.T @ blocks @ extreme
-    step = np.pi / _ANGLES
-    angles = step * np.arange(_ANGLES)
-    for _ in range(_ZOOMS + 1):
+    step = np.pi / _FIRST_ANGLES
+    angles = step * np.arange(_FIRST_ANGLES)
+    for _ in range(_ANGLE_ZOOMS + 1):
         best = angles[np.nanargmax(_bias(within, traces, angles, estimator))]
         angles = best + np.linspace(-step, step, _ANGLES_IN_A_ZOOM)
         step = angles[1] - angles[0]

@@ -27,7 +27,7 @@ Residuals: TypeAlias = Callable[[Array, Array], Array]
 SMOOTHING = 2.0  # the level at which slopes are measured, and from which a search falls
 _LAST_LEVEL = 0.04
 _COOLING = 0.6  # of the level, in a round that gains little
-_MOST_ROUNDS = 80
+_MOST_CLOUDS = 80
 _FIRST_SPREAD = 0.01  # of each parameter's range
 _STRETCHES = (1 / 8, 3.0)  # the least and the most of an axis in one round
 _FITS = 3.0  # a cloud that needs a larger stretch has not told yet whether its level can gain
@@ -36,10 +36,10 @@ _SURELY_BEATEN = 4.0  # above a rival, besides what a search at its level may ye
 
 _FULL_STRETCHES = 8  # rounds, after which they are halved, since a noisy slope can make them cycle
 _MOST_SETTLING = 30
-_RIDGE = 1e-9
+_LEAST_GRADIENT = 1e-9
 
 
-class Range(NamedTuple):
+class SearchRange(NamedTuple):
     """Where m parameters may go."""
 
     limits: Bounds
@@ -58,7 +58,7 @@ class _Measured(NamedTuple):
     slopes: Array  # (batch, m, d), along the cloud's axes
 
 
-class _Search(NamedTuple):
+class _CloudState(NamedTuple):
     """Each has a row for each start."""
 
     point: Array
@@ -69,7 +69,7 @@ class _Search(NamedTuple):
 
 
 def least_squares(
-    residuals: Residuals, starts: Array, within: Range, count: int, rivals: int = 1
+    residuals: Residuals, starts: Array, within: SearchRange, count: int, rivals: int = 1
 ) -> Solution:
     """Minimise from each row of starts (batch, m), with so many points in a round.
 
@@ -84,9 +84,9 @@ def least_squares(
     at_starts = residuals(starts[:, None], xp.arange(len(starts)))[:, 0]
     values = xp.where(is_given, _squares(at_starts), np.inf)
     level = xp.full(len(starts), SMOOTHING)
-    first = _Search(starts, at_starts, values, _first_axes(len(starts), within), level)
+    first = _CloudState(starts, at_starts, values, _first_axes(len(starts), within), level)
 
-    def has_arrived(search: _Search) -> Array:
+    def has_arrived(search: _CloudState) -> Array:
         # A high value is as rough as it is high, and decides no test.
         value = xp.where(xp.isfinite(search.value), search.value, 0.0)
         leaders = xp.where(is_given, search.value, np.inf).reshape(-1, rivals).min(1)
@@ -95,16 +95,16 @@ def least_squares(
         is_beaten = (search.level < SMOOTHING / 2) & (search.value > floor + hope)
         return (search.level < _LAST_LEVEL * xp.sqrt(1 + value / 10)) | is_beaten | ~is_given
 
-    def step(state: tuple[_Search, Array]) -> tuple[_Search, Array]:
+    def step(state: tuple[_CloudState, Array]) -> tuple[_CloudState, Array]:
         search, number = state
         offsets = xp.asarray(_offsets(count, starts.shape[1]))[number]
         rows = backend.active_rows(~has_arrived(search))
-        active = _Search(*(part[rows] for part in search))
+        active = _CloudState(*(part[rows] for part in search))
         advanced = _round(lambda points: residuals(points, rows), active, offsets, within)
         return backend.with_rows(search, rows, advanced), number + 1
 
-    def running(state: tuple[_Search, Array]) -> Array:
-        return ~has_arrived(state[0]).all() & (state[1] < _MOST_ROUNDS)
+    def running(state: tuple[_CloudState, Array]) -> Array:
+        return ~has_arrived(state[0]).all() & (state[1] < _MOST_CLOUDS)
 
     last, _ = backend.while_loop(running, step, (first, xp.zeros((), int)))
     values = xp.where(is_given, last.value, np.inf)
@@ -114,8 +114,8 @@ def least_squares(
 
 
 def _round(
-    residuals: Callable[[Array], Array], search: _Search, offsets: Array, within: Range
-) -> _Search:
+    residuals: Callable[[Array], Array], search: _CloudState, offsets: Array, within: SearchRange
+) -> _CloudState:
     xp = namespace(search.point, offsets)
     cloud = _measured(residuals, search.point, search.axes, offsets, within.limits)
     trials = _gauss_newton_points(search, cloud.slopes, within.limits)
@@ -130,15 +130,15 @@ def _round(
     cools = (misfit < _FITS) | (search.level < SMOOTHING / 2)
     level = xp.maximum(search.level * xp.where(cools, _COOLING, 1.0), xp.sqrt(gain) / 2)
     axes, _ = _reshaped(search.axes, cloud.slopes, level, within)
-    return _Search(points[best], found[best], value, axes, level)
+    return _CloudState(points[best], found[best], value, axes, level)
 
 
-def _gauss_newton_points(search: _Search, slopes: Array, limits: Bounds) -> Array:
+def _gauss_newton_points(search: _CloudState, slopes: Array, limits: Bounds) -> Array:
     """(batch, few, m), by steps of several lengths."""
     xp = namespace(slopes)
     batch, size = search.point.shape
     gradient = apply(slopes, xp.nan_to_num(search.residuals))
-    damping = (xp.linalg.norm(gradient, axis=1)[:, None] + _RIDGE) / _STEP_LENGTHS[None]
+    damping = (xp.linalg.norm(gradient, axis=1)[:, None] + _LEAST_GRADIENT) / _STEP_LENGTHS[None]
     curvature = product(slopes, transpose(slopes))[:, None]
     curvature = curvature + damping[..., None, None] * np.eye(size)[None, None]
 
@@ -163,7 +163,7 @@ class _Settling(NamedTuple):
 
 
 def settled_axes(
-    residuals: Residuals, centres: Array, within: Range, count: int, slack: float
+    residuals: Residuals, centres: Array, within: SearchRange, count: int, slack: float
 ) -> Array:
     """(batch, m, m): of a cloud around each centre, along which the residuals vary by SMOOTHING."""
     backend = backend_of(centres)
@@ -211,13 +211,13 @@ def _measured(
         return (known - mean) * is_known
 
     moves = transpose(centred((points - centres[:, None]) @ xp.linalg.inv(axes)))
-    gram = moves @ transpose(moves) + _RIDGE * np.eye(axes.shape[-1])[None]
+    gram = moves @ transpose(moves) + _LEAST_GRADIENT * np.eye(axes.shape[-1])[None]
     slopes = xp.linalg.solve(gram, moves @ centred(values))
     return _Measured(points, values, slopes)
 
 
 def _reshaped(
-    axes: Array, slopes: Array, level: Array, within: Range, power: Array | float = 1.0
+    axes: Array, slopes: Array, level: Array, within: SearchRange, power: Array | float = 1.0
 ) -> tuple[Array, Array]:
     """Axes along which the residuals vary by `level`, and the largest factor that this took."""
     xp = namespace(axes, slopes)
@@ -229,7 +229,7 @@ def _reshaped(
     return axes * stretch[..., None], xp.maximum(wanted, 1 / wanted).max(-1)
 
 
-def _first_axes(batch: int, within: Range) -> Array:
+def _first_axes(batch: int, within: SearchRange) -> Array:
     xp = namespace(within.widths)
     return xp.tile(xp.diag(_FIRST_SPREAD * within.widths)[None], (batch, 1, 1))
 
@@ -241,6 +241,6 @@ def _squares(residuals: Array) -> Array:
 @lru_cache
 def _offsets(count: int, size: int) -> np.ndarray:
     """(rounds, count, size), with a unit covariance. Opposite pairs cancel any curvature."""
-    normal = np.random.RandomState(0).standard_normal((_MOST_ROUNDS, count // 2, size))
+    normal = np.random.RandomState(0).standard_normal((_MOST_CLOUDS, count // 2, size))
     half = np.linalg.qr(normal)[0] * (count // 2) ** 0.5
     return np.concatenate([half, -half], 1)

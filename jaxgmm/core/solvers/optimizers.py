@@ -13,21 +13,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgmm.core.backend import Array, diagonal, namespace
+from jaxgmm.core.backend.arrays import RIDGE
 from jaxgmm.core.backend.linalg import inverse_root
 from jaxgmm.core.backend.runtime import refuse_after_fork
 from jaxgmm.core.errors import NOT_CONVERGED, NOT_FINITE, SUCCESS, InputError
 from jaxgmm.core.solvers.implicit import reversible
 from jaxgmm.core.solvers.solution import Bounds, Solution
 
-_MOST_STEPS = 20_000
-_RIDGE = 1e-10  # of the curvature's diagonal, so that a flat direction can still be whitened
+_MOST_OPTAX_STEPS = 20_000
 # Decrements, which are squared distances from the minimum in standard errors.
-_ARRIVED = 1e-15  # nothing is left to gain
+_FINAL_DECREMENT = 1e-15  # nothing is left to gain
 _NEARLY_THERE = 1e-9  # a few idle steps now mean rounding error
-_CONVERGED = 1e-6  # no printed digit depends on the rest
+_CONVERGED_DECREMENT = 1e-6  # no printed digit depends on the rest
 _IDLE_STEPS = 1000  # without a gain before giving up, as momentum can overshoot for long
 _IDLE_STEPS_NEARLY_THERE = 20
-_ON_BOUND = 1e-5  # standard errors; an optimiser nears a bound without ever landing on it
+_NEAR_BOUND = 1e-5  # standard errors; an optimiser nears a bound without ever landing on it
 
 
 class _OptaxState(NamedTuple):
@@ -90,7 +90,7 @@ def _descend(
     bounds: Bounds,
 ) -> Solution:
     objective = reversible(objective, start)
-    floor = jnp.where(diagonal(curvature) > 0, _RIDGE * diagonal(curvature), 1.0)
+    floor = jnp.where(diagonal(curvature) > 0, RIDGE * diagonal(curvature), 1.0)
     to_parameters = inverse_root(curvature + jnp.diag(floor)) * n**0.5
     units = jnp.linalg.norm(to_parameters, axis=0)
 
@@ -106,9 +106,9 @@ def _descend(
     theta = bounds.clip(start + best @ to_parameters)
     value, gradient = jax.value_and_grad(objective)(theta)
     bound_ahead = jnp.where(gradient > 0, bounds.lower, bounds.upper)
-    pinned = abs(theta - bound_ahead) <= _ON_BOUND * units / n**0.5
+    pinned = abs(theta - bound_ahead) <= _NEAR_BOUND * units / n**0.5
     decrement = ((to_parameters @ jnp.where(pinned, 0.0, gradient)) ** 2).sum() / (4 * n)
-    status = jnp.where(decrement < _CONVERGED, SUCCESS, NOT_CONVERGED)
+    status = jnp.where(decrement < _CONVERGED_DECREMENT, SUCCESS, NOT_CONVERGED)
     status = jnp.where(jnp.isfinite(value), status, NOT_FINITE)
     return Solution(jnp.where(pinned, bound_ahead, theta), value, status)
 
@@ -136,7 +136,11 @@ def _iterate(optimizer: Any, loss: Callable[[Array], Array], origin: Array, n: i
     def running(state: _OptaxState) -> Array:
         nearly_there = state.decrement < _NEARLY_THERE
         patience = jnp.where(nearly_there, _IDLE_STEPS_NEARLY_THERE, _IDLE_STEPS)
-        return (state.decrement > _ARRIVED) & (state.idle < patience) & (state.number < _MOST_STEPS)
+        return (
+            (state.decrement > _FINAL_DECREMENT)
+            & (state.idle < patience)
+            & (state.number < _MOST_OPTAX_STEPS)
+        )
 
     unknown = jnp.asarray(np.float64(np.inf))
     zero = jnp.zeros((), int)

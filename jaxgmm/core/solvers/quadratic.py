@@ -7,13 +7,13 @@ rows of the batch is several times as fast as a call of LAPACK for each model.
 import numpy as np
 
 from jaxgmm.core.backend import Array, backend_of, namespace
+from jaxgmm.core.backend.arrays import RIDGE
 
-_RIDGE = 1e-10  # of each parameter's curvature, so that one which others repeat stays in reach
 _MOST_RESOLVES = 3  # of a step that leaves its limits
 
 
 def regular(curvature: Array) -> Array:
-    extra = namespace(curvature).where(curvature > 0, _RIDGE * curvature, 1.0)
+    extra = namespace(curvature).where(curvature > 0, RIDGE * curvature, 1.0)
     return curvature + extra * np.eye(len(curvature))[..., None]
 
 

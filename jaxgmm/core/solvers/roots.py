@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxgmm.core.backend import Array, Indices, backend_of, namespace
 from jaxgmm.core.solvers.scans import lowest
+from jaxgmm.core.solvers.solution import finite_or_inf
 
 Intervals: TypeAlias = list[tuple[float, float]]
 
@@ -27,8 +28,9 @@ TURNING_ROUNDS = 10  # noisy slopes would suggest turns without end
 SLOW_ROUNDS = 4  # after which a crossing that the cubic has not settled is also cut
 
 _SLOPE_NOISE = 1e-7  # a relative change over a gap that is noise in the slopes
-_FAINT = 0.02  # of a negative value; a turn that changes it by less hides no narrow gap
-_MARGIN = 0.05  # of a gap; a new point stays this far from its ends, so that it tells something new
+_FAINT_TURN = 0.02  # of a negative value; a turn that changes it by less hides no narrow gap
+# Of a gap; a new point stays this far from its ends, so that it tells something new.
+_GAP_MARGIN = 0.05
 _CUBIC_STEPS = 8
 
 # points -> values and slopes; a value that is not finite counts as above zero
@@ -47,7 +49,7 @@ _STAIR_GRID = 0.06
 _STAIR_GRID_INSIDE = 0.4
 _STAIRS_AT_ONCE = 24
 
-_WIDTH = 8  # points in a round
+_POINTS_PER_ROUND = 8  # points in a round
 _MOST_COMPILED_ROUNDS = 80  # after the scan; every other one halves a bracket, which a jump needs
 _SPARE = 64  # slots for further points, and so many more for each piece that there is room for
 _SPARE_PER_PIECE = 16
@@ -121,7 +123,7 @@ class Samples(NamedTuple):
 
     @classmethod
     def of(cls, x: Array, value: Array, slope: Array) -> "Samples":
-        return cls(x, np.where(np.isfinite(value), value, np.inf), slope)
+        return cls(x, finite_or_inf(value), slope)
 
     def zeros(self) -> Array:
         """For each gap, where the sign changes in it, if it does."""
@@ -204,7 +206,9 @@ class Gaps(NamedTuple):
         cube, square, slope, value = self.cubic
         side = xp.where(value <= 0, -1.0, 1.0)
         turn = slope / (-square - side * xp.sqrt(square * square - 3 * cube * slope))
-        return xp.where((turn > 0) & (turn < 1), xp.clip(turn, _MARGIN, 1 - _MARGIN), np.nan)
+        return xp.where(
+            (turn > 0) & (turn < 1), xp.clip(turn, _GAP_MARGIN, 1 - _GAP_MARGIN), np.nan
+        )
 
     def prospects(self, number: Array | int, resolution: Array | float) -> Array:
         """The lower, the likelier that a turn hides two crossings. Infinite if not worth a look."""
@@ -212,7 +216,7 @@ class Gaps(NamedTuple):
         worthwhile = ~self.crosses & (self.width > resolution) & xp.isfinite(self.turns())
         worthwhile &= (self.change > _SLOPE_NOISE * (1 + self.nearest)) & (number < TURNING_ROUNDS)
         is_steep = (2 * self.change > self.nearest) & (self.nearest > CLOSE)
-        is_faint = (self.cubic[-1] <= 0) & (self.change < _FAINT * self.nearest)
+        is_faint = (self.cubic[-1] <= 0) & (self.change < _FAINT_TURN * self.nearest)
         worthwhile &= is_steep | ((number < FIRST_LOOKS) & ~is_faint)
         return xp.where(worthwhile, self.nearest - self.change, np.inf)
 
@@ -383,14 +387,16 @@ def refine_in_rounds(
 ) -> Refined:
     """`curve` may leave out a point by making its x infinite. It is also given NaN to pass over."""
     room = len(scan) + _SPARE + _SPARE_PER_PIECE * pieces
-    scan = jnp.pad(jnp.sort(scan), (0, -len(scan) % _WIDTH), constant_values=np.nan)  # NaN last
-    scan = scan.reshape(-1, _WIDTH)
+    scan = jnp.pad(
+        jnp.sort(scan), (0, -len(scan) % _POINTS_PER_ROUND), constant_values=np.nan
+    )  # NaN last
+    scan = scan.reshape(-1, _POINTS_PER_ROUND)
     length = jnp.maximum(jnp.isfinite(scan[:, 0]).sum(), 1)  # in rounds
     traced = jax.jit(curve)  # so that finding its shapes costs no trace of its own
 
     def step(state: _RoundState) -> _RoundState:
         def with_new(old: jax.Array, new: jax.Array) -> jax.Array:
-            return old.at[-_WIDTH:].set(new)
+            return old.at[-_POINTS_PER_ROUND:].set(new)
 
         samples, details = jax.tree.map(with_new, state[:2], traced(state.wanted))
         samples, details = _in_order(samples, details)
@@ -401,7 +407,9 @@ def refine_in_rounds(
         )
 
     def running(state: _RoundState) -> Array:
-        has_room = jnp.isinf(state.samples.x[-_WIDTH]) & (state.number < _MOST_COMPILED_ROUNDS)
+        has_room = jnp.isinf(state.samples.x[-_POINTS_PER_ROUND]) & (
+            state.number < _MOST_COMPILED_ROUNDS
+        )
         return (state.number < 0) | (has_room & jnp.isfinite(state.wanted).any())
 
     def blank(shape: jax.ShapeDtypeStruct) -> jax.Array:
@@ -421,7 +429,7 @@ def _in_order(samples: Samples, details: Any) -> tuple[Samples, Any]:
 
 def _called_for(gaps: Gaps, number: Array, resolution: Array) -> Array:
     prospects = jnp.where(gaps.are_open(resolution), _FIRST, gaps.prospects(number, resolution))
-    indices, is_wanted = lowest(prospects, _WIDTH)
+    indices, is_wanted = lowest(prospects, _POINTS_PER_ROUND)
     gaps = gaps.take(indices)
     roots = gaps.roots()
     halves = jnp.isnan(roots) | ((number >= SLOW_ROUNDS) & (number % 2 == 1))

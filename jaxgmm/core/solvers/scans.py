@@ -21,7 +21,7 @@ _MOST_GOLDEN = 6  # in more dimensions the sequence's first few hundred points l
 _ON_FACES = 0.3  # about this share of a cube's points are moved out to its faces
 _FINER = 2  # times as dense along a typical axis, or that scan would only repeat the first
 _REPULSIONS = 40
-_NEARBY = 3  # times a value's own size: the reach of a scan around it
+_SCAN_REACH = 3  # times a value's own size: the reach of a scan around it
 
 # On the χ² scale: where a scan rises less than this to both neighbours, it hides no narrow minimum.
 _RESOLVED = 1.0
@@ -131,7 +131,7 @@ def scan_minima(pattern: Pattern, points: Array, values: Array) -> Array:
 
 def nearby(values: Array) -> Array:
     """How far from each value other values of its own size lie."""
-    return _NEARBY * namespace(values).where(values == 0, 1.0, abs(values))
+    return _SCAN_REACH * namespace(values).where(values == 0, 1.0, abs(values))
 
 
 def box_points(anchors: Array, free: Indices, box: Bounds) -> Array:

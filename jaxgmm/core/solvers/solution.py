@@ -33,8 +33,8 @@ class Tolerance(NamedTuple):
         return amount <= self.at(scale)
 
 
-_TIE = Tolerance(relative=1e-10, absolute=1e-18)  # closer minima differ by rounding alone
-_CLEARLY = Tolerance(relative=1e-6, absolute=1e-6)  # a smaller gain is the same minimum again
+_TIED_MINIMA = Tolerance(relative=1e-10, absolute=1e-18)  # closer minima differ by rounding alone
+_CLEARLY_LOWER = Tolerance(relative=1e-6, absolute=1e-6)  # a smaller gain is the same minimum again
 
 
 class Derivatives(NamedTuple):
@@ -89,7 +89,7 @@ class Solution(NamedTuple):
         xp = namespace(self.value)
         values = finite_or_inf(self.value)
         floor = values.min(-1, keepdims=True)
-        tied = values <= floor + _TIE.at(floor)
+        tied = values <= floor + _TIED_MINIMA.at(floor)
         rank = xp.where(tied, xp.where(self.status == SUCCESS, 0, 1), 2)
         return self.take((xp.arange(len(values)), rank.argmin(-1)))
 
@@ -114,7 +114,7 @@ class Solution(NamedTuple):
 
 
 def is_clearly_below(values: Array, others: Array) -> Array:
-    return values + _CLEARLY.at(values) < finite_or_inf(others)
+    return values + _CLEARLY_LOWER.at(values) < finite_or_inf(others)
 
 
 def finite_or_inf(values: Array) -> Array:

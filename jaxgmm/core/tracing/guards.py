@@ -29,7 +29,7 @@ from jaxgmm.core.tracing.jaxprs import (
     with_parts,
 )
 
-_WIDE = (np.float64, np.int64, np.uint64)
+_WIDE_TYPES = (np.float64, np.int64, np.uint64)
 
 MOST_TURNS = 100_000  # of a loop that sets no limit of its own
 
@@ -122,23 +122,23 @@ def _guarded_callback(
 
 
 def _split(array: Array) -> Array:
-    return jax.lax.bitcast_convert_type(array, np.uint32) if array.dtype in _WIDE else array
+    return jax.lax.bitcast_convert_type(array, np.uint32) if array.dtype in _WIDE_TYPES else array
 
 
 def _joined(words: Array, like: Any) -> Array:
-    return jax.lax.bitcast_convert_type(words, like.dtype) if like.dtype in _WIDE else words
+    return jax.lax.bitcast_convert_type(words, like.dtype) if like.dtype in _WIDE_TYPES else words
 
 
 def _read(words: Array, like: Any) -> np.ndarray:
     array = np.array(words)
-    return array.view(like.dtype).reshape(like.shape) if like.dtype in _WIDE else array
+    return array.view(like.dtype).reshape(like.shape) if like.dtype in _WIDE_TYPES else array
 
 
 def _written(value: Any, like: Any) -> np.ndarray:
     array = np.array(value, like.dtype, order="C")
     if array.shape != like.shape:
         raise ValueError(f"The callback returned shape {array.shape}, and declared {like.shape}.")
-    return array[..., None].view(np.uint32) if like.dtype in _WIDE else array
+    return array[..., None].view(np.uint32) if like.dtype in _WIDE_TYPES else array
 
 
 # Loops that never end

@@ -8,6 +8,6 @@ formulaic is slow to import, so each function that needs it imports it when call
 """
 
 from jaxgmm.frames.formulas.matrix import Encoded, ModelMatrix, Origin
-from jaxgmm.frames.formulas.parsing import Parts, parse
+from jaxgmm.frames.formulas.parsing import FormulaParts, parse
 
-__all__ = ["Encoded", "ModelMatrix", "Origin", "Parts", "parse"]
+__all__ = ["Encoded", "FormulaParts", "ModelMatrix", "Origin", "parse"]

@@ -21,7 +21,7 @@ from jaxgmm.core.errors import InputError, quietly
 from jaxgmm.frames.conversion import has_numeric_levels
 from jaxgmm.frames.formulas.parsing import (
     EXAMPLE,
-    Parts,
+    FormulaParts,
     Shift,
     Terms,
     Use,
@@ -65,7 +65,7 @@ class Factors:
 
     def __init__(
         self,
-        parts: Parts[Terms],
+        parts: FormulaParts[Terms],
         timeline: Timeline,
         scope: Mapping[str, Any],
         states: dict[str, dict[str, Any]],
@@ -293,7 +293,7 @@ def _as_frame(value: FactorValue) -> pd.DataFrame:
     return pd.DataFrame(np.atleast_1d(plain))
 
 
-def role_concerns(parts: Parts[Terms], factors: Factors) -> list[str]:
+def role_concerns(parts: FormulaParts[Terms], factors: Factors) -> list[str]:
     """Warn of controls and instruments that are computed from an endogenous variable."""
 
     def variables(terms: Terms) -> set[tuple[str, tuple[Shift, ...]]]:

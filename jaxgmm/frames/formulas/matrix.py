@@ -25,7 +25,7 @@ from jaxgmm.frames.conversion import MOST_LEVELS, check_levels
 from jaxgmm.frames.formulas.factors import Factors, follows_order, role_concerns
 from jaxgmm.frames.formulas.parsing import (
     INTERCEPT,
-    Parts,
+    FormulaParts,
     Terms,
     is_code,
     is_constant,
@@ -87,7 +87,7 @@ class ModelMatrix:
 
     def __init__(
         self,
-        parts: Parts[Terms],
+        parts: FormulaParts[Terms],
         selection: Selection,
         scope: Mapping[str, Any],
         learned: Learned | None = None,
@@ -117,11 +117,11 @@ class ModelMatrix:
                 selection.drop(pd.isna(columns[use.name]), f"missing {use.name}")
         self._computed = {} if self._is_plain else self._compute_factors()
 
-    def encoded(self, without: Container["Term"] = ()) -> Parts[Encoded]:
+    def encoded(self, without: Container["Term"] = ()) -> FormulaParts[Encoded]:
         """Return each role's columns, on the selected rows, `without` some of the instruments."""
         kept = self._selection.rows()
         if self._is_plain:
-            return Parts(*(self._copy_columns(terms, kept) for terms in self._parts))
+            return FormulaParts(*(self._copy_columns(terms, kept) for terms in self._parts))
         instruments = tuple(term for term in self._parts.instruments if term not in without)
         return self._encode_roles(self._parts._replace(instruments=instruments), kept)
 
@@ -214,7 +214,7 @@ class ModelMatrix:
                 check_levels(code, _width(value), self._selection.nobs)
         _check_size(terms, values, len(self._selection.rows()))
 
-    def _encode_roles(self, parts: Parts[Terms], kept: np.ndarray) -> Parts[Encoded]:
+    def _encode_roles(self, parts: FormulaParts[Terms], kept: np.ndarray) -> FormulaParts[Encoded]:
         values = self._values(sum(parts, ()), kept)
         self._check_width(sum(parts, ()), values)
         self._categorical = {code: each for code, each in values.items() if _is_categorical(each)}
@@ -232,7 +232,7 @@ class ModelMatrix:
         # Categories in a bracket are coded beside the controls, so that the two have full rank.
         endogenous = self._finite_columns(parts.endogenous, values, kept, beside=parts.controls)
         instruments = self._finite_columns(parts.instruments, values, kept, beside=parts.controls)
-        return Parts(outcome, controls, endogenous, instruments)
+        return FormulaParts(outcome, controls, endogenous, instruments)
 
     def _finite_columns(
         self, terms: Terms, values: Mapping[str, FactorValue], kept: np.ndarray, beside: Terms = ()
@@ -403,7 +403,9 @@ class Recipe(NamedTuple):
         """The functions that pickling did not keep."""
         return [name for name, value in self.scope.items() if value is None]
 
-    def regressors(self, selection: Selection, caller: Mapping[str, Any]) -> Parts[Encoded] | None:
+    def regressors(
+        self, selection: Selection, caller: Mapping[str, Any]
+    ) -> FormulaParts[Encoded] | None:
         """On the rows that have them all, to which `selection` is cut, or None if none has."""
         if self.relative:
             raise InputError(

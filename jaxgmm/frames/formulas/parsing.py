@@ -35,7 +35,7 @@ SHIFT_SIGNS = {"lag": 1, "lead": -1}
 _BACKTICKED = re.compile(r"`([^`]*)`")
 
 
-class Parts(NamedTuple, Generic[Entry]):
+class FormulaParts(NamedTuple, Generic[Entry]):
     """There is one entry for each role: formulaic's terms, or later their names or values."""
 
     outcome: Entry
@@ -45,7 +45,7 @@ class Parts(NamedTuple, Generic[Entry]):
 
 
 @functools.lru_cache(maxsize=_REMEMBERED_FORMULAS)
-def parse(formula: str) -> Parts[Terms]:
+def parse(formula: str) -> FormulaParts[Terms]:
     """Sort the terms of a formula such as `y ~ w + [x ~ z]` by their role."""
     try:
         parts = _read_terms(formula)
@@ -65,7 +65,7 @@ def parse(formula: str) -> Parts[Terms]:
     return parts
 
 
-def _read_terms(formula: str) -> Parts[Terms]:
+def _read_terms(formula: str) -> FormulaParts[Terms]:
     """Raise a ValueError with the bare reason if the formula is malformed."""
     from formulaic import Formula
 
@@ -77,7 +77,7 @@ def _read_terms(formula: str) -> Parts[Terms]:
     # In a bracket there is no constant but one that is written.
     left: Any = Formula(f"0 + {endogenous}" if endogenous.strip() else "0")
     right: Any = Formula(f"0 + {instruments}" if instruments.strip() else "0")
-    parts = Parts(tuple(regression.lhs), tuple(regression.rhs), tuple(left), tuple(right))
+    parts = FormulaParts(tuple(regression.lhs), tuple(regression.rhs), tuple(left), tuple(right))
     if not all(hasattr(term, "factors") for terms in parts for term in terms):
         raise ValueError("it has too many parts; to absorb fixed effects, use absorb=")
     if len(parts.outcome) != 1:
@@ -90,7 +90,7 @@ def _read_terms(formula: str) -> Parts[Terms]:
     return _with_shared_terms_as_controls(parts)
 
 
-def _with_shared_terms_as_controls(parts: Parts[Terms]) -> Parts[Terms]:
+def _with_shared_terms_as_controls(parts: FormulaParts[Terms]) -> FormulaParts[Terms]:
     """A term on both sides of the bracket instruments itself, as w does in [x*w ~ z*w].
 
     A control is also taken out of the instruments where * has put it there. An intercept among the
@@ -109,7 +109,7 @@ def _with_shared_terms_as_controls(parts: Parts[Terms]) -> Parts[Terms]:
     instruments = tuple(term for term in parts.instruments if term not in repeated)
     if parts.endogenous and not (endogenous and instruments):
         return parts  # with a term in two roles, which is refused
-    return Parts(parts.outcome, controls, endogenous, instruments)
+    return FormulaParts(parts.outcome, controls, endogenous, instruments)
 
 
 def _split(formula: str) -> tuple[str, str, str]:

@@ -49,7 +49,7 @@ PSEUDO_INVERSE = (
     "A pseudo-inverse stands in for it. Two-step results then depend on the instruments' units, "
     "and there is no Hansen's test and no robust test."
 )
-_MANY = 0.25  # instruments for each unit; docs/size.md has the tests' size by that ratio
+_MANY_PER_UNIT = 0.25  # instruments for each unit; docs/size.md has the tests' size by that ratio
 _SIGNIFICANT = 0.05
 
 
@@ -349,7 +349,7 @@ class DynamicPanel(Model):
         has_enough_units = moments.moments < moments.units
         if has_enough_units and not is_singular(self._regular_estimation.at_first.variance):
             return None
-        return why_singular(moments, self._asked)
+        return why_no_inverse(moments, self._asked)
 
     def _check_invertible(self) -> None:
         if self._deficiency:
@@ -395,7 +395,7 @@ def _remedy(request: DynamicOptions) -> str:
 
 def crowding_notes(read: DynamicData, request: DynamicOptions) -> list[str]:
     moments = read.moments
-    if not _MANY * moments.units < moments.moments < moments.units:
+    if not _MANY_PER_UNIT * moments.units < moments.moments < moments.units:
         return []
     return [
         f"There are {moments.moments:,} instruments for {moments.units:,} units. So many bias the "
@@ -405,7 +405,7 @@ def crowding_notes(read: DynamicData, request: DynamicOptions) -> list[str]:
     ]
 
 
-def why_singular(moments: PanelMoments, request: DynamicOptions) -> str:
+def why_no_inverse(moments: PanelMoments, request: DynamicOptions) -> str:
     cause = f"There are {moments.moments:,} instruments for {moments.units:,} units"
     if moments.moments < moments.units:
         cause = "Some instruments or time effects belong to periods that very few units have"

@@ -17,7 +17,7 @@ from jaxgmm.core.checks import listing
 from jaxgmm.core.dynamic import PanelMoments
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.linear.regression import dependences, dependent_rows, identity_among, typical_size
-from jaxgmm.frames.formulas import Encoded, ModelMatrix, Origin, Parts, parse
+from jaxgmm.frames.formulas import Encoded, FormulaParts, ModelMatrix, Origin, parse
 from jaxgmm.frames.formulas.matrix import Recipe
 from jaxgmm.frames.timeline import Selection
 from jaxgmm.models.dynamic.equations import (
@@ -32,7 +32,7 @@ from jaxgmm.results.regression import Identity
 from jaxgmm.results.summary import Report
 
 _MOST_INSTRUMENTS = 3000
-_MOST_ENTRIES = 2e8  # of the variables and the instruments, as they are held
+_MOST_ON_GRID = 2e8  # of the variables and the instruments, as they are held
 _NO_CHANGE = 1e-12  # of a variable's size: a smaller change over time is none
 _NEARLY_COLLINEAR = 1e-6  # of an instrument's length, that the earlier ones leave
 
@@ -74,7 +74,7 @@ def read_dynamic_panel(request: DynamicOptions, selection: Selection) -> Dynamic
     grid = PanelGrid(selection, request.system)
     parts = matrix.encoded()
     if not request.system:
-        parts = Parts(*(part.without({"Intercept"}) for part in parts))
+        parts = FormulaParts(*(part.without({"Intercept"}) for part in parts))
         is_lost = np.ones(timeline.n, bool)
         is_lost[grid.differenced] = False
         selection.drop(is_lost, "with no earlier row to difference")
@@ -248,7 +248,7 @@ def _check_size(
         columns += sum(counts)
         instruments += max(counts) if request.collapse else sum(counts)
     entries = grid.units * (columns + 4 * (size + 1) * grid.periods)
-    if instruments > _MOST_INSTRUMENTS or entries > _MOST_ENTRIES:
+    if instruments > _MOST_INSTRUMENTS or entries > _MOST_ON_GRID:
         raise InputError(
             f"{grid.units:,} units over {grid.periods:,} periods, with about {instruments:,} "
             f"instruments and {size:,} coefficients, are too many. Give gmm a last lag, as in "

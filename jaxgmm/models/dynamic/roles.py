@@ -15,21 +15,21 @@ from pandas.api import types
 from jaxgmm.core.backend import Indices
 from jaxgmm.core.checks import listing, whole_number
 from jaxgmm.core.errors import InputError, quietly
-from jaxgmm.frames.formulas import Encoded, ModelMatrix, Parts, parse
+from jaxgmm.frames.formulas import Encoded, FormulaParts, ModelMatrix, parse
 from jaxgmm.frames.formulas.parsing import INTERCEPT, Terms, Use, uses_of
 from jaxgmm.frames.formulas.transforms import Scope
 from jaxgmm.frames.timeline import Selection, Timeline
 from jaxgmm.results.summary import Report
 
-_EXAMPLE = 'gmm={"y": (2, None)}, for lags 2 and beyond'
+_GMM_EXAMPLE = 'gmm={"y": (2, None)}, for lags 2 and beyond'
 _FIRST_VALID = 2  # lag of a variable that moves with its own period's error
-_MOVES = "which is correlated with the error"
+_INVALID = "which is correlated with the error"
 # For recognising a column as a ready-made lag of a variable:
 _LONGEST_COPIED = 4  # lag
-_COMPARED = 2000  # rows
+_COMPARED_ROWS = 2000  # rows
 _FEWEST_MOVES = 15  # up, and as many down in the same periods
 _ALONE = 0.05  # moves of the column without the variable, for each that they share
-_MOSTLY = 0.8  # of its moves, that equal the variable's in a copy with a few wrong values
+_COPIED_SHARE = 0.8  # of its moves, that equal the variable's in a copy with a few wrong values
 _SAME_CHANGE = 1e-4  # relative; single precision stays within it
 _UNEXPLAINED = 1e-2  # of the column's length: saving it with few digits leaves less
 _NO_VARIATION = 1e-12  # of the same
@@ -53,11 +53,11 @@ class LagRange(NamedTuple):
 
 def read_lags(gmm: Any) -> dict[str, LagRange]:
     if not isinstance(gmm, Mapping):
-        raise InputError(f"gmm must be a dict, such as {_EXAMPLE}.")
+        raise InputError(f"gmm must be a dict, such as {_GMM_EXAMPLE}.")
     lags = {}
     for name, pair in gmm.items():
         if not isinstance(pair, tuple | list) or len(pair) != 2:
-            raise InputError(f"gmm needs the first and last lag of {name!r}, as in {_EXAMPLE}.")
+            raise InputError(f"gmm needs the first and last lag of {name!r}, as in {_GMM_EXAMPLE}.")
         first = whole_number(f"The first lag of {name!r} in gmm", pair[0])
         last = pair[1]
         if last is not None:
@@ -77,7 +77,7 @@ class Variable(NamedTuple):
     @classmethod
     def of(cls, terms: Terms, timeline: Timeline, scope: Mapping[str, Any]) -> "Variable":
         selection = Selection(timeline)
-        matrix = ModelMatrix(Parts((), terms, (), ()), selection, scope)
+        matrix = ModelMatrix(FormulaParts((), terms, (), ()), selection, scope)
         if not selection.keep.any():
             raise InputError("It has no value in any row. Use fewer lags, or more periods.")
         encoded = matrix.encoded().controls.without({"Intercept"})
@@ -122,7 +122,7 @@ class InstrumentRoles:
 
     def __init__(
         self,
-        terms: Parts[Terms],
+        terms: FormulaParts[Terms],
         lags: Mapping[str, LagRange],
         gmm: Mapping[str, Variable],
         timeline: Timeline,
@@ -219,14 +219,13 @@ class InstrumentRoles:
             if use.name in variable.columns and variable.columns <= read:
                 lag = back - variable.nearest
                 if lag < variable.first_valid and not (lag == 0 and is_in_formula):
-                    return f"it holds the endogenous {variable.name!r} at lag {lag}, {_MOVES}"
+                    return f"it holds the endogenous {variable.name!r} at lag {lag}, {_INVALID}"
             elif types.is_numeric_dtype(self._timeline.table.series(use.name)):
                 lags = range(back == 0, _LONGEST_COPIED + 1)
                 copied = _copied_lag(self._timeline, use.name, variable.values, lags)
                 if copied is not None and copied + back < variable.first_valid:
-                    return (
-                        f"the column {use.name!r} holds lag {copied} of {variable.name!r}, {_MOVES}"
-                    )
+                    held = f"lag {copied} of {variable.name!r}"
+                    return f"the column {use.name!r} holds {held}, {_INVALID}"
         return None
 
     def _check_first_lags(self) -> None:
@@ -262,7 +261,7 @@ class InstrumentRoles:
 
 def _copied_lag(timeline: Timeline, column: str, variable: np.ndarray, lags: range) -> int | None:
     """The nearest of some lags of a variable (n,) that a column was computed from, if any."""
-    sample = slice(None, None, max(timeline.n // _COMPARED, 1))
+    sample = slice(None, None, max(timeline.n // _COMPARED_ROWS, 1))
     periods = timeline.periods[sample]
 
     def changes(values: np.ndarray, lag: int) -> np.ndarray:
@@ -287,7 +286,9 @@ def _mostly_equal(own: np.ndarray, other: np.ndarray) -> bool:
     """Whether some changes are others, but for a few, as where missing lags were filled in."""
     moves = (abs(own) > 0) & ~np.isnan(other)
     equal = np.count_nonzero(np.isclose(own[moves], other[moves], rtol=_SAME_CHANGE, atol=0))
-    return bool(equal >= _MOSTLY * moves.sum() and len(np.unique(own[moves])) >= 2 * _FEWEST_MOVES)
+    return bool(
+        equal >= _COPIED_SHARE * moves.sum() and len(np.unique(own[moves])) >= 2 * _FEWEST_MOVES
+    )
 
 
 def _follows(own: np.ndarray, other: np.ndarray, periods: Indices) -> bool:

@@ -28,7 +28,7 @@ from jaxgmm.results.first_stage import FirstStage
 from jaxgmm.results.summary import Facts, Report, number
 
 _FORMULAS = ("2sls", "liml", "fuller", "ujive")
-_MANY = 10  # instruments, from which a summary speaks of the bias of 2SLS
+_MANY_INSTRUMENTS = 10  # instruments, from which a summary speaks of the bias of 2SLS
 _NOTABLE_BIAS = 0.05  # of that of OLS
 
 
@@ -150,7 +150,7 @@ def read_method(name: str, options: FitOptions, root: Array | None, residual_df:
 def bias_of_many(instruments: int, effective_f: float) -> list[str]:
     """For 2SLS, whose bias is about (d - 2) / (d F) times that of OLS."""
     share = min((instruments - 2) / instruments / max(effective_f, 1.0), 1.0)
-    if instruments < _MANY or not share > _NOTABLE_BIAS:
+    if instruments < _MANY_INSTRUMENTS or not share > _NOTABLE_BIAS:
         return []
     return [
         f"With {instruments:,} instruments of this strength, 2SLS has about {share:.0%} of the "

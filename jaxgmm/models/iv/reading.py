@@ -35,7 +35,7 @@ from jaxgmm.core.linear.regression import (
     identity_among,
     typical_size,
 )
-from jaxgmm.frames.formulas import Encoded, ModelMatrix, Origin, Parts, parse
+from jaxgmm.frames.formulas import Encoded, FormulaParts, ModelMatrix, Origin, parse
 from jaxgmm.frames.formulas.matrix import Recipe
 from jaxgmm.frames.timeline import Selection, likely_unit, panel_concerns
 from jaxgmm.results.regression import Effect, Identity
@@ -236,7 +236,7 @@ class Collinearity:
 
 class EquationData(NamedTuple):
     equation: Equation
-    names: Parts[list[str]]
+    names: FormulaParts[list[str]]
     outcome: pd.Series
     absorbed: Absorbed | None
     sources: Indices  # of the equation's series, among the columns before any was dropped
@@ -334,11 +334,11 @@ class EquationReader:
         absorbed = copy.copy(self._absorbed)  # which keeps the effects that it removes
         parts = self._matrix.encoded(self._dummies if keeps_sparse else ())
         if absorbed is not None:  # the effects include it
-            parts = Parts(*(part.without({"Intercept"}) for part in parts))
+            parts = FormulaParts(*(part.without({"Intercept"}) for part in parts))
         span = None
         if keeps_sparse:
             span, parts = self._with_first_stage(parts)
-        _check_counts(Parts(*(part.names for part in parts)))
+        _check_counts(FormulaParts(*(part.names for part in parts)))
         moments = len(parts.controls.names + parts.instruments.names)
         kept = _enough_rows(selection, moments, absorbed)
 
@@ -374,7 +374,9 @@ class EquationReader:
             span,
         )
 
-    def _with_first_stage(self, parts: Parts[Encoded]) -> tuple[SparseSpan, Parts[Encoded]]:
+    def _with_first_stage(
+        self, parts: FormulaParts[Encoded]
+    ) -> tuple[SparseSpan, FormulaParts[Encoded]]:
         """With each endogenous regressor's fit in place of the instruments."""
         selection = self._selection
         kept = selection.rows()
@@ -431,7 +433,7 @@ def _enough_rows(selection: Selection, moments: int, absorbed: Absorbed | None) 
 
 
 def _prepared(
-    parts: Parts[Encoded], absorbed: Absorbed | None
+    parts: FormulaParts[Encoded], absorbed: Absorbed | None
 ) -> tuple[np.ndarray, list[DesignColumn], RoundingErrors]:
     """The series (k, n) in an equation's order, net of any effects."""
     by_role = {
@@ -455,15 +457,19 @@ def _prepared(
     return series, columns, noise._replace(computed=errors)
 
 
-def _equation(series: np.ndarray, columns: list[DesignColumn]) -> tuple[Equation, Parts[list[str]]]:
+def _equation(
+    series: np.ndarray, columns: list[DesignColumn]
+) -> tuple[Equation, FormulaParts[list[str]]]:
     roles = ("outcome", "control", "endogenous regressor", "instrument")
-    names = Parts(*([column.name for column in columns if column.role == role] for role in roles))
+    names = FormulaParts(
+        *([column.name for column in columns if column.role == role] for role in roles)
+    )
     controls = len(names.controls)
     with in_parallel():
         return Equation(series, controls, controls + len(names.instruments)), names
 
 
-def _check_counts(names: Parts[list[str]]) -> None:
+def _check_counts(names: FormulaParts[list[str]]) -> None:
     regressors = names.controls + names.endogenous
     if not regressors:
         raise InputError("The formula has no regressors to estimate. Add one.")

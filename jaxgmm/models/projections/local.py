@@ -50,15 +50,15 @@ from jaxgmm.models.projections.within import WithinRegression
 from jaxgmm.results.response import ImpulseResponse
 from jaxgmm.results.summary import Report
 
-_BATCH_ENTRIES = 4e6  # of the controls and the products in one batch of horizons
+_HORIZON_ENTRIES = 4e6  # of the controls and the products in one batch of horizons
 # Shares of a series' length that are rounding error, when they are all that is left of it:
-_EXPLAINED = 1e-11  # after the controls
+_LEFT_BY_CONTROLS = 1e-11  # after the controls
 _NOTHING_NEW = 1e-9  # after the earlier instruments too
 _UNRELATED = 1e-12  # as its first-stage fit
-_NO_RESIDUAL = 1e-12  # as the residual
+_EXACT_FIT = 1e-12  # as the residual
 
-_FEW_PERIODS = 30  # in a unit, under which its effect biases a response
-_NOTICEABLE = 1.3  # a factor by which standard errors are too small
+_SHORT_PANEL = 30  # in a unit, under which its effect biases a response
+_UNDERSTATED = 1.3  # a factor by which standard errors are too small
 
 _FOR_PANEL = (
     "pass the column that tells them apart as unit=, to panel_projection if they all face one shock"
@@ -83,7 +83,7 @@ class LocalRegression:
         terms = len(self.shock_names)
         products = (terms + 1) * (len(self.instrument_names) or terms)
         series = len(self.controls) + products
-        return max(int(_BATCH_ENTRIES // (series * self.rows.n)), 1)
+        return max(int(_HORIZON_ENTRIES // (series * self.rows.n)), 1)
 
     def run(
         self, steps: range, masks: Array, y: Array, x: Array, covs: Sequence[Covariance]
@@ -97,7 +97,7 @@ class LocalRegression:
         self._check(steps, fit, x, z)
 
         left, whole = np.linalg.norm([fit.residual, y], axis=-1)
-        is_exact = left <= _NO_RESIDUAL * whole
+        is_exact = left <= _EXACT_FIT * whole
         residual = np.where(is_exact[:, None], 0.0, fit.residual)
         exact = exact_estimates(fit, whole[:, None])
         fit = fit._replace(estimate=np.where(is_exact[:, None], exact, fit.estimate))
@@ -145,9 +145,11 @@ class LocalRegression:
 
         x_lengths = np.linalg.norm(fit.regressors, axis=-1)
         z_lengths = np.linalg.norm(fit.instrument_triangle, axis=-2)
-        explained = x_lengths <= _EXPLAINED * np.linalg.norm(x, axis=-1)
+        explained = x_lengths <= _LEFT_BY_CONTROLS * np.linalg.norm(x, axis=-1)
         if z is not None:
-            explained = np.hstack([z_lengths <= _EXPLAINED * np.linalg.norm(z, axis=-1), explained])
+            explained = np.hstack(
+                [z_lengths <= _LEFT_BY_CONTROLS * np.linalg.norm(z, axis=-1), explained]
+            )
         names = self.instrument_names + self.shock_names
         if fault := first_fault(explained):
             h, k = fault
@@ -372,7 +374,7 @@ def _covariance(given: Covariance | None, lags: int, h: int, unit: Any) -> Covar
     return Robust() if lags else HAC(lags=abs(h) + 1)
 
 
-class _Fitted(NamedTuple):
+class _EveryHorizon(NamedTuple):
     fits: list[HorizonFit]  # of each outcome in turn
     rows: Rows  # of the observations
     is_lost: Array  # (states, controls): which the others explain
@@ -386,7 +388,7 @@ def _fit_series(
     used: Indices,
     rows: Rows,
     covs: list[Covariance],
-) -> _Fitted:
+) -> _EveryHorizon:
     roots = 1.0 if base.weights is None else base.weights.on(used) ** 0.5
 
     def on_used(values: Array) -> Array:
@@ -408,7 +410,7 @@ def _fit_series(
             y = np.array(outcome.values[batch])[:, used] * roots
             x = on_used(np.array(series.shocks[batch])[:, None])
             fits += regression.run(steps[batch], masks, y, x, covs[batch])
-    return _Fitted(fits, rows, ~basis.any(1).reshape(len(series.states), -1))
+    return _EveryHorizon(fits, rows, ~basis.any(1).reshape(len(series.states), -1))
 
 
 def _fit_within(
@@ -418,7 +420,7 @@ def _fit_within(
     used: Indices,
     rows: Rows,
     covs: list[Covariance],
-) -> _Fitted:
+) -> _EveryHorizon:
     regression = WithinRegression(series, base, used, rows, covs[0])
     fits: list[HorizonFit] = []
     understated = 1.0
@@ -426,7 +428,7 @@ def _fit_within(
         own, understatement = regression.fits(steps, outcome, covs)
         fits += own
         understated = max(understated, understatement)
-    return _Fitted(fits, regression.rows, regression.is_collinear, understated)
+    return _EveryHorizon(fits, regression.rows, regression.is_collinear, understated)
 
 
 def _common_shock_concerns(
@@ -438,7 +440,7 @@ def _common_shock_concerns(
             f"The instrument {listing(common)} is the same for all units in each period, so errors "
             "that are clustered by unit may be far too small. Pass cov=DriscollKraay()."
         ]
-    if understated < _NOTICEABLE:
+    if understated < _UNDERSTATED:
         return []
     return [
         "The units' scores move together within periods, as when the shock is a common one times "
@@ -451,7 +453,7 @@ def _nickell_concerns(timeline: Timeline, series: LocalData, used: Indices) -> l
     units = timeline.units[used]
     periods = len(used) / np.count_nonzero(np.bincount(units))
     has_unit_effects = any(is_nested(codes[used], units) for codes in series.effects.values())
-    if periods >= _FEW_PERIODS or not has_unit_effects:
+    if periods >= _SHORT_PANEL or not has_unit_effects:
         return []
     return [
         f"With about {periods:.0f} periods in each unit, the unit effects bias the response, "

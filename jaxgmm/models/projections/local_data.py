@@ -28,7 +28,7 @@ from jaxgmm.models.projections.responses import (
     state_names,
 )
 
-_COPIES = 6  # of the controls, that a fit holds
+_CONTROL_COPIES = 6  # of the controls, that a fit holds
 
 
 class LocalColumns(NamedTuple):
@@ -190,7 +190,7 @@ def _controls(selection: Selection, columns: LocalColumns) -> tuple[np.ndarray, 
             f"{columns.lags} lags of {len(columns.lagged)} series leave horizon 0 without enough "
             f"of the {timeline.n} rows. Use fewer lags."
         )
-    entries = _COPIES * len(columns.lagged) * columns.lags * timeline.n
+    entries = _CONTROL_COPIES * len(columns.lagged) * columns.lags * timeline.n
     check_memory(entries, f"{columns.lags:,} lags on {timeline.n:,} rows", "Use fewer lags.")
     given, sources = selection.covariates(columns.controls)
     blocks = [np.ones((1, timeline.n)), without_level(given)]

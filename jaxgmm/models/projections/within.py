@@ -23,7 +23,7 @@ from jaxgmm.frames.timeline import Selection
 from jaxgmm.models.projections.local_data import LocalData, OutcomeSeries
 from jaxgmm.models.projections.responses import HorizonFit, exact_estimates
 
-_FALSE_ALARMS = 1e-3  # of the test that a period's units move together
+_COMOVEMENT_SIZE = 1e-3  # of the test that a period's units move together
 
 
 class _Observations(NamedTuple):
@@ -171,7 +171,7 @@ class WithinRegression:
         by_period = ((fit.bread @ totals[-1]) ** 2).sum(-1)
         alone = np.diag(fit.bread @ by_row @ fit.bread.T)
         df = max(int(totals[-1].any(0).sum()) - 1, 1)
-        is_clear = by_period / alone > ChiSquared(df).critical_value(1 - _FALSE_ALARMS) / df
+        is_clear = by_period / alone > ChiSquared(df).critical_value(1 - _COMOVEMENT_SIZE) / df
         growth = np.sqrt(1 + (by_period - alone) / errors**2)
         return float(growth[is_clear & (errors > 0)].max(initial=1.0))
 

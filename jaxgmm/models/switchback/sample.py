@@ -26,9 +26,10 @@ from jaxgmm.frames.timeline import (
 )
 from jaxgmm.models.switchback.design import Design, values_by_period
 
-_EXPLAINED = 1e-12  # of the outcome's length: what covariates leave of one that they repeat
+# Of the outcome's length: what covariates leave of one that they repeat.
+_LEFT_BY_COVARIATES = 1e-12
 _NAMED_AS_COLLINEAR = 1e-6  # of a term's length, for naming those that made a regression fail
-_COPIES = 10  # of the terms, that a fit holds
+_TERM_COPIES = 10  # of the terms, that a fit holds
 
 
 class ExperimentOptions(NamedTuple):
@@ -69,7 +70,7 @@ class ExperimentSample(NamedTuple):
 
 
 def check_experiment_size(options: ExperimentOptions, arms: int, rows: int) -> None:
-    entries = _COPIES * arms * max(options.effects_per_arm, options.lags + 1) * rows
+    entries = _TERM_COPIES * arms * max(options.effects_per_arm, options.lags + 1) * rows
     request = f"{options.lags:,} lags on {rows:,} rows"
     check_memory(entries, request, "Use fewer lags, or longer periods.")
 
@@ -128,7 +129,7 @@ def read_experiment(
         np.asarray(NUMPY.encode(timeline.periods[kept])[0]) if is_panel and by_period else None
     )
     others = Span(basis) if units is None else WithinGroups(basis, units, np.ones((1, 1)))
-    if np.linalg.norm(others.remove(y[None])) <= _EXPLAINED * np.linalg.norm(y):
+    if np.linalg.norm(others.remove(y[None])) <= _LEFT_BY_COVARIATES * np.linalg.norm(y):
         raise InputError(
             f"The covariates explain the outcome {options.outcome!r} fully, or it is constant "
             "within units. Leave out the one that repeats it."
@@ -161,7 +162,7 @@ def _linearized(
         raise InputError(f"The denominator {options.denominator!r} is zero in every row. Check it.")
     ratio = y.sum() / counts.sum()
     gaps = y - ratio * counts
-    if np.linalg.norm(gaps) <= _EXPLAINED * np.linalg.norm(y):
+    if np.linalg.norm(gaps) <= _LEFT_BY_COVARIATES * np.linalg.norm(y):
         raise InputError(
             f"{options.outcome!r} is the same multiple of {options.denominator!r} in every row, so "
             "their ratio has no variation. Check the columns."

@@ -39,7 +39,7 @@ if TYPE_CHECKING:
 _BAR_SPREAD = 0.5  # the share of a period over which the terms' bars stand side by side
 
 _ESTIMATE_LAYER = 3  # above the bands and the outlines
-_MARGIN = 0.02  # of the view, around what is drawn
+_VIEW_MARGIN = 0.02  # of the view, around what is drawn
 # Shares of the bands' height.
 _ROOM_FOR_SETS = 0.12  # by which an outline may widen the view on each side, or half with marks
 _STRIP = 0.035  # for one term's marks
@@ -195,7 +195,7 @@ def _without_legend(ax: "Axes | None", picture: ResponsePicture) -> "Axes":
         ax.plot([], [], color=color, label=f"{percent(highest)} sup-t band", **style)
     if widest.index.get_level_values(-1).min() < 0:
         ax.axvline(-0.5, ymax=_BELOW_LEGEND, color=INK, linewidth=HAIRLINE)
-    ax.margins(_MARGIN)
+    ax.margins(_VIEW_MARGIN)
     if picture.sets is not None:
         _draw_sets(ax, picture.sets, highest)
     return ax
@@ -209,8 +209,8 @@ def _draw_sets(ax: "Axes", sets: pd.DataFrame, level: float) -> None:
     height = top - bottom
     ends = sets[["lower", "upper"]].to_numpy()
     room = _ROOM_FOR_SETS * height / (2 if _marks(sets) else 1)
-    low = max(ends[np.isfinite(ends)].min(initial=np.inf) - _MARGIN * height, bottom - room)
-    high = min(ends[np.isfinite(ends)].max(initial=-np.inf) + _MARGIN * height, top + room)
+    low = max(ends[np.isfinite(ends)].min(initial=np.inf) - _VIEW_MARGIN * height, bottom - room)
+    high = min(ends[np.isfinite(ends)].max(initial=-np.inf) + _VIEW_MARGIN * height, top + room)
     bottom, top = min(bottom, low), max(top, high)
     view = bottom, top
     ax.update_datalim([(0, top)], updatex=False)  # so that the legend goes above it
@@ -236,7 +236,7 @@ def _draw_sets(ax: "Axes", sets: pd.DataFrame, level: float) -> None:
             keys[key] = marker
     for key, marker in keys.items():
         ax.plot([], [], marker, color=key_color, markersize=_MARKER_SIZE, label=key)
-    ax.set_ylim(bottom - _MARGIN * height * bool(keys) / 2, top)
+    ax.set_ylim(bottom - _VIEW_MARGIN * height * bool(keys) / 2, top)
 
 
 def _marks(sets: pd.DataFrame) -> dict[tuple[str, str], np.ndarray]:

@@ -15,7 +15,7 @@ from jaxgmm.results.plots.style import (
     BLUE,
     INK,
     RED,
-    UNDECIDED,
+    UNDECIDED_FILL,
     clip_between,
     labelled_axes,
     legend_on_top,
@@ -99,9 +99,9 @@ def draw_set(
     for low, high in intervals:
         _draw_piece(ax, picture, low, high, set_height)
     for low, high in np.clip(undecided, picture.x[0], picture.x[-1]):
-        ax.axvspan(low, high, **UNDECIDED)
+        ax.axvspan(low, high, **UNDECIDED_FILL)
     if undecided:
-        ax.fill([], [], label="Undecided", **UNDECIDED)
+        ax.fill([], [], label="Undecided", **UNDECIDED_FILL)
     if np.isfinite(picture.reach):
         ends = [picture.estimate - picture.reach, picture.estimate + picture.reach]
         ax.plot(ends, [wald_height] * 2, "|-", color=RED, label=f"{percent(level)} Wald interval")
@@ -160,9 +160,9 @@ def draw_region(
     ax = labelled_axes(ax, pvalues.index.name, pvalues.columns.name)
     is_unknown = pvalues.isna().to_numpy().T.astype(float)
     if is_unknown.any():  # shade each cell with a corner that has no p-value: no contour enters it
-        colors = [UNDECIDED["facecolor"]]
+        colors = [UNDECIDED_FILL["facecolor"]]
         ax.contourf(pvalues.index, pvalues.columns, is_unknown, [_NEXT_TO_KNOWN, 1], colors=colors)
-        ax.fill([], [], label="Undecided", **UNDECIDED)
+        ax.fill([], [], label="Undecided", **UNDECIDED_FILL)
     _shade_region(ax, *mesh, level, method)
     if np.isfinite(cov).all():
         x, y = _ellipse(estimate, cov, critical)

@@ -28,7 +28,11 @@ _HEIGHT = 4.2
 HAIRLINE = 0.6  # points, for a line of reference that should not compete with the data
 BAND_OPACITY = 0.18  # light enough that overlapping bands show through each other
 # For values that a test neither accepts nor rejects. The edge keeps a narrow range in sight.
-UNDECIDED: dict[str, Any] = {"facecolor": "#E6E6E6", "edgecolor": "#999999", "linewidth": HAIRLINE}
+UNDECIDED_FILL: dict[str, Any] = {
+    "facecolor": "#E6E6E6",
+    "edgecolor": "#999999",
+    "linewidth": HAIRLINE,
+}
 
 _MOST_COLUMNS = 4
 _FONT_SIZES = ("small", "x-small", "xx-small")

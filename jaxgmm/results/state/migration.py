@@ -52,7 +52,7 @@ _RETIRED: dict[str, dict[str, str | None]] = {
     "results.plots": {"Profile": "x statistic critical estimate reach"},
 }
 # Public classes, by the module in which they were.
-_MOVED = {
+_FORMER_MODULES = {
     "core.covariances": ["Robust", "HAC", "Cluster", "EWC", "Homoskedastic"],
     "core.covariance.hac.choice": ["HAC"],
     "results.sets": ["ConfidenceRegion"],
@@ -66,7 +66,7 @@ def register(package: str) -> None:
         for name, fields in classes.items():
             stand_in = type(name, (), {}) if fields is None else namedtuple(name, fields)
             setattr(module, name, stand_in)
-    for path, names in _MOVED.items():
+    for path, names in _FORMER_MODULES.items():
         module = _module(f"{package}.{path}")
         for name in names:
             setattr(module, name, getattr(sys.modules[package], name))

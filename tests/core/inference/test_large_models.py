@@ -77,7 +77,7 @@ def test_a_followed_affine_profile_gives_the_searched_set(loading, monkeypatch):
 
 def test_a_clr_set_is_the_same_with_every_search_for_the_rank(monkeypatch):
     spared = factor_model(1.0).confidence_set("b[0]", method="clr").intervals
-    monkeypatch.setattr(score, "_CLEAR", np.inf)
+    monkeypatch.setattr(score, "_CLEAR_OF_CUTOFF", np.inf)
     full = factor_model(1.0).confidence_set("b[0]", method="clr").intervals
     assert len(full)
     assert_allclose(spared, full, rtol=1e-6)

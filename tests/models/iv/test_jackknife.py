@@ -198,7 +198,7 @@ def test_a_control_that_only_dropped_rows_identify_has_no_error():
 
 def test_a_span_in_several_blocks(rng, monkeypatch):
     monkeypatch.setattr(dummies, "_SMALLEST_BLOCK", 4)
-    monkeypatch.setattr(dummies, "_CHUNK_ENTRIES", 300)
+    monkeypatch.setattr(dummies, "_LEVERAGE_ENTRIES", 300)
     court = rng.integers(6, size=400)
     codes = [size * court + rng.integers(size, size=400) for size in (9, 4, 3)]
     roots = rng.random(400) * (rng.random(400) < 0.9)

@@ -242,7 +242,7 @@ def peak_bytes(work):
 
 def test_a_long_response_takes_no_more_memory_than_its_guard_counts(monkeypatch):
     frame = series(4000)
-    monkeypatch.setattr("jaxgmm.models.projections.local._BATCH_ENTRIES", 4e5)
+    monkeypatch.setattr("jaxgmm.models.projections.local._HORIZON_ENTRIES", 4e5)
     counted = []
     monkeypatch.setattr(responses, "check_memory", lambda entries, *_: counted.append(entries))
     local("y", frame, lags=1)  # so that imports are not counted
