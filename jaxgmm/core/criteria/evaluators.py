@@ -29,9 +29,11 @@ from jaxgmm.core.criteria.formulas import (
     ScoreTerms,
     SlopeTerms,
     cross_from_left,
+    cross_of,
     row_sums,
     tangent_of,
     tangents_and_left,
+    tangents_of,
     updated_derivatives,
 )
 from jaxgmm.core.criteria.interface import Covariances, Tangents
@@ -430,17 +432,19 @@ class Sampled(Compiled):
         long_run = self.form.long_run
         kept = slice(None) if len(free) == thetas.shape[1] else np.append(free, -1)
 
-        def expanded() -> Iterator[tuple[Tangents, Array]]:
-            return (tangents_and_left(long_run, part[:, kept]) for part in self._columns(thetas))
+        def pieces() -> Iterator[Array]:
+            return (columns[:, kept] for columns in self._columns(thetas))
 
-        def covariances(factors: Array) -> Array:
-            pieces = known or expanded()
-            return _joined([cross_from_left(long_run, left, factors) for _, left in pieces])
+        def by_a_new_pass(factors: Array) -> Array:
+            return _joined([cross_of(long_run, piece, factors) for piece in pieces()])
 
-        # With the left factors kept, other anchors need no new pass over the rows.
-        are_few = len(thetas) * self._entries_with_slopes <= MOST_ENTRIES
-        known = list(expanded()) if are_few else []
-        return _joined([tangents for tangents, _ in known or expanded()]), covariances
+        def from_left_factors(factors: Array) -> Array:
+            return _joined([cross_from_left(long_run, left, factors) for left in lefts])
+
+        if len(thetas) * self._entries_with_slopes > MOST_ENTRIES:  # too many to keep
+            return _joined([tangents_of(long_run, piece) for piece in pieces()]), by_a_new_pass
+        tangents, lefts = zip(*(tangents_and_left(long_run, x) for x in pieces()), strict=True)
+        return _joined(list(tangents)), from_left_factors
 
     def _scores(self, thetas: Array) -> Iterator[Array]:
         entries = self._entries

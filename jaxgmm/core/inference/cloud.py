@@ -21,8 +21,8 @@ candidates and the directions follow fixed patterns, and every candidate gets th
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import lru_cache
-from typing import NamedTuple
+from functools import lru_cache, partial
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -308,90 +308,76 @@ class StatisticTable(NamedTuple):
         return xp.where(target > 0, xp.maximum(length, target), 0.0) ** 2
 
 
-class Redraws:
-    """What Q becomes at the points when the moments at a candidate are drawn anew.
+# Some points' metric, and the entries in which they may move -> each draw's least Q among them
+Minimum: TypeAlias = Callable[[Array, Indices], Array]
 
-    The points `under_null` may move only in their `nuisance` entries. With `free` points too, the
-    statistic is the minimum over the former less the minimum over everything, plus a penalty for a
-    candidate that fits far worse than the former. So one that is barely plausible seldom sets the
-    p-value. Each draw has the penalty too, which keeps the test valid.
+
+class Redraws:
+    """What AR's statistic becomes when the moments at a candidate are drawn anew.
+
+    It is the least Q over the points `under_null`, which may move only in their `nuisance` entries.
     """
 
-    def __init__(
-        self, under_null: WhitenedCloud, nuisance: Indices, free: WhitenedCloud | None = None
-    ) -> None:
-        self._under_null = under_null
+    def __init__(self, under_null: WhitenedCloud, nuisance: Indices) -> None:
+        self._cloud = under_null  # of all the points, with those under the null first
         self._nuisance = nuisance
-        self._is_difference = free is not None
-        self._cloud = under_null if free is None else under_null.joined(free)
         self._everything = np.arange(under_null.points.shape[1])
-        values = (under_null.columns[:, -1] ** 2).sum(-1)
-        self._rises = values - values[0]
+        self._null_metric = self._metric(under_null, nuisance)
 
     def prospects(self) -> Array:
-        """How well each point under the null would serve as a candidate.
+        """How well each point under the null would serve as a candidate."""
+        return namespace(self._null_metric).zeros(len(self._null_metric))
 
-        A parameter whose slopes are noise lets a draw's minimum fall by about the spare moments,
-        which raises the p-value. But a point that fits worse than most truths do is seldom one.
-        """
-        cloud = self._under_null
-        xp = namespace(cloud.columns)
-        if not self._is_difference or len(self._nuisance) < 2:  # a line needs no such guess
-            return xp.zeros(len(cloud.points))
-        spare = cloud.columns.shape[-1] - len(self._everything)
-        fall = spare * (cloud.noise(self._everything) - cloud.noise(self._nuisance))
-        median = ChiSquared(len(self._nuisance)).critical_value(0.5)
-        return xp.nan_to_num(fall - _UNLIKELY * xp.maximum(self._rises - median, 0.0))
+    def _statistics(self, minimum: Minimum, draws: np.ndarray) -> Array:
+        return minimum(self._null_metric, self._nuisance)
 
-    def table(self, candidates: Array, drawn: DrawGrid, df: int) -> StatisticTable:
+    def _added(self, candidates: Array) -> Array:
+        """To the sample's own statistic."""
+        return namespace(candidates).zeros(len(candidates))
+
+    def table(self, candidates: Array, grid: DrawGrid, df: int) -> StatisticTable:
         """For some of the points under the null."""
         cloud = self._cloud
+        backend = backend_of(cloud.columns)
+        xp = backend.xp
         points, k, d = cloud.columns.shape
-        directions, weights = _stratified(drawn.directions, d, len(self._nuisance), df)
-        lengths = np.sqrt(ChiSquared(d).statistic_at(np.array(drawn.tails)))
+        directions, weights = _stratified(grid.directions, d, len(self._nuisance), df)
+        lengths = np.sqrt(ChiSquared(d).statistic_at(np.array(grid.tails)))
         draws = (directions[:, None] * lengths[None, :, None]).reshape(-1, d)
         monomials = _monomials(draws)
-        null_metric = self._metric(self._under_null, self._nuisance)
-        free_metric = self._metric(cloud, self._everything) if self._is_difference else None
-
-        def roots(candidate: Array, cross: Array) -> Array:
-            """Of the statistic (directions, lengths)."""
-            rest, loading = self._split(candidate, cross)
-
-            def least(metric: Array, moving: Indices) -> Array:
-                """Over the points that have this metric, and then by a step in some entries."""
-                count = len(metric)
-                coefficients = _coefficients(metric, rest[:count, -1], loading[:count, -d:])
-                best = (monomials @ coefficients.T).argmin(1)
-                columns = rest[best] + apply(loading[best], draws).reshape(-1, k, d)
-                return (columns[:, -1] ** 2).sum(-1) - self._gain(best, columns, moving)
-
-            statistics = least(null_metric, self._nuisance)
-            if free_metric is not None:
-                penalty = self._penalty((draws**2).sum(-1) - statistics)
-                statistics = statistics - least(free_metric, self._everything) + penalty
-            return namespace(rest).sqrt(statistics.clip(0)).reshape(len(directions), -1)
 
         def in_one_pass(some: Array) -> Array:
             runs = [covariances(cloud.points[some]) for covariances in cloud.covariances]
 
             def of_one(numbers: Array) -> Array:
-                cross = backend.xp.concatenate([run[:, :, :, numbers[0]] for run in runs])
-                return roots(some[numbers[0]], cross)[None]
+                cross = xp.concatenate([run[:, :, :, numbers[0]] for run in runs])
+                rest, loading = self._split(some[numbers[0]], cross)
+                minimum = partial(self._minimum, rest, loading, draws, monomials)
+                return self._statistics(minimum, draws)[None]
 
-            return backend.in_batches(of_one, backend.xp.arange(len(some)), 1)
+            return backend.in_batches(of_one, xp.arange(len(some)), 1)
 
-        backend = backend_of(cloud.columns)
         together = max(int(_MOST_IN_A_PASS / (points * k * d * d)), 1)
-        found = backend.in_batches(in_one_pass, candidates, together)
-        return StatisticTable(found, lengths, weights, self._penalty(self._rises[candidates]))
+        statistics = backend.in_batches(in_one_pass, candidates, together)
+        roots = xp.sqrt(statistics.clip(0)).reshape(len(candidates), len(directions), -1)
+        return StatisticTable(roots, lengths, weights, self._added(candidates))
 
-    def _penalty(self, rises: Array) -> Array:
-        xp = namespace(rises)
-        if not self._is_difference or not len(self._nuisance):
-            return xp.zeros_like(rises)
-        usual = ChiSquared(len(self._nuisance)).critical_value(_RISE_LEVEL)
-        return _RISE_SHARE * xp.maximum(rises - usual, 0.0)
+    def _minimum(
+        self,
+        rest: Array,
+        loading: Array,
+        draws: np.ndarray,
+        monomials: np.ndarray,
+        metric: Array,
+        moving: Indices,
+    ) -> Array:
+        """Over the first points, which have this metric, and then by a step in some entries."""
+        _, k, d = rest.shape
+        count = len(metric)
+        coefficients = _coefficients(metric, rest[:count, -1], loading[:count, -d:])
+        best = (monomials @ coefficients.T).argmin(1)
+        columns = rest[best] + apply(loading[best], draws).reshape(-1, k, d)
+        return (columns[:, -1] ** 2).sum(-1) - self._gain(best, columns, moving)
 
     def _split(self, candidate: Array, cross: Array) -> tuple[Array, Array]:
         """The columns as rest + loading ξ*, in axes that start with the candidate's D."""
@@ -440,6 +426,52 @@ class Redraws:
             room = (xp.take(side[:, moving].T, best, -1) for side in self._cloud.room)
             step = step_within(curvature, gradient, *room)
         return gain_of(curvature, gradient, step)
+
+
+class DifferenceRedraws(Redraws):
+    """The same for QLR, which subtracts the least Q over all points, with the `free` ones.
+
+    It adds a penalty for a candidate that fits far worse than the null's minimum. So one that is
+    barely plausible seldom sets the p-value. Each draw has the penalty too, which keeps the test
+    valid.
+    """
+
+    def __init__(self, under_null: WhitenedCloud, nuisance: Indices, free: WhitenedCloud) -> None:
+        super().__init__(under_null, nuisance)
+        self._under_null = under_null
+        self._cloud = under_null.joined(free)
+        self._free_metric = self._metric(self._cloud, self._everything)
+        values = (under_null.columns[:, -1] ** 2).sum(-1)
+        self._rises = values - values[0]
+
+    def prospects(self) -> Array:
+        """A parameter whose slopes are noise lets a draw's minimum fall by about the spare moments.
+
+        That raises the p-value. But a point that fits worse than most truths do is seldom one.
+        """
+        if len(self._nuisance) < 2:  # a line needs no such guess
+            return super().prospects()
+        cloud = self._under_null
+        xp = namespace(cloud.columns)
+        spare = cloud.columns.shape[-1] - len(self._everything)
+        fall = spare * (cloud.noise(self._everything) - cloud.noise(self._nuisance))
+        median = ChiSquared(len(self._nuisance)).critical_value(0.5)
+        return xp.nan_to_num(fall - _UNLIKELY * xp.maximum(self._rises - median, 0.0))
+
+    def _statistics(self, minimum: Minimum, draws: np.ndarray) -> Array:
+        under_null = super()._statistics(minimum, draws)
+        penalty = self._penalty((draws**2).sum(-1) - under_null)
+        return under_null - minimum(self._free_metric, self._everything) + penalty
+
+    def _added(self, candidates: Array) -> Array:
+        return self._penalty(self._rises[candidates])
+
+    def _penalty(self, rises: Array) -> Array:
+        xp = namespace(rises)
+        if not len(self._nuisance):
+            return xp.zeros_like(rises)
+        usual = ChiSquared(len(self._nuisance)).critical_value(_RISE_LEVEL)
+        return _RISE_SHARE * xp.maximum(rises - usual, 0.0)
 
 
 def _batch_last(array: Array) -> Array:

@@ -26,7 +26,14 @@ from jaxgmm.core.criteria.interface import MomentProcess
 from jaxgmm.core.distributions import Distribution
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.estimators.estimation import Estimation, is_boxed
-from jaxgmm.core.inference.cloud import DrawGrid, Redraws, StatisticTable, WhitenedCloud, lay_out
+from jaxgmm.core.inference.cloud import (
+    DifferenceRedraws,
+    DrawGrid,
+    Redraws,
+    StatisticTable,
+    WhitenedCloud,
+    lay_out,
+)
 from jaxgmm.core.inference.interface import (
     AsAndersonRubin,
     Drift,
@@ -245,4 +252,4 @@ class QLR(ConditionalTest):
     def _redraws(self, nuisance: MomentProcess, theta: Array, points: Array) -> Redraws:
         xp = namespace(theta, points)
         thetas = with_entries(xp.broadcast_to(theta, (len(points), self.size)), self.free, points)
-        return Redraws(WhitenedCloud.of(self.process, thetas), self.free, self.cloud)
+        return DifferenceRedraws(WhitenedCloud.of(self.process, thetas), self.free, self.cloud)
