@@ -48,6 +48,7 @@ from jaxgmm.models.switchback.sample import (
     ExperimentSample,
     collinearity,
     effect_index,
+    effect_names,
     is_within,
     read_experiment,
 )
@@ -192,7 +193,7 @@ def switchback(
     report.fact("Covariance", cov.describe(long_run) + summed)
     report.facts += selection.facts(f"{len(sample.kept):,}")
     report.warn(*_few_observations(experiment, index, long_run))
-    report.warn(*without_errors(_names(index[lacks_error]), long_run))
+    report.warn(*without_errors(effect_names(index[lacks_error]), long_run))
     report.warn(*ratio_concerns(design, sample, long_run))
     if denominator is not None and not options.is_within and (coins is not None or covariates):
         report.note(*_gain_within(design, sample, long_run, influence))
@@ -247,11 +248,7 @@ def _few_observations(experiment: Experiment, index: pd.Index, long_run: LongRun
     shares = experiment.observations(regressors.reshape(len(index), -1))
     effective = effective_counts(shares, long_run)
     marked = is_few(effective)
-    return few_observations(_names(index[marked]), effective.counts[marked], long_run)
-
-
-def _names(index: pd.Index) -> list[str]:
-    return [f"lag {key}" if index.nlevels == 1 else "{} at lag {}".format(*key) for key in index]
+    return few_observations(effect_names(index[marked]), effective.counts[marked], long_run)
 
 
 def _check_terms(design: Design, lags: int, interactions: bool, has_exposures: bool) -> None:

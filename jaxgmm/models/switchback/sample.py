@@ -206,9 +206,14 @@ def effect_index(design: Design, options: ExperimentOptions) -> pd.Index:
     return pd.MultiIndex([terms, range(options.lags + 1)], codes, names=["term", "lag"])
 
 
+def effect_names(index: pd.Index) -> list[str]:
+    """For messages."""
+    return [f"lag {key}" if index.nlevels == 1 else f"{key[0]} at lag {key[1]}" for key in index]
+
+
 def collinearity(experiment: Experiment, index: pd.Index) -> InputError:
     """The error for an experiment that could not be estimated."""
-    names = [f"lag {key}" if index.nlevels == 1 else f"{key[0]} at lag {key[1]}" for key in index]
+    names = effect_names(index)
     arms = experiment.regressors(experiment.terms.assignment.observed)
     skipped = len(experiment.controls)
     for arm, own in zip(arms, np.reshape(names, (len(arms), -1)), strict=True):
