@@ -274,7 +274,8 @@ class Table:
     def __init__(self, data: object) -> None:
         self.blocks: dict[Hashable, np.ndarray] = {}
         self._labels: dict[Hashable, tuple[np.ndarray, pd.Index]] = {}
-        self._derived: dict[Hashable, pd.Series] = {}
+        # The columns read so far, since pandas is slow to give one, and any joined times
+        self._series: dict[Hashable, pd.Series] = {}
         self._vectors: pd.DataFrame | Foreign
         if isinstance(data, Mapping):
             self._vectors, self.blocks = frame_and_blocks(data)
@@ -323,14 +324,15 @@ class Table:
                 f"Expected the name of a column, and got a {type(name).__name__}. Put the values "
                 "in the frame."
             )
-        if name in self._derived:
-            return self._derived[name]
+        if name in self._series:
+            return ordinary(self._series[name])
         if name in self._vectors.columns:
             found = self._vectors[name]
             if isinstance(found, pd.DataFrame):
                 raise InputError(
                     f"{found.shape[1]} columns are named {name!r}. Rename or drop all but one."
                 )
+            self._series[name] = found
             return ordinary(found)
         if name is not None and name in self.index.names:
             return ordinary(pd.Series(self.index.get_level_values(name), name=name))
@@ -353,7 +355,7 @@ class Table:
                 "more, with pandas.to_datetime."
             )
         name = "-".join(map(str, names))
-        self._derived[name] = joined_periods(*map(self.series, names))
+        self._series[name] = joined_periods(*map(self.series, names))
         return name
 
     def numbers(self, name: Hashable) -> np.ndarray:

@@ -412,7 +412,7 @@ class _FitRows:
 
         def levels(fit: Fit) -> TableCell:
             pvalue = fit._linear.levels_pvalue
-            return "" if pvalue is None else _fixed(pvalue, 3)
+            return "" if pvalue is None else _fixed(pvalue(), 3)
 
         def stated(name: str) -> list[TableRow]:
             return _unless_blank(name, [dict(fit._facts).get(name, "") for fit in self._fits])

@@ -77,7 +77,7 @@ class Regression:
     identity: Identity | None = None
     is_differenced: bool = False  # whether the outcome and the predictions are first differences
     serial: dict[int, float] | None = None  # a dynamic panel's tests of its residuals, by order
-    levels_pvalue: float | None = None  # of the test of a system's moments in levels
+    levels_pvalue: Callable[[], float] | None = None  # of the test of a system's moments in levels
     # The instruments' estimates and errors, by the endogenous regressor
     first_stages: Callable[[], dict[str, pd.DataFrame]] = dict
 
@@ -223,22 +223,26 @@ class Regression:
         with quietly():
             sets = self.robust_sets("ar")
             first_stages = self.first_stages()
+            levels_pvalue = self.levels_pvalue and self.levels_pvalue()
         effects = [effect._asdict() for effect in self.effects]
         return vars(self) | {
             "recipe": self.recipe.state(),
             "effects": effects,
             "robust_sets": sets,
             "first_stages": first_stages,
+            "levels_pvalue": levels_pvalue,
             "identity": self.identity and self.identity._asdict(),
         }
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Regression":
+        pvalue = state.get("levels_pvalue")
         objects: dict[str, Any] = {
             "recipe": Recipe.from_state(state["recipe"]),
             "effects": [Effect(**effect) for effect in state["effects"]],
             "robust_sets": partial(_stored_sets, state["robust_sets"], state["recipe"]["formula"]),
             "first_stages": partial(dict, state["first_stages"]),
+            "levels_pvalue": None if pvalue is None else partial(float, pvalue),
             "identity": state["identity"] and Identity(**state["identity"]),
         }
         return cls(**state | objects)

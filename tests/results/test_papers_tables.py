@@ -91,6 +91,8 @@ def test_a_dynamic_panels_column(rng):
     assert row(table, "Level moments test, p-value") == [
         f"{models[1].test_moments('levels').pvalue:.3f}"
     ]
+    stored = pickle.loads(pickle.dumps(fits))
+    assert jg.compare({"a": stored[0], "b": stored[1]}) == table
     for order in (1, 2):
         expected = [f"{fit.serial_correlation(order).pvalue:.3f}" for fit in fits]
         assert row(table, f"AR({order}) test, p-value") == expected

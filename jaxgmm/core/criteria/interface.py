@@ -20,6 +20,7 @@ from jaxgmm.core.backend import (
     Array,
     Indices,
     backend_of,
+    cached_property,
     diagonal,
     namespace,
     transpose,
@@ -161,7 +162,7 @@ class Axis(ABC):
     def scan(self, estimate: Array, error: Array) -> Array:
         """The coordinates at which a search starts, among which may be NaN."""
 
-    @property
+    @cached_property
     def ends(self) -> Array:
         return self.coordinate(namespace(*self.limits).stack(self.limits))
 

@@ -117,13 +117,14 @@ class HorizonRegression:
     def shares(self) -> Array:
         """Each observation's part (terms, observations) in the information about each term."""
         slopes = self.products[:-1]
-        shares = np.einsum("kd,kdn->kn", np.linalg.pinv(slopes.sum(-1).T), slopes)
-        return shares[: len(self.estimate)]
+        bread = -np.linalg.pinv(slopes.sum(-1).T) if self.bread is None else self.bread
+        terms = slice(len(self.estimate))
+        return -np.einsum("kd,kdn->kn", bread[terms], slopes[terms])
 
     @property
     def centre(self) -> Array:
         """(m,). A nuisance parameter is measured from its estimate."""
-        return np.pad(self.estimate, (0, len(self.products) - 1 - len(self.estimate)))
+        return np.append(self.estimate, np.zeros(len(self.products) - 1 - len(self.estimate)))
 
     def influence(self, long_run: LongRun | None = None) -> Array:
         """(terms, observations), or prepared for a covariance."""

@@ -260,7 +260,6 @@ class DynamicPanel(Model):
             levels_pvalue=self._levels_pvalue if system else None,
         )
 
-    @cached_property
     def _levels_pvalue(self) -> float:
         """NaN where the test is refused, which `test_moments` explains."""
         try:
