@@ -220,8 +220,8 @@ class _Whitener(NamedTuple):
     def __call__(self, sums: Array) -> Array:
         """For the tangents' sums (points, m + 1, d), or their covariances with anything."""
         points, k, d = sums.shape[:3]
-        whitened = self.root[:, None] @ sums.reshape(points, k, d, -1)
-        explained = self.explained.reshape(points, k * d, d) @ whitened[:, -1]
+        whitened = product(self.root[:, None], sums.reshape(points, k, d, -1))
+        explained = product(self.explained.reshape(points, k * d, d), whitened[:, -1])
         whitened -= explained.reshape(whitened.shape)
         return whitened.reshape(sums.shape)
 
@@ -490,7 +490,7 @@ def _coefficients(metric: Array, rest: Array, loading: Array) -> Array:
     xp = namespace(rest)
     both = xp.concatenate([rest[..., None], loading], -1)
     rows, columns = np.triu_indices(both.shape[-1])
-    terms = (transpose(both) @ metric @ both)[:, rows, columns]
+    terms = product(product(transpose(both), metric), both)[:, rows, columns]
     return xp.where(xp.isfinite(rest).all(1, keepdims=True), terms, _UNKNOWN * (columns == 0)[None])
 
 
