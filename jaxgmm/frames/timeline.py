@@ -436,11 +436,13 @@ def without_level(series: np.ndarray) -> np.ndarray:
     """
     centred = np.array(series)
     for values in centred.reshape(-1, series.shape[-1]):
-        known = values[~np.isnan(values)]
+        is_missing = np.isnan(values)
+        known = values[~is_missing] if is_missing.any() else values
         if len(known):
             level = np.median(known[:: max(len(known) // _ROWS_FOR_LEVEL, 1)])
+            varies = np.ptp(known) > _CONSTANT_COLUMN * abs(level)
             values -= level
-            values *= np.ptp(known) > _CONSTANT_COLUMN * abs(level)
+            values *= varies
     return centred
 
 
