@@ -19,7 +19,7 @@ from jaxgmm.core.backend.runtime import in_parallel, progress
 from jaxgmm.core.checks import confidence_level, counted, listing
 from jaxgmm.core.covariance import LongRun, definite, repair_notes
 from jaxgmm.core.covariance.interface import variant
-from jaxgmm.core.criteria.interface import Reach
+from jaxgmm.core.criteria.interface import Criterion, Reach
 from jaxgmm.core.errors import MESSAGES, NOT_FINITE, SUCCESS, EstimationError, InputError, quietly
 from jaxgmm.core.estimators.diagnostics import Statistics
 from jaxgmm.core.estimators.estimation import Estimation, is_boxed, probed
@@ -31,7 +31,7 @@ from jaxgmm.core.inference.regions import find_region
 from jaxgmm.core.inference.restrictions import least_where_zero
 from jaxgmm.core.inference.sets import invert
 from jaxgmm.core.solvers.scans import MOST_SCANNED
-from jaxgmm.core.solvers.solution import Solution
+from jaxgmm.core.solvers.solution import Bounds, Solution
 from jaxgmm.core.tracing.functions import ParameterFunction
 from jaxgmm.frames.columns import names_of
 from jaxgmm.models.specification import Specification
@@ -495,7 +495,8 @@ class Model(ABC):
         test = profiled.ready(request.test_for(profiled.criterion, indices))
         report.warn(*notes.sample_concerns(profiled.long_run, test))
         if profiled.criterion.reach(test.free) == Reach.BOX:
-            self._describe_search(report, profiled.estimation, len(test.free))
+            self._describe_locality(report, profiled.estimation, len(test.free))
+            self._describe_box(report, profiled.criterion, profiled.estimation.box)
         return Setup(profiled, inner, indices, test, report, request)
 
     def _check_persistence(self, setup: Setup, point: Callable[[], Array]) -> None:
@@ -507,13 +508,12 @@ class Model(ABC):
         if not setup.test.resamples:
             setup.report.warn(*self._spec.persistence_concerns(scores, setup.profiled.long_run))
 
-    def _describe_search(self, report: Report, estimation: Estimation, free: int) -> None:
-        """Add how far a search over so many parameters reaches, where the bounds do not say."""
-        self._describe_locality(report, estimation, free)
-        if not is_boxed(estimation.criterion) or estimation.criterion.bounds.is_box:
+    def _describe_box(self, report: Report, criterion: Criterion, box: Bounds) -> None:
+        """Add how far a search reaches, where the bounds do not say."""
+        if not is_boxed(criterion) or criterion.bounds.is_box:
             return
         ranges = [
-            "{} in [{:.4g}, {:.4g}]".format(name, *estimation.box.of(k))
+            "{} in [{:.4g}, {:.4g}]".format(name, *box.of(k))
             for k, name in enumerate(self._layout.labels)
         ]
         report.fact("Search box", shortened(ranges))

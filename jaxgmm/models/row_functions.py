@@ -51,11 +51,8 @@ class RowReader:
                 self._add(unread.args[0])
             except InputError as error:
                 asked = error.__cause__.args[:1] if isinstance(error.__cause__, KeyError) else ()
-                if (
-                    not asked
-                    or asked[0] in self._kinds
-                    or not _SHIFTED_COLUMN.fullmatch(str(asked[0]))
-                ):
+                is_unknown = bool(asked) and asked[0] not in self._kinds
+                if not (is_unknown and _SHIFTED_COLUMN.fullmatch(str(asked[0]))):
                     raise
                 self._add(asked[0])
 

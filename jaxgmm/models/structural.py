@@ -309,8 +309,9 @@ class Structural(Model):
         report.fact("Moments", estimation.criterion.moments)
         if estimator.weight_label is not None:
             report.fact(estimator.weight_label, weight_in_words(weight, self._default_weight))
-        describe = self._describe_search if estimator.minimizes_q else self._describe_locality
-        describe(report, estimation, self._layout.size)
+        self._describe_locality(report, estimation, self._layout.size)
+        if estimator.minimizes_q:
+            self._describe_box(report, estimation.criterion, estimation.box)
         report.warn(*fitted.repair_concerns(estimator.is_efficient))
         is_solved = not estimate.statistic > self._problem.solved
         if not fitted.excess and estimator.is_efficient and not is_solved:

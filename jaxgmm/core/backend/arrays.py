@@ -156,8 +156,14 @@ class Backend(ABC):
     @abstractmethod
     def product(self, left: Array, right: Array) -> Array: ...
 
+    def cholesky(self, matrix: Array) -> Array:
+        """The lower factor, or NaN if one of its pivots is rounding error."""
+        factor = self._unchecked_cholesky(matrix)
+        is_sound = (diagonal(factor) ** 2 > PIVOT * diagonal(matrix)).all(-1)
+        return self.xp.where(is_sound[..., None, None], factor, np.nan)
+
     @abstractmethod
-    def cholesky(self, matrix: Array) -> Array: ...
+    def _unchecked_cholesky(self, matrix: Array) -> Array: ...
 
     @abstractmethod
     def invert_lower(self, factor: Array) -> Array: ...
@@ -217,12 +223,6 @@ class Backend(ABC):
 
 
 # Steps that both backends take
-
-
-def nan_if_singular(xp: ModuleType, factor: Array, matrix: Array) -> Array:
-    """A Cholesky factor, or NaN if one of its pivots is rounding error."""
-    sound = xp.all(diagonal(factor) ** 2 > PIVOT * diagonal(matrix), -1)
-    return xp.where(sound[..., None, None], factor, np.nan)
 
 
 def form_by_elimination(xp: ModuleType, matrix: list[list[Array]], vector: list[Array]) -> Array:

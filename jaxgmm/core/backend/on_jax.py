@@ -26,7 +26,6 @@ from jaxgmm.core.backend.arrays import (
     Stretch,
     form_by_elimination,
     moving_sums_by_doubling,
-    nan_if_singular,
     normalize,
     transpose,
 )
@@ -95,8 +94,8 @@ class JaxBackend(Backend):
         parts = [left[..., :, j, None] * right[..., None, j, :] for j in range(terms)]
         return sum(parts[1:], parts[0])
 
-    def cholesky(self, matrix: Array) -> Array:
-        return nan_if_singular(jnp, jnp.linalg.cholesky(matrix), matrix)
+    def _unchecked_cholesky(self, matrix: Array) -> Array:
+        return jnp.linalg.cholesky(matrix)
 
     def invert_lower(self, factor: Array) -> Array:
         identity = jnp.broadcast_to(jnp.eye(factor.shape[-1]), factor.shape)

@@ -21,7 +21,6 @@ from jaxgmm.core.backend.arrays import (
     State,
     Stretch,
     moving_sums_by_doubling,
-    nan_if_singular,
     normalize,
     transpose,
 )
@@ -93,12 +92,11 @@ class NumPyBackend(Backend):
     def product(self, left: Array, right: Array) -> Array:
         return left @ right
 
-    def cholesky(self, matrix: Array) -> Array:
+    def _unchecked_cholesky(self, matrix: Array) -> Array:
         try:
-            factor = np.linalg.cholesky(matrix)
+            return np.linalg.cholesky(matrix)
         except np.linalg.LinAlgError:  # NumPy refuses a whole batch for one bad matrix
-            factor = _cholesky_by_columns(matrix)
-        return nan_if_singular(np, factor, matrix)
+            return _cholesky_by_columns(matrix)
 
     def invert_lower(self, factor: Array) -> Array:
         """NumPy knows no triangles, and for a large one halving takes a fraction of the time."""

@@ -232,9 +232,8 @@ class SectorSums(LongRun):
             return np.inf
         both = np.array([centred, self.roots])
         left, constant = both - self._shocks(both) @ self.exposure.T
-        if (
-            constant @ constant > _CONSTANT_SQUARES * weights.sum()
-        ):  # the shares do not add up to one
+        shares_add_up = constant @ constant <= _CONSTANT_SQUARES * weights.sum()
+        if not shares_add_up:
             left -= (left @ constant) / (constant @ constant) * constant
         df = max(self.n - len(self.whitener) - 1, 1)
         return float((left @ left / df) / (centred @ centred / (self.n - 1)))

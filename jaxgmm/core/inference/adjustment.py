@@ -92,9 +92,8 @@ def _demeaned(names: list[str], covariates: Array) -> tuple[Array, list[str]]:
             f"The covariate {name!r} is missing in every row that was used. Leave it out."
         )
     demeaned = np.nan_to_num(covariates - np.nanmean(covariates, axis=1, keepdims=True))
-    is_constant = np.abs(demeaned).max(1) <= _CONSTANT_COVARIATE * np.nanmax(
-        np.abs(covariates), axis=1
-    )
+    levels = np.nanmax(np.abs(covariates), axis=1)
+    is_constant = np.abs(demeaned).max(1) <= _CONSTANT_COVARIATE * levels
     if is_constant.any():
         name = names[is_constant.argmax()]
         raise InputError(

@@ -155,10 +155,8 @@ class WildBootstrap(RobustTest):
 
     def _needed(self, size: float) -> Any:
         """How many draws must reach the statistic for a test of this size to accept."""
-        return (
-            namespace(self.flips.count).floor(size * self.flips.draws + WHOLE_NUMBER).astype(int)
-            + 1
-        )
+        xp = namespace(self.flips.count)
+        return xp.floor(size * self.flips.draws + WHOLE_NUMBER).astype(int) + 1
 
     def _quantile(self, values: Array, statistic: Array, size: float) -> Array:
         """The highest statistic that is accepted."""

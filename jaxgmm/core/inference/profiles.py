@@ -305,9 +305,8 @@ class FollowedProfile(Profile):
         """Which fronts would end beside the opposite one's source, where they have been before."""
         values = np.append(np.where(self.seen.status == NOT_FINITE, np.nan, self.values), np.nan)
         opposite = values[np.roll(sources, len(sources) // 2)]
-        return abs(self.values[targets] - opposite) < _SHARE_OF_GAP * abs(
-            values[sources] - opposite
-        )
+        gaps = abs(values[sources] - opposite)
+        return abs(self.values[targets] - opposite) < _SHARE_OF_GAP * gaps
 
     def _lower(self, targets: Indices, found: Solution) -> Indices:
         """Gives the points that fell by more than a rough descent may have left on its own path."""

@@ -264,9 +264,8 @@ class _Climb:
             return False
         cue = self.profiled.cue
         farther = self.profiled.bounds.clip(cue + _FARTHER * (record - cue))[None]
-        is_inside = self.profiled.criterion.values(farther)[0] <= self.cutoff * (
-            1 + _BARRIER_MARGIN
-        )
+        (value,) = self.profiled.criterion.values(farther)
+        is_inside = value <= self.cutoff * (1 + _BARRIER_MARGIN)
         return bool(is_inside and self._gain(farther)[0] > gain + _NOTICEABLE_GAIN)
 
     def _barrier(self, weight: float) -> Objective:

@@ -181,9 +181,8 @@ class CLR(ScoreTest):
             even = scores.for_rank()
             rank = np.nan_to_num(even.values(even.pooled_directions()), nan=np.inf).min(1)
             tried = excess_at(scores.ar[:, None], scores.klm[:, None], np.outer(rank, _RANK_SHARES))
-            is_clear = (tried > _CLEAR_OF_CUTOFF * cutoff).all(1) | (
-                tried < -_CLEAR_OF_CUTOFF * cutoff
-            ).all(1)
+            margin = _CLEAR_OF_CUTOFF * cutoff
+            is_clear = (tried > margin).all(1) | (tried < -margin).all(1)
             if len(unclear := np.flatnonzero(~is_clear)):
                 rank[unclear] = _rank(even.take(unclear))
             return excess_at(scores.ar, scores.klm, rank)

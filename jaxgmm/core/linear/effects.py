@@ -186,9 +186,8 @@ class EffectEquations:
             return lambda effects: counts * effects - cross.T @ (cross @ effects * shares)
         matrix = np.diagflat(counts)
         for first in range(0, len(cross), _CACHED_LEVELS):
-            scaled = cross[first : first + _CACHED_LEVELS] * np.sqrt(
-                shares[first : first + _CACHED_LEVELS]
-            )
+            block = slice(first, first + _CACHED_LEVELS)
+            scaled = cross[block] * np.sqrt(shares[block])
             matrix -= scaled.T @ scaled
         return lambda effects: matrix @ effects
 

@@ -387,9 +387,8 @@ def refine_in_rounds(
 ) -> Refined:
     """`curve` may leave out a point by making its x infinite. It is also given NaN to pass over."""
     room = len(scan) + _SPARE + _SPARE_PER_PIECE * pieces
-    scan = jnp.pad(
-        jnp.sort(scan), (0, -len(scan) % _POINTS_PER_ROUND), constant_values=np.nan
-    )  # NaN last
+    spare = -len(scan) % _POINTS_PER_ROUND
+    scan = jnp.pad(jnp.sort(scan), (0, spare), constant_values=np.nan)  # NaN last
     scan = scan.reshape(-1, _POINTS_PER_ROUND)
     length = jnp.maximum(jnp.isfinite(scan[:, 0]).sum(), 1)  # in rounds
     traced = jax.jit(curve)  # so that finding its shapes costs no trace of its own
@@ -407,9 +406,8 @@ def refine_in_rounds(
         )
 
     def running(state: _RoundState) -> Array:
-        has_room = jnp.isinf(state.samples.x[-_POINTS_PER_ROUND]) & (
-            state.number < _MOST_COMPILED_ROUNDS
-        )
+        has_room = jnp.isinf(state.samples.x[-_POINTS_PER_ROUND])
+        has_room &= state.number < _MOST_COMPILED_ROUNDS
         return (state.number < 0) | (has_room & jnp.isfinite(state.wanted).any())
 
     def blank(shape: jax.ShapeDtypeStruct) -> jax.Array:
