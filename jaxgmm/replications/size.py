@@ -85,9 +85,8 @@ def tables(options: StudyOptions, designs: Sequence[SizeDesign]) -> list[Summary
     for is_false, title in _TITLES.items():
         own = rates[rates["is_false"] == is_false]
         table = own.pivot(index="design", columns="outcome", values="mean")
-        table = table.reindex(index=own["design"].unique(), columns=_COLUMNS).rename_axis(
-            None, axis=1
-        )
+        table = table.reindex(index=own["design"].unique(), columns=_COLUMNS)
+        table = table.rename_axis(None, axis=1)
         entries = table.map(lambda rate: "-" if pd.isna(rate) else f"{100 * rate:.1f}")
         summaries.append(Summary(title, facts, entries, _NOTES))
     return summaries

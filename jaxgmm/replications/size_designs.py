@@ -30,9 +30,8 @@ class SimulatedSample(NamedTuple):
 class SizeDesign(NamedTuple):
     part: str
     rows: dict[str, float]  # each one's title, and its knob
-    draw: Callable[
-        [Array, Array, Array, Array], SimulatedSample
-    ]  # from a key, the knob, shift and taint
+    # From a key, the knob, the shift and the taint
+    draw: Callable[[Array, Array, Array, Array], SimulatedSample]
     moments: Callable[[Any, Any], Array]
     shift: float  # under the alternative
     cov: Covariance = Robust()

@@ -159,7 +159,7 @@ class Backend(ABC):
     def cholesky(self, matrix: Array) -> Array:
         """The lower factor, or NaN if one of its pivots is rounding error."""
         factor = self._unchecked_cholesky(matrix)
-        is_sound = (diagonal(factor) ** 2 > PIVOT * diagonal(matrix)).all(-1)
+        is_sound = self.xp.all(diagonal(factor) ** 2 > PIVOT * diagonal(matrix), -1)
         return self.xp.where(is_sound[..., None, None], factor, np.nan)
 
     @abstractmethod
