@@ -27,7 +27,7 @@ from jaxgmm.core.errors import InputError
 
 Result = TypeVar("Result")
 
-_FLOOR = 1e-290  # and so does one with a row of zeros
+_FLOOR = 1e-290  # under the ridge, so that a matrix with a row of zeros passes too
 
 CANCELLED = 1e-10  # of the variance that independent rows would give
 

@@ -438,13 +438,14 @@ class Sampled(Compiled):
         def by_a_new_pass(factors: Array) -> Array:
             return _joined([cross_of(long_run, piece, factors) for piece in pieces()])
 
-        def from_left_factors(factors: Array) -> Array:
-            return _joined([cross_from_left(long_run, left, factors) for left in lefts])
-
         if len(thetas) * self._entries_with_slopes > MOST_ENTRIES:  # too many to keep
             return _joined([tangents_of(long_run, piece) for piece in pieces()]), by_a_new_pass
-        tangents, lefts = zip(*(tangents_and_left(long_run, x) for x in pieces()), strict=True)
-        return _joined(list(tangents)), from_left_factors
+        known = [tangents_and_left(long_run, piece) for piece in pieces()]
+
+        def from_left_factors(factors: Array) -> Array:
+            return _joined([cross_from_left(long_run, left, factors) for _, left in known])
+
+        return _joined([tangents for tangents, _ in known]), from_left_factors
 
     def _scores(self, thetas: Array) -> Iterator[Array]:
         entries = self._entries

@@ -117,9 +117,9 @@ class HorizonRegression:
     def shares(self) -> Array:
         """Each observation's part (terms, observations) in the information about each term."""
         slopes = self.products[:-1]
-        bread = -np.linalg.pinv(slopes.sum(-1).T) if self.bread is None else self.bread
+        inverse = np.linalg.pinv(slopes.sum(-1).T) if self.bread is None else -self.bread
         terms = slice(len(self.estimate))
-        return -np.einsum("kd,kdn->kn", bread[terms], slopes[terms])
+        return np.einsum("kd,kdn->kn", inverse[terms], slopes[terms])
 
     @property
     def centre(self) -> Array:

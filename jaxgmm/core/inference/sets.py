@@ -263,9 +263,11 @@ class Inversion(ABC):
     @property
     def held(self) -> Indices:
         """The other parameters on a bound where the set ends, or at the CUE if it is empty."""
-        if not any(self.profiled.bounds.sides) or not np.isfinite(self.visited.value).any():
+        if not any(self.profiled.bounds.sides):
             return np.empty(0, int)
         seen = self.visited.take(np.isfinite(self.visited.value))
+        if not len(seen.value):
+            return np.empty(0, int)
         low, high = self.axis.limits
         ends = [end for end in np.ravel(self.intervals) if low < end < high]
         rows = [abs(seen.params[:, self.index] - end).argmin() for end in ends]
