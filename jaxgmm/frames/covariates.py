@@ -76,10 +76,12 @@ class PeriodValues(NamedTuple):
 
 def by_period(values: Array, periods: Indices) -> PeriodValues:
     shared = np.full(periods.max() + 1, np.nan)
-    seen = ~np.isnan(values)
+    is_missing = np.isnan(values)
+    seen = ~is_missing if is_missing.any() else slice(None)  # which copies nothing
     shared[periods[seen]] = values[seen]
     tolerance = _SAME_ACROSS_UNITS * np.nanmax(abs(shared), initial=0)
-    return PeriodValues(shared, np.flatnonzero(abs(values - shared[periods]) > tolerance))
+    gaps = shared[periods] - values
+    return PeriodValues(shared, np.flatnonzero((gaps > tolerance) | (gaps < -tolerance)))
 
 
 def without_text(frame: pd.DataFrame, used: Container[Hashable]) -> pd.DataFrame:

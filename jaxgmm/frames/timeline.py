@@ -70,11 +70,12 @@ class Timeline:
             units, labels = self.table.labels(self.unit)
             check_not_merged(units, self.unit)
             self.width = max(len(labels), 1)
-        keys = np.where((periods < 0) | (units < 0), -1, periods * self.width + units)
+        keys = periods * self.width + units
+        keys[(periods < 0) | (units < 0)] = -1
         self.order = _sorted_rows(keys)
         self._keys = keys[self.order]
-        self.periods = periods[self.order]
-        self.units = units[self.order]
+        self.periods = self._keys // self.width  # faster than fetching them in a new order
+        self.units = self._keys - self.periods * self.width
 
     def _check_unique(self, for_panel: str) -> None:
         repeats = self._keys[1:] == self._keys[:-1]
@@ -441,8 +442,7 @@ def without_level(series: np.ndarray) -> np.ndarray:
         if len(known):
             level = np.median(known[:: max(len(known) // _ROWS_FOR_LEVEL, 1)])
             varies = np.ptp(known) > _CONSTANT_COLUMN * abs(level)
-            values -= level
-            values *= varies
+            values -= level if varies else values
     return centred
 
 

@@ -58,6 +58,8 @@ def degenerate_rows(rows: MomentRows, start: Array, bounds: Bounds) -> Indices:
     expected = ratios[:, None] * combinations @ scores
     errors = xp.abs(combinations @ change - expected).max(1)
     is_rescaled = np.asarray(errors < _PROPORTIONAL * xp.abs(expected).max(1))
+    if not is_rescaled.any():
+        return np.empty(0, int)
 
     # Their fit to a constant marks the group. One with both signs may well have a mean of zero.
     basis, _ = orthonormalize(np.asarray(expected[is_rescaled]))

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxgmm.core.backend import Indices
+from jaxgmm.core.backend.linalg import orthonormalize
 from jaxgmm.core.errors import InputError
 from jaxgmm.frames.columns import Table, names_of
 from jaxgmm.frames.covariates import by_period
@@ -188,7 +189,10 @@ def _rotated(grids: list[np.ndarray]) -> np.ndarray | None:
     if _LEAST_SAVING * width > units:
         return None
 
-    triangle = np.asarray(np.linalg.qr(np.concatenate(blocks).T, mode="r"))
+    rows = np.concatenate(blocks)
+    triangle = orthonormalize(rows)[1]
+    if not np.diag(triangle).all():  # this is slower, and keeps what little is left of a row
+        triangle = np.asarray(np.linalg.qr(rows.T, mode="r"))
     # The ones now lie along the first axis. This reflection makes them constant again.
     mirror = np.eye(width)[0] * -np.sign(triangle[0, 0]) + width**-0.5
     reflected = triangle - np.outer(mirror, 2 * mirror @ triangle / (mirror @ mirror))

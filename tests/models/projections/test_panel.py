@@ -207,6 +207,13 @@ def test_compressing_a_balanced_panel_changes_nothing(options, monkeypatch):
     assert fast.summary() == plain.summary()
 
 
+def test_compressing_keeps_the_variation_beside_huge_unit_effects():
+    frame = panel(200, 30, 0)
+    raised = frame.assign(y=frame.y + 2e11 * np.cos(frame.i))
+    plain, found = (project(each, exposure="s", lags=0).table for each in (frame, raised))
+    assert_allclose(found[["estimate", "std_error"]], plain[["estimate", "std_error"]], atol=1e-4)
+
+
 def test_a_sparse_panel_never_lags_across_units():
     frame = panel(20, 12, 0).assign(t=lambda f: f.t + 12 * f.i, x=lambda f: f.c)
     rows, dummies = dense(frame, 1, 1, [None])
