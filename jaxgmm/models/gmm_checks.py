@@ -22,7 +22,7 @@ from jaxgmm.core.covariance import Rows
 from jaxgmm.core.criteria.evaluators import evaluator_on_host
 from jaxgmm.core.errors import InputError, warn
 from jaxgmm.core.estimators.diagnostics import generic_point, generic_step
-from jaxgmm.core.estimators.problem import Problem, StepwiseProblem
+from jaxgmm.core.estimators.problem import Problem
 from jaxgmm.core.linear.regression import dependent_rows
 from jaxgmm.core.tracing.guards import MOST_TURNS
 from jaxgmm.core.tracing.jaxprs import Switch
@@ -215,9 +215,7 @@ def jumps_with_first_steps(
     joint: Program, sample: Sample, problem: Problem, estimates: Array, errors: Array
 ) -> bool:
     """A step is taken at its word. A choice between pieces is tried over some standard errors."""
-    if isinstance(problem, StepwiseProblem):  # which may have no derivative to offer
-        return True
-    switch = joint.switch(first=len(problem.evaluator.program.layout.shapes))
+    switch = problem.switch_in_first_steps(joint)
     if switch != Switch.CHOICE:
         return switch == Switch.STEP
     evaluator = evaluator_on_host(joint, sample, Rows(sample.length))

@@ -23,12 +23,7 @@ from jaxgmm.core.distributions import FewPieces
 from jaxgmm.core.errors import NOT_CONVERGED, NOT_FINITE, ON_EDGE, SUCCESS, TOO_MANY_PIECES
 from jaxgmm.core.estimators.estimation import Estimation, is_boxed, probed
 from jaxgmm.core.inference.interface import RobustTest
-from jaxgmm.core.inference.sets import (
-    first_points,
-    inversion_kind,
-    is_at_edge,
-    is_undecided,
-)
+from jaxgmm.core.inference.sets import first_points, is_at_edge, is_undecided
 from jaxgmm.core.solvers.implicit import implicit, stationarity, without_derivative
 from jaxgmm.core.solvers.roots import Gaps, Refined, Samples, refine_in_rounds
 from jaxgmm.core.solvers.scans import lowest
@@ -163,7 +158,7 @@ class CompiledInversion:
         error = jnp.sqrt(variance[self._index, self._index])
         seeds = self._with_first_minima(minima.params[:, self._index], error)
         scan = first_points(self._axis, seeds, error)
-        share = inversion_kind(self._test, self._level).resolution
+        share = self._test.inversion.resolution
         resolution = max(share, self._axis.finest) * self._axis.unit(error)
         refined = refine_in_rounds(
             partial(self._margin, minima.params[0]), scan, resolution, pieces

@@ -34,6 +34,7 @@ from jaxgmm.core.criteria.linearization import Linearization
 from jaxgmm.core.criteria.reduction import AffineForm, Reduction
 from jaxgmm.core.distributions import References
 from jaxgmm.core.errors import ON_EDGE, InputError
+from jaxgmm.core.solvers.climbs import BarrierClimb, Climb
 from jaxgmm.core.solvers.newton import EXACT, WarmStart, newton
 from jaxgmm.core.solvers.roots import Curve, Intervals, Samples, refine
 from jaxgmm.core.solvers.solution import Bounds, Derivatives, Precision, Solution, on_edge
@@ -198,7 +199,9 @@ class Criterion(ABC):
     """
 
     has_exact_hessian = True  # if not, it lacks the moments' own curvature
-    has_derivatives = True  # if not, Q may be a staircase, and its slopes are smoothed ones
+    climb: ClassVar[type[Climb]] = BarrierClimb  # to the ends of a function's set
+    # Parameters. Beyond them, L-BFGS needs fewer passes over the rows than a search in a box does.
+    most_for_own_search: ClassVar[float] = 100
 
     def __init__(
         self, rows: MomentRows, long_run: LongRun, moments: int, start: Array, bounds: Bounds

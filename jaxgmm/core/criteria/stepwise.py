@@ -41,6 +41,7 @@ from jaxgmm.core.criteria.linearization import Linearization
 from jaxgmm.core.criteria.nonlinear import BoxAxis, Nonlinear, ProcessOnRows
 from jaxgmm.core.criteria.reduction import Reduction
 from jaxgmm.core.errors import InputError
+from jaxgmm.core.solvers.climbs import RandomClimb
 from jaxgmm.core.solvers.derivative_free import (
     SearchRange,
     least_squares,
@@ -70,7 +71,8 @@ NEEDS_DERIVATIVES = "needs the moments' derivatives, and this model does without
 
 
 class Stepwise(Nonlinear):
-    has_derivatives = False
+    climb = RandomClimb
+    most_for_own_search = np.inf  # L-BFGS needs derivatives
 
     def __init__(
         self,

@@ -38,7 +38,6 @@ from jaxgmm.core.solvers.solution import Bounds, Solution, finite_or_inf, on_edg
 
 _BOX_ERRORS = 20  # the box reaches this many standard errors from the two-step estimate
 _BOX_SIZES = 3  # and at least this many times the parameter's own size
-_MOST_FOR_NEWTON = 100  # parameters; beyond them L-BFGS needs fewer passes over the rows
 _HIGHER = 1e-3  # a value of Q this far above the lowest is another minimum
 _OFF_START_SHARE = 0.01  # of a parameter's size
 _DEVIATIONS = 5  # of Q's χ² distribution, past which a point does not fit the moments
@@ -181,7 +180,7 @@ class Search:
     is_local = False
 
     def suited_to(self, criterion: Criterion) -> Search:
-        if criterion.size > _MOST_FOR_NEWTON and is_boxed(criterion) and criterion.has_derivatives:
+        if criterion.size > criterion.most_for_own_search and is_boxed(criterion):
             import optax
 
             return OptaxSearch(optax.lbfgs(), self)

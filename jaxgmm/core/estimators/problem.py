@@ -30,7 +30,8 @@ from jaxgmm.core.estimators.estimation import GLOBAL, Estimation, FirstStep, Sea
 from jaxgmm.core.estimators.methods import Estimate, MomentFit, moment_fit
 from jaxgmm.core.solvers.implicit import with_no_derivatives
 from jaxgmm.core.solvers.solution import Bounds
-from jaxgmm.core.tracing.jaxprs import Degree
+from jaxgmm.core.tracing.jaxprs import Degree, Switch
+from jaxgmm.core.tracing.program import Program
 
 # Past these, affine moments are not reduced, and are searched like any others.
 _LONGEST_REDUCED_SIDE = 1500  # (m + 1) d, the side of the reduction's matrix
@@ -153,6 +154,10 @@ class Problem:
         slopes = self.evaluator.slopes(estimate.params)
         return np.asarray(namespace(slopes).einsum("pd,pdn->pn", estimate.bread, slopes))
 
+    def switch_in_first_steps(self, joint: Program) -> Switch:
+        """How those enter `joint`, which has their parameters after this problem's own."""
+        return joint.switch(first=len(self.evaluator.program.layout.shapes))
+
     def moment_fit(self, estimate: Estimate, n: int) -> MomentFit:
         return moment_fit(estimate, n)
 
@@ -186,6 +191,10 @@ class StepwiseProblem(Problem):
 
     def information_shares(self, estimate: Estimate) -> None:
         return None
+
+    def switch_in_first_steps(self, joint: Program) -> Switch:
+        """The function may have no derivative to offer in those either."""
+        return Switch.STEP
 
     def moment_fit(self, estimate: Estimate, n: int) -> MomentFit:
         """Steps stop short of the first-order conditions, which the moments' tests take to hold."""

@@ -40,7 +40,8 @@ from jaxgmm.core.criteria.reduction import Reduction, Whitened
 from jaxgmm.core.criteria.sphere import affine_minima
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.estimators.estimation import Estimation
-from jaxgmm.core.inference.interface import FAR_UNDER, RobustTest, SimulatedTest, Verdict
+from jaxgmm.core.inference.interface import RobustTest, SimulatedTest, Verdict
+from jaxgmm.core.inference.sets import FAR_UNDER
 from jaxgmm.core.inference.support import persistence_of
 from jaxgmm.core.solvers.newton import newton
 from jaxgmm.core.solvers.solution import Bounds, Derivatives, Solution, Tolerance, finite_or_inf

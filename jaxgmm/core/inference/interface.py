@@ -21,10 +21,17 @@ from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.distributions import ChiSquared, Distribution, References
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.estimators.estimation import Estimation
+from jaxgmm.core.inference.sets import (
+    FAR_UNDER,
+    Inversion,
+    LevelSet,
+    PointwiseInversion,
+    ResampledInversion,
+    SimulatedInversion,
+)
 from jaxgmm.core.solvers.solution import Solution, finite_or_inf
 
 _STATISTIC_STEP = 0.01  # of a χ² statistic, to find how fast its p-value falls
-FAR_UNDER = 1e3  # stands in for the distance to a critical value that is infinite
 # The critical values that differ only in how they allow for nuisance parameters.
 FOR_NUISANCE = ("subset", "conditional", "projection")
 
@@ -131,6 +138,11 @@ class RobustTest(ABC):
 
     # For sets
 
+    @property
+    def inversion(self) -> type[Inversion]:
+        """The search for its set."""
+        return ResampledInversion if self.resamples else PointwiseInversion
+
     def at_level(self, level: float) -> Self:
         """With any settings that depend on the level of a set."""
         return self
@@ -209,6 +221,7 @@ class SimulatedTest(RobustTest):
     """One that accepts where Q is under a costly critical value, which moves with the null."""
 
     drift: ClassVar[Drift] = Drift((1.2, 2.0, np.inf), 0.01)  # one that moves in small steps
+    inversion = SimulatedInversion
 
     @property
     def floor(self) -> Any:
@@ -263,6 +276,7 @@ class AndersonRubin(TabulatedTest):
 
     method = "ar"
     name = "Anderson-Rubin"
+    inversion = LevelSet
 
     def envelope(self, level: float) -> Envelope:
         return Envelope(self, level)

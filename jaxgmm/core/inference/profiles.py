@@ -6,10 +6,12 @@ the next. So each point's minimum is also followed to its neighbours, along its 
 long as that lowers any of them.
 """
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
@@ -19,10 +21,12 @@ from jaxgmm.core.backend.runtime import stage
 from jaxgmm.core.criteria.interface import Reach, path_tangents
 from jaxgmm.core.errors import NOT_FINITE
 from jaxgmm.core.estimators.estimation import Estimation
-from jaxgmm.core.inference.interface import RobustTest
 from jaxgmm.core.solvers.newton import EXACT, WarmStart
 from jaxgmm.core.solvers.roots import Intervals, runs
 from jaxgmm.core.solvers.solution import Precision, Solution, finite_or_inf, is_clearly_below
+
+if TYPE_CHECKING:
+    from jaxgmm.core.inference.interface import RobustTest
 
 _FIRST_STRIDE = 2  # standard errors; each later stride of a local search doubles the way gone
 _MOST_STRIDES = 8

@@ -7,14 +7,14 @@ solver converged. So only rejections can be wrong. Where a profile was only foll
 global search, and any that stay in question are reported as undecided.
 
 There are three kinds of search, for what is known of the test: that its set is a level set of Q,
-that Q has a simulated critical value, or nothing. `invert` picks the kind and runs it.
+that Q has a simulated critical value, or nothing. A test names its kind, and `invert` runs it.
 """
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from functools import partial
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -29,7 +29,6 @@ from jaxgmm.core.errors import (
     SUCCESS,
     EstimationError,
 )
-from jaxgmm.core.inference.interface import FAR_UNDER, RobustTest, SimulatedTest
 from jaxgmm.core.inference.profiles import Profile, ProfiledCriterion, Rechecks, profile_along
 from jaxgmm.core.solvers import roots
 from jaxgmm.core.solvers.newton import CONVERGED, EXACT
@@ -44,6 +43,11 @@ from jaxgmm.core.solvers.roots import (
     without_slivers,
 )
 from jaxgmm.core.solvers.solution import Precision, Solution, is_clearly_below
+
+if TYPE_CHECKING:
+    from jaxgmm.core.inference.interface import RobustTest, SimulatedTest
+
+FAR_UNDER = 1e3  # stands in for the distance to a critical value that is infinite
 
 _ERRORS = np.array([-12, -6, -4, -3, -2, -1, 1, 2, 3, 4, 6, 12])  # first points near the CUE
 _BUDGET = 1500  # points of the profile
@@ -76,22 +80,13 @@ def invert(profiled: ProfiledCriterion, index: int, test: RobustTest, level: flo
     """Kept, since a function's set and a region ask for those of the parameters again."""
     key = index, test, level
     if key not in profiled.inversions:
-        inversion = inversion_kind(test, level)(profiled, index, test.at_level(level), level)
+        inversion = test.inversion(profiled, index, test.at_level(level), level)
         inversion.search()
         seen = inversion.visited.value
         if not inversion.intervals and len(seen) and not np.isfinite(seen).any():
             raise EstimationError(f"No set can be found. {MESSAGES[NOT_FINITE]}")
         profiled.inversions[key] = inversion
     return profiled.inversions[key]
-
-
-def inversion_kind(test: RobustTest, level: float) -> type[Inversion]:
-    envelope = test.envelope(level)
-    if envelope is not None and envelope.test == test:
-        return LevelSet
-    if isinstance(test, SimulatedTest):
-        return SimulatedInversion
-    return ResampledInversion if test.resamples else PointwiseInversion
 
 
 class Inversion(ABC):
