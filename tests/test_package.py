@@ -13,6 +13,7 @@ from jaxgmm.core.backend import Backend
 from jaxgmm.core.covariance import Covariance, LongRun
 from jaxgmm.core.criteria.evaluators import Evaluator
 from jaxgmm.core.criteria.interface import Criterion
+from jaxgmm.core.distributions import References
 from jaxgmm.core.estimators.problem import Problem
 from jaxgmm.core.inference.interface import RobustTest
 
@@ -34,7 +35,7 @@ CORE = [
 ]  # fmt: skip
 INTERFACES = {Backend: "backend", Covariance: "covariance", LongRun: "covariance"}
 INTERFACES |= {Criterion: "criteria", Evaluator: "criteria", RobustTest: "inference"}
-INTERFACES |= {Problem: "estimators"}
+INTERFACES |= {Problem: "estimators", References: "distributions.py"}
 
 
 @functools.cache

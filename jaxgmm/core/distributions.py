@@ -158,6 +158,10 @@ class References(ABC):
         """The covariance's own degrees of freedom, which limit the restrictions, or None."""
         return None
 
+    def scaled(self, factor: float) -> "References":
+        """With so many times any degrees of freedom that the data move, and no derivative."""
+        return self
+
     def difference(self, larger: float, smaller: float, excess: int, dropped: int) -> float:
         """The p-value of J less the J of fewer moments, which has `excess` degrees of freedom."""
         return float(self.of(dropped).pvalue(np.array(larger - smaller)))
@@ -216,6 +220,10 @@ class FewPieces(References):
     @property
     def cov_df(self) -> Any:
         return self.df
+
+    def scaled(self, factor: float) -> References:
+        pieces, df = backend_of(self.df).stop_gradient((self.pieces, self.df))
+        return FewPieces(pieces * factor, df * factor, self.from_mean)
 
     def on_hotellings_scale(self, statistic: Array) -> Array:
         room = 1 - self.from_mean * statistic

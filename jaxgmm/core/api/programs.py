@@ -243,5 +243,6 @@ def _verdict(
         return judge(inputs, first, at)
     statistic, pvalue = judge(*jax.lax.stop_gradient((inputs, first, at)))
     source = at.value[None]
+    # AR is Q itself, whatever its critical value, and so keeps its derivative.
     statistic = source if test.method == "ar" else without_derivative(statistic, source)
     return Verdict(statistic, without_derivative(pvalue, source))

@@ -19,7 +19,6 @@ from jaxgmm.core.api.programs import Inputs, Settings, decided, estimation_after
 from jaxgmm.core.backend import Array, cached_property, is_traced, with_entries
 from jaxgmm.core.covariance import with_fallback
 from jaxgmm.core.criteria.interface import Axis, Reach
-from jaxgmm.core.distributions import FewPieces
 from jaxgmm.core.errors import NOT_CONVERGED, NOT_FINITE, ON_EDGE, SUCCESS, TOO_MANY_PIECES
 from jaxgmm.core.estimators.estimation import Estimation, is_boxed, probed
 from jaxgmm.core.inference.interface import RobustTest
@@ -110,16 +109,14 @@ def _moving_cutoff(test: RobustTest, level: float) -> Array:
 
     JAX has no derivative of the F distribution in its degrees of freedom, so that is a difference.
     """
-    references = test.references
-    if not (isinstance(references, FewPieces) and is_traced(references.df)):
+    df = test.references.cov_df
+    if not is_traced(df):
         return jnp.zeros(())
-    pieces, df = jax.lax.stop_gradient((references.pieces, references.df))
 
     def at(factor: float) -> Array:
-        moved = replace(references, pieces=pieces * factor, df=df * factor)
-        return _cutoff(replace(test, references=moved), level)
+        return _cutoff(replace(test, references=test.references.scaled(factor)), level)
 
-    return (at(1 + _DF_STEP) - at(1 - _DF_STEP)) / (2 * _DF_STEP) * references.df / df
+    return (at(1 + _DF_STEP) - at(1 - _DF_STEP)) / (2 * _DF_STEP) * df / jax.lax.stop_gradient(df)
 
 
 class Ends(NamedTuple):
