@@ -361,18 +361,10 @@ class Sampled(Compiled):
         return self.columns(theta)[-1] if self.restricts_cheaply else super().scores(theta)
 
     def columns(self, theta: Array) -> Array:
-        return self._columns_at(theta)[..., : self.form.long_run.n]
-
-    def _columns_at(self, theta: Array) -> Array:
-        """The last are kept, since the steps that follow a search ask about the same point."""
-        key, columns = self._last
-        if key != theta.tobytes():
-            (columns,) = next(self._columns(theta[None]))
-            self._last = theta.tobytes(), columns
-        return columns
+        return next(self._columns(theta[None]))[0, ..., : self.form.long_run.n]
 
     def linearized(self, theta: Array) -> Linearization:
-        columns = self._columns_at(theta)
+        (columns,) = next(self._columns(theta[None]))
         sums = row_sums(columns)
         return Linearization(sums[-1], sums[:-1].T, self.form.long_run.variance(columns[-1]))
 
@@ -426,7 +418,7 @@ class Sampled(Compiled):
     def restricted(self, thetas: Array, free: Indices) -> Whitened:
         kept = np.append(free, -1)
         long_run = self.form.long_run
-        return _joined([whiten(columns[:, kept], long_run) for columns in self._columns(thetas)])
+        return _joined([whiten(piece.take(kept, 1), long_run) for piece in self._columns(thetas)])
 
     def tangents(self, thetas: Array, free: Indices) -> tuple[Tangents, Covariances]:
         long_run = self.form.long_run
@@ -453,9 +445,17 @@ class Sampled(Compiled):
         return self._pieces(self._compiled(RowForm.scores, {}), thetas, width, entries)
 
     def _columns(self, thetas: Array) -> Iterator[Array]:
+        """A lone point's are kept, since each step of a fit starts where the last one ended."""
         entries = self._entries_with_slopes
         width = min(self._width(entries, CALL_ENTRIES), _WIDEST_COLUMNS)
-        return self._pieces(self._compiled(RowForm.columns, {}), thetas, width, entries)
+        pieces = self._pieces(self._compiled(RowForm.columns, {}), thetas, width, entries)
+        if len(thetas) != 1:
+            return pieces
+        key, columns = self._last
+        if key != thetas.tobytes():
+            columns = next(pieces)
+            self._last = thetas.tobytes(), columns
+        return iter([columns])
 
 
 class OnDevice(Compiled):
