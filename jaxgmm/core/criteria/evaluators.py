@@ -8,7 +8,7 @@ whatever has an entry for each row on an accelerator.
 """
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self, TypeVar
@@ -265,12 +265,15 @@ class Compiled(Evaluator):
         width = min(self._width(entries, self.call_entries), self.widest)
         placed = jax.device_put(shared) if shared else ()
         run = self._compiled(formula, static)
-        return _joined(list(self._pieces(run, thetas, width, entries, placed)))
+        return _joined(self._pieces(run, thetas, width, entries, placed))
 
     def _pieces(
         self, run: Callable[..., Any], thetas: Array, width: int, entries: int, shared: tuple = ()
     ) -> Iterator[Any]:
-        """The calls' output for some points at a time. XLA works on the next piece meanwhile."""
+        """The calls' output for some points at a time. XLA works on the next piece meanwhile.
+
+        Reduce them with `map`, which frees each in time for the next call to reuse its memory.
+        """
         step = width * max(_PIECE_ENTRIES // (width * entries), 1)
         has_narrow = width * entries > LIGHT_CALL
 
@@ -279,12 +282,15 @@ class Compiled(Evaluator):
             return [(run(*self._arguments, points, *shared), count) for points, count in calls]
 
         ahead: list[tuple[Any, int]] = []
-        for first in range(0, len(thetas), step):
+
+        def piece(first: int) -> Any:
+            nonlocal ahead
             with in_parallel():
                 due = ahead or started(first)
                 ahead = started(first + step)
-                piece = _fetched(due)
-            yield piece
+                return _fetched(due)
+
+        return map(piece, range(0, len(thetas), step))
 
     def _once(self, formula: Callable[..., Array], theta: Array) -> Array:
         with in_parallel():
@@ -337,10 +343,9 @@ def _fetched(calls: list[tuple[Any, int]]) -> Any:
     return _joined(parts)
 
 
-def _joined(parts: list[Result]) -> Result:
-    if len(parts) == 1:
-        return parts[0]
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+def _joined(parts: Iterable[Result]) -> Result:
+    first, *rest = parts
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), first, *rest) if rest else first
 
 
 def is_small(program: Program, sample: Sample) -> bool:
@@ -377,22 +382,27 @@ class Sampled(Compiled):
 
     def _variances_and_totals(self, thetas: Array) -> tuple[Array, Array]:
         variance = self.form.long_run.variance
-        return _joined([(variance(scores), row_sums(scores)) for scores in self._scores(thetas)])
+        return _joined(
+            map(lambda scores: (variance(scores), row_sums(scores)), self._scores(thetas))
+        )
 
     def batch_scores(self, thetas: Array) -> Array:
-        return _joined(list(self._scores(thetas)))
+        return _joined(self._scores(thetas))
 
     def right_factors(self, thetas: Array) -> Array:
         long_run = self.form.long_run
         return _joined(
-            [long_run.factors(long_run.preparation(scores))[1] for scores in self._scores(thetas)]
+            map(
+                lambda scores: long_run.factors(long_run.preparation(scores))[1],
+                self._scores(thetas),
+            )
         )
 
     def totals(self, thetas: Array) -> Array:
-        return _joined([row_sums(scores) for scores in self._scores(thetas)])
+        return _joined(map(row_sums, self._scores(thetas)))
 
     def variances(self, thetas: Array) -> Array:
-        return _joined([self.form.long_run.variance(scores) for scores in self._scores(thetas)])
+        return _joined(map(self.form.long_run.variance, self._scores(thetas)))
 
     def derivatives(self, thetas: Array) -> Derivatives:
         """Heavy rows are reduced faster where they are made, once that has earned its compile."""
@@ -401,37 +411,39 @@ class Sampled(Compiled):
         if entries > LIGHT_CALL and self._fetched_entries > _ENTRIES_PER_COMPILE:
             return super().derivatives(thetas)
         long_run = self.form.long_run
-        parts = []
-        for columns in self._columns(thetas):
+
+        def reduced(columns: Array) -> Derivatives:
             level = ScoreTerms.of(long_run, columns[:, -1])
             tilt = SlopeTerms.of(long_run, level, columns[:, :-1])
-            parts.append(updated_derivatives(long_run, level, tilt))
-        return _joined(parts)
+            return updated_derivatives(long_run, level, tilt)
+
+        return _joined(map(reduced, self._columns(thetas)))
 
     def sums(self, thetas: Array) -> Array:
-        return _joined([row_sums(columns) for columns in self._columns(thetas)])
+        return _joined(map(row_sums, self._columns(thetas)))
 
     def tangent(self, thetas: Array) -> Reduction:
-        long_run = self.form.long_run
-        return _joined([tangent_of(long_run, columns) for columns in self._columns(thetas)])
+        return _joined(map(partial(tangent_of, self.form.long_run), self._columns(thetas)))
 
     def restricted(self, thetas: Array, free: Indices) -> Whitened:
         kept = np.append(free, -1)
         long_run = self.form.long_run
-        return _joined([whiten(piece.take(kept, 1), long_run) for piece in self._columns(thetas)])
+        return _joined(
+            map(lambda each: whiten(each.take(kept, 1), long_run), self._columns(thetas))
+        )
 
     def tangents(self, thetas: Array, free: Indices) -> tuple[Tangents, Covariances]:
         long_run = self.form.long_run
         kept = slice(None) if len(free) == thetas.shape[1] else np.append(free, -1)
 
         def pieces() -> Iterator[Array]:
-            return (columns[:, kept] for columns in self._columns(thetas))
+            return map(lambda columns: columns[:, kept], self._columns(thetas))
 
         def by_a_new_pass(factors: Array) -> Array:
-            return _joined([cross_of(long_run, piece, factors) for piece in pieces()])
+            return _joined(map(lambda piece: cross_of(long_run, piece, factors), pieces()))
 
         if len(thetas) * self._entries_with_slopes > MOST_ENTRIES:  # too many to keep
-            return _joined([tangents_of(long_run, piece) for piece in pieces()]), by_a_new_pass
+            return _joined(map(partial(tangents_of, long_run), pieces())), by_a_new_pass
         known = [tangents_and_left(long_run, piece) for piece in pieces()]
 
         def from_left_factors(factors: Array) -> Array:
