@@ -22,12 +22,7 @@ from jaxgmm.core.criteria.evaluators import evaluator_on_host
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.estimators.corrections import distance_influence
 from jaxgmm.core.estimators.estimation import Estimation, Search, choose_search
-from jaxgmm.core.estimators.methods import (
-    ASYMMETRY,
-    Estimate,
-    Estimator,
-    in_order,
-)
+from jaxgmm.core.estimators.methods import ASYMMETRY, Estimate, Estimator, in_order
 from jaxgmm.core.estimators.problem import Problem, read_smooth
 from jaxgmm.core.linear.regression import dependent_rows
 from jaxgmm.core.tracing.program import ColumnType, Offer, Sample, read_moments

@@ -21,11 +21,7 @@ from jaxgmm.core.covariance import LongRun, definite
 from jaxgmm.core.covariance.interface import variant
 from jaxgmm.core.errors import InputError, warn
 from jaxgmm.core.estimators.corrections import WeightParts
-from jaxgmm.core.estimators.diagnostics import (
-    Statistics,
-    general_statistics,
-    second_minimum,
-)
+from jaxgmm.core.estimators.diagnostics import Statistics, general_statistics, second_minimum
 from jaxgmm.core.estimators.estimation import Estimation, OptaxSearch
 from jaxgmm.core.estimators.methods import Estimate, Estimator, weight_root
 from jaxgmm.core.estimators.problem import Problem

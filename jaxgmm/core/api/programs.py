@@ -20,13 +20,7 @@ from jaxgmm.core.covariance.interface import cancels, small_sample_correction
 from jaxgmm.core.criteria.evaluators import InTrace
 from jaxgmm.core.criteria.interface import Criterion
 from jaxgmm.core.errors import NOT_FINITE, SUCCESS, InputError
-from jaxgmm.core.estimators.estimation import (
-    Estimation,
-    FirstStep,
-    OptaxSearch,
-    Search,
-    probed,
-)
+from jaxgmm.core.estimators.estimation import Estimation, FirstStep, OptaxSearch, Search, probed
 from jaxgmm.core.estimators.methods import Estimator
 from jaxgmm.core.estimators.problem import Problem
 from jaxgmm.core.inference.interface import RobustTest, Verdict

@@ -18,14 +18,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from jaxgmm.core.backend import (
-    Array,
-    Backend,
-    backend_of,
-    is_traced,
-    namespace,
-    transpose,
-)
+from jaxgmm.core.backend import Array, Backend, backend_of, is_traced, namespace, transpose
 from jaxgmm.core.backend.arrays import symmetric
 from jaxgmm.core.checks import check_memory
 from jaxgmm.core.covariance.interface import LongRun

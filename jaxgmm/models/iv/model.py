@@ -45,11 +45,7 @@ from jaxgmm.models.iv.fits import (
     check_options,
     read_method,
 )
-from jaxgmm.models.iv.jackknife import (
-    JackknifeModel,
-    has_independent_rows,
-    why_jackknife,
-)
+from jaxgmm.models.iv.jackknife import JackknifeModel, has_independent_rows, why_jackknife
 from jaxgmm.models.iv.reading import EquationData
 from jaxgmm.models.model import Model, Setup
 from jaxgmm.models.row_functions import EstimatedWeight

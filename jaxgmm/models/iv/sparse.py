@@ -15,14 +15,8 @@ from jaxgmm.core.inference.profiles import ProfiledCriterion
 from jaxgmm.core.linear.jackknife import first_stage_f
 from jaxgmm.core.solvers.roots import Intervals
 from jaxgmm.frames.timeline import Selection
-from jaxgmm.models.iv.fits import (
-    FitMethod,
-    FitOptions,
-    bias_of_many,
-)
-from jaxgmm.models.iv.jackknife import (
-    has_independent_rows,
-)
+from jaxgmm.models.iv.fits import FitMethod, FitOptions, bias_of_many
+from jaxgmm.models.iv.jackknife import has_independent_rows
 from jaxgmm.models.iv.model import IV
 from jaxgmm.models.iv.reading import EquationReader
 from jaxgmm.models.model import Setup

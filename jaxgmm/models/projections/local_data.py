@@ -14,12 +14,7 @@ from jaxgmm.core.checks import check_memory
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.linear.effects import is_nested
 from jaxgmm.frames.covariates import by_period
-from jaxgmm.frames.timeline import (
-    Selection,
-    Timeline,
-    check_varies,
-    without_level,
-)
+from jaxgmm.frames.timeline import Selection, Timeline, check_varies, without_level
 from jaxgmm.models.projections.responses import (
     Response,
     check_both_occur,

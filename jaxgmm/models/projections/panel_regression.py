@@ -19,10 +19,7 @@ from jaxgmm.core.covariance.interface import centring
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.inference.horizons import Horizon, HorizonRegression, bind_horizon
 from jaxgmm.core.linear.leverage import inflation, refinement, without_faint
-from jaxgmm.core.linear.regression import (
-    LinearFit,
-    regress,
-)
+from jaxgmm.core.linear.regression import LinearFit, regress
 from jaxgmm.core.linear.strength import Strength, misses_noise
 from jaxgmm.core.linear.subsamples import NetSeries, Subsamples, Within, grouping
 from jaxgmm.frames.timeline import Selection, Timeline
