@@ -56,7 +56,7 @@ def whole_number(name: str, value: Any, least: int = 0, most: int | None = None)
     if number is None or number % 1 != 0 or number < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     if most is not None and number > most:
-        raise InputError(f"{name}={value:,} is past the limit of {most:,}. Ask for fewer.")
+        raise InputError(f"{name}={value:,} is past the limit of {most:,}. Use a smaller number.")
     return int(number)
 
 

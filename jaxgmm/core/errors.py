@@ -1,5 +1,6 @@
 """Exceptions, and the integer statuses that stand in for them in compiled code."""
 
+import os
 import sys
 import warnings
 from collections.abc import Iterator
@@ -84,7 +85,7 @@ MESSAGES = {
     TOO_MANY_PIECES: "The set has more pieces than there is room for. Raise `pieces`.",
 }
 
-_PACKAGE = str(Path(__file__).parent.parent)
+_PACKAGE = f"{Path(__file__).parent.parent}{os.sep}"
 
 
 _is_quiet: ContextVar[bool] = ContextVar("is_quiet", default=False)

@@ -170,7 +170,8 @@ def _from_days(days: np.ndarray) -> Ticks:
     if shortest >= _SHORTEST_MONTHLY_GAP and not are_whole_weeks:
         for slack in _MONTH_SLACKS:
             months = _months(dates + np.timedelta64(slack, "D"))
-            if len(gaps) == 1 or _are_monthly(months, gaps):
+            is_a_pair = len(gaps) == 1 and _count_distinct(months) == 2
+            if is_a_pair or _are_monthly(months, gaps):
                 return Ticks(months, "month")
 
     if len(gaps) >= _WORKING_WEEK and shortest == 1 and np.is_busday(dates).all():
@@ -370,6 +371,12 @@ def _from_codes(texts: list[str]) -> Ticks | None:
         # Without an m to mark months, 1990-4 followed by 1991-1 means quarters.
         may_be_quarters = unit == "month" and "m" not in texts[0]
         if may_be_quarters and parts.max() == QUARTERS_A_YEAR and len(set(years)) > 1:
+            is_padded = len(texts[0]) == len("1990-04")
+            if is_padded and set(parts) == _JANUARY_AND_APRIL and len(texts) > 2:
+                raise UnreadableTimes(
+                    f"has codes such as {texts[0]!r} that may be quarters or months. Write them "
+                    "as in 1990q4 or 1990m4."
+                )
             return Ticks(QUARTERS_A_YEAR * years + parts, "quarter")
         return Ticks(_PARTS_A_YEAR[unit] * years + parts, unit)
     return None

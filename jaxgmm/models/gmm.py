@@ -244,7 +244,7 @@ class _MomentFunction:
                     "Lags and kernels within each `unit` need `time`, the column that orders its "
                     "rows."
                 )
-        if not self._reader.shifts:
+        if not (self._reader.shifts or cov.uses_time):
             return []
         clustered = [way for way in cov.ways if isinstance(way, str)]
         return list(map(warn, panel_concerns(likely_unit(timeline.table, (), clustered))))

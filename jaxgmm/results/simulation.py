@@ -4,7 +4,8 @@
 the plot are computed from that frame when they are asked for, and leave out failed replications.
 """
 
-from collections.abc import Hashable, Sequence
+import re
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, cast
 
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_ROWS_SHOWN = 60  # as many as pandas prints
+_STATUS = re.compile(r"(.*_)?status(\[.*])?")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -30,7 +32,8 @@ class Simulation(Stored):
 
     A cell is one combination of the grid's values. An outcome is a number that the trial returns,
     other than a status. A replication has failed for an outcome if that outcome is not finite, or
-    if the output named "status" or "<outcome>_status" is not zero.
+    if the output named "status" or "<outcome>_status" is not zero. An array of statuses
+    in the outcome's own shape is matched with it entry by entry.
 
     Attributes
     ----------
@@ -81,11 +84,10 @@ class Simulation(Stored):
         2.0   reject    0.5  4000       0
         2.8   reject    0.8  4000       0
         """
-        outcomes = [
-            name for name in self.draws if name != "status" and not name.endswith("_status")
-        ]
+        outcomes = [name for name in self.draws if not _STATUS.fullmatch(name)]
         outcomes = outcomes or list(self.draws)  # the statuses, if there is nothing else
-        by_outcome = [self._statistics(outcome) for outcome in outcomes]
+        entries = _entries_by_output(self.draws)
+        by_outcome = [self._statistics(name, _statuses_of(name, entries)) for name in outcomes]
         columns = {}
         for name in by_outcome[0]:
             cells_by_outcomes = np.column_stack([statistics[name] for statistics in by_outcome])
@@ -172,24 +174,44 @@ class Simulation(Stored):
             )
         return Summary("Monte Carlo simulation", facts, table.head(_MOST_ROWS_SHOWN), notes)
 
-    def _statistics(self, outcome: str) -> dict[str, np.ndarray]:
+    def _statistics(self, outcome: str, statuses: list[str]) -> dict[str, np.ndarray]:
         """Compute the columns of the summary for one outcome, each (cells,)."""
         values = self.draws[outcome].to_numpy(float).reshape(len(self._cells), -1)  # (cells, reps)
         succeeded = np.isfinite(values)
-        output, _, _ = outcome.partition("[")  # b_status speaks for b[0] and b[1]
-        for status in ("status", f"{output}_status"):
-            if status in self.draws:
-                succeeded &= self.draws[status].to_numpy().reshape(values.shape) == 0
+        for status in statuses:
+            is_absent = self._counts[:, [self.draws.columns.get_loc(status)]] == 0
+            succeeded &= is_absent | (self.draws[status].to_numpy().reshape(values.shape) == 0)
         reps = succeeded.sum(axis=1)
         attempts = self._counts[:, self.draws.columns.get_loc(outcome)]
 
         with np.errstate(all="ignore"):  # too few successes in a cell give NaN
             mean = np.where(succeeded, values, 0).sum(axis=1) / reps
             deviations = np.where(succeeded, values - mean[:, None], 0)
-            std = np.sqrt((deviations**2).sum(axis=1) / (reps - 1))
+            std = np.sqrt((deviations**2).sum(axis=1) / np.maximum(reps - 1, 0))
             mc_error = std / np.sqrt(reps)
         failed = attempts - reps
         return {"mean": mean, "mc_error": mc_error, "std": std, "reps": reps, "failed": failed}
+
+
+def _entries_by_output(columns: Iterable[str]) -> dict[str, list[str]]:
+    """What follows its name in its columns, such as "[0]", or "" for a number."""
+    entries: dict[str, list[str]] = {}
+    for column in columns:
+        output = column.partition("[")[0]
+        entries.setdefault(output, []).append(column.removeprefix(output))
+    return entries
+
+
+def _statuses_of(outcome: str, by_output: dict[str, list[str]]) -> list[str]:
+    """A status of the output's own shape speaks for each entry, and any other for all."""
+    output = outcome.partition("[")[0]
+    columns = []
+    for status in ("status", f"{output}_status"):
+        entries = by_output.get(status, [])
+        if entries == by_output[output]:
+            entries = [outcome.removeprefix(output)]
+        columns += [status + entry for entry in entries]
+    return columns
 
 
 def simulation(

@@ -132,19 +132,22 @@ def plan_run(
 
     schemas = {}
     batch_sizes = {}
+    constant = 0  # cells
     for position in order:
         compiled = compiled_trial(job.program(cells[position]))
         check_memory(
             compiled.footprint / BYTES_PER_ENTRY, "One replication", "Make its arrays smaller."
         )
         schemas[position] = compiled.schema
+        constant += not compiled.is_random
         in_a_second = max(_BYTES_A_SECOND // compiled.footprint, jax.local_device_count())
         even_batches = math.ceil(reps / min(in_a_second, share, _LARGEST_BATCH))
         batch_sizes[position] = batch_size or math.ceil(reps / even_batches)
-    if not compiled.is_random:
+    if constant:
+        where = "" if constant == len(cells) else f" in {constant} of the {len(cells)} cells"
         warn(
-            "The trial ignores its key, so all replications are the same. Draw with jax.random, "
-            "not NumPy."
+            f"The trial ignores its key{where}, so all replications are the same. Draw with "
+            "jax.random, not NumPy."
         )
 
     plan = Plan(

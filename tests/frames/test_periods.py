@@ -100,6 +100,7 @@ def test_gaps_and_missing_times():
         (["2020-01-01", "soon"], "'soon'"),
         (["2020-01-01", "2020-02-31"], "2020-02-31"),
         ([202051, 202052, 202101], "year and week"),
+        (["1990-01", "1990-04", "1991-01", "1991-04"], "quarters or months"),
         ([0, 1, 2, 10**12], "spans 1,000,000,000,000 periods"),
         ([0, 3, 10, 14, 25], "not evenly spaced"),
         ([0.1, 0.37, 0.5, 1.93], "not evenly spaced"),
@@ -114,3 +115,17 @@ def test_gaps_and_missing_times():
 def test_ambiguous_times_are_refused(times, words):
     with pytest.raises(jg.InputError, match=f"'when'.*{words}"):
         read_periods(pd.Series(times), "when")
+
+
+@pytest.mark.parametrize(
+    ("times", "periods"),
+    [
+        (["2020-01-01", "2020-01-21"], [0, 1]),
+        (["2020-01-01", "2020-01-25"], [0, 1]),
+        (["1990-04", "1991-01"], [0, 1]),
+        (["1990q1", "1990q4", "1991q1"], [0, 3, 4]),
+        (["1990m1", "1990m4", "1990m7", "1991m1"], [0, 1, 2, 4]),
+    ],
+)
+def test_a_few_waves_stay_apart(times, periods):
+    assert read_periods(pd.Series(times), "wave")[0].tolist() == periods

@@ -101,3 +101,30 @@ def test_a_table_of_sets_tells_of_a_second_minimum(frame):
         jg.compare(fits, method="auto")
     first, second = (f"[{low:.3f}, {high:.3f}]" for low, high in sets["b"].intervals)
     assert f"{first} ∪ {second}" in jg.compare(fits, rows={"Set": [sets["b"]]})
+
+
+def mean_and_slope(theta, row):
+    return (row["y"] - theta["a"] - theta["b"] * row["x"]) * jnp.array([1.0, row["x"]])
+
+
+def test_a_kernel_over_a_panel_without_its_unit_warns(rng):
+    firm, year = np.indices((10, 20)).reshape(2, -1)
+    panel = {"firm": firm, "year": year, "y": rng.normal(size=200), "x": rng.normal(size=200)}
+    with pytest.warns(jg.EstimationWarning, match="look like a panel's.*unit='firm'"):
+        jg.GMM(mean_and_slope, panel, START, cov=jg.HAC(2))
+    jg.GMM(mean_and_slope, panel, START, cov=jg.HAC(2), unit="firm", time="year")
+
+
+def test_a_lag_may_name_its_arguments_in_any_order(frame):
+    named, plain = (
+        jg.iv(f"y ~ {lag}", frame, unit="firm", time="year").fit()
+        for lag in ("lag(k=2, values=x)", "lag(x, 2)")
+    )
+    assert named.params.to_numpy() == approx(plain.params.to_numpy())
+
+
+def test_a_weight_or_a_bound_of_the_wrong_kind_is_named(frame):
+    with pytest.raises(jg.InputError, match="weight is not an array of numbers"):
+        jg.GMM(mean_and_slope, frame, START).fit("onestep", weight={"a": 1})
+    with pytest.raises(jg.InputError, match="must be .lower, upper."):
+        jg.GMM(mean_and_slope, frame, START, bounds={"a": np.array(1.0)})

@@ -238,3 +238,24 @@ def test_a_trial_that_ignores_its_key_warns_and_close_cells_stay_apart():
 
 def test_a_grid_name_may_be_one_of_the_summarys_columns():
     assert len(jg.monte_carlo(mean_test, 5, grid=GRID).plot("z", "mean").lines) == 2
+
+
+def test_a_cell_that_ignores_its_key_warns_wherever_it_stands():
+    def trial(key, draws):
+        return {"a": jax.random.normal(key) if draws else 0.0}
+
+    for draws in [True, False], [False, True]:
+        with pytest.warns(jg.EstimationWarning, match="ignores its key in 1 of the 2 cells"):
+            jg.monte_carlo(trial, 2, grid={"draws": draws})
+
+
+def test_an_array_of_statuses_speaks_for_its_entries_or_else_for_all():
+    def trial(key, size):
+        b = jax.random.normal(key, (size,))
+        return {"b": b, "b_status": jnp.arange(size), "c": b[0], "c_status": jnp.arange(size)}
+
+    with pytest.warns(jg.EstimationWarning, match="failed"):
+        table = jg.monte_carlo(trial, 3, grid={"size": [1, 2]}).summary()
+    failed = {(1, "b[0]"): 0, (1, "c"): 0, (2, "b[0]"): 0, (2, "b[1]"): 3, (2, "c"): 3}
+    assert table["failed"].to_dict() == failed
+    assert table.loc[(2, "c"), ["mean", "std", "mc_error"]].isna().all()

@@ -309,7 +309,7 @@ class HAC(Covariance):
         }
         if self.kernel == "bartlett" and is_whole:
             if bandwidth == 1:
-                return Independent(**shared)
+                return (Innovations if preparation.prewhitens else Independent)(**shared)
             return Window(**shared, width=int(bandwidth), energy=KERNELS["bartlett"].energy)
         if isinstance(self.kernel, str):
             weights = KERNELS[self.kernel].weights(bandwidth, span)
@@ -373,6 +373,17 @@ def _bandwidth_of(long_run: LongRun) -> float:
 
 
 # Applying the weights
+
+
+@pytree
+class Innovations(Independent):
+    """No lags after prewhitening. The innovations are then independent, and the rows are not."""
+
+    has_independent_units: ClassVar[bool] = False
+
+    @property
+    def parts(self) -> Parts:
+        return self.preparation.periods
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -201,7 +201,8 @@ class LongRun(ABC):
     def fallback(self, when: Array | bool = True) -> "LongRun | None":
         """What to use if a matrix is indefinite, or None if there is nothing.
 
-        `when` is true, or else traced. The result must then equal this one wherever it is false.
+        `when` is true, or else traced by a function of `core`. The result must then equal this
+        one wherever it is false.
         """
         return None
 
@@ -478,7 +479,10 @@ def with_fallback(long_run: LongRun, when: Array | bool) -> LongRun:
 def repaired(long_run: LongRun, variance: Array, scores: Callable[[], Array]) -> Array:
     """V of some scores (d, n), or the fallback's if it is indefinite. It may be traced."""
     needs = needs_fallback(long_run, lambda: variance)
-    return variance if needs is False else with_fallback(long_run, needs).variance(scores())
+    if needs is False:
+        return variance
+    mended = with_fallback(long_run, True).variance(scores())
+    return namespace(needs, mended).where(needs, mended, variance)
 
 
 def definite(

@@ -105,7 +105,7 @@ class ShiftShare(Covariance):
                 "sectors, which are the columns of shares."
             )
         texts = labels.astype(str)
-        if np.isin(texts, ["nan", "None", "<NA>"]).any():
+        if np.isin(texts, ["nan", "None", "<NA>", "NaT"]).any():
             raise InputError("A sector's label in clusters is missing. Fill it in.")
         return np.unique(texts, return_inverse=True)[1]
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxgmm.core.backend import Array, backend_of, diagonal, is_traced, namespace
 from jaxgmm.core.backend.linalg import apply, inverse_root, rescaled, sandwich
-from jaxgmm.core.checks import choice, listing
+from jaxgmm.core.checks import choice, listing, numeric
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.covariance.interface import repaired
 from jaxgmm.core.criteria.linearization import Bread, Linearization
@@ -270,7 +270,11 @@ def weight_root(weight: Any, labels: Sequence[Any], name: str = "weight") -> Arr
     if isinstance(weight, str):
         raise InputError(f"weight={weight!r} must be a matrix, such as numpy.eye({moments}).")
     can_be_checked = not is_traced(weight)
-    matrix = np.asarray(weight, float) if can_be_checked else jnp.asarray(weight, float)
+    matrix = (
+        np.asarray(numeric(weight, "weight"), float)
+        if can_be_checked
+        else jnp.asarray(weight, float)
+    )
     if matrix.shape != (moments, moments):
         raise InputError(
             f"weight has shape {matrix.shape}. It must be {moments} by {moments}, one row a moment."

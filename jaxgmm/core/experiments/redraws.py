@@ -11,7 +11,8 @@ import numpy as np
 from jaxgmm.core.backend import Array, Indices, eager, namespace
 from jaxgmm.core.backend.linalg import quadratic_form
 from jaxgmm.core.backend.runtime import cpu_threads, in_parallel, refuse_after_fork
-from jaxgmm.core.covariance import Covariance, Pilot, Rows, needs_fallback, with_fallback
+from jaxgmm.core.covariance import Covariance, Pilot, Rows
+from jaxgmm.core.covariance.interface import repaired
 from jaxgmm.core.errors import InputError
 from jaxgmm.core.experiments.estimator import Experiment
 from jaxgmm.core.tracing.functions import explain, trace_in_float64
@@ -49,8 +50,7 @@ class Randomization:
         """The Wald statistic. Where it does not exist it is infinite, which is conservative."""
         estimate, influence = self.experiment.estimate(path)
         long_run = self.cov.bind(self.rows, Pilot(influence))
-        falls_back = needs_fallback(long_run, lambda: long_run.variance(influence))
-        variance = with_fallback(long_run, falls_back).variance(influence)
+        variance = repaired(long_run, long_run.variance(influence), lambda: influence)
         value = quadratic_form(variance[np.ix_(tested, tested)], estimate[tested])
         return namespace(path).where(value >= 0, value, np.inf)
 

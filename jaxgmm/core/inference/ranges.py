@@ -91,6 +91,12 @@ def _region(profiled: ProfiledCriterion, shadows: list[Inversion]) -> AcceptedRe
     def is_far(point: Array) -> bool:
         return any(each.axis.is_far(each.axis.coordinate(point[each.index])) for each in unbounded)
 
+    def piece_of(points: Array) -> Array:
+        """In each parameter's set."""
+        return np.column_stack(
+            [np.searchsorted(_gaps(each), points[:, each.index]) for each in shadows]
+        )
+
     return AcceptedRegion(
         values=criterion.values,
         derivatives=criterion.derivatives,
@@ -101,7 +107,13 @@ def _region(profiled: ProfiledCriterion, shadows: list[Inversion]) -> AcceptedRe
         box=profiled.estimation.box,
         is_boxed=is_boxed(criterion),
         is_far=is_far,
+        piece_of=piece_of,
     )
+
+
+def _gaps(shadow: Inversion) -> Array:
+    """The middle of each, between the pieces of a set."""
+    return np.ravel(shadow.intervals)[1:-1].reshape(-1, 2).mean(1)
 
 
 def _points_inside(profiled: ProfiledCriterion, shadows: list[Inversion], cutoff: float) -> Array:

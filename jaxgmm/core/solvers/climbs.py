@@ -1,7 +1,8 @@
 """The largest value of a function φ over the region where Q is at most a cutoff.
 
-A climb sets out from some points of the region, and never leaves it. Newton's method follows a
-logarithmic barrier. Where Q is a staircase, a random search keeps the points that stay inside.
+A climb sets out from points in every piece of the region, and never leaves it. Newton's method
+follows a logarithmic barrier. Where Q is a staircase, a random search keeps the points that stay
+inside.
 
 An end is infinite only for a reason that can be seen: φ has a pole in the region, or grows where
 the region or the search has no end. A large value alone shows nothing, since φ may just be steep.
@@ -54,6 +55,10 @@ class AcceptedRegion(NamedTuple):
     box: Bounds  # of the search
     is_boxed: bool  # whether nothing beyond the box can be seen
     is_far: Callable[[Array], bool]  # whether a point (p,) is far out on an unbounded set's axis
+    piece_of: Callable[[Array], Array]  # a row of labels for each point, the same within a piece
+
+    def first_in_each_piece(self, points: Array) -> Array:
+        return np.unique(self.piece_of(points), axis=0, return_index=True)[1]
 
 
 class RangeEnd(NamedTuple):
@@ -90,7 +95,8 @@ class BarrierClimb(Climb):
         box = self.region.box
         lower = np.minimum(box.lower, ranked.min(0))
         upper = np.maximum(box.upper, ranked.max(0))
-        picks = np.unique([0, 1, *np.linspace(0, len(ranked) - 1, _CLIMB_STARTS).astype(int)])
+        spread = np.linspace(0, len(ranked) - 1, _CLIMB_STARTS).astype(int)
+        picks = np.unique([1, *spread, *self.region.first_in_each_piece(ranked)])
         points = ranked[picks[picks < len(ranked)]]
         record = ranked[0]
         climb = self
@@ -219,7 +225,9 @@ class RandomClimb(Climb):
         shapes = rng.multivariate_normal(region.cue, cov, _RANDOM_POINTS, check_valid="ignore")
         gains = self._gain(inside)
         for _ in range(_RANDOM_ROUNDS):
-            leaders = inside[np.argsort(-gains)[:_LEADERS]]
+            ranked = inside[np.argsort(-gains)]
+            best = np.arange(min(_LEADERS, len(ranked)))
+            leaders = ranked[np.union1d(best, region.first_in_each_piece(ranked))]
             ends = rng.choice(np.concatenate([shapes, inside]), (2, _RANDOM_POINTS))
             moves = 10 ** rng.uniform(-2, 0, (_RANDOM_POINTS, 1)) * (ends[0] - ends[1])
             trials = box.clip(rng.choice(leaders, _RANDOM_POINTS) + moves)

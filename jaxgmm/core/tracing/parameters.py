@@ -191,7 +191,8 @@ class Layout(NamedTuple):
         finite = np.zeros((2, self.size), bool)
         for name, pair in _named_leaves(given or {}):
             indices = self.find(name)
-            if not hasattr(pair, "__len__") or isinstance(pair, str) or len(pair) != 2:
+            is_single = isinstance(pair, str) or getattr(pair, "shape", None) == ()
+            if is_single or not hasattr(pair, "__len__") or len(pair) != 2:
                 raise InputError(
                     f"bounds[{name!r}] must be (lower, upper), with None for no bound."
                 )

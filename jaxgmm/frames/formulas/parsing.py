@@ -228,7 +228,8 @@ def _uses_in(node: ast.AST, around: Use) -> Iterator[Use]:
     inside = around._replace(as_category=False, is_bare=False)
     if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
         function = node.func.id
-        children = [*node.args, *(keyword.value for keyword in node.keywords)]
+        keywords = sorted(node.keywords, key=lambda keyword: keyword.arg == "k")  # as in lag(x, k)
+        children = [*node.args, *(keyword.value for keyword in keywords)]
         if function == "Q" and children and isinstance(children[0], ast.Constant):
             yield around._replace(name=str(children[0].value))
             return

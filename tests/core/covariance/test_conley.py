@@ -161,3 +161,15 @@ def test_effects_within_a_place_cost_nothing_as_within_a_cluster(rng):
     covs = jg.Conley("lat", "lon", km=1), jg.Cluster("place")
     errors = [jg.iv("y ~ x", frame, absorb="place", cov=cov).fit().std_errors for cov in covs]
     assert_allclose(*errors)
+
+
+def test_a_switchback_is_redrawn_as_under_the_same_weights_by_cluster(rng):
+    town = np.arange(200) % 40
+    frame = {"y": rng.normal(size=200), "z": rng.integers(2, size=200), "lon": 4.0 * town}
+    frame |= {"lat": 0.0 * town, "town": town}
+    by_distance, by_town = (
+        jg.switchback(frame, "y", "z", lags=0, probability=0.5, cov=cov).randomization_test(reps=99)
+        for cov in (COV, jg.Cluster("town"))
+    )
+    assert by_distance.statistic == approx(by_town.statistic)
+    assert by_distance.pvalue == by_town.pvalue

@@ -105,3 +105,11 @@ def test_prewhitening_counts_an_absent_period_as_a_zero(rng):
     grid = scores[times[0] : times[-1] + 1]
     found = cov.bind(Rows(len(times), times), Pilot(scores[times].T)).variance(scores[times].T)
     assert_allclose(found, len(grid) * jg.core.long_run_cov(grid, cov))
+
+
+def test_prewhitened_rows_are_not_independent_even_with_no_lags(rng):
+    frame = {"y": rng.normal(size=200).cumsum() % 9, "x": rng.normal(size=200)}
+    model = jg.iv("y ~ x", frame, cov=jg.HAC(lags=0, prewhiten=True))
+    with pytest.raises(jg.InputError, match="reweights independent rows"):
+        model.fit("el")
+    assert "blocks" in str(model.test({"x": 0.0}, critical="bootstrap", reps=99))

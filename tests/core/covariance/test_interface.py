@@ -60,7 +60,11 @@ CASES = {
 }
 every_case = pytest.mark.parametrize(("cov", "kernel"), CASES.values(), ids=CASES)
 GENERAL = {name: case for name, case in CASES.items() if name not in ("by period", "conley")}
-ADAPTIVE = [jg.HAC(), jg.HAC(kernel="qs", bandwidth="andrews", prewhiten=True, center=True)]
+ADAPTIVE = [
+    jg.HAC(),
+    jg.HAC(kernel="qs", bandwidth="andrews", prewhiten=True, center=True),
+    jg.HAC(lags=0, prewhiten=True),
+]
 CHOICES = [*(cov for cov, _ in CASES.values()), *ADAPTIVE, jg.Homoskedastic()]
 PILOT = Pilot(np.random.default_rng(0).standard_normal((3, N)).cumsum(1) % 2)
 

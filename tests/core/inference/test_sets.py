@@ -230,3 +230,24 @@ def test_two_equations_whose_covariance_is_singular_at_infinity():
 def test_pieces_that_touch_are_joined():
     samples = roots.Samples(np.arange(5.0), np.array([1.0, -1, 1, -1, 1]), np.ones(5))
     assert roots.stretches(samples) == [(0, 4)]
+
+
+def test_a_function_is_climbed_in_a_piece_whose_profile_has_only_low_values():
+    rng = np.random.default_rng(4)
+    z = rng.normal(size=(200, 2))
+    u, v = rng.normal(size=(2, 200))
+    x = 0.7 * z.sum(1) + v
+    data = {"z": np.c_[np.ones(200), z], "x": x, "y": np.exp(1 + 0.4 * x) + u}
+
+    def moments(theta, row):
+        return row["z"] * (row["y"] - jnp.exp(theta["a"] + theta["b"] * row["x"]))
+
+    def function(theta):
+        return theta["b"] / (1 + theta["b"] ** 2) ** 0.5 + theta["a"] / (1 + theta["a"] ** 2)
+
+    model = jg.GMM(moments, data, {"a": 0.5, "b": 0.1}, bounds={"a": (-1, 3), "b": (-2, 2)})
+    with pytest.warns(jg.EstimationWarning):
+        ((_, upper),) = model.confidence_set(function).intervals
+    accepted = {"a": 0.875, "b": 2.0}  # the best of a dense grid
+    assert model.criterion(accepted) < 5.991
+    assert function(accepted) <= upper < function(accepted) + 1e-3
