@@ -278,15 +278,8 @@ class _Rescaled(Distribution):
     residual_df: int
 
     def _upper_tail(self, statistic: Array) -> Array:
-        return self._hotelling.pvalue(statistic * self._factor)
+        share = self.residual_df / (self.residual_df + statistic)
+        return backend_of(share).incomplete_beta(self.residual_df / 2, self.df / 2, share)
 
     def critical_value(self, level: float) -> float:
-        return self._hotelling.critical_value(level) / self._factor
-
-    @property
-    def _hotelling(self) -> Hotelling:
-        return Hotelling(self.df, self.residual_df + self.df - 1)
-
-    @property
-    def _factor(self) -> float:
-        return (self.residual_df + self.df - 1) / self.residual_df
+        return float(self.df * NUMPY.special.fdtri(self.df, self.residual_df, level))

@@ -117,11 +117,11 @@ class LinearIV(ABC):
         """For an estimate that inverts no V: the minimum of Q with its weight taken there."""
         return there.efficient_j()
 
-    @abstractmethod
     def misspecified_influence(
         self, root: Array | None, theta: Array, parts: WeightParts | None
     ) -> Array:
         """(p, n), for a one-step estimate."""
+        return linear_influence(self.linear, root, theta, parts)
 
     @abstractmethod
     def _criterion(self, inner: Indices) -> Criterion: ...
@@ -204,11 +204,6 @@ class GeneralIV(LinearIV):
             return self._with_controls_partialled(estimator, estimation, cause)
         estimate = estimator.conclude(estimation, found)
         return LinearEstimate(estimate, title, estimator.rests_on(estimation, estimate), [])
-
-    def misspecified_influence(
-        self, root: Array | None, theta: Array, parts: WeightParts | None
-    ) -> Array:
-        return linear_influence(self.linear, root, theta, parts)
 
     def _variance(self, theta: Array) -> Array:
         linear = self.linear

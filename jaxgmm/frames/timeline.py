@@ -7,7 +7,7 @@ removes it, and carries any weights. The two give a covariance its `Rows`.
 
 import copy
 import re
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -326,10 +326,10 @@ class Selection:
         self.weights = weights
         self.weight = 1.0  # how many of the user's rows each row stands for
         self.keep = np.ones(timeline.n, bool)
-        self._reasons: dict[str, int] = {}
+        self.reasons: dict[str, int] = {}
         if untimed := timeline.table.n - timeline.n:
             names = [str(name) for name in (timeline.unit, timeline.time) if name is not None]
-            self._reasons[f"missing {' or '.join(names)}"] = untimed
+            self.reasons[f"missing {' or '.join(names)}"] = untimed
         if weights is not None:
             self.require(weights.values, "weight")
             self.drop(weights.values == 0, "with a zero weight")
@@ -337,13 +337,13 @@ class Selection:
     def copy(self) -> "Selection":
         other = copy.copy(self)
         other.keep = self.keep.copy()
-        other._reasons = dict(self._reasons)
+        other.reasons = dict(self.reasons)
         return other
 
     def drop(self, lost: np.ndarray, reason: str) -> None:
         """Each row is counted under the first reason that removes it."""
         if count := round(np.count_nonzero(lost & self.keep) * self.weight):
-            self._reasons[reason] = self._reasons.get(reason, 0) + count
+            self.reasons[reason] = self.reasons.get(reason, 0) + count
             self.keep &= ~lost
 
     def require(self, values: Array, what: object) -> None:
@@ -384,15 +384,9 @@ class Selection:
             return rows
         return rows._replace(weights=self.weights.on(kept), are_counts=self.weights.are_counts)
 
-    def counts(self, kept: Indices) -> np.ndarray | None:
-        """The copies of each row, under frequency weights."""
-        if self.weights is None or not self.weights.are_counts:
-            return None
-        return self.weights.on(kept)
-
     @property
     def copies(self) -> np.ndarray | None:
-        """The same for every row of the timeline, with zero where the weight is missing."""
+        """Of each row under frequency weights, with zero where the weight is missing."""
         if self.weights is None or not self.weights.are_counts:
             return None
         return np.nan_to_num(self.weights.values)
@@ -404,16 +398,12 @@ class Selection:
         return int(self.keep.sum() if copies is None else copies[self.keep].sum())
 
     @property
-    def reasons(self) -> Mapping[str, int]:
-        return self._reasons
-
-    @property
     def dropped(self) -> str:
-        if not self._reasons:
+        if not self.reasons:
             return "none"
-        reasons = ", ".join(f"{count:,} {reason}" for reason, count in self._reasons.items())
-        total = sum(self._reasons.values())
-        return reasons if len(self._reasons) == 1 else f"{total:,} ({reasons})"
+        reasons = ", ".join(f"{count:,} {reason}" for reason, count in self.reasons.items())
+        total = sum(self.reasons.values())
+        return reasons if len(self.reasons) == 1 else f"{total:,} ({reasons})"
 
     def facts(self, used: str) -> list[tuple[str, str]]:
         """What every summary says of the sample."""

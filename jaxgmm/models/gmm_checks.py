@@ -358,5 +358,5 @@ def dependent_group(problem: Problem, theta: Array) -> int:
 
 def _positions(labels: Array) -> np.ndarray:
     """From 0 to 1, of each row's cluster in the order of their first rows."""
-    _, first_rows, codes = np.unique(labels, return_index=True, return_inverse=True)
-    return np.argsort(np.argsort(first_rows))[codes] / len(first_rows)
+    codes, distinct = pd.factorize(np.asarray(labels))
+    return codes / len(distinct)

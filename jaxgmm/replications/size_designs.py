@@ -6,7 +6,7 @@ the design's rows differ in, and needs no new compile.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -27,12 +27,16 @@ class SimulatedSample(NamedTuple):
     bounds: dict[str, Any] | None = None
 
 
+# From a key, the knob, the shift and the taint
+Draw: TypeAlias = Callable[[Array, Array, Array, Array], SimulatedSample]
+Moments: TypeAlias = Callable[[Any, Any], Array]
+
+
 class SizeDesign(NamedTuple):
     part: str
     rows: dict[str, float]  # each one's title, and its knob
-    # From a key, the knob, the shift and the taint
-    draw: Callable[[Array, Array, Array, Array], SimulatedSample]
-    moments: Callable[[Any, Any], Array]
+    draw: Draw
+    moments: Moments
     shift: float  # under the alternative
     cov: Covariance = Robust()
 
@@ -124,8 +128,15 @@ def _persistent(key: Array, root: Array, shift: Array, taint: Array) -> Simulate
     return _regression(noise, 1, jnp.asarray(_STRONG), shift, taint)
 
 
-def _by_strength(title: str, *strengths: float) -> dict[str, float]:
-    return {f"{title}, strength {strength:g}": strength for strength in strengths}
+def _by_strength(
+    part: str, title: str, strengths: list[float], draw: Draw, moments: Moments = linear_moments
+) -> SizeDesign:
+    rows = {f"{title}, strength {strength:g}": strength for strength in strengths}
+    return SizeDesign(part, rows, draw, moments, 0.35)
+
+
+def _system(title: str, strengths: list[float], draw: Draw, shift: float) -> SizeDesign:
+    return _by_strength("equations", title, strengths, draw, system_moments)._replace(shift=shift)
 
 
 def _few_clusters(clusters: int, small: bool) -> SizeDesign:
@@ -142,58 +153,14 @@ def _in_time(words: str, cov: Covariance) -> SizeDesign:
 
 
 DESIGNS = [
-    SizeDesign(
-        "linear",
-        _by_strength("One nuisance", _STRONG, 16, 1),
-        partial(_independent, 1),
-        linear_moments,
-        0.35,
-    ),
-    SizeDesign(
-        "linear",
-        _by_strength("Three nuisances", _STRONG, 16, 1),
-        partial(_independent, 3),
-        linear_moments,
-        0.35,
-    ),
-    SizeDesign(
-        "equations",
-        _by_strength("Two equations, 2 moments", _STRONG, 0),
-        partial(_two_equations, 1),
-        system_moments,
-        0.08,
-    ),
-    SizeDesign(
-        "equations",
-        _by_strength("Two equations, 6 moments", _STRONG, 0),
-        partial(_two_equations, 3),
-        system_moments,
-        0.1,
-    ),
-    SizeDesign(
-        "equations", _by_strength("Four equations, 4 moments", 0), _two_pairs, system_moments, 0.08
-    ),
-    SizeDesign(
-        "nonlinear",
-        _by_strength("Nonlinear nuisance", _STRONG, 1),
-        _nonlinear,
-        exponential_moments,
-        0.35,
-    ),
-    SizeDesign(
-        "bounds",
-        _by_strength("One on its bound", _STRONG, 1),
-        partial(_on_bound, 1),
-        linear_moments,
-        0.35,
-    ),
-    SizeDesign(
-        "bounds",
-        _by_strength("Two on their bounds", _STRONG),
-        partial(_on_bound, 2),
-        linear_moments,
-        0.35,
-    ),
+    _by_strength("linear", "One nuisance", [_STRONG, 16, 1], partial(_independent, 1)),
+    _by_strength("linear", "Three nuisances", [_STRONG, 16, 1], partial(_independent, 3)),
+    _system("Two equations, 2 moments", [_STRONG, 0], partial(_two_equations, 1), 0.08),
+    _system("Two equations, 6 moments", [_STRONG, 0], partial(_two_equations, 3), 0.1),
+    _system("Four equations, 4 moments", [0], _two_pairs, 0.08),
+    _by_strength("nonlinear", "Nonlinear nuisance", [_STRONG, 1], _nonlinear, exponential_moments),
+    _by_strength("bounds", "One on its bound", [_STRONG, 1], partial(_on_bound, 1)),
+    _by_strength("bounds", "Two on their bounds", [_STRONG], partial(_on_bound, 2)),
     *(_few_clusters(clusters, small) for clusters in (10, 25) for small in (False, True)),
     _in_time("4 lags", HAC(4)),
     _in_time("4 lags, small=True", HAC(4, small=True)),

@@ -32,8 +32,8 @@ class Simulation(Stored):
 
     A cell is one combination of the grid's values. An outcome is a number that the trial returns,
     other than a status. A replication has failed for an outcome if that outcome is not finite, or
-    if the output named "status" or "<outcome>_status" is not zero. An array of statuses
-    in the outcome's own shape is matched with it entry by entry.
+    if the output named "status" or "<outcome>_status" is not zero. An array of statuses in the
+    outcome's own shape is matched with it entry by entry.
 
     Attributes
     ----------
@@ -194,7 +194,7 @@ class Simulation(Stored):
 
 
 def _entries_by_output(columns: Iterable[str]) -> dict[str, list[str]]:
-    """What follows its name in its columns, such as "[0]", or "" for a number."""
+    """What follows each output's name in its columns, such as "[0]", or "" for a number."""
     entries: dict[str, list[str]] = {}
     for column in columns:
         output = column.partition("[")[0]

@@ -8,6 +8,7 @@ The trial is traced once for each set of static values. Its compiled form maps t
 keys at a time, on all devices, and takes the constants and the grid's floats as arguments.
 """
 
+import math
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator, Mapping
@@ -28,12 +29,7 @@ from jaxgmm.core.tracing.functions import explain, trace_in_float64
 from jaxgmm.core.tracing.jaxprs import inner_jaxprs, live_inputs, with_constants_as_inputs
 
 _ALGORITHM = "threefry2x32"
-GENERATOR = {
-    "impl": _ALGORITHM,
-    "partitionable": True,
-    "float": "float64",
-    "keys": "sha256-fold-1",
-}
+GENERATOR = {"impl": _ALGORITHM, "partitionable": True, "float": "float64", "keys": "sha256-fold-1"}
 MOST_REPLICATIONS = 2**32 - 1  # a replication's number is folded into its key as 32 bits
 
 _REAL_KINDS = (jnp.floating, jnp.integer, jnp.bool_)
@@ -193,9 +189,9 @@ class CompiledTrial:
         self._compiled: dict[tuple[int, int], jax.stages.Compiled] = {}
 
     def run(self, constants: list[Array], draws: Draws) -> Outputs:
-        per_device = _divide_up(draws.batch_size, len(self._devices))
-        steps = _divide_up(per_device, self._widest)
-        width = _divide_up(per_device, steps)
+        per_device = math.ceil(draws.batch_size / len(self._devices))
+        steps = math.ceil(per_device / self._widest)
+        width = math.ceil(per_device / steps)
         arguments = self.arguments(constants, draws)
         with generator_settings():
             with self._compiling:
@@ -290,10 +286,6 @@ def _footprint(jaxpr: Jaxpr) -> int:
         for inner in inner_jaxprs(equation):
             largest = max(largest, _footprint(inner))
     return largest
-
-
-def _divide_up(numerator: int, denominator: int) -> int:
-    return (numerator + denominator - 1) // denominator
 
 
 # Collecting the outputs

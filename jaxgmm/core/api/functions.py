@@ -30,7 +30,7 @@ from jaxgmm.core.criteria.evaluators import Compiled
 from jaxgmm.core.distributions import FewPieces
 from jaxgmm.core.errors import NOT_FINITE, SUCCESS, InputError
 from jaxgmm.core.estimators.estimation import check_invertible
-from jaxgmm.core.estimators.methods import choose_estimator, weight_root
+from jaxgmm.core.estimators.methods import ESTIMATORS, weight_root
 from jaxgmm.core.estimators.problem import Problem
 from jaxgmm.core.inference.choice import Request
 from jaxgmm.core.inference.interface import RobustTest
@@ -169,7 +169,7 @@ def fit(
     >>> print(f"{found.params['mean']:.1f}, with variance {found.cov[0, 0]:.1f}")
     2.0, with variance 0.4
     """
-    estimator = choose_estimator(method)
+    estimator = ESTIMATORS[choice("method", method, ESTIMATORS)]
     options = Options(cov, bounds, vectorized, affine, search, smooth)
     layout, problem = problem_of(moments, data, start, options)
     program = problem.evaluator.program

@@ -6,9 +6,9 @@ hold. For independent units u_i it is LR(θ) = max over λ of 2 Σ ρ(λ'u_i), a
 search starts from the minima of the CUE's criterion.
 """
 
-from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -40,39 +40,30 @@ class DivergenceTerms(NamedTuple):
     curvature: Array
 
 
-class Divergence(ABC):
-    @abstractmethod
-    def __call__(self, index: Array, count: float) -> DivergenceTerms:
-        """At v = λ'u, for so many units."""
+# From v = λ'u and the number of units
+Divergence: TypeAlias = Callable[[Array, float], DivergenceTerms]
 
 
-class Empirical(Divergence):
+def _empirical(index: Array, count: float) -> DivergenceTerms:
     """ρ = log(1 - v).
 
     Where a probability would exceed one, it goes on as a parabola (Owen, 2001, section 3.14). That
     changes no maximum, and makes every λ admissible.
     """
-
-    def __call__(self, index: Array, count: float) -> DivergenceTerms:
-        xp = namespace(index)
-        inner = xp.minimum(index, 1 - 1 / count)
-        beyond = index - inner
-        slope = -1 / (1 - inner)
-        curvature = -(slope**2)
-        value = xp.log1p(-inner) + slope * beyond + curvature * beyond**2 / 2
-        return DivergenceTerms(value, slope + curvature * beyond, curvature)
+    xp = namespace(index)
+    inner = xp.minimum(index, 1 - 1 / count)
+    beyond = index - inner
+    slope = -1 / (1 - inner)
+    curvature = -(slope**2)
+    value = xp.log1p(-inner) + slope * beyond + curvature * beyond**2 / 2
+    return DivergenceTerms(value, slope + curvature * beyond, curvature)
 
 
-class Exponential(Divergence):
+def _exponential(index: Array, count: float) -> DivergenceTerms:
     """ρ = 1 - exp(v)."""
-
-    def __call__(self, index: Array, count: float) -> DivergenceTerms:
-        xp = namespace(index)
-        slope = -xp.exp(index)
-        return DivergenceTerms(-xp.expm1(index), slope, slope)
-
-
-EMPIRICAL = Empirical()
+    xp = namespace(index)
+    slope = -xp.exp(index)
+    return DivergenceTerms(-xp.expm1(index), slope, slope)
 
 
 class _Tilted(NamedTuple):
@@ -140,9 +131,9 @@ class Likelihood:
             return None
         whitened = root @ units
         # Empirical likelihood's own probabilities add up to one only inside the hull.
-        point, curve = self._maximum(EMPIRICAL, whitened)
+        point, curve = self._maximum(_empirical, whitened)
         is_inside = bool(abs(curve.slope.sum() + self._count) < _LOST_PROBABILITY)
-        if is_inside and self.divergence is not EMPIRICAL:
+        if is_inside and self.divergence is not _empirical:
             point, curve = self._maximum(self.divergence, whitened)
         return _Tilted(units, point @ root, curve, is_inside)
 
@@ -221,8 +212,8 @@ class Reweighting(ContinuouslyUpdated):
 
 
 LIKELIHOODS = {
-    "el": Reweighting("Empirical likelihood", EMPIRICAL),
-    "et": Reweighting("Exponential tilting", Exponential()),
+    "el": Reweighting("Empirical likelihood", _empirical),
+    "et": Reweighting("Exponential tilting", _exponential),
 }
 
 
@@ -232,7 +223,7 @@ def _into_hull(start: Array, estimation: Estimation) -> Array:
     Each round takes a GMM step that insists on one more combination of the moments, which had the
     same sign in every unit. That finds even the thin wedge that a rare dummy leaves.
     """
-    likelihood = Likelihood(EMPIRICAL, estimation.criterion.rows, estimation.criterion.long_run)
+    likelihood = Likelihood(_empirical, estimation.criterion.rows, estimation.criterion.long_run)
     root = estimation.second_root
     for _ in range(_MOST_ROUNDS):
         violated = likelihood.violated(start)

@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxgmm.core.backend import Array, backend_of, diagonal, is_traced, namespace
 from jaxgmm.core.backend.linalg import apply, inverse_root, rescaled, sandwich
-from jaxgmm.core.checks import choice, listing, numeric
+from jaxgmm.core.checks import listing, numeric
 from jaxgmm.core.covariance import LongRun
 from jaxgmm.core.covariance.interface import repaired
 from jaxgmm.core.criteria.linearization import Bread, Linearization
@@ -218,10 +218,6 @@ ESTIMATORS = {
 }
 
 
-def choose_estimator(method: object) -> Estimator:
-    return ESTIMATORS[choice("method", method, ESTIMATORS)]
-
-
 def _for_a_loop(found: Solution) -> Solution:
     """A loop's state must keep its types, and a status may be weakly typed."""
     return found._replace(status=found.status.astype(int))
@@ -269,12 +265,9 @@ def weight_root(weight: Any, labels: Sequence[Any], name: str = "weight") -> Arr
         weight = in_order(weight, labels, "weight")
     if isinstance(weight, str):
         raise InputError(f"weight={weight!r} must be a matrix, such as numpy.eye({moments}).")
+    weight = numeric(weight, "weight")
     can_be_checked = not is_traced(weight)
-    matrix = (
-        np.asarray(numeric(weight, "weight"), float)
-        if can_be_checked
-        else jnp.asarray(weight, float)
-    )
+    matrix = np.asarray(weight, float) if can_be_checked else jnp.asarray(weight, float)
     if matrix.shape != (moments, moments):
         raise InputError(
             f"weight has shape {matrix.shape}. It must be {moments} by {moments}, one row a moment."

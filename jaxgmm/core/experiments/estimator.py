@@ -7,6 +7,7 @@ redraws.
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -149,6 +150,7 @@ class LagFit(NamedTuple):
         return float(self.estimate.sum()), float(np.sqrt(variance[0, 0]))
 
 
+@dataclass(eq=False)
 class Experiment:
     """`weights` (periods,) is the paper's h. `outcome` is (rows,) and `controls` (c, rows).
 
@@ -156,24 +158,17 @@ class Experiment:
     `periods`, if the influence is summed over those.
     """
 
-    def __init__(
-        self,
-        terms: Terms,
-        weights: Array,
-        outcome: Array,
-        controls: Array,
-        method: str,
-        units: Array | None = None,
-        periods: np.ndarray | None = None,
-    ) -> None:
-        self.units = units
-        self.periods = periods
-        self.terms = terms
-        self.weights = weights
-        self.outcome = outcome
-        self.controls = controls
-        self.method = method
-        self._method = LAG_METHODS[method]
+    terms: Terms
+    weights: Array
+    outcome: Array
+    controls: Array
+    method: str
+    units: Array | None = None
+    periods: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        terms, weights = self.terms, self.weights
+        self._method = LAG_METHODS[self.method]
 
         # The paper's equation 3.8 scales the terms so that their slopes are the effects.
         if not self._method.is_weighted and (weights == 1).all():
@@ -189,21 +184,18 @@ class Experiment:
         # The regressions form a batch: (arms, 1) if they are joint, and otherwise (arms, terms).
         roots = np.sqrt(terms.precision) if self._method.is_weighted else np.ones((1, 1, 1))
         self._row_roots = roots
-        self._outcomes = roots * outcome
-        scaled = roots[:, :, None] * controls
+        self._outcomes = roots * self.outcome
+        scaled = roots[:, :, None] * self.controls
         self._projection = (
-            Span(scaled) if units is None else WithinGroups(scaled, units, roots[:, :, None])
+            Span(scaled)
+            if self.units is None
+            else WithinGroups(scaled, self.units, roots[:, :, None])
         )
 
     @property
     def coefficients(self) -> int:
         """In each regression, with one for all the units' intercepts."""
         return len(self.controls) + (self._factor.shape[-2] if self._method.is_joint else 1)
-
-    def with_outcome(self, outcome: Array) -> "Experiment":
-        return Experiment(
-            self.terms, self.weights, outcome, self.controls, self.method, self.units, self.periods
-        )
 
     def regressors(self, path: Array) -> Array:
         """(arms, terms, rows), for any path of assignments."""

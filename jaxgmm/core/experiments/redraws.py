@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,11 +28,6 @@ _TIED_STATISTIC = 1e-9
 _REDRAW_GENERATOR = "threefry2x32"
 
 
-class Redrawn(NamedTuple):
-    statistic: float  # the observed one
-    reached: int  # how many redraws were at least as large
-
-
 class Randomization:
     """An automatic bandwidth in `cov` is chosen again in each redraw."""
 
@@ -54,7 +49,10 @@ class Randomization:
         value = quadratic_form(variance[np.ix_(tested, tested)], estimate[tested])
         return namespace(path).where(value >= 0, value, np.inf)
 
-    def redraw(self, tested: Indices, reps: int, seed: int, sampler: Sampler | None) -> Redrawn:
+    def redraw(
+        self, tested: Indices, reps: int, seed: int, sampler: Sampler | None
+    ) -> tuple[float, int]:
+        """The observed statistic, and how many redraws were at least as large."""
         refuse_after_fork()
         observed = float(self.statistic(self._assignment.observed, tested))
         counter = self._counter(tested, sampler)
@@ -68,7 +66,7 @@ class Randomization:
                 return int(counter(*numbers, np.float64(observed * (1 - _TIED_STATISTIC))))
 
         with in_parallel(), ThreadPoolExecutor(threads) as pool:
-            return Redrawn(observed, sum(pool.map(count, range(0, reps, step))))
+            return observed, sum(pool.map(count, range(0, reps, step)))
 
     def _counter(self, tested: Indices, sampler: Sampler | None) -> Callable[..., Array]:
         if sampler is not None:

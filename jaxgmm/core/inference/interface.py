@@ -299,7 +299,9 @@ class SubsetAR(AndersonRubin):
         return self.excess + len(self.tested)
 
     def notes(self, statistic: float, level: float) -> list[str]:
-        """Where the verdict rests on the degrees of freedom that the nuisance parameters take."""
+        """Any caveat, or a verdict that rests on the nuisance parameters' degrees of freedom."""
+        if self.caveat is not None:
+            return [self.caveat]
         if not self.references.is_exact:
             return []
         projection = self.references.of(self.moments).critical_value(level)
@@ -317,9 +319,6 @@ class WaldAR(SubsetAR):
         "many lags it rejects too often: 10% to 21% of the time, with 200 periods and 8 to 24 lags."
     )
 
-    def notes(self, statistic: float, level: float) -> list[str]:
-        return [self.caveat]
-
 
 class JackknifeAR(SubsetAR):
     """On UJIVE's moments, of which there is one for each endogenous regressor."""
@@ -331,9 +330,6 @@ class JackknifeAR(SubsetAR):
         "The jackknife test holds with many instruments, however weak. It is conservative: with "
         "weak ones, a 5% test rejects about 1% to 3% of true nulls."
     )
-
-    def notes(self, statistic: float, level: float) -> list[str]:
-        return [self.caveat]
 
 
 @dataclass(frozen=True)

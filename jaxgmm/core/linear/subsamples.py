@@ -5,7 +5,6 @@ rows that leave and join, and its effects are small corrections, which cost no d
 the rows go by chunks that stay in the processor's cache.
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -38,34 +37,26 @@ def chunks(n: int) -> list[slice]:
     return [slice(first, first + _CHUNK) for first in range(0, n, _CHUNK)]
 
 
-class Grouping(ABC):
+class Grouping:
     """For codes (n,) below `size`. A chunk is one of `chunks`."""
 
     def __init__(self, codes: Array, size: int) -> None:
         self.codes = codes
         self.size = size
 
-    @abstractmethod
     def add_sums(self, totals: np.ndarray, series: Array, chunk: slice) -> None:
         """To totals (k, size), from series (k, rows)."""
-
-    @abstractmethod
-    def subtract(self, series: np.ndarray, values: Array, chunk: slice) -> None:
-        """From series (k, rows), each row's group's entry of values (k, size)."""
-
-
-def grouping(codes: Array, size: int) -> Grouping:
-    return Runs(codes, size) if (codes[1:] >= codes[:-1]).all() else Scattered(codes, size)
-
-
-class Scattered(Grouping):
-    def add_sums(self, totals: np.ndarray, series: Array, chunk: slice) -> None:
         for total, row in zip(totals, series, strict=True):
             np.add.at(total, self.codes[chunk], row)
 
     def subtract(self, series: np.ndarray, values: Array, chunk: slice) -> None:
+        """From series (k, rows), each row's group's entry of values (k, size)."""
         for row, own in zip(series, values, strict=True):
             row -= own.take(self.codes[chunk], mode="clip")
+
+
+def grouping(codes: Array, size: int) -> Grouping:
+    return Runs(codes, size) if (codes[1:] >= codes[:-1]).all() else Grouping(codes, size)
 
 
 class Runs(Grouping):

@@ -178,7 +178,14 @@ def _scalings(counts: np.ndarray | float) -> dict[str, Callable[..., Any]]:
         ddof: float = 1,
         _state: Any = None,
     ) -> pd.Series:
-        return _scaled(values, center, scale, ddof, counts, _state)
+        """Subtract `center` and divide by `scale`. True estimates either, and False skips it."""
+        series = pd.Series(values)
+        if not _state:
+            total = (series.notna() * counts).sum()
+            _state["center"] = (series * counts).sum() / total if center is True else center
+            squares = ((series - _state["center"]) ** 2 * counts).sum()
+            _state["scale"] = (squares / (total - ddof)) ** 0.5 if scale is True else scale or 1
+        return (series - _state["center"]) / _state["scale"]
 
     def standardize(
         values: ArrayLike,
@@ -187,33 +194,15 @@ def _scalings(counts: np.ndarray | float) -> dict[str, Callable[..., Any]]:
         ddof: float = 0,
         _state: Any = None,
     ) -> pd.Series:
-        return _scaled(values, center, rescale, ddof, counts, _state)
+        return scale(values, center, rescale, ddof, _state)
 
     def center(values: ArrayLike, center: bool | float = True, _state: Any = None) -> pd.Series:
-        return _scaled(values, center, False, 0, counts, _state)
+        return scale(values, center, False, 0, _state)
 
     return {each.__name__: stateful_transform(each) for each in (scale, standardize, center)}
 
 
 _unweighted_scalings = functools.cache(functools.partial(_scalings, 1.0))
-
-
-def _scaled(
-    values: ArrayLike,
-    center: bool | float,
-    scale: bool | float,
-    ddof: float,
-    counts: np.ndarray | float,
-    state: dict[str, Any],
-) -> pd.Series:
-    """Subtract `center` and divide by `scale`. True estimates either one, and False skips it."""
-    series = pd.Series(values)
-    if not state:
-        total = (series.notna() * counts).sum()
-        state["center"] = (series * counts).sum() / total if center is True else center
-        squares = ((series - state["center"]) ** 2 * counts).sum()
-        state["scale"] = (squares / (total - ddof)) ** 0.5 if scale is True else scale or 1
-    return (series - state["center"]) / state["scale"]
 
 
 def _bases(counts: np.ndarray) -> dict[str, Callable[..., Any]]:

@@ -65,7 +65,8 @@ class Absorbed:
             selection.drop(codes < 0, f"missing {name}")
         kept = selection.rows()
         factors = [_on(codes, kept) for codes, _ in pairs]
-        alone = singletons(factors, selection.counts(kept))
+        copies = selection.copies
+        alone = singletons(factors, None if copies is None else copies[kept])
         if alone.any():
             selection.drop(
                 np.isin(np.arange(timeline.n), kept[alone]), "alone in an absorbed group"

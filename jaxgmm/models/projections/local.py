@@ -256,17 +256,18 @@ def local_projection(
     """
     steps = _steps(horizons)
     lags = whole_number("lags", lags, 0, MOST_LAGS)
-    columns = _columns(
-        outcome,
-        shock,
-        instruments,
-        controls,
-        lagged,
-        lags,
-        state,
-        absorb,
-        flag("clean_controls", clean_controls),
+    columns = LocalColumns(
+        outcomes=names_of("outcome", outcome),
+        shock=name_of("shock", shock),
+        instruments=names_of("instruments", instruments),
+        controls=names_of("controls", controls),
+        state=state,
+        absorb=names_of("absorb", absorb),
+        clean_controls=flag("clean_controls", clean_controls),
     )
+    if not columns.outcomes:
+        raise InputError("outcome must name a column, or several.")
+    columns = _with_lags(columns, lags, lagged)
     kind = _response(response, columns, steps, unit)
     timeline = Timeline(Table(data), time, unit, for_panel=_FOR_PANEL)
     if is_common(timeline, columns.shock):
@@ -330,39 +331,14 @@ def _response(name: str, columns: LocalColumns, steps: range, unit: Any) -> Resp
     return RESPONSES["difference"]
 
 
-def _columns(
-    outcome: Any,
-    shock: Any,
-    instruments: Any,
-    controls: Any,
-    lagged: Any,
-    lags: int,
-    state: Any,
-    absorb: Any,
-    clean_controls: bool,
-) -> LocalColumns:
-    instruments = names_of("instruments", instruments)
-    controls = names_of("controls", controls)
-    outcomes = names_of("outcome", outcome)
-    if not outcomes:
-        raise InputError("outcome must name a column, or several.")
-    shock = name_of("shock", shock)
+def _with_lags(columns: LocalColumns, lags: int, lagged: Any) -> LocalColumns:
     if names_of("lagged", lagged) and not lags:
         raise InputError("lagged has no effect while lags=0. Give the number of lags.")
     if lagged is None:
-        lagged = outcomes if clean_controls else dict.fromkeys([*outcomes, shock, *instruments])
-    lagged = names_of("lagged", lagged) if lags else []
-    return LocalColumns(
-        outcomes,
-        shock,
-        instruments,
-        controls,
-        lagged,
-        lags if lagged else 0,
-        state,
-        names_of("absorb", absorb),
-        clean_controls,
-    )
+        shocks = [] if columns.clean_controls else [columns.shock, *columns.instruments]
+        lagged = dict.fromkeys([*columns.outcomes, *shocks])
+    names = names_of("lagged", lagged)
+    return columns._replace(lagged=names, lags=lags) if lags and names else columns
 
 
 def _covariance(given: Covariance | None, lags: int, h: int, unit: Any) -> Covariance:

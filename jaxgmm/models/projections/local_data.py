@@ -5,6 +5,7 @@ switch with those that are still untreated by then.
 """
 
 import itertools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,11 +34,11 @@ class LocalColumns(NamedTuple):
     shock: Any
     instruments: list[Any]
     controls: list[Any]
-    lagged: list[Any]
-    lags: int
     state: Any
     absorb: list[Any]
     clean_controls: bool
+    lagged: Sequence[Any] = ()
+    lags: int = 0
 
 
 class OutcomeSeries(NamedTuple):

@@ -5,8 +5,6 @@ only corrects for the rows that leave or join. Under one-way clusters, only each
 the scores are kept.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from jaxgmm.core.backend import NUMPY, Array, Indices
@@ -24,14 +22,6 @@ from jaxgmm.models.projections.local_data import LocalData, OutcomeSeries
 from jaxgmm.models.projections.responses import HorizonFit, exact_estimates
 
 _COMOVEMENT_SIZE = 1e-3  # of the test that a period's units move together
-
-
-class _Observations(NamedTuple):
-    """Of one horizon."""
-
-    indices: Indices
-    rows: Rows
-    nobs: int
 
 
 class WithinRegression:
@@ -114,7 +104,8 @@ class WithinRegression:
         costly = sum(_levels(codes, keep) for codes in self._costly)
         costly -= self._repeated
         least = self._samples.count + costly + 2
-        present = self._present(keep, selection.count(least, f"The regression at horizon {h}"))
+        nobs = selection.count(least, f"The regression at horizon {h}")
+        indices, rows = self._present(keep, nobs)
         net = self._net(y, x, keep)
         if net.within.is_stale:
             self._start(keep)
@@ -124,38 +115,38 @@ class WithinRegression:
         z = None if self._instruments is None else net.vectors[self._instruments]
         fit = regress(net.vectors[-1], net.vectors[self._x], instruments=z, controls=controls)
         self._check(h, net, fit)
-        found = net.products(fit, self._groups, present.indices, z is not None)
+        found = net.products(fit, self._groups, indices, z is not None)
         if not found.by_row.any():
             fit = fit._replace(estimate=exact_estimates(fit, net.within.former_squares[-1] ** 0.5))
         spent = costly + int(controls.basis.any(1).sum())
         has_constant = len(self._costly) < len(self._factors) or not self._factors
-        left = present.nobs - spent - (len(fit.estimate) if z is None else 0)
+        left = nobs - spent - (len(fit.estimate) if z is None else 0)
         regression = HorizonRegression(
-            present.indices,
-            present.rows,
+            indices,
+            rows,
             fit.estimate,
             found.products,
             fit.bread,
             coefficients=spent + has_constant + len(fit.estimate),
             squares=found.squares,
-            scale=present.nobs / left if costly else 1.0,
+            scale=nobs / left if costly else 1.0,
         )
         horizon, errors = bind_horizon(
             regression, cov, np.diag(fit.bread @ found.by_row @ fit.bread.T)
         )
         if z is None:
-            return HorizonFit(horizon, errors, present.nobs), net, fit
+            return HorizonFit(horizon, errors, nobs), net, fit
 
         def variance(long_run: LongRun, residual: Array, instruments: Array) -> Array:
-            totals, _, by_row = net.summed(instruments, residual, self._groups, present.indices)
+            totals, _, by_row = net.summed(instruments, residual, self._groups, indices)
             own = long_run.variance(totals[-1]) / long_run.scale
             return own * np.nan if misses_noise(own, np.trace(by_row)) else own
 
         long_run = horizon.long_run
-        factor = first_stage_factor(long_run, present.nobs, spent + len(z) + (not self._factors))
+        factor = first_stage_factor(long_run, nobs, spent + len(z) + (not self._factors))
         strength = Strength(fit.instruments, fit.regressors, long_run, factor, variance)
         threshold = strength.threshold(strength.effective[0], fit.residual, "2sls")
-        result = HorizonFit(horizon, errors, present.nobs, strength.effective, threshold=threshold)
+        result = HorizonFit(horizon, errors, nobs, strength.effective, threshold=threshold)
         return result, net, fit
 
     def _understatement(self, net: NetSeries, fit: LinearFit, errors: Array) -> float:
@@ -175,16 +166,16 @@ class WithinRegression:
         growth = np.sqrt(1 + (by_period - alone) / errors**2)
         return float(growth[is_clear & (errors > 0)].max(initial=1.0))
 
-    def _present(self, keep: np.ndarray, nobs: int) -> _Observations:
+    def _present(self, keep: np.ndarray, nobs: int) -> tuple[Indices, Rows]:
         """A cluster weighs as much as its rows, which centring and small samples need."""
         if not self._is_summed:
             indices = np.flatnonzero(keep[self._used])
-            return _Observations(indices, self.rows.take(indices), nobs)
+            return indices, self.rows.take(indices)
         weights = keep if self._weights is None else np.where(keep, self._weights, 0.0)
         sizes = np.bincount(self._groups.codes, weights)
         indices = np.flatnonzero(sizes)
         sizes = sizes[indices] * nobs / sizes.sum()
-        return _Observations(indices, self.rows.take(indices)._replace(weights=sizes), nobs)
+        return indices, self.rows.take(indices)._replace(weights=sizes)
 
     def _check(self, h: int, net: NetSeries, fit: LinearFit) -> None:
         data = self._data

@@ -231,7 +231,8 @@ def _gain_within(
     design: Design, sample: ExperimentSample, long_run: LongRun, pooled: Array
 ) -> list[str]:
     """`pooled` is the influence on the pooled ratio's effects."""
-    within = sample.experiment.with_outcome(sample.within()).estimate(design.assignment.observed)
+    experiment = replace(sample.experiment, outcome=sample.within())
+    within = experiment.estimate(design.assignment.observed)
     share = np.trace(long_run.variance(within.influence)) / np.trace(long_run.variance(pooled))
     if not share < _MUCH_SMALLER:
         return []
@@ -332,7 +333,7 @@ def ratio_concerns(design: Design, sample: ExperimentSample, long_run: LongRun) 
     probability = design.assignment.treated_probability
     if sample.counts is None or probability is None:
         return []
-    experiment = sample.experiment.with_outcome(sample.counts / sample.counts.mean())
+    experiment = replace(sample.experiment, outcome=sample.counts / sample.counts.mean())
     lift, error = experiment.estimate(design.assignment.observed).total(long_run)
     share = np.nanmean(probability)
     factor = (1 + (1 - share) * lift) * (1 - share * lift)
