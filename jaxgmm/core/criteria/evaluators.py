@@ -272,7 +272,7 @@ class Compiled(Evaluator):
     ) -> Iterator[Any]:
         """The calls' output for some points at a time. XLA works on the next piece meanwhile.
 
-        Reduce them with `map`, which frees each in time for the next call to reuse its memory.
+        Let go of each before asking for the next, as `map` does, so that its memory is reused.
         """
         step = width * max(_PIECE_ENTRIES // (width * entries), 1)
         has_narrow = width * entries > LIGHT_CALL
@@ -382,9 +382,8 @@ class Sampled(Compiled):
 
     def _variances_and_totals(self, thetas: Array) -> tuple[Array, Array]:
         variance = self.form.long_run.variance
-        return _joined(
-            map(lambda scores: (variance(scores), row_sums(scores)), self._scores(thetas))
-        )
+        parts = list(map(lambda scores: (variance(scores), row_sums(scores)), self._scores(thetas)))
+        return _joined(parts)
 
     def batch_scores(self, thetas: Array) -> Array:
         return _joined(self._scores(thetas))
@@ -411,13 +410,13 @@ class Sampled(Compiled):
         if entries > LIGHT_CALL and self._fetched_entries > _ENTRIES_PER_COMPILE:
             return super().derivatives(thetas)
         long_run = self.form.long_run
-
-        def reduced(columns: Array) -> Derivatives:
+        parts = []
+        for columns in self._columns(thetas):
             level = ScoreTerms.of(long_run, columns[:, -1])
             tilt = SlopeTerms.of(long_run, level, columns[:, :-1])
-            return updated_derivatives(long_run, level, tilt)
-
-        return _joined(map(reduced, self._columns(thetas)))
+            parts.append(updated_derivatives(long_run, level, tilt))
+            del columns, level, tilt  # see `_pieces`
+        return _joined(parts)
 
     def sums(self, thetas: Array) -> Array:
         return _joined(map(row_sums, self._columns(thetas)))
